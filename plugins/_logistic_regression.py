@@ -1,0 +1,36 @@
+"""Logistic regression, and what can go wrong in it."""
+
+import numpy as np
+
+from studyrunner.numerics import Array, Basis, Optimum, expit, maximize, softplus
+
+
+def logistic_information(matrix: Array, p: Array, weight: Array) -> Array:
+    """Minus the Hessian, (P, P), at fitted probabilities p (n,)."""
+    return (matrix.T * (weight * p * (1 - p))) @ matrix
+
+
+def fit_logistic(matrix: Array, response: Array, weight: Array, start: Array) -> Optimum:
+    """Maximum likelihood for matrix (n, P), with a weight for each unit."""
+
+    def objective(coefficients: Array) -> tuple[float, Array, Array]:
+        value, gradient, information = 0.0, np.zeros(len(start)), np.zeros((len(start), len(start)))
+        for first in range(0, len(response), 8192):  # in pieces that fit the processor's cache
+            x, y, w = (part[first : first + 8192] for part in (matrix, response, weight))
+            linear = x @ coefficients
+            p = expit(linear)
+            value += w @ (y * linear - softplus(linear))
+            gradient += (w * (y - p)) @ x
+            information += logistic_information(x, p, w)
+        return value, gradient, information
+
+    return maximize(objective, start)
+
+
+def separating_terms(basis: Basis, optimum: Optimum, present: Array) -> list[str]:
+    """The terms whose coefficients are running off to infinity among the `present` units, if any."""
+    size = basis.matrix.shape[1]
+    step, coefficients = optimum.last_step[:size], optimum.parameters[:size]
+    if np.abs(basis.matrix @ step)[present].max() < 0.2 or np.abs(basis.matrix @ coefficients).max() < 12:
+        return []
+    return basis.terms_along(step[:, None]) or ["the intercept"]

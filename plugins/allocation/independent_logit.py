@@ -1,0 +1,32 @@
+from studyrunner.numerics import solve_intercept
+from studyrunner.plugin import (
+    Allocation,
+    AllocationLaw,
+    Array,
+    FittedPropensity,
+    IndependentLaw,
+    Sample,
+    register,
+)
+
+
+@register("independent_logit")
+class IndependentLogit(Allocation):
+    """Units are treated independently, with log odds ξ + L·δ and ξ set so that coverage averages α.
+
+    δ is `scale` times `coefficients`, or times the propensity's slopes if those are None.
+    """
+
+    coefficients: dict[str, float] | tuple[float, ...] | None = None
+    scale: float = 1.0
+
+    def predictor(self, sample: Sample, propensity: FittedPropensity) -> Array:
+        if self.coefficients is None:
+            return self.scale * propensity.predictor
+        covariates = propensity.covariates
+        return self.scale * (covariates.values @ covariates.arrange(self.coefficients, "allocation.coefficients"))
+
+    def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
+        log_odds = sample.clusters.expand(solve_intercept(sample.clusters, predictor, alpha))
+        log_odds += predictor[:, None]
+        return IndependentLaw(sample.clusters, log_odds)

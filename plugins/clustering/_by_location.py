@@ -1,0 +1,59 @@
+"""What the clusterings of coordinates share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.cluster import hierarchy
+
+from studyrunner.plugin import Array, Clustering, Coordinates, Units, require
+
+_MOST_UNITS = 20_000  # all pairwise distances are held in memory, twice
+
+
+@dataclass(frozen=True, kw_only=True)
+class ByLocation(Clustering):
+    """Numbers its clusters from 1 in order of first appearance, as R's cutree does."""
+
+    n_clusters: int = 50
+    example: ClassVar = {"n_clusters": 5}
+
+    def __post_init__(self) -> None:
+        require(self.n_clusters >= 1, "n_clusters must be at least 1.")
+
+    @abstractmethod
+    def partition(self, coordinates: Coordinates, rng: np.random.Generator) -> Array:
+        """A group for each location, (n,)."""
+
+    def labels(self, units: Units, rng: np.random.Generator) -> Array:
+        coordinates = units.locations(f"clustering={self.name}")
+        # Sorted first, so that ties and random starts do not depend on the order of rows.
+        order = np.lexsort(coordinates.values.T)
+        ordered = coordinates[order]
+        distinct = 1 + np.count_nonzero(np.diff(ordered.values, axis=0).any(axis=1))
+        require(
+            self.n_clusters <= distinct,
+            f"clustering.n_clusters={self.n_clusters} is more than the {distinct} distinct locations. Lower it.",
+        )
+        group = np.zeros(len(order), dtype=int)
+        if self.n_clusters > 1:
+            group[order] = self.partition(ordered, rng)
+        _, first, inverse = np.unique(group, return_index=True, return_inverse=True)
+        return 1 + np.argsort(np.argsort(first))[inverse]
+
+
+class Hierarchical(ByLocation):
+    """Agglomerative clustering on great-circle or planar distance."""
+
+    linkage: ClassVar[str]
+
+    def partition(self, coordinates: Coordinates, rng: np.random.Generator) -> Array:
+        n = len(coordinates.values)
+        require(
+            n <= _MOST_UNITS,
+            f"clustering={self.name} handles up to {_MOST_UNITS:,} units, not {n:,}. Use clustering=kmeans.",
+        )
+        tree = hierarchy.linkage(coordinates.distances(), self.linkage)
+        tree[:, 2] = np.arange(1, n)  # cut by order of merging, so that tied heights still give n_clusters
+        return hierarchy.fcluster(tree, n - self.n_clusters, "distance")

@@ -1,0 +1,16 @@
+import numpy as np
+
+from studyrunner.plugin import Array, Clustering, StudyError, Units, register
+
+
+@register("column")
+class Column(Clustering):
+    """The clusters that the column data.cluster names."""
+
+    def labels(self, units: Units, rng: np.random.Generator) -> Array:
+        if units.cluster_labels is None:
+            raise StudyError(
+                "No clusters are given. Set data.cluster to the column that names them, "
+                "or cluster by coordinates with clustering=ward."
+            )
+        return units.cluster_labels

@@ -1,0 +1,30 @@
+import numpy as np
+
+from studyrunner.plugin import Array, Design, Population, Propensity, Sample, register
+
+
+@register("table")
+class Table(Design):
+    """Your own clusters and covariates, treatment from the fitted propensity, and known added effects.
+
+    Y = observed outcome + direct·a + (spillover + interaction·a)·s, with s the share of the others treated.
+    With `resample_clusters`, each replicate also draws its clusters with replacement.
+    """
+
+    direct: float = 0.0
+    spillover: float = 0.0
+    interaction: float = 0.0
+    resample_clusters: bool = False
+    uses_data = True
+
+    def population(self, data: Sample | None, propensity: Propensity, rng: np.random.Generator) -> Population:
+        assert data is not None
+        neighbours = data.clusters.expand(np.maximum(data.clusters.sizes - 1, 1))
+
+        def outcome(units: Array, own: Array, others: Array) -> Array:
+            share = others / neighbours[units]
+            return data.outcome[units] + self.direct * own + (self.spillover + self.interaction * own) * share
+
+        return Population(
+            sample=data, propensity=propensity, outcome=outcome, linear=True, resample_clusters=self.resample_clusters
+        )

@@ -1,0 +1,134 @@
+"""Regressions of the outcome on own treatment A, the share S of others treated, A·S and covariates."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from studyrunner.numerics import Basis, expit
+from studyrunner.plugin import Array, Counterfactual, Covariates, Sample, require, warn
+
+from .._logistic_regression import fit_logistic, logistic_information, separating_terms
+
+_NODES = 16
+_MOST_CELLS = 300_000_000
+
+
+class OutcomeModel(ABC):
+    """The coefficients are those of the whitened columns."""
+
+    def __init__(self, sample: Sample, covariates: Covariates, counterfactual: Counterfactual) -> None:
+        self.sample, self.counterfactual = sample, counterfactual
+        own, share = sample.treatment, sample.clusters.share_of_others(sample.treatment)
+        self._exposure = np.column_stack([own, share, own * share])
+        terms = ("own treatment", "share of others treated", "their interaction", *covariates.terms)
+        self.basis = Basis(np.column_stack([self._exposure, covariates.values]), terms, "outcome model")
+        self.matrix = self.basis.matrix
+
+    @abstractmethod
+    def fit(self, weight: Array, start: Array | None = None) -> Array:
+        """The coefficients with a weight (n,) for each unit. `start` is given for a resample."""
+
+    @abstractmethod
+    def predict(self, coefficients: Array) -> Array:
+        """Fitted values, (n,)."""
+
+    @abstractmethod
+    def information(self, coefficients: Array) -> Array:
+        """Minus the derivative of Xᵀ(Y − fitted), (p, p)."""
+
+    @abstractmethod
+    def _average(self, level: Array, slope: float, own: int) -> Array:
+        """The mean of the model at level (n,) + slope·S over the allocation given own treatment, (n, K)."""
+
+    def cluster_means(self, coefficients: Array) -> Array:
+        """The model's mean outcome under the allocation in each cluster, (N, 3, K)."""
+        effects = self.basis.to_original[1:4] @ coefficients
+        base = self.matrix @ coefficients - self._exposure @ effects
+        untreated, treated = (self._average(base + a * effects[0], effects[1] + a * effects[2], a) for a in (0, 1))
+        marginal = untreated + self.counterfactual.probability * (treated - untreated)
+        return np.stack([self.sample.clusters.mean(values) for values in (untreated, treated, marginal)], axis=1)
+
+
+class LinearOutcome(OutcomeModel):
+    def __init__(self, sample: Sample, covariates: Covariates, counterfactual: Counterfactual) -> None:
+        super().__init__(sample, covariates, counterfactual)
+        self._share = counterfactual.neighbour_share()
+
+    def fit(self, weight: Array, start: Array | None = None) -> Array:
+        # Solved as a correction, so that a coefficient that a resample cannot estimate keeps its value.
+        if start is None:
+            start = np.append(self.sample.outcome.mean(), np.zeros(self.matrix.shape[1] - 1))
+        weighted = self.matrix.T * weight
+        residual = self.sample.outcome - self.matrix @ start
+        step, _, rank, _ = np.linalg.lstsq(weighted @ self.matrix, weighted @ residual, rcond=1e-12)
+        if rank < len(start):
+            warn("lost the variation in a term of the outcome model, which kept its full-sample coefficient")
+        return start + step
+
+    def predict(self, coefficients: Array) -> Array:
+        return self.matrix @ coefficients
+
+    def information(self, coefficients: Array) -> Array:
+        return self.matrix.T @ self.matrix
+
+    def _average(self, level: Array, slope: float, own: int) -> Array:
+        return level[:, None] + slope * self._share[own]
+
+
+class LogisticOutcome(OutcomeModel):
+    """Averages over the whole distribution of S, held as masses on at most 16 values of S for each unit.
+
+    Those are the possible values in a small cluster. In a larger one they are Chebyshev points, and the
+    masses give the exact mean of the polynomial that interpolates the model there.
+    """
+
+    def __init__(self, sample: Sample, covariates: Covariates, counterfactual: Counterfactual) -> None:
+        super().__init__(sample, covariates, counterfactual)
+        n, width = len(self.matrix), min(int(sample.clusters.sizes.max()), _NODES)
+        require(
+            2 * n * len(counterfactual.alpha) * width <= _MOST_CELLS,
+            f"A logistic outcome model for {n:,} units at {len(counterfactual.alpha)} values of alpha is over "
+            "the memory limit. Lower alpha.points, or set estimator.family=linear.",
+        )
+        self._nodes = np.zeros((n, width))
+        self._mass = np.zeros((2, n, len(counterfactual.alpha), width))
+        rules = {size: _share_rule(size) for size in np.unique(sample.clusters.sizes).tolist()}
+
+        def store(units: Array, k: int, distribution: Array) -> None:
+            nodes, interpolation = rules[distribution.shape[-1]]
+            self._nodes[units, : len(nodes)] = nodes
+            self._mass[:, units, k, : len(nodes)] = distribution @ interpolation
+
+        counterfactual.neighbour_counts(store)
+
+    def fit(self, weight: Array, start: Array | None = None) -> Array:
+        first = np.zeros(self.matrix.shape[1]) if start is None else start
+        optimum = fit_logistic(self.matrix, self.sample.outcome, weight, first)
+        require(optimum.converged, "The outcome model did not converge. Try estimator.family=linear.")
+        if terms := ", ".join(separating_terms(self.basis, optimum, weight > 0)):
+            warn(
+                f"In the outcome model, {terms} predicts some outcomes perfectly. Consider estimator.family=linear."
+                if start is None
+                else f"had an outcome model separated by {terms} and used its limiting predictions"
+            )
+        if optimum.flat.size and start is not None:
+            warn("lost the variation in a term of the outcome model, which kept its full-sample coefficient")
+        return optimum.parameters
+
+    def predict(self, coefficients: Array) -> Array:
+        return expit(self.matrix @ coefficients)
+
+    def information(self, coefficients: Array) -> Array:
+        return logistic_information(self.matrix, self.predict(coefficients), np.ones(len(self.matrix)))
+
+    def _average(self, level: Array, slope: float, own: int) -> Array:
+        return (self._mass[own] @ expit(level[:, None] + slope * self._nodes)[..., None])[..., 0]
+
+
+def _share_rule(size: int) -> tuple[Array, Array]:
+    """Values of S (q,), and the matrix (size, q) that spreads each possible count of neighbours over them."""
+    shares = np.arange(size) / max(size - 1, 1)
+    if size <= _NODES:
+        return shares, np.eye(size)
+    nodes, vander = np.polynomial.chebyshev.chebpts2(_NODES), np.polynomial.chebyshev.chebvander
+    return (nodes + 1) / 2, vander(2 * shares - 1, _NODES - 1) @ np.linalg.inv(vander(nodes, _NODES - 1))

@@ -1,0 +1,25 @@
+from studyrunner.plugin import Array, Estimator, EstimatorModel, Linearization, Sample, Weights, register
+
+from ._weighted_mean import SelfNormalised
+
+
+@register("hajek")
+class Hajek(Estimator):
+    """Inverse probability weighting with weights scaled to average 1, so effects ignore the outcome's level."""
+
+    def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
+        return _HajekModel(sample, weights)
+
+
+class _HajekModel(EstimatorModel):
+    def __init__(self, sample: Sample, weights: Weights) -> None:
+        super().__init__(sample, weights)
+        self._level = sample.outcome.mean()  # taken out first, so that a large level costs no precision
+        self._values = weights.cluster_means(sample.outcome - self._level)
+        self._normalised = SelfNormalised(weights)
+
+    def estimate(self, counts: Array, ratio: Array) -> Array:
+        return self._level + self._normalised.mean(self._values, counts * ratio)
+
+    def linearize(self) -> Linearization:
+        return self._normalised.linearize(self._values)

@@ -1,0 +1,26 @@
+import numpy as np
+
+from studyrunner.plugin import Array, Estimator, EstimatorModel, Linearization, Sample, Weights, register
+
+from ._weighted_mean import plain_mean
+
+
+@register("ipw")
+class InverseProbability(Estimator):
+    """The paper's inverse probability weighting: unbiased if the propensity is known, but noisy."""
+
+    def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
+        return _InverseProbabilityModel(sample, weights)
+
+
+class _InverseProbabilityModel(EstimatorModel):
+    def __init__(self, sample: Sample, weights: Weights) -> None:
+        super().__init__(sample, weights)
+        self._values = weights.cluster_means(sample.outcome)
+
+    def estimate(self, counts: Array, ratio: Array) -> Array:
+        return plain_mean(self.weights, self._values * ratio[:, None, None], counts)[0]
+
+    def linearize(self) -> Linearization:
+        mean, share = plain_mean(self.weights, self._values, np.ones(len(self._values)))
+        return Linearization(share * (self._values - mean), share * self._values, share)

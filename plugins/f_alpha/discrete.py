@@ -1,0 +1,31 @@
+import math
+
+import numpy as np
+
+from studyrunner.plugin import FAlpha, Policy, Sample, register, require
+
+from ._named import named
+
+
+@register("discrete")
+class Discrete(FAlpha):
+    """Given probabilities on given values of α."""
+
+    values: tuple[float, ...] = (0.2, 0.3, 0.4)
+    baseline: tuple[float, ...] = (0.5, 0.3, 0.2)
+    counterfactual: tuple[float, ...] = (0.2, 0.3, 0.5)
+    others: dict[str, tuple[float, ...]] | None = None
+
+    def __post_init__(self) -> None:
+        require(self.values and all(0 <= value <= 1 for value in self.values), "values must be from 0 to 1.")
+        for name, mass in named(self.baseline, self.counterfactual, self.others).items():
+            require(
+                len(mass) == len(self.values) and min(mass) >= 0 and math.isclose(sum(mass), 1, abs_tol=2e-3),
+                f"{name} needs one probability for each of the {len(self.values)} values, summing to 1.",
+            )
+
+    def policies(self, sample: Sample) -> list[Policy]:
+        return [
+            Policy(name, np.array(self.values), np.array(mass) / sum(mass))
+            for name, mass in named(self.baseline, self.counterfactual, self.others).items()
+        ]

@@ -1,0 +1,40 @@
+import dataclasses
+
+import numpy as np
+
+from studyrunner.plugin import FAlpha, LabelColumn, Policy, Sample, StudyError, register, require, unknown
+
+from .odds_shift import OddsShift
+
+
+@register("stratified")
+class Stratified(FAlpha):
+    """One distribution of α for each stratum of clusters.
+
+    A stratum takes its policies from `strata`, or else from `within` applied to its own clusters.
+    """
+
+    column: LabelColumn
+    within: FAlpha = OddsShift()
+    strata: dict[str, FAlpha] | None = None
+
+    def policies(self, sample: Sample) -> list[Policy]:
+        labels = sample.columns[self.column].astype(str)
+        stratum = labels[sample.clusters.starts]
+        mixed = np.count_nonzero(sample.clusters.sum(labels != sample.clusters.expand(stratum)))
+        require(not mixed, f"{self.column!r} must be the same throughout a cluster, and varies in {mixed} of them.")
+        levels, chosen = np.unique(stratum).tolist(), self.strata or {}
+        for name in chosen.keys() - set(levels):
+            raise unknown(f"value of {self.column!r} in f_alpha.strata:", name, levels)
+        policies, names = [], set()
+        for level in levels:
+            members = stratum == level
+            try:
+                own = chosen.get(level, self.within).policies(sample.take(np.flatnonzero(members)))
+            except StudyError as error:
+                raise StudyError(f"In the stratum {level!r}: {error}") from error
+            require(all(policy.members is None for policy in own), "Strata cannot be stratified again.")
+            names.add(frozenset(policy.name for policy in own))
+            policies += [dataclasses.replace(policy, members=members) for policy in own]
+        require(len(names) == 1, "Every stratum must define policies with the same names.")
+        return policies

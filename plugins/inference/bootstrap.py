@@ -1,0 +1,41 @@
+import numpy as np
+
+from studyrunner.plugin import Estimation, Inference, Uncertainty, progress, register, require, warn
+
+
+@register("bootstrap")
+class Bootstrap(Inference):
+    """Resample whole clusters and refit the propensity, with percentile intervals."""
+
+    replicates: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(2 <= self.replicates <= 100_000, "replicates must be from 2 to 100,000.")
+
+    def uncertainty(self, estimation: Estimation, rng: np.random.Generator) -> Uncertainty:
+        n, size = estimation.n_clusters, self.replicates
+        draws = np.empty((size, *estimation.estimate.shape))
+        for b in progress(range(size), "Bootstrap", size):
+            counts = np.bincount(estimation.order[rng.integers(n, size=n)], minlength=n)
+            draws[b] = estimation.resample(counts.astype(float))
+        draws = draws[~np.isnan(draws).all(axis=(1, 2))]
+        usable = np.count_nonzero(~np.isnan(draws), axis=0)
+        causes = "".join(f" {count} {trouble}" for trouble, count in estimation.troubles.most_common(1))
+        require(
+            usable.min() >= max(2, size / 2),
+            f"Only {usable.min()} of {size} bootstrap resamples gave an estimate.{causes} "
+            "Use fewer covariates, or inference=jackknife.",
+        )
+        if usable.min() < len(draws):
+            warn(
+                f"Up to {len(draws) - usable.min()} of {size} bootstrap resamples held no cluster that informs "
+                "some value of alpha, and are left out there. Keep alpha nearer the observed coverage."
+            )
+        if usable.min() * (1 - self.level) < 10:
+            warn(
+                f"{usable.min()} resamples are too few for percentiles at level {self.level:g}. "
+                "Raise inference.replicates."
+            )
+        deviations = np.nan_to_num(draws - np.nanmean(draws, axis=0)) / np.sqrt(usable - 1)
+        return Uncertainty(deviations, replicates=draws)

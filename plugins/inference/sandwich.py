@@ -1,0 +1,31 @@
+from typing import Literal
+
+import numpy as np
+
+from studyrunner.plugin import Estimation, Inference, Uncertainty, register, require, warn
+
+from ._propensity_effect import propensity_effect
+
+
+@register("sandwich")
+class Sandwich(Inference):
+    """The paper's large-sample variance, with normal intervals. Too narrow unless clusters are many."""
+
+    information: Literal["outer_product", "hessian"] = "outer_product"
+
+    def uncertainty(self, estimation: Estimation, rng: np.random.Generator) -> Uncertainty:
+        clusters, parameters = estimation.n_clusters, len(estimation.propensity.parameters)
+        require(
+            parameters < clusters,
+            f"The sandwich needs more clusters ({clusters}) than propensity parameters ({parameters}). "
+            "Use fewer covariates, or inference=jackknife.",
+        )
+        if clusters < 10 * parameters or clusters < 30:
+            warn(
+                f"The sandwich has {clusters} clusters for {parameters} propensity parameters, so its intervals "
+                "are likely to be too narrow. Use inference=jackknife."
+            )
+        linear = estimation.linearize()
+        if not parameters:
+            return Uncertainty(linear.count)
+        return Uncertainty(linear.count + propensity_effect(estimation, linear, self.information != "hessian")[0])

@@ -1,0 +1,186 @@
+"""Logistic propensity models, without and with a random intercept."""
+
+import dataclasses
+
+import numpy as np
+
+from studyrunner.numerics import Basis, Optimum, expit, maximize
+from studyrunner.plugin import (
+    Array,
+    Covariates,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+    StudyError,
+    require,
+    warn,
+)
+
+from .._logistic_regression import fit_logistic, logistic_information, separating_terms
+from .._random_intercept import Derivatives, RandomIntercept, log_marginal
+
+_LARGEST_SD = 15.0
+
+
+def draw_treatment(sample: Sample, predictor: Array, sd: float, rng: np.random.Generator) -> Sample:
+    """The sample with treatment drawn from a random-intercept logistic model."""
+    linear = predictor + sample.clusters.expand(sd * rng.standard_normal(len(sample.clusters)))
+    return dataclasses.replace(sample, treatment=(rng.random(len(linear)) < expit(linear)).astype(float))
+
+
+class LogitModel(PropensityModel):
+    """Independent treatments. The parameters are coefficients of the whitened columns."""
+
+    def __init__(self, sample: Sample, covariates: Covariates) -> None:
+        self.covariates = covariates
+        self.basis = Basis(covariates.values, covariates.terms, "propensity model")
+        self.matrix = self.basis.matrix
+        super().__init__(sample, np.zeros(self.matrix.shape[1]))
+
+    def split(self, parameters: Array) -> tuple[Array, float]:
+        """The linear predictor (n,) and the random intercept's sd."""
+        return self.matrix @ parameters, 0.0
+
+    def log_propensity(self, parameters: Array) -> Array:
+        return log_marginal(self.sample.clusters, self.sample.treatment, *self.split(parameters))
+
+    def gradient(self, parameters: Array) -> Array:
+        residual = self.sample.treatment - expit(self.matrix @ parameters)
+        return self.sample.clusters.sum(self.matrix * residual[:, None])
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        weight = self.sample.clusters.expand(counts)
+        return logistic_information(self.matrix, expit(self.matrix @ parameters), weight)
+
+    def fit(self) -> Array:
+        ones = np.ones(len(self.matrix))
+        optimum = fit_logistic(self.matrix, self.sample.treatment, ones, np.zeros(self.matrix.shape[1]))
+        if terms := separating_terms(self.basis, optimum, ones > 0):
+            raise StudyError(
+                f"Separation in the propensity model: {', '.join(terms)} predicts some units' treatment "
+                "perfectly, so they had no chance of the other. Remove the covariate, or merge rare categories."
+            )
+        return self._converged(optimum)
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        weight = self.sample.clusters.expand(counts)
+        return self._resampled(fit_logistic(self.matrix, self.sample.treatment, weight, parameters), counts)
+
+    def _converged(self, optimum: Optimum) -> Array:
+        if not optimum.converged:
+            moving = self.basis.terms_along(optimum.last_step[: self.matrix.shape[1], None])
+            raise StudyError(
+                f"The propensity fit did not converge (still moving: {', '.join(moving) or 'the intercept'}). "
+                "Try fewer covariates."
+            )
+        return optimum.parameters
+
+    def _resampled(self, optimum: Optimum, counts: Array) -> Array:
+        """A resample's fit. Its propensities have a limit even where a coefficient has none."""
+        parameters, present = self._converged(optimum), self.sample.clusters.expand(counts > 0)
+        require(np.ptp(self.sample.treatment[present]) > 0, "All units have the same treatment.")
+        if terms := separating_terms(self.basis, optimum, present):
+            warn(f"were separated by {', '.join(terms)} and used the limiting propensities")
+        slopes = optimum.flat[: self.matrix.shape[1]]
+        if slopes.size and np.abs(slopes).max() > 1e-3:
+            warn(f"lost the variation in {', '.join(self.basis.terms_along(slopes))} and were fitted without it")
+        return parameters
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        size, back = self.matrix.shape[1], self.basis.to_original
+        information = self.information(parameters, np.ones(len(self.sample.clusters)))
+        covariance = np.linalg.pinv(information, hermitian=True)[:size, :size]
+        errors = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", back, covariance, back)))
+        terms = ("Intercept", *self.covariates.terms)
+        return PropensitySummary(
+            coefficients=dict(zip(terms, (back @ parameters[:size]).tolist(), strict=True)),
+            standard_errors=dict(zip(terms, errors.tolist(), strict=True)),
+            sd=self.split(parameters)[1],
+            covariates=self.covariates,
+        )
+
+    def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
+        return draw_treatment(self.sample, *self.split(parameters), rng)
+
+
+class MixedLogitModel(LogitModel):
+    """Adds sd as the last parameter. `points` changes only the fit; everything else is integrated accurately."""
+
+    def __init__(self, sample: Sample, covariates: Covariates, points: int | None) -> None:
+        super().__init__(sample, covariates)
+        self.start = np.append(self.start, 0.5)
+        self.points = points
+        self._batches = [
+            (clusters, RandomIntercept(layout, sample.treatment[units], self.matrix[units]))
+            for clusters, units, layout in sample.clusters.blocks
+        ]
+        self._latest: tuple[bytes, Derivatives] | None = None
+
+    def split(self, parameters: Array) -> tuple[Array, float]:
+        return self.matrix @ parameters[:-1], float(parameters[-1])
+
+    def derivatives(self, parameters: Array, counts: Array, points: int | None) -> Derivatives:
+        """The log likelihood, scores and information with so many quadrature points."""
+        parts = [batch.derivatives(parameters, counts[part], points) for part, batch in self._batches]
+        values, scores, informations = zip(*parts, strict=True)
+        return Derivatives(np.concatenate(values), np.concatenate(scores), np.sum(informations, axis=0))
+
+    def _accurate(self, parameters: Array, counts: Array) -> Derivatives:
+        """Remembered, since the summary and the variance ask for the same thing."""
+        key = parameters.tobytes() + counts.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self.derivatives(parameters, counts, None)
+        return self._latest[1]
+
+    def gradient(self, parameters: Array) -> Array:
+        score = self._accurate(parameters, np.ones(len(self.sample.clusters))).score.copy()
+        if parameters[-1] == 0:
+            score[:, -1] = 0  # exactly, so that the variance drops it and does not regress on rounding error
+        return score
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        return self._accurate(parameters, counts).information
+
+    def fit(self) -> Array:
+        coverage = self.sample.coverage
+        require(
+            np.any((coverage > 0) & (coverage < 1)),
+            "No cluster has both treated and untreated units, so the random intercept's sd cannot be estimated "
+            "and spillover cannot be told from the direct effect. Check the clusters; "
+            "if each unit is its own cluster, use propensity=logit.",
+        )
+        start, ones = np.append(super().fit(), 0.5), np.ones(len(coverage))
+        if self.points != 1:  # the Laplace approximation gets close at a fraction of the cost
+            rough = self._maximize(start, ones, 1, tolerance=1.0)
+            start = rough.parameters if rough.converged and rough.parameters[-1] < 3 else start
+        parameters = self._converged(self._maximize(start, ones, self.points))
+        if parameters[-1] == 0:
+            warn(
+                "The random intercept's sd is estimated as 0, so the fit equals propensity=logit "
+                "and the score for sd is dropped from the variance."
+            )
+        return parameters
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        return self._resampled(self._maximize(parameters, counts, self.points), counts)
+
+    def _maximize(self, start: Array, counts: Array, points: int | None, tolerance: float = 1e-8) -> Optimum:
+        def objective(parameters: Array) -> tuple[float, Array, Array]:
+            if abs(parameters[-1]) > 2 * _LARGEST_SD:
+                return -np.inf, parameters, parameters
+            values, scores, information = self.derivatives(parameters, counts, points)
+            return counts @ values, counts @ scores, information
+
+        # sd = 0 is always stationary, so a search must not start there.
+        optimum = maximize(objective, np.append(start[:-1], max(start[-1], 0.1)), tolerance)
+        sd = abs(optimum.parameters[-1])
+        optimum.parameters[-1] = sd if sd > 1e-3 else 0.0
+        return optimum
+
+    def _converged(self, optimum: Optimum) -> Array:
+        require(
+            optimum.parameters[-1] < _LARGEST_SD,
+            f"The random intercept's sd grows past {_LARGEST_SD:g}: treatment hardly varies within clusters, "
+            "or the covariates separate it there. Check the clusters, or use fewer covariates.",
+        )
+        return super()._converged(optimum)

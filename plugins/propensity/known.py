@@ -1,0 +1,76 @@
+from typing import ClassVar
+
+import numpy as np
+
+from studyrunner.numerics import logit
+from studyrunner.plugin import (
+    Array,
+    Formula,
+    NumberColumn,
+    Propensity,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+    register,
+    require,
+)
+
+from .._random_intercept import log_marginal
+from ._logistic_models import draw_treatment
+
+
+@register("known")
+class Known(Propensity):
+    """A logistic model with given coefficients and sd, or a column of each unit's known probability.
+
+    `coefficients` maps Intercept and the terms to numbers (0 where left out), or lists them in that order.
+    """
+
+    coefficients: dict[str, float] | tuple[float, ...] | None = None
+    sd: float = 0.0
+    formula: Formula | None = None
+    column: NumberColumn | None = None
+    example: ClassVar = {"coefficients": {"Intercept": -0.3, "x1": 0.5}, "sd": 0.8}
+
+    def __post_init__(self) -> None:
+        require(
+            bool(self.coefficients) != (self.column is not None),
+            "set either coefficients, as in 'propensity.coefficients={Intercept:-0.5,age:0.1}', "
+            "or propensity.column.",
+        )
+        require(0 <= self.sd <= 15, "sd must be from 0 to 15.")
+        require(self.column is None or self.sd == 0, "sd goes with coefficients, not with a column.")
+
+    def model(self, sample: Sample) -> PropensityModel:
+        if self.column is not None:
+            probability = sample.columns[self.column]
+            require(
+                np.all((probability > 0) & (probability < 1)),
+                f"The probabilities in {self.column!r} must lie strictly between 0 and 1.",
+            )
+            return _KnownModel(sample, logit(probability), PropensitySummary())
+        covariates, given = sample.design(self.formula), self.coefficients or {}
+        if isinstance(given, dict):
+            slopes = dict(given)
+            intercept = slopes.pop("Intercept", 0.0)
+            delta = covariates.arrange(slopes, "propensity.coefficients")
+        else:
+            intercept, delta = given[0], covariates.arrange(given[1:], "After the intercept, propensity.coefficients")
+        named = {"Intercept": intercept} | dict(zip(covariates.terms, delta.tolist(), strict=True))
+        summary = PropensitySummary(coefficients=named, sd=self.sd, covariates=covariates)
+        return _KnownModel(sample, intercept + covariates.values @ delta, summary)
+
+
+class _KnownModel(PropensityModel):
+    def __init__(self, sample: Sample, predictor: Array, summary: PropensitySummary) -> None:
+        super().__init__(sample)
+        self._predictor, self._summary = predictor, summary
+
+    def log_propensity(self, parameters: Array) -> Array:
+        return log_marginal(self.sample.clusters, self.sample.treatment, self._predictor, self._summary.sd)
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        return self._summary
+
+    def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
+        return draw_treatment(self.sample, self._predictor, self._summary.sd, rng)

@@ -1,0 +1,45 @@
+"""Causal inference under partial interference."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from studyrunner.errors import StudyError, StudyWarning
+
+if TYPE_CHECKING:
+    from studyrunner.api import analyze
+    from studyrunner.results.contrasts import contrast, effectiveness, ratio
+    from studyrunner.results.storage import load
+    from studyrunner.results.sweep import select_run
+
+__all__ = [
+    "StudyError",
+    "StudyWarning",
+    "analyze",
+    "contrast",
+    "effectiveness",
+    "load",
+    "ratio",
+    "select_run",
+]
+
+# Imported on first use, so that `studyrunner --help` loads no scientific library.
+_HOMES = {
+    "analyze": "api",
+    "contrast": "results.contrasts",
+    "effectiveness": "results.contrasts",
+    "ratio": "results.contrasts",
+    "load": "results.storage",
+    "select_run": "results.sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("studyrunner")
+    if name in _HOMES:
+        return getattr(import_module(f"studyrunner.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'studyrunner' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

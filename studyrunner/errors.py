@@ -1,0 +1,40 @@
+"""The one error and the one warning that users see, and the phrases they are built from."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class StudyError(ValueError):
+    """A mistake in input or config, or data that cannot support the analysis. Names the cause and the fix."""
+
+
+class StudyWarning(UserWarning):
+    """Results were produced, but there is a reason to doubt them."""
+
+
+def require(condition: object, message: str) -> None:
+    """Raise `StudyError(message)` unless the condition holds."""
+    if not condition:
+        raise StudyError(message)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items joined by commas, cut short after `most`."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 row', '2 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def unknown(what: str, name: object, valid: Iterable[str]) -> StudyError:
+    """The error for a name that does not exist, with the nearest one that does."""
+    by_case = {choice.casefold(): choice for choice in valid}
+    close = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
+    if close:
+        return StudyError(f"Unknown {what} {name!r}. Did you mean {by_case[close[0]]!r}?")
+    choices = f"Choose from: {listing(by_case.values(), 20)}." if by_case else "There are none to choose from."
+    return StudyError(f"Unknown {what} {name!r}. {choices}")

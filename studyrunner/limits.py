@@ -1,0 +1,14 @@
+"""Sizes past which a study is refused before anything large is allocated. Plugins state their own."""
+
+ROWS = 10_000_000
+FILE_BYTES = 2_000_000_000  # after decompression
+LEVELS = 200  # of one categorical covariate
+TERMS = 500  # columns of a design matrix
+DESIGN_CELLS = 500_000_000  # units × terms
+ALPHA_POINTS = 500
+POLICY_POINTS = 2_000
+WEIGHT_CELLS = 500_000_000  # units × (alpha points + policy points)
+COUNTED_CLUSTER = 1_000  # units in a cluster whose distribution of treated neighbours is needed
+JOBS = 5_000
+REPLICATES = 100_000
+SIMULATION_CELLS = 100_000_000  # replicates × methods × estimands

@@ -1,0 +1,20 @@
+"""Array-to-array numerics that plugins share. The names exported here are public."""
+
+from studyrunner.numerics.basis import Basis
+from studyrunner.numerics.clusters import Array, Clusters
+from studyrunner.numerics.logistic import expit, logit, softplus, solve_intercept
+from studyrunner.numerics.newton import Optimum, maximize
+from studyrunner.numerics.roots import solve_increasing
+
+__all__ = [
+    "Array",
+    "Basis",
+    "Clusters",
+    "Optimum",
+    "expit",
+    "logit",
+    "maximize",
+    "softplus",
+    "solve_increasing",
+    "solve_intercept",
+]

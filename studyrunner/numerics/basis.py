@@ -1,0 +1,50 @@
+"""Well-conditioned regression columns, and the way back to the user's."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from studyrunner.errors import StudyError, listing, require
+from studyrunner.numerics.clusters import Array
+
+
+class Basis:
+    """An intercept and uncorrelated unit-variance columns that span the same space as `values` (n, p).
+
+    Refuses constant and collinear columns by name. `model` names the regression in those errors.
+    """
+
+    def __init__(self, values: Array, terms: Sequence[str], model: str) -> None:
+        n, p = values.shape
+        self.terms = tuple(terms)
+        require(p < n, f"The {model} has {p + 1} coefficients for {n} units. Use fewer covariates.")
+        columns = np.array(values.T, dtype=float, order="C")
+        centre = columns.mean(axis=1)
+        columns -= centre[:, None]
+        covariance = columns @ columns.T / n
+        scale = np.sqrt(np.diag(covariance))
+        constant = [term for term, flat in zip(terms, scale <= 1e-14 * np.abs(centre), strict=True) if flat]
+        require(not constant, f"Constant in the {model}: {listing(constant)}. Remove from the covariates.")
+        variance, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+        if p and variance[0] < 1e-11:
+            involved = self._largest(axes[:, variance < 1e-11], 1e-3)
+            raise StudyError(
+                f"Collinear in the {model}: {listing(involved)}. One is a combination of the others; remove it."
+            )
+        self._whiten = axes / np.sqrt(variance)
+        slopes = self._whiten / scale[:, None]
+        #: (n, 1 + p): the intercept, then the new columns.
+        self.matrix: Array = np.ones((n, 1 + p))
+        np.matmul(columns.T, slopes, out=self.matrix[:, 1:])
+        #: (1 + p, 1 + p): turns coefficients of `matrix` into an intercept and slopes of `values`.
+        self.to_original: Array = np.eye(1 + p)
+        self.to_original[1:, 1:] = slopes
+        self.to_original[0, 1:] = -centre @ slopes
+
+    def terms_along(self, directions: Array) -> list[str]:
+        """The original terms that move most along directions (1 + p, F) in the space of coefficients."""
+        return self._largest(self._whiten @ directions[1:], 0.2)
+
+    def _largest(self, directions: Array, share: float) -> list[str]:
+        size = np.abs(directions).max(axis=1, initial=0)
+        return [term for term, s in zip(self.terms, size, strict=True) if s > share * size.max()]

@@ -1,0 +1,68 @@
+"""Everything a plugin imports. The names exported here are public."""
+
+from studyrunner.errors import StudyError, require, unknown
+from studyrunner.messages import progress, warn
+from studyrunner.numerics import Array
+from studyrunner.plugin.allocation import (
+    Allocation,
+    AllocationLaw,
+    IndependentAllocation,
+    IndependentLaw,
+)
+from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.clustering import Clustering
+from studyrunner.plugin.counterfactual import Counterfactual
+from studyrunner.plugin.design import Design, Population
+from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearization
+from studyrunner.plugin.f_alpha import FAlpha, Policy
+from studyrunner.plugin.inference import Estimation, Inference, Uncertainty
+from studyrunner.plugin.options import BinaryColumn, Formula, LabelColumn, NumberColumn
+from studyrunner.plugin.propensity import (
+    FittedPropensity,
+    Propensity,
+    PropensityModel,
+    PropensitySummary,
+)
+from studyrunner.plugin.registry import register
+from studyrunner.plugin.sample import Coordinates, Covariates, Sample, Units
+from studyrunner.plugin.weights import Weights
+
+__all__ = [
+    "Allocation",
+    "AllocationLaw",
+    "Array",
+    "BinaryColumn",
+    "Clustering",
+    "Coordinates",
+    "Counterfactual",
+    "Covariates",
+    "Design",
+    "Estimation",
+    "Estimator",
+    "EstimatorModel",
+    "FAlpha",
+    "FittedPropensity",
+    "Formula",
+    "IndependentAllocation",
+    "IndependentLaw",
+    "Inference",
+    "LabelColumn",
+    "Linearization",
+    "NumberColumn",
+    "Plugin",
+    "Policy",
+    "Population",
+    "Propensity",
+    "PropensityModel",
+    "PropensitySummary",
+    "Sample",
+    "StudyError",
+    "Uncertainty",
+    "Units",
+    "Weights",
+    "progress",
+    "register",
+    "require",
+    "unknown",
+    "warn",
+]

@@ -1,0 +1,40 @@
+"""What every plugin has."""
+
+import dataclasses
+import inspect
+from abc import ABC
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+KINDS = ("clustering", "propensity", "allocation", "f_alpha", "estimator", "inference", "design")
+
+
+@dataclasses.dataclass(frozen=True)
+class Plugin(ABC):
+    """A method, as a frozen dataclass whose fields are its options. Check them in `__post_init__`."""
+
+    kind: ClassVar[str]
+    name: ClassVar[str]
+    #: Options for `studyrunner plugins check` to use, where the defaults are not enough.
+    example: ClassVar[dict[str, Any]] = {}
+
+
+def plugin_name(cls: type[Plugin]) -> str:
+    """The registered name, or the class's own for a plugin that is only passed as an instance."""
+    return str(vars(cls).get("name", cls.__name__))
+
+
+def purpose(cls: type[Plugin]) -> str:
+    """The first line of the docstring."""
+    return (inspect.getdoc(cls) or "").partition("\n")[0]
+
+
+def plugins_within(value: Any) -> Iterator[Plugin]:
+    """Every plugin in a tree of options, those nested in other plugins included."""
+    if isinstance(value, Plugin):
+        yield value
+    if dataclasses.is_dataclass(value):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from plugins_within(item)

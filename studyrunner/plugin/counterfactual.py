@@ -1,0 +1,105 @@
+"""An allocation bound to a sample's units, at every α of an analysis."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from studyrunner import limits
+from studyrunner.errors import require
+from studyrunner.numerics import Array, expit, logit
+from studyrunner.numerics.neighbours import count_distributions, expected_share
+from studyrunner.plugin.allocation import Allocation, AllocationLaw, IndependentLaw
+from studyrunner.plugin.sample import Sample
+
+_KEPT_CELLS = 5_000_000
+
+
+class _Piece(NamedTuple):
+    clusters: slice
+    units: slice
+    columns: slice | Array
+    law: AllocationLaw
+
+
+class Counterfactual:
+    """The allocation for n units at K values of α in [0, 1]. It does not depend on the observed treatments.
+
+    It works through the sample in batches of clusters, and supplies the limits α = 0 and α = 1 itself.
+    """
+
+    def __init__(self, allocation: Allocation, sample: Sample, predictor: Array, alpha: Array, seed: int) -> None:
+        self.alpha = alpha
+        self._allocation, self._sample, self._predictor, self._seed = allocation, sample, predictor, seed
+        self._shape = (sample.clusters.n_units, len(alpha))
+        require(
+            self._shape[0] * self._shape[1] <= limits.WEIGHT_CELLS,
+            f"{self._shape[0]:,} units at {len(alpha):,} values of alpha is over the limit of "
+            f"{limits.WEIGHT_CELLS:,} weights. Lower alpha.points, or use a policy with fewer points.",
+        )
+        self._kept = list(self._solve()) if self._shape[0] * self._shape[1] <= _KEPT_CELLS else None
+
+    def _solve(self) -> Iterator[_Piece]:
+        inside = (self.alpha > 0) & (self.alpha < 1)
+        for clusters, units, layout in self._sample.clusters.blocks:
+            if inside.any():
+                batch = self._sample.arranged(units, layout)
+                law = self._allocation.law(batch, self._predictor[units], self.alpha[inside], self._seed)
+                yield _Piece(clusters, units, slice(None) if inside.all() else np.flatnonzero(inside), law)
+            if not inside.all():
+                log_odds = np.tile(logit(self.alpha[~inside]), (layout.n_units, 1))
+                yield _Piece(clusters, units, np.flatnonzero(~inside), IndependentLaw(layout, log_odds))
+
+    def _pieces(self) -> Iterator[_Piece]:
+        return self._solve() if self._kept is None else iter(self._kept)
+
+    def _mixtures(self, repeat: int) -> Iterator[tuple[_Piece, int, Array, Array]]:
+        rng = np.random.default_rng([self._seed, repeat])
+        for piece in self._pieces():
+            columns = np.arange(len(self.alpha))[piece.columns]
+            for k, (probability, mass) in zip(columns, piece.law.mixtures(rng), strict=True):
+                yield piece, k, probability, mass
+
+    def log_probabilities(self, treatment: Array) -> tuple[Array, Array, Array]:
+        """log P(A) (N, K), log P(the others | own) (n, K), and their relative numerical error (N, K)."""
+        joint, error = np.zeros((2, len(self._sample.clusters), len(self.alpha)))
+        others = np.empty(self._shape)
+        for clusters, units, columns, law in self._pieces():
+            joint[clusters, columns], others[units, columns] = law.log_probabilities(treatment[units])
+            if law.error is not None:
+                error[clusters, columns] = law.error
+        return joint, others, error
+
+    @cached_property
+    def probability(self) -> Array:
+        """Each unit's probability of treatment, (n, K)."""
+        probability = np.empty(self._shape)
+        for _, units, columns, law in self._pieces():
+            probability[units, columns] = expit(law.log_odds)
+        return probability
+
+    def neighbour_share(self, repeat: int = 0) -> Array:
+        """E[share of the other units treated | own treatment], (2, n, K).
+
+        Where the allocation has no exact form, each `repeat` uses its own random draws.
+        """
+        share = np.empty((2, *self._shape))
+        for piece, k, probability, mass in self._mixtures(repeat):
+            share[:, piece.units, k] = expected_share(piece.law.clusters, probability, mass)
+        return share
+
+    def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
+        """Call `visit(units, k, distribution)` for batches of m units whose clusters all have s units.
+
+        `distribution` (2, m, s) is P(0, …, s − 1 of the others treated | own treatment) at `alpha[k]`.
+        """
+        largest = self._sample.clusters.sizes.max()
+        require(
+            largest <= limits.COUNTED_CLUSTER,
+            f"A non-linear outcome model handles clusters of up to {limits.COUNTED_CLUSTER:,} units, and one "
+            f"has {largest:,}. Use a linear model, or smaller clusters.",
+        )
+        for piece, k, probability, mass in self._mixtures(repeat):
+            for units, distribution in count_distributions(piece.law.clusters, probability, mass):
+                visit(units + piece.units.start, k, distribution)

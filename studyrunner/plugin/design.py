@@ -1,0 +1,42 @@
+"""The design interface: populations whose true effects are known."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from studyrunner.numerics import Array
+from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.propensity import Propensity
+from studyrunner.plugin.sample import Sample
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Population:
+    """Fixed units with fixed potential outcomes. Each replicate draws treatment anew."""
+
+    #: The clusters and covariates, with one draw of treatment that sets the α grid and the policies.
+    sample: Sample
+    #: Fitted to `sample` if it has parameters, and from then on the truth: replicates are drawn from it.
+    propensity: Propensity
+    #: outcome(units, own, others): potential outcomes of the units at these positions, given their own
+    #: treatment and how many others in the cluster are treated. The three arrays broadcast together.
+    outcome: Callable[[Array, Array, Array], Array]
+    #: Whether `outcome` is linear in `others`. True values then need only its mean, which is fractional.
+    linear: bool = False
+    #: Whether each replicate also draws its clusters from the population, with replacement.
+    resample_clusters: bool = False
+
+
+class Design(Plugin):
+    """Builds the population of a simulation study."""
+
+    kind = "design"
+    #: Whether the design starts from the study's table.
+    uses_data: ClassVar[bool] = False
+
+    @abstractmethod
+    def population(self, data: Sample | None, propensity: Propensity, rng: np.random.Generator) -> Population:
+        """The population. `data` is the clustered table if `uses_data`; `propensity` is the study's."""

@@ -1,0 +1,59 @@
+"""The estimator interface."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from studyrunner.numerics import Array
+from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.sample import Sample
+from studyrunner.plugin.weights import Weights
+
+
+class Linearization(NamedTuple):
+    """How the estimates respond to each cluster. Every array is, or broadcasts to, (N, 3, K)."""
+
+    count: Array  # the derivative in the cluster's count
+    ratio: Array  # the derivative in the logarithm of the cluster's weights
+    leverage: Array  # h, such that leaving the cluster out moves the estimate by about −count / (1 − h)
+
+
+class EstimatorModel(ABC):
+    """An estimator bound to one sample and its weights. Only `estimate` is required."""
+
+    def __init__(self, sample: Sample, weights: Weights) -> None:
+        self.sample = sample
+        self.weights = weights
+
+    @abstractmethod
+    def estimate(self, counts: Array, ratio: Array) -> Array:
+        """Mean outcomes, (3, K), when cluster i enters counts[i] times with its weights times ratio[i].
+
+        Both are all ones for the sample itself. NaN marks a target that a resample cannot estimate.
+        """
+
+    def cluster_estimates(self) -> Array:
+        """Each cluster's own estimate, (N, 3, K). By default the inverse probability weighted Ŷ."""
+        return self.weights.cluster_means(self.sample.outcome)
+
+    def linearize(self) -> Linearization:
+        """Derivatives of `estimate`. The default takes finite differences, at a cost quadratic in N."""
+        ones, step = np.ones(len(self.sample.clusters)), 1e-4
+        count, ratio = np.empty((2, *self.weights.totals.shape))
+        for i in range(len(ones)):
+            up, down = ones.copy(), ones.copy()
+            up[i], down[i] = 1 + step, 1 - step
+            count[i] = (self.estimate(up, ones) - self.estimate(down, ones)) / (2 * step)
+            ratio[i] = (self.estimate(ones, up) - self.estimate(ones, down)) / (2 * step)
+        return Linearization(count, ratio, (self.weights.mass / self.weights.mass.sum(axis=0))[:, None])
+
+
+class Estimator(Plugin):
+    """Turns weights and outcomes into mean outcomes."""
+
+    kind = "estimator"
+
+    @abstractmethod
+    def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
+        """The estimator for this sample."""

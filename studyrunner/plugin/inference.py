@@ -1,0 +1,93 @@
+"""The inference interface."""
+
+import math
+from abc import abstractmethod
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from studyrunner.errors import StudyError, require
+from studyrunner.messages import collect_warnings
+from studyrunner.numerics import Array
+from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.estimator import EstimatorModel, Linearization
+from studyrunner.plugin.propensity import FittedPropensity
+
+
+class Estimation:
+    """Point estimates, with the means to resample or differentiate them. δ and the policies stay fixed."""
+
+    def __init__(self, propensity: FittedPropensity, estimator: EstimatorModel) -> None:
+        self.propensity = propensity
+        self.n_clusters = len(propensity.log_propensity)
+        self._estimator = estimator
+        #: The mean outcomes, (3, K).
+        self.estimate: Array = estimator.estimate(np.ones(self.n_clusters), np.ones(self.n_clusters))
+        #: How many resamples were run, how many failed, and in how many each trouble arose.
+        self.resamples, self.failures = 0, 0
+        self.troubles: Counter[str] = Counter()
+
+    @cached_property
+    def order(self) -> Array:
+        """The clusters in an order that depends on their data alone, not on labels or the order of rows."""
+        sample = self._estimator.sample
+        keys = [sample.clusters.sum(values) for values in (sample.outcome, sample.treatment)]
+        return np.lexsort([*keys, self.propensity.log_propensity.astype(np.float32), sample.clusters.sizes])
+
+    def resample(self, counts: Array) -> Array:
+        """The estimates (3, K) with cluster i taken counts[i] times and the propensity refitted.
+
+        All NaN if a fit fails. Failures and warnings are counted here and reported with the results.
+        """
+        self.resamples += 1
+        with collect_warnings() as troubles:
+            try:
+                estimate = self._estimator.estimate(counts, self._weight_ratio(counts))
+            except (StudyError, np.linalg.LinAlgError) as error:
+                self.failures += 1
+                troubles.append(f"failed: {error}")
+                estimate = np.full(self.estimate.shape, np.nan)
+        self.troubles.update(troubles)
+        return estimate
+
+    def _weight_ratio(self, counts: Array) -> Array:
+        fitted = self.propensity
+        if not len(fitted.parameters):
+            return np.ones(self.n_clusters)
+        refitted = fitted.model.log_propensity(fitted.model.refit(fitted.parameters, counts))
+        log_ratio = np.where(counts > 0, fitted.log_propensity - refitted, 0)
+        require(log_ratio.max() < 300, "The refitted propensity makes a cluster impossible.")
+        return np.exp(log_ratio)
+
+    def linearize(self) -> Linearization:
+        """How the estimates respond to each cluster when the propensity is held fixed."""
+        return self._estimator.linearize()
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The sampling error of the estimates."""
+
+    #: (R, 3, K). The joint covariance is the sum of the outer products of the R rows.
+    deviations: Array
+    #: Of the t distribution for intervals; infinite for the normal.
+    degrees_of_freedom: float = math.inf
+    #: Resampled estimates (B, 3, K). If given, intervals are their percentiles.
+    replicates: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inference(Plugin):
+    """Measures sampling error. `level` is the confidence level of intervals and bands."""
+
+    kind = "inference"
+    level: float = 0.95
+
+    def __post_init__(self) -> None:
+        require(0 < self.level < 1, "level must lie between 0 and 1, such as 0.95.")
+
+    @abstractmethod
+    def uncertainty(self, estimation: Estimation, rng: np.random.Generator) -> Uncertainty:
+        """The joint sampling error of every estimate."""

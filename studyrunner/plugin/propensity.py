@@ -1,0 +1,123 @@
+"""The propensity interface: f, the probability of each cluster's observed treatments."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from studyrunner.errors import StudyError, require
+from studyrunner.numerics import Array, maximize
+from studyrunner.numerics.newton import differentiate
+from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.sample import Covariates, Sample
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PropensitySummary:
+    """A fitted model as users read it, and the slopes δ that allocations start from."""
+
+    coefficients: dict[str, float] = field(default_factory=dict)  # by term; other names are only reported
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    sd: float = 0.0  # of the clusters' random intercept
+    covariates: Covariates | None = None  # the terms, if they are not the study's covariates
+
+
+class PropensityModel(ABC):
+    """A propensity bound to one sample. Only `log_propensity` is required; derivatives are then numerical.
+
+    `counts` (N,) says how many times each cluster enters a fit: 0 leaves it out.
+    """
+
+    def __init__(self, sample: Sample, start: Array | None = None) -> None:
+        """`start` (P,) is where the fit begins. A known propensity has no parameters."""
+        self.sample = sample
+        self.start: Array = np.zeros(0) if start is None else np.asarray(start, dtype=float)
+
+    @abstractmethod
+    def log_propensity(self, parameters: Array) -> Array:
+        """log f for each cluster, (N,)."""
+
+    def log_likelihood(self, parameters: Array) -> Array:
+        """Each cluster's term in what the fit maximises, (N,). It is log f unless another column is modelled."""
+        return self.log_propensity(parameters)
+
+    def gradient(self, parameters: Array) -> Array:
+        """The derivative of `log_propensity`, (N, P)."""
+        return differentiate(self.log_propensity, parameters)
+
+    def score(self, parameters: Array) -> Array:
+        """The derivative of `log_likelihood`, (N, P)."""
+        if type(self).log_likelihood is PropensityModel.log_likelihood:
+            return self.gradient(parameters)
+        return differentiate(self.log_likelihood, parameters)
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        """Minus the Hessian of `counts @ log_likelihood`, (P, P)."""
+        hessian = differentiate(lambda x: counts @ self.score(x), parameters, 1e-4)
+        return -(hessian + hessian.T) / 2
+
+    def fit(self) -> Array:
+        """The parameters (P,) for the whole sample. Checks of the treatment column belong here."""
+        return self.refit(self.start, np.ones(len(self.sample.clusters))) if len(self.start) else self.start
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        """The parameters for a resample, starting from the whole sample's. Raises StudyError if it fails."""
+
+        def objective(x: Array) -> tuple[float, Array, Array]:
+            return counts @ self.log_likelihood(x), counts @ self.score(x), self.information(x, counts)
+
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then halved
+            optimum = maximize(objective, parameters)
+        require(optimum.converged, "The propensity fit did not converge. Try fewer covariates.")
+        return optimum.parameters
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        """The fit for the report. Without coefficients named after covariates, δ is 0."""
+        named = {f"parameter {index}": float(value) for index, value in enumerate(parameters, 1)}
+        return PropensitySummary(coefficients=named)
+
+    def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
+        """The sample with treatment drawn anew from the model. Only simulations need this."""
+        raise StudyError(f"{type(self).__name__} has no redraw method, so it cannot drive a simulation.")
+
+
+class Propensity(Plugin):
+    """A model for how treatment came about."""
+
+    kind = "propensity"
+
+    @abstractmethod
+    def model(self, sample: Sample) -> PropensityModel:
+        """The model for this sample, not yet fitted."""
+
+
+class FittedPropensity:
+    """A propensity model at its fitted parameters."""
+
+    def __init__(self, model: PropensityModel) -> None:
+        self.model = model
+        self.parameters: Array = model.fit()
+        self.log_propensity: Array = model.log_propensity(self.parameters)
+        impossible = np.count_nonzero(~np.isfinite(self.log_propensity))
+        require(
+            not impossible,
+            f"The propensity gives the observed treatments of {impossible} clusters no probability. "
+            "Check its options against the treatment column.",
+        )
+
+    @cached_property
+    def summary(self) -> PropensitySummary:
+        """The fit as users read it."""
+        return self.model.summary(self.parameters)
+
+    @property
+    def covariates(self) -> Covariates:
+        """The terms that δ multiplies."""
+        return self.summary.covariates or self.model.sample.covariates
+
+    @property
+    def predictor(self) -> Array:
+        """L·δ for each unit, (n,), with δ the fitted slopes."""
+        slopes = [self.summary.coefficients.get(term, 0.0) for term in self.covariates.terms]
+        return self.covariates.values @ np.array(slopes)
