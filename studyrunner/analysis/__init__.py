@@ -1,0 +1,1 @@
+"""From checked units to estimates and their covariance."""

@@ -1,0 +1,123 @@
+"""The estimands as pairs of mean outcomes, and intervals for their differences and ratios."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from studyrunner.analysis.estimates import Estimates
+from studyrunner.numerics import Array
+from studyrunner.numerics.bands import band_critical_value, critical_value
+
+STATS = ("estimate", "se", "lower", "upper")
+
+
+class Estimand(NamedTuple):
+    """mean[plus] − mean[minus], or mean[plus] alone, with positions in the flattened (3, T) means."""
+
+    dims: tuple[str, ...]
+    plus: Array
+    minus: Array | None
+    long_name: str
+
+    def of(self, mean: Array) -> Array:
+        """The estimand's values for means (3, T)."""
+        flat = mean.ravel()
+        return flat[self.plus] if self.minus is None else flat[self.plus] - flat[self.minus]
+
+
+def estimands(n_alpha: int, n_policies: int) -> dict[str, Estimand]:
+    """Every estimand by its name in the results."""
+    positions = np.arange(3 * (n_alpha + n_policies)).reshape(3, -1)
+    found = _estimands(positions[:, :n_alpha], "alpha", "")
+    if n_policies:
+        under = _estimands(positions[:, n_alpha:], "policy", " under a policy")
+        found |= {"policy_" + name.removeprefix("mean_"): estimand for name, estimand in under.items()}
+    return found
+
+
+def _estimands(at: Array, dim: str, suffix: str) -> dict[str, Estimand]:
+    origin, to = np.broadcast_arrays(at[:, :, None], at[:, None, :])
+    pair = (f"{dim}_from", f"{dim}_to")
+    return {
+        "mean_outcome": Estimand(("treatment", dim), at[:2], None, f"mean outcome{suffix}"),
+        "marginal_outcome": Estimand((dim,), at[2], None, f"marginal mean outcome{suffix}"),
+        "direct": Estimand((dim,), at[1], at[0], f"direct effect{suffix}"),
+        "indirect": Estimand(("treatment", *pair), to[:2], origin[:2], f"indirect effect{suffix}"),
+        "total": Estimand(pair, to[1], origin[0], f"total effect{suffix}"),
+        "overall": Estimand(pair, to[2], origin[2], f"overall effect{suffix}"),
+    }
+
+
+def summarise(estimates: Estimates, value: Array, variance: Array, draws: Array | None) -> Array:
+    """(4, ...) in the order of STATS. The interval is from the percentiles of draws (..., B), if given."""
+    se = np.sqrt(np.maximum(variance, 0))
+    if draws is None:
+        margin = se * critical_value(estimates.level, estimates.degrees_of_freedom)
+        return np.stack([value, se, value - margin, value + margin])
+    return np.stack([value, se, *_percentiles(draws, estimates.level)])
+
+
+def _percentiles(draws: Array, level: float) -> Array:
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    if not np.isnan(draws).any():
+        return np.quantile(np.sort(draws), tails, axis=-1)  # sorting is vectorised, and selection is not
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.nanquantile(draws, tails, axis=-1)
+
+
+def _product(covariance: Array, first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+    """The covariance of two differences, each given as (plus, minus)."""
+    (a, b), (c, d) = first, second
+    return (covariance[a, c] - covariance[a, d]) - (covariance[b, c] - covariance[b, d])
+
+
+def intervals(estimates: Estimates, estimand: Estimand) -> Array:
+    """The estimate, its standard error and its interval: (4, ...)."""
+    plus, minus, covariance = estimand.plus, estimand.minus, estimates.covariance
+    if estimates.replicates is not None and plus.ndim > 1:  # a curve at a time, to bound memory
+        rows = [estimand._replace(plus=plus[k], minus=None if minus is None else minus[k]) for k in range(len(plus))]
+        return np.stack([intervals(estimates, row) for row in rows], axis=1)
+    variance = covariance[plus, plus] if minus is None else _product(covariance, (plus, minus), (plus, minus))
+    draws = None
+    if estimates.replicates is not None:
+        flat = estimates.replicates.reshape(len(estimates.replicates), -1).T
+        draws = flat[plus] if minus is None else flat[plus] - flat[minus]
+    return summarise(estimates, estimand.of(estimates.mean), variance, draws)
+
+
+def ratio_intervals(estimates: Estimates, estimand: Estimand) -> Array:
+    """mean[plus] / mean[minus], (4, ...), with the interval formed on the log scale. The means must be positive."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        mean = estimates.mean.ravel()
+        logs = Estimates(
+            mean=np.log(estimates.mean),
+            covariance=estimates.covariance / np.outer(mean, mean),
+            level=estimates.level,
+            degrees_of_freedom=estimates.degrees_of_freedom,
+            # A resample without events has a ratio of 0 or ∞, and keeps its rank at a finite extreme.
+            replicates=None if estimates.replicates is None else np.log(np.maximum(estimates.replicates, 1e-100)),
+        )
+        value, se, lower, upper = intervals(logs, estimand)
+        return np.stack([np.exp(value), np.exp(value) * se, np.exp(lower), np.exp(np.minimum(upper, 700))])
+
+
+def complement(ratio: Array) -> Array:
+    """1 − ratio, (4, ...), whose bounds change places."""
+    return np.stack([1 - ratio[0], ratio[1], 1 - ratio[3], 1 - ratio[2]])
+
+
+def band(estimates: Estimates, estimand: Estimand, pointwise: Array) -> Array:
+    """Lower and upper bounds, (2, ...), that hold at once along an effect's last axis."""
+    plus, minus, (value, se, lower, upper) = estimand.plus, estimand.minus, pointwise
+    assert minus is not None
+    # The indirect effect from an α to itself is exactly 0. Standing in its neighbour lets the path skip it.
+    steps = np.arange(plus.shape[-1])
+    path = np.clip(np.where(plus == minus, np.where(steps > 0, steps - 1, 1), steps), 0, len(steps) - 1)
+    plus, minus, spread = (np.take_along_axis(values, path, axis=-1) for values in (plus, minus, se))
+    product = _product(estimates.covariance, (plus[..., :-1], minus[..., :-1]), (plus[..., 1:], minus[..., 1:]))
+    scale = spread[..., :-1] * spread[..., 1:]
+    correlation = np.divide(product, scale, out=np.zeros(scale.shape), where=scale > 0)
+    margin = se * band_critical_value(correlation, estimates.level, estimates.degrees_of_freedom)[..., None]
+    return np.stack([np.minimum(value - margin, lower), np.maximum(value + margin, upper)])

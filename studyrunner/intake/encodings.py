@@ -1,0 +1,64 @@
+"""From a text file's bytes to its text."""
+
+import codecs
+from collections.abc import Sequence
+
+from studyrunner.errors import StudyError, require
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
+    *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850", "latin-1"),
+)
+
+
+def decode(content: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple[str, str]:
+    """The text, and a description of its encoding."""
+    encoding = encoding or _marked(content)
+    if encoding is not None:
+        try:
+            text, how = content.decode(encoding), encoding
+        except (LookupError, UnicodeError) as error:
+            raise StudyError(f"The file cannot be read as {encoding}: {error}. Check data.encoding.") from error
+    else:
+        text, how = _unmarked(content, wanted)
+    require("\0" not in text, "The file is not a text table. Give it the ending of its format, or save it as CSV.")
+    return text.lstrip("\ufeff").rstrip("\x1a"), how
+
+
+def _marked(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    if max(even, odd) > len(content[:2000]) / 8 and min(even, odd) < max(even, odd) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _unmarked(content: bytes, wanted: Sequence[str]) -> tuple[str, str]:
+    """UTF-8, or else the first code page that spells most of the wanted names.
+
+    A wrong page can misspell a label, but it keeps different labels apart and never changes a number.
+    """
+    try:
+        return content.decode("utf-8"), "utf-8"
+    except UnicodeError:
+        pass
+
+    def spelled(page: str) -> int:
+        head = content[:200_000].decode(page, "replace").casefold()
+        return sum(name.casefold() in head for name in wanted)
+
+    for page in sorted(_CODE_PAGES, key=spelled, reverse=True):
+        try:
+            return content.decode(page), f"{page} (a guess: set data.encoding if labels look wrong)"
+        except UnicodeError:
+            continue
+    raise AssertionError("latin-1 decodes any bytes")

@@ -1,0 +1,58 @@
+"""Finding a study's data file and choosing its reader."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from studyrunner.errors import StudyError, require
+from studyrunner.intake.compression import check_size
+from studyrunner.intake.delimited import read_delimited
+from studyrunner.intake.demo import DEMO_NOTE, DEMO_PATH, demo_frame
+from studyrunner.intake.table import Table, table_of_frame
+from studyrunner.intake.typed_files import STATISTICAL, read_parquet, read_r, read_statistical
+from studyrunner.intake.workbooks import read_workbook
+from studyrunner.settings import DataSettings
+
+_READERS = {
+    **dict.fromkeys((".xlsx", ".xlsm"), read_workbook),
+    **dict.fromkeys((".parquet", ".pq"), read_parquet),
+    **dict.fromkeys((".rds", ".rdata", ".rda"), read_r),
+    **dict.fromkeys(STATISTICAL, read_statistical),
+}
+_UNREAD = (".xls", ".xlsb", ".ods", ".numbers", ".zip", ".json")
+
+
+def _file(data: DataSettings) -> Path:
+    source = f" {data.source.strip()}" if data.source else ""
+    require(data.path, f"No data file is given. Add data.path=FILE.{source or ' Or try study=demo.'}")
+    path = Path(str(data.path))
+    require(not path.is_dir(), f"data.path is a folder, not a file: {path}")
+    require(path.is_file(), f"The data file does not exist: {path}. Check data.path.{source}")
+    check_size(path.stat().st_size, path)
+    return path
+
+
+def data_sha256(data: DataSettings) -> str:
+    """The SHA-256 of the data file."""
+    if data.path == DEMO_PATH:
+        return hashlib.sha256(demo_frame().to_csv(index=False, lineterminator="\n").encode()).hexdigest()
+    with _file(data).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def read_table(data: DataSettings, wanted: Sequence[str]) -> Table:
+    """The wanted columns of the data file. Its ending picks the reader, and any other ending means text."""
+    if data.path == DEMO_PATH:
+        return table_of_frame(demo_frame(), wanted, [DEMO_NOTE])
+    path = _file(data)
+    suffix = path.suffix.lower()
+    require(suffix not in _UNREAD, f"{suffix} files cannot be read. Save the table as xlsx or CSV.")
+    try:
+        return _READERS.get(suffix, read_delimited)(path, wanted, data)
+    except StudyError:
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise StudyError(
+            f"{path.name} cannot be read ({type(error).__name__}: {error}). "
+            "Check that it is complete and that its ending matches its format."
+        ) from error

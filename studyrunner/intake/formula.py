@@ -1,0 +1,160 @@
+"""Model formulas. The user's text is never evaluated: it is rebuilt from a fixed set of tokens first."""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from studyrunner import limits
+from studyrunner.errors import StudyError, require, unknown
+from studyrunner.intake.variables import Variable
+from studyrunner.plugin import Covariates
+
+_FUNCTIONS = ("I", "C", "factor", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "poly", "bs", "ns")
+_TOKEN = re.compile(
+    r"\s*(?:`(?P<quoted>[^`]+)`"
+    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.]))"
+    r"|(?P<function>[\w.]+)\s*\("
+    r"|,\s*(?P<argument>(?:(?:df|degree)\s*=\s*)?\d+)(?=\s*[,)])"
+    r"|(?P<name>[\w.][\w.\u0300-\u036f]*)"
+    r"|(?P<operator>\*\*|[-+*/:^()]))"
+)
+
+
+class ModelFormula:
+    """The right-hand side of an R-style formula, in which `.` stands for all of data.covariates."""
+
+    def __init__(self, text: str, covariates: Sequence[str]) -> None:
+        self.text = text
+        self._aliases: dict[str, str] = {}
+        require(len(text) <= 5000, "The formula is over 5,000 characters long. Use . for data.covariates.")
+        try:
+            self._code = self._rebuild(re.sub(r"^\s*(`[^`]*`|[\w.]*)\s*~", "", text).strip(), covariates)
+            self._tree = ast.parse(self._code.replace(":", "@"), mode="eval").body
+        except StudyError as error:
+            raise StudyError(f"In the formula {text!r}: {error}") from error
+        except (SyntaxError, RecursionError, MemoryError) as error:
+            raise StudyError(
+                f"The formula {text!r} is incomplete. Check its operators and parentheses, "
+                "and put `backticks` around column names that hold spaces."
+            ) from error
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it uses."""
+        return list(self._aliases)
+
+    def _alias(self, column: str) -> str:
+        return self._aliases.setdefault(column, f"v{len(self._aliases)}_")
+
+    def _rebuild(self, text: str, covariates: Sequence[str]) -> str:
+        """The same formula with aliases for columns, and nothing else but known functions and arithmetic."""
+        parts: list[str] = []
+        calls: list[bool] = []  # for each open parenthesis, whether it is a function's
+        position = 0
+        while position < len(text):
+            token = _TOKEN.match(text, position)
+            if token is None:
+                advice = "The random intercept is added for you." if "|" in text else "Put `backticks` around such a column name."
+                raise StudyError(f"{text[position:].strip()[:20]!r} is not allowed. {advice}")
+            position, kind = token.end(), str(token.lastgroup)
+            word = token[kind]
+            if kind == "function":
+                if word not in _FUNCTIONS:
+                    raise unknown("function", word, _FUNCTIONS)
+                word = "C(" if word == "factor" else f"{word}("
+            elif kind == "argument":
+                require(1 <= int(word.rpartition("=")[2]) <= 20, "df and degree must be from 1 to 20.")
+                word = f", {word}"
+            elif kind == "number" and any(calls):
+                word = repr(min(float(word), 1e300))  # floats overflow, where whole numbers would grow for ever
+            elif kind == "number" and parts[-1:] == ["**"] and re.fullmatch(r"v\d+_", "".join(parts[-2:-1])):
+                # R reads x^2 as x, which nobody means.
+                word, parts = f"I({parts[-2]} ** {min(float(word), 1e300)!r})", parts[:-2]
+            elif word == "." and kind == "name":
+                require(covariates, ". stands for data.covariates, which is empty.")
+                word = f"({' + '.join(map(self._alias, covariates))})"
+            elif kind in ("name", "quoted"):
+                word = self._alias(word)
+            if word.endswith("("):
+                require(word != "(" or not parts or parts[-1][-1] in "(+-*/:^", "an operator is missing before '('.")
+                calls.append(word != "(")
+            elif word == ")" and calls:
+                calls.pop()
+            parts.append("**" if word == "^" else word)
+        return " ".join(parts)
+
+    def _width(self, node: ast.expr, sizes: Mapping[str, tuple[int, int]]) -> int:
+        """About how many columns a part of the formula gives. `sizes` has each alias's width, plain and in C()."""
+        if isinstance(node, ast.Name):
+            return sizes[node.id][0]
+        if isinstance(node, ast.Call):
+            if getattr(node.func, "id", "") == "C":
+                require(len(node.args) == 1 and isinstance(node.args[0], ast.Name), "C() takes one column.")
+                return sizes[ast.unparse(node.args[0])][1]
+            options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+            return max([1, *(ast.literal_eval(option) for option in options)])
+        if isinstance(node, ast.UnaryOp):
+            return self._width(node.operand, sizes)
+        if not isinstance(node, ast.BinOp):
+            return 0
+        left = self._width(node.left, sizes)
+        if isinstance(node.op, ast.Pow):
+            require(getattr(node.right, "value", None) in (1, 2, 3), "(a + b)^k takes k up to 3.")
+            return sum(math.comb(left, k + 1) for k in range(ast.literal_eval(node.right)))
+        right = self._width(node.right, sizes)
+        if isinstance(node.op, ast.MatMult):
+            return left * right
+        return left + right + (0 if isinstance(node.op, ast.Add | ast.Sub) else left * right)
+
+    def evaluate(self, variables: Mapping[str, Variable], n: int) -> Covariates:
+        """The design columns for n units, without the intercept."""
+        frame, sizes = pd.DataFrame(index=range(n)), {}
+        names = {alias: column for column, alias in self._aliases.items()}
+        for column, alias in self._aliases.items():
+            variable = variables[column]
+            distinct, codes = np.unique(variable.values, return_inverse=True)
+            frame[alias], sizes[alias] = variable.values, (1, len(distinct) - 1)
+            if variable.levels is not None:
+                levels = {f"{alias}{k}_": str(variable.levels[int(code)]) for k, code in enumerate(distinct)}
+                frame[alias], sizes[alias] = pd.Categorical.from_codes(codes, list(levels)), (len(levels) - 1,) * 2
+                names |= levels
+        try:
+            check_design_size(n, self._width(self._tree, sizes))
+            matrix = _materialise(self._code, frame)
+        except Exception as error:  # formulaic passes on whatever NumPy and SciPy raise
+            cause = _restore(str(error).partition("\n")[0], names)
+            raise StudyError(f"The formula {self.text!r} cannot be computed: {cause}") from error
+        require("Intercept" in matrix, f"The formula {self.text!r} removes the intercept, which every model keeps.")
+        matrix = matrix.drop(columns="Intercept")
+        terms = (re.sub(r"(?<=\d)\.0\b", "", term).replace("[T.", "[") for term in matrix.columns)
+        return Covariates(matrix.to_numpy(dtype=float), tuple(_restore(term, names) for term in terms))
+
+
+def check_design_size(units: int, terms: int) -> None:
+    require(
+        terms <= limits.TERMS and units * terms <= limits.DESIGN_CELLS,
+        f"{terms:,} model terms for {units:,} units is over the limit ({limits.TERMS} terms, "
+        f"{limits.DESIGN_CELLS:,} cells). Use fewer covariates, categories or interactions.",
+    )
+
+
+def _restore(text: str, names: Mapping[str, str]) -> str:
+    return re.sub(r"\bv\d+_(\d+_)?", lambda alias: names.get(alias[0], alias[0]), text)
+
+
+def _materialise(code: str, frame: pd.DataFrame) -> pd.DataFrame:
+    from formulaic import model_matrix
+    from formulaic.transforms import natural_cubic_spline
+
+    def ns(x: pd.Series, df: int = 3) -> object:
+        return natural_cubic_spline(x, df=df, constraints="center")
+
+    functions = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "ns": ns}
+    with np.errstate(all="ignore"), warnings.catch_warnings():  # the caller names the rows that are not finite
+        warnings.simplefilter("ignore")
+        return pd.DataFrame(model_matrix(code, frame, context=functions, na_action="ignore"))

@@ -1,0 +1,60 @@
+"""Matching the names in a study to a file's headers."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from studyrunner.errors import StudyError, listing, unknown
+
+#: A header is looked for in this many rows at the top of a file.
+HEADER_ROWS = 100
+
+
+def _exact(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip().strip("\ufeff\u200b")
+
+
+def _loose(name: str) -> str:
+    """Without case, accents, spaces, dots, hyphens and underscores."""
+    letters = (letter for letter in unicodedata.normalize("NFKD", name) if not "\u0300" <= letter <= "\u036f")
+    return re.sub(r"[\s._\-\ufeff\u200b]+", "", "".join(letters)).casefold()
+
+
+def count_found(headers: Sequence[str], wanted: Sequence[str]) -> int:
+    """How many of the wanted names a row of headers holds."""
+    present = {_loose(header) for header in headers}
+    return sum(_loose(name) in present for name in wanted)
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[tuple[int, int], int]:
+    """How good the best header is, and its position: the first row with most wanted names, or the widest."""
+    best = ((-1, 0), 0)
+    for position, row in enumerate(rows):
+        found, width = count_found(row, wanted), sum(bool(cell.strip()) for cell in row)
+        if found > best[0][0] or (found == best[0][0] and best[0][1] < min(width, 3)):
+            best = ((found, width), position)
+        if found == len(wanted):
+            break
+    return best
+
+
+def locate(headers: Sequence[str], wanted: Sequence[str], notes: list[str]) -> dict[str, int]:
+    """The position of each wanted column. An exact name wins; a loose match is added to `notes`."""
+    positions: dict[str, int] = {}
+    exact, respelled = [_exact(header) for header in headers], []
+    for name in wanted:
+        found = [position for position, header in enumerate(exact) if header == _exact(name)]
+        if not found:
+            found = [position for position, header in enumerate(exact) if _loose(header) == _loose(name)]
+            respelled += [f"{name!r} as {exact[position]!r}" for position in found]
+        if not found:
+            raise unknown("column", name, filter(None, exact))
+        if len(found) > 1:
+            places = listing(f"{exact[position]!r} (column {position + 1})" for position in found)
+            raise StudyError(f"The header {name!r} is duplicated: {places}. Rename all but one.")
+        for other in (other for other, position in positions.items() if position == found[0]):
+            raise StudyError(f"{other!r} and {name!r} both name the column {exact[found[0]]!r}. Use one spelling.")
+        positions[name] = found[0]
+    if respelled:
+        notes.append(f"Found {listing(respelled)}.")
+    return positions

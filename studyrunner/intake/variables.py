@@ -1,0 +1,163 @@
+"""Reading a column as numbers, as yes or no, as labels, or as whichever a covariate turns out to be."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from studyrunner import limits
+from studyrunner.errors import StudyError, counted, listing, require
+from studyrunner.intake.numbers import MISSING, NumberReader
+from studyrunner.intake.table import Column, Table
+from studyrunner.messages import warn
+from studyrunner.numerics import Array
+
+_TRUTH = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false", "f", "no", "n"), 0.0)
+_NEVER_LABELS = ("", "NaN", "nan", "#N/A", "<NA>")
+_PERHAPS_MISSING = ("NA", "N/A", "n/a", "NULL", "null", ".")
+_WHOLE = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
+_WITH_UNIT = re.compile(r"[-+]?[$€£¥]\s?[-+]?[\d.,\s]+|[-+]?[\d.,\s]+[%$€£¥]")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """Numbers (n,), which are positions in `levels` if there are any. NaN and ±∞ count as missing."""
+
+    values: Array
+    levels: Array | None = None
+
+    @property
+    def labels(self) -> Array:
+        return self.values if self.levels is None else self.levels[self.values.astype(int)]
+
+
+def _spell(number: float) -> str:
+    return str(int(number)) if float(number).is_integer() else repr(float(number))
+
+
+def _factorize(column: Column) -> tuple[Array, list[str]]:
+    """Each cell's position among the distinct cells, and those as text."""
+    if column.text is None:
+        codes, distinct = pd.factorize(np.asarray(column.numbers), use_na_sentinel=False)
+        return codes, [_spell(number) if np.isfinite(number) else "" for number in distinct.tolist()]
+    cells = column.text.astype(object)
+    if column.numbers is not None:
+        typed = np.isfinite(column.numbers)
+        cells[typed] = [_spell(number) for number in column.numbers[typed]]
+    codes, distinct = pd.factorize(cells)
+    return codes, distinct.tolist()
+
+
+class VariableReader:
+    """Reads the columns of one table. What it decides goes into the table's notes."""
+
+    def __init__(self, table: Table, numbers: NumberReader) -> None:
+        self._table, self._numbers = table, numbers
+
+    def _read(self, column: Column) -> tuple[Array, Array]:
+        """Numbers, or 1 and 0 for a column of truth words; and which cells are neither."""
+        values, unreadable = self._numbers.read(column)
+        if column.text is not None and unreadable.any() and np.isin(values[~np.isnan(values)], (0, 1)).all():
+            truth = np.array([_TRUTH.get(cell.lower(), np.nan) for cell in column.text[unreadable].tolist()])
+            # A lone "no" among numbers is a stray word, and so is a column that has only F for female.
+            if np.isfinite(truth).mean() >= 0.95 and unreadable.sum() > np.isfinite(values).sum():
+                values[unreadable], unreadable[unreadable.copy()] = truth, np.isnan(truth)
+        return values, unreadable
+
+    def _stray(self, column: Column, unreadable: Array, advice: str) -> StudyError:
+        assert column.text is not None
+        words = listing(map(repr, dict.fromkeys(cell[:40] for cell in column.text[unreadable][:100])), 3)
+        return StudyError(
+            f"{column.name!r} should hold numbers, but has {words} in {self._table.where(unreadable)}. {advice}"
+        )
+
+    def number(self, name: str) -> Variable:
+        column = self._table.columns[name]
+        values, unreadable = self._read(column)
+        if unreadable.any():
+            raise self._stray(column, unreadable, "Correct the cell, or leave it empty if it is missing.")
+        return Variable(values)
+
+    def covariate(self, name: str, categorical: bool) -> Variable:
+        """Numbers if most cells are numbers, and otherwise categories."""
+        column = self._table.columns[name]
+        if not categorical and column.levels is None:
+            values, unreadable = self._read(column)
+            codes = set(np.unique(values[np.isfinite(values)])) if column.value_labels else set()
+            labelled = len(codes) > 2 and codes <= column.value_labels.keys()
+            if not unreadable.any() and not labelled:
+                return Variable(values)
+            if not labelled and unreadable.sum() <= np.isfinite(values).sum():
+                raise self._stray(column, unreadable, "Correct the cell, or list the column in data.categorical.")
+        variable = self.label(name)
+        assert variable.levels is not None
+        count, example = len(variable.levels), str(variable.levels[0]) if len(variable.levels) else ""
+        require(
+            categorical or count < 5 or not _WITH_UNIT.fullmatch(example),
+            f"{name!r} holds text such as {example!r}. Remove the sign or unit to make it a number.",
+        )
+        require(
+            count <= limits.LEVELS and (categorical or count <= max(10, len(variable.values) / 2)),
+            f"{name!r} has {count:,} categories, such as {example!r}, for {len(variable.values):,} units; the limit "
+            f"is {limits.LEVELS}, or half the units. Turn it into numbers, merge categories, or leave it out.",
+        )
+        return variable
+
+    def label(self, name: str) -> Variable:
+        """Labels exactly as written, as whole numbers if they all are plain ones."""
+        column = self._table.columns[name]
+        codes, distinct = _factorize(column)
+        levels = set(distinct) - set(_NEVER_LABELS)
+        doubtful = levels & set(_PERHAPS_MISSING)
+        whole = all(_WHOLE.fullmatch(level) for level in levels - doubtful)
+        if whole:  # among plain numbers, NA is a missing number
+            ordered = sorted(levels - doubtful, key=int)
+        else:
+            ordered = [level for level in dict.fromkeys(column.levels or sorted(levels)) if level in levels]
+            if doubtful and column.levels is None:
+                warn(f"{listing(map(repr, sorted(doubtful)))} in {name!r} is kept as a label. Empty those cells if it means missing.")
+            if len({level.casefold() for level in levels}) < len(levels):
+                warn(f"Some labels in {name!r} differ only in letter case, and are kept apart. Respell them if they are the same.")
+        position = {level: float(index) for index, level in enumerate(ordered)}
+        values = np.array([position.get(cell, np.nan) for cell in distinct])[codes]
+        return Variable(values, np.array(ordered, dtype=np.int64 if whole else object))
+
+    def binary(self, name: str, treated: str | None, advice: str) -> tuple[Variable, str]:
+        """1 and 0, and how they were coded. Only 0/1 and truth words are understood without `treated`."""
+        column = self._table.columns[name]
+        codes, distinct = _factorize(column)
+        meanings = [_meaning(cell) for cell in distinct]
+        counts = pd.Series(np.bincount(codes), index=meanings).groupby(level=0).sum().drop("", errors="ignore")
+        kinds = counts.sort_values(ascending=False, kind="stable").index.tolist()
+        shown = {meaning: cell for cell, meaning in reversed(list(zip(distinct, meanings, strict=True)))}
+        if len(kinds) > 2:
+            rare = np.isin(meanings, kinds[2:])[codes]
+            raise StudyError(
+                f"{name!r} must be binary, but besides {shown[kinds[0]]!r} and {shown[kinds[1]]!r} it has "
+                f"{listing((repr(shown[kind][:40]) for kind in kinds[2:]), 3)} in {counted(rare.sum(), 'row')} "
+                f"({self._table.where(rare)}). Recode it to two values."
+            )
+        labelled = {_meaning(label): _spell(code) for code, label in column.value_labels.items()}
+        one = "1" if treated is None else _meaning(treated)
+        values = " and ".join(repr(shown[kind]) for kind in sorted(kinds))
+        if treated is None and labelled.keys() == {"0", "1"} and set(labelled.values()) >= set(kinds):
+            one = labelled["1"]  # codes that the file itself labels yes and no
+        elif treated is None:
+            require(set(kinds) <= {"0", "1"}, f"{name!r} holds {values}, and which means yes is never guessed. {advice}")
+        elif one not in kinds:
+            one = labelled.get(one, one)
+            require(one in kinds, f"data.treated={treated} does not occur in {name!r}, which holds {values}.")
+        coded = np.array([np.nan if meaning == "" else float(meaning == one) for meaning in meanings])[codes]
+        other = next((repr(shown[kind]) for kind in kinds if kind != one), "nothing")
+        return Variable(coded), f"{shown.get(one, one)!r} is treated and {other} untreated"
+
+
+def _meaning(cell: str) -> str:
+    """One spelling for all that mean the same in a binary column, and "" for a missing value."""
+    word = cell.strip().casefold()
+    if word in _TRUTH:
+        return _spell(_TRUTH[word])
+    if re.fullmatch(r"[+-]?\d+([.,]0*)?(e[+-]?0+)?", word):
+        return str(int(re.split("[.,e]", word)[0]))
+    return "" if word in MISSING - {"none"} else word

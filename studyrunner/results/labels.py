@@ -1,0 +1,42 @@
+"""The coordinates that results of every kind share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from studyrunner.analysis.effects import STATS
+
+LONG_NAMES = {
+    "stat": "statistic",
+    "bound": "end of the band",
+    "treatment": "own treatment",
+    "alpha": "mean probability of treatment in the cluster",
+    "policy": "distribution of alpha over clusters",
+    "cluster": "cluster",
+    "unit": "position among the table's rows, from 0",
+    "term": "term of the propensity model",
+    "covariate": "covariate",
+    "axis": "coordinate",
+    "target": "mean outcome, as treatment|alpha or treatment|policy",
+    "method": "method",
+}
+_SUFFIXES = {"_from": ", before", "_to": ", after", "_2": ", second of a pair"}
+
+
+def variable(dims: str | Sequence[str], values: Any, long_name: str) -> xr.Variable:
+    """A variable with its description."""
+    return xr.Variable(dims.split() if isinstance(dims, str) else dims, values, {"long_name": long_name})
+
+
+def labelled(variables: dict[str, xr.Variable], labels: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+    """A dataset with a coordinate for each of its dimensions that has labels. alpha_to takes alpha's."""
+    labels = {"stat": STATS, "bound": STATS[2:], "treatment": [0, 1]} | labels
+    coords = {}
+    for dim in dict.fromkeys(str(dim) for item in variables.values() for dim in item.dims):
+        suffix = next((suffix for suffix in _SUFFIXES if dim.endswith(suffix)), "")
+        base = dim.removesuffix(suffix)
+        if base in labels:
+            coords[dim] = variable([dim], np.asarray(labels[base]), LONG_NAMES[base] + _SUFFIXES.get(suffix, ""))
+    return xr.Dataset(variables, coords, attrs)

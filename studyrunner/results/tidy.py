@@ -1,0 +1,61 @@
+"""Results as tidy tables."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from studyrunner.analysis.effects import STATS
+
+KEYS = ("treatment", "alpha", "alpha_from", "alpha_to", "policy", "policy_from", "policy_to")
+
+
+def key_columns(dims: Sequence[Hashable], labels: Mapping[Any, Any]) -> pd.DataFrame:
+    """One row for each cell of an array with these dimensions, in C order."""
+    grids = np.meshgrid(*(np.asarray(labels[dim]) for dim in dims), indexing="ij")
+    return pd.DataFrame({dim: grid.ravel() for dim, grid in zip(dims, grids, strict=True)})
+
+
+def stacked(parts: Sequence[pd.DataFrame], columns: Sequence[str]) -> pd.DataFrame:
+    """Tables of different estimands as one, with empty cells for the keys that an estimand lacks."""
+    table = pd.concat(parts, ignore_index=True).reindex(columns=columns)
+    return table.astype({"treatment": "Int64"})
+
+
+def effects_table(results: xr.Dataset) -> pd.DataFrame:
+    """One row for each estimate of a run."""
+    parts = []
+    for name, values in results.data_vars.variables.items():
+        if values.dims[:1] == ("stat",):
+            stats = dict(zip(STATS, values.to_numpy().reshape(len(STATS), -1), strict=True))
+            parts.append(key_columns(values.dims[1:], results.variables).assign(estimand=name, **stats))
+    return stacked(parts, ["estimand", *KEYS, *STATS])
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula, behind an apostrophe. Negative numbers are left alone."""
+    if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return cell
+    try:
+        float(cell)
+    except ValueError:
+        return f"'{cell}"
+    return cell
+
+
+def _cell(value: Any) -> str:
+    text = str(_inert(value))
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
+
+
+def csv_lines(table: pd.DataFrame) -> list[str]:
+    """The header and rows. Each distinct value is formatted once, which is several times faster than pandas."""
+    columns = []
+    for name, series in table.items():
+        codes, distinct = pd.factorize(series)
+        spell = repr if series.dtype.kind == "f" else _cell
+        cells = np.array([*map(spell, distinct.tolist()), ""], dtype=object)
+        columns.append([_cell(name), *cells[codes]])
+    return [",".join(row) for row in zip(*columns, strict=True)]

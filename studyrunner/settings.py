@@ -1,0 +1,117 @@
+"""A study's config as checked, typed objects. Hydra's schema and `analyze` are both built from these."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+from studyrunner import limits
+from studyrunner.errors import require
+from studyrunner.plugin import Allocation, Clustering, Design, Estimator, FAlpha, Inference, Propensity
+from studyrunner.plugin.options import coerce
+from studyrunner.plugin.registry import Registry
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataSettings:
+    """The table, and which column is what."""
+
+    path: str | None = None
+    source: str | None = None
+    outcome: str | None = None
+    treatment: str | None = None
+    treated: str | None = None
+    covariates: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    cluster: str | None = None
+    longitude: str | None = None
+    latitude: str | None = None
+    x: str | None = None
+    y: str | None = None
+    missing: Literal["error", "drop"] = "error"
+    sheet: str | None = None
+    decimal: Literal["auto", "point", "comma"] = "auto"
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        require((self.longitude is None) == (self.latitude is None), "Set both data.longitude and data.latitude.")
+        require((self.x is None) == (self.y is None), "Set both data.x and data.y.")
+        require(self.x is None or self.longitude is None, "Set data.longitude and data.latitude or data.x and data.y, not both.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlphaSettings:
+    """The values of α: `values`, or else `points` between `quantiles` of observed coverage, plus `include`."""
+
+    values: tuple[float, ...] | None = None
+    points: int = 20
+    quantiles: tuple[float, float] = (0.2, 0.8)
+    include: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        given = [*(self.values or ()), *self.include]
+        require(self.values != (), "alpha.values is empty. List some values, or set it to null.")
+        require(all(0 <= alpha <= 1 for alpha in given), "alpha is a share treated: every value must be from 0 to 1.")
+        require(0 <= self.quantiles[0] <= self.quantiles[1] <= 1, "alpha.quantiles must be increasing, from 0 to 1.")
+        require(self.points >= 1, "alpha.points must be at least 1.")
+        count = len(self.values) if self.values else self.points + len(self.include)
+        require(count <= limits.ALPHA_POINTS, f"{count:,} values of alpha is over the limit of {limits.ALPHA_POINTS}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What an analysis and a simulation both have."""
+
+    data: DataSettings
+    clustering: Clustering
+    propensity: Propensity
+    allocation: Allocation
+    f_alpha: FAlpha
+    estimator: Estimator
+    inference: Inference
+    alpha: AlphaSettings
+    seed: int = 0
+    cluster_weights: Literal["equal", "size"] = "equal"
+
+    def __post_init__(self) -> None:
+        require(self.seed >= 0, "seed must not be negative.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnalysisSettings(Settings):
+    """One analysis. `ratios` stores ratio contrasts too; None does so for a binary outcome."""
+
+    ratios: bool | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """One method that a simulation compares. What it leaves out comes from the study."""
+
+    propensity: Propensity | None = None
+    true_propensity: bool = False
+    estimator: Estimator | None = None
+    inference: Inference | None = None
+
+    def __post_init__(self) -> None:
+        require(not (self.true_propensity and self.propensity), "A method takes propensity or true_propensity, not both.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulationSettings(Settings):
+    """One simulation study."""
+
+    design: Design
+    replicates: int = 200
+    methods: dict[str, Method] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(2 <= self.replicates <= limits.REPLICATES, f"replicates must be from 2 to {limits.REPLICATES:,}.")
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def build_settings(cls: type[S], config: Mapping[str, Any], registry: Registry) -> S:
+    """Check a plain config. Plugins come from the registry alone: no name in a config is ever imported."""
+    return coerce(cls, config, "", registry.find)

@@ -1,0 +1,36 @@
+"""From settings and a table to a results dataset: what `analyze` and `run` share."""
+
+import functools
+
+import xarray as xr
+
+from studyrunner.analysis.pipeline import run_analysis, single_threaded
+from studyrunner.intake.files import data_sha256, read_table
+from studyrunner.intake.units import Intake, take_in
+from studyrunner.messages import collect_warnings
+from studyrunner.plugin.options import Role, data_needs
+from studyrunner.plugin.registry import Registry
+from studyrunner.results.dataset import build_dataset, wants_ratios
+from studyrunner.results.provenance import attributes
+from studyrunner.settings import AnalysisSettings, DataSettings, Settings
+
+
+def read_data(settings: Settings) -> tuple[Intake, str]:
+    """The study's data file, checked, and its SHA-256."""
+    sha256 = data_sha256(settings.data)
+    return _read_once(settings.data, tuple(data_needs(settings)), sha256), sha256
+
+
+@functools.lru_cache(maxsize=2)
+def _read_once(data: DataSettings, needs: tuple[tuple[Role, str], ...], sha256: str) -> Intake:
+    """The jobs of a sweep mostly read the same columns of the same file."""
+    return take_in(functools.partial(read_table, data), data, needs)
+
+
+def analyze_intake(intake: Intake, sha256: str, settings: AnalysisSettings, registry: Registry) -> xr.Dataset:
+    """Run the analysis and label its results."""
+    with collect_warnings() as warnings, single_threaded():
+        analysis = run_analysis(intake.units, settings)
+        ratios = wants_ratios(analysis, settings.ratios)
+    attrs = attributes("run", settings, registry, sha256, intake.notes, [*intake.warnings, *warnings])
+    return build_dataset(analysis, intake, ratios, attrs)
