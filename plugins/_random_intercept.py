@@ -39,7 +39,9 @@ def _accurate_rule(sd: float) -> tuple[Array, Array]:
     return _hermite(min(math.ceil(4 + 7 * abs(sd) + 6 * sd**2), 300))
 
 
-def _mode(clusters: Clusters, treated: Array, predictor: Array, sd: float, tolerance: float) -> tuple[Array, Array]:
+def _mode(
+    clusters: Clusters, treated: Array, predictor: Array, sd: float, tolerance: float
+) -> tuple[Array, Array]:
     """The most likely u in each cluster, and the curvature of its log posterior near there."""
     curvature = np.ones(len(clusters))
 
@@ -54,7 +56,13 @@ def _mode(clusters: Clusters, treated: Array, predictor: Array, sd: float, toler
 
 
 def _posterior(
-    clusters: Clusters, treatment: Array, predictor: Array, sd: float, centre: Array, scale: Array, rule: tuple
+    clusters: Clusters,
+    treatment: Array,
+    predictor: Array,
+    sd: float,
+    centre: Array,
+    scale: Array,
+    rule: tuple,
 ) -> _Posterior:
     x, log_weight = rule
     nodes = centre[:, None] + scale[:, None] * x
@@ -144,7 +152,9 @@ class RandomIntercept:
         """Takes unit values (n, Q) to their products with each column, summed by cluster: (N·p, Q)."""
         n, p = self.matrix.shape
         rows = (self.clusters.of_unit[:, None] * p + np.arange(p)).ravel()
-        return sparse.csc_array((self.matrix.ravel(), rows, np.arange(n + 1) * p), (len(self.clusters) * p, n))
+        return sparse.csc_array(
+            (self.matrix.ravel(), rows, np.arange(n + 1) * p), (len(self.clusters) * p, n)
+        )
 
     def derivatives(self, parameters: Array, counts: Array, points: int | None) -> Derivatives:
         """With so many quadrature points: 1 is the Laplace approximation, None the accurate integral."""

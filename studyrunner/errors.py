@@ -1,7 +1,9 @@
 """The one error and the one warning that users see, and the phrases they are built from."""
 
 import difflib
+import traceback
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class StudyError(ValueError):
@@ -36,5 +38,16 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> StudyError:
     close = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
     if close:
         return StudyError(f"Unknown {what} {name!r}. Did you mean {by_case[close[0]]!r}?")
-    choices = f"Choose from: {listing(by_case.values(), 20)}." if by_case else "There are none to choose from."
+    choices = (
+        f"Choose from: {listing(by_case.values(), 20)}." if by_case else "There are none to choose from."
+    )
     return StudyError(f"Unknown {what} {name!r}. {choices}")
+
+
+def describe(error: BaseException) -> str:
+    """One line for an error. For a bug it says where, preferring a plugin's file to a library's."""
+    if isinstance(error, StudyError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)
+    frame = next((frame for frame in reversed(frames) if "plugins" in Path(frame.filename).parts), frames[-1])
+    return f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"

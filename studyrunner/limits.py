@@ -11,4 +11,4 @@ WEIGHT_CELLS = 500_000_000  # units × (alpha points + policy points)
 COUNTED_CLUSTER = 1_000  # units in a cluster whose distribution of treated neighbours is needed
 JOBS = 5_000
 REPLICATES = 100_000
-SIMULATION_CELLS = 100_000_000  # replicates × methods × estimands
+SIMULATION_CELLS = 50_000_000  # replicates × methods × estimands

@@ -56,7 +56,9 @@ def _approximate_posterior(factor: Array, signed: Array, sd: float) -> tuple[Arr
         # The posterior of the unit's effect without its own stand-in, and then with its true likelihood.
         left = 1 - precision * variance
         cavity_variance, cavity_mean = variance / left, (centre @ factor.T - shift * variance) / left
-        p = expit(np.maximum(signed + cavity_mean, -100)[..., None] + np.sqrt(cavity_variance)[..., None] * nodes)
+        p = expit(
+            np.maximum(signed + cavity_mean, -100)[..., None] + np.sqrt(cavity_variance)[..., None] * nodes
+        )
         total, miss = p @ mass, p * (1 - p)
         slope = miss @ mass / total
         curvature = np.clip(slope**2 - (miss * (1 - 2 * p)) @ mass / total, 0, 0.9 / cavity_variance)

@@ -26,5 +26,9 @@ class Table(Design):
             return data.outcome[units] + self.direct * own + (self.spillover + self.interaction * own) * share
 
         return Population(
-            sample=data, propensity=propensity, outcome=outcome, linear=True, resample_clusters=self.resample_clusters
+            sample=data,
+            propensity=propensity,
+            outcome=outcome,
+            linear=True,
+            resample_clusters=self.resample_clusters,
         )

@@ -38,7 +38,9 @@ class DoublyRobust(Estimator):
             "estimator.family=logistic needs an outcome from 0 to 1. Use estimator.family=linear.",
         )
         regression = LogisticOutcome if logistic else LinearOutcome
-        return _DoublyRobustModel(sample, weights, regression(sample, sample.design(self.formula), weights.counterfactual))
+        return _DoublyRobustModel(
+            sample, weights, regression(sample, sample.design(self.formula), weights.counterfactual)
+        )
 
 
 class _DoublyRobustModel(EstimatorModel):

@@ -5,7 +5,9 @@ import numpy as np
 from studyrunner.plugin import Array, Estimation, Linearization
 
 
-def propensity_effect(estimation: Estimation, linear: Linearization, outer_product: bool) -> tuple[Array, Array]:
+def propensity_effect(
+    estimation: Estimation, linear: Linearization, outer_product: bool
+) -> tuple[Array, Array]:
     """Each cluster's first-order effect on the estimates through the parameters, (N, 3, K); and on its own log f.
 
     The information is the scores' outer product, or else minus the Hessian.

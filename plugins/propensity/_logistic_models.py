@@ -83,7 +83,9 @@ class LogitModel(PropensityModel):
             warn(f"were separated by {', '.join(terms)} and used the limiting propensities")
         slopes = optimum.flat[: self.matrix.shape[1]]
         if slopes.size and np.abs(slopes).max() > 1e-3:
-            warn(f"lost the variation in {', '.join(self.basis.terms_along(slopes))} and were fitted without it")
+            warn(
+                f"lost the variation in {', '.join(self.basis.terms_along(slopes))} and were fitted without it"
+            )
         return parameters
 
     def summary(self, parameters: Array) -> PropensitySummary:

@@ -55,7 +55,10 @@ class Known(Propensity):
             intercept = slopes.pop("Intercept", 0.0)
             delta = covariates.arrange(slopes, "propensity.coefficients")
         else:
-            intercept, delta = given[0], covariates.arrange(given[1:], "After the intercept, propensity.coefficients")
+            intercept, delta = (
+                given[0],
+                covariates.arrange(given[1:], "After the intercept, propensity.coefficients"),
+            )
         named = {"Intercept": intercept} | dict(zip(covariates.terms, delta.tolist(), strict=True))
         summary = PropensitySummary(coefficients=named, sd=self.sd, covariates=covariates)
         return _KnownModel(sample, intercept + covariates.values @ delta, summary)

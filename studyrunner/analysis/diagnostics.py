@@ -41,7 +41,9 @@ def diagnose(model: EstimatorModel, estimator: Estimator, targets: Targets) -> D
     before, after = _balance(sample, weights, targets)
     diagnostics = Diagnostics(
         mean_weight=mean_weight,
-        effective_clusters=np.divide(1, concentration, out=np.zeros(mean_weight.shape), where=concentration > 0),
+        effective_clusters=np.divide(
+            1, concentration, out=np.zeros(mean_weight.shape), where=concentration > 0
+        ),
         largest_weight_share=carried.max(axis=0),
         constant_outcome=targets.report(constant),
         numerical_error=_numerical_error(model, targets),
@@ -76,7 +78,9 @@ def _balance(sample: Sample, weights: Weights, targets: Targets) -> tuple[Array,
 
 
 def _warn_of_weights(diagnostics: Diagnostics, targets: Targets, n_clusters: int, level: float) -> None:
-    places = [f"at alpha = {alpha:.3g}" for alpha in targets.grid] + [f"under {name!r}" for name in targets.policies]
+    places = [f"at alpha = {alpha:.3g}" for alpha in targets.grid] + [
+        f"under {name!r}" for name in targets.policies
+    ]
 
     def place(position: np.intp) -> str:
         treatment, target = divmod(int(position), len(places))

@@ -49,13 +49,19 @@ class _WithStratumShares(EstimatorModel):
 
 
 def estimate(
-    propensity: FittedPropensity, model: EstimatorModel, inference: Inference, targets: Targets, rng: np.random.Generator
+    propensity: FittedPropensity,
+    model: EstimatorModel,
+    inference: Inference,
+    targets: Targets,
+    rng: np.random.Generator,
 ) -> Estimates:
     """Estimates on the grid and under the policies."""
     stratified, size = targets.members.shape[1] > 1, len(targets.alpha)
     estimation = Estimation(propensity, _WithStratumShares(model, targets) if stratified else model)
     point = estimation.estimate
-    require(np.isfinite(point).all(), "The estimator returned values that are not finite. Try estimator=hajek.")
+    require(
+        np.isfinite(point).all(), "The estimator returned values that are not finite. Try estimator=hajek."
+    )
     uncertainty = inference.uncertainty(estimation, rng)
     for trouble, count in estimation.troubles.most_common(5):
         warn(f"{count} of {estimation.resamples} resamples {trouble.rstrip('.')}.")

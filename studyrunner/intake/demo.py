@@ -22,7 +22,11 @@ def demo_frame() -> pd.DataFrame:
     n, site = villages.n_units, np.arange(len(villages))
     centres = 40.0 * np.column_stack([site % 15, site // 15]) + rng.uniform(-8, 8, (len(villages), 2))
     x, y = (villages.expand(centres) + rng.normal(0, 3, (n, 2))).T
-    age, income, east = rng.normal(45, 12, n).round(), rng.normal(30, 8, n).round(1), villages.expand(centres[:, 0] > 300)
+    age, income, east = (
+        rng.normal(45, 12, n).round(),
+        rng.normal(30, 8, n).round(1),
+        villages.expand(centres[:, 0] > 300),
+    )
     uptake = -0.6 + 0.03 * (age - 45) + 0.04 * (income - 30) + 0.3 * east
     treated = 1.0 * (rng.random(n) < expit(uptake + villages.expand(rng.normal(0, 0.7, len(villages)))))
     baseline = 14 + 0.08 * (age - 45) + 0.05 * (income - 30) + 0.8 * east + rng.normal(0, 1.5, n)

@@ -89,7 +89,9 @@ class VariableReader:
             if not unreadable.any() and not labelled:
                 return Variable(values)
             if not labelled and unreadable.sum() <= np.isfinite(values).sum():
-                raise self._stray(column, unreadable, "Correct the cell, or list the column in data.categorical.")
+                raise self._stray(
+                    column, unreadable, "Correct the cell, or list the column in data.categorical."
+                )
         variable = self.label(name)
         assert variable.levels is not None
         count, example = len(variable.levels), str(variable.levels[0]) if len(variable.levels) else ""
@@ -116,9 +118,13 @@ class VariableReader:
         else:
             ordered = [level for level in dict.fromkeys(column.levels or sorted(levels)) if level in levels]
             if doubtful and column.levels is None:
-                warn(f"{listing(map(repr, sorted(doubtful)))} in {name!r} is kept as a label. Empty those cells if it means missing.")
+                warn(
+                    f"{listing(map(repr, sorted(doubtful)))} in {name!r} is kept as a label. Empty those cells if it means missing."
+                )
             if len({level.casefold() for level in levels}) < len(levels):
-                warn(f"Some labels in {name!r} differ only in letter case, and are kept apart. Respell them if they are the same.")
+                warn(
+                    f"Some labels in {name!r} differ only in letter case, and are kept apart. Respell them if they are the same."
+                )
         position = {level: float(index) for index, level in enumerate(ordered)}
         values = np.array([position.get(cell, np.nan) for cell in distinct])[codes]
         return Variable(values, np.array(ordered, dtype=np.int64 if whole else object))
@@ -128,7 +134,9 @@ class VariableReader:
         column = self._table.columns[name]
         codes, distinct = _factorize(column)
         meanings = [_meaning(cell) for cell in distinct]
-        counts = pd.Series(np.bincount(codes), index=meanings).groupby(level=0).sum().drop("", errors="ignore")
+        counts = (
+            pd.Series(np.bincount(codes), index=meanings).groupby(level=0).sum().drop("", errors="ignore")
+        )
         kinds = counts.sort_values(ascending=False, kind="stable").index.tolist()
         shown = {meaning: cell for cell, meaning in reversed(list(zip(distinct, meanings, strict=True)))}
         if len(kinds) > 2:
@@ -144,7 +152,10 @@ class VariableReader:
         if treated is None and labelled.keys() == {"0", "1"} and set(labelled.values()) >= set(kinds):
             one = labelled["1"]  # codes that the file itself labels yes and no
         elif treated is None:
-            require(set(kinds) <= {"0", "1"}, f"{name!r} holds {values}, and which means yes is never guessed. {advice}")
+            require(
+                set(kinds) <= {"0", "1"},
+                f"{name!r} holds {values}, and which means yes is never guessed. {advice}",
+            )
         elif one not in kinds:
             one = labelled.get(one, one)
             require(one in kinds, f"data.treated={treated} does not occur in {name!r}, which holds {values}.")

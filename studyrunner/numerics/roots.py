@@ -31,7 +31,9 @@ def solve_increasing(
                 return x - step
             lower, upper = np.where(value < 0, x, lower), np.where(value > 0, x, upper)
             proposal = x - step
-            trusted = (size <= tolerance) | ((proposal >= lower) & (proposal <= upper) & (size < previous / 2))
+            trusted = (size <= tolerance) | (
+                (proposal >= lower) & (proposal <= upper) & (size < previous / 2)
+            )
             if not trusted.all():
                 proposal = np.where(trusted, proposal, (lower + upper) / 2)
                 size = np.abs(proposal - x)

@@ -67,7 +67,9 @@ def role_of(annotation: Any) -> Role | None:
 
 def is_text(annotation: Any) -> bool:
     """Whether the option takes free text: a name, a path or a formula."""
-    return all(member is str or getattr(member, "__origin__", None) is str for member in alternatives(annotation))
+    return all(
+        member is str or getattr(member, "__origin__", None) is str for member in alternatives(annotation)
+    )
 
 
 def is_text_list(annotation: Any) -> bool:

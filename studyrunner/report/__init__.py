@@ -1,0 +1,1 @@
+"""Reports, figures and summaries. They read stored results and nothing else."""

@@ -1,5 +1,6 @@
 """Results as tidy tables."""
 
+import json
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -34,20 +35,14 @@ def effects_table(results: xr.Dataset) -> pd.DataFrame:
     return stacked(parts, ["estimand", *KEYS, *STATS])
 
 
-def _inert(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula, behind an apostrophe. Negative numbers are left alone."""
-    if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return cell
-    try:
-        float(cell)
-    except ValueError:
-        return f"'{cell}"
-    return cell
-
-
-def _cell(value: Any) -> str:
-    text = str(_inert(value))
-    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
+def csv_cell(value: Any) -> str:
+    """A value as one cell on one line. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    if not isinstance(value, str):
+        value = "" if value is None else json.dumps(value, ensure_ascii=False)
+    elif value.lstrip().startswith(("=", "+", "-", "@")):
+        value = f"'{value}"
+    text = " ".join(value.splitlines())
+    return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
 
 
 def csv_lines(table: pd.DataFrame) -> list[str]:
@@ -55,7 +50,7 @@ def csv_lines(table: pd.DataFrame) -> list[str]:
     columns = []
     for name, series in table.items():
         codes, distinct = pd.factorize(series)
-        spell = repr if series.dtype.kind == "f" else _cell
+        spell = repr if series.dtype.kind == "f" else csv_cell
         cells = np.array([*map(spell, distinct.tolist()), ""], dtype=object)
-        columns.append([_cell(name), *cells[codes]])
+        columns.append([csv_cell(name), *cells[codes]])
     return [",".join(row) for row in zip(*columns, strict=True)]

@@ -1,0 +1,1 @@
+"""Studies from configs: Hydra composes and launches, and results land in folders."""

@@ -1,0 +1,7 @@
+defaults:
+  - run_schema
+  - shared
+  - study: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+  - _self_

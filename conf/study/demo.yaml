@@ -1,0 +1,18 @@
+# @package _global_
+defaults:
+  - override /f_alpha: quantile_shift
+  - _self_
+
+title: Vaccination in 150 villages (synthetic data)
+
+data:
+  path: synthetic:demo
+  outcome: illness
+  treatment: vaccinated
+  covariates: [age, income, region]
+  cluster: village
+  x: x
+  y: y
+
+alpha:
+  include: [0.25, 0.5]

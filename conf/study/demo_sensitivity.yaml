@@ -1,0 +1,18 @@
+# @package _global_
+defaults:
+  - demo
+  - _self_
+
+title: Sensitivity of the vaccination study (synthetic data)
+
+scenarios:
+  base: {}
+  ward_150: {clustering: ward, clustering.n_clusters: 150}
+  ward_75: {clustering: ward, clustering.n_clusters: 75}
+  no_random_intercept: {propensity: logit}
+  no_covariates: {propensity.formula: "1"}
+  bernoulli: {allocation: bernoulli}
+  spatial: {allocation: spatial, allocation.sd: 0.7, allocation.range: 5}
+  doubly_robust: {estimator: doubly_robust}
+  ipw: {estimator: ipw}
+  sandwich: {inference: sandwich}

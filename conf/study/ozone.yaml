@@ -1,0 +1,17 @@
+# @package _global_
+# The analysis of Papadogeorgou, Mealli and Zigler (arXiv:1711.01280), with their method pinned.
+defaults:
+  - /power_plants
+  - override /clustering: ward50
+  - override /propensity: laplace
+  - override /allocation: independent_logit
+  - override /f_alpha: quantile_shift
+  - override /estimator: ipw
+  - override /inference: sandwich
+  - _self_
+
+title: Emission controls at power plants
+
+alpha:
+  points: 40
+  include: [0.1, 0.4]

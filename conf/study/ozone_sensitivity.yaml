@@ -1,0 +1,26 @@
+# @package _global_
+defaults:
+  - ozone
+  - _self_
+
+title: Sensitivity of the power plant study
+
+scenarios:
+  # The paper's own.
+  paper: {}
+  ward_30: {clustering.n_clusters: 30}
+  ward_70: {clustering.n_clusters: 70}
+  complete_50: {clustering: complete, clustering.n_clusters: 50}
+  # Other allocations.
+  bernoulli: {allocation: bernoulli}
+  cluster_effect: {allocation: cluster_effect, allocation.sd: 1}
+  spatial: {allocation: spatial, allocation.sd: 1, allocation.range: 100}
+  # Other propensity models.
+  quadrature_fit: {propensity: mixed_logit}
+  no_random_intercept: {propensity: logit}
+  # Other intervals and estimators.
+  ipw_jackknife: {inference: jackknife}
+  ipw_bootstrap: {inference: bootstrap}
+  hajek_sandwich: {estimator: hajek}
+  hajek_jackknife: {estimator: hajek, inference: jackknife}
+  doubly_robust_jackknife: {estimator: doubly_robust, inference: jackknife}

@@ -1,0 +1,69 @@
+"""`studyrunner run` and `studyrunner simulate`, which take Hydra's flags and overrides."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from hydra._internal.utils import get_args_parser
+
+from studyrunner.cli.terminal import print_results, progress_shown, tell
+from studyrunner.errors import require
+from studyrunner.plugin.registry import current_registry
+from studyrunner.report.sensitivity import failures
+from studyrunner.runner.composer import Composer
+from studyrunner.runner.execute import execute, missing_jobs
+from studyrunner.runner.launch import HydraLauncher
+from studyrunner.runner.overrides import parse, respell
+from studyrunner.runner.planner import Planner
+
+
+def main(command: str, arguments: Sequence[str]) -> int:
+    parser = get_args_parser()
+    parser.prog = f"studyrunner {command}"
+    options = parser.parse_intermixed_args(arguments)
+    require(options.experimental_rerun is None, "Use studyrunner reproduce DIR to run a stored study again.")
+    folders = [Path(folder).resolve() for folder in (options.config_path, options.config_dir) if folder]
+    composer = Composer(command, current_registry(), folders, options.config_name)
+    if options.help or options.hydra_help or options.cfg or options.info or options.shell_completion:
+        _show(composer, parser, options)
+        return 0
+
+    planner = Planner(command, composer, options.overrides, options.multirun)
+    plan = planner.plan()
+    for problem in composer.registry.problems():
+        tell("Warning", problem)
+    missing = missing_jobs(plan)
+    if plan.sweep:
+        print(f"Jobs: {len(missing)} to run, {len(plan.jobs) - len(missing)} already done.", flush=True)
+    elif not missing:
+        print("Already done: the config, data and plugin code are unchanged.")
+    launcher = HydraLauncher(composer, planner.config, plan) if plan.sweep else None
+    with progress_shown():
+        results = execute(plan, missing, launcher)
+    print_results(results)
+    print(f"Results: {plan.output}", flush=True)
+    if plan.report:
+        from studyrunner.report.page import write_report  # matplotlib is slow to import
+
+        print(f"Report: {write_report(results, plan.output)}")
+    return int(plan.sweep and bool(failures(results)))
+
+
+def _show(composer: Composer, parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
+    """Hydra's flags that print something and run nothing."""
+    hydra, name = composer.hydra, composer.config_name
+    if options.shell_completion:
+        hydra.shell_completion(name, options.overrides)
+        return
+    options.overrides = [respell(text, False, composer.registry) for text in options.overrides]
+    for text in options.overrides:
+        parse(text, composer.parser)
+    composer.compose(options.overrides)  # for its short errors
+    if options.help:
+        hydra.app_help(name, parser, options)
+    elif options.hydra_help:
+        hydra.hydra_help(name, parser, options)
+    elif options.cfg:
+        hydra.show_cfg(name, options.overrides, options.cfg, options.package, options.resolve)
+    else:
+        hydra.show_info(options.info, name, options.overrides)

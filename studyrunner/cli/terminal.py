@@ -1,0 +1,123 @@
+"""What commands print: results on standard output; warnings, failures and progress on standard error."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+from rich.cells import cell_len
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from studyrunner.errors import counted
+from studyrunner.messages import track_progress
+from studyrunner.report import sensitivity
+from studyrunner.report.headline import level_text, main_rows, stored
+from studyrunner.report.methods import method_names
+from studyrunner.report.simulation_table import coverage_table
+
+_MOST_RUNS = 30
+
+
+def tell(prefix: str, message: str) -> None:
+    sys.stdout.flush()
+    print(f"{prefix}: {message}", file=sys.stderr)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    """Aligned columns, text to the left and numbers to the right. Nothing is wrapped or cut short."""
+    lines = [header, *rows]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    print()
+    for line in (header, ["-" * width for width in widths], *lines[1:]):
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        cells = (
+            cell + gap if k < text_columns else gap + cell
+            for k, (cell, gap) in enumerate(zip(line, gaps, strict=True))
+        )
+        print("  ".join(cells).rstrip())
+    print()
+
+
+@contextmanager
+def progress_shown() -> Iterator[None]:
+    """Bars on a terminal. In a log, a line every few seconds, and one at the end for jobs and replicates."""
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+
+    def bar(items: Iterable[Any], label: str, total: int) -> Iterator[Any]:
+        task = bars.add_task(label, total=total, visible=total > 0)
+        try:
+            for item in items:
+                yield item
+                bars.advance(task)
+        finally:
+            bars.remove_task(task)
+
+    def lines(items: Iterable[Any], label: str, total: int) -> Iterator[Any]:
+        last = time.monotonic()
+        for done, item in enumerate(items, 1):
+            yield item
+            if time.monotonic() - last > 5 or (done == total and label in ("Jobs", "Replicates")):
+                print(f"{label}: {done}/{total}", file=sys.stderr)
+                last = time.monotonic()
+
+    bars = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    if console.is_terminal:
+        with bars, track_progress(bar):
+            yield
+    else:
+        with track_progress(lines):
+            yield
+
+
+def print_results(results: xr.Dataset) -> None:
+    """The short summary of a run, a simulation or a sweep."""
+    print(results.attrs["title"])
+    if results.attrs["kind"] == "sweep":
+        _print_sweep(results)
+        return
+    print(*stored(results, "data_notes"), sep="\n")
+    if results.attrs["kind"] == "run":
+        print(
+            f"{results.sizes['unit']:,} units in {results.sizes['cluster']:,} clusters; {method_names(results)}"
+        )
+        alpha = results["alpha"].to_numpy()
+        print(
+            f"α, the mean probability of treatment: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]"
+        )
+        rows = [[row.effect, row.where, *row.cells()] for row in main_rows(results)]
+        print_table(["Effect", "At", "Estimate", f"{level_text(results)} interval"], rows, 2)
+    else:
+        print(f"Coverage (%) in {results.sizes['replicate']} replicates, as a range over α:")
+        print_table(*coverage_table(results))
+    for message in stored(results, "warnings"):
+        tell("Warning", message)
+
+
+def _print_sweep(sweep: xr.Dataset) -> None:
+    found = [] if "failure" in sweep else sensitivity.specifications(sweep)
+    runs = {item.number: item.results for item in found} or sensitivity.finished_runs(sweep)
+    for note in dict.fromkeys(note for run in runs.values() for note in stored(run, "data_notes")):
+        print(note)
+    if found:
+        print(f"Headline effect: {sensitivity.headline_name(found)}")
+        rows = [
+            [item.label, *item.headline.cells(), str(len(stored(item.results, "warnings")))] for item in found
+        ]
+        more = [[f"and {len(rows) - _MOST_RUNS} more", "", "", ""]] * (len(rows) > _MOST_RUNS)
+        print_table(["Run", "Estimate", "Interval", "Warnings"], rows[:_MOST_RUNS] + more)
+        print(*sensitivity.statement(found), "", sep="\n")
+    else:
+        for number, run in runs.items():
+            print(f"Coverage (%) for {sweep['label'].values[number]}, as a range over α:")
+            print_table(*coverage_table(run))
+    warned = sensitivity.warnings_by_frequency(sweep, runs)
+    for message, labels in warned[:4]:
+        tell(f"Warning ({labels[0]}{f' and {len(labels) - 1} more' * (len(labels) > 1)})", message)
+    if len(warned) > 4:
+        tell("Warning", f"{len(warned) - 4} more are in the report and in sweep.nc.")
+    for label, cause in sensitivity.failures(sweep):
+        tell(f"Failed ({label})", cause)

@@ -1,0 +1,36 @@
+"""The report's figures, as functions from a results dataset to a matplotlib Figure."""
+
+from studyrunner.report.run_figures import (
+    balance,
+    cluster_map,
+    coverage,
+    direct_effect,
+    effective_clusters,
+    indirect_effect,
+    indirect_surface,
+    mean_outcome,
+    mean_weight,
+)
+from studyrunner.report.simulation_figures import (
+    coverage_by_alpha,
+    estimate_against_truth,
+    variance_calibration,
+)
+from studyrunner.report.sweep_figures import curves_by_run, specification_curve
+
+__all__ = [
+    "balance",
+    "cluster_map",
+    "coverage",
+    "coverage_by_alpha",
+    "curves_by_run",
+    "direct_effect",
+    "effective_clusters",
+    "estimate_against_truth",
+    "indirect_effect",
+    "indirect_surface",
+    "mean_outcome",
+    "mean_weight",
+    "specification_curve",
+    "variance_calibration",
+]

@@ -1,0 +1,48 @@
+"""What all figures share. Figures are made without pyplot, so they need no screen and leave no global state."""
+
+import textwrap
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+#: Okabe and Ito's colours, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+GREY = "#666666"
+ALPHA_LABEL = "α, mean probability of treatment"
+
+
+def colour(position: int) -> str:
+    return COLOURS[position % len(COLOURS)]
+
+
+def plain(text: object, width: int = 40, lines: int = 2) -> str:
+    """A user's label, wrapped, and with dollar signs that matplotlib will not read as mathematics."""
+    wrapped = textwrap.wrap(str(text), width)
+    shown = "\n".join(wrapped[:lines]) + ("…" if len(wrapped) > lines else "")
+    return shown.replace("$", r"\$").replace(
+        "_", " _", shown.startswith("_")
+    )  # legends hide labels that start with _
+
+
+def tidy(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+    return axes
+
+
+def panel(title: str, x_label: str, y_label: str, height: float = 3.8) -> tuple[Figure, Axes]:
+    """A figure with one pair of axes, narrow enough to read on a phone."""
+    figure = Figure(figsize=(5.2, height), layout="constrained")
+    axes = tidy(figure.subplots())
+    figure.suptitle(title, fontsize=11)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    return figure, axes
+
+
+def legend(figure: Figure, columns: int = 2) -> None:
+    """Below the axes, where it hides no data."""
+    figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+
+
+def zero_line(axes: Axes) -> None:
+    axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)

@@ -1,0 +1,190 @@
+"""report.html and its figure files."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from studyrunner import figures
+from studyrunner.report import sensitivity
+from studyrunner.report.headline import anchors, direct_row, level_text, main_rows, stored
+from studyrunner.report.methods import run_methods, simulation_methods
+from studyrunner.report.simulation_table import coverage_table, families
+from studyrunner.report.sweep_figures import draw_curves, draw_specification_curve
+from studyrunner.results.performance import summary_table
+from studyrunner.results.storage import atomic, write_lines
+
+Page = tuple[str, dict[str, Any], dict[str, Figure]]  # the template, its values, and the figures by name
+
+
+def write_report(results: xr.Dataset, folder: Path) -> Path:
+    """Write report.html, which holds its own images, and each figure as PNG and PDF. Returns the page's path."""
+    kind = results.attrs["kind"]
+    template, values, drawn = {"run": _run, "sweep": _sweep, "simulation": _simulation}[kind](results)
+    images = {name: _save(figure, folder / "figures" / name) for name, figure in drawn.items()}
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("studyrunner.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template(template).render(
+        title=results.attrs.get("title", "Study"), images=images, **values
+    )
+    write_lines(folder / "report.html", [page])
+    return folder / "report.html"
+
+
+def _save(figure: Figure, stem: Path) -> str:
+    """Write both files, and return the PNG in base 64."""
+    png, pdf = io.BytesIO(), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text still spells the label
+        figure.savefig(png, format="png", dpi=170)
+        figure.set_layout_engine("none")  # laid out already
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    for ending, content in ((".png", png), (".pdf", pdf)):
+        with atomic(stem.with_suffix(ending)) as temporary:
+            temporary.write_bytes(content.getvalue())
+    return base64.b64encode(png.getvalue()).decode()
+
+
+def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
+    """What one run or many were made from. The config shown is the first run's."""
+    found: dict[str, Any] = {"notes": {}, "data": {}, "plugins": {}, "versions": {}, "config": ""}
+    for run in runs:
+        config = stored(run, "config")
+        found["notes"] |= dict.fromkeys(stored(run, "data_notes"))
+        if run.attrs["data_sha256"]:
+            found["data"][Path(config["data"]["path"] or "data frame").name] = run.attrs["data_sha256"]
+        found["plugins"] |= stored(run, "plugins")
+        found["versions"] |= stored(run, "versions")
+        lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in config.items())
+        found["config"] = found["config"] or "\n".join(lines)
+    return found | {"synthetic": [note for note in found["notes"] if note.startswith("SYNTHETIC")]}
+
+
+def _run(results: xr.Dataset) -> Page:
+    names = ["mean_outcome", "direct_effect", "coverage", "mean_weight", "effective_clusters"]
+    names += ["indirect_effect", "indirect_surface"] * (results.sizes["alpha"] > 1)
+    names += ["cluster_map"] * ("unit_location" in results) + ["balance"] * ("balance_before" in results)
+    terms = results["term"].to_numpy().tolist() if "term" in results else []
+    columns = [
+        results[name].to_numpy()
+        for name in ("propensity_coefficient", "propensity_coefficient_se")
+        if name in results
+    ]
+    values = {
+        "data": stored(results, "config")["data"],
+        "sizes": results.sizes,
+        "level": level_text(results),
+        "rows": [[row.effect, row.where, *row.cells()] for row in main_rows(results)],
+        "warnings": stored(results, "warnings"),
+        "propensity_header": ["Term", "Coefficient", "Standard error"][: 1 + len(columns)],
+        "propensity": [[term, *(f"{column[k]:.4g}" for column in columns)] for k, term in enumerate(terms)],
+        "sd": float(results["propensity_sd"]),
+        "diagnostics": _diagnostics(results),
+        "methods": run_methods(results),
+        "provenance": _provenance([results]),
+    }
+    return "run.html", values, {name: getattr(figures, name)(results) for name in names}
+
+
+def _diagnostics(results: xr.Dataset) -> list[list[str]]:
+    def span(name: str, form: str) -> str:
+        return f"{float(results[name].min()):{form}} to {float(results[name].max()):{form}}"
+
+    def largest(name: str) -> str:
+        value, scale = (float(np.abs(results[key].to_numpy()).max()) for key in (name, "mean_outcome"))
+        return f"{value:.2g}" if value > 1e-12 * scale else "0"
+
+    return [
+        ["Mean weight", span("mean_weight", ".3g")],
+        ["Effective number of clusters", span("effective_clusters", ".1f")],
+        ["Largest cluster's share of the weight", span("largest_weight_share", ".1%")],
+        ["Largest direct effect for a constant outcome", largest("constant_direct")],
+        ["Largest indirect effect for a constant outcome", largest("constant_indirect")],
+        ["Largest error from numerical integration", largest("numerical_error")],
+        ["Resamples that failed", f"{int(results['failed_resamples'])} of {int(results['resamples'])}"],
+    ]
+
+
+def _sweep(sweep: xr.Dataset) -> Page:
+    simulations = "failure" in sweep
+    found = [] if simulations else sensitivity.specifications(sweep)
+    runs = sensitivity.finished_runs(sweep) if simulations else {item.number: item.results for item in found}
+    labels = sweep["label"].to_numpy().tolist()
+    warned = sensitivity.warnings_by_frequency(sweep, runs)
+    values: dict[str, Any] = {
+        "count": len(labels),
+        "failures": sensitivity.failures(sweep),
+        "warned": warned,
+        "runs_warned": len({label for _, own in warned for label in own}),
+        "provenance": _provenance(runs.values()),
+        "simulations": {labels[number]: coverage_table(run) for number, run in runs.items() if simulations},
+        "rows": [],
+    }
+    if not found:
+        return "sweep.html", values, {}
+    for item in found:
+        direct = direct_row(item.results, anchors(item.results)[0])
+        own = len(stored(item.results, "warnings"))
+        values["rows"].append(
+            [
+                item.label,
+                " ".join(item.headline.cells()),
+                f"{' '.join(direct.cells())} at {direct.where}",
+                own,
+            ]
+        )
+    values |= {
+        "headline": sensitivity.headline_name(found),
+        "statement": sensitivity.statement(found),
+        "first": found[0].label,
+        "methods": run_methods(found[0].results),
+    }
+    return (
+        "sweep.html",
+        values,
+        {"specification_curve": draw_specification_curve(found), "curves_by_run": draw_curves(found)},
+    )
+
+
+def _simulation(simulation: xr.Dataset) -> Page:
+    summary = summary_table(simulation)
+    accuracy = [
+        [
+            method,
+            family,
+            *(
+                f"{value:.3g}"
+                for value in (
+                    own["bias"].abs().max(),
+                    own["rmse"].mean(),
+                    (own["mean_se"] / own["sd"]).mean(),
+                )
+            ),
+        ]
+        for family, rows in families(summary).items()
+        for method, own in rows.groupby("method", sort=False)
+    ]
+    values = {
+        "coverage": coverage_table(simulation),
+        "coverage_error": 100 * summary["coverage_se"].median(),
+        "truth_error": summary["truth_se"].max(),
+        "accuracy": accuracy,
+        "warnings": stored(simulation, "warnings"),
+        "methods": simulation_methods(simulation),
+        "provenance": _provenance([simulation]),
+    }
+    names = ("estimate_against_truth", "coverage_by_alpha", "variance_calibration")
+    return "simulation.html", values, {name: getattr(figures, name)(simulation) for name in names}

@@ -1,0 +1,213 @@
+"""Figures of one run."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from studyrunner.errors import require
+from studyrunner.report.canvas import ALPHA_LABEL, GREY, colour, legend, panel, plain, zero_line
+from studyrunner.report.headline import anchors, level_text, stored
+
+_GROUPS = ("untreated", "treated")
+_MOST_MAPPED = 20_000
+
+
+def _outcome(results: xr.Dataset) -> str:
+    require(
+        results.attrs.get("kind") == "run",
+        "This figure takes one run. Use select_run to take one from a sweep.",
+    )
+    return plain(stored(results, "config")["data"]["outcome"], 28)
+
+
+def draw_curve(axes: Axes, values: xr.DataArray, shade: str, label: str | None = None) -> None:
+    """An estimate along its α dimension, with its pointwise interval."""
+    x, (estimate, _, lower, upper) = values[values.dims[-1]].to_numpy(), values.to_numpy()
+    axes.plot(x, estimate, color=shade, label=label, marker="o" if len(x) <= 6 else None, markersize=4)
+    if len(x) > 1:
+        axes.fill_between(x, lower, upper, color=shade, alpha=0.18, linewidth=0)
+    else:
+        axes.vlines(x, lower, upper, color=shade)
+
+
+def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: float) -> Figure:
+    figure, axes = panel(title, x_label, f"Change in {_outcome(results)}")
+    zero_line(axes)
+    draw_curve(axes, results[name].sel(at), colour(0), f"estimate, {level_text(results)} interval")
+    lower, upper = results[f"{name}_band"].sel(at).to_numpy()
+    axes.plot(results["alpha"], lower, "--", color=colour(0), linewidth=0.9, label="simultaneous band")
+    axes.plot(results["alpha"], upper, "--", color=colour(0), linewidth=0.9)
+    legend(figure)
+    return figure
+
+
+def mean_outcome(results: xr.Dataset) -> Figure:
+    """The mean outcome of untreated and treated units against α."""
+    figure, axes = panel("Mean outcome", ALPHA_LABEL, _outcome(results))
+    for treatment, group in enumerate(_GROUPS):
+        draw_curve(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group)
+    legend(figure)
+    return figure
+
+
+def direct_effect(results: xr.Dataset) -> Figure:
+    """The effect of a unit's own treatment against α, with its interval and simultaneous band."""
+    return _effect(results, "Direct effect", ALPHA_LABEL, "direct")
+
+
+def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatment: int = 0) -> Figure:
+    """The effect of moving coverage from the stored value of α nearest `alpha_from` to each other one."""
+    start = (
+        anchors(results)[0]
+        if alpha_from is None
+        else float(results["alpha"].sel(alpha=alpha_from, method="nearest"))
+    )
+    title = f"Indirect effect on the {_GROUPS[treatment]}, from α = {start:.3g}"
+    return _effect(results, title, "α after the change", "indirect", treatment=treatment, alpha_from=start)
+
+
+def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
+    """The indirect effect for every pair of α, with dots where its interval excludes 0."""
+    outcome = _outcome(results)
+    figure, axes = panel(
+        f"Indirect effect on the {_GROUPS[treatment]}", "α after the change", "α before the change"
+    )
+    alpha, (estimate, _, lower, upper) = (
+        results["alpha"].to_numpy(),
+        results["indirect"].sel(treatment=treatment).values,
+    )
+    reach = np.abs(estimate).max() or 1
+    mesh = axes.pcolormesh(alpha, alpha, estimate, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest")
+    figure.colorbar(mesh, label=f"Change in {outcome}")
+    before, after = np.nonzero((lower > 0) | (upper < 0))
+    size = min(12, 70 / len(alpha))
+    axes.scatter(
+        alpha[after],
+        alpha[before],
+        size,
+        "black",
+        linewidths=0,
+        label=f"{level_text(results)} interval excludes 0",
+    )
+    figure.legend(loc="outside lower center", frameon=False, fontsize=9, markerscale=3 / np.sqrt(size))
+    return figure
+
+
+def cluster_map(results: xr.Dataset) -> Figure:
+    """Where the units are, each joined to the middle of its cluster."""
+    require("unit_location" in results, "These results have no coordinates to map.")
+    names, place = results["axis"].to_numpy().tolist(), results["unit_location"].to_numpy()
+    cluster = np.unique(results["cluster_of_unit"].to_numpy(), return_inverse=True)[1]
+    middle = np.column_stack([np.bincount(cluster, axis) / np.bincount(cluster) for axis in place.T])
+    every = -(-len(place) // _MOST_MAPPED)
+    title = f"The {len(middle):,} clusters" + (f" (one unit in {every} shown)" if every > 1 else "")
+    figure, axes = panel(title, *names)
+    place, cluster, treated = place[::every], cluster[::every], results["unit_treatment"].to_numpy()[::every]
+    axes.add_collection(
+        LineCollection(
+            list(np.stack([place, middle[cluster]], axis=1)), colors=GREY, linewidths=0.4, zorder=1
+        )
+    )
+    for treatment, group in enumerate(_GROUPS):
+        size = float(np.clip(4000 / len(place), 1, 14))
+        axes.scatter(
+            *place[treated == treatment].T, s=size, color=colour(treatment), linewidths=0, label=group
+        )
+    axes.set_aspect(
+        1 / max(np.cos(np.radians(place[:, 1].mean())), 0.1) if names[0] == "longitude" else 1, "datalim"
+    )
+    figure.legend(
+        loc="outside lower center", ncols=2, frameon=False, fontsize=9, markerscale=5 / np.sqrt(size)
+    )
+    return figure
+
+
+def coverage(results: xr.Dataset) -> Figure:
+    """The observed distribution of coverage beside the policies, in bins of 0.1."""
+    figure, axes = panel(
+        "Observed coverage and policies" if "policy" in results else "Observed coverage",
+        "Share of the cluster treated, or α",
+        "Share of clusters",
+    )
+    size = results.sizes["cluster"]
+    series = [("observed", results["coverage"].to_numpy(), np.full(size, 1 / size), "#999999")]
+    for position, name in enumerate(results["policy"].to_numpy() if "policy" in results else []):
+        series.append(
+            (
+                name,
+                results["policy_support"].to_numpy(),
+                results["policy_mass"].to_numpy()[position],
+                colour(position),
+            )
+        )
+    width = 0.09 / len(series)
+    for position, (name, values, mass, shade) in enumerate(series):
+        heights = np.bincount(np.minimum(values * 10 + 1e-9, 9).astype(int), mass, 10)
+        axes.bar(
+            np.arange(10) / 10 + 0.005 + position * width,
+            heights,
+            width,
+            align="edge",
+            color=shade,
+            label=plain(name, 20, 1),
+        )
+    axes.set(xlim=(0, 1), xticks=np.arange(11) / 10)
+    legend(figure, 3)
+    return figure
+
+
+def _by_treatment(results: xr.Dataset, name: str, title: str, y_label: str) -> tuple[Figure, Axes]:
+    figure, axes = panel(title, ALPHA_LABEL, y_label, height=3.2)
+    for treatment, group in enumerate(_GROUPS):
+        axes.plot(
+            results["alpha"],
+            results[name].sel(treatment=treatment),
+            ".-",
+            color=colour(treatment),
+            label=group,
+            markersize=4,
+        )
+    legend(figure)
+    return figure, axes
+
+
+def mean_weight(results: xr.Dataset) -> Figure:
+    """The mean weight against α. It should be near 1."""
+    figure, axes = _by_treatment(results, "mean_weight", "Mean weight (should be near 1)", "Mean weight")
+    axes.axhline(1, color=GREY, linewidth=0.8)
+    return figure
+
+
+def effective_clusters(results: xr.Dataset) -> Figure:
+    """How many equally weighted clusters each estimate is worth."""
+    title = f"Effective number of clusters, of {results.sizes['cluster']:,}"
+    figure, axes = _by_treatment(results, "effective_clusters", title, "Clusters")
+    axes.set_ylim(bottom=0)
+    return figure
+
+
+def balance(results: xr.Dataset) -> Figure:
+    """Each covariate's difference between treated and untreated units, for the 30 least balanced."""
+    require("balance_before" in results, "These results have no covariates.")
+    before, after = results["balance_before"].to_numpy(), results["balance_after"].to_numpy()
+    shown = np.argsort(np.abs(before))[-30:]
+    title = "Covariate balance" + (" (30 least balanced)" if len(before) > 30 else "")
+    figure, axes = panel(title, "Treated − untreated, in sd", "", height=max(3.2, 1.4 + 0.2 * len(shown)))
+    rows = np.arange(len(shown))
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.plot(before[shown], rows, "o", color=GREY, markerfacecolor="white", markersize=5, label="unweighted")
+    axes.hlines(rows, after[shown].min(axis=1), after[shown].max(axis=1), color=colour(0))
+    axes.plot(
+        np.median(after[shown], axis=1),
+        rows,
+        "o",
+        color=colour(0),
+        markersize=4,
+        label="weighted: median, range over α",
+    )
+    axes.set_yticks(rows, [plain(name, 22, 1) for name in results["covariate"].to_numpy()[shown]])
+    axes.set_ylim(-0.7, len(shown) - 0.3)
+    legend(figure)
+    return figure

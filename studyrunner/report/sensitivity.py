@@ -1,0 +1,145 @@
+"""What a sweep says: each run's headline effect, and which choices change its sign or significance."""
+
+import itertools
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from studyrunner.errors import counted, listing
+from studyrunner.report.headline import Row, headline_rows, stored
+from studyrunner.results.sweep import select_run
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    number: int
+    label: str
+    choices: dict[str, str]  # without the keys that the run does not have
+    results: xr.Dataset
+    headline: Row
+
+
+def finished_runs(sweep: xr.Dataset) -> dict[int, xr.Dataset]:
+    """Each run that has results, by number."""
+    done = sweep["run"].to_numpy()[sweep["status"].to_numpy() == "done"]
+    return {number: select_run(sweep, number) for number in done.tolist()}
+
+
+def failures(sweep: xr.Dataset) -> list[tuple[str, str]]:
+    """The label and cause of each failed run."""
+    return [
+        (str(label), str(error))
+        for label, error in zip(sweep["label"].values, sweep["error"].values, strict=True)
+        if error
+    ]
+
+
+def warnings_by_frequency(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[tuple[str, list[str]]]:
+    """Each distinct warning and the labels of the runs that raised it, commonest first."""
+    warned = defaultdict(list)
+    for number, run in runs.items():
+        for message in stored(run, "warnings"):
+            warned[message].append(str(sweep["label"].values[number]))
+    return sorted(warned.items(), key=lambda entry: -len(entry[1]))
+
+
+def _choice_text(value: Any) -> str:
+    return "" if value != value else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def specifications(sweep: xr.Dataset) -> list[Specification]:
+    """The finished runs. Their headline is the best effect that all share, or else each one's own best."""
+    runs, numbers = finished_runs(sweep), sweep["run"].to_numpy().tolist()
+    rows = {
+        number: {(row.effect, row.where): row for row in headline_rows(run)} for number, run in runs.items()
+    }
+    shared = [key for key in next(iter(rows.values()), {}) if all(key in own for own in rows.values())]
+    columns = {key.removesuffix("_choice"): sweep[key].to_numpy().tolist() for key in stored(sweep, "swept")}
+    found = []
+    for number, run in runs.items():
+        at = numbers.index(number)
+        choices = {key: text for key, values in columns.items() if (text := _choice_text(values[at]))}
+        headline = rows[number][shared[0]] if shared else next(iter(rows[number].values()))
+        found.append(Specification(number, str(sweep["label"].values[at]), choices, run, headline))
+    return found
+
+
+def headline_name(found: list[Specification]) -> str:
+    names = {f"{item.headline.effect}, {item.headline.where}" for item in found}
+    return names.pop() if len(names) == 1 else f"{found[0].headline.effect}, over each run's own range of α"
+
+
+def statement(found: list[Specification]) -> list[str]:
+    """Plain sentences on how the headline effect varies."""
+    tally = Counter((item.headline.sign, item.headline.significant) for item in found)
+    estimates = [item.headline.estimate for item in found]
+    parts = [
+        f"{word} in {count} (significantly in {tally[sign, True]})"
+        for sign, word in ((-1, "negative"), (1, "positive"), (0, "zero"))
+        if (count := tally[sign, True] + tally[sign, False])
+    ]
+    sentences = [
+        f"Across {counted(len(found), 'run')} the headline effect ranges from {min(estimates):.3g} to "
+        f"{max(estimates):.3g}. It is {' and '.join(parts)}."
+    ]
+    if len(tally) == 1:
+        return [*sentences, "No choice changes its sign or its significance."]
+    # A scenario's keys move together, so only the keys that are swept across scenarios stand alone.
+    keys = list(dict.fromkeys(key for item in found for key in item.choices))
+    if "scenario" in keys:
+        keys = [key for key in keys if any(f" {key}=" in item.label for item in found)]
+        sentences += _scenario_sentences(found, keys)
+    everything = [*keys, "scenario"]
+    return sentences + [sentence for key in keys if (sentence := _key_sentence(found, key, everything))]
+
+
+def _scenario_sentences(found: list[Specification], keys: list[str]) -> list[str]:
+    base = found[0].choices["scenario"]
+    references = [item for item in found if item.choices["scenario"] == base]
+    pairs = [
+        (reference, item)
+        for item in found
+        for reference in references
+        if item.choices["scenario"] != base and _alike(reference, item, keys)
+    ]
+    sentences = []
+    for what, attribute in (("sign", "sign"), ("significance", "significant")):
+        changed = [
+            b.choices["scenario"]
+            for a, b in pairs
+            if getattr(a.headline, attribute) != getattr(b.headline, attribute)
+        ]
+        ending = f"changes in {listing(dict.fromkeys(changed), 30)}" if changed else "changes in no scenario"
+        sentences.append(f"Compared with {base}, its {what} {ending}.")
+    return sentences
+
+
+def _alike(a: Specification, b: Specification, keys: list[str]) -> bool:
+    """Whether two runs agree on each of these keys that both have."""
+    return all(a.choices[key] == b.choices[key] for key in keys if key in a.choices and key in b.choices)
+
+
+def _key_sentence(found: list[Specification], key: str, keys: list[str]) -> str:
+    """Compares the pairs of runs that differ in this key alone."""
+    having, others = (
+        [item for item in found if key in item.choices],
+        [other for other in keys if other != key],
+    )
+    universal = [other for other in others if all(other in item.choices for item in having)]
+    groups = defaultdict(list)
+    for item in having:
+        groups[tuple(item.choices[other] for other in universal)].append(item)
+    pairs = signs = significances = 0
+    for group in groups.values():
+        for a, b in itertools.combinations(group, 2):
+            if a.choices[key] != b.choices[key] and _alike(a, b, others):
+                pairs += 1
+                signs += a.headline.sign != b.headline.sign
+                significances += a.headline.significant != b.headline.significant
+    if not pairs:
+        return ""
+    if not signs and not significances:
+        return f"Changing {key} alone changes neither its sign nor its significance."
+    return f"Changing {key} alone changes its sign in {signs} and its significance in {significances} of {counted(pairs, 'comparison')}."

@@ -1,0 +1,105 @@
+"""Figures and the short table of a simulation study."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from studyrunner.errors import require
+from studyrunner.report.canvas import GREY, colour, plain, tidy
+from studyrunner.report.simulation_table import families
+from studyrunner.results.performance import summary_table
+
+_MARKERS = "osD^v<>p"
+
+
+def _panels(simulation: xr.Dataset, title: str) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
+    """Four panels, each with its rows of the summary. Indirect effects start from the lowest α."""
+    require(simulation.attrs.get("kind") == "simulation", "This figure takes the results of one simulation.")
+    figure, start = Figure(figsize=(7.5, 6.2), layout="constrained"), float(simulation["alpha"].min())
+    figure.suptitle(title, fontsize=11)
+    panels = []
+    for axes, (name, rows) in zip(
+        figure.subplots(2, 2).flat, families(summary_table(simulation)).items(), strict=False
+    ):
+        if rows["alpha"].isna().all():
+            name, rows = (
+                f"{name}, from α = {start:.3g}",
+                rows[rows["alpha_from"] == start].assign(alpha=rows["alpha_to"]),
+            )
+        tidy(axes).set_title(name, fontsize=10)
+        panels.append((axes, rows.dropna(subset="method")))
+    return figure, panels
+
+
+def _methods(rows: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, dict]]:
+    for position, (name, own) in enumerate(rows.groupby("method", sort=False)):
+        marker = _MARKERS[position % len(_MARKERS)]
+        yield (
+            own,
+            {
+                "color": colour(position),
+                "marker": marker,
+                "markersize": 5,
+                "fillstyle": "none",
+                "label": plain(name, 30, 1),
+            },
+        )
+
+
+def _finish(figure: Figure) -> Figure:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+def estimate_against_truth(simulation: xr.Dataset) -> Figure:
+    """Each method's mean estimate, and the true value, against α."""
+    figure, panels = _panels(simulation, "Mean estimate against the truth")
+    for axes, rows in panels:
+        truth = rows.drop_duplicates("alpha")
+        axes.plot(
+            truth["alpha"], truth["truth"], ".-", color="black", linewidth=1, markersize=3, label="truth"
+        )
+        for own, style in _methods(rows):
+            axes.plot(own["alpha"], own["mean_estimate"], linestyle="none", **style)
+        axes.set_xlabel("α")
+    return _finish(figure)
+
+
+def coverage_by_alpha(simulation: xr.Dataset) -> Figure:
+    """How often each method's intervals held the truth. Grey is where a perfect method would mostly fall."""
+    figure, panels = _panels(simulation, "Coverage of the intervals")
+    lowest = min(rows["coverage"].min() for _, rows in panels if len(rows))
+    for axes, rows in panels:
+        for position, level in enumerate(np.unique(simulation["level"])):
+            margin = 1.96 * np.sqrt(level * (1 - level) / simulation.sizes["replicate"])
+            label = None if position else "nominal ± Monte Carlo error"
+            axes.axhspan(
+                100 * (level - margin), 100 * (level + margin), color="#e4e4e4", linewidth=0, label=label
+            )
+            axes.axhline(100 * level, color=GREY, linewidth=0.8)
+        for own, style in _methods(rows):
+            axes.plot(own["alpha"], 100 * own["coverage"], linewidth=1, **style)
+        axes.set(xlabel="α", ylabel="Coverage (%)", ylim=(min(100 * lowest - 2, 88), 101))
+    return _finish(figure)
+
+
+def variance_calibration(simulation: xr.Dataset) -> Figure:
+    """Each method's mean estimated variance against the variance of its estimates, a point for each α."""
+    figure, panels = _panels(simulation, "Estimated against Monte Carlo variance")
+    for axes, rows in panels:
+        for own, style in _methods(rows):
+            axes.plot(own["sd"] ** 2, own["mean_variance"], linestyle="none", **style)
+        values = np.concatenate([rows["sd"] ** 2, rows["mean_variance"]])
+        if len(values) and values.min() > 0 and values.max() > 30 * values.min():
+            axes.set(xscale="log", yscale="log")
+        else:
+            axes.ticklabel_format(scilimits=(-2, 3))
+        if len(values):
+            axes.plot(*[[values.min(), values.max()]] * 2, color=GREY, linewidth=0.8, label="equal")
+        axes.set(xlabel="Monte Carlo variance", ylabel="Mean estimated variance")
+    return _finish(figure)

@@ -1,0 +1,33 @@
+"""A simulation's coverage in one short table, for the terminal and the report."""
+
+import pandas as pd
+import xarray as xr
+
+from studyrunner.results.performance import summary_table
+
+
+def families(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The rows of the summary for each kind of estimand that the paper tabulates, and for policies."""
+    name, untreated = summary["estimand"], summary["treatment"].fillna(1) == 0
+    chosen = {
+        "Mean, untreated": (name == "mean_outcome") & untreated,
+        "Mean, treated": (name == "mean_outcome") & ~untreated,
+        "Direct": name == "direct",
+        "Indirect, untreated": (name == "indirect") & untreated,
+        "Indirect, policies": (name == "policy_indirect") & untreated,
+    }
+    return {family: summary[rows] for family, rows in chosen.items() if rows.any()}
+
+
+def coverage_table(simulation: xr.Dataset) -> tuple[list[str], list[list[str]]]:
+    """The header, and for each method the range of its coverage over α, in per cent."""
+    found, rows = families(summary_table(simulation)), []
+    for method, failures in zip(
+        simulation["method"].to_numpy(), simulation["failure"].to_numpy(), strict=True
+    ):
+        coverages = (100 * family["coverage"][family["method"] == method] for family in found.values())
+        ranges = (
+            "–".join(dict.fromkeys((f"{values.min():.1f}", f"{values.max():.1f}"))) for values in coverages
+        )
+        rows.append([str(method), *ranges, str((failures != "").sum())])
+    return ["Method", *found, "Failed"], rows

@@ -1,0 +1,150 @@
+"""Composing a config with Hydra, and turning its errors into short ones."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import version
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import MISSING, DictConfig, OmegaConf
+from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
+
+from studyrunner.errors import StudyError, require, unknown
+from studyrunner.plugin.base import KINDS
+from studyrunner.plugin.options import is_text, is_text_list
+from studyrunner.plugin.registry import Registry
+from studyrunner.runner.overrides import PATH_KEYS
+from studyrunner.runner.schema import annotations_of, register_schemas
+
+
+class Composer:
+    """Hydra, set up for one command. Folders given first win, then the study folder's conf/, then the built-in one."""
+
+    def __init__(
+        self, command: str, registry: Registry, folders: Sequence[Path], config_name: str | None
+    ) -> None:
+        self.registry = registry
+        self.config_name = config_name or {"run": "config", "simulate": "simulate"}[command]
+        for folder in folders:
+            require(folder.is_dir(), f"The config folder {folder} does not exist.")
+        self._folders = [*folders, *([registry.folder / "conf"] if registry.folder else [])]
+        version.setbase("1.3")
+        register_schemas(registry)
+        search_path = create_config_search_path("pkg://studyrunner_conf")
+        for folder in filter(Path.is_dir, self._folders):
+            search_path.prepend("study", f"file://{folder}", SearchPathQuery(provider="main"))
+        GlobalHydra.instance().clear()
+        self.hydra = Hydra.create_main_hydra2("studyrunner", search_path)
+        self.parser = OverridesParser.create(self.hydra.config_loader)
+
+    def is_group(self, key: str) -> bool:
+        """Whether the key chooses a config, as `study` and `allocation` do, and does not set a value."""
+        return "." not in key and bool(self.hydra.config_loader.get_group_options(key.partition("@")[0]))
+
+    def home(self, study: str | None) -> Path:
+        """What relative paths in a study file start from: the folder that holds its conf folder."""
+        holders = (
+            folder.parent for folder in self._folders if (folder / "study" / f"{study}.yaml").is_file()
+        )
+        return next(holders, self.registry.folder or Path.cwd())
+
+    def compose(self, overrides: Sequence[str]) -> DictConfig:
+        """The config for overrides that hold no sweep."""
+        try:
+            config = self.hydra.compose_config(self.config_name, list(overrides), RunMode.RUN)
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
+            raise self._explain(error) from error
+        for kind in KINDS:
+            if kind in config:
+                schema = getattr(OmegaConf.get_type(config, kind), "__name__", "")
+                require(
+                    OmegaConf.is_dict(config[kind]) and schema == f"{kind}={config[kind].get('name')}",
+                    f"Choose the {kind} with {kind}=NAME, or in a study's defaults list with "
+                    f"'- override /{kind}: NAME'. A preset starts with 'defaults: [NAME, _self_]'.",
+                )
+        return config
+
+    def _explain(self, error: Exception) -> StudyError:
+        text = str(error)
+        if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+            group, _, name = error.missing_cfg_file.rpartition("/")
+            if name.startswith("submitit"):
+                return StudyError(
+                    "This launcher needs the 'slurm' extra. Run: pip install hydra-submitit-launcher"
+                )
+            if group in KINDS and name in self.registry.plugins(group):
+                self.registry.find(group, name)  # a clash, which it names
+            problems = self.registry.problems() if group in KINDS else []
+            choices = error.options or self.hydra.config_loader.get_group_options(group)
+            return StudyError("\n".join([str(unknown(group or "config", name, choices)), *problems]))
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, OmegaConfBaseException):
+            cause = cause.__cause__ or cause.__context__
+        if re.search(r"Could not override '\w+@study\.", text) or getattr(cause, "key", None) == "study":
+            return StudyError("A study file must start with the line: # @package _global_")
+        where = match[0] + " " if (match := re.match(r"In '[^']+':", text)) else ""
+        if isinstance(cause, ConfigKeyError | ConfigAttributeError):
+            owner, key = getattr(cause.object_type, "__name__", ""), str(cause.key)
+            if key == "design":
+                return StudyError("That is a simulation study. Use studyrunner simulate.")
+            fields = getattr(cause.object_type, "__dataclass_fields__", None)
+            if fields is None:
+                return StudyError(
+                    f"{where}{key!r} is not in that mapping yet. Put + before the override to add it."
+                )
+            what = "key" if owner == "config" else f"option of {owner}:"
+            preset = (
+                " To swap plugins freely, keep a study's plugin options in a preset."
+                if where and "=" in owner
+                else ""
+            )
+            return StudyError(f"{where}{unknown(what, key, set(fields) - {'name'})}{preset}")
+        if cause is not None:
+            return StudyError(f"{where}Bad value for {cause.full_key}: {str(cause).splitlines()[0]}")
+        if "Could not override 'design'" in text:
+            return StudyError("That is a simulation study. Use studyrunner simulate.")
+        return StudyError(text.partition("Config search path")[0].strip())
+
+    def plain(self, config: DictConfig) -> dict[str, Any]:
+        """The config without Hydra's part, as plain data. Required options that are unset are left out."""
+        try:
+            return self._plain(config, "")
+        except OmegaConfBaseException as error:
+            raise StudyError(f"Bad value for {error.full_key}: {str(error).splitlines()[0]}") from error
+
+    def _plain(self, node: DictConfig, prefix: str) -> dict[str, Any]:
+        plain = {}
+        for name, raw in node.items_ex(resolve=False):
+            key = f"{prefix}{name!s}"
+            if key == "hydra" or (isinstance(raw, str) and raw == MISSING):
+                continue
+            annotations = [] if key in PATH_KEYS else annotations_of(key, self.registry)
+            literal = any(is_text(annotation) or is_text_list(annotation) for annotation in annotations)
+            if not prefix and isinstance(raw, DictConfig) and key not in ("scenarios", "methods"):
+                plain[str(name)] = self._plain(raw, f"{key}.")
+            elif isinstance(raw, DictConfig) or literal:  # mappings can hold column names and formulas
+                plain[str(name)] = _unescaped(
+                    OmegaConf.to_container(raw) if OmegaConf.is_config(raw) else raw
+                )
+            else:
+                value = node[name]
+                plain[str(name)] = (
+                    OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+                )
+        return plain
+
+
+def _unescaped(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _unescaped(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_unescaped(item) for item in value]
+    return value.replace("\\${", "${") if isinstance(value, str) else value

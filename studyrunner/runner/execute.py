@@ -1,0 +1,143 @@
+"""Carrying out a plan: run what is missing, then gather a sweep's results."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import copy_context
+
+import xarray as xr
+
+from studyrunner.errors import StudyError, describe
+from studyrunner.messages import progress
+from studyrunner.plugin.registry import registry_for
+from studyrunner.results.storage import load, write_dataset, write_lines
+from studyrunner.results.sweep import SweepRun, combine
+from studyrunner.results.tidy import csv_cell
+from studyrunner.runner.folder import (
+    DATASETS,
+    ERROR_FILE,
+    TABLES,
+    check_output,
+    clear,
+    clear_other_jobs,
+    is_done,
+)
+from studyrunner.runner.jobs import attempt_job, run_job
+from studyrunner.runner.plan import COMMANDS, Job, Plan, uses_data, write_record
+from studyrunner.settings import build_settings
+from studyrunner.study import read_data
+
+Launch = Callable[[Sequence[Job]], None]
+
+
+def missing_jobs(plan: Plan) -> list[Job]:
+    """The jobs still to run. Raises if the output folder may not be written."""
+    check_output(plan)
+    return [job for job in plan.jobs if not is_done(plan, job)]
+
+
+def execute(plan: Plan, missing: Sequence[Job], launch: Launch | None = None) -> xr.Dataset:
+    """Run the missing jobs, through `launch` or else one after another, and return the plan's results."""
+    if not plan.sweep:
+        if missing:
+            run_job(plan)
+        return load(plan.output)
+    _check_some_data_is_readable(plan)
+    clear(plan.output)
+    clear_other_jobs(plan)
+    write_record(plan)
+    for job in missing:
+        clear(plan.folder(job))
+    stopped = "The job did not finish."
+    with _watched(plan, missing):
+        try:
+            if launch:
+                launch(missing)
+            else:
+                for job in missing:
+                    attempt_job(plan.alone(job))
+        except StudyError:
+            raise
+        except Exception as error:  # the launcher's own; what did finish is still gathered
+            cause = " ".join(describe(error).split())[:400]
+            stopped = (
+                f"The launcher stopped before this job finished; run the command again to go on. {cause}"
+            )
+    return _gather(plan, stopped)
+
+
+def _check_some_data_is_readable(plan: Plan) -> None:
+    """A mistake that every job shares, such as a misspelt column, is one error and not a failed sweep."""
+    errors = []
+    for job in plan.jobs:
+        settings = build_settings(COMMANDS[plan.command], job.inputs.config, registry_for(plan.study_folder))
+        try:
+            if uses_data(settings):
+                read_data(settings)
+        except StudyError as error:
+            errors.append(error)
+        else:
+            return
+    raise errors[0]
+
+
+@contextmanager
+def _watched(plan: Plan, jobs: Sequence[Job]) -> Iterator[None]:
+    """Show progress by watching the jobs' folders, which works wherever a launcher runs them."""
+    stop = threading.Event()
+
+    def finished() -> Iterator[None]:
+        waiting = {plan.folder(job) for job in jobs}
+        while waiting:
+            last_look = stop.is_set()
+            for folder in [
+                f for f in waiting if (f / DATASETS[plan.command]).exists() or (f / ERROR_FILE).exists()
+            ]:
+                waiting.remove(folder)
+                yield
+            if last_look:
+                return
+            time.sleep(0.1 + len(waiting) / 1000)
+
+    watcher = threading.Thread(
+        target=copy_context().run, args=[lambda: list(progress(finished(), "Jobs", len(jobs)))], daemon=True
+    )
+    watcher.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        watcher.join()
+
+
+def _gather(plan: Plan, stopped: str) -> xr.Dataset:
+    runs = []
+    for job in plan.jobs:
+        folder = plan.folder(job)
+        if (folder / DATASETS[plan.command]).exists():
+            runs.append(SweepRun(job.label, folder.name, job.choices, load(folder)))
+        else:
+            failure = folder / ERROR_FILE
+            cause = failure.read_text(encoding="utf-8").partition("\n")[0] if failure.exists() else stopped
+            runs.append(SweepRun(job.label, folder.name, job.choices, None, cause))
+    sweep = combine(runs).assign_attrs(title=plan.title)
+    write_lines(plan.output / TABLES[plan.command], _joined_tables(plan, runs))
+    write_dataset(sweep, plan.output)
+    return sweep
+
+
+def _joined_tables(plan: Plan, runs: Sequence[SweepRun]) -> Iterator[str]:
+    """The jobs' own tables, with the run and its choices in front. Their text is copied, not formatted again."""
+    keys, started = list(dict.fromkeys(key for run in runs for key in run.choices)), False
+    for number, run in enumerate(runs):
+        if run.results is None:
+            continue
+        with (plan.output / run.folder / TABLES[plan.command]).open(encoding="utf-8", newline="") as file:
+            header, *rows = file.read().removesuffix("\n").split("\n")
+        if not started:
+            names = (f"{key}_choice" if key in header.split(",") else key for key in keys)
+            yield ",".join(["run", *map(csv_cell, names), header])
+            started = True
+        prefix = ",".join([str(number), *(csv_cell(run.choices.get(key)) for key in keys), ""])
+        yield "\n".join(prefix + row for row in rows)

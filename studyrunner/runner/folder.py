@@ -1,0 +1,108 @@
+"""What an output folder already holds, and whether a plan may write there."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import netCDF4
+
+from studyrunner.errors import StudyError, listing
+from studyrunner.report.figure_names import FIGURE_NAMES
+from studyrunner.results.storage import FILES, PARTIAL, unwritable
+from studyrunner.runner.plan import RECORD, Inputs, Job, Plan, read_record
+
+ERROR_FILE = "error.txt"
+TABLES = {"run": "effects.csv", "simulate": "summary.csv"}
+DATASETS = {"run": FILES["run"], "simulate": FILES["simulation"]}
+_OWN_FILES = (*FILES.values(), *TABLES.values(), "report.html", ERROR_FILE, RECORD)
+
+
+def _finished(path: Path) -> list[dict[str, str]]:
+    """The identity of each finished run in a dataset file. A damaged file holds none."""
+    try:
+        with netCDF4.Dataset(path) as file:
+            if path.name == FILES["sweep"]:
+                return [
+                    Inputs.of_results(json.loads(text)["attrs"]).identity
+                    for text in file["layout"][:]
+                    if text
+                ]
+            return [Inputs.of_results({name: file.getncattr(name) for name in file.ncattrs()}).identity]
+    except (OSError, LookupError, ValueError):
+        return []
+
+
+def is_done(plan: Plan, job: Job) -> bool:
+    """Whether the job's folder holds its results, from the same config, data and plugin code."""
+    return job.inputs.identity in _finished(plan.folder(job) / DATASETS[plan.command])
+
+
+def _record(folder: Path) -> Plan | None:
+    try:
+        return read_record(folder)[0]
+    except (StudyError, OSError):
+        return None
+
+
+def _job_folders(output: Path) -> list[Path]:
+    """The folders of a sweep's jobs. Another study that merely lies inside `output` is not one."""
+    folders = (path.parent for path in output.glob(f"*/{RECORD}"))
+    return sorted(folder for folder in folders if (record := _record(folder)) and record.part_of_sweep)
+
+
+def _conflicts(plan: Plan) -> Iterator[str]:
+    """Why finished results or someone's own files would be lost."""
+    output = plan.output
+    if _record(output) is None and (foreign := [name for name in _OWN_FILES if (output / name).exists()]):
+        yield f"it has its own {listing(foreign)}"
+    wanted = [job.inputs.identity for job in plan.jobs]
+    for folder in (output, *_job_folders(output)):
+        for name in FILES.values():
+            for identity in _finished(folder / name):
+                if plan.sweep == (folder == output and name != FILES["sweep"]):
+                    yield "a single run" if plan.sweep else "a sweep"
+                elif identity not in wanted:
+                    changed = (
+                        [part for part in identity if identity[part] != other[part]] for other in wanted
+                    )
+                    yield "different " + " and ".join(
+                        min(changed, key=lambda parts: ("config" in parts, len(parts)))
+                    )
+
+
+def check_output(plan: Plan) -> None:
+    """Refuse a folder that cannot be written, or that holds another analysis, before any work is done."""
+    nearest = next(path for path in (plan.output, *plan.output.parents) if path.exists())
+    try:
+        with tempfile.TemporaryFile(dir=nearest):
+            pass
+    except OSError as error:
+        raise unwritable(plan.output, error) from error
+    if not plan.overwrite and (conflict := next(_conflicts(plan), None)):
+        raise StudyError(
+            f"{plan.output} holds a different analysis ({conflict}). "
+            "Set output to another folder, or add overwrite=true to replace it."
+        )
+
+
+def clear(folder: Path) -> None:
+    """Remove the files that studyrunner writes in a folder, and no others."""
+    figures = [folder / "figures" / f"{name}.{ending}" for name in FIGURE_NAMES for ending in ("png", "pdf")]
+    try:
+        for path in (*figures, *folder.glob(f".*{PARTIAL}"), *(folder / name for name in _OWN_FILES)):
+            path.unlink(missing_ok=True)
+    except OSError as error:
+        raise unwritable(folder, error) from error
+    with suppress(OSError):
+        (folder / "figures").rmdir()
+
+
+def clear_other_jobs(plan: Plan) -> None:
+    """Remove the folders of jobs that the plan does not have."""
+    wanted = {plan.folder(job) for job in plan.jobs}
+    for folder in set(_job_folders(plan.output)) - wanted:
+        clear(folder)
+        with suppress(OSError):
+            folder.rmdir()

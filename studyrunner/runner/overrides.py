@@ -1,0 +1,136 @@
+"""Overrides as people type them, respelled for Hydra's grammar."""
+
+import re
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+
+from studyrunner.errors import StudyError, require
+from studyrunner.plugin.base import KINDS
+from studyrunner.plugin.options import is_text, is_text_list
+from studyrunner.plugin.registry import Registry
+from studyrunner.runner.schema import annotations_of
+
+#: The only text keys in which ${...} is an interpolation. Column names and formulas are always literal.
+PATH_KEYS = ("data.path", "output")
+_QUOTED = re.compile(r"""\s*(['"])((?:\\.|(?!\1).)*)\1\s*(?=[,\]]|$)""")
+
+
+def quoted(text: str, literal: bool = True) -> str:
+    """Text as one Hydra value, with ${ escaped if it is to stay literal."""
+    return QuotedString(
+        re.sub(r"(?<!\\)\$\{", r"\\${", text) if literal else text, Quote.single
+    ).with_quotes()
+
+
+def _split(text: str) -> list[str]:
+    """The parts between commas that are outside brackets, backticks and leading quotes."""
+    parts, start, depth, position, ticked = [], 0, 0, 0, False
+    while position < len(text):
+        opening = not text[:position].rstrip() or text[:position].rstrip()[-1] in ",["
+        if opening and (match := _QUOTED.match(text, position)):
+            position = match.end()
+            continue
+        letter = text[position]
+        if letter == "`":
+            ticked = not ticked
+        elif not ticked:
+            depth += (letter in "([{") - (letter in ")]}")
+            if letter == "," and depth <= 0 and text[position - 1 : position] != "\\":
+                parts.append(text[start:position])
+                start = position + 1
+        position += 1
+    return [*parts, text[start:]]
+
+
+def _text(value: str, literal: bool) -> str:
+    if value.strip() == "null":
+        return "null"
+    if match := _QUOTED.fullmatch(value):
+        return quoted(match[2].replace(f"\\{match[1]}", match[1]), literal)
+    # Hydra's own escapes, such as `a\ b`, keep their meaning, except in paths, where they may be Windows'.
+    return quoted(
+        re.sub(r"\\([ (),=:\[\]{}])", r"\1", value.strip()) if literal or "\\ " in value else value.strip(),
+        literal,
+    )
+
+
+def _text_list(value: str) -> str:
+    value = value.strip()
+    inner = value[1:-1] if value.startswith("[") and value.endswith("]") else value
+    return f"[{','.join(_text(item, True) for item in _split(inner) if item.strip())}]"
+
+
+def respell(argument: str, multirun: bool, registry: Registry) -> str:
+    """Quote the value of a key that takes text, where the meaning is plain. With -m, commas make a sweep."""
+    key, equals, value = argument.partition("=")
+    name = key.lstrip("+")
+    annotations = annotations_of(name, registry)
+    if not equals or not annotations or (multirun and value.startswith("choice(")):
+        return argument
+    if all(map(is_text, annotations)):
+        whole = not multirun or name in ("output", "title") or (name == "data.path" and _is_file(value))
+        return f"{key}={','.join(_text(part, name not in PATH_KEYS) for part in ([value] if whole else _split(value)))}"
+    if all(map(is_text_list, annotations)):
+        require(
+            not multirun or value.lstrip().startswith("[") or len(_split(value)) == 1,
+            f"With -m, write a list as '{key}=[a,b]', and a sweep over lists as '{key}=[a],[a,b]'.",
+        )
+        return f"{key}={','.join(map(_text_list, _split(value) if multirun else [value]))}"
+    return argument
+
+
+def _is_file(path: str) -> bool:
+    return len(path) < 255 and Path(path).is_file()
+
+
+def parse(argument: str, parser: OverridesParser) -> Override:
+    """One override, or an error that shows a spelling that works."""
+    try:
+        return parser.parse_overrides([argument])[0]
+    except HydraException as error:
+        key, equals, value = argument.partition("=")
+        if not equals:
+            advice = 'Write key=value, with quotes around a value that holds spaces, as in data.path="my file.csv".'
+        elif value.startswith("{"):
+            advice = f"Names in braces must be plain. List the values in order, as in '{key}=[0.1,0.2]', or use a study file."
+        elif value.startswith("[") and not value.endswith("]"):
+            advice = f"Put quotes around the whole list, as in '{key}=[0.1, 0.2]'."
+        else:
+            advice = f"If the value is text, type {shlex.quote(f'{key}={quoted(value)}'.replace(chr(39), chr(34)))}."
+        raise StudyError(f"Cannot read the argument {argument!r}. {advice}") from error
+
+
+def _spelled(value: Any, literal: bool) -> str:
+    if isinstance(value, Mapping):
+        keys = (re.sub(r"([\\ (),=:\[\]{}])", r"\\\1", str(key)) for key in value)
+        return (
+            "{"
+            + ",".join(
+                f"{key}:{_spelled(item, literal)}" for key, item in zip(keys, value.values(), strict=True)
+            )
+            + "}"
+        )
+    if isinstance(value, list):
+        return f"[{','.join(_spelled(item, literal) for item in value)}]"
+    return quoted(value, literal) if isinstance(value, str) else "null" if value is None else repr(value)
+
+
+def scenario_overrides(changes: Any, registry: Registry) -> list[str]:
+    """A scenario as overrides. It is a mapping of keys to values, or a list of what one would type."""
+    if changes is None or isinstance(changes, list):
+        return [respell(str(change), False, registry) for change in changes or []]
+    require(isinstance(changes, Mapping), "it must be a mapping such as {estimator: ipw}.")
+    overrides = []
+    for key, value in changes.items():
+        if isinstance(value, Mapping) and key in (*KINDS, "data", "alpha"):
+            nested = {key if name == "name" else f"{key}.{name}": item for name, item in value.items()}
+            overrides += scenario_overrides(nested, registry)
+        else:
+            overrides.append(f"{key}={value if key in KINDS else _spelled(value, key not in PATH_KEYS)}")
+    return overrides

@@ -1,0 +1,150 @@
+"""The jobs that a command will run, and their record on disk."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from studyrunner.errors import StudyError, require
+from studyrunner.intake.files import data_sha256
+from studyrunner.plugin.options import to_plain
+from studyrunner.plugin.registry import Registry
+from studyrunner.results.provenance import FORMAT_VERSION, plugin_records, versions
+from studyrunner.results.storage import check_format, write_lines
+from studyrunner.settings import AnalysisSettings, Settings, SimulationSettings
+
+COMMANDS: dict[str, type[Settings]] = {"run": AnalysisSettings, "simulate": SimulationSettings}
+RECORD = "record.json"
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def uses_data(settings: Settings) -> bool:
+    return not isinstance(settings, SimulationSettings) or settings.design.uses_data
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What decides a job's numbers."""
+
+    config: dict[str, Any]
+    data_sha256: str
+    plugins: dict[str, dict[str, str]]
+    versions: dict[str, str]
+
+    @classmethod
+    def of_settings(cls, settings: Settings, registry: Registry, hashes: dict[str | None, str]) -> "Inputs":
+        """`hashes` remembers the data files already hashed."""
+        path = settings.data.path
+        if uses_data(settings) and path not in hashes:
+            hashes[path] = data_sha256(settings.data)
+        sha256 = hashes[path] if uses_data(settings) else ""
+        return cls(to_plain(settings), sha256, plugin_records(settings, registry), versions())
+
+    @classmethod
+    def of_results(cls, attrs: Mapping[Any, Any]) -> "Inputs":
+        config, plugins, packages = (json.loads(attrs[name]) for name in ("config", "plugins", "versions"))
+        return cls(config, attrs["data_sha256"], plugins, packages)
+
+    @property
+    def identity(self) -> dict[str, str]:
+        """The parts that must all be unchanged for a job to count as done. The data file may move."""
+        data = {key: value for key, value in self.config["data"].items() if key not in ("path", "source")}
+        return {
+            "config": digest(self.config | {"data": data}),
+            "data": self.data_sha256,
+            "plugin code": digest({name: record["sha256"] for name, record in self.plugins.items()}),
+            "studyrunner version": self.versions["studyrunner"],
+        }
+
+
+@dataclass(frozen=True)
+class Job:
+    label: str
+    choices: dict[str, Any]  # the value of each swept key
+    inputs: Inputs
+
+    @property
+    def folder_name(self) -> str:
+        """Within a sweep's folder. It does not depend on the other jobs or their order."""
+        slug = re.sub(r"[^A-Za-z0-9_.=-]+", "_", self.label).strip("_.-")[:70] or "job"
+        return f"{slug}-{digest([self.label, self.inputs.identity['config']])[:8]}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    command: str
+    title: str
+    jobs: list[Job]
+    sweep: bool
+    output: Path
+    study_folder: Path | None = None
+    report: bool = False
+    overwrite: bool = False
+    workers: int | None = None
+    part_of_sweep: bool = False
+
+    def folder(self, job: Job) -> Path:
+        return self.output / job.folder_name if self.sweep else self.output
+
+    def alone(self, job: Job) -> "Plan":
+        """One job of a sweep as a plan of its own, in its own folder."""
+        title, output = f"{self.title}: {job.label}", self.folder(job)
+        return dataclasses.replace(
+            self, title=title, jobs=[job], sweep=False, output=output, part_of_sweep=True
+        )
+
+
+def write_record(plan: Plan) -> None:
+    """Write what is needed to run the plan again: plain data, which names plugins and holds no code."""
+    paths = {path for job in plan.jobs if (path := job.inputs.config["data"]["path"])}
+    record = {
+        "format_version": FORMAT_VERSION,
+        "command": plan.command,
+        "title": plan.title,
+        "sweep": plan.sweep,
+        "part_of_sweep": plan.part_of_sweep,
+        "relative_data_paths": {
+            path: Path(os.path.relpath(path, plan.output)).as_posix()
+            for path in sorted(paths)
+            if Path(path).anchor == plan.output.anchor
+        },
+        "jobs": [
+            {"label": job.label, "choices": job.choices, **dataclasses.asdict(job.inputs)}
+            for job in plan.jobs
+        ],
+    }
+    write_lines(plan.output / RECORD, [json.dumps(record, indent=1, ensure_ascii=False)])
+
+
+def read_record(folder: Path) -> tuple[Plan, dict[str, str]]:
+    """The plan stored in a folder, and where each data file was relative to that folder."""
+    path = folder / RECORD
+    require(
+        path.is_file(), f"{folder} has no {RECORD}. Give the output folder of a run, sweep or simulation."
+    )
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        check_format(record["format_version"], path)
+        names = [field.name for field in dataclasses.fields(Inputs)]
+        jobs = [
+            Job(job["label"], job["choices"], Inputs(*(job[name] for name in names)))
+            for job in record["jobs"]
+        ]
+        if record["command"] not in COMMANDS or not all(job.folder_name for job in jobs):
+            raise KeyError(record["command"])
+        kept = {name: record[name] for name in ("command", "title", "sweep", "part_of_sweep")}
+        return Plan(jobs=jobs, output=folder, **kept), dict(record["relative_data_paths"])
+    except StudyError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise StudyError(
+            f"{path} is damaged or is not studyrunner's ({type(error).__name__}: {error})."
+        ) from error

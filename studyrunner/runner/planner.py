@@ -1,0 +1,230 @@
+"""From a command line to checked jobs: the sweep's grid, crossed with the study's scenarios."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.types import Override, OverrideType, QuotedString
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from studyrunner import limits
+from studyrunner.errors import StudyError, require, unknown
+from studyrunner.intake.demo import DEMO_PATH
+from studyrunner.plugin.base import KINDS
+from studyrunner.plugin.options import coerce, option_types, to_plain
+from studyrunner.runner.composer import Composer
+from studyrunner.runner.overrides import parse, respell, scenario_overrides
+from studyrunner.runner.plan import COMMANDS, Inputs, Job, Plan, digest
+from studyrunner.runner.schema import RunnerSettings
+from studyrunner.settings import build_settings
+
+
+@dataclass(frozen=True)
+class _Change:
+    """One override with one value."""
+
+    key: str
+    line: str
+    value: Any
+    group: bool  # it chooses a config
+    typed: bool  # on the command line, and not in a study file
+    swept: bool
+
+
+class Planner:
+    """Plans one command. Every job's config is composed and checked here, before any runs."""
+
+    def __init__(self, command: str, composer: Composer, arguments: Sequence[str], multirun: bool) -> None:
+        self._command, self._composer, self._registry = command, composer, composer.registry
+        self._bare: dict[tuple[str, ...], DictConfig] = {}
+        self._hashes: dict[str | None, str] = {}
+        self._refused: dict[str, StudyError] = {}
+        self._accepted: set[str] = set()
+        axes = self._axes(arguments, multirun, typed=True)
+        first = [axis[0] for axis in axes.values()]
+        #: The first job's config, whose `hydra` part and runner keys hold for the whole command.
+        self.config = composer.compose([change.line for change in self._applicable(first)])
+        self._multirun = multirun or self.config.hydra.mode == RunMode.MULTIRUN
+        require(
+            self.config.hydra.runtime.choices["hydra/sweeper"] == "basic",
+            "Only Hydra's basic sweeper is supported: a study has nothing to optimise.",
+        )
+        stored = OmegaConf.to_container(self.config.hydra.sweeper)["params"] or {}  # type: ignore[index, call-overload]
+        params = [f"{key}={value}" for key, value in stored.items() if self._multirun]
+        self._grid = self._axes(params, True, typed=False) | axes
+        self._typed = set(axes)
+
+    def _axes(self, arguments: Sequence[str], multirun: bool, typed: bool) -> dict[str, list[_Change]]:
+        overrides = [
+            parse(respell(text, multirun, self._registry), self._composer.parser) for text in arguments
+        ]
+        return {override.key_or_group: self._values(override, multirun, typed) for override in overrides}
+
+    def _values(self, override: Override, multirun: bool, typed: bool) -> list[_Change]:
+        key = override.key_or_group
+        group = self._composer.is_group(key)
+        if not override.is_sweep_override():
+            return [_Change(key, str(override.input_line), override.value(), group, typed, False)]
+        listed = str(override.input_line).partition("=")[2]
+        require(
+            multirun,
+            f"{override.input_line} has several values. Add -m to sweep them, or write '{key}=[{listed}]' for a list.",
+        )
+        require(
+            override.is_discrete_sweep()
+            and not override.is_hydra_override()
+            and key not in option_types(RunnerSettings),
+            f"{override.input_line} cannot be swept. A sweep takes listed values of the analysis's keys.",
+        )
+        pairs = zip(override.sweep_string_iterator(), override.sweep_iterator(), strict=True)
+        return [
+            _Change(key, f"{override.get_key_element()}={text}", _unquoted(value), group, typed, True)
+            for text, value in itertools.islice(pairs, limits.JOBS + 1)
+        ]
+
+    def _applicable(self, changes: Sequence[_Change]) -> list[_Change]:
+        """The changes without the options that this job's plugins lack. Some job must take each option."""
+        groups = tuple(change.line for change in changes if change.group)
+        kept = []
+        for change in changes:
+            kind, _, option = change.key.partition(".")
+            if kind in KINDS and option and not change.line.startswith("~"):
+                if groups not in self._bare:
+                    self._bare[groups] = self._composer.compose(groups)
+                require(kind in self._bare[groups], f"{change.key} is for studyrunner simulate.")
+                node, option = self._bare[groups][kind], option.partition(".")[0]
+                if option not in list(node):
+                    error = unknown(f"option of {kind}={node.name}:", option, set(node) - {"name"})
+                    self._refused.setdefault(change.key, error)
+                    continue
+                self._accepted.add(change.key)
+            kept.append(change)
+        return kept
+
+    def _scenarios(
+        self, scenarios: Mapping[str, Any] | None
+    ) -> Iterator[tuple[str | None, dict[str, _Change]]]:
+        for name, changes in (scenarios or {}).items():
+            try:
+                lines = scenario_overrides(changes, self._registry)
+                overrides = [parse(line, self._composer.parser) for line in lines]
+                for override in overrides:
+                    key = override.key_or_group
+                    require(
+                        not override.is_hydra_override()
+                        and key not in ("study", *option_types(RunnerSettings)),
+                        f"{key} holds for the whole study, so a scenario cannot change it.",
+                    )
+                    require(override.type != OverrideType.DEL, f"set {key} to a value, or to null.")
+                yield name, {o.key_or_group: self._values(o, False, False)[0] for o in overrides}
+            except StudyError as error:
+                raise StudyError(f"In the scenario {name!r}: {error}") from error
+        if not scenarios:
+            yield None, {}
+
+    def plan(self) -> Plan:
+        """The plan, or the first mistake in any job."""
+        plain = self._composer.plain(self.config)
+        keys = {key: plain[key] for key in option_types(RunnerSettings)}
+        runner: RunnerSettings = coerce(RunnerSettings, keys, "", self._registry.find)
+        require(
+            runner.workers is None or runner.workers >= 1,
+            "workers must be at least 1, or null for every core.",
+        )
+        scenarios = dict(self._scenarios(runner.scenarios))
+        count = len(scenarios) * math.prod(len(axis) for axis in self._grid.values())
+        require(
+            count <= limits.JOBS, f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it."
+        )
+        varied = list(dict.fromkeys(key for changes in scenarios.values() for key in changes))
+        wanted: dict[tuple[Any, ...], tuple[str | None, list[_Change]]] = {}
+        for (name, own), point in itertools.product(
+            scenarios.items(), itertools.product(*self._grid.values())
+        ):
+            changes = self._applicable(list(({change.key: change for change in point} | own).values()))
+            for key in own.keys() - {change.key for change in changes}:
+                raise StudyError(f"In the scenario {name!r}: {self._refused[key]}")
+            wanted.setdefault((name, *(change.line for change in changes)), (name, changes))
+        for key in self._refused.keys() - self._accepted:
+            raise self._refused[key]
+        for key in self._typed - {
+            change.key for _, changes in wanted.values() for change in changes if change.typed
+        }:
+            raise StudyError(
+                f"{key} would change nothing, because the study's scenarios set it. Edit them instead."
+            )
+        jobs = [self._job(name, changes, varied) for name, changes in wanted.values()]
+        study = self.config.hydra.runtime.choices.get("study")
+        sweep = self._multirun or bool(runner.scenarios)
+        return Plan(
+            command=self._command,
+            title=runner.title or study or "Study",
+            jobs=jobs,
+            sweep=sweep,
+            output=self._output(runner.output, study, jobs, sweep),
+            study_folder=self._registry.folder,
+            report=runner.report,
+            overwrite=runner.overwrite,
+            workers=runner.workers,
+        )
+
+    def _job(self, scenario: str | None, changes: list[_Change], varied: list[str]) -> Job:
+        swept = {change.key: change.value for change in changes if change.swept}
+        words = [
+            f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in swept.items()
+        ]
+        label = " ".join([scenario, *words] if scenario is not None else words)
+        try:
+            config = self._composer.compose([change.line for change in changes])
+            plain = {
+                k: v for k, v in self._composer.plain(config).items() if k not in option_types(RunnerSettings)
+            }
+            path = plain["data"]["path"]
+            if path and path != DEMO_PATH:
+                typed = any(change.typed and change.key in ("data", "data.path") for change in changes)
+                home = Path.cwd() if typed else self._composer.home(config.hydra.runtime.choices.get("study"))
+                plain["data"]["path"] = str((home / Path(path).expanduser()).resolve())
+            settings = build_settings(COMMANDS[self._command], plain, self._registry)
+        except StudyError as error:
+            raise StudyError(f"In the job {label}: {error}" if label else str(error)) from error
+        resolved = to_plain(settings)
+        choices = (
+            {} if scenario is None else {"scenario": scenario} | {key: _at(resolved, key) for key in varied}
+        )
+        return Job(
+            label or "base", choices | swept, Inputs.of_settings(settings, self._registry, self._hashes)
+        )
+
+    def _output(self, given: str | None, study: str | None, jobs: list[Job], sweep: bool) -> Path:
+        """By default the folder is named after the jobs, so the same command resumes and another never collides."""
+        hydra_key = "hydra.sweep.dir" if sweep else "hydra.run.dir"
+        given = given or OmegaConf.select(self.config, hydra_key)
+        if not given:
+            name = digest([sweep, sorted(digest([job.label, job.inputs.identity]) for job in jobs)])[:8]
+            return (
+                (self._registry.folder or Path.cwd())
+                / "outputs"
+                / f"{Path(study or self._command).name}-{name}"
+            )
+        home = Path.cwd() if self._typed & {"output", hydra_key} else self._composer.home(study)
+        return (home / Path(given).expanduser()).resolve()
+
+
+def _unquoted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _unquoted(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_unquoted(item) for item in value]
+    return value.text.replace("\\${", "${") if isinstance(value, QuotedString) else value
+
+
+def _at(config: Any, key: str) -> Any:
+    """The value at a dotted key, a plugin's name for a plugin, and None where there is none."""
+    for part in key.split("."):
+        config = config.get(part) if isinstance(config, dict) else None
+    return config["name"] if key in KINDS and config else config

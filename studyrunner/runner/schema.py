@@ -1,0 +1,90 @@
+"""Hydra's typed schema, derived from the settings and from each plugin's fields."""
+
+import dataclasses
+from typing import Any, Literal, get_args, get_origin
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING
+
+from studyrunner.plugin.base import KINDS
+from studyrunner.plugin.options import alternatives, is_text, option_defaults, option_types
+from studyrunner.plugin.registry import Registry
+from studyrunner.runner.plan import COMMANDS
+from studyrunner.settings import AlphaSettings, DataSettings
+
+SECTIONS: dict[str, type] = {"data": DataSettings, "alpha": AlphaSettings}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RunnerSettings:
+    """Top-level keys that say how a study is run and stored. None of them changes a number."""
+
+    title: str | None = None
+    output: str | None = None
+    report: bool = True
+    overwrite: bool = False
+    workers: int | None = None
+    scenarios: dict[str, Any] | None = None
+
+
+def _hydra_type(annotation: Any) -> Any:
+    """The nearest type that OmegaConf can check. What it cannot is checked when the settings are built."""
+    members = alternatives(annotation)
+    origin, arguments = get_origin(members[0]), get_args(members[0])
+    plain: Any
+    if is_text(annotation) or (origin is Literal and all(isinstance(choice, str) for choice in arguments)):
+        plain = str
+    elif len(members) == 1 and members[0] in (int, float, bool):
+        plain = members[0]
+    elif len(members) == 1 and origin in (tuple, list) and arguments[0] in (int, float, str):
+        plain = list[arguments[0]]  # type: ignore[valid-type]
+    else:
+        return Any
+    return plain | None if type(None) in get_args(annotation) else plain
+
+
+def _field(default: Any) -> Any:
+    if isinstance(default, list | dict) or dataclasses.is_dataclass(default):
+        return dataclasses.field(default_factory=lambda: default)
+    return dataclasses.field(default=default)
+
+
+def _node(title: str, *classes: type, **fixed: str) -> type:
+    fields: list[Any] = [(name, str, _field(value)) for name, value in fixed.items()]
+    for cls in classes:
+        defaults = option_defaults(cls)
+        for name, annotation in option_types(cls).items():
+            if annotation in SECTIONS.values():
+                section = _node(name, annotation)
+                fields.append((name, section, _field(section())))
+            else:
+                default = defaults.get(name, MISSING)
+                # Hydra merges a new mapping into a default one, where a user means to replace it.
+                fields.append(
+                    (name, _hydra_type(annotation), _field(MISSING if isinstance(default, dict) else default))
+                )
+    return dataclasses.make_dataclass(title, fields)
+
+
+def register_schemas(registry: Registry) -> None:
+    """Make each command's top-level schema and every usable plugin known to Hydra."""
+    store = ConfigStore.instance()
+    for command, settings in COMMANDS.items():
+        store.store(f"{command}_schema", _node("config", settings, RunnerSettings))
+    for kind in KINDS:
+        store.repo.pop(kind, None)
+        for name, classes in registry.plugins(kind).items():
+            if len(classes) == 1:
+                store.store(name, _node(f"{kind}={name}", classes[0], name=name), group=kind)
+
+
+def annotations_of(key: str, registry: Registry) -> list[Any]:
+    """Every type that a dotted key can have, over all plugins of its kind."""
+    section, _, option = key.rpartition(".")
+    if section in KINDS:
+        owners: list[type] = [cls for classes in registry.plugins(section).values() for cls in classes]
+    elif section:
+        owners = [SECTIONS[section]] if section in SECTIONS else []
+    else:
+        owners = [RunnerSettings]
+    return [option_types(cls)[option] for cls in owners if option in option_types(cls)]

@@ -1,0 +1,112 @@
+"""Running a simulation study's replicates in parallel, and labelling them."""
+
+import functools
+import json
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+
+import joblib
+import numpy as np
+import xarray as xr
+
+from studyrunner import limits
+from studyrunner.analysis.pipeline import single_threaded
+from studyrunner.errors import require
+from studyrunner.messages import collect_warnings, progress, warn
+from studyrunner.numerics import Array
+from studyrunner.plugin.options import data_needs, to_plain
+from studyrunner.plugin.registry import Registry, registry_for
+from studyrunner.results.labels import labelled, variable
+from studyrunner.results.provenance import attributes
+from studyrunner.settings import SimulationSettings, build_settings
+from studyrunner.simulation.experiment import Experiment, Replicate
+from studyrunner.simulation.truth import true_means
+from studyrunner.study import read_data
+
+
+def simulate(settings: SimulationSettings, registry: Registry, workers: int | None) -> xr.Dataset:
+    """The dataset of every replicate. `workers` (None: every core) changes no result."""
+    require(
+        settings.design.uses_data or not any(data_needs(settings)),
+        "This design has no table, so no plugin option can name a column or a formula. Use design=table.",
+    )
+    intake, sha256 = read_data(settings) if settings.design.uses_data else (None, "")
+    with collect_warnings() as warnings, single_threaded():
+        experiment = Experiment(settings, intake.units if intake else None)
+        require(
+            settings.replicates * len(experiment.methods) * experiment.n_estimands <= limits.SIMULATION_CELLS,
+            f"That is over {limits.SIMULATION_CELLS:,} estimates to store. Lower alpha.points or replicates.",
+        )
+        truth = true_means(experiment.population, experiment.counterfactual, experiment.targets)
+        running = _replicates(experiment, registry, sha256, workers or joblib.cpu_count())
+        replicates = list(progress(running, "Replicates", settings.replicates))
+        _account_for_failures(experiment, replicates)
+    notes, earlier = (
+        (intake.notes, intake.warnings) if intake else (["SYNTHETIC data that the design generated."], ())
+    )
+    attrs = attributes("simulation", settings, registry, sha256, notes, [*earlier, *warnings])
+    return _dataset(experiment, truth, replicates).assign_attrs(attrs)
+
+
+def _replicates(experiment: Experiment, registry: Registry, sha256: str, workers: int) -> Iterator[Replicate]:
+    count = experiment.settings.replicates
+    if workers == 1:
+        return map(experiment.replicate, range(count))
+    config, size = json.dumps(to_plain(experiment.settings)), max(1, min(10, count // (4 * workers)))
+    batches = (range(first, min(first + size, count)) for first in range(0, count, size))
+    tasks = (joblib.delayed(_batch)(config, registry.folder, sha256, batch) for batch in batches)
+    return chain.from_iterable(joblib.Parallel(min(workers, count), return_as="generator")(tasks))
+
+
+def _batch(config: str, folder: Path | None, sha256: str, indices: range) -> list[Replicate]:
+    with collect_warnings(), single_threaded():  # the main process has already reported the set-up's warnings
+        return [_rebuilt(config, folder, sha256).replicate(index) for index in indices]
+
+
+@functools.lru_cache(maxsize=1)
+def _rebuilt(config: str, folder: Path | None, sha256: str) -> Experiment:
+    """A worker builds the experiment from its config, so plugins need not survive pickling."""
+    settings = build_settings(SimulationSettings, json.loads(config), registry_for(folder))
+    return Experiment(settings, read_data(settings)[0].units if settings.design.uses_data else None)
+
+
+def _account_for_failures(experiment: Experiment, replicates: list[Replicate]) -> None:
+    for position, name in enumerate(experiment.methods):
+        causes = Counter(cause for replicate in replicates if (cause := replicate.failures[position]))
+        if causes:
+            message = f"{causes.total()} of {len(replicates)} replicates failed for {name!r}"
+            usual = f"The usual cause: {causes.most_common(1)[0][0]}"
+            require(len(replicates) - causes.total() >= 2, f"{message}. {usual}")
+            warn(f"{message}, and its summary covers the rest. {usual}")
+
+
+def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) -> xr.Dataset:
+    values, failures, warned = (np.array(part).swapaxes(0, 1) for part in zip(*replicates, strict=True))
+    clusters, settings, first = experiment.population.sample.clusters, experiment.settings, 0
+    levels = [(method.inference or settings.inference).level for method in experiment.methods.values()]
+    variables = {
+        "failure": variable("method replicate", failures, "why the method failed, or empty"),
+        "warned": variable("method replicate", warned.astype(np.int8), "1 if the analysis gave a warning"),
+        "level": variable("method", levels, "confidence level of the intervals"),
+        "n_clusters": variable("", len(clusters), "clusters in the population"),
+        "n_units": variable("", clusters.n_units, "units in the population"),
+    }
+    for name, estimand in experiment.estimands.items():
+        dims, shape, what = estimand.dims, estimand.plus.shape, estimand.long_name
+        block = values[..., first : first + estimand.plus.size].reshape(*values.shape[:3], *shape)
+        first += estimand.plus.size
+        true = np.array([estimand.of(means) for means in truth])
+        error = true.std(axis=0) / np.sqrt(max(len(true) - 1, 1))
+        variables[name] = variable(("method", "replicate", "stat", *dims), block, what)
+        variables[f"{name}_truth"] = variable(dims, true.mean(axis=0), f"true {what}")
+        variables[f"{name}_truth_se"] = variable(
+            dims, error, f"Monte Carlo error of the true {what}; 0 if exact"
+        )
+    labels = {
+        "method": list(experiment.methods),
+        "alpha": experiment.targets.grid,
+        "policy": experiment.targets.policies,
+    }
+    return labelled(variables, labels, {})

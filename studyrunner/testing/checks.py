@@ -1,0 +1,43 @@
+"""Running the checks that belong to a plugin's kind."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from studyrunner.errors import describe
+from studyrunner.messages import collect_warnings
+from studyrunner.plugin import Plugin
+from studyrunner.plugin.options import coerce, option_defaults, option_types, role_of
+from studyrunner.plugin.registry import current_registry
+from studyrunner.testing import allocation, estimation, population, propensity
+
+_CHECKS = {
+    "clustering": population.CLUSTERING,
+    "propensity": propensity.CHECKS,
+    "allocation": allocation.CHECKS,
+    "f_alpha": population.F_ALPHA,
+    "estimator": estimation.ESTIMATOR,
+    "inference": estimation.INFERENCE,
+    "design": population.DESIGN,
+}
+
+
+def run_checks(kind: str, plugin: str | Plugin, options: Mapping[str, Any]) -> dict[str, str]:
+    """Each claim about the plugin, with why it fails, or "" if it holds."""
+    if isinstance(plugin, str):
+        registry = current_registry()
+        cls = registry.find(kind, plugin)
+        required = option_types(cls).keys() - option_defaults(cls).keys()
+        columns = {
+            name: name for name in required if role_of(option_types(cls)[name])
+        }  # made up by the checks
+        plugin = coerce(cls, {"name": plugin, **columns, **cls.example, **options}, kind, registry.find)
+    assert isinstance(plugin, Plugin)
+    outcomes = {}
+    for claim, check in _CHECKS[plugin.kind].items():
+        try:
+            with collect_warnings():
+                check(plugin)
+            outcomes[claim] = ""
+        except Exception as error:
+            outcomes[claim] = describe(error)
+    return outcomes

@@ -1,0 +1,135 @@
+"""Checks of estimators and inference methods, in a randomised trial with a known answer."""
+
+import dataclasses
+
+import numpy as np
+
+from studyrunner.errors import require
+from studyrunner.numerics import Array
+from studyrunner.plugin import (
+    Counterfactual,
+    Estimation,
+    Estimator,
+    EstimatorModel,
+    FittedPropensity,
+    IndependentAllocation,
+    Inference,
+    Plugin,
+    PropensityModel,
+    Sample,
+    Weights,
+)
+from studyrunner.testing.fixtures import Checks, close, made_up_sample
+
+_ALPHA = np.array([0.3, 0.6])
+
+
+class _CoinFlips(PropensityModel):
+    def log_propensity(self, parameters: Array) -> Array:
+        return np.log(0.5) * self.sample.clusters.sizes
+
+
+class _AtRandom(IndependentAllocation):
+    def probabilities(self, sample: Sample, predictor: Array, alpha: Array) -> Array:
+        return np.tile(alpha, (len(predictor), 1))
+
+
+class _PlainMean(EstimatorModel):
+    def estimate(self, counts: Array, ratio: Array) -> Array:
+        return np.tensordot(counts * ratio, self.cluster_estimates(), 1) / counts.sum()
+
+
+def _trial(plugin: Plugin, n_clusters: int) -> Sample:
+    """P(Y = 1) = 0.7 − 0.2·own − 0.3·(share of the others treated), give or take the covariate."""
+    sample, rng = made_up_sample(plugin, np.resize([2, 3, 4], n_clusters)), np.random.default_rng(2)
+    treatment = 1.0 * (rng.random(sample.clusters.n_units) < 0.5)
+    risk = 0.7 - 0.2 * treatment - 0.3 * sample.clusters.share_of_others(treatment)
+    risk += 0.1 * np.tanh(sample.covariates.values[:, 0])
+    return dataclasses.replace(sample, treatment=treatment, outcome=1.0 * (rng.random(len(risk)) < risk))
+
+
+def _weights(sample: Sample) -> Weights:
+    counterfactual = Counterfactual(_AtRandom(), sample, 0 * sample.outcome, _ALPHA, 0)
+    mass = np.tile(1.0 * sample.clusters.sizes[:, None], len(_ALPHA))
+    return Weights(sample, counterfactual, FittedPropensity(_CoinFlips(sample)).log_propensity, mass)
+
+
+def _finds_the_truth(estimator: Estimator) -> None:
+    sample, ones = _trial(estimator, 20_000), np.ones(20_000)
+    truth = 0.7 - 0.2 * np.array([0 * _ALPHA, 1 + 0 * _ALPHA, _ALPHA]) - 0.3 * _ALPHA
+    close(estimator.model(sample, _weights(sample)).estimate(ones, ones), truth, 0.02, "A mean outcome")
+
+
+def _resamples_by_counts(estimator: Estimator) -> None:
+    sample, counts = _trial(estimator, 80), np.arange(80) % 4
+    copied = sample.take(np.repeat(np.arange(80), counts))
+    ones = np.ones(len(copied.clusters))
+    expected = estimator.model(copied, _weights(copied)).estimate(ones, ones)
+    close(
+        estimator.model(sample, _weights(sample)).estimate(1.0 * counts, np.ones(80)),
+        expected,
+        1e-6,
+        "A resampled mean",
+    )
+
+
+def _has_right_derivatives(estimator: Estimator) -> None:
+    sample = _trial(estimator, 60)
+    model = estimator.model(sample, _weights(sample))
+    found, expected = model.linearize(), EstimatorModel.linearize(model)
+    close(found.count, expected.count, 1e-6, "A derivative in a cluster's count")
+    close(found.ratio, expected.ratio, 1e-6, "A derivative in a cluster's log weight")
+
+
+def _covariance(inference: Inference) -> tuple[Array, Array]:
+    """The method's covariance for a plain mean of 200 clusters, and the textbook one."""
+    sample = _trial(inference, 200)
+    model = _PlainMean(sample, _weights(sample))
+    estimation = Estimation(FittedPropensity(_CoinFlips(sample)), model)
+    deviations = inference.uncertainty(estimation, np.random.default_rng(0)).deviations
+    require(
+        deviations.shape[1:] == estimation.estimate.shape,
+        f"deviations must be (R, 3, K), not {deviations.shape}.",
+    )
+    flat = deviations.reshape(len(deviations), -1)
+    return flat.T @ flat, np.cov(model.cluster_estimates().reshape(200, -1).T) / 200
+
+
+def _is_positive_semidefinite(inference: Inference) -> None:
+    covariance = _covariance(inference)[0]
+    require(
+        np.isrealobj(covariance) and np.isfinite(covariance).all(), "The covariance is not real and finite."
+    )
+    values = np.linalg.eigvalsh(covariance)
+    close(np.minimum(values, 0), 0, 1e-10 * np.abs(values).max(), "The smallest eigenvalue")
+
+
+def _has_the_right_size(inference: Inference) -> None:
+    covariance, expected = _covariance(inference)
+    close(
+        np.sqrt(np.diag(covariance) / np.diag(expected)),
+        1,
+        0.25,
+        "The standard error of a plain mean, over the textbook one,",
+    )
+
+
+def _is_repeatable(inference: Inference) -> None:
+    close(
+        _covariance(inference)[0],
+        _covariance(inference)[0],
+        0,
+        "With the same seed, an entry of the covariance",
+    )
+
+
+ESTIMATOR: Checks = {
+    "a large randomised trial gives the true means": _finds_the_truth,
+    "counts act as copied clusters": _resamples_by_counts,
+    "derivatives match finite differences": _has_right_derivatives,
+}
+INFERENCE: Checks = {
+    "the covariance is positive semi-definite": _is_positive_semidefinite,
+    "the standard error of a plain mean is right": _has_the_right_size,
+    "it is repeatable": _is_repeatable,
+}
