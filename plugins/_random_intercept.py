@@ -2,16 +2,23 @@
 
 Derivatives are in θ = (β, sd), where η = Xβ and X's first column is the intercept. The likelihood is even
 and smooth in sd, so sd = 0 is an ordinary stationary point and needs no constraint.
+
+Units are laid out in panels of s units by m clusters, with Q nodes or P parameters as leading axes. The odds
+e^η · e^(sd·u) factorise, so nothing is exponentiated for each unit and node.
 """
 
 import math
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
-from studyrunner.numerics import Array, Clusters, expit, softplus, solve_increasing
+from studyrunner.numerics import Array, Clusters, Panel, softplus, solve_increasing
+
+_LARGEST_EXPONENT = 300.0  # a product of two such factors is still a float
+
+Rule = tuple[Array, Array]
 
 
 class Derivatives(NamedTuple):
@@ -21,174 +28,198 @@ class Derivatives(NamedTuple):
 
 
 class _Posterior(NamedTuple):
-    log_marginal: Array  # (N,)
-    mass: Array  # (N, Q)
-    nodes: Array  # (N, Q) values of u
-    linear: Array  # (n, Q) values of η + sd·u
+    log_marginal: Array  # (m,)
+    mass: Array  # (Q, m)
+    nodes: Array  # (Q, m) values of u
+    one_plus_odds: Array  # (Q, s, m)
 
 
 @cache
-def _hermite(points: int) -> tuple[Array, Array]:
-    """Nodes x and log weights that integrate g(x) dx / √(2π)."""
+def _hermite(points: int) -> Rule:
+    """Nodes x (Q, 1) and log weights (Q, 1) that integrate g(x) dx / √(2π)."""
     x, weight = special.roots_hermitenorm(points)
-    return x, np.log(weight / weight.sum()) + x**2 / 2
+    return x[:, None], (np.log(weight / weight.sum()) + x**2 / 2)[:, None]
 
 
-def _accurate_rule(sd: float) -> tuple[Array, Array]:
-    """A rule that leaves an error of about 1e-8 or less in a cluster's log likelihood."""
+def _accurate_rule(sd: float) -> Rule:
+    """A rule that leaves an error under 1e-8 in a cluster's log likelihood for sd up to 5, and 1e-6 beyond."""
     return _hermite(min(math.ceil(4 + 7 * abs(sd) + 6 * sd**2), 300))
 
 
-def _mode(
-    clusters: Clusters, treated: Array, predictor: Array, sd: float, tolerance: float
-) -> tuple[Array, Array]:
-    """The most likely u in each cluster, and the curvature of its log posterior near there."""
-    curvature = np.ones(len(clusters))
+class _Integrand:
+    """The likelihood of a panel's clusters as a function of u."""
 
-    def slope(u: Array) -> tuple[Array, Array]:
-        nonlocal curvature
-        p = expit(predictor + clusters.expand(sd * u))
-        curvature = 1 + sd**2 * clusters.sum(p - p * p)
-        return u - sd * (treated - clusters.sum(p)), curvature
+    def __init__(self, panel: Panel, treatment: Array, predictor: Array, sd: float) -> None:
+        self.sd, self.treated = sd, treatment.sum(axis=0)
+        capped = np.minimum(predictor, _LARGEST_EXPONENT)
+        self._odds = np.exp(capped) * panel.present
+        self._constant = (treatment * predictor - (predictor - capped) * panel.present).sum(axis=0)
 
-    reach = abs(sd) * clusters.sizes + 1
-    return solve_increasing(slope, np.zeros(len(clusters)), -reach, reach, tolerance), curvature
+    def one_plus_odds(self, u: Array) -> Array:
+        """1 / P(untreated), (..., s, m), at u (..., m). It is 1 in the padding."""
+        result = self._odds * np.exp(np.minimum(self.sd * u, _LARGEST_EXPONENT))[..., None, :]
+        result += 1
+        return result
 
+    def log_value(self, u: Array, one_plus_odds: Array) -> Array:
+        """The log likelihood plus the log of u's prior density, up to its constant, (..., m)."""
+        with np.errstate(over="ignore"):
+            log_product = np.log(one_plus_odds.prod(axis=-2))
+        if log_product.max() == np.inf:
+            log_product = np.log(one_plus_odds).sum(axis=-2)
+        return self._constant + (self.sd * self.treated - u / 2) * u - log_product
 
-def _posterior(
-    clusters: Clusters,
-    treatment: Array,
-    predictor: Array,
-    sd: float,
-    centre: Array,
-    scale: Array,
-    rule: tuple,
-) -> _Posterior:
-    x, log_weight = rule
-    nodes = centre[:, None] + scale[:, None] * x
-    linear = clusters.expand(sd * nodes)
-    linear += predictor[:, None]
-    terms = (sd * clusters.sum(treatment)[:, None] - nodes / 2) * nodes - clusters.sum(softplus(linear))
-    terms += log_weight
-    peak = terms.max(axis=1)
-    mass = np.exp(terms - peak[:, None])
-    total = mass.sum(axis=1)
-    log_marginal = peak + np.log(total * scale) + clusters.sum(treatment * predictor)
-    return _Posterior(log_marginal, mass / total[:, None], nodes, linear)
+    def mode(self, start: Array, tolerance: float) -> tuple[Array, Array]:
+        """The most likely u in each cluster, and the curvature of `log_value` near there."""
+        sd, size, curvature = self.sd, len(self._odds), start
 
+        def slope(u: Array) -> tuple[Array, Array]:
+            nonlocal curvature
+            untreated = 1 / self.one_plus_odds(u)
+            expected = untreated.sum(axis=0)
+            curvature = 1 + sd**2 * (expected - np.einsum("sm,sm->m", untreated, untreated))
+            return u - sd * (self.treated - size + expected), curvature
 
-def _accurate_posterior(clusters: Clusters, treatment: Array, predictor: Array, sd: float) -> _Posterior:
-    # A fine rule hardly depends on where it is centred, so a rough mode will do.
-    centre, curvature = _mode(clusters, clusters.sum(treatment), predictor, sd, 0.05 / max(abs(sd), 0.1))
-    return _posterior(clusters, treatment, predictor, sd, centre, curvature**-0.5, _accurate_rule(sd))
+        reach = np.array(abs(sd) * size + 1)
+        return solve_increasing(slope, start, -reach, reach, tolerance), curvature
+
+    def posterior(self, centre: Array, curvature: Array, rule: Rule) -> _Posterior:
+        scale = curvature**-0.5
+        nodes = centre + scale * rule[0]
+        one_plus_odds = self.one_plus_odds(nodes)
+        terms = self.log_value(nodes, one_plus_odds) + rule[1]
+        peak = terms.max(axis=0)
+        mass = np.exp(terms - peak)
+        total = mass.sum(axis=0)
+        return _Posterior(peak + np.log(total * scale), mass / total, nodes, one_plus_odds)
+
+    def accurate_posterior(self, start: Array) -> _Posterior:
+        # A fine rule hardly depends on where it is centred, so a rough mode will do.
+        return self.posterior(*self.mode(start, 0.05 / max(abs(self.sd), 0.1)), _accurate_rule(self.sd))
 
 
 def log_marginal(clusters: Clusters, treatment: Array, predictor: Array, sd: float) -> Array:
     """log P(treatment) for each cluster, (N,), by adaptive Gauss-Hermite quadrature."""
     if sd == 0:
         return -clusters.sum(softplus((1 - 2 * treatment) * predictor))
-    return np.concatenate(
-        [
-            _accurate_posterior(layout, treatment[units], predictor[units], sd).log_marginal
-            for _, units, layout in clusters.blocks
-        ]
-    )
+    result = np.empty(len(clusters))
+    for panel in clusters.panels:
+        integrand = _Integrand(panel, panel.gather(treatment), panel.gather(predictor), sd)
+        result[panel.clusters] = integrand.accurate_posterior(np.zeros(len(panel.clusters))).log_marginal
+    return result
+
+
+def _column_sums(columns: Array, values: Array) -> Array:
+    """Each cluster's sum of each column (P, s, m) times values (s, m): (P, m)."""
+    return np.einsum("psm,sm->pm", columns, values)
+
+
+def _gram(columns: Array, weight: Array) -> Array:
+    """The sum over all units of weight (s, m) times the outer product of the columns: (P, P)."""
+    flat = columns.reshape(len(columns), -1)
+    return (flat * weight.ravel()) @ flat.T
 
 
 class _Laplace:
     """The Laplace approximation h(û) − ½ log c, with û the mode of h and c the curvature there.
 
-    A leading d marks a total derivative in θ, which follows û as θ moves.
+    `partial` (P, s, m) is ∂(η + sd·u)/∂θ at fixed u. A leading d marks a total derivative, which follows û.
     """
 
-    def __init__(self, clusters: Clusters, treatment: Array, matrix: Array, parameters: Array) -> None:
-        self.clusters, self.sd = clusters, parameters[-1]
-        sd, predictor = self.sd, matrix @ parameters[:-1]
-        self.u = u = _mode(clusters, clusters.sum(treatment), predictor, sd, 1e-5)[0]
-        linear = predictor + clusters.expand(sd * u)
-        p = expit(linear)
-        residual, self.v = treatment - p, p - p * p
-        self.skew = self.v * (1 - 2 * p)
-        self.total_v = clusters.sum(self.v)
-        self.c = c = 1 + sd**2 * self.total_v
-        self.log_likelihood = clusters.sum(treatment * linear - softplus(linear)) - (u**2 + np.log(c)) / 2
+    def __init__(self, integrand: _Integrand, treatment: Array, partial: Array, u: Array) -> None:
+        self.sd = sd = integrand.sd
+        self.partial = partial
+        one_plus_odds = integrand.one_plus_odds(u)
+        untreated = 1 / one_plus_odds
+        self.v = untreated - untreated**2  # the variance of treatment, then its derivative in the log odds
+        self.skew = self.v * (2 * untreated - 1)
+        # The intercept is the first column, so row 0 of each of these is a plain sum.
+        self.v_sums, skew_sums = _column_sums(partial, self.v), _column_sums(partial, self.skew)
+        residual_sums = _column_sums(partial, treatment - 1 + untreated)
+        self.c = c = 1 + sd**2 * self.v_sums[0]
+        self.log_likelihood = integrand.log_value(u, one_plus_odds) - np.log(c) / 2
 
-        self.partial = np.column_stack([matrix, clusters.expand(u)])  # ∂linear/∂θ at fixed u
-        self.v_partial = clusters.sum(self.partial * self.v[:, None])
-        self.du = -sd * self.v_partial
-        self.du[:, -1] += clusters.sum(residual)
-        self.du /= c[:, None]
-        self.d_linear = self.partial + clusters.expand(sd * self.du)
-        self.d_total_v = clusters.sum(self.d_linear * self.skew[:, None])
-        self.d_log_c = sd**2 * self.d_total_v
-        self.d_log_c[:, -1] += 2 * sd * self.total_v
-        self.d_log_c /= c[:, None]
-        self.score = clusters.sum(self.partial * residual[:, None]) - self.d_log_c / 2
+        self.du = -sd / c * self.v_sums
+        self.du[-1] += residual_sums[0] / c
+        self.d_total_v = skew_sums + sd * skew_sums[0] * self.du
+        self.d_log_c = sd**2 / c * self.d_total_v
+        self.d_log_c[-1] += 2 * sd * self.v_sums[0] / c
+        self.pull = sd**2 * skew_sums[0] / c
+        self.score = residual_sums - self.d_log_c / 2
 
     def information(self, counts: Array) -> Array:
-        clusters, sd, c, v = self.clusters, self.sd, self.c, self.v
-        profile = (self.partial.T * (clusters.expand(counts) * v)) @ self.partial
-        profile -= (self.du.T * (counts * c)) @ self.du
-        # The second derivative of log c. That of û enters through `pull`.
-        share, pull = counts / c, sd**2 * clusters.sum(self.skew) / c
-        bend = sd**2 * clusters.expand(share) * (v * (1 - 6 * v) - clusters.expand(pull) * self.skew)
-        log_c = (self.d_linear.T * bend) @ self.d_linear - (self.d_log_c.T * counts) @ self.d_log_c
-        d_residual = -self.v_partial - sd * self.total_v[:, None] * self.du
-        with_sd = 2 * sd * share @ self.d_total_v + (share * pull) @ (self.du + sd * d_residual)
-        log_c[-1] += with_sd
-        log_c[:, -1] += with_sd
-        log_c[-1, -1] += 2 * share @ self.total_v
-        return profile + log_c / 2
+        sd, v, du, share = self.sd, self.v, self.du, counts / self.c
+        # Half the second derivative of log c has a term Σ bend·ZZᵀ, with Z = partial + sd·du for each unit.
+        bend = (v * (1 - 6 * v) - self.pull * self.skew) * (sd**2 / 2 * share)
+        bend_sums = _column_sums(self.partial, bend)
+        half = (sd * bend_sums + (sd**2 * bend_sums[0] - counts * self.c) / 2 * du) @ du.T
+        half -= (self.d_log_c * (counts / 4)) @ self.d_log_c.T
+        d_residual = -self.v_sums - sd * self.v_sums[0] * du
+        half[-1] += sd * self.d_total_v @ share + (du + sd * d_residual) @ (share * self.pull / 2)
+        half[-1, -1] += share @ self.v_sums[0] / 2
+        return _gram(self.partial, counts * v + bend) + half + half.T
+
+
+class _PanelLikelihood:
+    def __init__(self, panel: Panel, treatment: Array, matrix: Array) -> None:
+        self.panel, self._treatment = panel, panel.gather(treatment)
+        self._partial = np.zeros((matrix.shape[1] + 1, *self._treatment.shape))
+        self._columns = self._partial[:-1]
+        self._columns[:] = panel.gather(matrix.T)
+        self._mode = np.zeros(len(panel.clusters))  # the last one found, as the start of the next search
+
+    def derivatives(self, parameters: Array, counts: Array, points: int | None) -> tuple[Array, Array, Array]:
+        """The log likelihood (m,), the scores (P, m) and the information."""
+        predictor = (parameters[:-1] @ self._columns.reshape(len(self._columns), -1)).reshape(self._treatment.shape)
+        integrand = _Integrand(self.panel, self._treatment, predictor, parameters[-1])
+        if points is None:
+            posterior = integrand.accurate_posterior(self._mode)
+            self._mode = posterior.nodes.mean(axis=0)
+            return posterior.log_marginal, *self._integrated(posterior, counts)[:2]
+        self._partial[-1] = self._mode = u = integrand.mode(self._mode, 1e-5)[0]
+        self._partial[-1] *= self.panel.present
+        laplace = _Laplace(integrand, self._treatment, self._partial, u)
+        if points == 1:
+            return laplace.log_likelihood, laplace.score, laplace.information(counts)
+        posterior = integrand.posterior(u, laplace.c, _hermite(points))
+        score, information, residual = self._integrated(posterior, counts)
+        # A coarse rule depends on where its nodes are, and they move with θ.
+        slope = posterior.mass * (integrand.sd * residual - posterior.nodes)
+        stretch = 1 + (slope * (posterior.nodes - u)).sum(axis=0)
+        score += slope.sum(axis=0) * laplace.du - stretch * laplace.d_log_c / 2
+        return posterior.log_marginal, score, information
+
+    def _integrated(self, posterior: _Posterior, counts: Array) -> tuple[Array, Array, Array]:
+        """Scores and information by Louis's identities; and each cluster's summed residual at each node."""
+        columns, (_, mass, nodes, one_plus_odds) = self._columns, posterior
+        untreated = np.reciprocal(one_plus_odds, out=one_plus_odds)
+        slopes = np.einsum("psm,qsm->pqm", columns, untreated) + _column_sums(columns, self._treatment - 1)[:, None]
+        at_nodes = np.concatenate([slopes, [slopes[0] * nodes]])
+        score, counted = np.einsum("pqm,qm->pm", at_nodes, mass), mass * counts
+        at_nodes -= score[:, None]
+
+        v = np.subtract(untreated, untreated**2, out=untreated)
+        expected = np.empty((len(score), len(score)))
+        expected[:-1, :-1] = _gram(columns, np.einsum("qsm,qm->sm", v, counted))
+        with_sd = np.einsum("qsm,qm->sm", v, counted * nodes)
+        expected[-1, :-1] = expected[:-1, -1] = columns.reshape(len(columns), -1) @ with_sd.ravel()
+        expected[-1, -1] = np.vdot(v.sum(axis=1), counted * nodes**2)
+        return score, expected - _gram(at_nodes, counted), slopes[0]
 
 
 class RandomIntercept:
-    """The likelihood's derivatives for one batch of clusters, with design matrix (n, P − 1)."""
+    """The likelihood's derivatives for a sample with design matrix (n, P − 1)."""
 
     def __init__(self, clusters: Clusters, treatment: Array, matrix: Array) -> None:
-        self.clusters, self.treatment, self.matrix = clusters, treatment, matrix
-
-    @cached_property
-    def _column_sums(self) -> sparse.csc_array:
-        """Takes unit values (n, Q) to their products with each column, summed by cluster: (N·p, Q)."""
-        n, p = self.matrix.shape
-        rows = (self.clusters.of_unit[:, None] * p + np.arange(p)).ravel()
-        return sparse.csc_array(
-            (self.matrix.ravel(), rows, np.arange(n + 1) * p), (len(self.clusters) * p, n)
-        )
+        self._panels = [_PanelLikelihood(panel, treatment, matrix) for panel in clusters.panels]
 
     def derivatives(self, parameters: Array, counts: Array, points: int | None) -> Derivatives:
-        """With so many quadrature points: 1 is the Laplace approximation, None the accurate integral."""
-        clusters, treatment, sd = self.clusters, self.treatment, parameters[-1]
-        if points is None:
-            posterior = _accurate_posterior(clusters, treatment, self.matrix @ parameters[:-1], sd)
-            return self._integrated(posterior, counts)[0]
-        laplace = _Laplace(clusters, treatment, self.matrix, parameters)
-        if points == 1:
-            return Derivatives(laplace.log_likelihood, laplace.score, laplace.information(counts))
-        rule, predictor = _hermite(points), self.matrix @ parameters[:-1]
-        posterior = _posterior(clusters, treatment, predictor, sd, laplace.u, laplace.c**-0.5, rule)
-        result, residual = self._integrated(posterior, counts)
-        # A coarse rule depends on where its nodes are, and they move with θ.
-        slope = posterior.mass * (sd * residual - posterior.nodes)
-        stretch = 1 + (slope * (posterior.nodes - laplace.u[:, None])).sum(axis=1)
-        moved = slope.sum(axis=1)[:, None] * laplace.du - stretch[:, None] * laplace.d_log_c / 2
-        return result._replace(score=result.score + moved)
-
-    def _integrated(self, posterior: _Posterior, counts: Array) -> tuple[Derivatives, Array]:
-        """Louis's identities over the nodes; and each cluster's summed residual at each node, (N, Q)."""
-        clusters, matrix, (_, mass, nodes, linear) = self.clusters, self.matrix, posterior
-        p = expit(linear)
-        slopes = (self._column_sums @ (self.treatment[:, None] - p)).reshape(len(clusters), -1, p.shape[1])
-        at_nodes = np.concatenate([slopes, slopes[:, :1] * nodes[:, None]], axis=1)  # (N, P, Q)
-        score = np.einsum("ipq,iq->ip", at_nodes, mass)
-        counted = mass * counts[:, None]
-        spread = np.moveaxis((at_nodes - score[..., None]) * np.sqrt(counted)[:, None], 1, 0)
-        spread = spread.reshape(score.shape[1], -1)
-
-        v = p - p * p
-        v_columns = (self._column_sums @ v).reshape(slopes.shape)
-        expected = np.empty((score.shape[1],) * 2)
-        expected[:-1, :-1] = (matrix.T * np.einsum("jq,jq->j", v, clusters.expand(counted))) @ matrix
-        expected[-1, :-1] = expected[:-1, -1] = np.einsum("ipq,iq->p", v_columns, counted * nodes)
-        expected[-1, -1] = np.sum(v_columns[:, 0] * counted * nodes**2)
-        return Derivatives(posterior.log_marginal, score, expected - spread @ spread.T), slopes[:, 0]
+        """With so many quadrature points: 1 is the Laplace approximation, and None the accurate integral."""
+        size = len(parameters)
+        values, scores, information = np.empty(len(counts)), np.empty((len(counts), size)), np.zeros((size, size))
+        for part in self._panels:
+            own = part.panel.clusters
+            values[own], score, more = part.derivatives(parameters, counts[own], points)
+            scores[own] = score.T
+            information += more
+        return Derivatives(values, scores, information)

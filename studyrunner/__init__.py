@@ -11,16 +11,7 @@ if TYPE_CHECKING:
     from studyrunner.results.storage import load
     from studyrunner.results.sweep import select_run
 
-__all__ = [
-    "StudyError",
-    "StudyWarning",
-    "analyze",
-    "contrast",
-    "effectiveness",
-    "load",
-    "ratio",
-    "select_run",
-]
+__all__ = ["StudyError", "StudyWarning", "analyze", "contrast", "effectiveness", "load", "ratio", "select_run"]
 
 # Imported on first use, so that `studyrunner --help` loads no scientific library.
 _HOMES = {

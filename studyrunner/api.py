@@ -54,9 +54,7 @@ def analyze(
     `{"name": "spatial", "sd": 1.0}`, or an instance. `alpha` is the values, or a mapping of the `alpha`
     options. Raises `StudyError` for bad input; doubts are issued as `StudyWarning` and kept in the results.
     """
-    require(
-        isinstance(frame, pd.DataFrame), f"analyze takes a pandas DataFrame, not a {type(frame).__name__}."
-    )
+    require(isinstance(frame, pd.DataFrame), f"analyze takes a pandas DataFrame, not a {type(frame).__name__}.")
     if not isinstance(alpha, Mapping):
         alpha = {"values": alpha if alpha is None or np.iterable(alpha) else [alpha]}
     data = {

@@ -11,11 +11,7 @@ from studyrunner.report.run_figures import (
     mean_outcome,
     mean_weight,
 )
-from studyrunner.report.simulation_figures import (
-    coverage_by_alpha,
-    estimate_against_truth,
-    variance_calibration,
-)
+from studyrunner.report.simulation_figures import coverage_by_alpha, estimate_against_truth, variance_calibration
 from studyrunner.report.sweep_figures import curves_by_run, specification_curve
 
 __all__ = [

@@ -33,9 +33,7 @@ class DataSettings:
     encoding: str | None = None
 
     def __post_init__(self) -> None:
-        require(
-            (self.longitude is None) == (self.latitude is None), "Set both data.longitude and data.latitude."
-        )
+        require((self.longitude is None) == (self.latitude is None), "Set both data.longitude and data.latitude.")
         require((self.x is None) == (self.y is None), "Set both data.x and data.y.")
         require(
             self.x is None or self.longitude is None,
@@ -55,20 +53,11 @@ class AlphaSettings:
     def __post_init__(self) -> None:
         given = [*(self.values or ()), *self.include]
         require(self.values != (), "alpha.values is empty. List some values, or set it to null.")
-        require(
-            all(0 <= alpha <= 1 for alpha in given),
-            "alpha is a share treated: every value must be from 0 to 1.",
-        )
-        require(
-            0 <= self.quantiles[0] <= self.quantiles[1] <= 1,
-            "alpha.quantiles must be increasing, from 0 to 1.",
-        )
+        require(all(0 <= alpha <= 1 for alpha in given), "alpha is a share treated: every value must be from 0 to 1.")
+        require(0 <= self.quantiles[0] <= self.quantiles[1] <= 1, "alpha.quantiles must be increasing, from 0 to 1.")
         require(self.points >= 1, "alpha.points must be at least 1.")
         count = len(self.values) if self.values else self.points + len(self.include)
-        require(
-            count <= limits.ALPHA_POINTS,
-            f"{count:,} values of alpha is over the limit of {limits.ALPHA_POINTS}.",
-        )
+        require(count <= limits.ALPHA_POINTS, f"{count:,} values of alpha is over the limit of {limits.ALPHA_POINTS}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,8 +97,7 @@ class Method:
 
     def __post_init__(self) -> None:
         require(
-            not (self.true_propensity and self.propensity),
-            "A method takes propensity or true_propensity, not both.",
+            not (self.true_propensity and self.propensity), "A method takes propensity or true_propensity, not both."
         )
 
 
@@ -123,9 +111,7 @@ class SimulationSettings(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            2 <= self.replicates <= limits.REPLICATES, f"replicates must be from 2 to {limits.REPLICATES:,}."
-        )
+        require(2 <= self.replicates <= limits.REPLICATES, f"replicates must be from 2 to {limits.REPLICATES:,}.")
 
 
 S = TypeVar("S", bound=Settings)

@@ -16,7 +16,7 @@ scenarios:
   cluster_effect: {allocation: cluster_effect, allocation.sd: 1}
   spatial: {allocation: spatial, allocation.sd: 1, allocation.range: 100}
   # Other propensity models.
-  quadrature_fit: {propensity: mixed_logit}
+  quadrature_fit: {propensity.quadrature_points: null}
   no_random_intercept: {propensity: logit}
   # Other intervals and estimators.
   ipw_jackknife: {inference: jackknife}

@@ -6,7 +6,7 @@ Importance sampling from a normal approximation to z's posterior, on randomly sh
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 
 from studyrunner.numerics import Array, expit, softplus
 
@@ -14,7 +14,7 @@ from ._logit_normal import normal_rule
 
 SHIFTS = 8  # independent randomisations, whose spread estimates the error
 _BITS = 30
-_CELLS = 200_000
+_CELLS = 40_000
 
 
 @lru_cache(maxsize=64)
@@ -44,28 +44,34 @@ def _approximate_posterior(factor: Array, signed: Array, sd: float) -> tuple[Arr
     Unlike the Laplace approximation it matches the skewed posterior's spread, which keeps the importance
     weights even in large clusters. A fixed number of damped rounds keeps the result smooth in α.
     """
-    nodes, mass = normal_rule(sd / 2, 4.5)
+    nodes, mass = normal_rule(sd / 2, 4)
     precision, shift = np.zeros((2, *signed.shape))  # of each unit's normal stand-in for its likelihood
-    rounds = 4 + int(np.log2(1 + len(factor) * sd**2))
-    for done in range(rounds + 1):
-        covariance = np.linalg.inv(np.eye(factor.shape[1]) + (factor.T * precision[:, None]) @ factor)
-        centre = np.einsum("krs,ks->kr", covariance, shift @ factor)
-        if done == rounds:
-            break
+    centre, covariance = np.zeros((len(signed), factor.shape[1])), np.eye(factor.shape[1])[None]
+    for _ in range(1 + int(np.log2(1 + len(factor) * sd**2))):
         variance = np.einsum("knr,nr->kn", factor @ covariance, factor)
         # The posterior of the unit's effect without its own stand-in, and then with its true likelihood.
         left = 1 - precision * variance
         cavity_variance, cavity_mean = variance / left, (centre @ factor.T - shift * variance) / left
-        p = expit(
-            np.maximum(signed + cavity_mean, -100)[..., None] + np.sqrt(cavity_variance)[..., None] * nodes
-        )
+        p = expit(np.maximum(signed + cavity_mean, -100)[..., None] + np.sqrt(cavity_variance)[..., None] * nodes)
         total, miss = p @ mass, p * (1 - p)
         slope = miss @ mass / total
         curvature = np.clip(slope**2 - (miss * (1 - 2 * p)) @ mass / total, 0, 0.9 / cavity_variance)
         gain = 1 / (1 - curvature * cavity_variance)
         precision += 0.7 * (curvature * gain - precision)
         shift += 0.7 * ((slope + curvature * cavity_mean) * gain - shift)
+        covariance = np.linalg.inv(np.eye(factor.shape[1]) + (factor.T * precision[:, None]) @ factor)
+        centre = np.einsum("krs,ks->kr", covariance, shift @ factor)
     return centre, np.linalg.cholesky((covariance + covariance.mT) / 2)
+
+
+def _mirrored_surprise(offset: Array, effect: Array) -> Array:
+    """The sum over units of softplus(offset ± effect), (2, K, D), for offset (K, n, 1) and effect (K, n, D)."""
+    with np.errstate(all="ignore"):  # one exponential serves both signs, and one logarithm all units
+        level, factor = np.exp(offset), np.exp(effect)
+        surprise = np.log([(level * factor + 1).prod(axis=1), (level / factor + 1).prod(axis=1)])
+    if np.isfinite(surprise).all():
+        return surprise
+    return np.array([softplus(offset + effect).sum(axis=1), softplus(offset - effect).sum(axis=1)])
 
 
 class ImportanceSampler:
@@ -93,17 +99,13 @@ class ImportanceSampler:
             even = prior_free - np.einsum("krd,krd->kd", step, step) / 2
             odd = (self._centre[k, None] @ step)[:, 0]
             # Each point is used with its mirror image, which cancels the posterior's skew.
-            pair = np.stack(
-                [
-                    even - odd - softplus(self._offset[k, :, None] + effect).sum(axis=1),
-                    even + odd - softplus(self._offset[k, :, None] - effect).sum(axis=1),
-                ]
-            ).reshape(2, len(even), SHIFTS, -1)
+            surprise = _mirrored_surprise(self._offset[k, :, None], effect)
+            pair = (even + np.stack([-odd, odd]) - surprise).reshape(2, len(even), SHIFTS, -1)
             peak = pair.max(axis=(0, 3), keepdims=True)
             log_sums = np.log(np.exp(pair - peak).sum(axis=(0, 3))) + peak[0, :, :, 0]
             self._log_sums[k] = np.logaddexp(self._log_sums[k], log_sums)
         self._points = points
-        log_mean = logsumexp(self._log_sums, axis=1) - np.log(SHIFTS)
+        log_mean = np.logaddexp.reduce(self._log_sums, axis=1) - np.log(SHIFTS)
         error = np.exp(self._log_sums - log_mean[:, None]).std(axis=1, ddof=1) / np.sqrt(SHIFTS)
         constant = self._log_determinant - (self._centre**2).sum(axis=1) / 2 - np.log(2 * points)
         return log_mean + constant, error

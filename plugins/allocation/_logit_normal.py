@@ -30,19 +30,17 @@ class LogitNormalLaw(AllocationLaw):
         self.location = clusters.expand(intercept) + predictor[:, None]
         # Integrate the rarer outcome. Past −300 its log odds run parallel to the location.
         rare = np.minimum(np.abs(self.location), 300)
-        p = self._marginal(-rare)[0]
+        p = self._marginal(np.exp(rare)[None])[0]
         super().__init__(clusters, np.sign(self.location) * (np.log1p(-p) - np.log(p) - rare) + self.location)
 
-    def _marginal(self, x: Array) -> tuple[Array, Array]:
-        """E expit(x + sd·u) and its slope in x."""
-        mean, square = np.zeros((2, *x.shape))
-        with np.errstate(over="ignore"):
-            against = np.exp(-x)
-            for node, mass in zip(*self._rule, strict=True):
-                p = 1 / (1 + against * np.exp(-self.sd * node))
-                mean += mass * p
-                square += mass * p * p
-        return np.minimum(mean, 1), mean - square
+    def _marginal(self, against: Array) -> tuple[Array, Array]:
+        """E expit(x + sd·u) and its slope in x, given e^−x, and summed over the first axis."""
+        mean, square = np.zeros((2, *against.shape[1:]))
+        for node, mass in zip(*self._rule, strict=True):
+            p = 1 / (1 + against * np.exp(-self.sd * node))
+            mean += mass * p.sum(axis=0)
+            square += mass * np.einsum("s...,s...->...", p, p)
+        return mean, mean - square
 
     def draw_given(self, effects: Array, rng: np.random.Generator) -> Array:
         """Treatments (draws, n, K) given the random effects (draws, n)."""

@@ -33,8 +33,6 @@ class _ClusterEffectLaw(LogitNormalLaw):
 
     def mixtures(self, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         # The number treated responds to the effect more sharply the larger the cluster is.
-        nodes, mass = normal_rule(
-            self.sd * np.sqrt(1 + min(self.clusters.sizes.max(), 200) / 4), 6.5 + self.sd
-        )
+        nodes, mass = normal_rule(self.sd * np.sqrt(1 + min(self.clusters.sizes.max(), 200) / 4), 6.5 + self.sd)
         for location in self.location.T:
             yield expit(location[:, None] + self.sd * nodes), mass

@@ -1,13 +1,5 @@
 from studyrunner.numerics import solve_intercept
-from studyrunner.plugin import (
-    Allocation,
-    AllocationLaw,
-    Array,
-    FittedPropensity,
-    IndependentLaw,
-    Sample,
-    register,
-)
+from studyrunner.plugin import Allocation, AllocationLaw, Array, FittedPropensity, IndependentLaw, Sample, register
 
 
 @register("independent_logit")
@@ -24,9 +16,7 @@ class IndependentLogit(Allocation):
         if self.coefficients is None:
             return self.scale * propensity.predictor
         covariates = propensity.covariates
-        return self.scale * (
-            covariates.values @ covariates.arrange(self.coefficients, "allocation.coefficients")
-        )
+        return self.scale * (covariates.values @ covariates.arrange(self.coefficients, "allocation.coefficients"))
 
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
         log_odds = sample.clusters.expand(solve_intercept(sample.clusters, predictor, alpha))

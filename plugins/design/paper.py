@@ -1,17 +1,7 @@
 import numpy as np
 
 from studyrunner.numerics import Clusters, expit
-from studyrunner.plugin import (
-    Array,
-    Coordinates,
-    Covariates,
-    Design,
-    Population,
-    Propensity,
-    Sample,
-    register,
-    require,
-)
+from studyrunner.plugin import Array, Coordinates, Covariates, Design, Population, Propensity, Sample, register, require
 
 from ..propensity.known import Known
 
@@ -40,9 +30,7 @@ class Paper(Design):
     def __post_init__(self) -> None:
         smallest, largest = self.cluster_size
         require(self.n_clusters >= 3, "n_clusters must be at least 3.")
-        require(
-            1 <= smallest <= largest, "cluster_size must be the smallest and the largest size, from 1 up."
-        )
+        require(1 <= smallest <= largest, "cluster_size must be the smallest and the largest size, from 1 up.")
         require(0 <= self.treatment_sd <= 15, "treatment_sd must be from 0 to 15.")
         require(
             len(self.treatment_slopes) == len(self.outcome_slopes),
@@ -71,12 +59,6 @@ class Paper(Design):
         # The paper's units have no locations. These let the spatial allocation run on the design too.
         places = Coordinates(rng.uniform(0, 100, (n, 2)), geographic=False)
         blank = Sample(
-            clusters=clusters,
-            covariates=covariates,
-            coordinates=places,
-            treatment=np.zeros(n),
-            outcome=np.zeros(n),
+            clusters=clusters, covariates=covariates, coordinates=places, treatment=np.zeros(n), outcome=np.zeros(n)
         )
-        return Population(
-            sample=truth.model(blank).redraw(np.zeros(0), rng), propensity=truth, outcome=outcome
-        )
+        return Population(sample=truth.model(blank).redraw(np.zeros(0), rng), propensity=truth, outcome=outcome)

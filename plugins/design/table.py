@@ -26,9 +26,5 @@ class Table(Design):
             return data.outcome[units] + self.direct * own + (self.spillover + self.interaction * own) * share
 
         return Population(
-            sample=data,
-            propensity=propensity,
-            outcome=outcome,
-            linear=True,
-            resample_clusters=self.resample_clusters,
+            sample=data, propensity=propensity, outcome=outcome, linear=True, resample_clusters=self.resample_clusters
         )

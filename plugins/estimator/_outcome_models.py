@@ -44,13 +44,9 @@ class OutcomeModel(ABC):
         """The model's mean outcome under the allocation in each cluster, (N, 3, K)."""
         effects = self.basis.to_original[1:4] @ coefficients
         base = self.matrix @ coefficients - self._exposure @ effects
-        untreated, treated = (
-            self._average(base + a * effects[0], effects[1] + a * effects[2], a) for a in (0, 1)
-        )
+        untreated, treated = (self._average(base + a * effects[0], effects[1] + a * effects[2], a) for a in (0, 1))
         marginal = untreated + self.counterfactual.probability * (treated - untreated)
-        return np.stack(
-            [self.sample.clusters.mean(values) for values in (untreated, treated, marginal)], axis=1
-        )
+        return np.stack([self.sample.clusters.mean(values) for values in (untreated, treated, marginal)], axis=1)
 
 
 class LinearOutcome(OutcomeModel):

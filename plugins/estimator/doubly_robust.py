@@ -82,5 +82,5 @@ class _DoublyRobustModel(EstimatorModel):
             (self._at(fitted + h, ones, ones) - self._at(fitted - h, ones, ones)) / (2 * step)
             for h in step * np.eye(len(fitted))
         ]
-        count = share * (means - mean) + correction.count + np.tensordot(influence, np.array(slopes), 1)
-        return correction._replace(count=count)
+        count = share * (means - mean) + correction.by_count + np.tensordot(influence, np.array(slopes), 1)
+        return correction._replace(by_count=count)

@@ -21,9 +21,7 @@ class Beta(FAlpha):
     def __post_init__(self) -> None:
         require(1 <= self.points <= 200, "points must be from 1 to 200.")
         for name, shapes in named(self.baseline, self.counterfactual, self.others).items():
-            require(
-                min(shapes) >= 0.01 and max(shapes) <= 500, f"the shapes of {name} must be from 0.01 to 500."
-            )
+            require(min(shapes) >= 0.01 and max(shapes) <= 500, f"the shapes of {name} must be from 0.01 to 500.")
 
     def policies(self, sample: Sample) -> list[Policy]:
         policies = []

@@ -22,10 +22,7 @@ class Stratified(FAlpha):
         labels = sample.columns[self.column].astype(str)
         stratum = labels[sample.clusters.starts]
         mixed = np.count_nonzero(sample.clusters.sum(labels != sample.clusters.expand(stratum)))
-        require(
-            not mixed,
-            f"{self.column!r} must be the same throughout a cluster, and varies in {mixed} of them.",
-        )
+        require(not mixed, f"{self.column!r} must be the same throughout a cluster, and varies in {mixed} of them.")
         levels, chosen = np.unique(stratum).tolist(), self.strata or {}
         for name in chosen.keys() - set(levels):
             raise unknown(f"value of {self.column!r} in f_alpha.strata:", name, levels)

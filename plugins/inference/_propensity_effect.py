@@ -5,9 +5,7 @@ import numpy as np
 from studyrunner.plugin import Array, Estimation, Linearization
 
 
-def propensity_effect(
-    estimation: Estimation, linear: Linearization, outer_product: bool
-) -> tuple[Array, Array]:
+def propensity_effect(estimation: Estimation, linear: Linearization, outer_product: bool) -> tuple[Array, Array]:
     """Each cluster's first-order effect on the estimates through the parameters, (N, 3, K); and on its own log f.
 
     The information is the scores' outer product, or else minus the Hessian.
@@ -20,5 +18,5 @@ def propensity_effect(
     scale = np.linalg.norm(score[:, kept], axis=0)
     inverse = np.linalg.pinv(information[np.ix_(kept, kept)] / np.outer(scale, scale), 1e-12, hermitian=True)
     influence, gradient = score[:, kept] / scale @ inverse, gradient[:, kept] / scale
-    slope = -np.tensordot(gradient.T, linear.ratio, 1)
+    slope = -np.tensordot(gradient.T, linear.by_ratio, 1)
     return np.tensordot(influence, slope, 1), (influence * gradient).sum(axis=1)

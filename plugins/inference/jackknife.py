@@ -41,9 +41,9 @@ def _one_step(estimation: Estimation) -> tuple[Array, Array]:
     linear = estimation.linearize()
     if len(estimation.propensity.parameters):
         change, own = propensity_effect(estimation, linear, outer_product=False)
-        change += linear.ratio * own[:, None, None]  # once it is left out, its own weights no longer matter
-        change += linear.count
+        change += linear.by_ratio * own[:, None, None]  # once it is left out, its own weights no longer matter
+        change += linear.by_count
     else:
-        change = linear.count.copy()
+        change = linear.by_count.copy()
     change /= np.minimum(linear.leverage - 1, -1e-12)
     return change, linear.leverage.max(axis=(1, 2)) > 0.5

@@ -27,7 +27,5 @@ class Sandwich(Inference):
             )
         linear = estimation.linearize()
         if not parameters:
-            return Uncertainty(linear.count)
-        return Uncertainty(
-            linear.count + propensity_effect(estimation, linear, self.information != "hessian")[0]
-        )
+            return Uncertainty(linear.by_count)
+        return Uncertainty(linear.by_count + propensity_effect(estimation, linear, self.information != "hessian")[0])

@@ -5,16 +5,7 @@ import dataclasses
 import numpy as np
 
 from studyrunner.numerics import Basis, Optimum, expit, maximize
-from studyrunner.plugin import (
-    Array,
-    Covariates,
-    PropensityModel,
-    PropensitySummary,
-    Sample,
-    StudyError,
-    require,
-    warn,
-)
+from studyrunner.plugin import Array, Covariates, PropensityModel, PropensitySummary, Sample, StudyError, require, warn
 
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 from .._random_intercept import Derivatives, RandomIntercept, log_marginal
@@ -57,8 +48,8 @@ class LogitModel(PropensityModel):
         optimum = fit_logistic(self.matrix, self.sample.treatment, ones, np.zeros(self.matrix.shape[1]))
         if terms := separating_terms(self.basis, optimum, ones > 0):
             raise StudyError(
-                f"Separation in the propensity model: {', '.join(terms)} predicts some units' treatment "
-                "perfectly, so they had no chance of the other. Remove the covariate, or merge rare categories."
+                f"Separation in the propensity model: some units' treatment follows exactly from {', '.join(terms)}, "
+                "so they had no chance of the other. Remove the covariate, or merge rare categories."
             )
         return self._converged(optimum)
 
@@ -83,9 +74,7 @@ class LogitModel(PropensityModel):
             warn(f"were separated by {', '.join(terms)} and used the limiting propensities")
         slopes = optimum.flat[: self.matrix.shape[1]]
         if slopes.size and np.abs(slopes).max() > 1e-3:
-            warn(
-                f"lost the variation in {', '.join(self.basis.terms_along(slopes))} and were fitted without it"
-            )
+            warn(f"lost the variation in {', '.join(self.basis.terms_along(slopes))} and were fitted without it")
         return parameters
 
     def summary(self, parameters: Array) -> PropensitySummary:
@@ -112,26 +101,17 @@ class MixedLogitModel(LogitModel):
         super().__init__(sample, covariates)
         self.start = np.append(self.start, 0.5)
         self.points = points
-        self._batches = [
-            (clusters, RandomIntercept(layout, sample.treatment[units], self.matrix[units]))
-            for clusters, units, layout in sample.clusters.blocks
-        ]
+        self._likelihood = RandomIntercept(sample.clusters, sample.treatment, self.matrix)
         self._latest: tuple[bytes, Derivatives] | None = None
 
     def split(self, parameters: Array) -> tuple[Array, float]:
         return self.matrix @ parameters[:-1], float(parameters[-1])
 
-    def derivatives(self, parameters: Array, counts: Array, points: int | None) -> Derivatives:
-        """The log likelihood, scores and information with so many quadrature points."""
-        parts = [batch.derivatives(parameters, counts[part], points) for part, batch in self._batches]
-        values, scores, informations = zip(*parts, strict=True)
-        return Derivatives(np.concatenate(values), np.concatenate(scores), np.sum(informations, axis=0))
-
     def _accurate(self, parameters: Array, counts: Array) -> Derivatives:
         """Remembered, since the summary and the variance ask for the same thing."""
         key = parameters.tobytes() + counts.tobytes()
         if self._latest is None or self._latest[0] != key:
-            self._latest = key, self.derivatives(parameters, counts, None)
+            self._latest = key, self._likelihood.derivatives(parameters, counts, None)
         return self._latest[1]
 
     def gradient(self, parameters: Array) -> Array:
@@ -170,8 +150,8 @@ class MixedLogitModel(LogitModel):
         def objective(parameters: Array) -> tuple[float, Array, Array]:
             if abs(parameters[-1]) > 2 * _LARGEST_SD:
                 return -np.inf, parameters, parameters
-            values, scores, information = self.derivatives(parameters, counts, points)
-            return counts @ values, counts @ scores, information
+            values, scores, information = self._likelihood.derivatives(parameters, counts, points)
+            return float(counts @ values), counts @ scores, information
 
         # sd = 0 is always stationary, so a search must not start there.
         optimum = maximize(objective, np.append(start[:-1], max(start[-1], 0.1)), tolerance)

@@ -35,8 +35,7 @@ class Known(Propensity):
     def __post_init__(self) -> None:
         require(
             bool(self.coefficients) != (self.column is not None),
-            "set either coefficients, as in 'propensity.coefficients={Intercept:-0.5,age:0.1}', "
-            "or propensity.column.",
+            "set either coefficients, as in 'propensity.coefficients={Intercept:-0.5,age:0.1}', or propensity.column.",
         )
         require(0 <= self.sd <= 15, "sd must be from 0 to 15.")
         require(self.column is None or self.sd == 0, "sd goes with coefficients, not with a column.")
@@ -55,10 +54,7 @@ class Known(Propensity):
             intercept = slopes.pop("Intercept", 0.0)
             delta = covariates.arrange(slopes, "propensity.coefficients")
         else:
-            intercept, delta = (
-                given[0],
-                covariates.arrange(given[1:], "After the intercept, propensity.coefficients"),
-            )
+            intercept, delta = (given[0], covariates.arrange(given[1:], "After the intercept, propensity.coefficients"))
         named = {"Intercept": intercept} | dict(zip(covariates.terms, delta.tolist(), strict=True))
         summary = PropensitySummary(coefficients=named, sd=self.sd, covariates=covariates)
         return _KnownModel(sample, intercept + covariates.values @ delta, summary)

@@ -5,15 +5,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from studyrunner.numerics import Clusters, expit, softplus
-from studyrunner.plugin import (
-    Array,
-    BinaryColumn,
-    PropensityModel,
-    PropensitySummary,
-    Sample,
-    register,
-    require,
-)
+from studyrunner.plugin import Array, BinaryColumn, PropensityModel, PropensitySummary, Sample, register, require
 
 from ._logistic_models import MixedLogitModel
 from .mixed_logit import MixedLogit
@@ -44,9 +36,7 @@ class _ParticipationModel(PropensityModel):
         self._fitted = MixedLogitModel(taking_part, sample.design(options.formula), options.quadrature_points)
         super().__init__(sample, self._fitted.start)
 
-    def _posterior(
-        self, clusters: Clusters, units: slice, parameters: Array
-    ) -> tuple[Array, Array, Array, Array]:
+    def _posterior(self, clusters: Clusters, units: slice, parameters: Array) -> tuple[Array, Array, Array, Array]:
         """log f (N,), the posterior mass (N, Q) of the nodes u (Q,), and the linear predictor (n, Q).
 
         The integrand need not have one peak, so the nodes are an even grid, fine enough for the narrowest.
@@ -92,9 +82,7 @@ class _ParticipationModel(PropensityModel):
     def fit(self) -> Array:
         took_part = self._fitted.sample.treatment
         outside = np.count_nonzero(self.sample.treatment > took_part)
-        require(
-            not outside, f"{outside} treated units did not take part according to {self._column!r}. Check it."
-        )
+        require(not outside, f"{outside} treated units did not take part according to {self._column!r}. Check it.")
         require(
             not took_part.all(),
             f"Everyone took part according to {self._column!r}, so there is nothing to fit. "

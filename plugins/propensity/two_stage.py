@@ -23,9 +23,7 @@ class TwoStage(Propensity):
         require(all(0 <= level <= 1 for level in self.levels), "levels must be from 0 to 1.")
         require(any(0 < level < 1 for level in self.levels), "some level must lie strictly between 0 and 1.")
         if (chances := self.probabilities) is not None:
-            require(
-                len(chances) == len(self.levels), "probabilities needs one number for each of the levels."
-            )
+            require(len(chances) == len(self.levels), "probabilities needs one number for each of the levels.")
             require(
                 min(chances) > 0 and math.isclose(sum(chances), 1, abs_tol=2e-3),
                 "probabilities must be positive and sum to 1.",

@@ -41,9 +41,7 @@ def diagnose(model: EstimatorModel, estimator: Estimator, targets: Targets) -> D
     before, after = _balance(sample, weights, targets)
     diagnostics = Diagnostics(
         mean_weight=mean_weight,
-        effective_clusters=np.divide(
-            1, concentration, out=np.zeros(mean_weight.shape), where=concentration > 0
-        ),
+        effective_clusters=np.divide(1, concentration, out=np.zeros(mean_weight.shape), where=concentration > 0),
         largest_weight_share=carried.max(axis=0),
         constant_outcome=targets.report(constant),
         numerical_error=_numerical_error(model, targets),
@@ -58,7 +56,7 @@ def _numerical_error(model: EstimatorModel, targets: Targets) -> Array:
     """The standard error that the allocation's integrals leave. Errors are shared across α, not clusters."""
     if not model.weights.error.any():
         return targets.report(np.zeros((3, len(targets.alpha))))
-    return np.linalg.norm(targets.report(model.linearize().ratio * model.weights.error[:, None]), axis=0)
+    return np.linalg.norm(targets.report(model.linearize().by_ratio * model.weights.error[:, None]), axis=0)
 
 
 def _balance(sample: Sample, weights: Weights, targets: Targets) -> tuple[Array, Array]:
@@ -67,20 +65,17 @@ def _balance(sample: Sample, weights: Weights, targets: Targets) -> tuple[Array,
     values -= values.mean(axis=1, keepdims=True)
     spread = np.sqrt(np.einsum("pj,pj->p", values, values) / values.shape[1])
     values /= np.where(spread > 0, spread, 1)[:, None]
-    unit_mass = sample.clusters.expand(targets.cluster_weight / sample.clusters.sizes)
-    before, after = [], []
-    for group in (1 - sample.treatment, sample.treatment):
-        before.append(values @ group / group.sum())
-        mass = group * unit_mass
-        total = mass @ weights.unit
-        after.append((values * mass) @ weights.unit / np.where(total > 0, total, 1))
-    return before[1] - before[0], (after[1] - after[0])[:, : len(targets.grid)]
+    groups = np.array([1 - sample.treatment, sample.treatment])
+    before = groups @ values.T / groups.sum(axis=1, keepdims=True)
+    mass = (groups * sample.clusters.expand(targets.cluster_weight / sample.clusters.sizes))[:, None]
+    rows = np.concatenate([mass, mass * values], axis=1)  # all in one pass over the weights
+    sums = (rows.reshape(-1, rows.shape[2]) @ weights.unit).reshape(2, rows.shape[1], -1)[..., : len(targets.grid)]
+    after = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], 1)
+    return before[1] - before[0], after[1] - after[0]
 
 
 def _warn_of_weights(diagnostics: Diagnostics, targets: Targets, n_clusters: int, level: float) -> None:
-    places = [f"at alpha = {alpha:.3g}" for alpha in targets.grid] + [
-        f"under {name!r}" for name in targets.policies
-    ]
+    places = [f"at alpha = {alpha:.3g}" for alpha in targets.grid] + [f"under {name!r}" for name in targets.policies]
 
     def place(position: np.intp) -> str:
         treatment, target = divmod(int(position), len(places))
@@ -89,7 +84,8 @@ def _warn_of_weights(diagnostics: Diagnostics, targets: Targets, n_clusters: int
     weight = diagnostics.mean_weight
     if weight.min() < _MEAN_WEIGHT[0] or weight.max() > _MEAN_WEIGHT[1]:
         advice = "Check the propensity model (propensity.formula), or narrow alpha.quantiles."
-        if (spurious := np.ptp(diagnostics.constant_outcome[:2])) > 1e-6 * level:
+        constant = diagnostics.constant_outcome[:2]
+        if (spurious := max(np.ptp(constant, axis=axis).max() for axis in (0, 1))) > 1e-6 * level:
             advice = (
                 f"With this estimator that alone gives a constant outcome effects of up to {spurious:.3g}. "
                 "Use estimator=hajek."

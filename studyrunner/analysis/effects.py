@@ -77,10 +77,7 @@ def intervals(estimates: Estimates, estimand: Estimand) -> Array:
     """The estimate, its standard error and its interval: (4, ...)."""
     plus, minus, covariance = estimand.plus, estimand.minus, estimates.covariance
     if estimates.replicates is not None and plus.ndim > 1:  # a curve at a time, to bound memory
-        rows = [
-            estimand._replace(plus=plus[k], minus=None if minus is None else minus[k])
-            for k in range(len(plus))
-        ]
+        rows = [estimand._replace(plus=plus[k], minus=None if minus is None else minus[k]) for k in range(len(plus))]
         return np.stack([intervals(estimates, row) for row in rows], axis=1)
     variance = covariance[plus, plus] if minus is None else _product(covariance, (plus, minus), (plus, minus))
     draws = None
@@ -100,9 +97,7 @@ def ratio_intervals(estimates: Estimates, estimand: Estimand) -> Array:
             level=estimates.level,
             degrees_of_freedom=estimates.degrees_of_freedom,
             # A resample without events has a ratio of 0 or ∞, and keeps its rank at a finite extreme.
-            replicates=None
-            if estimates.replicates is None
-            else np.log(np.maximum(estimates.replicates, 1e-100)),
+            replicates=None if estimates.replicates is None else np.log(np.maximum(estimates.replicates, 1e-100)),
         )
         value, se, lower, upper = intervals(logs, estimand)
         return np.stack([np.exp(value), np.exp(value) * se, np.exp(lower), np.exp(np.minimum(upper, 700))])
@@ -121,9 +116,7 @@ def band(estimates: Estimates, estimand: Estimand, pointwise: Array) -> Array:
     steps = np.arange(plus.shape[-1])
     path = np.clip(np.where(plus == minus, np.where(steps > 0, steps - 1, 1), steps), 0, len(steps) - 1)
     plus, minus, spread = (np.take_along_axis(values, path, axis=-1) for values in (plus, minus, se))
-    product = _product(
-        estimates.covariance, (plus[..., :-1], minus[..., :-1]), (plus[..., 1:], minus[..., 1:])
-    )
+    product = _product(estimates.covariance, (plus[..., :-1], minus[..., :-1]), (plus[..., 1:], minus[..., 1:]))
     scale = spread[..., :-1] * spread[..., 1:]
     correlation = np.divide(product, scale, out=np.zeros(scale.shape), where=scale > 0)
     margin = se * band_critical_value(correlation, estimates.level, estimates.degrees_of_freedom)[..., None]

@@ -59,9 +59,7 @@ def estimate(
     stratified, size = targets.members.shape[1] > 1, len(targets.alpha)
     estimation = Estimation(propensity, _WithStratumShares(model, targets) if stratified else model)
     point = estimation.estimate
-    require(
-        np.isfinite(point).all(), "The estimator returned values that are not finite. Try estimator=hajek."
-    )
+    require(np.isfinite(point).all(), "The estimator returned values that are not finite. Try estimator=hajek.")
     uncertainty = inference.uncertainty(estimation, rng)
     for trouble, count in estimation.troubles.most_common(5):
         warn(f"{count} of {estimation.resamples} resamples {trouble.rstrip('.')}.")

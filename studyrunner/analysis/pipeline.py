@@ -64,9 +64,7 @@ def run_analysis(units: Units, settings: Settings) -> Analysis:
         targets=targets,
         propensity=propensity.summary,
         log_propensity=propensity.log_propensity,
-        estimates=estimate(
-            propensity, model, settings.inference, targets, np.random.default_rng(settings.seed)
-        ),
+        estimates=estimate(propensity, model, settings.inference, targets, np.random.default_rng(settings.seed)),
         cluster_outcome=model.cluster_estimates()[:, :2, : len(targets.grid)].copy(),
         allocation_error=weights.error.max(axis=1),
         diagnostics=diagnostics,

@@ -63,9 +63,7 @@ class Targets:
 
     def take(self, chosen: Array) -> "Targets":
         """The same targets for some of the clusters."""
-        return dataclasses.replace(
-            self, members=self.members[chosen], cluster_weight=self.cluster_weight[chosen]
-        )
+        return dataclasses.replace(self, members=self.members[chosen], cluster_weight=self.cluster_weight[chosen])
 
 
 def choose_targets(sample: Sample, settings: Settings) -> Targets:
@@ -82,9 +80,7 @@ def choose_targets(sample: Sample, settings: Settings) -> Targets:
         stratum = list(strata).index(members.tobytes())
         for alpha, mass in zip(policy.alpha, policy.mass, strict=True):
             if mass > 0:
-                nodes.setdefault((stratum, float(alpha)), np.zeros(len(names)))[names.index(policy.name)] += (
-                    mass
-                )
+                nodes.setdefault((stratum, float(alpha)), np.zeros(len(names)))[names.index(policy.name)] += mass
     require(
         len(nodes) <= limits.POLICY_POINTS,
         f"The policies have {len(nodes):,} support points, over the limit of {limits.POLICY_POINTS:,}. "

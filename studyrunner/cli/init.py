@@ -25,12 +25,11 @@ def main(options: argparse.Namespace) -> int:
         MARKER: "# Marks a study folder: here and below, studyrunner finds conf/ and runs the code in plugins/.",
     }
     taken = [name for name in files if (folder / name).exists()]
-    require(
-        not taken, f"{folder} already has {listing(taken)}, and nothing was changed. Choose another folder."
-    )
+    require(not taken, f"{folder} already has {listing(taken)}, and nothing was changed. Choose another folder.")
     require(
         not any((folder / "plugins").rglob("*.py")),
-        f"{folder / 'plugins'} already holds Python files, which a study folder would run. Move them, or choose another folder.",
+        f"{folder / 'plugins'} already holds Python files, which a study folder would run. "
+        "Move them, or choose another folder.",
     )
     for name, text in files.items():
         write_lines(folder / name, [text.rstrip("\n")])

@@ -37,9 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="store_true", help="show the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    parsers = {
-        name: commands.add_parser(name, help=text, description=text) for name, text in _COMMANDS.items()
-    }
+    parsers = {name: commands.add_parser(name, help=text, description=text) for name, text in _COMMANDS.items()}
     for name in ("report", "reproduce", "init"):
         parsers[name].add_argument("folder", metavar="DIR")
     parsers["reproduce"].add_argument(
@@ -49,10 +47,7 @@ def _parser() -> argparse.ArgumentParser:
         help="data.path=FILE if the data moved; output=DIR to keep the new results",
     )
     actions = parsers["plugins"].add_subparsers(dest="action", metavar="ACTION")
-    for name, text in {
-        "new": "write a small working plugin",
-        "check": "verify a plugin's mathematics",
-    }.items():
+    for name, text in {"new": "write a small working plugin", "check": "verify a plugin's mathematics"}.items():
         action = actions.add_parser(name, help=text, description=text)
         action.add_argument("kind", metavar="KIND")
         action.add_argument("name", metavar="NAME")

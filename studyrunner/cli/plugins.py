@@ -50,9 +50,7 @@ def _list(registry: Registry) -> int:
 
 def _new(registry: Registry, kind: str, name: str) -> int:
     if registry.folder is None:
-        raise StudyError(
-            "This is not a study folder. Make one with studyrunner init DIR, and work inside it."
-        )
+        raise StudyError("This is not a study folder. Make one with studyrunner init DIR, and work inside it.")
     require(
         re.fullmatch(r"[a-z][a-z0-9_]*", name)
         and not keyword.iskeyword(name)
@@ -63,12 +61,11 @@ def _new(registry: Registry, kind: str, name: str) -> int:
     path = registry.folder / "plugins" / kind / f"{name}.py"
     require(not path.exists(), f"{path} exists already. Choose another name.")
     title = (name + "_" + kind).title().replace("_", "")
-    write_lines(
-        path, [string.Template(template(f"{kind}.py.txt")).substitute(name=name, title=title).rstrip()]
-    )
+    write_lines(path, [string.Template(template(f"{kind}.py.txt")).substitute(name=name, title=title).rstrip()])
     command = "simulate" if kind == "design" else "run"
     print(
-        f"Wrote {path}. Next:\n\n  studyrunner plugins check {kind} {name}\n  studyrunner {command} study=example {kind}={name}"
+        f"Wrote {path}. Next:\n\n  studyrunner plugins check {kind} {name}\n"
+        f"  studyrunner {command} study=example {kind}={name}"
     )
     return 0
 

@@ -26,20 +26,15 @@ def main(options: argparse.Namespace) -> int:
         require(not output.is_relative_to(folder), "output must be outside the folder being reproduced.")
         plan = plan_again(stored, relative, paths.get("data.path"), output, current_registry())
         for part, changes in changed_inputs(stored, plan).items():
-            print(
-                f"{part.capitalize()}: {'differ: ' + listing(changes) if changes else 'the same'}", flush=True
-            )
+            print(f"{part.capitalize()}: {'differ: ' + listing(changes) if changes else 'the same'}", flush=True)
         require(
-            len(missing_jobs(plan)) == len(plan.jobs),
-            f"{output} already holds these results. Choose a new folder.",
+            len(missing_jobs(plan)) == len(plan.jobs), f"{output} already holds these results. Choose a new folder."
         )
         with progress_shown():
             comparisons = list(compare(original, execute(plan, plan.jobs)))
     for item in comparisons:
         if item.difference > TOLERANCE or item.where == "failed both times":
-            size = f" differs by {item.difference:.2g} of its largest entry" * (
-                0 < item.difference < math.inf
-            )
+            size = f" differs by {item.difference:.2g} of its largest entry" * (0 < item.difference < math.inf)
             print(f"  {item.label or 'The run'}: {item.where}{size}")
     largest = max(item.difference for item in comparisons)
     if largest > TOLERANCE:

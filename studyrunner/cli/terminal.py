@@ -34,8 +34,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_colum
     for line in (header, ["-" * width for width in widths], *lines[1:]):
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
         cells = (
-            cell + gap if k < text_columns else gap + cell
-            for k, (cell, gap) in enumerate(zip(line, gaps, strict=True))
+            cell + gap if k < text_columns else gap + cell for k, (cell, gap) in enumerate(zip(line, gaps, strict=True))
         )
         print("  ".join(cells).rstrip())
     print()
@@ -81,9 +80,7 @@ def print_results(results: xr.Dataset) -> None:
         return
     print(*stored(results, "data_notes"), sep="\n")
     if results.attrs["kind"] == "run":
-        print(
-            f"{results.sizes['unit']:,} units in {results.sizes['cluster']:,} clusters; {method_names(results)}"
-        )
+        print(f"{results.sizes['unit']:,} units in {results.sizes['cluster']:,} clusters; {method_names(results)}")
         alpha = results["alpha"].to_numpy()
         print(
             f"α, the mean probability of treatment: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]"
@@ -104,9 +101,7 @@ def _print_sweep(sweep: xr.Dataset) -> None:
         print(note)
     if found:
         print(f"Headline effect: {sensitivity.headline_name(found)}")
-        rows = [
-            [item.label, *item.headline.cells(), str(len(stored(item.results, "warnings")))] for item in found
-        ]
+        rows = [[item.label, *item.headline.cells(), str(len(stored(item.results, "warnings")))] for item in found]
         more = [[f"and {len(rows) - _MOST_RUNS} more", "", "", ""]] * (len(rows) > _MOST_RUNS)
         print_table(["Run", "Estimate", "Interval", "Warnings"], rows[:_MOST_RUNS] + more)
         print(*sensitivity.statement(found), "", sep="\n")

@@ -34,9 +34,7 @@ def read_delimited(path: Path, wanted: Sequence[str], data: DataSettings) -> Tab
     }
     delimiter = max(found, key=lambda d: (found[d][0][0], d != " ", found[d][0][1]))
     skipped = found[delimiter][1]
-    notes = [
-        f"Read {path.name} as {encoding} text separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."
-    ]
+    notes = [f"Read {path.name} as {encoding} text separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."]
     if skipped:
         notes.append(f"The header is on line {skipped + 1}.")
     if delimiter != " ":  # padding after a closing quote, which a strict reader refuses
@@ -62,9 +60,7 @@ def _records(text: str, skipped: int, delimiter: str) -> Iterator[tuple[int, lis
                 yield line, record
             line = skipped + reader.line_num + 1  # type: ignore[attr-defined]
     except csv.Error as error:
-        raise StudyError(
-            f"A quotation mark on line {line} is not closed properly. Correct or remove it."
-        ) from error
+        raise StudyError(f"A quotation mark on line {line} is not closed properly. Correct or remove it.") from error
 
 
 def _has_row_names(text: str, skipped: int, delimiter: str) -> bool:

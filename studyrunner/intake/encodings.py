@@ -25,14 +25,10 @@ def decode(content: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple
         try:
             text, how = content.decode(encoding), encoding
         except (LookupError, UnicodeError) as error:
-            raise StudyError(
-                f"The file cannot be read as {encoding}: {error}. Check data.encoding."
-            ) from error
+            raise StudyError(f"The file cannot be read as {encoding}: {error}. Check data.encoding.") from error
     else:
         text, how = _unmarked(content, wanted)
-    require(
-        "\0" not in text, "The file is not a text table. Give it the ending of its format, or save it as CSV."
-    )
+    require("\0" not in text, "The file is not a text table. Give it the ending of its format, or save it as CSV.")
     return text.lstrip("\ufeff").rstrip("\x1a"), how
 
 

@@ -75,9 +75,7 @@ class ModelFormula:
                 require(1 <= int(word.rpartition("=")[2]) <= 20, "df and degree must be from 1 to 20.")
                 word = f", {word}"
             elif kind == "number" and any(calls):
-                word = repr(
-                    min(float(word), 1e300)
-                )  # floats overflow, where whole numbers would grow for ever
+                word = repr(min(float(word), 1e300))  # floats overflow, where whole numbers would grow for ever
             elif kind == "number" and parts[-1:] == ["**"] and re.fullmatch(r"v\d+_", "".join(parts[-2:-1])):
                 # R reads x^2 as x, which nobody means.
                 word, parts = f"I({parts[-2]} ** {min(float(word), 1e300)!r})", parts[:-2]
@@ -87,10 +85,7 @@ class ModelFormula:
             elif kind in ("name", "quoted"):
                 word = self._alias(word)
             if word.endswith("("):
-                require(
-                    word != "(" or not parts or parts[-1][-1] in "(+-*/:^",
-                    "an operator is missing before '('.",
-                )
+                require(word != "(" or not parts or parts[-1][-1] in "(+-*/:^", "an operator is missing before '('.")
                 calls.append(word != "(")
             elif word == ")" and calls:
                 calls.pop()
@@ -130,10 +125,7 @@ class ModelFormula:
             frame[alias], sizes[alias] = variable.values, (1, len(distinct) - 1)
             if variable.levels is not None:
                 levels = {f"{alias}{k}_": str(variable.levels[int(code)]) for k, code in enumerate(distinct)}
-                frame[alias], sizes[alias] = (
-                    pd.Categorical.from_codes(codes, list(levels)),
-                    (len(levels) - 1,) * 2,
-                )
+                frame[alias], sizes[alias] = (pd.Categorical.from_codes(codes, list(levels)), (len(levels) - 1,) * 2)
                 names |= levels
         try:
             check_design_size(n, self._width(self._tree, sizes))
@@ -141,10 +133,7 @@ class ModelFormula:
         except Exception as error:  # formulaic passes on whatever NumPy and SciPy raise
             cause = _restore(str(error).partition("\n")[0], names)
             raise StudyError(f"The formula {self.text!r} cannot be computed: {cause}") from error
-        require(
-            "Intercept" in matrix,
-            f"The formula {self.text!r} removes the intercept, which every model keeps.",
-        )
+        require("Intercept" in matrix, f"The formula {self.text!r} removes the intercept, which every model keeps.")
         matrix = matrix.drop(columns="Intercept")
         terms = (re.sub(r"(?<=\d)\.0\b", "", term).replace("[T.", "[") for term in matrix.columns)
         return Covariates(matrix.to_numpy(dtype=float), tuple(_restore(term, names) for term in terms))
@@ -170,9 +159,6 @@ def _materialise(code: str, frame: pd.DataFrame) -> pd.DataFrame:
         return natural_cubic_spline(x, df=df, constraints="center")
 
     functions = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "ns": ns}
-    with (
-        np.errstate(all="ignore"),
-        warnings.catch_warnings(),
-    ):  # the caller names the rows that are not finite
+    with np.errstate(all="ignore"), warnings.catch_warnings():  # the caller names the rows that are not finite
         warnings.simplefilter("ignore")
         return pd.DataFrame(model_matrix(code, frame, context=functions, na_action="ignore"))

@@ -53,9 +53,7 @@ def locate(headers: Sequence[str], wanted: Sequence[str], notes: list[str]) -> d
             places = listing(f"{exact[position]!r} (column {position + 1})" for position in found)
             raise StudyError(f"The header {name!r} is duplicated: {places}. Rename all but one.")
         for other in (other for other, position in positions.items() if position == found[0]):
-            raise StudyError(
-                f"{other!r} and {name!r} both name the column {exact[found[0]]!r}. Use one spelling."
-            )
+            raise StudyError(f"{other!r} and {name!r} both name the column {exact[found[0]]!r}. Use one spelling.")
         positions[name] = found[0]
     if respelled:
         notes.append(f"Found {listing(respelled)}.")

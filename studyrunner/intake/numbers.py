@@ -18,12 +18,8 @@ _SPACING = " '\u2019\u00a0\u202f\u2009"
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     group = f"[{thousands}{_SPACING}]"
-    whole = (
-        rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d+)"  # 1,23,456 too
-    )
-    return re.compile(
-        rf"[+\-\u2212]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII
-    )
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d+)"  # 1,23,456 too
+    return re.compile(rf"[+\-\u2212]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
 
 _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}

@@ -72,8 +72,9 @@ def table_of_frame(
     """The wanted columns of a data frame, with rows counted from 1."""
     check_row_count(len(frame))
     columns = {}
-    for name, position in locate([str(header) for header in frame.columns], wanted, notes).items():
-        series = frame.iloc[:, position]
+    headers = frame.columns.tolist()
+    for name, position in locate([str(header) for header in headers], wanted, notes).items():
+        series = frame[headers[position]]
         labels = (value_labels or {}).get(str(series.name), {})
         if isinstance(series.dtype, pd.CategoricalDtype):
             levels = trimmed([str(level) for level in series.cat.categories] + [""])

@@ -54,9 +54,7 @@ def read_statistical(path: Path, wanted: Sequence[str], data: DataSettings) -> T
     _, about = read(str(path), metadataonly=True, **options)
     check_row_count(about.number_rows or 0)
     frame, about = read(str(path), usecols=_present(about.column_names, wanted), **options)
-    return table_of_frame(
-        frame, wanted, [f"Read {path.name} as {program} data."], about.variable_value_labels
-    )
+    return table_of_frame(frame, wanted, [f"Read {path.name} as {program} data."], about.variable_value_labels)
 
 
 def read_r(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:

@@ -30,24 +30,18 @@ class Intake:
     warnings: tuple[str, ...]
 
 
-def take_in(
-    read: Callable[[Sequence[str]], Table], data: DataSettings, needs: Iterable[tuple[Role, str]]
-) -> Intake:
+def take_in(read: Callable[[Sequence[str]], Table], data: DataSettings, needs: Iterable[tuple[Role, str]]) -> Intake:
     """Read, through `read`, the columns that the study and its plugins' options name, and check them."""
     require(data.outcome is not None, "Set data.outcome to the column that holds the outcome.")
     require(data.treatment is not None, "Set data.treatment to the column that holds the treatment.")
     outcome, treatment, needs = str(data.outcome), str(data.treatment), list(needs)
     formulas = {text: ModelFormula(text, data.covariates) for role, text in needs if role is Role.FORMULA}
     extras = {name: role for role, name in needs if role is not Role.FORMULA}
-    adjusted = list(
-        dict.fromkeys([*data.covariates, *(name for f in formulas.values() for name in f.columns)])
-    )
+    adjusted = list(dict.fromkeys([*data.covariates, *(name for f in formulas.values() for name in f.columns)]))
     axes = [name for name in (data.longitude, data.latitude, data.x, data.y) if name is not None]
     require(outcome != treatment, f"{outcome!r} cannot be both the outcome and the treatment.")
     for name in {outcome, treatment} & set(adjusted):
-        raise StudyError(
-            f"{name!r} is the outcome or the treatment, so it cannot be a covariate too. Remove it."
-        )
+        raise StudyError(f"{name!r} is the outcome or the treatment, so it cannot be a covariate too. Remove it.")
     numeric = [outcome, *axes, *adjusted, *(name for name, role in extras.items() if role is Role.NUMBER)]
     wanted = [outcome, treatment, *numeric, *extras, *([] if data.cluster is None else [data.cluster])]
 
@@ -57,12 +51,8 @@ def take_in(
         reader = VariableReader(table, NumberReader(table, data.decimal, numeric))
         # Keyed by use as well, since one column can serve twice, as a cluster label and as a category.
         variables = {("number", name): reader.number(name) for name in [outcome, *axes]}
-        variables["treatment", treatment], coding = reader.binary(
-            treatment, data.treated, "Set data.treated to it."
-        )
-        variables |= {
-            ("covariate", name): reader.covariate(name, name in data.categorical) for name in adjusted
-        }
+        variables["treatment", treatment], coding = reader.binary(treatment, data.treated, "Set data.treated to it.")
+        variables |= {("covariate", name): reader.covariate(name, name in data.categorical) for name in adjusted}
         variables |= {("extra", name): _extra(reader, name, role) for name, role in extras.items()}
         if data.cluster is not None:
             variables["cluster", data.cluster] = reader.label(data.cluster)
@@ -71,9 +61,7 @@ def take_in(
         kept = _complete_rows(table, variables, data.missing)
 
     if not kept.all():
-        variables = {
-            key: Variable(variable.values[kept], variable.levels) for key, variable in variables.items()
-        }
+        variables = {key: Variable(variable.values[kept], variable.levels) for key, variable in variables.items()}
     n, treated = int(kept.sum()), int(variables["treatment", treatment].values.sum())
     require(
         0 < treated < n,
@@ -110,14 +98,10 @@ def _among_kept(mask: Array, kept: Array) -> Array:
 
 
 def _complete_rows(table: Table, variables: Mapping[tuple[str, str], Variable], missing: str) -> Array:
-    gaps = {
-        name: gap for (_, name), item in variables.items() if (gap := ~(np.abs(item.values) < _LARGEST)).any()
-    }
+    gaps = {name: gap for (_, name), item in variables.items() if (gap := ~(np.abs(item.values) < _LARGEST)).any()}
     kept = ~np.any([np.zeros(len(table.rows), dtype=bool), *gaps.values()], axis=0)
     if gaps:
-        places = listing(
-            (f"{name!r} has {gap.sum():,} ({table.where(gap)})" for name, gap in gaps.items()), 5
-        )
+        places = listing((f"{name!r} has {gap.sum():,} ({table.where(gap)})" for name, gap in gaps.items()), 5)
         require(kept.any(), f"Every row has a missing or infinite value: {places}.")
         require(
             missing == "drop",
@@ -163,21 +147,15 @@ def _coordinates(axes: list[Array], data: DataSettings, table: Table, kept: Arra
         return None
     if data.longitude is not None and data.latitude is not None:
         longitude, latitude = axes
-        swapped = re.search(r"(?i)(\b|_)lat(itude)?(\b|_)", data.longitude) and re.search(
-            "(?i)lo?ng?", data.latitude
-        )
+        swapped = re.search(r"(?i)(\b|_)lat(itude)?(\b|_)", data.longitude) and re.search("(?i)lo?ng?", data.latitude)
         require(
             not swapped
             and not (
-                np.abs(longitude).max() <= 90 < np.abs(latitude).max() <= 360
-                and (np.abs(latitude) > 90).mean() > 0.05
+                np.abs(longitude).max() <= 90 < np.abs(latitude).max() <= 360 and (np.abs(latitude) > 90).mean() > 0.05
             ),
             f"data.longitude={data.longitude} and data.latitude={data.latitude} look swapped. Exchange them.",
         )
-        for name, outside in (
-            (data.latitude, np.abs(latitude) > 90),
-            (data.longitude, np.abs(longitude - 90) > 270),
-        ):
+        for name, outside in ((data.latitude, np.abs(latitude) > 90), (data.longitude, np.abs(longitude - 90) > 270)):
             require(
                 not outside.any(),
                 f"{name!r} is out of range for degrees in {table.where(_among_kept(outside, kept))}. "

@@ -1,6 +1,8 @@
 """Reading a column as numbers, as yes or no, as labels, or as whichever a covariate turns out to be."""
 
+import math
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +42,7 @@ def _factorize(column: Column) -> tuple[Array, list[str]]:
     """Each cell's position among the distinct cells, and those as text."""
     if column.text is None:
         codes, distinct = pd.factorize(np.asarray(column.numbers), use_na_sentinel=False)
-        return codes, [_spell(number) if np.isfinite(number) else "" for number in distinct.tolist()]
+        return codes, [_spell(number) if math.isfinite(number) else "" for number in distinct.tolist()]
     cells = column.text.astype(object)
     if column.numbers is not None:
         typed = np.isfinite(column.numbers)
@@ -60,7 +62,7 @@ class VariableReader:
         values, unreadable = self._numbers.read(column)
         if column.text is not None and unreadable.any() and np.isin(values[~np.isnan(values)], (0, 1)).all():
             truth = np.array([_TRUTH.get(cell.lower(), np.nan) for cell in column.text[unreadable].tolist()])
-            # A lone "no" among numbers is a stray word, and so is a column that has only F for female.
+            # A lone "no" among numbers is a stray word, and F beside M is a category.
             if np.isfinite(truth).mean() >= 0.95 and unreadable.sum() > np.isfinite(values).sum():
                 values[unreadable], unreadable[unreadable.copy()] = truth, np.isnan(truth)
         return values, unreadable
@@ -89,9 +91,7 @@ class VariableReader:
             if not unreadable.any() and not labelled:
                 return Variable(values)
             if not labelled and unreadable.sum() <= np.isfinite(values).sum():
-                raise self._stray(
-                    column, unreadable, "Correct the cell, or list the column in data.categorical."
-                )
+                raise self._stray(column, unreadable, "Correct the cell, or list the column in data.categorical.")
         variable = self.label(name)
         assert variable.levels is not None
         count, example = len(variable.levels), str(variable.levels[0]) if len(variable.levels) else ""
@@ -109,6 +109,9 @@ class VariableReader:
     def label(self, name: str) -> Variable:
         """Labels exactly as written, as whole numbers if they all are plain ones."""
         column = self._table.columns[name]
+        if column.numbers is not None and column.numbers.dtype.kind == "i":
+            codes, ids = pd.factorize(column.numbers, sort=True)
+            return Variable(1.0 * codes, ids)
         codes, distinct = _factorize(column)
         levels = set(distinct) - set(_NEVER_LABELS)
         doubtful = levels & set(_PERHAPS_MISSING)
@@ -119,11 +122,13 @@ class VariableReader:
             ordered = [level for level in dict.fromkeys(column.levels or sorted(levels)) if level in levels]
             if doubtful and column.levels is None:
                 warn(
-                    f"{listing(map(repr, sorted(doubtful)))} in {name!r} is kept as a label. Empty those cells if it means missing."
+                    f"{listing(map(repr, sorted(doubtful)))} in {name!r} is kept as a label. "
+                    "Empty those cells if it means missing."
                 )
             if len({level.casefold() for level in levels}) < len(levels):
                 warn(
-                    f"Some labels in {name!r} differ only in letter case, and are kept apart. Respell them if they are the same."
+                    f"Some labels in {name!r} differ only in letter case, and are kept apart. "
+                    "Respell them if they are the same."
                 )
         position = {level: float(index) for index, level in enumerate(ordered)}
         values = np.array([position.get(cell, np.nan) for cell in distinct])[codes]
@@ -134,10 +139,10 @@ class VariableReader:
         column = self._table.columns[name]
         codes, distinct = _factorize(column)
         meanings = [_meaning(cell) for cell in distinct]
-        counts = (
-            pd.Series(np.bincount(codes), index=meanings).groupby(level=0).sum().drop("", errors="ignore")
-        )
-        kinds = counts.sort_values(ascending=False, kind="stable").index.tolist()
+        counts: Counter[str] = Counter()
+        for meaning, count in zip(meanings, np.bincount(codes).tolist(), strict=True):
+            counts[meaning] += count
+        kinds = [meaning for meaning, _ in counts.most_common() if meaning]
         shown = {meaning: cell for cell, meaning in reversed(list(zip(distinct, meanings, strict=True)))}
         if len(kinds) > 2:
             rare = np.isin(meanings, kinds[2:])[codes]
@@ -153,8 +158,7 @@ class VariableReader:
             one = labelled["1"]  # codes that the file itself labels yes and no
         elif treated is None:
             require(
-                set(kinds) <= {"0", "1"},
-                f"{name!r} holds {values}, and which means yes is never guessed. {advice}",
+                set(kinds) <= {"0", "1"}, f"{name!r} holds {values}, and which means yes is never guessed. {advice}"
             )
         elif one not in kinds:
             one = labelled.get(one, one)

@@ -24,9 +24,7 @@ def choose_sheet(found: Mapping[str, int], wanted: Sequence[str], chosen: str | 
             raise unknown(noun, chosen, found)
         return chosen if chosen in found else numbered[chosen]
     complete = [name for name, count in found.items() if count == len(wanted)]
-    require(
-        len(complete) < 2, f"More than one {noun} has these columns: {listing(complete)}. Set data.sheet."
-    )
+    require(len(complete) < 2, f"More than one {noun} has these columns: {listing(complete)}. Set data.sheet.")
     return max(found, key=lambda name: found[name])
 
 
@@ -35,10 +33,7 @@ def read_workbook(path: Path, wanted: Sequence[str], data: DataSettings) -> Tabl
     import openpyxl
 
     check_archive(path)
-    with (
-        path.open("rb") as file,
-        closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
-    ):
+    with path.open("rb") as file, closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
         headers = {}
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs record them wrongly, which would cut rows off

@@ -1,7 +1,7 @@
 """Array-to-array numerics that plugins share. The names exported here are public."""
 
 from studyrunner.numerics.basis import Basis
-from studyrunner.numerics.clusters import Array, Clusters
+from studyrunner.numerics.clusters import Array, Clusters, Panel
 from studyrunner.numerics.logistic import expit, logit, softplus, solve_intercept
 from studyrunner.numerics.newton import Optimum, maximize
 from studyrunner.numerics.roots import solve_increasing
@@ -11,6 +11,7 @@ __all__ = [
     "Basis",
     "Clusters",
     "Optimum",
+    "Panel",
     "expit",
     "logit",
     "maximize",

@@ -34,8 +34,8 @@ class Basis:
         self._whiten = axes / np.sqrt(variance)
         slopes = self._whiten / scale[:, None]
         #: (n, 1 + p): the intercept, then the new columns.
-        self.matrix: Array = np.ones((n, 1 + p))
-        np.matmul(columns.T, slopes, out=self.matrix[:, 1:])
+        self.matrix: Array = np.ones((1 + p, n)).T  # stored by column, as every use of it prefers
+        np.matmul(slopes.T, columns, out=self.matrix.T[1:])
         #: (1 + p, 1 + p): turns coefficients of `matrix` into an intercept and slopes of `values`.
         self.to_original: Array = np.eye(1 + p)
         self.to_original[1:, 1:] = slopes

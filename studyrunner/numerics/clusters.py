@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,22 @@ from scipy import sparse
 Array = NDArray[Any]
 
 # Working arrays of this many rows stay in the processor's cache.
-_BLOCK_UNITS = 4096
+_BLOCK_UNITS = 8192
+
+
+class Panel(NamedTuple):
+    """m clusters of similar size side by side, padded to s units each.
+
+    Sums within clusters are then sums over an axis, and a cluster's value reaches its units by broadcasting.
+    """
+
+    clusters: Array  # (m,) positions
+    units: Array  # (s, m) positions
+    present: Array  # (s, m): 1.0 for a unit, 0.0 for padding
+
+    def gather(self, values: Array) -> Array:
+        """Unit values (..., n) as (..., s, m), with zeros for padding."""
+        return values.take(self.units, axis=-1) * self.present
 
 
 class Clusters:
@@ -53,7 +68,7 @@ class Clusters:
 
     def expand(self, values: Array) -> Array:
         """Give each unit its cluster's value: (N, ...) to (n, ...)."""
-        return np.repeat(values, self.sizes, axis=0)
+        return values.repeat(self.sizes, axis=0)
 
     def share_of_others(self, values: Array) -> Array:
         """The mean over the other units of each unit's cluster, and 0 for a singleton. Keeps the shape."""
@@ -73,3 +88,14 @@ class Clusters:
             (slice(a, b), slice(int(self._bounds[a]), int(self._bounds[b])), Clusters(self.sizes[a:b]))
             for a, b in pairwise(cuts)
         ]
+
+    @cached_property
+    def panels(self) -> list[Panel]:
+        """A split into cache-sized panels, from the largest clusters to the smallest."""
+        panels, left = [], np.argsort(-self.sizes, kind="stable")
+        while len(left):
+            size = self.sizes[left[0]]
+            chosen, left = np.split(left, [max(1, 2 * _BLOCK_UNITS // size)])
+            depth, sizes = np.arange(size)[:, None], self.sizes[chosen]
+            panels.append(Panel(chosen, self.starts[chosen] + np.minimum(depth, sizes - 1), 1.0 * (depth < sizes)))
+        return panels

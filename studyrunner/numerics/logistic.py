@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from studyrunner.numerics.clusters import Array, Clusters
+from studyrunner.numerics.clusters import Array, Clusters, Panel
 from studyrunner.numerics.roots import solve_increasing
+
+Link = Callable[[Array], tuple[Array, Array]]
 
 
 def expit(x: Array) -> Array:
@@ -31,40 +33,41 @@ def softplus(x: Array) -> Array:
     return np.log1p(result, out=result)
 
 
-def _logistic(x: Array) -> tuple[Array, Array]:
-    p = expit(x)
-    slope = 1 - p
-    slope *= p
-    return p, slope
+def _logistic(against: Array) -> tuple[Array, Array]:
+    against += 1
+    p = np.reciprocal(against, out=against)
+    total = p.sum(axis=0)
+    return total, total - np.einsum("skm,skm->km", p, p)
 
 
-def solve_intercept(
-    clusters: Clusters,
-    predictor: Array,
-    alpha: Array,
-    link: Callable[[Array], tuple[Array, Array]] = _logistic,
-) -> Array:
-    """ξ, (N, K), such that link(ξ + predictor) averages α in each cluster, for predictor (n,) and α (K,).
+def solve_intercept(clusters: Clusters, predictor: Array, alpha: Array, link: Link = _logistic) -> Array:
+    """ξ, (N, K), such that p(ξ + predictor) averages α in each cluster, for predictor (n,) and α (K,).
 
-    `link` returns a probability and its slope. It is the logistic function unless given, and must be
-    increasing, with link(−x) = 1 − link(x).
+    p is the logistic function. For another increasing p with p(−x) = 1 − p(x), give a `link` that takes e^−x,
+    which it may overwrite, and returns p and its slope in x, each summed over the first axis.
     """
-    # By symmetry solve for the rarer treatment, whose probability does not round to 1.
-    sign = np.where(alpha > 0.5, -1.0, 1.0)
-    target = logit(np.minimum(alpha, 1 - alpha))
     centre = clusters.mean(predictor)
     centred = predictor - clusters.expand(centre)
-    signed = centred[:, None] * sign
-    sizes = clusters.sizes[:, None]
+    intercept = np.empty((len(clusters), len(alpha)))
+    # By symmetry solve for the rarer treatment, whose probability does not round to 1.
+    for sign, columns in ((1, np.flatnonzero(alpha <= 0.5)), (-1, np.flatnonzero(alpha > 0.5))):
+        target = sign * logit(alpha[columns])[:, None]
+        for panel in clusters.panels if len(columns) else ():
+            found = _solve_panel(panel, sign * panel.gather(centred), target, link)
+            intercept[np.ix_(panel.clusters, columns)] = sign * found.T
+    return intercept - centre[:, None]
+
+
+def _solve_panel(panel: Panel, predictor: Array, target: Array, link: Link) -> Array:
+    sizes, largest = panel.present.sum(axis=0), np.abs(predictor).max(axis=0)
+    start = target * np.sqrt(1 + 0.346 * (predictor**2).sum(axis=0) / sizes)
+    exponent = np.where(panel.present, -predictor, np.inf)[:, None]
+    factor = np.exp(exponent) if largest.max() < 300 else None  # e^−x factorises, unless that would overflow
 
     def gap(intercept: Array) -> tuple[Array, Array]:
-        x = clusters.expand(intercept)
-        x += signed
-        p, slope = link(x)
-        mean = clusters.sum(p) / sizes
+        total, slope = link(np.exp(exponent - intercept) if factor is None else factor * np.exp(-intercept))
         # On the logit scale the function is nearly a straight line.
-        return logit(mean) - target, clusters.sum(slope) / (sizes * mean * (1 - mean))
+        rest = np.maximum(sizes - total, 0)
+        return np.log(total / rest) - target, slope * sizes / (total * rest)
 
-    reach = np.maximum.reduceat(np.abs(centred), clusters.starts)[:, None] + 1000
-    start = target * np.sqrt(1 + 0.346 * clusters.mean(centred**2))[:, None]
-    return sign * solve_increasing(gap, start, target - reach, reach) - centre[:, None]
+    return solve_increasing(gap, start, target - largest - 100, largest + 100, 3e-5)

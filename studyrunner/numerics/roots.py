@@ -9,11 +9,7 @@ from studyrunner.numerics.clusters import Array
 
 
 def solve_increasing(
-    function: Callable[[Array], tuple[Array, Array]],
-    start: Array,
-    lower: Array,
-    upper: Array,
-    tolerance: float = 1e-6,
+    function: Callable[[Array], tuple[Array, Array]], start: Array, lower: Array, upper: Array, tolerance: float = 1e-6
 ) -> Array:
     """Elementwise roots of an increasing `function`, which returns (value, slope), inside [lower, upper].
 
@@ -31,9 +27,7 @@ def solve_increasing(
                 return x - step
             lower, upper = np.where(value < 0, x, lower), np.where(value > 0, x, upper)
             proposal = x - step
-            trusted = (size <= tolerance) | (
-                (proposal >= lower) & (proposal <= upper) & (size < previous / 2)
-            )
+            trusted = (size <= tolerance) | ((proposal >= lower) & (proposal <= upper) & (size < previous / 2))
             if not trusted.all():
                 proposal = np.where(trusted, proposal, (lower + upper) / 2)
                 size = np.abs(proposal - x)

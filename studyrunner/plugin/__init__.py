@@ -3,12 +3,7 @@
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.messages import progress, warn
 from studyrunner.numerics import Array
-from studyrunner.plugin.allocation import (
-    Allocation,
-    AllocationLaw,
-    IndependentAllocation,
-    IndependentLaw,
-)
+from studyrunner.plugin.allocation import Allocation, AllocationLaw, IndependentAllocation, IndependentLaw
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.clustering import Clustering
 from studyrunner.plugin.counterfactual import Counterfactual
@@ -17,12 +12,7 @@ from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearizatio
 from studyrunner.plugin.f_alpha import FAlpha, Policy
 from studyrunner.plugin.inference import Estimation, Inference, Uncertainty
 from studyrunner.plugin.options import BinaryColumn, Formula, LabelColumn, NumberColumn
-from studyrunner.plugin.propensity import (
-    FittedPropensity,
-    Propensity,
-    PropensityModel,
-    PropensitySummary,
-)
+from studyrunner.plugin.propensity import FittedPropensity, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.registry import register
 from studyrunner.plugin.sample import Coordinates, Covariates, Sample, Units
 from studyrunner.plugin.weights import Weights

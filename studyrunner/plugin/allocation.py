@@ -107,8 +107,7 @@ class IndependentAllocation(Allocation):
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
         probability = np.asarray(self.probabilities(sample, predictor, alpha), dtype=float)
         require(
-            probability.shape == (len(predictor), len(alpha))
-            and np.all((probability >= 0) & (probability <= 1)),
+            probability.shape == (len(predictor), len(alpha)) and np.all((probability >= 0) & (probability <= 1)),
             f"{type(self).__name__}.probabilities must return numbers from 0 to 1, shaped (units, alphas).",
         )
         return IndependentLaw(sample.clusters, logit(probability))

@@ -29,9 +29,7 @@ class Counterfactual:
     It works through the sample in batches of clusters, and supplies the limits α = 0 and α = 1 itself.
     """
 
-    def __init__(
-        self, allocation: Allocation, sample: Sample, predictor: Array, alpha: Array, seed: int
-    ) -> None:
+    def __init__(self, allocation: Allocation, sample: Sample, predictor: Array, alpha: Array, seed: int) -> None:
         self.alpha = alpha
         self._allocation, self._sample, self._predictor, self._seed = allocation, sample, predictor, seed
         self._shape = (sample.clusters.n_units, len(alpha))

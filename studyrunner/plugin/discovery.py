@@ -85,9 +85,7 @@ def _package_of(folder: Path | None) -> str:
 
 def _python_files(root: Path) -> list[Path]:
     return sorted(
-        file
-        for file in root.rglob("*.py")
-        if not any(p.startswith(".") for p in file.relative_to(root).parts)
+        file for file in root.rglob("*.py") if not any(p.startswith(".") for p in file.relative_to(root).parts)
     )
 
 

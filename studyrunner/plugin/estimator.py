@@ -14,9 +14,9 @@ from studyrunner.plugin.weights import Weights
 class Linearization(NamedTuple):
     """How the estimates respond to each cluster. Every array is, or broadcasts to, (N, 3, K)."""
 
-    count: Array  # the derivative in the cluster's count
-    ratio: Array  # the derivative in the logarithm of the cluster's weights
-    leverage: Array  # h, such that leaving the cluster out moves the estimate by about −count / (1 − h)
+    by_count: Array  # the derivative in the cluster's count
+    by_ratio: Array  # the derivative in the logarithm of the cluster's weights
+    leverage: Array  # h, such that leaving the cluster out moves the estimate by about −by_count / (1 − h)
 
 
 class EstimatorModel(ABC):

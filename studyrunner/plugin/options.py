@@ -35,11 +35,13 @@ Formula = Annotated[str, Role.FORMULA]
 FindPlugin = Callable[[str, str], type[Plugin]]
 
 
-@functools.cache
-def option_types(cls: type) -> dict[str, Any]:
-    """The annotation of each option of a dataclass."""
+def _option_types(cls: type) -> dict[str, Any]:
     hints = get_type_hints(cls, include_extras=True)
     return {field.name: hints[field.name] for field in dataclasses.fields(cls) if field.init}
+
+
+#: The annotation of each option of a dataclass.
+option_types: Callable[[type], dict[str, Any]] = functools.cache(_option_types)
 
 
 def option_defaults(cls: type) -> dict[str, Any]:
@@ -67,9 +69,7 @@ def role_of(annotation: Any) -> Role | None:
 
 def is_text(annotation: Any) -> bool:
     """Whether the option takes free text: a name, a path or a formula."""
-    return all(
-        member is str or getattr(member, "__origin__", None) is str for member in alternatives(annotation)
-    )
+    return all(member is str or getattr(member, "__origin__", None) is str for member in alternatives(annotation))
 
 
 def is_text_list(annotation: Any) -> bool:

@@ -65,7 +65,7 @@ class PropensityModel(ABC):
         """The parameters for a resample, starting from the whole sample's. Raises StudyError if it fails."""
 
         def objective(x: Array) -> tuple[float, Array, Array]:
-            return counts @ self.log_likelihood(x), counts @ self.score(x), self.information(x, counts)
+            return float(counts @ self.log_likelihood(x)), counts @ self.score(x), self.information(x, counts)
 
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then halved
             optimum = maximize(objective, parameters)

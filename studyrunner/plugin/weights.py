@@ -17,9 +17,7 @@ class Weights:
     Arrays shaped (..., 3, K) hold three targets at each α: untreated units, treated units, and all units.
     """
 
-    def __init__(
-        self, sample: Sample, counterfactual: Counterfactual, log_propensity: Array, mass: Array
-    ) -> None:
+    def __init__(self, sample: Sample, counterfactual: Counterfactual, log_propensity: Array, mass: Array) -> None:
         self.counterfactual = counterfactual
         #: How much each cluster counts in the mean over clusters, (N, K). Zero outside a policy's stratum.
         self.mass = mass
@@ -47,9 +45,7 @@ class Weights:
     def cluster_means(self, values: Array) -> Array:
         """Each cluster's weighted mean of `values` (n,), shaped (N, 3, K). For the outcome this is Ŷ."""
         n, size = len(values), len(self._clusters)
-        spread = sparse.csc_array(
-            (values * self._unit_share, self._rows, np.arange(n + 1)), shape=(3 * size, n)
-        )
+        spread = sparse.csc_array((values * self._unit_share, self._rows, np.arange(n + 1)), shape=(3 * size, n))
         means = (spread @ self.unit).reshape(size, 3, -1)
         np.multiply(self.cluster, self._clusters.mean(values)[:, None], out=means[:, 2])
         return means

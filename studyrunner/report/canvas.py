@@ -19,9 +19,7 @@ def plain(text: object, width: int = 40, lines: int = 2) -> str:
     """A user's label, wrapped, and with dollar signs that matplotlib will not read as mathematics."""
     wrapped = textwrap.wrap(str(text), width)
     shown = "\n".join(wrapped[:lines]) + ("…" if len(wrapped) > lines else "")
-    return shown.replace("$", r"\$").replace(
-        "_", " _", shown.startswith("_")
-    )  # legends hide labels that start with _
+    return shown.replace("$", r"\$").replace("_", " _", shown.startswith("_"))  # legends hide labels that start with _
 
 
 def tidy(axes: Axes) -> Axes:

@@ -56,10 +56,7 @@ def _row(effect: str, where: str, results: xr.Dataset, name: str, **at: Any) -> 
 def _comparisons(results: xr.Dataset) -> list[tuple[str, str, dict[str, Any]]]:
     """Each change worth showing, most important first: its words, its variables' prefix and its position."""
     policies = results["policy"].to_numpy().tolist() if "policy" in results else []
-    found = [
-        (f"{policies[0]} → {to}", "policy_", {"policy_from": policies[0], "policy_to": to})
-        for to in policies[1:]
-    ]
+    found = [(f"{policies[0]} → {to}", "policy_", {"policy_from": policies[0], "policy_to": to}) for to in policies[1:]]
     low, high = anchors(results)
     if low < high:
         found.append((f"α {low:.3g} → {high:.3g}", "", {"alpha_from": low, "alpha_to": high}))
@@ -85,10 +82,7 @@ def main_rows(results: xr.Dataset) -> list[Row]:
     shown = grid if len(grid) <= 4 else sorted({low, grid[np.abs(grid - (low + high) / 2).argmin()], high})
     rows = [direct_row(results, alpha) for alpha in shown]
     if "policy" in results:
-        rows += [
-            _row("Direct", str(name), results, "policy_direct", policy=name)
-            for name in results["policy"].values
-        ]
+        rows += [_row("Direct", str(name), results, "policy_direct", policy=name) for name in results["policy"].values]
     for where, prefix, at in reversed(_comparisons(results)):
         rows += [
             _row("Indirect, on the untreated", where, results, f"{prefix}indirect", treatment=0, **at),
@@ -97,8 +91,5 @@ def main_rows(results: xr.Dataset) -> list[Row]:
             _row("Overall", where, results, f"{prefix}overall", **at),
         ]
     if "direct_ratio" in results:
-        rows += [
-            _row("Direct, as 1 − ratio", f"α {a:.3g}", results, "direct_effectiveness", alpha=a)
-            for a in shown
-        ]
+        rows += [_row("Direct, as 1 − ratio", f"α {a:.3g}", results, "direct_effectiveness", alpha=a) for a in shown]
     return rows

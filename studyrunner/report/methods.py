@@ -28,9 +28,7 @@ def _steps(results: xr.Dataset, kinds: list[str]) -> list[str]:
     for kind in kinds:
         name = config[kind]["name"]
         options = [
-            f"{key} = {_spelled(value)}"
-            for key, value in config[kind].items()
-            if key != "name" and value is not None
+            f"{key} = {_spelled(value)}" for key, value in config[kind].items() if key != "name" and value is not None
         ]
         chosen = ", ".join([name, *options])
         sentences.append(f"{_STEPS[kind]} ({chosen}): {plugins[f'{kind}={name}']['purpose']}")
@@ -64,8 +62,8 @@ def run_methods(results: xr.Dataset) -> str:
             f"{'equally' if config['cluster_weights'] == 'equal' else 'by size'}.",
             f"Intervals are {level_text(results)} and "
             f"{'from percentiles' if 'resampled_outcome' in results else intervals}, and hold the allocation's "
-            f"slopes and the policies fixed. The software was studyrunner {stored(results, 'versions')['studyrunner']}, "
-            f"with seed {config['seed']}.",
+            f"slopes and the policies fixed.",
+            f"The software was studyrunner {stored(results, 'versions')['studyrunner']}, with seed {config['seed']}.",
         ]
     )
 

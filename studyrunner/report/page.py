@@ -37,9 +37,7 @@ def write_report(results: xr.Dataset, folder: Path) -> Path:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = environment.get_template(template).render(
-        title=results.attrs.get("title", "Study"), images=images, **values
-    )
+    page = environment.get_template(template).render(title=results.attrs.get("title", "Study"), images=images, **values)
     write_lines(folder / "report.html", [page])
     return folder / "report.html"
 
@@ -79,9 +77,7 @@ def _run(results: xr.Dataset) -> Page:
     names += ["cluster_map"] * ("unit_location" in results) + ["balance"] * ("balance_before" in results)
     terms = results["term"].to_numpy().tolist() if "term" in results else []
     columns = [
-        results[name].to_numpy()
-        for name in ("propensity_coefficient", "propensity_coefficient_se")
-        if name in results
+        results[name].to_numpy() for name in ("propensity_coefficient", "propensity_coefficient_se") if name in results
     ]
     values = {
         "data": stored(results, "config")["data"],
@@ -139,12 +135,7 @@ def _sweep(sweep: xr.Dataset) -> Page:
         direct = direct_row(item.results, anchors(item.results)[0])
         own = len(stored(item.results, "warnings"))
         values["rows"].append(
-            [
-                item.label,
-                " ".join(item.headline.cells()),
-                f"{' '.join(direct.cells())} at {direct.where}",
-                own,
-            ]
+            [item.label, " ".join(item.headline.cells()), f"{' '.join(direct.cells())} at {direct.where}", own]
         )
     values |= {
         "headline": sensitivity.headline_name(found),
@@ -167,11 +158,7 @@ def _simulation(simulation: xr.Dataset) -> Page:
             family,
             *(
                 f"{value:.3g}"
-                for value in (
-                    own["bias"].abs().max(),
-                    own["rmse"].mean(),
-                    (own["mean_se"] / own["sd"]).mean(),
-                )
+                for value in (own["bias"].abs().max(), own["rmse"].mean(), (own["mean_se"] / own["sd"]).mean())
             ),
         ]
         for family, rows in families(summary).items()

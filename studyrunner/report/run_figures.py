@@ -15,10 +15,7 @@ _MOST_MAPPED = 20_000
 
 
 def _outcome(results: xr.Dataset) -> str:
-    require(
-        results.attrs.get("kind") == "run",
-        "This figure takes one run. Use select_run to take one from a sweep.",
-    )
+    require(results.attrs.get("kind") == "run", "This figure takes one run. Use select_run to take one from a sweep.")
     return plain(stored(results, "config")["data"]["outcome"], 28)
 
 
@@ -60,9 +57,7 @@ def direct_effect(results: xr.Dataset) -> Figure:
 def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatment: int = 0) -> Figure:
     """The effect of moving coverage from the stored value of α nearest `alpha_from` to each other one."""
     start = (
-        anchors(results)[0]
-        if alpha_from is None
-        else float(results["alpha"].sel(alpha=alpha_from, method="nearest"))
+        anchors(results)[0] if alpha_from is None else float(results["alpha"].sel(alpha=alpha_from, method="nearest"))
     )
     title = f"Indirect effect on the {_GROUPS[treatment]}, from α = {start:.3g}"
     return _effect(results, title, "α after the change", "indirect", treatment=treatment, alpha_from=start)
@@ -71,9 +66,7 @@ def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatm
 def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
     """The indirect effect for every pair of α, with dots where its interval excludes 0."""
     outcome = _outcome(results)
-    figure, axes = panel(
-        f"Indirect effect on the {_GROUPS[treatment]}", "α after the change", "α before the change"
-    )
+    figure, axes = panel(f"Indirect effect on the {_GROUPS[treatment]}", "α after the change", "α before the change")
     alpha, (estimate, _, lower, upper) = (
         results["alpha"].to_numpy(),
         results["indirect"].sel(treatment=treatment).values,
@@ -84,12 +77,7 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
     before, after = np.nonzero((lower > 0) | (upper < 0))
     size = min(12, 70 / len(alpha))
     axes.scatter(
-        alpha[after],
-        alpha[before],
-        size,
-        "black",
-        linewidths=0,
-        label=f"{level_text(results)} interval excludes 0",
+        alpha[after], alpha[before], size, "black", linewidths=0, label=f"{level_text(results)} interval excludes 0"
     )
     figure.legend(loc="outside lower center", frameon=False, fontsize=9, markerscale=3 / np.sqrt(size))
     return figure
@@ -106,21 +94,14 @@ def cluster_map(results: xr.Dataset) -> Figure:
     figure, axes = panel(title, *names)
     place, cluster, treated = place[::every], cluster[::every], results["unit_treatment"].to_numpy()[::every]
     axes.add_collection(
-        LineCollection(
-            list(np.stack([place, middle[cluster]], axis=1)), colors=GREY, linewidths=0.4, zorder=1
-        )
+        LineCollection(list(np.stack([place, middle[cluster]], axis=1)), colors=GREY, linewidths=0.4, zorder=1)
     )
     for treatment, group in enumerate(_GROUPS):
         size = float(np.clip(4000 / len(place), 1, 14))
-        axes.scatter(
-            *place[treated == treatment].T, s=size, color=colour(treatment), linewidths=0, label=group
-        )
-    axes.set_aspect(
-        1 / max(np.cos(np.radians(place[:, 1].mean())), 0.1) if names[0] == "longitude" else 1, "datalim"
-    )
-    figure.legend(
-        loc="outside lower center", ncols=2, frameon=False, fontsize=9, markerscale=5 / np.sqrt(size)
-    )
+        x, y = place[treated == treatment].T
+        axes.scatter(x, y, s=size, color=colour(treatment), linewidths=0, label=group)
+    axes.set_aspect(1 / max(np.cos(np.radians(place[:, 1].mean())), 0.1) if names[0] == "longitude" else 1, "datalim")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9, markerscale=5 / np.sqrt(size))
     return figure
 
 
@@ -135,12 +116,7 @@ def coverage(results: xr.Dataset) -> Figure:
     series = [("observed", results["coverage"].to_numpy(), np.full(size, 1 / size), "#999999")]
     for position, name in enumerate(results["policy"].to_numpy() if "policy" in results else []):
         series.append(
-            (
-                name,
-                results["policy_support"].to_numpy(),
-                results["policy_mass"].to_numpy()[position],
-                colour(position),
-            )
+            (name, results["policy_support"].to_numpy(), results["policy_mass"].to_numpy()[position], colour(position))
         )
     width = 0.09 / len(series)
     for position, (name, values, mass, shade) in enumerate(series):

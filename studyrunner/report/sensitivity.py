@@ -52,9 +52,7 @@ def _choice_text(value: Any) -> str:
 def specifications(sweep: xr.Dataset) -> list[Specification]:
     """The finished runs. Their headline is the best effect that all share, or else each one's own best."""
     runs, numbers = finished_runs(sweep), sweep["run"].to_numpy().tolist()
-    rows = {
-        number: {(row.effect, row.where): row for row in headline_rows(run)} for number, run in runs.items()
-    }
+    rows = {number: {(row.effect, row.where): row for row in headline_rows(run)} for number, run in runs.items()}
     shared = [key for key in next(iter(rows.values()), {}) if all(key in own for own in rows.values())]
     columns = {key.removesuffix("_choice"): sweep[key].to_numpy().tolist() for key in stored(sweep, "swept")}
     found = []
@@ -107,9 +105,7 @@ def _scenario_sentences(found: list[Specification], keys: list[str]) -> list[str
     sentences = []
     for what, attribute in (("sign", "sign"), ("significance", "significant")):
         changed = [
-            b.choices["scenario"]
-            for a, b in pairs
-            if getattr(a.headline, attribute) != getattr(b.headline, attribute)
+            b.choices["scenario"] for a, b in pairs if getattr(a.headline, attribute) != getattr(b.headline, attribute)
         ]
         ending = f"changes in {listing(dict.fromkeys(changed), 30)}" if changed else "changes in no scenario"
         sentences.append(f"Compared with {base}, its {what} {ending}.")
@@ -123,10 +119,7 @@ def _alike(a: Specification, b: Specification, keys: list[str]) -> bool:
 
 def _key_sentence(found: list[Specification], key: str, keys: list[str]) -> str:
     """Compares the pairs of runs that differ in this key alone."""
-    having, others = (
-        [item for item in found if key in item.choices],
-        [other for other in keys if other != key],
-    )
+    having, others = ([item for item in found if key in item.choices], [other for other in keys if other != key])
     universal = [other for other in others if all(other in item.choices for item in having)]
     groups = defaultdict(list)
     for item in having:
@@ -142,4 +135,7 @@ def _key_sentence(found: list[Specification], key: str, keys: list[str]) -> str:
         return ""
     if not signs and not significances:
         return f"Changing {key} alone changes neither its sign nor its significance."
-    return f"Changing {key} alone changes its sign in {signs} and its significance in {significances} of {counted(pairs, 'comparison')}."
+    return (
+        f"Changing {key} alone changes its sign in {signs} and its significance in {significances} "
+        f"of {counted(pairs, 'comparison')}."
+    )

@@ -61,9 +61,7 @@ def estimate_against_truth(simulation: xr.Dataset) -> Figure:
     figure, panels = _panels(simulation, "Mean estimate against the truth")
     for axes, rows in panels:
         truth = rows.drop_duplicates("alpha")
-        axes.plot(
-            truth["alpha"], truth["truth"], ".-", color="black", linewidth=1, markersize=3, label="truth"
-        )
+        axes.plot(truth["alpha"], truth["truth"], ".-", color="black", linewidth=1, markersize=3, label="truth")
         for own, style in _methods(rows):
             axes.plot(own["alpha"], own["mean_estimate"], linestyle="none", **style)
         axes.set_xlabel("α")
@@ -78,9 +76,7 @@ def coverage_by_alpha(simulation: xr.Dataset) -> Figure:
         for position, level in enumerate(np.unique(simulation["level"])):
             margin = 1.96 * np.sqrt(level * (1 - level) / simulation.sizes["replicate"])
             label = None if position else "nominal ± Monte Carlo error"
-            axes.axhspan(
-                100 * (level - margin), 100 * (level + margin), color="#e4e4e4", linewidth=0, label=label
-            )
+            axes.axhspan(100 * (level - margin), 100 * (level + margin), color="#e4e4e4", linewidth=0, label=label)
             axes.axhline(100 * level, color=GREY, linewidth=0.8)
         for own, style in _methods(rows):
             axes.plot(own["alpha"], 100 * own["coverage"], linewidth=1, **style)

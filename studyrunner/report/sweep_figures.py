@@ -18,8 +18,7 @@ _MOST_VALUES = 16
 
 def _finished(sweep: xr.Dataset) -> list[Specification]:
     require(
-        sweep.attrs.get("kind") == "sweep" and "direct_band" in sweep,
-        "This figure takes a sweep with finished runs.",
+        sweep.attrs.get("kind") == "sweep" and "direct_band" in sweep, "This figure takes a sweep with finished runs."
     )
     return specifications(sweep)
 
@@ -30,11 +29,7 @@ def _values(found: list[Specification]) -> dict[str, list[str]]:
     for item in found:
         for key, value in item.choices.items():
             values[key][value] = None
-    return {
-        key: list(own)
-        for key, own in values.items()
-        if len(own) > 1 or any(key not in i.choices for i in found)
-    }
+    return {key: list(own) for key, own in values.items() if len(own) > 1 or any(key not in i.choices for i in found)}
 
 
 def _rows(found: list[Specification]) -> dict[str, list[Specification]]:
@@ -65,29 +60,22 @@ def draw_curves(found: list[Specification]) -> Figure:
     for line, (label, items) in zip(grid, rows.items(), strict=True):
         for item in items:
             indirect = item.results["indirect"].sel(treatment=0)
-            curves = [
-                item.results["direct"],
-                *(indirect.sel(alpha_from=start) for start in anchors(item.results)),
-            ]
+            curves = [item.results["direct"], *(indirect.sel(alpha_from=start) for start in anchors(item.results))]
             for axes, curve in zip(line, curves, strict=True):
                 if len(items) == 1:
                     draw_curve(axes, curve, colour(0))
                 else:
                     x, y = item.results["alpha"].values, curve.values[0]
                     axes.plot(x, y, "-" if len(x) > 1 else ".", color=colour(0), linewidth=0.7, alpha=0.45)
-        text = plain(label, 16, 6) + (f"\n({len(items)} runs)" if len(items) > 1 else "")
-        line[0].annotate(
-            text, (0.01, 0.5), xycoords=("figure fraction", "axes fraction"), va="center", fontsize=8
+        text = plain(label.replace("_", " ") if len(label) > 18 else label, 18, 6) + (
+            f"\n({len(items)} runs)" if len(items) > 1 else ""
         )
+        line[0].annotate(text, (0.01, 0.5), xycoords=("figure fraction", "axes fraction"), va="center", fontsize=8)
     ends = {anchors(item.results) for item in found}
     starts = [f"α = {start:.3g}" for start in next(iter(ends))] if len(ends) == 1 else ["low α", "high α"]
-    for column, title in zip(
-        grid.T, ["Direct", *(f"Indirect from {start}" for start in starts)], strict=True
-    ):
+    for column, title in zip(grid.T, ["Direct", *(f"Indirect from {start}" for start in starts)], strict=True):
         # Set once, since linked axes cost time quadratic in the number of rows.
-        x_limits, y_limits = (
-            np.array([getattr(axes, f"get_{name}lim")() for axes in column]) for name in "xy"
-        )
+        x_limits, y_limits = (np.array([getattr(axes, f"get_{name}lim")() for axes in column]) for name in "xy")
         for axes in column:
             tidy(axes).set_xlim(x_limits.min(), x_limits.max())
             axes.tick_params(labelsize=8, labelbottom=axes is column[-1])
@@ -95,8 +83,7 @@ def draw_curves(found: list[Specification]) -> Figure:
             zero_line(axes)
             if one_scale:
                 axes.set_ylim(
-                    min(y_limits.min(), 0) - 0.05 * np.ptp(y_limits),
-                    max(y_limits.max(), 0) + 0.05 * np.ptp(y_limits),
+                    min(y_limits.min(), 0) - 0.05 * np.ptp(y_limits), max(y_limits.max(), 0) + 0.05 * np.ptp(y_limits)
                 )
         column[0].set_title(title, fontsize=10)
         column[-1].set_xlabel("α")
@@ -125,20 +112,11 @@ def draw_specification_curve(found: list[Specification]) -> Figure:
     x, (estimate, _, low, high) = np.arange(len(found)), np.array([item.headline[2:] for item in found]).T
     zero_line(tidy(top))
     for chosen, shade, label in ((significant, colour(1), "excludes"), (~significant, colour(0), "includes")):
-        top.vlines(
-            x[chosen], low[chosen], high[chosen], color=shade, linewidth=min(1.5, 120 / len(found)), alpha=0.7
-        )
-        top.scatter(
-            x[chosen], estimate[chosen], size, shade, linewidths=0, label=f"interval {label} 0", zorder=3
-        )
+        top.vlines(x[chosen], low[chosen], high[chosen], color=shade, linewidth=min(1.5, 120 / len(found)), alpha=0.7)
+        top.scatter(x[chosen], estimate[chosen], size, shade, linewidths=0, label=f"interval {label} 0", zorder=3)
     top.set_ylabel("Effect")
     top.legend(
-        frameon=False,
-        fontsize=9,
-        ncols=2,
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        markerscale=5 / np.sqrt(size),
+        frameon=False, fontsize=9, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), markerscale=5 / np.sqrt(size)
     )
     labels, shades = [], np.where(significant, colour(1), colour(0))
     for y, (key, value) in enumerate(rows):
@@ -155,9 +133,7 @@ def draw_specification_curve(found: list[Specification]) -> Figure:
             **style,
         )
         labels.append(
-            plain(
-                f"{key}={value}" if value else f"{key}: {values[key][0]} (dark) to {values[key][-1]}", 44, 1
-            )
+            plain(f"{key}={value}" if value else f"{key}: {values[key][0]} (dark) to {values[key][-1]}", 44, 1)
         )
     tidy(bottom).set_yticks(range(len(rows)), labels, fontsize=8)
     bottom.set(
@@ -168,12 +144,7 @@ def draw_specification_curve(found: list[Specification]) -> Figure:
     )
     if named:
         bottom.set_xticks(
-            x,
-            [plain(item.label, 26, 1) for item in found],
-            rotation=45,
-            ha="right",
-            rotation_mode="anchor",
-            fontsize=8,
+            x, [plain(item.label, 26, 1) for item in found], rotation=45, ha="right", rotation_mode="anchor", fontsize=8
         )
     bottom.tick_params(length=0, color=GREY)
     return figure

@@ -15,25 +15,14 @@ _OWN = {0: 0, 1: 1, "marginal": 2}
 
 def _stored(results: xr.Dataset) -> Estimates:
     require(
-        results.attrs.get("kind") == "run",
-        "This needs one run's results. Use select_run to take one from a sweep.",
+        results.attrs.get("kind") == "run", "This needs one run's results. Use select_run to take one from a sweep."
     )
     parts = [("mean_outcome", "marginal_outcome"), ("policy_outcome", "policy_marginal_outcome")]
     mean = np.hstack(
-        [
-            np.vstack([results[name].sel(stat="estimate") for name in names])
-            for names in parts
-            if names[0] in results
-        ]
+        [np.vstack([results[name].sel(stat="estimate") for name in names]) for names in parts if names[0] in results]
     )
-    require(
-        mean.size == results.sizes["target"], "Pass the whole results, and select from the answer afterwards."
-    )
-    draws = (
-        results["resampled_outcome"].to_numpy().reshape(-1, *mean.shape)
-        if "resampled_outcome" in results
-        else None
-    )
+    require(mean.size == results.sizes["target"], "Pass the whole results, and select from the answer afterwards.")
+    draws = results["resampled_outcome"].to_numpy().reshape(-1, *mean.shape) if "resampled_outcome" in results else None
     covariance = results["joint_cov"].to_numpy()
     return Estimates(mean, covariance, results.attrs["level"], results.attrs["degrees_of_freedom"], draws)
 

@@ -21,9 +21,7 @@ def wants_ratios(analysis: Analysis, asked: bool | None) -> bool:
         return False
     positive = bool(analysis.estimates.mean.min() > 1e-12 * np.abs(outcome).max())
     if not positive:
-        warn(
-            "Ratios are left out, because some mean outcome is not positive. Narrow alpha, or set ratios=false."
-        )
+        warn("Ratios are left out, because some mean outcome is not positive. Narrow alpha, or set ratios=false.")
     return positive
 
 
@@ -98,19 +96,13 @@ def _covariances(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
 def _clusters(analysis: Analysis) -> Variables:
     clustered, sample = analysis.partition, analysis.partition.sample
     return {
-        "cluster_outcome": variable(
-            "cluster treatment alpha", analysis.cluster_outcome, "cluster's mean outcome"
-        ),
+        "cluster_outcome": variable("cluster treatment alpha", analysis.cluster_outcome, "cluster's mean outcome"),
         "cluster_of_unit": variable("unit", clustered.labels[clustered.of_unit], "unit's cluster"),
         "cluster_size": variable("cluster", sample.clusters.sizes, "units in the cluster"),
         "coverage": variable("cluster", sample.coverage, "observed share of the cluster that is treated"),
-        "log_propensity": variable(
-            "cluster", analysis.log_propensity, "log probability of the observed treatments"
-        ),
+        "log_propensity": variable("cluster", analysis.log_propensity, "log probability of the observed treatments"),
         "allocation_error": variable(
-            "cluster",
-            analysis.allocation_error,
-            "largest relative standard error of the allocation's integral",
+            "cluster", analysis.allocation_error, "largest relative standard error of the allocation's integral"
         ),
     }
 
@@ -131,15 +123,11 @@ def _diagnostics(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
     for name, estimand in wanted.items():
         if name.endswith("direct"):
             long_name = f"{estimand.long_name} that the estimator gives for a constant outcome"
-            variables[f"constant_{name}"] = variable(
-                estimand.dims, estimand.of(found.constant_outcome), long_name
-            )
+            variables[f"constant_{name}"] = variable(estimand.dims, estimand.of(found.constant_outcome), long_name)
     if len(found.balance_before):
         difference = "treated minus untreated mean, in standard deviations"
         variables["balance_before"] = variable("covariate", found.balance_before, f"{difference}, unweighted")
-        variables["balance_after"] = variable(
-            "covariate alpha", found.balance_after, f"{difference}, weighted"
-        )
+        variables["balance_after"] = variable("covariate alpha", found.balance_after, f"{difference}, weighted")
     return variables
 
 

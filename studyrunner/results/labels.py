@@ -38,7 +38,5 @@ def labelled(variables: dict[str, xr.Variable], labels: dict[str, Any], attrs: d
         suffix = next((suffix for suffix in _SUFFIXES if dim.endswith(suffix)), "")
         base = dim.removesuffix(suffix)
         if base in labels:
-            coords[dim] = variable(
-                [dim], np.asarray(labels[base]), LONG_NAMES[base] + _SUFFIXES.get(suffix, "")
-            )
+            coords[dim] = variable([dim], np.asarray(labels[base]), LONG_NAMES[base] + _SUFFIXES.get(suffix, ""))
     return xr.Dataset(variables, coords, attrs)

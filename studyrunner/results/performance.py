@@ -20,9 +20,7 @@ def summary_table(simulation: xr.Dataset) -> pd.DataFrame:
         count = int(worked.sum())
         for name in (str(name) for name in stored if f"{name}_truth" in stored):
             truth = stored[f"{name}_truth"].to_numpy().ravel()
-            estimate, se, lower, upper = (
-                stored[name].to_numpy()[position, worked].reshape(count, 4, -1).swapaxes(0, 1)
-            )
+            estimate, se, lower, upper = stored[name].to_numpy()[position, worked].reshape(count, 4, -1).swapaxes(0, 1)
             coverage, sd = ((lower <= truth) & (truth <= upper)).mean(axis=0), estimate.std(axis=0, ddof=1)
             part = key_columns(stored[name].dims[3:], stored).assign(
                 method=method,

@@ -25,9 +25,7 @@ FORMAT_VERSION = 1
 def versions() -> dict[str, str]:
     """Python and the packages that numbers depend on."""
     packages = ("studyrunner", "numpy", "scipy", "pandas", "xarray", "formulaic")
-    return {"python": platform.python_version()} | {
-        name: importlib.metadata.version(name) for name in packages
-    }
+    return {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
 
 
 def plugin_records(settings: Settings, registry: Registry) -> dict[str, dict[str, str]]:
@@ -47,28 +45,16 @@ def _record(cls: type[Plugin], registry: Registry) -> dict[str, str]:
             return {"origin": registry.origin(cls), "version": "", "sha256": "", "purpose": purpose(cls)}
     else:
         imported = [*cls.__mro__, *vars(sys.modules[cls.__module__]).values()]
-        modules = {
-            item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", "") for item in imported
-        }
+        modules = {item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", "") for item in imported}
         own = (sys.modules[name] for name in modules if f"{name}.".startswith(f"{source.package}."))
         for file in sorted({*source.helpers, *(Path(module.__file__) for module in own if module.__file__)}):
             digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     version = source.version if source else ""
-    return {
-        "origin": registry.origin(cls),
-        "version": version,
-        "sha256": digest.hexdigest(),
-        "purpose": purpose(cls),
-    }
+    return {"origin": registry.origin(cls), "version": version, "sha256": digest.hexdigest(), "purpose": purpose(cls)}
 
 
 def attributes(
-    kind: str,
-    settings: Settings,
-    registry: Registry,
-    data_sha256: str,
-    notes: Iterable[str],
-    warnings: Iterable[str],
+    kind: str, settings: Settings, registry: Registry, data_sha256: str, notes: Iterable[str], warnings: Iterable[str]
 ) -> dict[str, Any]:
     """A dataset's attributes. Those with structure are JSON, which netCDF stores as text."""
     structured = {

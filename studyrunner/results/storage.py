@@ -18,9 +18,7 @@ PARTIAL = ".partial"
 
 def unwritable(path: Path, error: Exception) -> StudyError:
     cause = getattr(error, "strerror", None) or str(error)
-    return StudyError(
-        f"Cannot write {path}: {cause}. Free some space, or set output to a folder you can write to."
-    )
+    return StudyError(f"Cannot write {path}: {cause}. Free some space, or set output to a folder you can write to.")
 
 
 @contextmanager
@@ -65,28 +63,17 @@ def write_dataset(dataset: xr.Dataset, folder: Path) -> None:
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """The results of a run, sweep or simulation, from its folder or its .nc file, read into memory."""
     path = Path(path).expanduser()
-    file = (
-        path
-        if path.is_file()
-        else next((path / name for name in FILES.values() if (path / name).is_file()), None)
-    )
+    file = path if path.is_file() else next((path / name for name in FILES.values() if (path / name).is_file()), None)
     if file is None:
-        raise StudyError(
-            f"There are no results in {path}: it should hold one of {', '.join(FILES.values())}."
-        )
+        raise StudyError(f"There are no results in {path}: it should hold one of {', '.join(FILES.values())}.")
     try:
         dataset = xr.load_dataset(file, engine="netcdf4")
     except (OSError, ValueError, RuntimeError) as error:
-        raise StudyError(
-            f"{file} is damaged or is not a results file ({error}). Run the study again."
-        ) from error
+        raise StudyError(f"{file} is damaged or is not a results file ({error}). Run the study again.") from error
     require(dataset.attrs.get("kind") in FILES, f"{file} was not written by studyrunner.")
     check_format(int(dataset.attrs["format_version"]), file)
     return dataset.drop_encoding()
 
 
 def check_format(version: int, file: Path) -> None:
-    require(
-        version <= FORMAT_VERSION,
-        f"{file} has format {version}, from a newer studyrunner. Upgrade to read it.",
-    )
+    require(version <= FORMAT_VERSION, f"{file} has format {version}, from a newer studyrunner. Upgrade to read it.")

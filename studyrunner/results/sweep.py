@@ -39,17 +39,13 @@ def _padded(arrays: Mapping[int, xr.Variable], sizes: Mapping[Any, int], runs: i
     first = next(iter(arrays.values()))
     text = any(array.dtype.kind in "OU" for array in arrays.values())
     # Whole numbers past 2⁵³, such as long cluster ids, would not survive as floats.
-    text = text or any(
-        a.dtype.kind in "iu" and np.abs(a.to_numpy()).max(initial=0) > 2**53 for a in arrays.values()
-    )
-    values = np.full(
-        (runs, *(sizes[dim] for dim in first.dims)), "" if text else np.nan, object if text else float
-    )
+    text = text or any(a.dtype.kind in "iu" and np.abs(a.to_numpy()).max(initial=0) > 2**53 for a in arrays.values())
+    values = np.full((runs, *(sizes[dim] for dim in first.dims)), "" if text else np.nan, object if text else float)
     for run, array in arrays.items():
-        values[(run, *map(slice, array.shape))] = array.to_numpy().astype(str if text else float)
-    return xr.Variable(
-        ("run", *map(_positional, first.dims)), values.astype(str) if text else values, first.attrs
-    )
+        values[run : run + 1][(slice(None), *(slice(size) for size in array.shape))] = array.to_numpy().astype(
+            str if text else float
+        )
+    return xr.Variable(("run", *map(_positional, first.dims)), values.astype(str) if text else values, first.attrs)
 
 
 def _choice(values: Sequence[Any]) -> Any:
@@ -82,7 +78,7 @@ def combine(runs: Sequence[SweepRun]) -> xr.Dataset:
         }
         layout = {"sizes": dict(results.sizes), "types": types, "attrs": results.attrs}
         layouts[number] = json.dumps(layout, default=lambda number: number.item())
-    variables = {}
+    variables: dict[Any, xr.Variable] = {}
     for name, arrays in by_name.items():
         (coords if name in labels else variables)[name] = _padded(arrays, sizes, len(runs))
     keys = list(dict.fromkeys(key for run in runs for key in run.choices))
@@ -97,13 +93,8 @@ def combine(runs: Sequence[SweepRun]) -> xr.Dataset:
         "layout": (layouts, "sizes, types and attributes of the run's own dataset, as JSON"),
     }
     for name in _PER_RUN:
-        about[name] = (
-            [done[k].attrs[name] if k in done else "" for k in range(len(runs))],
-            f"the run's {name}",
-        )
-    variables |= {
-        name: variable("run", np.array(text, dtype=object), what) for name, (text, what) in about.items()
-    }
+        about[name] = ([done[k].attrs[name] if k in done else "" for k in range(len(runs))], f"the run's {name}")
+    variables |= {name: variable("run", np.array(text, dtype=object), what) for name, (text, what) in about.items()}
     return xr.Dataset(
         variables, coords, {"format_version": FORMAT_VERSION, "kind": "sweep", "swept": json.dumps(swept)}
     )
@@ -116,9 +107,7 @@ def select_run(sweep: xr.Dataset, run: int | str) -> xr.Dataset:
     if run not in known:
         raise unknown("run", run, map(str, known))
     position, stored = known.index(run), sweep.variables
-    require(
-        stored["status"].values[position] == "done", f"That run failed: {stored['error'].values[position]}"
-    )
+    require(stored["status"].values[position] == "done", f"That run failed: {stored['error'].values[position]}")
     layout = json.loads(stored["layout"].values[position])
     variables = {}
     for name, dtype in layout["types"].items():

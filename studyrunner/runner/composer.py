@@ -28,9 +28,7 @@ from studyrunner.runner.schema import annotations_of, register_schemas
 class Composer:
     """Hydra, set up for one command. Folders given first win, then the study folder's conf/, then the built-in one."""
 
-    def __init__(
-        self, command: str, registry: Registry, folders: Sequence[Path], config_name: str | None
-    ) -> None:
+    def __init__(self, command: str, registry: Registry, folders: Sequence[Path], config_name: str | None) -> None:
         self.registry = registry
         self.config_name = config_name or {"run": "config", "simulate": "simulate"}[command]
         for folder in folders:
@@ -51,9 +49,7 @@ class Composer:
 
     def home(self, study: str | None) -> Path:
         """What relative paths in a study file start from: the folder that holds its conf folder."""
-        holders = (
-            folder.parent for folder in self._folders if (folder / "study" / f"{study}.yaml").is_file()
-        )
+        holders = (folder.parent for folder in self._folders if (folder / "study" / f"{study}.yaml").is_file())
         return next(holders, self.registry.folder or Path.cwd())
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
@@ -77,9 +73,7 @@ class Composer:
         if isinstance(error, MissingConfigException) and error.missing_cfg_file:
             group, _, name = error.missing_cfg_file.rpartition("/")
             if name.startswith("submitit"):
-                return StudyError(
-                    "This launcher needs the 'slurm' extra. Run: pip install hydra-submitit-launcher"
-                )
+                return StudyError("This launcher needs the 'slurm' extra. Run: pip install hydra-submitit-launcher")
             if group in KINDS and name in self.registry.plugins(group):
                 self.registry.find(group, name)  # a clash, which it names
             problems = self.registry.problems() if group in KINDS else []
@@ -97,14 +91,10 @@ class Composer:
                 return StudyError("That is a simulation study. Use studyrunner simulate.")
             fields = getattr(cause.object_type, "__dataclass_fields__", None)
             if fields is None:
-                return StudyError(
-                    f"{where}{key!r} is not in that mapping yet. Put + before the override to add it."
-                )
+                return StudyError(f"{where}{key!r} is not in that mapping yet. Put + before the override to add it.")
             what = "key" if owner == "config" else f"option of {owner}:"
             preset = (
-                " To swap plugins freely, keep a study's plugin options in a preset."
-                if where and "=" in owner
-                else ""
+                " To swap plugins freely, keep a study's plugin options in a preset." if where and "=" in owner else ""
             )
             return StudyError(f"{where}{unknown(what, key, set(fields) - {'name'})}{preset}")
         if cause is not None:
@@ -121,7 +111,7 @@ class Composer:
             raise StudyError(f"Bad value for {error.full_key}: {str(error).splitlines()[0]}") from error
 
     def _plain(self, node: DictConfig, prefix: str) -> dict[str, Any]:
-        plain = {}
+        plain: dict[str, Any] = {}
         for name, raw in node.items_ex(resolve=False):
             key = f"{prefix}{name!s}"
             if key == "hydra" or (isinstance(raw, str) and raw == MISSING):
@@ -131,14 +121,10 @@ class Composer:
             if not prefix and isinstance(raw, DictConfig) and key not in ("scenarios", "methods"):
                 plain[str(name)] = self._plain(raw, f"{key}.")
             elif isinstance(raw, DictConfig) or literal:  # mappings can hold column names and formulas
-                plain[str(name)] = _unescaped(
-                    OmegaConf.to_container(raw) if OmegaConf.is_config(raw) else raw
-                )
+                plain[str(name)] = _unescaped(OmegaConf.to_container(raw) if OmegaConf.is_config(raw) else raw)
             else:
                 value = node[name]
-                plain[str(name)] = (
-                    OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
-                )
+                plain[str(name)] = OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
         return plain
 
 

@@ -14,15 +14,7 @@ from studyrunner.plugin.registry import registry_for
 from studyrunner.results.storage import load, write_dataset, write_lines
 from studyrunner.results.sweep import SweepRun, combine
 from studyrunner.results.tidy import csv_cell
-from studyrunner.runner.folder import (
-    DATASETS,
-    ERROR_FILE,
-    TABLES,
-    check_output,
-    clear,
-    clear_other_jobs,
-    is_done,
-)
+from studyrunner.runner.folder import DATASETS, ERROR_FILE, TABLES, check_output, clear, clear_other_jobs, is_done
 from studyrunner.runner.jobs import attempt_job, run_job
 from studyrunner.runner.plan import COMMANDS, Job, Plan, uses_data, write_record
 from studyrunner.settings import build_settings
@@ -61,9 +53,7 @@ def execute(plan: Plan, missing: Sequence[Job], launch: Launch | None = None) ->
             raise
         except Exception as error:  # the launcher's own; what did finish is still gathered
             cause = " ".join(describe(error).split())[:400]
-            stopped = (
-                f"The launcher stopped before this job finished; run the command again to go on. {cause}"
-            )
+            stopped = f"The launcher stopped before this job finished; run the command again to go on. {cause}"
     return _gather(plan, stopped)
 
 
@@ -91,9 +81,7 @@ def _watched(plan: Plan, jobs: Sequence[Job]) -> Iterator[None]:
         waiting = {plan.folder(job) for job in jobs}
         while waiting:
             last_look = stop.is_set()
-            for folder in [
-                f for f in waiting if (f / DATASETS[plan.command]).exists() or (f / ERROR_FILE).exists()
-            ]:
+            for folder in [f for f in waiting if (f / DATASETS[plan.command]).exists() or (f / ERROR_FILE).exists()]:
                 waiting.remove(folder)
                 yield
             if last_look:

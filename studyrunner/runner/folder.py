@@ -24,11 +24,7 @@ def _finished(path: Path) -> list[dict[str, str]]:
     try:
         with netCDF4.Dataset(path) as file:
             if path.name == FILES["sweep"]:
-                return [
-                    Inputs.of_results(json.loads(text)["attrs"]).identity
-                    for text in file["layout"][:]
-                    if text
-                ]
+                return [Inputs.of_results(json.loads(text)["attrs"]).identity for text in file["layout"][:] if text]
             return [Inputs.of_results({name: file.getncattr(name) for name in file.ncattrs()}).identity]
     except (OSError, LookupError, ValueError):
         return []
@@ -64,12 +60,8 @@ def _conflicts(plan: Plan) -> Iterator[str]:
                 if plan.sweep == (folder == output and name != FILES["sweep"]):
                     yield "a single run" if plan.sweep else "a sweep"
                 elif identity not in wanted:
-                    changed = (
-                        [part for part in identity if identity[part] != other[part]] for other in wanted
-                    )
-                    yield "different " + " and ".join(
-                        min(changed, key=lambda parts: ("config" in parts, len(parts)))
-                    )
+                    changed = ([part for part in identity if identity[part] != other[part]] for other in wanted)
+                    yield "different " + " and ".join(min(changed, key=lambda parts: ("config" in parts, len(parts))))
 
 
 def check_output(plan: Plan) -> None:

@@ -37,9 +37,7 @@ class _Task:
     workers: int | None
 
     def __call__(self, config: DictConfig) -> None:
-        plan = dataclasses.replace(
-            read_record(self.output)[0], study_folder=self.study_folder, workers=self.workers
-        )
+        plan = dataclasses.replace(read_record(self.output)[0], study_folder=self.study_folder, workers=self.workers)
         attempt_job(plan.alone(plan.jobs[config.job]))
 
 
@@ -54,9 +52,7 @@ class HydraLauncher:
         serial = config.hydra.runtime.choices["hydra/launcher"] == "basic"
         task = _Task(plan.output, plan.study_folder, plan.workers or (None if serial else 1))
         loader = _PlannedLoader(composer.hydra.config_loader.get_search_path())
-        self._launcher = Plugins.instance().instantiate_launcher(
-            HydraContext(loader, Callbacks(config)), task, config
-        )
+        self._launcher = Plugins.instance().instantiate_launcher(HydraContext(loader, Callbacks(config)), task, config)
 
     def __call__(self, jobs: Sequence[Job]) -> None:
         # A worker that dies takes its whole pool along. Running the first unfinished job alone finds the culprit.
@@ -72,13 +68,9 @@ class HydraLauncher:
             return []
         numbers = {id(job): number for number, job in enumerate(self._plan.jobs)}
         try:
-            for result in self._launcher.launch(
-                [[f"job={numbers[id(job)]}"] for job in jobs], initial_job_idx=0
-            ):
+            for result in self._launcher.launch([[f"job={numbers[id(job)]}"] for job in jobs], initial_job_idx=0):
                 _ = result.return_value  # raises if the job could not even record its failure
         except BrokenProcessPool:
             plan = self._plan
-            return [
-                job for job in jobs if not is_done(plan, job) and not (plan.folder(job) / ERROR_FILE).exists()
-            ]
+            return [job for job in jobs if not is_done(plan, job) and not (plan.folder(job) / ERROR_FILE).exists()]
         return []

@@ -23,9 +23,7 @@ _QUOTED = re.compile(r"""\s*(['"])((?:\\.|(?!\1).)*)\1\s*(?=[,\]]|$)""")
 
 def quoted(text: str, literal: bool = True) -> str:
     """Text as one Hydra value, with ${ escaped if it is to stay literal."""
-    return QuotedString(
-        re.sub(r"(?<!\\)\$\{", r"\\${", text) if literal else text, Quote.single
-    ).with_quotes()
+    return QuotedString(re.sub(r"(?<!\\)\$\{", r"\\${", text) if literal else text, Quote.single).with_quotes()
 
 
 def _split(text: str) -> list[str]:
@@ -55,8 +53,7 @@ def _text(value: str, literal: bool) -> str:
         return quoted(match[2].replace(f"\\{match[1]}", match[1]), literal)
     # Hydra's own escapes, such as `a\ b`, keep their meaning, except in paths, where they may be Windows'.
     return quoted(
-        re.sub(r"\\([ (),=:\[\]{}])", r"\1", value.strip()) if literal or "\\ " in value else value.strip(),
-        literal,
+        re.sub(r"\\([ (),=:\[\]{}])", r"\1", value.strip()) if literal or "\\ " in value else value.strip(), literal
     )
 
 
@@ -98,7 +95,7 @@ def parse(argument: str, parser: OverridesParser) -> Override:
         if not equals:
             advice = 'Write key=value, with quotes around a value that holds spaces, as in data.path="my file.csv".'
         elif value.startswith("{"):
-            advice = f"Names in braces must be plain. List the values in order, as in '{key}=[0.1,0.2]', or use a study file."
+            advice = f"Names in braces must be plain. List the values in order, as in '{key}=[0.1,0.2]'."
         elif value.startswith("[") and not value.endswith("]"):
             advice = f"Put quotes around the whole list, as in '{key}=[0.1, 0.2]'."
         else:
@@ -111,9 +108,7 @@ def _spelled(value: Any, literal: bool) -> str:
         keys = (re.sub(r"([\\ (),=:\[\]{}])", r"\\\1", str(key)) for key in value)
         return (
             "{"
-            + ",".join(
-                f"{key}:{_spelled(item, literal)}" for key, item in zip(keys, value.values(), strict=True)
-            )
+            + ",".join(f"{key}:{_spelled(item, literal)}" for key, item in zip(keys, value.values(), strict=True))
             + "}"
         )
     if isinstance(value, list):

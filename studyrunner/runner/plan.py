@@ -97,9 +97,7 @@ class Plan:
     def alone(self, job: Job) -> "Plan":
         """One job of a sweep as a plan of its own, in its own folder."""
         title, output = f"{self.title}: {job.label}", self.folder(job)
-        return dataclasses.replace(
-            self, title=title, jobs=[job], sweep=False, output=output, part_of_sweep=True
-        )
+        return dataclasses.replace(self, title=title, jobs=[job], sweep=False, output=output, part_of_sweep=True)
 
 
 def write_record(plan: Plan) -> None:
@@ -116,10 +114,7 @@ def write_record(plan: Plan) -> None:
             for path in sorted(paths)
             if Path(path).anchor == plan.output.anchor
         },
-        "jobs": [
-            {"label": job.label, "choices": job.choices, **dataclasses.asdict(job.inputs)}
-            for job in plan.jobs
-        ],
+        "jobs": [{"label": job.label, "choices": job.choices, **dataclasses.asdict(job.inputs)} for job in plan.jobs],
     }
     write_lines(plan.output / RECORD, [json.dumps(record, indent=1, ensure_ascii=False)])
 
@@ -127,17 +122,12 @@ def write_record(plan: Plan) -> None:
 def read_record(folder: Path) -> tuple[Plan, dict[str, str]]:
     """The plan stored in a folder, and where each data file was relative to that folder."""
     path = folder / RECORD
-    require(
-        path.is_file(), f"{folder} has no {RECORD}. Give the output folder of a run, sweep or simulation."
-    )
+    require(path.is_file(), f"{folder} has no {RECORD}. Give the output folder of a run, sweep or simulation.")
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         check_format(record["format_version"], path)
         names = [field.name for field in dataclasses.fields(Inputs)]
-        jobs = [
-            Job(job["label"], job["choices"], Inputs(*(job[name] for name in names)))
-            for job in record["jobs"]
-        ]
+        jobs = [Job(job["label"], job["choices"], Inputs(*(job[name] for name in names))) for job in record["jobs"]]
         if record["command"] not in COMMANDS or not all(job.folder_name for job in jobs):
             raise KeyError(record["command"])
         kept = {name: record[name] for name in ("command", "title", "sweep", "part_of_sweep")}
@@ -145,6 +135,4 @@ def read_record(folder: Path) -> tuple[Plan, dict[str, str]]:
     except StudyError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise StudyError(
-            f"{path} is damaged or is not studyrunner's ({type(error).__name__}: {error})."
-        ) from error
+        raise StudyError(f"{path} is damaged or is not studyrunner's ({type(error).__name__}: {error}).") from error

@@ -54,15 +54,13 @@ class Planner:
             self.config.hydra.runtime.choices["hydra/sweeper"] == "basic",
             "Only Hydra's basic sweeper is supported: a study has nothing to optimise.",
         )
-        stored = OmegaConf.to_container(self.config.hydra.sweeper)["params"] or {}  # type: ignore[index, call-overload]
-        params = [f"{key}={value}" for key, value in stored.items() if self._multirun]
+        stored = self.config.hydra.sweeper.params if self._multirun else None
+        params = [f"{key}={value}" for key, value in (stored.items_ex(resolve=False) if stored else ())]
         self._grid = self._axes(params, True, typed=False) | axes
         self._typed = set(axes)
 
     def _axes(self, arguments: Sequence[str], multirun: bool, typed: bool) -> dict[str, list[_Change]]:
-        overrides = [
-            parse(respell(text, multirun, self._registry), self._composer.parser) for text in arguments
-        ]
+        overrides = [parse(respell(text, multirun, self._registry), self._composer.parser) for text in arguments]
         return {override.key_or_group: self._values(override, multirun, typed) for override in overrides}
 
     def _values(self, override: Override, multirun: bool, typed: bool) -> list[_Change]:
@@ -106,9 +104,7 @@ class Planner:
             kept.append(change)
         return kept
 
-    def _scenarios(
-        self, scenarios: Mapping[str, Any] | None
-    ) -> Iterator[tuple[str | None, dict[str, _Change]]]:
+    def _scenarios(self, scenarios: Mapping[str, Any] | None) -> Iterator[tuple[str | None, dict[str, _Change]]]:
         for name, changes in (scenarios or {}).items():
             try:
                 lines = scenario_overrides(changes, self._registry)
@@ -116,8 +112,7 @@ class Planner:
                 for override in overrides:
                     key = override.key_or_group
                     require(
-                        not override.is_hydra_override()
-                        and key not in ("study", *option_types(RunnerSettings)),
+                        not override.is_hydra_override() and key not in ("study", *option_types(RunnerSettings)),
                         f"{key} holds for the whole study, so a scenario cannot change it.",
                     )
                     require(override.type != OverrideType.DEL, f"set {key} to a value, or to null.")
@@ -132,32 +127,21 @@ class Planner:
         plain = self._composer.plain(self.config)
         keys = {key: plain[key] for key in option_types(RunnerSettings)}
         runner: RunnerSettings = coerce(RunnerSettings, keys, "", self._registry.find)
-        require(
-            runner.workers is None or runner.workers >= 1,
-            "workers must be at least 1, or null for every core.",
-        )
+        require(runner.workers is None or runner.workers >= 1, "workers must be at least 1, or null for every core.")
         scenarios = dict(self._scenarios(runner.scenarios))
         count = len(scenarios) * math.prod(len(axis) for axis in self._grid.values())
-        require(
-            count <= limits.JOBS, f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it."
-        )
+        require(count <= limits.JOBS, f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it.")
         varied = list(dict.fromkeys(key for changes in scenarios.values() for key in changes))
         wanted: dict[tuple[Any, ...], tuple[str | None, list[_Change]]] = {}
-        for (name, own), point in itertools.product(
-            scenarios.items(), itertools.product(*self._grid.values())
-        ):
+        for (name, own), point in itertools.product(scenarios.items(), itertools.product(*self._grid.values())):
             changes = self._applicable(list(({change.key: change for change in point} | own).values()))
             for key in own.keys() - {change.key for change in changes}:
                 raise StudyError(f"In the scenario {name!r}: {self._refused[key]}")
             wanted.setdefault((name, *(change.line for change in changes)), (name, changes))
         for key in self._refused.keys() - self._accepted:
             raise self._refused[key]
-        for key in self._typed - {
-            change.key for _, changes in wanted.values() for change in changes if change.typed
-        }:
-            raise StudyError(
-                f"{key} would change nothing, because the study's scenarios set it. Edit them instead."
-            )
+        for key in self._typed - {change.key for _, changes in wanted.values() for change in changes if change.typed}:
+            raise StudyError(f"{key} would change nothing, because the study's scenarios set it. Edit them instead.")
         jobs = [self._job(name, changes, varied) for name, changes in wanted.values()]
         study = self.config.hydra.runtime.choices.get("study")
         sweep = self._multirun or bool(runner.scenarios)
@@ -175,15 +159,11 @@ class Planner:
 
     def _job(self, scenario: str | None, changes: list[_Change], varied: list[str]) -> Job:
         swept = {change.key: change.value for change in changes if change.swept}
-        words = [
-            f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in swept.items()
-        ]
+        words = [f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in swept.items()]
         label = " ".join([scenario, *words] if scenario is not None else words)
         try:
             config = self._composer.compose([change.line for change in changes])
-            plain = {
-                k: v for k, v in self._composer.plain(config).items() if k not in option_types(RunnerSettings)
-            }
+            plain = {k: v for k, v in self._composer.plain(config).items() if k not in option_types(RunnerSettings)}
             path = plain["data"]["path"]
             if path and path != DEMO_PATH:
                 typed = any(change.typed and change.key in ("data", "data.path") for change in changes)
@@ -193,12 +173,8 @@ class Planner:
         except StudyError as error:
             raise StudyError(f"In the job {label}: {error}" if label else str(error)) from error
         resolved = to_plain(settings)
-        choices = (
-            {} if scenario is None else {"scenario": scenario} | {key: _at(resolved, key) for key in varied}
-        )
-        return Job(
-            label or "base", choices | swept, Inputs.of_settings(settings, self._registry, self._hashes)
-        )
+        choices = {} if scenario is None else {"scenario": scenario} | {key: _at(resolved, key) for key in varied}
+        return Job(label or "base", choices | swept, Inputs.of_settings(settings, self._registry, self._hashes))
 
     def _output(self, given: str | None, study: str | None, jobs: list[Job], sweep: bool) -> Path:
         """By default the folder is named after the jobs, so the same command resumes and another never collides."""
@@ -206,11 +182,7 @@ class Planner:
         given = given or OmegaConf.select(self.config, hydra_key)
         if not given:
             name = digest([sweep, sorted(digest([job.label, job.inputs.identity]) for job in jobs)])[:8]
-            return (
-                (self._registry.folder or Path.cwd())
-                / "outputs"
-                / f"{Path(study or self._command).name}-{name}"
-            )
+            return (self._registry.folder or Path.cwd()) / "outputs" / f"{Path(study or self._command).name}-{name}"
         home = Path.cwd() if self._typed & {"output", hydra_key} else self._composer.home(study)
         return (home / Path(given).expanduser()).resolve()
 

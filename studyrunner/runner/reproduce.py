@@ -25,9 +25,7 @@ _ON_THE_OUTCOMES_SCALE = ("constant_", "numerical_error", "policy_numerical_erro
 @dataclass(frozen=True)
 class Comparison:
     label: str
-    difference: (
-        float  # the largest, relative; infinite if the results have different shapes or only one exists
-    )
+    difference: float  # the largest, relative; infinite if the results have different shapes or only one exists
     where: str
 
 
@@ -36,45 +34,30 @@ def plan_again(
 ) -> Plan:
     """The stored jobs with today's data, plugins and versions. Only registered plugins can be named."""
     recorded = {
-        job.inputs.config["data"]["path"]: job.inputs.data_sha256
-        for job in stored.jobs
-        if job.inputs.data_sha256
+        job.inputs.config["data"]["path"]: job.inputs.data_sha256 for job in stored.jobs if job.inputs.data_sha256
     }
     require(
         data_path is None or data_path.is_dir() or len(recorded) <= 1,
         "The jobs read several data files. Set data.path to the folder that holds them.",
     )
-    found = {
-        path: _find_data(path, sha256, stored.output, relative, data_path)
-        for path, sha256 in recorded.items()
-    }
+    found = {path: _find_data(path, sha256, stored.output, relative, data_path) for path, sha256 in recorded.items()}
     jobs, hashes = [], dict[str | None, str]()
     for job in stored.jobs:
         data = job.inputs.config["data"]
         config = job.inputs.config | {"data": data | {"path": found.get(data["path"], data["path"])}}
         settings = build_settings(COMMANDS[stored.command], config, registry)
         jobs.append(Job(job.label, job.choices, Inputs.of_settings(settings, registry, hashes)))
-    return dataclasses.replace(
-        stored, jobs=jobs, output=output, study_folder=registry.folder, part_of_sweep=False
-    )
+    return dataclasses.replace(stored, jobs=jobs, output=output, study_folder=registry.folder, part_of_sweep=False)
 
 
-def _find_data(
-    recorded: str, sha256: str, folder: Path, relative: Mapping[str, str], given: Path | None
-) -> str:
+def _find_data(recorded: str, sha256: str, folder: Path, relative: Mapping[str, str], given: Path | None) -> str:
     """The file given; or else one where it was, where it was relative to the results, or beside them."""
     name = recorded.replace("\\", "/").rpartition("/")[2]
     if given is not None:
         return str((given / name if given.is_dir() else given).resolve())
     if recorded == DEMO_PATH:
         return recorded
-    places = (
-        folder / relative.get(recorded, name),
-        Path(recorded),
-        folder / name,
-        folder.parent / name,
-        Path(name),
-    )
+    places = (folder / relative.get(recorded, name), Path(recorded), folder / name, folder.parent / name, Path(name))
     present = [str(place.resolve()) for place in places if place.is_file()]
     require(present, f"The data file is no longer at {recorded}. Add data.path=FILE.")
     return next((path for path in present if data_sha256(DataSettings(path=path)) == sha256), present[0])
@@ -101,9 +84,7 @@ def compare(stored: xr.Dataset, again: xr.Dataset) -> Iterator[Comparison]:
         yield Comparison("", *_largest_difference(stored, again))
         return
     labels = stored["label"].to_numpy().tolist()
-    require(
-        labels == again["label"].to_numpy().tolist(), "The record and the stored results list different jobs."
-    )
+    require(labels == again["label"].to_numpy().tolist(), "The record and the stored results list different jobs.")
     for run, label in enumerate(labels):
         failed = [sweep["status"].to_numpy()[run] != "done" for sweep in (stored, again)]
         if all(failed):
@@ -128,9 +109,7 @@ def _largest_difference(stored: xr.Dataset, again: xr.Dataset) -> tuple[float, s
         elif not np.array_equal(np.isnan(then), np.isnan(now)):
             return np.inf, f"{name} has other gaps"
         else:
-            reference = (
-                stored["mean_outcome"].to_numpy() if str(name).startswith(_ON_THE_OUTCOMES_SCALE) else then
-            )
+            reference = stored["mean_outcome"].to_numpy() if str(name).startswith(_ON_THE_OUTCOMES_SCALE) else then
             scale = np.abs(np.nan_to_num(reference)).max(initial=0) or 1
             worst = max(worst, (float(np.abs(np.nan_to_num(now - then)).max(initial=0) / scale), str(name)))
     return worst

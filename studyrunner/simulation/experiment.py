@@ -12,15 +12,7 @@ from studyrunner.analysis.targets import Targets, choose_targets
 from studyrunner.errors import StudyError
 from studyrunner.messages import collect_warnings, track_progress
 from studyrunner.numerics import Array
-from studyrunner.plugin import (
-    Counterfactual,
-    FittedPropensity,
-    Propensity,
-    PropensityModel,
-    Sample,
-    Units,
-    Weights,
-)
+from studyrunner.plugin import Counterfactual, FittedPropensity, Propensity, PropensityModel, Sample, Units, Weights
 from studyrunner.plugin.base import plugin_name
 from studyrunner.settings import Method, SimulationSettings
 
@@ -61,9 +53,7 @@ class Experiment:
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=stream))
 
     def _counterfactual(self, sample: Sample, predictor: Array) -> Counterfactual:
-        return Counterfactual(
-            self.settings.allocation, sample, predictor, self.targets.alpha, self.settings.seed
-        )
+        return Counterfactual(self.settings.allocation, sample, predictor, self.targets.alpha, self.settings.seed)
 
     def _redraw(self, rng: np.random.Generator) -> Sample:
         """The whole population under new treatments."""
@@ -94,12 +84,7 @@ class Experiment:
             columns={name: np.array([draw.columns[name] for draw in draws])[cells] for name in whole.columns},
         )
         log_propensity = np.array([self._true_log_propensity(draw) for draw in draws])[copy, chosen]
-        return (
-            sample,
-            log_propensity,
-            self._counterfactual(sample, self._predictor[units]),
-            self.targets.take(chosen),
-        )
+        return (sample, log_propensity, self._counterfactual(sample, self._predictor[units]), self.targets.take(chosen))
 
     def replicate(self, index: int) -> Replicate:
         """Every method on one draw. It depends on the seed and `index` alone."""
@@ -108,14 +93,9 @@ class Experiment:
 
         def weigh(propensity: Propensity | None) -> tuple[FittedPropensity, Weights]:
             if id(propensity) not in fits:
-                model = (
-                    _Given(sample, true_log_propensity) if propensity is None else propensity.model(sample)
-                )
+                model = _Given(sample, true_log_propensity) if propensity is None else propensity.model(sample)
                 fitted = FittedPropensity(model)
-                fits[id(propensity)] = (
-                    fitted,
-                    Weights(sample, counterfactual, fitted.log_propensity, targets.mass),
-                )
+                fits[id(propensity)] = (fitted, Weights(sample, counterfactual, fitted.log_propensity, targets.mass))
             return fits[id(propensity)]
 
         result = Replicate(np.full((len(self.methods), len(STATS), self.n_estimands), np.nan), [], [])
@@ -128,15 +108,9 @@ class Experiment:
                     )
                     model = (method.estimator or self.settings.estimator).model(sample, weights)
                     found = estimate(
-                        fitted,
-                        model,
-                        method.inference or self.settings.inference,
-                        targets,
-                        self._rng(2, index),
+                        fitted, model, method.inference or self.settings.inference, targets, self._rng(2, index)
                     )
-                    row[:] = np.hstack(
-                        [intervals(found, e).reshape(len(STATS), -1) for e in self.estimands.values()]
-                    )
+                    row[:] = np.hstack([intervals(found, e).reshape(len(STATS), -1) for e in self.estimands.values()])
                 except (StudyError, np.linalg.LinAlgError) as error:
                     failure = str(error)
             result.failures.append(failure)

@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -13,7 +13,7 @@ import xarray as xr
 
 from studyrunner import limits
 from studyrunner.analysis.pipeline import single_threaded
-from studyrunner.errors import require
+from studyrunner.errors import listing, require
 from studyrunner.messages import collect_warnings, progress, warn
 from studyrunner.numerics import Array
 from studyrunner.plugin.options import data_needs, to_plain
@@ -43,9 +43,7 @@ def simulate(settings: SimulationSettings, registry: Registry, workers: int | No
         running = _replicates(experiment, registry, sha256, workers or joblib.cpu_count())
         replicates = list(progress(running, "Replicates", settings.replicates))
         _account_for_failures(experiment, replicates)
-    notes, earlier = (
-        (intake.notes, intake.warnings) if intake else (["SYNTHETIC data that the design generated."], ())
-    )
+    notes, earlier = (intake.notes, intake.warnings) if intake else (["SYNTHETIC data that the design generated."], ())
     attrs = attributes("simulation", settings, registry, sha256, notes, [*earlier, *warnings])
     return _dataset(experiment, truth, replicates).assign_attrs(attrs)
 
@@ -73,13 +71,14 @@ def _rebuilt(config: str, folder: Path | None, sha256: str) -> Experiment:
 
 
 def _account_for_failures(experiment: Experiment, replicates: list[Replicate]) -> None:
+    methods = defaultdict(list)  # those that failed alike share a warning
     for position, name in enumerate(experiment.methods):
-        causes = Counter(cause for replicate in replicates if (cause := replicate.failures[position]))
-        if causes:
-            message = f"{causes.total()} of {len(replicates)} replicates failed for {name!r}"
-            usual = f"The usual cause: {causes.most_common(1)[0][0]}"
-            require(len(replicates) - causes.total() >= 2, f"{message}. {usual}")
-            warn(f"{message}, and its summary covers the rest. {usual}")
+        if causes := Counter(cause for replicate in replicates if (cause := replicate.failures[position])):
+            methods[causes.total(), causes.most_common(1)[0][0]].append(name)
+    for (count, cause), names in methods.items():
+        message = f"{count} of {len(replicates)} replicates failed for {listing(names)}"
+        require(len(replicates) - count >= 2, f"{message}. The usual cause: {cause}")
+        warn(f"{message}, and the summary covers the rest. The usual cause: {cause}")
 
 
 def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) -> xr.Dataset:
@@ -101,9 +100,7 @@ def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) 
         error = true.std(axis=0) / np.sqrt(max(len(true) - 1, 1))
         variables[name] = variable(("method", "replicate", "stat", *dims), block, what)
         variables[f"{name}_truth"] = variable(dims, true.mean(axis=0), f"true {what}")
-        variables[f"{name}_truth_se"] = variable(
-            dims, error, f"Monte Carlo error of the true {what}; 0 if exact"
-        )
+        variables[f"{name}_truth_se"] = variable(dims, error, f"Monte Carlo error of the true {what}; 0 if exact")
     labels = {
         "method": list(experiment.methods),
         "alpha": experiment.targets.grid,

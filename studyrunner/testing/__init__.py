@@ -14,8 +14,6 @@ def check_plugin(kind: str, plugin: str | Plugin, /, **options: Any) -> None:
     `plugin` is a registered name, which takes `options`, or an instance.
     """
     __tracebackhide__ = True
-    failed = [
-        f"{claim}: {failure}" for claim, failure in run_checks(kind, plugin, options).items() if failure
-    ]
+    failed = [f"{claim}: {failure}" for claim, failure in run_checks(kind, plugin, options).items() if failure]
     if failed:
         raise AssertionError("\n".join(["These checks failed:", *failed]))

@@ -59,12 +59,7 @@ def _sums_to_one(allocation: Allocation) -> None:
 def _hits_alpha(allocation: Allocation) -> None:
     found = _Enumerated(allocation)
     marginal = (found.unit_mass * found.treatments[..., None]).sum(axis=0)
-    close(
-        found.sample.clusters.mean(marginal),
-        _ALPHA,
-        found.tolerance,
-        "A cluster's mean probability of treatment",
-    )
+    close(found.sample.clusters.mean(marginal), _ALPHA, found.tolerance, "A cluster's mean probability of treatment")
     close(expit(found.law.log_odds), marginal, found.tolerance, "A unit's probability according to log_odds")
 
 
@@ -81,9 +76,7 @@ def _agrees_with_draws(allocation: Allocation) -> None:
             noise + found.tolerance * probability,
             "The share of draws that give a vector",
         )
-    shares = found.given_own(
-        np.array([clusters.share_of_others(treatment) for treatment in found.treatments])
-    )
+    shares = found.given_own(np.array([clusters.share_of_others(treatment) for treatment in found.treatments]))
     own = expit(np.array([-found.law.log_odds, found.law.log_odds]))
     for k, mixture in enumerate(found.law.mixtures(np.random.default_rng(0))):
         possible = own[..., k] > 0.05
@@ -100,10 +93,7 @@ def _gives_unbiased_ipw(allocation: Allocation) -> None:
     found = _Enumerated(allocation)
     clusters = found.sample.clusters
     outcomes = np.array(
-        [
-            1 + np.sin(3 * clusters.expand(clusters.sum(a * np.cos(np.arange(len(a))))) + a)
-            for a in found.treatments
-        ]
+        [1 + np.sin(3 * clusters.expand(clusters.sum(a * np.cos(np.arange(len(a))))) + a) for a in found.treatments]
     )
     counterfactual = Counterfactual(allocation, found.sample, found.predictor, _ALPHA, 0)
     mean = np.zeros((len(clusters), 3, len(_ALPHA)))

@@ -27,9 +27,7 @@ def run_checks(kind: str, plugin: str | Plugin, options: Mapping[str, Any]) -> d
         registry = current_registry()
         cls = registry.find(kind, plugin)
         required = option_types(cls).keys() - option_defaults(cls).keys()
-        columns = {
-            name: name for name in required if role_of(option_types(cls)[name])
-        }  # made up by the checks
+        columns = {name: name for name in required if role_of(option_types(cls)[name])}  # made up by the checks
         plugin = coerce(cls, {"name": plugin, **columns, **cls.example, **options}, kind, registry.find)
     assert isinstance(plugin, Plugin)
     outcomes = {}

@@ -77,8 +77,8 @@ def _has_right_derivatives(estimator: Estimator) -> None:
     sample = _trial(estimator, 60)
     model = estimator.model(sample, _weights(sample))
     found, expected = model.linearize(), EstimatorModel.linearize(model)
-    close(found.count, expected.count, 1e-6, "A derivative in a cluster's count")
-    close(found.ratio, expected.ratio, 1e-6, "A derivative in a cluster's log weight")
+    close(found.by_count, expected.by_count, 1e-6, "A derivative in a cluster's count")
+    close(found.by_ratio, expected.by_ratio, 1e-6, "A derivative in a cluster's log weight")
 
 
 def _covariance(inference: Inference) -> tuple[Array, Array]:
@@ -87,19 +87,14 @@ def _covariance(inference: Inference) -> tuple[Array, Array]:
     model = _PlainMean(sample, _weights(sample))
     estimation = Estimation(FittedPropensity(_CoinFlips(sample)), model)
     deviations = inference.uncertainty(estimation, np.random.default_rng(0)).deviations
-    require(
-        deviations.shape[1:] == estimation.estimate.shape,
-        f"deviations must be (R, 3, K), not {deviations.shape}.",
-    )
+    require(deviations.shape[1:] == estimation.estimate.shape, f"deviations must be (R, 3, K), not {deviations.shape}.")
     flat = deviations.reshape(len(deviations), -1)
     return flat.T @ flat, np.cov(model.cluster_estimates().reshape(200, -1).T) / 200
 
 
 def _is_positive_semidefinite(inference: Inference) -> None:
     covariance = _covariance(inference)[0]
-    require(
-        np.isrealobj(covariance) and np.isfinite(covariance).all(), "The covariance is not real and finite."
-    )
+    require(np.isrealobj(covariance) and np.isfinite(covariance).all(), "The covariance is not real and finite.")
     values = np.linalg.eigvalsh(covariance)
     close(np.minimum(values, 0), 0, 1e-10 * np.abs(values).max(), "The smallest eigenvalue")
 
@@ -115,12 +110,7 @@ def _has_the_right_size(inference: Inference) -> None:
 
 
 def _is_repeatable(inference: Inference) -> None:
-    close(
-        _covariance(inference)[0],
-        _covariance(inference)[0],
-        0,
-        "With the same seed, an entry of the covariance",
-    )
+    close(_covariance(inference)[0], _covariance(inference)[0], 0, "With the same seed, an entry of the covariance")
 
 
 ESTIMATOR: Checks = {

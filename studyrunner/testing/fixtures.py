@@ -28,9 +28,7 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
     for role, name in data_needs(plugin):
         if role is Role.FORMULA:
             formula = ModelFormula(name, covariates.terms)
-            formulas[name] = formula.evaluate(
-                {column: Variable(rng.uniform(1, 3, n)) for column in formula.columns}, n
-            )
+            formulas[name] = formula.evaluate({column: Variable(rng.uniform(1, 3, n)) for column in formula.columns}, n)
         elif role is Role.LABEL:
             columns[name] = np.array(["a", "b"], dtype=object)[clusters.of_unit % 2]
         else:
@@ -38,10 +36,7 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
     return Sample(
         clusters=clusters,
         treatment=treatment,
-        outcome=covariates.values[:, 0]
-        - treatment
-        - clusters.share_of_others(treatment)
-        + rng.normal(2, 1, n),
+        outcome=covariates.values[:, 0] - treatment - clusters.share_of_others(treatment) + rng.normal(2, 1, n),
         covariates=covariates,
         coordinates=Coordinates(rng.uniform(0, 150, (n, 2)), geographic=False),
         cluster_labels=clusters.of_unit,
@@ -68,11 +63,8 @@ def close(found: Array, expected: Array | float, tolerance: Array | float, what:
     found, expected, tolerance = np.broadcast_arrays(found, expected, tolerance)
     if found.size:
         with np.errstate(invalid="ignore"):
-            excess = np.where(
-                found == expected, 0, np.nan_to_num(np.abs(found - expected) - tolerance, nan=np.inf)
-            )
+            excess = np.where(found == expected, 0, np.nan_to_num(np.abs(found - expected) - tolerance, nan=np.inf))
         worst = excess.argmax()
         require(
-            excess.flat[worst] <= 0,
-            f"{what} is {found.flat[worst]:.6g}, and should be {expected.flat[worst]:.6g}.",
+            excess.flat[worst] <= 0, f"{what} is {found.flat[worst]:.6g}, and should be {expected.flat[worst]:.6g}."
         )

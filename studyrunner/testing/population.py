@@ -20,28 +20,19 @@ def _labels(clustering: Clustering, order: Array | slice = slice(None)) -> Array
 def _is_a_partition(clustering: Clustering) -> None:
     labels = _labels(clustering)
     require(
-        labels.shape == (_SIZES.sum(),),
-        f"There are {_SIZES.sum()} units, and the labels are shaped {labels.shape}.",
+        labels.shape == (_SIZES.sum(),), f"There are {_SIZES.sum()} units, and the labels are shaped {labels.shape}."
     )
-    require(
-        all(label is not None and label == label for label in labels.tolist()), "Some labels are missing."
-    )
+    require(all(label is not None and label == label for label in labels.tolist()), "Some labels are missing.")
 
 
 def _is_repeatable(clustering: Clustering) -> None:
-    require(
-        np.array_equal(_labels(clustering), _labels(clustering)),
-        "Two calls differ. Take all randomness from rng.",
-    )
+    require(np.array_equal(_labels(clustering), _labels(clustering)), "Two calls differ. Take all randomness from rng.")
 
 
 def _ignores_row_order(clustering: Clustering) -> None:
     order = np.random.default_rng(0).permutation(_SIZES.sum())
     first, second = _labels(clustering)[order], _labels(clustering, order)
-    require(
-        np.array_equal(first[:, None] == first, second[:, None] == second),
-        "Shuffled rows form other clusters.",
-    )
+    require(np.array_equal(first[:, None] == first, second[:, None] == second), "Shuffled rows form other clusters.")
 
 
 def _has_mass_one(f_alpha: FAlpha) -> None:
@@ -58,9 +49,7 @@ def _outcomes(population: Population, share: float) -> Array:
     """Both potential outcomes of every unit, (2, n), with about this share of the others treated."""
     clusters = population.sample.clusters
     others = (share * clusters.expand(clusters.sizes - 1)).astype(int)
-    return np.broadcast_to(
-        population.outcome(np.arange(len(others)), np.arange(2)[:, None], others), (2, len(others))
-    )
+    return np.broadcast_to(population.outcome(np.arange(len(others)), np.arange(2)[:, None], others), (2, len(others)))
 
 
 def _has_fixed_outcomes(design: Design) -> None:
@@ -68,9 +57,7 @@ def _has_fixed_outcomes(design: Design) -> None:
     first = _outcomes(population, 0.5)
     require(np.isfinite(first).all(), "Some potential outcomes are not finite.")
     close(_outcomes(population, 0.5), first, 0, "Asked for again, a potential outcome")
-    close(
-        _outcomes(_population(design), 0.5), first, 0, "Built again with the same seed, a potential outcome"
-    )
+    close(_outcomes(_population(design), 0.5), first, 0, "Built again with the same seed, a potential outcome")
 
 
 def _is_linear_if_it_says_so(design: Design) -> None:

@@ -16,9 +16,7 @@ def _fitted(propensity: Propensity) -> tuple[PropensityModel, Array]:
 def _sums_to_one(propensity: Propensity) -> None:
     model, parameters = _fitted(propensity)
     samples = every_treatment(model.sample)
-    total = np.sum(
-        [np.exp(propensity.model(sample).log_propensity(parameters + 0.1)) for sample in samples], axis=0
-    )
+    total = np.sum([np.exp(propensity.model(sample).log_propensity(parameters + 0.1)) for sample in samples], axis=0)
     close(total / repeats(model.sample), 1, 1e-6, "The total probability of a cluster's vectors")
 
 
@@ -29,12 +27,7 @@ def _has_right_derivatives(propensity: Propensity) -> None:
     close(model.score(at), differentiate(model.log_likelihood, at), 1e-4, "An entry of the score")
     if len(at):
         hessian = differentiate(lambda x: counts @ model.score(x), at, 1e-4)
-        close(
-            model.information(at, counts),
-            -hessian,
-            1e-4 * np.abs(hessian).max(),
-            "An entry of the information",
-        )
+        close(model.information(at, counts), -hessian, 1e-4 * np.abs(hessian).max(), "An entry of the information")
 
 
 def _refits_by_counts(propensity: Propensity) -> None:

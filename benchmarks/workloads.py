@@ -1,0 +1,104 @@
+"""The work that the benchmark times."""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import studyrunner
+from studyrunner.numerics import Clusters, expit
+from studyrunner.plugin.registry import current_registry
+from studyrunner.runner.composer import Composer
+from studyrunner.runner.planner import Planner
+from studyrunner.settings import SimulationSettings, build_settings
+from studyrunner.simulation.study import simulate
+
+PAPER = {"propensity": {"name": "mixed_logit", "quadrature_points": 1}, "estimator": "ipw", "inference": "sandwich"}
+COVARIATES = ["L1", "L2", "L3", "L4"]
+
+warnings.simplefilter("ignore", studyrunner.StudyWarning)
+
+
+def seconds(work: Callable[[], object], repeats: int) -> float:
+    """The median time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return median(times)
+
+
+def study_config(command: str, *overrides: str) -> dict[str, Any]:
+    composer = Composer(command, current_registry(), [], None)
+    return Planner(command, composer, overrides, multirun=False).plan().jobs[0].inputs.config
+
+
+def ozone(path: Path) -> tuple[pd.DataFrame, Callable[..., xr.Dataset]]:
+    """The table that glmer fits, and study=ozone as a function of changes to it."""
+    config, frame = study_config("run", "study=ozone", f"data.path={path}"), pd.read_csv(path)
+    columns = {key: config["data"][key] for key in ("outcome", "treatment", "covariates", "longitude", "latitude")}
+    arguments = columns | {key: value for key, value in config.items() if key != "data"}
+
+    def analyze(**changes: Any) -> xr.Dataset:
+        return studyrunner.analyze(frame, **arguments | changes)
+
+    clusters = analyze()["cluster_of_unit"].to_numpy()
+    return frame[columns["covariates"]].assign(A=1 * frame[columns["treatment"]], cluster=clusters), analyze
+
+
+def population(n_clusters: int) -> pd.DataFrame:
+    """Data of the kind in the paper's simulation."""
+    rng = np.random.default_rng(0)
+    clusters = Clusters(rng.integers(14, 19, n_clusters))
+    n, shared = clusters.n_units, clusters.expand(rng.normal(0, 0.5, n_clusters))
+    covariates = rng.normal(size=(n, 4))
+    treated = 1 * (rng.random(n) < expit(-0.2 + covariates @ [0.3, -0.15, 0.2, -0.18] + shared))
+    outcome = 1 * (rng.random(n) < expit(0.5 - 0.6 * treated - 1.4 * clusters.share_of_others(treated)))
+    return pd.DataFrame(covariates, columns=COVARIATES).assign(A=treated, cluster=clusters.of_unit, Y=outcome)
+
+
+def analyze_population(frame: pd.DataFrame, **changes: Any) -> xr.Dataset:
+    roles = {"outcome": "Y", "treatment": "A", "cluster": "cluster"}
+    return studyrunner.analyze(frame, covariates=COVARIATES, alpha={"points": 40}, **roles, **changes)
+
+
+def paper_simulation() -> float:
+    """Seconds on two cores, after the workers have imported what they need."""
+    registry, config = current_registry(), study_config("simulate", "study=paper_simulation")
+    simulate(build_settings(SimulationSettings, config | {"replicates": 16}, registry), registry, 2)
+    return seconds(lambda: simulate(build_settings(SimulationSettings, config, registry), registry, 2), 1)
+
+
+def at_scale(units: int) -> tuple[float, float]:
+    """Seconds and peak GB for the defaults, in a process of its own so that the peak is this work's."""
+    output = subprocess.run([sys.executable, __file__, str(units)], capture_output=True, text=True, check=True).stdout
+    return tuple(json.loads(output))
+
+
+def sweep(path: Path) -> tuple[float, int]:
+    """Seconds for 100 ozone jobs from the command line, start-up and report included; and the reports drawn."""
+    with tempfile.TemporaryDirectory() as folder:
+        jobs = ["clustering=ward,complete", "clustering.n_clusters=range(40,65)", "allocation.scale=0.5,1"]
+        command = [sys.executable, "-m", "studyrunner", "run", "-m", "study=ozone", f"data.path={path}", *jobs]
+        took = seconds(lambda: subprocess.run([*command, f"output={folder}"], capture_output=True, check=True), 1)
+        return took, len(list(Path(folder).rglob("report.html")))
+
+
+if __name__ == "__main__":
+    analyze_population(population(400))
+    table = population(int(sys.argv[1]) // 16)
+    took = seconds(lambda: analyze_population(table), 5)
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    print(json.dumps([took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9]))
