@@ -38,7 +38,7 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> StudyError:
     close = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
     if close:
         return StudyError(f"Unknown {what} {name!r}. Did you mean {by_case[close[0]]!r}?")
-    choices = f"Choose from: {listing(by_case.values(), 20)}." if by_case else "There are none to choose from."
+    choices = f"Choose from: {listing(sorted(by_case.values()), 25)}." if by_case else "There are none to choose from."
     return StudyError(f"Unknown {what} {name!r}. {choices}")
 
 

@@ -5,11 +5,6 @@ import numpy as np
 from studyrunner.plugin import Array, Linearization, StudyError, Weights
 
 
-def total(scale: Array, values: Array) -> Array:
-    """The sum over clusters of scale (N,) times values (N, ...)."""
-    return (scale @ values.reshape(len(scale), -1)).reshape(values.shape[1:])
-
-
 def plain_mean(weights: Weights, values: Array, counts: Array) -> tuple[Array, Array]:
     """The mean (3, K) of cluster values (N, 3, K), and each cluster's share of it, (N, 1, K)."""
     share = counts[:, None] * weights.mass
@@ -22,9 +17,8 @@ class SelfNormalised:
     """Hájek means: Σ Ŷ / Σ Ŵ."""
 
     def __init__(self, weights: Weights) -> None:
-        self._mass = weights.mass[:, None]
-        self._totals = weights.totals * self._mass
-        lonely = np.count_nonzero(self._totals > 1e-300, axis=0) < 2
+        self._mass, self._totals = weights.mass, weights.totals
+        lonely = np.count_nonzero((self._totals > 1e-300) & (self._mass > 0)[:, None], axis=0) < 2
         if lonely.any():
             target, k = np.argwhere(lonely)[0]
             raise StudyError(
@@ -35,13 +29,17 @@ class SelfNormalised:
 
     def mean(self, values: Array, scale: Array) -> Array:
         """The mean (3, K) of Ŷ (N, 3, K) when each cluster's weights are multiplied by scale (N,)."""
+        mass = scale[:, None] * self._mass
         with np.errstate(invalid="ignore", divide="ignore"):
-            return total(scale, values * self._mass) / total(scale, self._totals)
+            return np.einsum("ik,itk->tk", mass, values) / np.einsum("ik,itk->tk", mass, self._totals)
 
     def linearize(self, values: Array) -> Linearization:
         """Counts and weights enter as a product, so their derivatives are the same."""
-        denominator = self._totals.sum(axis=0)
-        leverage, change = self._totals / denominator, values * self._mass
+        leverage = self._totals * self._mass[:, None]
+        denominator = leverage.sum(axis=0)
+        leverage /= denominator
+        change = self._totals * -self.mean(values, np.ones(len(values)))
+        change += values
+        change *= self._mass[:, None]
         change /= denominator
-        change -= leverage * change.sum(axis=0)
         return Linearization(change, change, leverage)

@@ -91,8 +91,8 @@ def draw_curves(found: list[Specification]) -> Figure:
 
 
 def draw_specification_curve(found: list[Specification]) -> Figure:
-    found = sorted(found, key=lambda item: item.headline.estimate)
     values = _values(found)
+    found = sorted(found, key=lambda item: item.headline.estimate)
     named = "scenario" in values and len(found) == len(values["scenario"]) <= 40
     # A key with many values gets one row, shaded from its first value to its last.
     rows = [

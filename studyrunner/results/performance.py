@@ -22,25 +22,24 @@ def summary_table(simulation: xr.Dataset) -> pd.DataFrame:
             truth = stored[f"{name}_truth"].to_numpy().ravel()
             estimate, se, lower, upper = stored[name].to_numpy()[position, worked].reshape(count, 4, -1).swapaxes(0, 1)
             coverage, sd = ((lower <= truth) & (truth <= upper)).mean(axis=0), estimate.std(axis=0, ddof=1)
-            part = key_columns(stored[name].dims[3:], stored).assign(
-                method=method,
-                estimand=name,
-                truth=truth,
-                truth_se=stored[f"{name}_truth_se"].to_numpy().ravel(),
-                mean_estimate=estimate.mean(axis=0),
-                bias=estimate.mean(axis=0) - truth,
-                bias_se=sd / np.sqrt(count),
-                sd=sd,
-                rmse=np.sqrt(((estimate - truth) ** 2).mean(axis=0)),
-                mean_se=se.mean(axis=0),
-                mean_variance=(se**2).mean(axis=0),
-                coverage=coverage,
-                coverage_se=np.sqrt(coverage * (1 - coverage) / count),
-                replicates=count,
-                failed=len(worked) - count,
-            )
-            if name.endswith(("indirect", "overall")):
-                origin, to = stored[name].dims[-2:]
-                part = part[part[origin] != part[to]]
+            part = key_columns(stored[name].dims[3:], stored) | {
+                "method": method,
+                "estimand": name,
+                "truth": truth,
+                "truth_se": stored[f"{name}_truth_se"].to_numpy().ravel(),
+                "mean_estimate": estimate.mean(axis=0),
+                "bias": estimate.mean(axis=0) - truth,
+                "bias_se": sd / np.sqrt(count),
+                "sd": sd,
+                "rmse": np.sqrt(((estimate - truth) ** 2).mean(axis=0)),
+                "mean_se": se.mean(axis=0),
+                "mean_variance": (se**2).mean(axis=0),
+                "coverage": coverage,
+                "coverage_se": np.sqrt(coverage * (1 - coverage) / count),
+                "replicates": count,
+                "failed": len(worked) - count,
+            }
             parts.append(part)
-    return stacked(parts, ["method", "estimand", *KEYS, *_MEASURES])
+    table = stacked(parts, ["method", "estimand", *KEYS, *_MEASURES])
+    unchanged = (table["alpha_from"] == table["alpha_to"]) | (table["policy_from"] == table["policy_to"])
+    return table[~unchanged | table["estimand"].str.endswith("total")].reset_index(drop=True)

@@ -9,20 +9,25 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.analysis.effects import STATS
+from studyrunner.numerics import Array
 
 KEYS = ("treatment", "alpha", "alpha_from", "alpha_to", "policy", "policy_from", "policy_to")
 
 
-def key_columns(dims: Sequence[Hashable], labels: Mapping[Any, Any]) -> pd.DataFrame:
-    """One row for each cell of an array with these dimensions, in C order."""
+def key_columns(dims: Sequence[Hashable], labels: Mapping[Any, Any]) -> dict[Any, Array]:
+    """The labels of each cell of an array with these dimensions, in C order."""
     grids = np.meshgrid(*(np.asarray(labels[dim]) for dim in dims), indexing="ij")
-    return pd.DataFrame({dim: grid.ravel() for dim, grid in zip(dims, grids, strict=True)})
+    return {dim: grid.ravel() for dim, grid in zip(dims, grids, strict=True)}
 
 
-def stacked(parts: Sequence[pd.DataFrame], columns: Sequence[str]) -> pd.DataFrame:
-    """Tables of different estimands as one, with empty cells for the keys that an estimand lacks."""
-    table = pd.concat(parts, ignore_index=True).reindex(columns=columns)
-    return table.astype({"treatment": "Int64"})
+def stacked(parts: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
+    """Tables of different estimands as one. A scalar fills its column, and a key that a part lacks is empty."""
+    sizes, table = [max(map(np.size, part.values())) for part in parts], {}
+    for column in columns:
+        pieces = [np.broadcast_to(part.get(column, np.nan), size) for part, size in zip(parts, sizes, strict=True)]
+        dtype = object if any(piece.dtype.kind in "OU" for piece in pieces) else None
+        table[column] = pd.Series(np.concatenate(pieces, dtype=dtype), dtype=dtype)
+    return pd.DataFrame(table).astype({"treatment": "Int64"})
 
 
 def effects_table(results: xr.Dataset) -> pd.DataFrame:
@@ -31,7 +36,7 @@ def effects_table(results: xr.Dataset) -> pd.DataFrame:
     for name, values in results.data_vars.variables.items():
         if values.dims[:1] == ("stat",):
             stats = dict(zip(STATS, values.to_numpy().reshape(len(STATS), -1), strict=True))
-            parts.append(key_columns(values.dims[1:], results.variables).assign(estimand=name, **stats))
+            parts.append({"estimand": name} | key_columns(values.dims[1:], results.variables) | stats)
     return stacked(parts, ["estimand", *KEYS, *STATS])
 
 

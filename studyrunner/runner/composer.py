@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
@@ -15,14 +16,14 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import MISSING, DictConfig, OmegaConf
-from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
+from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException, ValidationError
 
-from studyrunner.errors import StudyError, require, unknown
+from studyrunner.errors import StudyError, listing, require, unknown
 from studyrunner.plugin.base import KINDS
-from studyrunner.plugin.options import is_text, is_text_list
+from studyrunner.plugin.options import describe_type, is_text, is_text_list, option_types
 from studyrunner.plugin.registry import Registry
 from studyrunner.runner.overrides import PATH_KEYS
-from studyrunner.runner.schema import annotations_of, register_schemas
+from studyrunner.runner.schema import SECTIONS, annotations_of, register_schemas
 
 
 class Composer:
@@ -58,6 +59,20 @@ class Composer:
             config = self.hydra.compose_config(self.config_name, list(overrides), RunMode.RUN)
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
             raise self._explain(error) from error
+        return self._checked(config)
+
+    def vary(self, config: DictConfig, overrides: Sequence[str]) -> DictConfig:
+        """A copy with values overridden and without Hydra's part. It takes a twentieth of the time of composing."""
+        varied = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        OmegaConf.set_struct(varied, True)
+        parsed = [item for item in self.parser.parse_overrides(list(overrides)) if not item.is_hydra_override()]
+        try:
+            ConfigLoaderImpl._apply_overrides_to_config(parsed, varied)
+        except (HydraException, OmegaConfBaseException) as error:
+            raise self._explain(error) from error
+        return self._checked(varied)
+
+    def _checked(self, config: DictConfig) -> DictConfig:
         for kind in KINDS:
             if kind in config:
                 schema = getattr(OmegaConf.get_type(config, kind), "__name__", "")
@@ -98,6 +113,16 @@ class Composer:
             )
             return StudyError(f"{where}{unknown(what, key, set(fields) - {'name'})}{preset}")
         if cause is not None:
+            key = re.sub(r"\[\d+\]$", "", str(cause.full_key))
+            if key in SECTIONS:
+                return StudyError(
+                    f"{where}{key} is a section. Set one of {listing(f'{key}.{name}' for name in option_types(SECTIONS[key]))}."
+                )
+            if isinstance(cause, ValidationError) and (annotations := annotations_of(key, self.registry)):
+                expected = describe_type(annotations[0])
+                return StudyError(
+                    f"{where}{key} must be {expected}{', in [brackets]' * expected.startswith('a list')}."
+                )
             return StudyError(f"{where}Bad value for {cause.full_key}: {str(cause).splitlines()[0]}")
         if "Could not override 'design'" in text:
             return StudyError("That is a simulation study. Use studyrunner simulate.")

@@ -41,6 +41,7 @@ def execute(plan: Plan, missing: Sequence[Job], launch: Launch | None = None) ->
     write_record(plan)
     for job in missing:
         clear(plan.folder(job))
+        write_record(plan.alone(job))
     stopped = "The job did not finish."
     with _watched(plan, missing):
         try:

@@ -19,26 +19,26 @@ from studyrunner.runner.plan import Job, Plan, read_record
 
 
 class _PlannedLoader(ConfigLoaderImpl):
-    """Hands each job its number. Composing its config again would be slow, and could differ from what was checked."""
+    """Hands each job its folder. Composing its config again would be slow, and could differ from what was checked."""
 
     def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
         config = OmegaConf.masked_copy(master_config, ["hydra"])
         with open_dict(config):
-            config.job = int(sweep_overrides[0].partition("=")[2])
+            config.job = sweep_overrides[0].partition("=")[2]
         return config
 
 
 @dataclasses.dataclass(frozen=True)
 class _Task:
-    """What a worker receives. It reads its job from the sweep's record, so that this stays small."""
+    """What a worker receives. It reads its job from the record in the job's folder, so that this stays small."""
 
     output: Path
     study_folder: Path | None
     workers: int | None
 
     def __call__(self, config: DictConfig) -> None:
-        plan = dataclasses.replace(read_record(self.output)[0], study_folder=self.study_folder, workers=self.workers)
-        attempt_job(plan.alone(plan.jobs[config.job]))
+        plan = read_record(self.output / config.job)[0]
+        attempt_job(dataclasses.replace(plan, study_folder=self.study_folder, workers=self.workers))
 
 
 class HydraLauncher:
@@ -66,9 +66,8 @@ class HydraLauncher:
         """The jobs that a dying worker left unfinished."""
         if not jobs:
             return []
-        numbers = {id(job): number for number, job in enumerate(self._plan.jobs)}
         try:
-            for result in self._launcher.launch([[f"job={numbers[id(job)]}"] for job in jobs], initial_job_idx=0):
+            for result in self._launcher.launch([[f"job={job.folder_name}"] for job in jobs], initial_job_idx=0):
                 _ = result.return_value  # raises if the job could not even record its failure
         except BrokenProcessPool:
             plan = self._plan

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,7 @@ class Inputs:
         config, plugins, packages = (json.loads(attrs[name]) for name in ("config", "plugins", "versions"))
         return cls(config, attrs["data_sha256"], plugins, packages)
 
-    @property
+    @cached_property
     def identity(self) -> dict[str, str]:
         """The parts that must all be unchanged for a job to count as done. The data file may move."""
         data = {key: value for key, value in self.config["data"].items() if key not in ("path", "source")}
@@ -71,7 +72,7 @@ class Job:
     choices: dict[str, Any]  # the value of each swept key
     inputs: Inputs
 
-    @property
+    @cached_property
     def folder_name(self) -> str:
         """Within a sweep's folder. It does not depend on the other jobs or their order."""
         slug = re.sub(r"[^A-Za-z0-9_.=-]+", "_", self.label).strip("_.-")[:70] or "job"

@@ -1,5 +1,6 @@
 """From a command line to checked jobs: the sweep's grid, crossed with the study's scenarios."""
 
+import copy
 import itertools
 import json
 import math
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override, OverrideType, QuotedString
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -49,6 +51,7 @@ class Planner:
         first = [axis[0] for axis in axes.values()]
         #: The first job's config, whose `hydra` part and runner keys hold for the whole command.
         self.config = composer.compose([change.line for change in self._applicable(first)])
+        HydraConfig.instance().set_config(copy.deepcopy(self.config))  # for ${hydra:...} in a path
         self._multirun = multirun or self.config.hydra.mode == RunMode.MULTIRUN
         require(
             self.config.hydra.runtime.choices["hydra/sweeper"] == "basic",
@@ -69,10 +72,8 @@ class Planner:
         if not override.is_sweep_override():
             return [_Change(key, str(override.input_line), override.value(), group, typed, False)]
         listed = str(override.input_line).partition("=")[2]
-        require(
-            multirun,
-            f"{override.input_line} has several values. Add -m to sweep them, or write '{key}=[{listed}]' for a list.",
-        )
+        as_list = "" if group else f", or write '{key}=[{listed}]' for a list"
+        require(multirun, f"{override.input_line} has several values. Add -m to sweep them{as_list}.")
         require(
             override.is_discrete_sweep()
             and not override.is_hydra_override()
@@ -85,20 +86,28 @@ class Planner:
             for text, value in itertools.islice(pairs, limits.JOBS + 1)
         ]
 
+    def _with_groups(self, changes: Sequence[_Change]) -> DictConfig:
+        """The config with only the changes that choose a config, composed once for all jobs that share them."""
+        groups = tuple(change.line for change in changes if change.group)
+        if groups not in self._bare:
+            self._bare[groups] = self._composer.compose(groups)
+        return self._bare[groups]
+
     def _applicable(self, changes: Sequence[_Change]) -> list[_Change]:
         """The changes without the options that this job's plugins lack. Some job must take each option."""
-        groups = tuple(change.line for change in changes if change.group)
-        kept = []
+        kept, bare = [], self._with_groups(changes)
         for change in changes:
             kind, _, option = change.key.partition(".")
             if kind in KINDS and option and not change.line.startswith("~"):
-                if groups not in self._bare:
-                    self._bare[groups] = self._composer.compose(groups)
-                require(kind in self._bare[groups], f"{change.key} is for studyrunner simulate.")
-                node, option = self._bare[groups][kind], option.partition(".")[0]
+                require(kind in bare, f"{change.key} is for studyrunner simulate.")
+                node, option = bare[kind], option.partition(".")[0]
                 if option not in list(node):
                     error = unknown(f"option of {kind}={node.name}:", option, set(node) - {"name"})
-                    self._refused.setdefault(change.key, error)
+                    owners = [
+                        name for name, (cls, *_) in self._registry.plugins(kind).items() if option in option_types(cls)
+                    ]
+                    advice = f" It is an option of {kind}={' or '.join(owners)}." if owners else ""
+                    self._refused.setdefault(change.key, StudyError(f"{error}{advice}"))
                     continue
                 self._accepted.add(change.key)
             kept.append(change)
@@ -162,12 +171,13 @@ class Planner:
         words = [f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in swept.items()]
         label = " ".join([scenario, *words] if scenario is not None else words)
         try:
-            config = self._composer.compose([change.line for change in changes])
+            bare = self._with_groups(changes)
+            config = self._composer.vary(bare, [change.line for change in changes if not change.group])
             plain = {k: v for k, v in self._composer.plain(config).items() if k not in option_types(RunnerSettings)}
             path = plain["data"]["path"]
             if path and path != DEMO_PATH:
                 typed = any(change.typed and change.key in ("data", "data.path") for change in changes)
-                home = Path.cwd() if typed else self._composer.home(config.hydra.runtime.choices.get("study"))
+                home = Path.cwd() if typed else self._composer.home(bare.hydra.runtime.choices.get("study"))
                 plain["data"]["path"] = str((home / Path(path).expanduser()).resolve())
             settings = build_settings(COMMANDS[self._command], plain, self._registry)
         except StudyError as error:
