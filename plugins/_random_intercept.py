@@ -42,7 +42,7 @@ def _hermite(points: int) -> Rule:
 
 
 def _accurate_rule(sd: float) -> Rule:
-    """A rule that leaves an error under 1e-8 in a cluster's log likelihood for sd up to 5, and 1e-6 beyond."""
+    """A rule whose error in a cluster's log likelihood is typically 1e-9, and at worst about 1e-6 up to sd = 5."""
     return _hermite(min(math.ceil(4 + 7 * abs(sd) + 6 * sd**2), 300))
 
 
@@ -67,7 +67,7 @@ class _Integrand:
             log_product = np.log(one_plus_odds.prod(axis=-2))
         if log_product.max() == np.inf:
             log_product = np.log(one_plus_odds).sum(axis=-2)
-        return self._constant + (self.sd * self.treated - u / 2) * u - log_product
+        return self._constant + self.treated * np.minimum(self.sd * u, _LARGEST_EXPONENT) - u**2 / 2 - log_product
 
     def mode(self, start: Array, tolerance: float) -> tuple[Array, Array]:
         """The most likely u in each cluster, and the curvature of `log_value` near there."""

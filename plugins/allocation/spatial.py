@@ -82,7 +82,8 @@ class _SpatialLaw(LogitNormalLaw):
         for i, (units, factor, key) in enumerate(self._fields):
             shifts = random_shifts(factor.shape[1], np.random.default_rng([self._seed, key]))
             sampler = ImportanceSampler(factor, self.location[units], treatment[units], self.sd, shifts)
-            draws = _FIRST_DRAWS
+            # Draws are cheap in the smallest clusters, so those start with more.
+            draws = _FIRST_DRAWS * (4 if len(units) <= 4 and options.max_draws >= 4 * _FIRST_DRAWS else 1)
             while draws <= options.max_draws:
                 estimate[i], self.error[i] = sampler.extend_to(draws)
                 if self.error[i].max() <= options.tolerance:

@@ -1,5 +1,6 @@
 """Regressions of the outcome on own treatment A, the share S of others treated, A·S and covariates."""
 
+import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -9,7 +10,6 @@ from studyrunner.plugin import Array, Counterfactual, Covariates, Sample, requir
 
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 
-_NODES = 16
 _MOST_CELLS = 300_000_000
 
 
@@ -19,10 +19,16 @@ class OutcomeModel(ABC):
     def __init__(self, sample: Sample, covariates: Covariates, counterfactual: Counterfactual) -> None:
         self.sample, self.counterfactual = sample, counterfactual
         own, share = sample.treatment, sample.clusters.share_of_others(sample.treatment)
+        require(
+            np.ptp(share) > 0,
+            "The share of neighbours treated is the same for every unit, so the outcome model cannot estimate "
+            "spillover. Check the clusters, or use estimator=hajek.",
+        )
         self._exposure = np.column_stack([own, share, own * share])
         terms = ("own treatment", "share of others treated", "their interaction", *covariates.terms)
         self.basis = Basis(np.column_stack([self._exposure, covariates.values]), terms, "outcome model")
         self.matrix = self.basis.matrix
+        self.coefficients = self.fit(np.ones(len(own)))
 
     @abstractmethod
     def fit(self, weight: Array, start: Array | None = None) -> Array:
@@ -76,15 +82,17 @@ class LinearOutcome(OutcomeModel):
 
 
 class LogisticOutcome(OutcomeModel):
-    """Averages over the whole distribution of S, held as masses on at most 16 values of S for each unit.
+    """Averages over the whole distribution of S, held as masses on a few values of S for each unit.
 
     Those are the possible values in a small cluster. In a larger one they are Chebyshev points, and the
-    masses give the exact mean of the polynomial that interpolates the model there.
+    masses give the exact mean of the polynomial that interpolates the model there. A steeper model gets more
+    points, which keeps the error near 1e-6.
     """
 
     def __init__(self, sample: Sample, covariates: Covariates, counterfactual: Counterfactual) -> None:
         super().__init__(sample, covariates, counterfactual)
-        n, width = len(self.matrix), min(int(sample.clusters.sizes.max()), _NODES)
+        slope = np.abs(np.cumsum(self.basis.to_original[2:4] @ self.coefficients)).max()
+        n, width = len(self.matrix), int(min(sample.clusters.sizes.max(), 10 + 2.5 * slope))
         require(
             2 * n * len(counterfactual.alpha) * width <= _MOST_CELLS,
             f"A logistic outcome model for {n:,} units at {len(counterfactual.alpha)} values of alpha is over "
@@ -92,10 +100,10 @@ class LogisticOutcome(OutcomeModel):
         )
         self._nodes = np.zeros((n, width))
         self._mass = np.zeros((2, n, len(counterfactual.alpha), width))
-        rules = {size: _share_rule(size) for size in np.unique(sample.clusters.sizes).tolist()}
+        rule = functools.cache(_share_rule)
 
         def store(units: Array, k: int, distribution: Array) -> None:
-            nodes, interpolation = rules[distribution.shape[-1]]
+            nodes, interpolation = rule(distribution.shape[-1], width)
             self._nodes[units, : len(nodes)] = nodes
             self._mass[:, units, k, : len(nodes)] = distribution @ interpolation
 
@@ -125,10 +133,10 @@ class LogisticOutcome(OutcomeModel):
         return (self._mass[own] @ expit(level[:, None] + slope * self._nodes)[..., None])[..., 0]
 
 
-def _share_rule(size: int) -> tuple[Array, Array]:
+def _share_rule(size: int, points: int) -> tuple[Array, Array]:
     """Values of S (q,), and the matrix (size, q) that spreads each possible count of neighbours over them."""
     shares = np.arange(size) / max(size - 1, 1)
-    if size <= _NODES:
+    if size <= points:
         return shares, np.eye(size)
-    nodes, vander = np.polynomial.chebyshev.chebpts2(_NODES), np.polynomial.chebyshev.chebvander
-    return (nodes + 1) / 2, vander(2 * shares - 1, _NODES - 1) @ np.linalg.inv(vander(nodes, _NODES - 1))
+    nodes, vander = np.polynomial.chebyshev.chebpts2(points), np.polynomial.chebyshev.chebvander
+    return (nodes + 1) / 2, vander(2 * shares - 1, points - 1) @ np.linalg.inv(vander(nodes, points - 1))

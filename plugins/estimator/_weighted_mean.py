@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from studyrunner.plugin import Array, Linearization, StudyError, Weights
+from studyrunner.plugin import Array, Linearization, StudyError, Weights, require, warn
 
 
 def plain_mean(weights: Weights, values: Array, counts: Array) -> tuple[Array, Array]:
@@ -18,14 +18,28 @@ class SelfNormalised:
 
     def __init__(self, weights: Weights) -> None:
         self._mass, self._totals = weights.mass, weights.totals
-        lonely = np.count_nonzero((self._totals > 1e-300) & (self._mass > 0)[:, None], axis=0) < 2
-        if lonely.any():
-            target, k = np.argwhere(lonely)[0]
+        counted = (self._mass > 0)[:, None]
+        require(
+            counted.sum(axis=0).min() >= 2,
+            "A stratum of f_alpha has one cluster, too few for this estimator. Merge strata, or use estimator=ipw.",
+        )
+        if place := self._lonely(weights, counted & (self._totals > 1e-300)):
             raise StudyError(
-                f"Fewer than two clusters say anything about {('untreated', 'treated', 'all')[target]} units "
-                f"at alpha = {weights.counterfactual.alpha[k]:.3g}, so their mean cannot be estimated. "
-                "Keep alpha.values and the f_alpha policies nearer the observed coverage."
+                f"Fewer than two clusters say anything about {place}, so their mean cannot be estimated. Keep "
+                "alpha and the f_alpha policies nearer the observed coverage, and the allocation's slopes moderate."
             )
+        if place := self._lonely(weights, counted & (self._totals > 1e-20)):
+            warn(
+                f"Fewer than two clusters resemble {place}, so that mean is extrapolated from the nearest ones. "
+                "Keep alpha and the f_alpha policies nearer the observed coverage."
+            )
+
+    @staticmethod
+    def _lonely(weights: Weights, informs: Array) -> str:
+        """The first target that fewer than two clusters inform, in words, or else ""."""
+        for target, k in np.argwhere(np.count_nonzero(informs, axis=0) < 2):
+            return f"{('untreated', 'treated', 'all')[target]} units at alpha = {weights.counterfactual.alpha[k]:.3g}"
+        return ""
 
     def mean(self, values: Array, scale: Array) -> Array:
         """The mean (3, K) of Ŷ (N, 3, K) when each cluster's weights are multiplied by scale (N,)."""

@@ -47,7 +47,7 @@ class _DoublyRobustModel(EstimatorModel):
     def __init__(self, sample: Sample, weights: Weights, regression: OutcomeModel) -> None:
         super().__init__(sample, weights)
         self._regression, self._normalised = regression, SelfNormalised(weights)
-        self._coefficients = regression.fit(np.ones(len(sample.outcome)))
+        self._coefficients = regression.coefficients
 
     def _parts(self, coefficients: Array) -> tuple[Array, Array]:
         """Each cluster's model mean and weighted residual, both (N, 3, K)."""

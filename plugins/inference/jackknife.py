@@ -10,6 +10,7 @@ class Jackknife(Inference):
     """Leave out one cluster at a time and refit the propensity, with t intervals.
 
     Past `exact_up_to` clusters one Newton step stands in for each refit, so the cost is linear in the data.
+    A cluster with over half of an estimate's weight, or over 5% of the units, is still refitted.
     """
 
     exact_up_to: int = 300
@@ -46,4 +47,5 @@ def _one_step(estimation: Estimation) -> tuple[Array, Array]:
     else:
         change = linear.by_count.copy()
     change /= np.minimum(linear.leverage - 1, -1e-12)
-    return change, linear.leverage.max(axis=(1, 2)) > 0.5
+    sizes = estimation.propensity.model.sample.clusters.sizes
+    return change, (linear.leverage.max(axis=(1, 2)) > 0.5) | (sizes > 0.05 * sizes.sum())

@@ -5,7 +5,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from studyrunner.numerics import Clusters, expit, softplus
-from studyrunner.plugin import Array, BinaryColumn, PropensityModel, PropensitySummary, Sample, register, require
+from studyrunner.plugin import (
+    Array,
+    BinaryColumn,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+    StudyError,
+    register,
+    require,
+)
 
 from ._logistic_models import MixedLogitModel
 from .mixed_logit import MixedLogit
@@ -88,7 +97,10 @@ class _ParticipationModel(PropensityModel):
             f"Everyone took part according to {self._column!r}, so there is nothing to fit. "
             f"Use propensity=two_stage 'propensity.levels=[{self._probability:g}]'.",
         )
-        return self._fitted.fit()
+        try:
+            return self._fitted.fit()
+        except StudyError as error:
+            raise StudyError(f"In the model for {self._column!r}, where 'treated' means took part: {error}") from error
 
     def refit(self, parameters: Array, counts: Array) -> Array:
         return self._fitted.refit(parameters, counts)

@@ -60,11 +60,13 @@ def summarise(estimates: Estimates, value: Array, variance: Array, draws: Array 
 
 def _percentiles(draws: Array, level: float) -> Array:
     tails = [(1 - level) / 2, (1 + level) / 2]
+    draws = np.clip(draws, -1e300, 1e300)  # interpolating between infinities would give NaN
     if not np.isnan(draws).any():
         return np.quantile(np.sort(draws), tails, axis=-1)  # sorting is vectorised, and selection is not
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return np.nanquantile(draws, tails, axis=-1)
+        warnings.simplefilter("ignore", RuntimeWarning)  # where no resample has a value, nothing bounds it
+        lower, upper = np.nanquantile(draws, tails, axis=-1)
+    return np.stack([np.nan_to_num(lower, nan=-np.inf), np.nan_to_num(upper, nan=np.inf)])
 
 
 def _product(covariance: Array, first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
@@ -87,20 +89,27 @@ def intervals(estimates: Estimates, estimand: Estimand) -> Array:
     return summarise(estimates, estimand.of(estimates.mean), variance, draws)
 
 
+def without_noise(estimates: Estimates, means: Array) -> Array:
+    """Means with 0 in place of those that are negative, or are zero but for rounding."""
+    return np.where(means <= 1e-9 * np.abs(estimates.mean).max(), 0, means)
+
+
 def ratio_intervals(estimates: Estimates, estimand: Estimand) -> Array:
-    """mean[plus] / mean[minus], (4, ...), with the interval formed on the log scale. The means must be positive."""
+    """mean[plus] / mean[minus], (4, ...), with the interval formed on the log scale. The means must be positive.
+
+    A resample without events gives 0 or ∞, which may become a bound, or 0 / 0, which is left out.
+    """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        mean = estimates.mean.ravel()
+        mean, draws = estimates.mean.ravel(), estimates.replicates
         logs = Estimates(
             mean=np.log(estimates.mean),
             covariance=estimates.covariance / np.outer(mean, mean),
             level=estimates.level,
             degrees_of_freedom=estimates.degrees_of_freedom,
-            # A resample without events has a ratio of 0 or ∞, and keeps its rank at a finite extreme.
-            replicates=None if estimates.replicates is None else np.log(np.maximum(estimates.replicates, 1e-100)),
+            replicates=None if draws is None else np.log(without_noise(estimates, draws)),
         )
         value, se, lower, upper = intervals(logs, estimand)
-        return np.stack([np.exp(value), np.exp(value) * se, np.exp(lower), np.exp(np.minimum(upper, 700))])
+        return np.stack([np.exp(value), np.exp(value) * se, np.exp(lower), np.exp(upper)])
 
 
 def complement(ratio: Array) -> Array:

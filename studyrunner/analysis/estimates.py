@@ -25,25 +25,35 @@ class Estimates:
 
 
 class _WithStratumShares(EstimatorModel):
-    """Appends each stratum's share of the population as S more columns, since it too is estimated."""
+    """Appends each stratum's share π of the population as S more columns, since it too is estimated.
+
+    A policy needs the product πμ. A resample's change in μ is scaled by π* / π here, which makes
+    π·Δμ + μ·Δπ the product's exact change, also when the resample misses the stratum.
+    """
 
     def __init__(self, model: EstimatorModel, targets: Targets) -> None:
         super().__init__(model.sample, model.weights)
         self._model, self._targets = model, targets
+        self._whole = model.estimate(*np.ones((2, len(model.sample.clusters))))
 
     def estimate(self, counts: Array, ratio: Array) -> Array:
         mass = counts @ self._targets.stratum_mass
-        return np.hstack([self._model.estimate(counts, ratio), np.tile(mass / mass[0], (3, 1))])
+        growth = (mass / mass[0] / self._targets.stratum_share)[self._targets.stratum]
+        change = np.where(growth > 0, growth * (self._model.estimate(counts, ratio) - self._whole), 0)
+        return np.hstack([self._whole + change, np.tile(mass / mass[0], (3, 1))])
 
     def linearize(self) -> Linearization:
-        targets = self._targets
+        targets, own = self._targets, self._model.linearize()
         weight = (targets.cluster_weight / targets.cluster_weight.sum())[:, None]
         shares = (weight * (targets.members - targets.stratum_share), 0 * weight, weight)
+        growth = ((1 - weight * targets.members / targets.stratum_share) / (1 - weight))[:, None, targets.stratum]
+        scaled = 1 - (1 - own.leverage) / np.maximum(growth, 1e-12)
+        own = own._replace(leverage=np.where(own.leverage > 0.5, own.leverage, scaled))
         shape, more = self.weights.totals.shape, (len(weight), 3, targets.members.shape[1])
         return Linearization(
             *(
-                np.concatenate([np.broadcast_to(own, shape), np.broadcast_to(extra[:, None], more)], axis=2)
-                for own, extra in zip(self._model.linearize(), shares, strict=True)
+                np.concatenate([np.broadcast_to(part, shape), np.broadcast_to(extra[:, None], more)], axis=2)
+                for part, extra in zip(own, shares, strict=True)
             )
         )
 
@@ -79,12 +89,18 @@ def estimate(
         np.isfinite(covariance).all(),
         "The variance is not finite: a few clusters have enormous weights. Try estimator=hajek, or fewer covariates.",
     )
+    replicates = None if uncertainty.replicates is None else mean + carried(uncertainty.replicates - point)
+    require(
+        replicates is None or np.isnan(replicates).any(axis=(1, 2)).mean() <= 0.5,
+        "Over half of the resamples lack an estimate at some value of alpha. "
+        "Keep alpha and the policies nearer the observed coverage, or use inference=jackknife.",
+    )
     return Estimates(
         mean=mean,
         covariance=covariance,
         level=inference.level,
         degrees_of_freedom=float(uncertainty.degrees_of_freedom),
-        replicates=None if uncertainty.replicates is None else mean + carried(uncertainty.replicates - point),
+        replicates=replicates,
         resamples=estimation.resamples,
         failed_resamples=estimation.failures,
     )

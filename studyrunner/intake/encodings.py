@@ -4,6 +4,7 @@ import codecs
 from collections.abc import Sequence
 
 from studyrunner.errors import StudyError, require
+from studyrunner.messages import warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,7 +29,10 @@ def decode(content: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple
             raise StudyError(f"The file cannot be read as {encoding}: {error}. Check data.encoding.") from error
     else:
         text, how = _unmarked(content, wanted)
-    require("\0" not in text, "The file is not a text table. Give it the ending of its format, or save it as CSV.")
+    require(
+        "\0" not in text,
+        "The file holds NUL bytes, so it is not plain text. Give it its format's ending, or save it as CSV.",
+    )
     return text.lstrip("\ufeff").rstrip("\x1a"), how
 
 
@@ -49,8 +53,13 @@ def _unmarked(content: bytes, wanted: Sequence[str]) -> tuple[str, str]:
     """
     try:
         return content.decode("utf-8"), "utf-8"
-    except UnicodeError:
-        pass
+    except UnicodeDecodeError as error:
+        lenient = content[:2_000_000].decode("utf-8", "replace")
+        invalid = lenient.count("\ufffd")
+        if len(lenient) - len(lenient.encode("ascii", "ignore")) > 3 * invalid:
+            line = content.count(b"\n", 0, error.start) + 1
+            warn(f"The file is UTF-8 except for some bytes, first on line {line}. Check any label that holds them.")
+            return content.decode("utf-8", "backslashreplace"), "utf-8"
 
     def spelled(page: str) -> int:
         head = content[:200_000].decode(page, "replace").casefold()

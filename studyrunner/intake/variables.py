@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 
@@ -39,7 +40,7 @@ def _spell(number: float) -> str:
 
 
 def _factorize(column: Column) -> tuple[Array, list[str]]:
-    """Each cell's position among the distinct cells, and those as text."""
+    """Each cell's position among the distinct cells, and those as text, in which some may then coincide."""
     if column.text is None:
         codes, distinct = pd.factorize(np.asarray(column.numbers), use_na_sentinel=False)
         return codes, [_spell(number) if math.isfinite(number) else "" for number in distinct.tolist()]
@@ -48,7 +49,8 @@ def _factorize(column: Column) -> tuple[Array, list[str]]:
         typed = np.isfinite(column.numbers)
         cells[typed] = [_spell(number) for number in column.numbers[typed]]
     codes, distinct = pd.factorize(cells)
-    return codes, distinct.tolist()
+    # Labels that look the same are the same, whatever kind of space or accent they were typed with.
+    return codes, [unicodedata.normalize("NFC", " ".join(cell.split())) for cell in distinct.tolist()]
 
 
 class VariableReader:
@@ -119,7 +121,8 @@ class VariableReader:
         if whole:  # among plain numbers, NA is a missing number
             ordered = sorted(levels - doubtful, key=int)
         else:
-            ordered = [level for level in dict.fromkeys(column.levels or sorted(levels)) if level in levels]
+            declared = [level for level in column.levels or () if level in levels]
+            ordered = list(dict.fromkeys([*declared, *sorted(levels)]))
             if doubtful and column.levels is None:
                 warn(
                     f"{listing(map(repr, sorted(doubtful)))} in {name!r} is kept as a label. "

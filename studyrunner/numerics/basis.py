@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from studyrunner.errors import StudyError, listing, require
+from studyrunner.messages import warn
 from studyrunner.numerics.clusters import Array
 
 
@@ -19,6 +20,7 @@ class Basis:
         self.terms = tuple(terms)
         require(p < n, f"The {model} has {p + 1} coefficients for {n} units. Use fewer covariates.")
         columns = np.array(values.T, dtype=float, order="C")
+        _check_for_extremes(columns, terms)
         centre = columns.mean(axis=1)
         columns -= centre[:, None]
         covariance = columns @ columns.T / n
@@ -48,3 +50,18 @@ class Basis:
     def _largest(self, directions: Array, share: float) -> list[str]:
         size = np.abs(directions).max(axis=1, initial=0)
         return [term for term, s in zip(self.terms, size, strict=True) if s > share * size.max()]
+
+
+def _check_for_extremes(columns: Array, terms: Sequence[str]) -> None:
+    """Next to a value a million times further out, a column's real variation is lost to rounding."""
+    ordered = np.sort(columns[:, :: 1 + columns.shape[1] // 2000], axis=1)
+    low, high = ordered[:, ordered.shape[1] // 4], ordered[:, 3 * ordered.shape[1] // 4]
+    below, above = low - columns.min(axis=1), columns.max(axis=1) - high
+    for k in np.flatnonzero((high > low) & (np.maximum(below, above) > 1e4 * (high - low))).tolist():
+        value = high[k] + above[k] if above[k] > below[k] else low[k] - below[k]
+        message = (
+            f"{terms[k]} has the extreme value {value:.6g}, while half its values lie from {low[k]:.3g} to "
+            f"{high[k]:.3g}. If that is a code for missing, empty those cells; otherwise take logarithms."
+        )
+        require(max(below[k], above[k]) < 1e6 * (high[k] - low[k]), message)
+        warn(message)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from studyrunner.errors import require
 from studyrunner.numerics.clusters import Array, Clusters, Panel
 from studyrunner.numerics.roots import solve_increasing
 
@@ -48,6 +49,10 @@ def solve_intercept(clusters: Clusters, predictor: Array, alpha: Array, link: Li
     """
     centre = clusters.mean(predictor)
     centred = predictor - clusters.expand(centre)
+    require(
+        np.abs(centred).max() < 1e10,
+        "The allocation's log odds differ by over 1e10 within a cluster. Lower allocation.coefficients or scale.",
+    )
     intercept = np.empty((len(clusters), len(alpha)))
     # By symmetry solve for the rarer treatment, whose probability does not round to 1.
     for sign, columns in ((1, np.flatnonzero(alpha <= 0.5)), (-1, np.flatnonzero(alpha > 0.5))):

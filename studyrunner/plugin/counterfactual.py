@@ -8,12 +8,15 @@ import numpy as np
 
 from studyrunner import limits
 from studyrunner.errors import require
-from studyrunner.numerics import Array, expit, logit
+from studyrunner.numerics import Array, expit
 from studyrunner.numerics.neighbours import count_distributions, expected_share
 from studyrunner.plugin.allocation import Allocation, AllocationLaw, IndependentLaw
 from studyrunner.plugin.sample import Sample
 
 _KEPT_CELLS = 5_000_000
+# The log odds that stand for α = 0 and α = 1. Other treatments then get weights near 1e-30 in place of 0:
+# nothing beside a real weight, but a ratio of weights still has its limit where no cluster fits exactly.
+_LIMIT = 70.0
 
 
 class _Piece(NamedTuple):
@@ -48,7 +51,7 @@ class Counterfactual:
                 law = self._allocation.law(batch, self._predictor[units], self.alpha[inside], self._seed)
                 yield _Piece(clusters, units, slice(None) if inside.all() else np.flatnonzero(inside), law)
             if not inside.all():
-                log_odds = np.tile(logit(self.alpha[~inside]), (layout.n_units, 1))
+                log_odds = np.tile(_LIMIT * (2 * self.alpha[~inside] - 1), (layout.n_units, 1))
                 yield _Piece(clusters, units, np.flatnonzero(~inside), IndependentLaw(layout, log_odds))
 
     def _pieces(self) -> Iterator[_Piece]:

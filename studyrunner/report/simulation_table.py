@@ -22,7 +22,7 @@ def families(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def coverage_table(simulation: xr.Dataset) -> tuple[list[str], list[list[str]]]:
     """The header, and for each method the range of its coverage over α, in per cent."""
     found, rows = families(summary_table(simulation)), []
-    for method, failures in zip(simulation["method"].to_numpy(), simulation["failure"].to_numpy(), strict=True):
+    for method, failures in zip(simulation["method_name"].to_numpy(), simulation["failure"].to_numpy(), strict=True):
         coverages = (100 * family["coverage"][family["method"] == method] for family in found.values())
         ranges = ("–".join(dict.fromkeys((f"{values.min():.1f}", f"{values.max():.1f}"))) for values in coverages)
         rows.append([str(method), *ranges, str((failures != "").sum())])

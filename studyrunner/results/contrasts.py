@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from studyrunner.analysis.effects import STATS, complement, estimands, ratio_intervals, summarise
+from studyrunner.analysis.effects import STATS, complement, estimands, ratio_intervals, summarise, without_noise
 from studyrunner.analysis.estimates import Estimates
 from studyrunner.errors import listing, require, unknown
 
@@ -71,7 +71,7 @@ def ratio(results: xr.Dataset, effect: str = "direct") -> xr.DataArray:
         raise unknown("effect", effect, effects)
     estimand = effects[effect]
     require(
-        estimates.mean.ravel()[np.array([estimand.plus, estimand.minus])].min() > 0,
+        without_noise(estimates, estimates.mean).ravel()[np.array([estimand.plus, estimand.minus])].all(),
         "A ratio needs positive mean outcomes, and some are not. Use the difference, or narrow alpha.",
     )
     answer = results[effect].copy(data=ratio_intervals(estimates, estimand)).rename(f"{effect}_ratio")

@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from studyrunner.analysis.effects import Estimand, band, complement, estimands, intervals, ratio_intervals
+from studyrunner.analysis.effects import (
+    Estimand,
+    band,
+    complement,
+    estimands,
+    intervals,
+    ratio_intervals,
+    without_noise,
+)
 from studyrunner.analysis.pipeline import Analysis
 from studyrunner.intake.units import Intake
 from studyrunner.messages import warn
@@ -19,10 +27,18 @@ def wants_ratios(analysis: Analysis, asked: bool | None) -> bool:
     outcome = analysis.partition.sample.outcome
     if asked is False or (asked is None and not np.all((outcome == 0) | (outcome == 1))):
         return False
-    positive = bool(analysis.estimates.mean.min() > 1e-12 * np.abs(outcome).max())
-    if not positive:
+    estimates = analysis.estimates
+    if not without_noise(estimates, estimates.mean).all():
         warn("Ratios are left out, because some mean outcome is not positive. Narrow alpha, or set ratios=false.")
-    return positive
+        return False
+    if estimates.replicates is not None:
+        eventless = np.count_nonzero((without_noise(estimates, estimates.replicates) == 0).any(axis=(1, 2)))
+        if eventless:
+            warn(
+                f"{eventless} resamples have a mean outcome of 0, so a ratio's interval may reach 0 or infinity, "
+                "and leaves out 0 / 0. Report differences, or set ratios=false."
+            )
+    return True
 
 
 def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[str, Any]) -> xr.Dataset:

@@ -20,7 +20,7 @@ LONG_NAMES = {
     "covariate": "covariate",
     "axis": "coordinate",
     "target": "mean outcome, as treatment|alpha or treatment|policy",
-    "method": "method",
+    "method_name": "method",
 }
 _SUFFIXES = {"_from": ", before", "_to": ", after", "_2": ", second of a pair"}
 

@@ -15,7 +15,7 @@ _MEASURES = (
 def summary_table(simulation: xr.Dataset) -> pd.DataFrame:
     """One row for each method and estimand. An effect from a setting to itself is 0, and has no row."""
     parts, stored = [], simulation.variables
-    for position, method in enumerate(simulation["method"].to_numpy()):
+    for position, method in enumerate(simulation["method_name"].to_numpy()):
         worked = simulation["failure"].to_numpy()[position] == ""
         count = int(worked.sum())
         for name in (str(name) for name in stored if f"{name}_truth" in stored):

@@ -76,11 +76,8 @@ class Composer:
         for kind in KINDS:
             if kind in config:
                 schema = getattr(OmegaConf.get_type(config, kind), "__name__", "")
-                require(
-                    OmegaConf.is_dict(config[kind]) and schema == f"{kind}={config[kind].get('name')}",
-                    f"Choose the {kind} with {kind}=NAME, or in a study's defaults list with "
-                    f"'- override /{kind}: NAME'. A preset starts with 'defaults: [NAME, _self_]'.",
-                )
+                if not OmegaConf.is_dict(config[kind]) or schema != f"{kind}={config[kind].get('name')}":
+                    raise _how_to_choose(kind)
         return config
 
     def _explain(self, error: Exception) -> StudyError:
@@ -112,12 +109,13 @@ class Composer:
                 " To swap plugins freely, keep a study's plugin options in a preset." if where and "=" in owner else ""
             )
             return StudyError(f"{where}{unknown(what, key, set(fields) - {'name'})}{preset}")
+        if match := re.search(r"not a subclass of (\w+)=", text):
+            return _how_to_choose(match[1])
         if cause is not None:
             key = re.sub(r"\[\d+\]$", "", str(cause.full_key))
             if key in SECTIONS:
-                return StudyError(
-                    f"{where}{key} is a section. Set one of {listing(f'{key}.{name}' for name in option_types(SECTIONS[key]))}."
-                )
+                keys = listing(f"{key}.{name}" for name in option_types(SECTIONS[key]))
+                return StudyError(f"{where}{key} is a section. Set one of {keys}.")
             if isinstance(cause, ValidationError) and (annotations := annotations_of(key, self.registry)):
                 expected = describe_type(annotations[0])
                 return StudyError(
@@ -151,6 +149,13 @@ class Composer:
                 value = node[name]
                 plain[str(name)] = OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
         return plain
+
+
+def _how_to_choose(kind: str) -> StudyError:
+    return StudyError(
+        f"Choose the {kind} with {kind}=NAME, or in a study's defaults list with '- override /{kind}: NAME'. "
+        "A preset starts with 'defaults: [NAME, _self_]'."
+    )
 
 
 def _unescaped(value: Any) -> Any:

@@ -61,7 +61,8 @@ def _conflicts(plan: Plan) -> Iterator[str]:
                     yield "a single run" if plan.sweep else "a sweep"
                 elif identity not in wanted:
                     changed = ([part for part in identity if identity[part] != other[part]] for other in wanted)
-                    yield "different " + " and ".join(min(changed, key=lambda parts: ("config" in parts, len(parts))))
+                    nearest = min(changed, key=lambda parts: ("config" in parts, len(parts)))
+                    yield "different " + ("config" if "config" in nearest else " and ".join(nearest))
 
 
 def check_output(plan: Plan) -> None:

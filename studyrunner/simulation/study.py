@@ -86,9 +86,9 @@ def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) 
     clusters, settings, first = experiment.population.sample.clusters, experiment.settings, 0
     levels = [(method.inference or settings.inference).level for method in experiment.methods.values()]
     variables = {
-        "failure": variable("method replicate", failures, "why the method failed, or empty"),
-        "warned": variable("method replicate", warned.astype(np.int8), "1 if the analysis gave a warning"),
-        "level": variable("method", levels, "confidence level of the intervals"),
+        "failure": variable("method_name replicate", failures, "why the method failed, or empty"),
+        "warned": variable("method_name replicate", warned.astype(np.int8), "1 if the analysis gave a warning"),
+        "level": variable("method_name", levels, "confidence level of the intervals"),
         "n_clusters": variable("", len(clusters), "clusters in the population"),
         "n_units": variable("", clusters.n_units, "units in the population"),
     }
@@ -98,11 +98,11 @@ def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) 
         first += estimand.plus.size
         true = np.array([estimand.of(means) for means in truth])
         error = true.std(axis=0) / np.sqrt(max(len(true) - 1, 1))
-        variables[name] = variable(("method", "replicate", "stat", *dims), block, what)
+        variables[name] = variable(("method_name", "replicate", "stat", *dims), block, what)
         variables[f"{name}_truth"] = variable(dims, true.mean(axis=0), f"true {what}")
         variables[f"{name}_truth_se"] = variable(dims, error, f"Monte Carlo error of the true {what}; 0 if exact")
     labels = {
-        "method": list(experiment.methods),
+        "method_name": list(experiment.methods),
         "alpha": experiment.targets.grid,
         "policy": experiment.targets.policies,
     }

@@ -10,7 +10,7 @@ from studyrunner.plugin.options import coerce, option_defaults, option_types, ro
 from studyrunner.plugin.registry import current_registry
 from studyrunner.testing import allocation, estimation, population, propensity
 
-_CHECKS = {
+CHECKS = {
     "clustering": population.CLUSTERING,
     "propensity": propensity.CHECKS,
     "allocation": allocation.CHECKS,
@@ -31,7 +31,7 @@ def run_checks(kind: str, plugin: str | Plugin, options: Mapping[str, Any]) -> d
         plugin = coerce(cls, {"name": plugin, **columns, **cls.example, **options}, kind, registry.find)
     assert isinstance(plugin, Plugin)
     outcomes = {}
-    for claim, check in _CHECKS[plugin.kind].items():
+    for claim, check in CHECKS[plugin.kind].items():
         try:
             with collect_warnings():
                 check(plugin)
