@@ -1,0 +1,103 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import studyrunner
+from studyrunner.plugin.base import KINDS
+from support import QUICK, analyze, assert_finite, trial
+
+EXAMPLE = ["study=example", "alpha.values=[0.3,0.5]", "inference=sandwich", "report=false", "output=out"]
+SWEPT = {
+    "clustering": "cells=7,9",
+    "propensity": "formula=age,age + income",
+    "allocation": "strength=0,2",
+    "f_alpha": "floor=0.2,0.4",
+    "estimator": "reference=0,12",
+    "inference": "replicates=10,20",
+    "design": "spillover=-1,-2",
+}
+PLUGIN = '''
+from studyrunner.plugin import IndependentAllocation, register
+
+@register("{name}")
+class Mine(IndependentAllocation):
+    """At random."""
+
+    def probabilities(self, sample, predictor, alpha):
+        return alpha + 0 * predictor[:, None]
+'''
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_new_plugin_works_with_no_edit(cli, study_folder, kind):
+    cli("plugins", "new", kind, "mine")
+    assert "mine (study folder)" in cli("plugins").out
+    assert "FAILED" not in cli("plugins", "check", kind, "mine").out
+    command = ["simulate", "replicates=3", "workers=1"] if kind == "design" else ["run"]
+    cli(*command, "-m", *EXAMPLE, f"{kind}=mine", f"{kind}.{SWEPT[kind]}")
+    first, second = (studyrunner.select_run(studyrunner.load("out"), run) for run in (0, 1))
+    assert not first.policy_outcome.equals(second.policy_outcome)
+    assert len(json.loads(first.attrs["plugins"])[f"{kind}=mine"]["sha256"]) == 64
+    if kind != "design":
+        assert_finite(analyze(trial(), **{"inference": "jackknife", kind: "mine"}))
+    assert "exists already" in cli("plugins", "new", kind, "mine", status=2).err
+
+
+def test_the_list_shows_options_defaults_origin_and_purpose(cli):
+    listed = cli("plugins").out
+    assert "cluster_effect (studyrunner): As independent_logit" in listed
+    assert 'range=100.0  kernel="exponential"' in listed and "column=(required)" in listed
+
+
+def test_check_takes_options_and_reports_failures(cli, study_folder):
+    cli("plugins", "check", "propensity", "known", "coefficients={x1:0.4}", "sd=1e-1")
+    Path("plugins/low.py").write_text(PLUGIN.format(name="low").replace("alpha +", "alpha / 2 +"))
+    assert "FAILED  mean probability is α" in cli("plugins", "check", "allocation", "low", status=1).out
+
+
+def test_an_unrelated_plugins_folder_is_never_run(cli):
+    Path("plugins").mkdir()
+    Path("plugins/other.py").write_text("open('ran', 'w')")
+    cli("plugins")
+    cli("run", *QUICK)
+    assert "not a study folder" in cli("plugins", "new", "allocation", "mine", status=2).err
+    assert "already holds Python files" in cli("init", ".", status=2).err
+    assert not Path("ran").exists()
+
+
+def test_init_overwrites_nothing(cli, study_folder):
+    Path("conf/study/example.yaml").write_text("mine")
+    cli("init", ".", status=2)
+    assert Path("conf/study/example.yaml").read_text() == "mine"
+
+
+def test_a_broken_plugin_and_a_clash_leave_the_others_usable(cli, study_folder):
+    Path("plugins/broken.py").write_text("import numpy\nimport absent_module\n")
+    Path("plugins/unparsed.py").write_text("def (")
+    Path("plugins/clash.py").write_text(PLUGIN.format(name="bernoulli"))
+    Path("plugins/_shared.py").write_text("NAME = 'fine'")
+    Path("plugins/fine.py").write_text("from ._shared import NAME" + PLUGIN.replace('"{name}"', "NAME"))
+    listed = cli("plugins", status=2)
+    assert "broken.py, line 2: ModuleNotFoundError" in listed.err and "unparsed.py" in listed.err
+    assert "clash.py" in cli("run", *EXAMPLE, "allocation=bernoulli", status=2).err
+    assert "broken.py" in cli("run", *EXAMPLE, "allocation=broken", status=2).err
+    assert "broken.py" in cli("run", *EXAMPLE, "allocation=fine").err
+
+
+def test_an_installed_package_adds_plugins(tmp_path):
+    Path("source").mkdir()
+    Path("source/little_plugin.py").write_text(PLUGIN.format(name="little"))
+    Path("source/pyproject.toml").write_text(
+        '[project]\nname = "little-plugin"\nversion = "1.2"\n'
+        '[project.entry-points."studyrunner.plugins"]\nlittle = "little_plugin"\n'
+    )
+    install = ["install", "--quiet", "--no-index", "--no-build-isolation", "--target", "site", "./source"]
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True)
+    command = [sys.executable, "-m", "studyrunner", "run", *QUICK, "allocation=little", "output=out"]
+    subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
+    record = json.loads(studyrunner.load("out").attrs["plugins"])["allocation=little"]
+    assert (record["origin"], record["version"], len(record["sha256"])) == ("little-plugin", "1.2", 64)

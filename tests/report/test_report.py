@@ -1,0 +1,80 @@
+import html
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from matplotlib.figure import Figure
+
+import studyrunner
+from studyrunner import figures
+from studyrunner.report.figure_names import FIGURE_NAMES
+from studyrunner.report.page import write_report
+from studyrunner.report.sensitivity import specifications, statement
+from studyrunner.results.sweep import SweepRun, combine
+from support import ROOT, analyze, trial
+
+HOSTILE = r"<script>document.title='run'</script> $\frac{$ 治療"
+
+
+def test_labels_stay_text_and_the_page_needs_nothing_else(tmp_path, chromium):
+    frame = trial().rename(columns={"Y": HOSTILE, "x1": f"_{HOSTILE}x"})
+    policies = {"name": "odds_shift", "others": {HOSTILE: 3}}
+    results = analyze(frame, outcome=HOSTILE, covariates=[f"_{HOSTILE}x"], f_alpha=policies).assign_attrs(title=HOSTILE)
+    page = write_report(results, tmp_path)
+    assert not re.search(r'<script|(src|href)="(?!data:|#)', page.read_text())
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    shown = subprocess.run(
+        [chromium, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    assert html.unescape(re.search("<h1>(.*)</h1>", shown)[1]) == HOSTILE
+    assert shown.count("<img") == 9 and shown.index("Warnings") < shown.index("Main estimates") < shown.index("<img")
+
+
+@pytest.mark.parametrize(("kind", "count"), [("run", 9), ("sweep", 2), ("simulation", 3)])
+def test_report_rebuilds_from_the_stored_dataset_alone(cli, kind, count):
+    Path("out").mkdir()
+    shutil.copy(next((ROOT / "tests/results/format_1" / kind).glob("*.nc")), "out")
+    cli("report", "out")
+    page = Path("out/report.html").read_text()
+    assert page.count("<img") == count and "SYNTHETIC" in page and "Provenance" in page
+    names = {path.stem for path in Path("out/figures").glob("*.png")}
+    assert len(names) == count and names == {path.stem for path in Path("out/figures").glob("*.pdf")}
+    assert all(isinstance(getattr(figures, name)(studyrunner.load("out")), Figure) for name in names)
+
+
+def test_the_runner_knows_every_figure_it_may_have_to_remove():
+    assert sorted(FIGURE_NAMES) == figures.__all__
+
+
+def test_a_run_with_one_alpha_and_nothing_optional(tmp_path):
+    results = analyze(
+        trial(), alpha=0.4, covariates=[], x=None, y=None, propensity={"name": "two_stage", "levels": [0.4]}
+    )
+    assert "known from the design" in write_report(results, tmp_path).read_text()
+
+
+def test_the_figure_draws_the_stored_numbers():
+    results = analyze(trial())
+    lines = {line.get_label(): line.get_ydata() for line in figures.direct_effect(results).axes[0].lines}
+    assert lines["estimate, 95% interval"].tolist() == results.direct.sel(stat="estimate").values.tolist()
+    assert lines["simultaneous band"].tolist() == results.direct_band.sel(bound="lower").values.tolist()
+
+
+def test_the_statement_names_the_choices_that_matter():
+    frame, runs = trial(150), []
+    for sign in (1, -1):
+        for level in (0.9, 0.95):
+            results = analyze(frame.assign(Y=sign * frame.Y), inference={"name": "sandwich", "level": level})
+            runs.append(SweepRun(f"{sign} {level}", "", {"coding": sign, "confidence": level}, results))
+    first, *rest = statement(specifications(combine(runs)))
+    assert "negative in 2 (significantly in 2) and positive in 2 (significantly in 2)" in first
+    assert rest == [
+        "Changing coding alone changes its sign in 2 and its significance in 0 of 2 comparisons.",
+        "Changing confidence alone changes neither its sign nor its significance.",
+    ]
+    assert statement(specifications(combine(runs[:2])))[1] == "No choice changes its sign or its significance."

@@ -1,0 +1,182 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import studyrunner
+from support import QUICK
+
+EXAMPLE = ["study=example", "inference=sandwich", "alpha.values=[0.3,0.5]", "report=false", "output=out"]
+UNRELIABLE = '''
+import os, pathlib, time
+from studyrunner.plugin import Clustering, register
+
+@register("unreliable")
+class Unreliable(Clustering):
+    """Misbehaves on request."""
+
+    how: str = "well"
+
+    def labels(self, units, rng):
+        if self.how == "raises":
+            return 1 / 0
+        if self.how == "dies":
+            os._exit(9)
+        if self.how == "hangs" and not pathlib.Path("hung").exists():
+            pathlib.Path("hung").touch()
+            time.sleep(120)
+        return units.cluster_labels
+'''
+
+
+@pytest.fixture
+def unreliable(study_folder):
+    (study_folder / "plugins/unreliable.py").write_text(UNRELIABLE)
+    return ["run", "-m", *EXAMPLE, "clustering=unreliable"]
+
+
+def stamps():
+    return {path: path.stat().st_mtime_ns for path in Path("out").glob("*/results.nc")}
+
+
+def test_a_sweep_over_clusterings(cli):
+    changes = ["clustering=ward,column", "clustering.n_clusters=40,75", "alpha.values=null", "alpha.points=3"]
+    cli("run", "-m", *QUICK, *changes, "output=out")
+    sweep = xr.load_dataset("out/sweep.nc")
+    assert sweep.clustering.values.tolist() == ["ward", "ward", "column"]
+    np.testing.assert_array_equal(sweep["clustering.n_clusters"], [40, 75, np.nan])
+    assert sweep.cluster_size.count("cluster_index").values.tolist() == [40, 75, 150]
+    table = pd.read_csv("out/effects.csv")
+    for run, folder in enumerate(sweep.folder.values):
+        own = studyrunner.load(Path("out") / folder)
+        xr.testing.assert_identical(studyrunner.select_run(sweep, run), own)
+        np.testing.assert_allclose(table.query("run == @run and estimand == 'direct'").se, own.direct.sel(stat="se"))
+
+
+def test_scenarios_cross_with_a_sweep(cli, study_folder):
+    with (study_folder / "conf/study/example.yaml").open("a") as file:
+        file.write("scenarios:\n  base:\n  nested: {allocation: {name: cluster_effect, sd: 2}}\n  typed: [seed=3]\n")
+    cli("run", "-m", *EXAMPLE, "estimator=ipw,hajek")
+    sweep = studyrunner.load("out")
+    assert sweep.label.values[[0, 3]].tolist() == ["base estimator=ipw", "nested estimator=hajek"]
+    configs = [json.loads(text) for text in sweep.config.values[::2]]
+    assert [(config["allocation"].get("sd"), config["seed"]) for config in configs] == [(None, 0), (2, 0), (None, 3)]
+
+
+def test_a_failing_job_does_not_stop_the_others(cli, unreliable):
+    outcome = cli(*unreliable, "clustering.how=raises,well", "data.outcome=illness,absent", "report=true", status=1)
+    sweep = studyrunner.load("out")
+    assert sweep.status.values.tolist() == ["failed", "failed", "done", "failed"]
+    for place in (outcome.err, " ".join(sweep.error.values), Path("out/report.html").read_text()):
+        assert "ZeroDivisionError" in place and "unreliable.py, line" in place and "Unknown column" in place
+    assert (
+        "3 to run, 1 already done"
+        in cli(*unreliable, "clustering.how=raises,well", "data.outcome=illness,absent", status=1).out
+    )
+
+
+def test_a_worker_that_dies_does_not_stop_the_others(cli, unreliable):
+    outcome = cli(
+        *unreliable, "clustering.how=dies,well,fine", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", status=1
+    )
+    assert studyrunner.load("out").status.values.tolist() == ["failed", "done", "done"]
+    assert "process died" in outcome.err
+
+
+@pytest.mark.parametrize(("how", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_a_killed_sweep_resumes(cli, unreliable, how, status):
+    arguments = [*unreliable, "clustering.how=well,hangs,fine"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "studyrunner", *arguments],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
+    ) as process:
+        while not Path("hung").exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(how)
+        assert b"Traceback" not in process.communicate()[1]
+    assert process.returncode == status
+    before = stamps()
+    assert "2 to run, 1 already done" in cli(*arguments).out
+    assert len(before) == 1 and before.items() < stamps().items()
+    assert studyrunner.load("out").status.values.tolist() == ["done"] * 3
+
+
+def test_a_sweep_can_grow_but_changed_data_needs_overwrite(cli, study_folder):
+    cli("run", "-m", *EXAMPLE, "seed=1,2")
+    assert "1 to run, 2 already done" in cli("run", "-m", *EXAMPLE, "seed=3,2,1").out
+    assert "different config" in cli("run", "-m", *EXAMPLE, "seed=1,2", status=2).err
+    before, old = stamps(), studyrunner.load("out")
+    data = pd.read_csv("data/synthetic.csv")
+    data.assign(illness=2 * data.illness).to_csv("data/synthetic.csv")
+    assert "(different data)" in cli("run", "-m", *EXAMPLE, "seed=3,2,1", status=2).err
+    assert stamps() == before
+    assert "3 to run" in cli("run", "-m", *EXAMPLE, "seed=3,2,1", "overwrite=true").out
+    np.testing.assert_allclose(studyrunner.load("out").direct, 2 * old.direct)
+
+
+def test_changed_plugin_code_is_not_done(cli, unreliable):
+    cli(*unreliable, "clustering.how=well,fine")
+    Path("plugins/unreliable.py").write_text(UNRELIABLE + "# edited\n")
+    done = subprocess.run(
+        [sys.executable, "-m", "studyrunner", *unreliable, "clustering.how=well,fine"], capture_output=True, text=True
+    )
+    assert done.returncode == 2 and "(different plugin code)" in done.stderr
+    done = subprocess.run([sys.executable, "-m", "studyrunner", "reproduce", "out"], capture_output=True, text=True)
+    assert "Plugins: differ: clustering=unreliable" in done.stdout and "agree exactly" in done.stdout
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_launchers_and_job_order_change_nothing(cli, study_folder, launcher):
+    cli("plugins", "new", "allocation", "mine")
+    common = ["run", "-m", *EXAMPLE, "inference=bootstrap", "inference.replicates=5"]
+    cli(*common, "allocation=mine,spatial")
+    cli(*common, "allocation=spatial,mine", f"hydra/launcher={launcher}", "output=other")
+    serial, launched = studyrunner.load("out"), studyrunner.load("other")
+    for label in serial.label.values:
+        xr.testing.assert_identical(studyrunner.select_run(serial, label), studyrunner.select_run(launched, label))
+
+
+def test_reproduce_after_a_move_and_with_other_data(cli, study_folder, tmp_path, monkeypatch):
+    cli("run", "-m", *EXAMPLE, "estimator=ipw,hajek")
+    monkeypatch.chdir(tmp_path)
+    shutil.move(study_folder, "moved")
+    before = {path: path.read_bytes() for path in Path("moved").rglob("*") if path.is_file()}
+    assert (
+        "Data: the same\nVersions: the same\nPlugins: the same\nThe numbers agree exactly"
+        in cli("reproduce", "moved/out").out
+    )
+    assert "agree exactly" in cli("reproduce", next(Path("moved/out").glob("estimator=ipw*"))).out
+    data = pd.read_csv("moved/data/synthetic.csv")
+    data.to_excel("same.xlsx")
+    data.assign(illness=data.illness + data.age / 100).to_csv("other.csv")
+    assert "Data: differ" in cli("reproduce", "moved/out", "data.path=same.xlsx", "output=kept").out
+    assert "The numbers DIFFER" in cli("reproduce", "moved/out", "data.path=other.csv", status=1).out
+    assert before == {path: path.read_bytes() for path in Path("moved").rglob("*") if path.is_file()}
+    assert Path("kept/sweep.nc").exists()
+    Path("moved/data/synthetic.csv").unlink()
+    assert "Add data.path=FILE" in cli("reproduce", "moved/out", status=2).err
+
+
+@pytest.mark.parametrize("estimator", [{"name": "pathlib.Path.touch"}, {"name": "ipw", "_target_": "os.mkdir"}])
+def test_reproduce_calls_nothing_that_a_record_names(cli, estimator):
+    cli("run", *QUICK, "output=out")
+    record = json.loads(Path("out/record.json").read_text())
+    record["jobs"][0]["config"]["estimator"] = estimator
+    Path("out/record.json").write_text(json.dumps(record))
+    assert "Unknown" in cli("reproduce", "out", status=2).err
+
+
+def test_the_ozone_sensitivity_study(cli, shared):
+    data = f"data.path={shared}/data/power_plants.RData"
+    outcome = cli("run", "study=ozone_sensitivity", data, "inference.replicates=20", "report=false", "output=out")
+    assert "Compared with paper, its significance changes in ward_70" in outcome.out
+    assert studyrunner.load("out").status.values.tolist() == ["done"] * 14

@@ -1,0 +1,82 @@
+"""Data and shortcuts that the tests share."""
+
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import studyrunner
+from studyrunner.numerics import Clusters
+from studyrunner.plugin import Coordinates, Counterfactual, Covariates, Sample
+from studyrunner.plugin.registry import current_registry
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+ALPHA = [0.3, 0.5]
+#: The demo, made quick.
+QUICK = ["study=demo", "inference=sandwich", "alpha.values=[0.3,0.5]", "report=false"]
+
+
+def trial(n_clusters=40, sizes=(3, 8), sd=0.8, seed=0):
+    """Confounded data with a direct effect of −1 and a spillover of −2."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(n_clusters), rng.integers(*sizes, n_clusters, endpoint=True))
+    x1, x2 = rng.normal(size=(2, len(group)))
+    treated = 1 * (rng.random(len(group)) < expit(-0.3 + 0.6 * x1 - 0.3 * x2 + rng.normal(0, sd, n_clusters)[group]))
+    share = (np.bincount(group, treated)[group] - treated) / np.maximum(np.bincount(group)[group] - 1, 1)
+    east, north = rng.uniform(0, 1000, (2, n_clusters))[:, group] + rng.normal(0, 10, (2, len(group)))
+    outcome = 5 + x1 - treated - 2 * share + rng.normal(size=len(group))
+    return pd.DataFrame({"Y": outcome, "A": treated, "g": group, "x1": x1, "x2": x2, "east": east, "north": north})
+
+
+def analyze(frame, **changes):
+    roles = {"outcome": "Y", "treatment": "A", "cluster": "g", "covariates": ["x1", "x2"], "x": "east", "y": "north"}
+    return studyrunner.analyze(frame, **{"alpha": ALPHA, "inference": "sandwich"} | roles | changes)
+
+
+def warnings_of(results):
+    return " ".join(json.loads(results.attrs["warnings"]))
+
+
+def plugin(kind, name, **options):
+    return current_registry().find(kind, name)(**options)
+
+
+def sample_of(sizes, points=None, geographic=False):
+    n = sum(sizes)
+    points = np.random.default_rng(0).uniform(0, 100, (n, 2)) if points is None else np.asarray(points, dtype=float)
+    return Sample(
+        clusters=Clusters(np.array(sizes)),
+        outcome=np.zeros(n),
+        treatment=np.zeros(n),
+        covariates=Covariates(np.empty((n, 0)), ()),
+        coordinates=Coordinates(points, geographic),
+    )
+
+
+def vectors(n):
+    return np.array(list(itertools.product((0.0, 1.0), repeat=n)))
+
+
+def enumerated(allocation, sample, predictor, alpha):
+    """The probability (2ⁿ, K) of every vector of a single cluster, and the counterfactual that gave it."""
+    counterfactual = Counterfactual(allocation, sample, np.asarray(predictor), np.array(alpha), 0)
+    return np.exp([counterfactual.log_probabilities(a)[0][0] for a in vectors(len(predictor))]), counterfactual
+
+
+def assert_matches(found, expected, tolerance=1e-3):
+    """Agreement relative to the expected array's largest entry."""
+    expected = np.asarray(expected, dtype=float)
+    assert np.shape(found) == expected.shape
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+def assert_finite(results):
+    for name, values in results.data_vars.items():
+        if name.endswith(("_ratio", "_effectiveness")):  # with few events, a ratio's interval can be unbounded
+            assert np.isfinite(values[:2]).all() and not np.isnan(values).any(), name
+        else:
+            assert values.dtype.kind != "f" or np.isfinite(values).all(), name
