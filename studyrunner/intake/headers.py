@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from studyrunner.errors import StudyError, listing, unknown
+from studyrunner.errors import StudyError, listing, require, unknown
 
 #: A header is looked for in this many rows at the top of a file.
 HEADER_ROWS = 100
@@ -58,3 +58,16 @@ def locate(headers: Sequence[str], wanted: Sequence[str], notes: list[str]) -> d
     if respelled:
         notes.append(f"Found {listing(respelled)}.")
     return positions
+
+
+def choose_sheet(found: Mapping[str, int], wanted: Sequence[str], chosen: str | None, noun: str) -> str:
+    """The sheet asked for by name or number, or else the only one that has every wanted column."""
+    require(found, f"The file holds no {noun}.")
+    if chosen is not None:
+        numbered = {str(number): name for number, name in enumerate(found, 1)}
+        if chosen not in found and chosen not in numbered:
+            raise unknown(noun, chosen, found)
+        return chosen if chosen in found else numbered[chosen]
+    complete = [name for name, count in found.items() if count == len(wanted)]
+    require(len(complete) < 2, f"More than one {noun} has these columns: {listing(complete)}. Set data.sheet.")
+    return max(found, key=lambda name: found[name])

@@ -1,18 +1,14 @@
-"""Formats that store typed columns: Parquet, Stata, SPSS, SAS and R's own."""
+"""Formats that store typed columns: Parquet, Stata, SPSS and SAS."""
 
 import importlib
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
-import pandas as pd
-
 from studyrunner.errors import StudyError
-from studyrunner.intake.compression import check_size, read_bytes
-from studyrunner.intake.headers import count_found, locate
+from studyrunner.intake.compression import check_size
+from studyrunner.intake.headers import locate
 from studyrunner.intake.table import Table, check_row_count, table_of_frame
-from studyrunner.intake.workbooks import choose_sheet
 from studyrunner.settings import DataSettings
 
 STATISTICAL = {
@@ -55,19 +51,3 @@ def read_statistical(path: Path, wanted: Sequence[str], data: DataSettings) -> T
     check_row_count(about.number_rows or 0)
     frame, about = read(str(path), usecols=_present(about.column_names, wanted), **options)
     return table_of_frame(frame, wanted, [f"Read {path.name} as {program} data."], about.variable_value_labels)
-
-
-def read_r(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
-    """An RDS or RData file. It is parsed as data: no R code runs."""
-    import rdata
-
-    single = path.suffix.lower() == ".rds"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # tibbles and data.tables are announced as being read as data frames
-        parsed = rdata.parser.parse_data(read_bytes(path), extension=".rds" if single else ".rda")
-        content = rdata.conversion.convert(parsed, default_encoding=data.encoding)
-    objects = content if isinstance(content, dict) else {path.stem: content}
-    frames = {str(name): item for name, item in objects.items() if isinstance(item, pd.DataFrame)}
-    found = {name: count_found([str(header) for header in frame], wanted) for name, frame in frames.items()}
-    name = choose_sheet(found, wanted, data.sheet, "data frame")
-    return table_of_frame(frames[name], wanted, [f"Read the data frame {name!r} of {path.name}."])

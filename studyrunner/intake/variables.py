@@ -106,7 +106,8 @@ class VariableReader:
             f"{name!r} has {count:,} categories, such as {example!r}, for {len(variable.values):,} units; the limit "
             f"is {limits.LEVELS}, or half the units. Turn it into numbers, merge categories, or leave it out.",
         )
-        return variable
+        names = [column.value_labels.get(level, level) for level in variable.levels.tolist()]
+        return Variable(variable.values, np.array(names, dtype=object)) if len(set(names)) == count else variable
 
     def label(self, name: str) -> Variable:
         """Labels exactly as written, as whole numbers if they all are plain ones."""
@@ -154,7 +155,8 @@ class VariableReader:
                 f"{listing((repr(shown[kind][:40]) for kind in kinds[2:]), 3)} in {counted(rare.sum(), 'row')} "
                 f"({self._table.where(rare)}). Recode it to two values."
             )
-        labelled = {_meaning(label): _spell(code) for code, label in column.value_labels.items()}
+        codes_labelled = ((code, label) for code, label in column.value_labels.items() if not isinstance(code, str))
+        labelled = {_meaning(label): _spell(code) for code, label in codes_labelled}
         one = "1" if treated is None else _meaning(treated)
         values = " and ".join(repr(shown[kind]) for kind in sorted(kinds))
         if treated is None and labelled.keys() == {"0", "1"} and set(labelled.values()) >= set(kinds):

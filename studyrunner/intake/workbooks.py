@@ -1,6 +1,6 @@
 """Excel workbooks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from itertools import islice
 from pathlib import Path
@@ -8,24 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from studyrunner.errors import listing, require, unknown
 from studyrunner.intake.compression import check_archive
-from studyrunner.intake.headers import HEADER_ROWS, find_header, locate
+from studyrunner.intake.headers import HEADER_ROWS, choose_sheet, find_header, locate
 from studyrunner.intake.table import Table, column_of_cells
 from studyrunner.settings import DataSettings
-
-
-def choose_sheet(found: Mapping[str, int], wanted: Sequence[str], chosen: str | None, noun: str) -> str:
-    """The sheet asked for by name or number, or else the only one that has every wanted column."""
-    require(found, f"The file holds no {noun}.")
-    if chosen is not None:
-        numbered = {str(number): name for number, name in enumerate(found, 1)}
-        if chosen not in found and chosen not in numbered:
-            raise unknown(noun, chosen, found)
-        return chosen if chosen in found else numbered[chosen]
-    complete = [name for name, count in found.items() if count == len(wanted)]
-    require(len(complete) < 2, f"More than one {noun} has these columns: {listing(complete)}. Set data.sheet.")
-    return max(found, key=lambda name: found[name])
 
 
 def read_workbook(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:

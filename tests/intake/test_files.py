@@ -111,6 +111,16 @@ def test_value_labels():
         units = read(name="data.sav", treated=treated).units
         assert units.treatment.tolist() == [1, 0, 1]
         assert units.covariates.values.tolist() == [[0, 0], [1, 0], [0, 1]]
+        assert units.covariates.terms == ("x[south]", "x[west]")
+
+
+def test_a_saved_r_workspace():
+    """Made in R: a function, a fitted model, `trial` with x as haven labels it, and `twice` with two Y columns."""
+    path = str(Path(__file__).with_name("workspace.RData"))
+    units = read(name=path, sheet="trial").units
+    assert units.outcome.tolist() == [1.5, 2.25, 0.125] and units.covariates.terms == ("x[2]", "x[3]")
+    with pytest.raises(StudyError, match="'Y' is duplicated"):
+        read(name=path, sheet="twice")
 
 
 def test_sheets():
