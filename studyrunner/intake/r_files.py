@@ -39,7 +39,10 @@ def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> _Frame:
     plain = {**columns, **{name: column.values for name, column in labelled.items()}}
     # Selected by the stored names, so that a duplicated one stays duplicated and is noticed.
     frame = dataframe_constructor(plain, attributes)[list(attributes["names"])]
-    return _Frame(frame, {name: {code: str(code) for code in column.codes} for name, column in labelled.items()})
+    return _Frame(
+        frame,
+        {name: {code: str(code).removesuffix(".0") for code in column.codes} for name, column in labelled.items()},
+    )
 
 
 def _saved_objects(node: Any) -> Iterator[tuple[Any, Any]]:

@@ -23,9 +23,16 @@ FORMAT_VERSION = 1
 
 @functools.cache
 def versions() -> dict[str, str]:
-    """Python and the packages that numbers depend on."""
+    """Python and the packages that numbers depend on. The source hash tells checkouts of one version apart."""
     packages = ("studyrunner", "numpy", "scipy", "pandas", "xarray", "formulaic")
-    return {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
+    found = {name: importlib.metadata.version(name) for name in packages}
+    source = _sha256(Path(__file__).parents[1].rglob("*.py"))[:12]
+    return {"python": platform.python_version()} | found | {"studyrunner_source": source}
+
+
+def _sha256(files: Iterable[Path]) -> str:
+    contents = (file.read_bytes().replace(b"\r\n", b"\n") for file in sorted(files))
+    return hashlib.sha256(b"".join(contents)).hexdigest()
 
 
 def plugin_records(settings: Settings, registry: Registry) -> dict[str, dict[str, str]]:
@@ -37,20 +44,20 @@ def plugin_records(settings: Settings, registry: Registry) -> dict[str, dict[str
 @functools.cache
 def _record(cls: type[Plugin], registry: Registry) -> dict[str, str]:
     """The hash covers the class's file, the plugins that file imports, and its package's underscore files."""
-    digest, source = hashlib.sha256(), registry.source(cls)
+    source = registry.source(cls)
     if source is None:
         try:
-            digest.update(inspect.getsource(cls).encode())
+            sha256 = hashlib.sha256(inspect.getsource(cls).encode()).hexdigest()
         except (OSError, TypeError):  # typed at a prompt
-            return {"origin": registry.origin(cls), "version": "", "sha256": "", "purpose": purpose(cls)}
+            sha256 = ""
     else:
         imported = [*cls.__mro__, *vars(sys.modules[cls.__module__]).values()]
-        modules = {item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", "") for item in imported}
-        own = (sys.modules[name] for name in modules if f"{name}.".startswith(f"{source.package}."))
-        for file in sorted({*source.helpers, *(Path(module.__file__) for module in own if module.__file__)}):
-            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+        names = {item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", "") for item in imported}
+        own = (sys.modules[name] for name in names if f"{name}.".startswith(f"{source.package}."))
+        files = (getattr(module, "__file__", None) for module in own)
+        sha256 = _sha256({*source.helpers, *(Path(file) for file in files if file)})
     version = source.version if source else ""
-    return {"origin": registry.origin(cls), "version": version, "sha256": digest.hexdigest(), "purpose": purpose(cls)}
+    return {"origin": registry.origin(cls), "version": version, "sha256": sha256, "purpose": purpose(cls)}
 
 
 def attributes(

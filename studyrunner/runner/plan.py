@@ -62,7 +62,7 @@ class Inputs:
             "config": digest(self.config | {"data": data}),
             "data": self.data_sha256,
             "plugin code": digest({name: record["sha256"] for name, record in self.plugins.items()}),
-            "studyrunner version": self.versions["studyrunner"],
+            "studyrunner version": self.versions["studyrunner_source"],
         }
 
 
