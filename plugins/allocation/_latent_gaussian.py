@@ -14,6 +14,7 @@ from ._logit_normal import normal_rule
 
 SHIFTS = 8  # independent randomisations, whose spread estimates the error
 _BITS = 30
+_DAMPING = 0.8
 _CELLS = 40_000
 
 
@@ -47,7 +48,7 @@ def _approximate_posterior(factor: Array, signed: Array, sd: float) -> tuple[Arr
     nodes, mass = normal_rule(sd / 2, 4)
     precision, shift = np.zeros((2, *signed.shape))  # of each unit's normal stand-in for its likelihood
     centre, covariance = np.zeros((len(signed), factor.shape[1])), np.eye(factor.shape[1])[None]
-    for _ in range(1 + int(np.log2(1 + len(factor) * sd**2))):
+    for _ in range(max(2, int(np.log2(1 + len(factor) * sd**2)))):
         variance = np.einsum("knr,nr->kn", factor @ covariance, factor)
         # The posterior of the unit's effect without its own stand-in, and then with its true likelihood.
         left = 1 - precision * variance
@@ -57,8 +58,8 @@ def _approximate_posterior(factor: Array, signed: Array, sd: float) -> tuple[Arr
         slope = miss @ mass / total
         curvature = np.clip(slope**2 - (miss * (1 - 2 * p)) @ mass / total, 0, 0.9 / cavity_variance)
         gain = 1 / (1 - curvature * cavity_variance)
-        precision += 0.7 * (curvature * gain - precision)
-        shift += 0.7 * ((slope + curvature * cavity_mean) * gain - shift)
+        precision += _DAMPING * (curvature * gain - precision)
+        shift += _DAMPING * ((slope + curvature * cavity_mean) * gain - shift)
         covariance = np.linalg.inv(np.eye(factor.shape[1]) + (factor.T * precision[:, None]) @ factor)
         centre = np.einsum("krs,ks->kr", covariance, shift @ factor)
     return centre, np.linalg.cholesky((covariance + covariance.mT) / 2)

@@ -102,6 +102,7 @@ class MixedLogitModel(LogitModel):
         self.start = np.append(self.start, 0.5)
         self.points = points
         self._likelihood = RandomIntercept(sample.clusters, sample.treatment, self.matrix)
+        self._fitted: Array | None = None
         self._latest: tuple[bytes, Derivatives] | None = None
 
     def split(self, parameters: Array) -> tuple[Array, float]:
@@ -113,6 +114,11 @@ class MixedLogitModel(LogitModel):
         if self._latest is None or self._latest[0] != key:
             self._latest = key, self._likelihood.derivatives(parameters, counts, None)
         return self._latest[1]
+
+    def log_propensity(self, parameters: Array) -> Array:
+        if parameters is self._fitted:  # whose derivatives will be wanted too
+            return self._accurate(parameters, np.ones(len(self.sample.clusters))).log_likelihood
+        return super().log_propensity(parameters)
 
     def gradient(self, parameters: Array) -> Array:
         score = self._accurate(parameters, np.ones(len(self.sample.clusters))).score.copy()
@@ -135,7 +141,7 @@ class MixedLogitModel(LogitModel):
         if self.points != 1:  # the Laplace approximation gets close at a fraction of the cost
             rough = self._maximize(start, ones, 1, tolerance=1.0)
             start = rough.parameters if rough.converged and rough.parameters[-1] < 3 else start
-        parameters = self._converged(self._maximize(start, ones, self.points))
+        self._fitted = parameters = self._converged(self._maximize(start, ones, self.points))
         if parameters[-1] == 0:
             warn(
                 "The random intercept's sd is estimated as 0, so the fit equals propensity=logit "
