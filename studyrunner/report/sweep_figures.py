@@ -29,7 +29,15 @@ def _values(found: list[Specification]) -> dict[str, list[str]]:
     for item in found:
         for key, value in item.choices.items():
             values[key][value] = None
-    return {key: list(own) for key, own in values.items() if len(own) > 1 or any(key not in i.choices for i in found)}
+    return {
+        key: list(own)
+        for key, own in sorted(values.items())
+        if len(own) > 1 or any(key not in i.choices for i in found)
+    }
+
+
+def _outcomes(found: list[Specification]) -> set[str]:
+    return {stored(item.results, "config")["data"]["outcome"] for item in found}
 
 
 def _rows(found: list[Specification]) -> dict[str, list[Specification]]:
@@ -45,7 +53,7 @@ def _rows(found: list[Specification]) -> dict[str, list[Specification]]:
 
 def draw_curves(found: list[Specification]) -> Figure:
     rows = _rows(found)
-    one_scale = len({stored(item.results, "config")["data"]["outcome"] for item in found}) == 1
+    one_scale = len(_outcomes(found)) == 1
     height = 0.9 + 1.25 * len(rows)
     figure = Figure(figsize=(8, height))
     spacing = {
@@ -114,7 +122,8 @@ def draw_specification_curve(found: list[Specification]) -> Figure:
     for chosen, shade, label in ((significant, colour(1), "excludes"), (~significant, colour(0), "includes")):
         top.vlines(x[chosen], low[chosen], high[chosen], color=shade, linewidth=min(1.5, 120 / len(found)), alpha=0.7)
         top.scatter(x[chosen], estimate[chosen], size, shade, linewidths=0, label=f"interval {label} 0", zorder=3)
-    top.set_ylabel("Effect")
+    outcomes = _outcomes(found)
+    top.set_ylabel(f"Change in {plain(outcomes.pop(), 22) if len(outcomes) == 1 else 'the outcome'}")
     top.legend(
         frameon=False, fontsize=9, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), markerscale=5 / np.sqrt(size)
     )

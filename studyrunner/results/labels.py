@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
 from studyrunner.analysis.effects import STATS
 
@@ -35,16 +33,10 @@ def variable(dims: str | Sequence[str], values: Any, long_name: str) -> xr.Varia
 def labelled(variables: dict[str, xr.Variable], labels: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
     """A dataset with a coordinate for each of its dimensions that has labels. alpha_to takes alpha's."""
     labels = {"stat": STATS, "bound": STATS[2:], "treatment": [0, 1]} | labels
-    coords: dict[str, xr.Variable] = {}
-    indexes: dict[str, PandasIndex] = {}
+    coords = {}
     for dim in dict.fromkeys(str(dim) for item in variables.values() for dim in item.dims):
         suffix = next((suffix for suffix in _SUFFIXES if dim.endswith(suffix)), "")
         base = dim.removesuffix(suffix)
         if base in labels:
-            # Built here, since xarray's own inference of indexes takes longer than a small analysis.
-            values = np.asarray(labels[base])
-            index = pd.Index(values, dtype=object if values.dtype.kind == "U" else None, name=dim)
-            indexes[dim] = PandasIndex(index, dim, values.dtype)
-            coords[dim] = indexes[dim].create_variables()[dim]
-            coords[dim].attrs["long_name"] = LONG_NAMES[base] + _SUFFIXES.get(suffix, "")
-    return xr.Dataset(variables, xr.Coordinates(coords, indexes), attrs)
+            coords[dim] = variable([dim], np.asarray(labels[base]), LONG_NAMES[base] + _SUFFIXES.get(suffix, ""))
+    return xr.Dataset(variables, coords, attrs)

@@ -1,0 +1,92 @@
+"""The docs' commands and code run, and their tables match the product."""
+
+import json
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from studyrunner import figures
+from studyrunner.plugin.base import KINDS
+from studyrunner.plugin.options import option_defaults, option_types
+from studyrunner.plugin.registry import registry_for
+from studyrunner.runner.schema import SECTIONS, RunnerSettings
+from studyrunner.settings import AnalysisSettings, SimulationSettings
+from support import ROOT, analyze, trial
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+BLOCKS = {name: re.findall(r"^```(sh|python|yaml)\n(.*?)^```", text, re.S | re.M) for name, text in TEXT.items()}
+
+
+def run_command(words, cli, monkeypatch):
+    if words[0] == "cd":
+        monkeypatch.chdir(words[1])
+    elif "hydra/launcher=slurm" in words:  # composed, but there is no Slurm to submit to
+        assert "partition: short" in cli(*(word for word in words[1:] if word != "-m"), "--cfg", "hydra").out
+    elif words[0] == "studyrunner":
+        quicker = {"run": ["report=false"], "simulate": ["report=false", "replicates=3", "workers=1"]}
+        cli(*words[1:], *quicker.get(words[1], []))
+    else:
+        assert words[0] == "." or (words[0] == "make" and f"\n{words[1]}:" in (ROOT / "Makefile").read_text())
+
+
+@pytest.mark.parametrize("page", sorted(name for name, blocks in BLOCKS.items() if blocks))
+def test_the_page_runs(page, cli, monkeypatch, request):
+    trial().rename(columns={"g": "group", "x1": "X1", "x2": "X2"}).to_csv("trial.csv", index=False)
+    for name in ("power_plants.xlsx", "vaccine.csv"):
+        if f"data.path={name}" in TEXT[page]:
+            shutil.copy(request.getfixturevalue("shared") / "data" / name, name)
+    for language, block in BLOCKS[page]:
+        if file := re.search(r"^# ((?:conf|plugins)/\S+)$", block, re.M):
+            Path(file[1]).write_text(block, encoding="utf-8")
+        elif language == "python":
+            exec(block, {})
+        else:
+            for line in block.replace("\\\n", " ").splitlines():
+                run_command(shlex.split(line, comments=True), cli, monkeypatch)
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r'(?:\]\(|src=")(?!https)([\w./-]+)#?([\w-]*)', TEXT[page]):
+        path = PAGES[page].parent / target
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+    assert page == "README.md" or f"docs/{page}" in TEXT["README.md"]
+
+
+ROWS = dict(re.findall(r"^\| `([\w.=]+)` \|([^|]*)\|", TEXT["config.md"], re.M))
+
+
+def test_the_config_reference_lists_every_plugin_and_option():
+    expected = {}
+    for kind in KINDS:
+        for name, (cls,) in registry_for(None).plugins(kind).items():
+            defaults = option_defaults(cls)
+            options = (
+                f"`{key}={json.dumps(defaults[key])}`" if key in defaults else f"`{key}`" for key in option_types(cls)
+            )
+            expected[f"{kind}={name}"] = ", ".join(options)
+    assert {key: cell.strip() for key, cell in ROWS.items() if "=" in key} == expected
+
+
+def test_the_config_reference_lists_every_key():
+    owners = [*((f"{name}.", cls) for name, cls in SECTIONS.items())]
+    owners += [("", cls) for cls in (AnalysisSettings, SimulationSettings, RunnerSettings)]
+    expected = {
+        prefix + key: f"`{json.dumps(value)}`" for prefix, cls in owners for key, value in option_defaults(cls).items()
+    }
+    assert {key: cell.strip() for key, cell in ROWS.items() if "=" not in key} == expected | {"study": ""}
+    assert all(f"`{path.stem}`" in TEXT["config.md"] for path in (ROOT / "conf/study").glob("*.yaml"))
+
+
+def test_the_results_page_names_every_variable_and_figure():
+    results = analyze(trial(), inference={"name": "bootstrap", "replicates": 5})
+    assert [
+        name for name in [*results.data_vars, *results.attrs, *figures.__all__] if f"`{name}`" not in TEXT["results.md"]
+    ] == []
