@@ -87,7 +87,7 @@ def _warn_of_weights(diagnostics: Diagnostics, targets: Targets, n_clusters: int
         constant = diagnostics.constant_outcome[:2]
         if (spurious := max(np.ptp(constant, axis=axis).max() for axis in (0, 1))) > 1e-6 * level:
             advice = (
-                f"With this estimator that alone gives a constant outcome effects of up to {spurious:.3g}. "
+                f"This estimator would find effects of up to {spurious:.3g} even for a constant outcome. "
                 "Use estimator=hajek."
             )
         warn(f"Weights should average 1, and average {weight.min():.3g} to {weight.max():.3g}. {advice}")

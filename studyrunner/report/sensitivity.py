@@ -1,6 +1,7 @@
 """What a sweep says: each run's headline effect, and which choices change its sign or significance."""
 
 import itertools
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -37,12 +38,13 @@ def failures(sweep: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def warnings_by_frequency(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[tuple[str, list[str]]]:
-    """Each distinct warning and the labels of the runs that raised it, commonest first."""
-    warned = defaultdict(list)
+    """Each kind of warning, with the first run's figures, and the runs that raised it. The commonest come first."""
+    warned: dict[str, tuple[str, list[str]]] = {}
     for number, run in runs.items():
         for message in stored(run, "warnings"):
-            warned[message].append(str(sweep["label"].values[number]))
-    return sorted(warned.items(), key=lambda entry: -len(entry[1]))
+            kind = re.sub(r"\d[\d.,]*(e[+-]\d+)?", "", message)
+            warned.setdefault(kind, (message, []))[1].append(str(sweep["label"].values[number]))
+    return sorted(warned.values(), key=lambda entry: -len(entry[1]))
 
 
 def _choice_text(value: Any) -> str:

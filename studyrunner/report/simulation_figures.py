@@ -95,6 +95,7 @@ def variance_calibration(simulation: xr.Dataset) -> Figure:
             axes.set(xscale="log", yscale="log")
         else:
             axes.ticklabel_format(scilimits=(-2, 3))
+            axes.set_title(axes.get_title(), fontsize=10, pad=16)  # clear of the power of ten
         if len(values):
             axes.plot(*[[values.min(), values.max()]] * 2, color=GREY, linewidth=0.8, label="equal")
         axes.set(xlabel="Monte Carlo variance", ylabel="Mean estimated variance")

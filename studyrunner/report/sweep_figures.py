@@ -29,11 +29,7 @@ def _values(found: list[Specification]) -> dict[str, list[str]]:
     for item in found:
         for key, value in item.choices.items():
             values[key][value] = None
-    return {
-        key: list(own)
-        for key, own in sorted(values.items())
-        if len(own) > 1 or any(key not in i.choices for i in found)
-    }
+    return {key: list(own) for key, own in values.items() if len(own) > 1 or any(key not in i.choices for i in found)}
 
 
 def _outcomes(found: list[Specification]) -> set[str]:
@@ -75,7 +71,7 @@ def draw_curves(found: list[Specification]) -> Figure:
                 else:
                     x, y = item.results["alpha"].values, curve.values[0]
                     axes.plot(x, y, "-" if len(x) > 1 else ".", color=colour(0), linewidth=0.7, alpha=0.45)
-        text = plain(label.replace("_", " ") if len(label) > 18 else label, 18, 6) + (
+        text = plain(label.replace("_", " ").replace("=", "= ") if len(label) > 18 else label, 18, 6) + (
             f"\n({len(items)} runs)" if len(items) > 1 else ""
         )
         line[0].annotate(text, (0.01, 0.5), xycoords=("figure fraction", "axes fraction"), va="center", fontsize=8)
@@ -99,7 +95,7 @@ def draw_curves(found: list[Specification]) -> Figure:
 
 
 def draw_specification_curve(found: list[Specification]) -> Figure:
-    values = _values(found)
+    values = dict(sorted(_values(found).items()))
     found = sorted(found, key=lambda item: item.headline.estimate)
     named = "scenario" in values and len(found) == len(values["scenario"]) <= 40
     # A key with many values gets one row, shaded from its first value to its last.
