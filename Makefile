@@ -21,6 +21,9 @@ bench: $(VENV)/.run
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
+# From the folder above, Python would take a clone called studyrunner for the package, unless a path leads to it.
+	mkdir -p $(VENV)/checkout && ln -sfn "$(CURDIR)/studyrunner" $(VENV)/checkout/studyrunner
+	cd $(VENV) && for site in lib/python*/site-packages; do echo "$$PWD/checkout" > $$site/checkout.pth; done
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.run

@@ -1,5 +1,14 @@
 from studyrunner.numerics import solve_intercept
-from studyrunner.plugin import Allocation, AllocationLaw, Array, FittedPropensity, IndependentLaw, Sample, register
+from studyrunner.plugin import (
+    Allocation,
+    AllocationLaw,
+    Array,
+    FittedPropensity,
+    IndependentLaw,
+    Sample,
+    register,
+    warn,
+)
 
 
 @register("independent_logit")
@@ -14,6 +23,13 @@ class IndependentLogit(Allocation):
 
     def predictor(self, sample: Sample, propensity: FittedPropensity) -> Array:
         if self.coefficients is None:
+            terms = propensity.covariates.terms
+            unnamed = terms and not propensity.summary.coefficients.keys() & set(terms)
+            if unnamed and (len(propensity.parameters) or self.scale != 1):
+                warn(
+                    "The propensity reports no slopes for the covariates, so the allocation ignores them. "
+                    "Set allocation.coefficients, or give the propensity's model a summary method."
+                )
             return self.scale * propensity.predictor
         covariates = propensity.covariates
         return self.scale * (covariates.values @ covariates.arrange(self.coefficients, "allocation.coefficients"))

@@ -83,7 +83,7 @@ def _warn_of_weights(diagnostics: Diagnostics, targets: Targets, n_clusters: int
 
     weight = diagnostics.mean_weight
     if weight.min() < _MEAN_WEIGHT[0] or weight.max() > _MEAN_WEIGHT[1]:
-        advice = "Check the propensity model (propensity.formula), or narrow alpha.quantiles."
+        advice = "Check the propensity model (propensity.formula), or narrow the range of alpha."
         constant = diagnostics.constant_outcome[:2]
         if (spurious := max(np.ptp(constant, axis=axis).max() for axis in (0, 1))) > 1e-6 * level:
             advice = (

@@ -20,11 +20,13 @@ def main(options: argparse.Namespace) -> int:
         if key not in ("data.path", "output"):
             raise unknown("key for reproduce", key, ("data.path", "output"))
         paths[key] = Path(value.strip("'\"")).expanduser().resolve()
-    (stored, relative), original = read_record(folder), load(folder)
+    original, (stored, relative) = load(folder), read_record(folder)
     with tempfile.TemporaryDirectory() as scratch:
         output = paths.get("output", Path(scratch))
         require(not output.is_relative_to(folder), "output must be outside the folder being reproduced.")
         plan = plan_again(stored, relative, paths.get("data.path"), output, current_registry())
+        if files := dict.fromkeys(job.inputs.config["data"]["path"] for job in plan.jobs if job.inputs.data_sha256):
+            print(f"Reading {listing(files)}")
         for part, changes in changed_inputs(stored, plan).items():
             print(f"{part.capitalize()}: {'differ: ' + listing(changes) if changes else 'the same'}", flush=True)
         require(

@@ -72,6 +72,8 @@ def table_of_frame(
     """The wanted columns of a data frame, with rows counted from 1."""
     check_row_count(len(frame))
     columns = {}
+    if indexed := [name for name in frame.index.names if name in wanted and name not in frame.columns]:
+        frame = frame.reset_index(indexed)
     headers = frame.columns.tolist()
     for name, position in locate([str(header) for header in headers], wanted, notes).items():
         series = frame[headers[position]]

@@ -20,7 +20,9 @@ _TRUTH = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false",
 _NEVER_LABELS = ("", "NaN", "nan", "#N/A", "<NA>")
 _PERHAPS_MISSING = ("NA", "N/A", "n/a", "NULL", "null", ".")
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
-_WITH_UNIT = re.compile(r"[-+]?[$€£¥]\s?[-+]?[\d.,\s]+|[-+]?[\d.,\s]+[%$€£¥]")
+_WITH_UNIT_OR_DATE = re.compile(
+    r"[-+]?[$€£¥]\s?[-+]?[\d.,\s]+|[-+]?[\d.,\s]+[%$€£¥]|\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{4}"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +78,24 @@ class VariableReader:
             f"{column.name!r} should hold numbers, but has {words} in {self._table.where(unreadable)}. {advice}"
         )
 
+    def _numeric(self, name: str, values: Array) -> Variable:
+        """Warns of a value like −999 that lies far from all the others."""
+        for end in (np.fmin.reduce(values), np.fmax.reduce(values)):
+            if re.fullmatch(r"-?99+", _spell(end)):
+                rest = values[np.isfinite(values) & (values != end)]
+                if len(rest) and np.abs(rest - end).min() > 3 * np.ptp(rest) > 0:
+                    warn(
+                        f"{name!r} is {end:g} in {self._table.where(values == end)}, far from its other values. "
+                        "If that is a code for missing, empty those cells."
+                    )
+        return Variable(values)
+
     def number(self, name: str) -> Variable:
         column = self._table.columns[name]
         values, unreadable = self._read(column)
         if unreadable.any():
             raise self._stray(column, unreadable, "Correct the cell, or leave it empty if it is missing.")
-        return Variable(values)
+        return self._numeric(name, values)
 
     def covariate(self, name: str, categorical: bool) -> Variable:
         """Numbers if most cells are numbers, and otherwise categories."""
@@ -91,15 +105,15 @@ class VariableReader:
             codes = set(np.unique(values[np.isfinite(values)])) if column.value_labels else set()
             labelled = len(codes) > 2 and codes <= column.value_labels.keys()
             if not unreadable.any() and not labelled:
-                return Variable(values)
+                return self._numeric(name, values)
             if not labelled and unreadable.sum() <= np.isfinite(values).sum():
                 raise self._stray(column, unreadable, "Correct the cell, or list the column in data.categorical.")
         variable = self.label(name)
         assert variable.levels is not None
         count, example = len(variable.levels), str(variable.levels[0]) if len(variable.levels) else ""
         require(
-            categorical or count < 5 or not _WITH_UNIT.fullmatch(example),
-            f"{name!r} holds text such as {example!r}. Remove the sign or unit to make it a number.",
+            categorical or count < 5 or not _WITH_UNIT_OR_DATE.fullmatch(example),
+            f"{name!r} holds text such as {example!r}. Make it a plain number, or list it in data.categorical.",
         )
         require(
             count <= limits.LEVELS and (categorical or count <= max(10, len(variable.values) / 2)),
@@ -129,9 +143,9 @@ class VariableReader:
                     f"{listing(map(repr, sorted(doubtful)))} in {name!r} is kept as a label. "
                     "Empty those cells if it means missing."
                 )
-            if len({level.casefold() for level in levels}) < len(levels):
+            if len({re.sub(r"\.0+$", "", level.casefold()) for level in levels}) < len(levels):
                 warn(
-                    f"Some labels in {name!r} differ only in letter case, and are kept apart. "
+                    f"Some labels in {name!r} differ only in letter case or a final .0, and are kept apart. "
                     "Respell them if they are the same."
                 )
         position = {level: float(index) for index, level in enumerate(ordered)}

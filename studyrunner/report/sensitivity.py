@@ -81,9 +81,11 @@ def statement(found: list[Specification]) -> list[str]:
         if (count := tally[sign, True] + tally[sign, False])
     ]
     sentences = [
-        f"Across {counted(len(found), 'run')} the headline effect ranges from {min(estimates):.3g} to "
+        f"Across {counted(len(found), 'finished run')} the headline effect ranges from {min(estimates):.3g} to "
         f"{max(estimates):.3g}. It is {' and '.join(parts)}."
     ]
+    if len(found) == 1:
+        return sentences
     if len(tally) == 1:
         return [*sentences, "No choice changes its sign or its significance."]
     # A scenario's keys move together, so only the keys that are swept across scenarios stand alone.

@@ -65,6 +65,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     path = Path(path).expanduser()
     file = path if path.is_file() else next((path / name for name in FILES.values() if (path / name).is_file()), None)
     if file is None:
+        require(
+            not any(path.glob("*/record.json")),
+            f"{path} holds other runs or an unfinished sweep. Name one run's folder, or run the sweep's command again.",
+        )
         raise StudyError(f"There are no results in {path}: it should hold one of {', '.join(FILES.values())}.")
     try:
         dataset = xr.load_dataset(file, engine="netcdf4")

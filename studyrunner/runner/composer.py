@@ -1,6 +1,5 @@
-"""Composing a config with Hydra, and turning its errors into short ones."""
+"""Composing a config with Hydra, and reading it as plain data."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,17 +12,18 @@ from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import MISSING, DictConfig, OmegaConf
-from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException, ValidationError
+from omegaconf.errors import OmegaConfBaseException
 
-from studyrunner.errors import StudyError, listing, require, unknown
+from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
-from studyrunner.plugin.options import describe_type, is_text, is_text_list, option_types
+from studyrunner.plugin.options import is_text, is_text_list
 from studyrunner.plugin.registry import Registry
+from studyrunner.runner.config_errors import explain, how_to_choose
 from studyrunner.runner.overrides import PATH_KEYS
-from studyrunner.runner.schema import SECTIONS, annotations_of, register_schemas
+from studyrunner.runner.schema import annotations_of, register_schemas
 
 
 class Composer:
@@ -58,7 +58,7 @@ class Composer:
         try:
             config = self.hydra.compose_config(self.config_name, list(overrides), RunMode.RUN)
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
-            raise self._explain(error) from error
+            raise explain(error, self.hydra.config_loader, self.registry, self._folders) from error
         return self._checked(config)
 
     def vary(self, config: DictConfig, overrides: Sequence[str]) -> DictConfig:
@@ -69,7 +69,7 @@ class Composer:
         try:
             ConfigLoaderImpl._apply_overrides_to_config(parsed, varied)
         except (HydraException, OmegaConfBaseException) as error:
-            raise self._explain(error) from error
+            raise explain(error, self.hydra.config_loader, self.registry, self._folders) from error
         return self._checked(varied)
 
     def _checked(self, config: DictConfig) -> DictConfig:
@@ -77,54 +77,8 @@ class Composer:
             if kind in config:
                 schema = getattr(OmegaConf.get_type(config, kind), "__name__", "")
                 if not OmegaConf.is_dict(config[kind]) or schema != f"{kind}={config[kind].get('name')}":
-                    raise _how_to_choose(kind)
+                    raise how_to_choose(kind)
         return config
-
-    def _explain(self, error: Exception) -> StudyError:
-        text = str(error)
-        if isinstance(error, MissingConfigException) and error.missing_cfg_file:
-            group, _, name = error.missing_cfg_file.rpartition("/")
-            if name.startswith("submitit"):
-                return StudyError("This launcher needs the 'slurm' extra. Run: pip install hydra-submitit-launcher")
-            if group in KINDS and name in self.registry.plugins(group):
-                self.registry.find(group, name)  # a clash, which it names
-            problems = self.registry.problems() if group in KINDS else []
-            choices = error.options or self.hydra.config_loader.get_group_options(group)
-            return StudyError("\n".join([str(unknown(group or "config", name, choices)), *problems]))
-        cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, OmegaConfBaseException):
-            cause = cause.__cause__ or cause.__context__
-        if re.search(r"Could not override '\w+@study\.", text) or getattr(cause, "key", None) == "study":
-            return StudyError("A study file must start with the line: # @package _global_")
-        where = match[0] + " " if (match := re.match(r"In '[^']+':", text)) else ""
-        if isinstance(cause, ConfigKeyError | ConfigAttributeError):
-            owner, key = getattr(cause.object_type, "__name__", ""), str(cause.key)
-            if key == "design":
-                return StudyError("That is a simulation study. Use studyrunner simulate.")
-            fields = getattr(cause.object_type, "__dataclass_fields__", None)
-            if fields is None:
-                return StudyError(f"{where}{key!r} is not in that mapping yet. Put + before the override to add it.")
-            what = "key" if owner == "config" else f"option of {owner}:"
-            preset = (
-                " To swap plugins freely, keep a study's plugin options in a preset." if where and "=" in owner else ""
-            )
-            return StudyError(f"{where}{unknown(what, key, set(fields) - {'name'})}{preset}")
-        if match := re.search(r"not a subclass of (\w+)=", text):
-            return _how_to_choose(match[1])
-        if cause is not None:
-            key = re.sub(r"\[\d+\]$", "", str(cause.full_key))
-            if key in SECTIONS:
-                keys = listing(f"{key}.{name}" for name in option_types(SECTIONS[key]))
-                return StudyError(f"{where}{key} is a section. Set one of {keys}.")
-            if isinstance(cause, ValidationError) and (annotations := annotations_of(key, self.registry)):
-                expected = describe_type(annotations[0])
-                return StudyError(
-                    f"{where}{key} must be {expected}{', in [brackets]' * expected.startswith('a list')}."
-                )
-            return StudyError(f"{where}Bad value for {cause.full_key}: {str(cause).splitlines()[0]}")
-        if "Could not override 'design'" in text:
-            return StudyError("That is a simulation study. Use studyrunner simulate.")
-        return StudyError(text.partition("Config search path")[0].strip())
 
     def plain(self, config: DictConfig) -> dict[str, Any]:
         """The config without Hydra's part, as plain data. Required options that are unset are left out."""
@@ -149,13 +103,6 @@ class Composer:
                 value = node[name]
                 plain[str(name)] = OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
         return plain
-
-
-def _how_to_choose(kind: str) -> StudyError:
-    return StudyError(
-        f"Choose the {kind} with {kind}=NAME, or in a study's defaults list with '- override /{kind}: NAME'. "
-        "A preset starts with 'defaults: [NAME, _self_]'."
-    )
 
 
 def _unescaped(value: Any) -> Any:

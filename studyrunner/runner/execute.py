@@ -14,7 +14,17 @@ from studyrunner.plugin.registry import registry_for
 from studyrunner.results.storage import load, write_dataset, write_lines
 from studyrunner.results.sweep import SweepRun, combine
 from studyrunner.results.tidy import csv_cell
-from studyrunner.runner.folder import DATASETS, ERROR_FILE, TABLES, check_output, clear, clear_other_jobs, is_done
+from studyrunner.runner.folder import (
+    DATASETS,
+    ERROR_FILE,
+    TABLES,
+    check_output,
+    clear,
+    clear_other_jobs,
+    holds_results,
+    is_done,
+    is_gathered,
+)
 from studyrunner.runner.jobs import attempt_job, run_job
 from studyrunner.runner.plan import COMMANDS, Job, Plan, uses_data, write_record
 from studyrunner.settings import build_settings
@@ -31,14 +41,12 @@ def missing_jobs(plan: Plan) -> list[Job]:
 
 def execute(plan: Plan, missing: Sequence[Job], launch: Launch | None = None) -> xr.Dataset:
     """Run the missing jobs, through `launch` or else one after another, and return the plan's results."""
+    if not missing and (not plan.sweep or is_gathered(plan)):
+        return _retitled(plan)
     if not plan.sweep:
-        if missing:
-            run_job(plan)
+        run_job(plan)
         return load(plan.output)
     _check_some_data_is_readable(plan)
-    clear(plan.output)
-    clear_other_jobs(plan)
-    write_record(plan)
     for job in missing:
         clear(plan.folder(job))
         write_record(plan.alone(job))
@@ -56,6 +64,16 @@ def execute(plan: Plan, missing: Sequence[Job], launch: Launch | None = None) ->
             cause = " ".join(describe(error).split())[:400]
             stopped = f"The launcher stopped before this job finished; run the command again to go on. {cause}"
     return _gather(plan, stopped)
+
+
+def _retitled(plan: Plan) -> xr.Dataset:
+    """Finished results, under the plan's title: it changes no number, so it is no reason to run again."""
+    results = load(plan.output)
+    if results.attrs["title"] != plan.title:
+        results.attrs["title"] = plan.title
+        write_record(plan)
+        write_dataset(results, plan.output)
+    return results
 
 
 def _check_some_data_is_readable(plan: Plan) -> None:
@@ -110,6 +128,11 @@ def _gather(plan: Plan, stopped: str) -> xr.Dataset:
             failure = folder / ERROR_FILE
             cause = failure.read_text(encoding="utf-8").partition("\n")[0] if failure.exists() else stopped
             runs.append(SweepRun(job.label, folder.name, job.choices, None, cause))
+    if all(run.results is None for run in runs) and holds_results(plan.output):
+        raise StudyError(f"Every job failed, so the results in {plan.output} were not replaced. {runs[0].error}")
+    clear(plan.output)
+    clear_other_jobs(plan)
+    write_record(plan)
     sweep = combine(runs).assign_attrs(title=plan.title)
     write_lines(plan.output / TABLES[plan.command], _joined_tables(plan, runs))
     write_dataset(sweep, plan.output)

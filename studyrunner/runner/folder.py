@@ -35,6 +35,19 @@ def is_done(plan: Plan, job: Job) -> bool:
     return job.inputs.identity in _finished(plan.folder(job) / DATASETS[plan.command])
 
 
+def is_gathered(plan: Plan) -> bool:
+    """Whether a sweep's own dataset holds exactly its jobs."""
+    stored = _record(plan.output)
+    same_jobs = stored is not None and [job.folder_name for job in stored.jobs] == [
+        job.folder_name for job in plan.jobs
+    ]
+    return same_jobs and _finished(plan.output / FILES["sweep"]) == [job.inputs.identity for job in plan.jobs]
+
+
+def holds_results(folder: Path) -> bool:
+    return any(_finished(folder / name) for name in FILES.values())
+
+
 def _record(folder: Path) -> Plan | None:
     try:
         return read_record(folder)[0]
@@ -53,12 +66,14 @@ def _conflicts(plan: Plan) -> Iterator[str]:
     output = plan.output
     if _record(output) is None and (foreign := [name for name in _OWN_FILES if (output / name).exists()]):
         yield f"it has its own {listing(foreign)}"
-    wanted = [job.inputs.identity for job in plan.jobs]
+    wanted, folders = [job.inputs.identity for job in plan.jobs], {output, *map(plan.folder, plan.jobs)}
     for folder in (output, *_job_folders(output)):
         for name in FILES.values():
             for identity in _finished(folder / name):
                 if plan.sweep == (folder == output and name != FILES["sweep"]):
                     yield "a single run" if plan.sweep else "a sweep"
+                elif identity in wanted and folder not in folders:
+                    yield "a sweep with other keys or scenario names"
                 elif identity not in wanted:
                     changed = ([part for part in identity if identity[part] != other[part]] for other in wanted)
                     nearest = min(changed, key=lambda parts: ("config" in parts, len(parts)))

@@ -59,7 +59,7 @@ def _text(value: str, literal: bool) -> str:
 
 def _text_list(value: str) -> str:
     value = value.strip()
-    inner = value[1:-1] if value.startswith("[") and value.endswith("]") else value
+    inner = match[1] or match[2] or "" if (match := re.fullmatch(r"\[(.*)\]|c\((.*)\)", value)) else value
     return f"[{','.join(_text(item, True) for item in _split(inner) if item.strip())}]"
 
 
@@ -93,7 +93,9 @@ def parse(argument: str, parser: OverridesParser) -> Override:
     except HydraException as error:
         key, equals, value = argument.partition("=")
         if not equals:
-            advice = 'Write key=value, with quotes around a value that holds spaces, as in data.path="my file.csv".'
+            advice = f"Write key=value, as in study={Path(argument).stem}, and put quotes around a value with spaces."
+        elif value.startswith("c(") and value.endswith(")"):
+            advice = f"Write a list in brackets: '{key}=[{value[2:-1]}]'."
         elif value.startswith("{"):
             advice = f"Names in braces must be plain. List the values in order, as in '{key}=[0.1,0.2]'."
         elif value.startswith("[") and not value.endswith("]"):

@@ -180,6 +180,11 @@ class Planner:
                 home = Path.cwd() if typed else self._composer.home(bare.hydra.runtime.choices.get("study"))
                 plain["data"]["path"] = str((home / Path(path).expanduser()).resolve())
             settings = build_settings(COMMANDS[self._command], plain, self._registry)
+            for key in {change.key for change in changes} & {"alpha.points", "alpha.quantiles", "alpha.include"}:
+                require(
+                    settings.alpha.values is None,
+                    f"{key} does nothing while alpha.values is set. Add alpha.values=null.",
+                )
         except StudyError as error:
             raise StudyError(f"In the job {label}: {error}" if label else str(error)) from error
         resolved = to_plain(settings)

@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from studyrunner.errors import StudyError, require
+from studyrunner.errors import StudyError, listing, require
 from studyrunner.intake.demo import DEMO_PATH
-from studyrunner.intake.files import data_sha256
 from studyrunner.plugin.registry import Registry
 from studyrunner.results.sweep import select_run
 from studyrunner.runner.plan import COMMANDS, Inputs, Job, Plan
-from studyrunner.settings import DataSettings, build_settings
+from studyrunner.settings import build_settings
 
 #: Numbers agree if they differ by less than this share of their array's largest entry.
 TOLERANCE = 1e-6
@@ -33,25 +32,28 @@ def plan_again(
     stored: Plan, relative: Mapping[str, str], data_path: Path | None, output: Path, registry: Registry
 ) -> Plan:
     """The stored jobs with today's data, plugins and versions. Only registered plugins can be named."""
-    recorded = {
-        job.inputs.config["data"]["path"]: job.inputs.data_sha256 for job in stored.jobs if job.inputs.data_sha256
-    }
+    recorded = {job.inputs.config["data"]["path"] for job in stored.jobs if job.inputs.data_sha256}
     require(
         data_path is None or data_path.is_dir() or len(recorded) <= 1,
         "The jobs read several data files. Set data.path to the folder that holds them.",
     )
-    found = {path: _find_data(path, sha256, stored.output, relative, data_path) for path, sha256 in recorded.items()}
+    found = {path: _find_data(path, stored.output, relative, data_path) for path in recorded}
     jobs, hashes = [], dict[str | None, str]()
     for job in stored.jobs:
         data = job.inputs.config["data"]
         config = job.inputs.config | {"data": data | {"path": found.get(data["path"], data["path"])}}
-        settings = build_settings(COMMANDS[stored.command], config, registry)
+        try:
+            settings = build_settings(COMMANDS[stored.command], config, registry)
+        except StudyError as error:
+            origins = sorted({record["origin"] for record in job.inputs.plugins.values()} - {"studyrunner"})
+            advice = f" The record uses plugins from: {listing(origins)}. Run this inside that folder, or install them."
+            raise StudyError(f"{error}{advice * bool(origins)}") from error
         jobs.append(Job(job.label, job.choices, Inputs.of_settings(settings, registry, hashes)))
     return dataclasses.replace(stored, jobs=jobs, output=output, study_folder=registry.folder, part_of_sweep=False)
 
 
-def _find_data(recorded: str, sha256: str, folder: Path, relative: Mapping[str, str], given: Path | None) -> str:
-    """The file given; or else one where it was, where it was relative to the results, or beside them."""
+def _find_data(recorded: str, folder: Path, relative: Mapping[str, str], given: Path | None) -> str:
+    """The file given; or else the first of: where it was relative to the results, where it was, beside them."""
     name = recorded.replace("\\", "/").rpartition("/")[2]
     if given is not None:
         return str((given / name if given.is_dir() else given).resolve())
@@ -60,7 +62,7 @@ def _find_data(recorded: str, sha256: str, folder: Path, relative: Mapping[str, 
     places = (folder / relative.get(recorded, name), Path(recorded), folder / name, folder.parent / name, Path(name))
     present = [str(place.resolve()) for place in places if place.is_file()]
     require(present, f"The data file is no longer at {recorded}. Add data.path=FILE.")
-    return next((path for path in present if data_sha256(DataSettings(path=path)) == sha256), present[0])
+    return present[0]
 
 
 def changed_inputs(stored: Plan, again: Plan) -> dict[str, list[str]]:

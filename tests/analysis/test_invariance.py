@@ -57,3 +57,7 @@ def test_analyze_issues_its_warnings_and_leaves_the_frame_and_folder_alone(tmp_p
         analyze(frame)
     assert frame.equals(trial(20))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_column_may_be_the_frames_index():
+    assert analyze(trial().set_index("g")).equals(analyze(trial()))

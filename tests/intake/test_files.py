@@ -155,7 +155,7 @@ def test_sheets():
         (CLEAN.replace(",a,-3", ',"a,-3'), "quotation mark on line 3"),
         ("Y;A;g;x\n1.200;1;a;1\n2.500;0;a;2\n", "could be a decimal or a number in the thousands"),
         ('Y,A,g,x\n"1,200",1,a,1\n7,0,a,2\n', "Set data.decimal"),
-        ("Y,A,g,x\n" + "".join(f"1,{k % 2},a,{k % 9}%\n" for k in range(40)), "Remove the sign or unit"),
+        ("Y,A,g,x\n" + "".join(f"1,{k % 2},a,{k % 9}%\n" for k in range(40)), "Make it a plain number"),
         ("Y,A,g,x\n" + "".join(f"1,{k % 2},a,id{k}\n" for k in range(40)), "40 categories"),
         ("Y,A,g,x\n", "no rows"),
         ("", "is empty"),
@@ -255,3 +255,16 @@ def test_a_table_in_a_random_dialect_reads_back(
     assert np.column_stack([units.outcome, units.covariates.values]).tolist() == numbers.tolist()
     assert units.treatment.tolist() == [0, 1] * 4
     assert units.cluster_labels.tolist() == labels
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [
+        (CLEAN.replace("2.25", "-999"), "'Y' is -999 in line 3"),
+        (CLEAN.replace(",a,1200", ",7,1200").replace(",a,", ",7.0,"), "a final .0"),
+        (CLEAN.replace(",a,1200", ",A,1200"), "letter case"),
+    ],
+)
+def test_doubtful_values_are_kept_with_a_warning(content, doubt):
+    assert doubt in read(content).warnings[0]
+    assert not read(CLEAN).warnings

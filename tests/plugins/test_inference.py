@@ -99,3 +99,7 @@ def test_the_one_step_jackknife_refits_a_cluster_that_dominates_the_propensity()
     quick, exact = (analyze(frame, inference={"name": "jackknife", "exact_up_to": n}) for n in (0, 101))
     assert int(quick.resamples) == 1
     np.testing.assert_allclose(quick.direct.sel(stat="se"), exact.direct.sel(stat="se"), rtol=0.05)
+
+
+def test_a_propensity_without_slopes_says_what_that_does_to_the_allocation():
+    assert "allocation ignores them" in warnings_of(analyze(trial(), propensity=Fragile()))

@@ -40,6 +40,10 @@ OWN = [
         ([*QUICK, "alpha.values=[0.3,", "0.4]"], "Put quotes around the whole list"),
         ([*QUICK, "propensity=participation"], "needs propensity.column"),
         ([*QUICK, "estimator=ipw,hajek"], "Add -m"),
+        ([*QUICK, "alpha.points=3"], "Add alpha.values=null"),
+        ([*QUICK, "alpha.values=c(0.3,0.5)"], "'alpha.values=[0.3,0.5]'"),
+        ([*QUICK, "n_clusters=30"], "Did you mean clustering.n_clusters"),
+        (["demo"], "study=demo"),
         (["-m", *QUICK, "seed=range(0,1000000000)"], "over 5,000 jobs"),
         (["-m", *QUICK, "inference.level=0.9,95"], "In the job inference.level=95"),
         (["-m", *QUICK, "seed=1,2", "data.outcome=ilness"], "Did you mean 'illness'"),
@@ -99,12 +103,15 @@ def test_paths_in_a_study_file_start_from_the_study_folder(cli, study_folder, mo
         ("# @package _global_\ndata: {outcom: Y}", "Did you mean 'outcome'"),
         ("# @package _global_\nestimator: ipw", "override /estimator"),
         ("# @package _global_\ndata: [", "line 2"),
+        ("\ufeff# @package _global_\ndata: {outcome: Y}", "mine.yaml as UTF-8, without a byte-order mark"),
+        ("# @package _global_\ndata.outcome: Y", "data: {outcome: ...}"),
+        ("# @package _global_\ndefaults: [{estimator: ipw}]", "override /estimator"),
         ("# @package _global_\ndefaults: [demo, _self_]\ndata: {outcome: '${oc.env:HOME}'}", "column '${oc.env:HOME}'"),
         ("# @package _global_\ndefaults: [demo, _self_]\nscenarios: {a: {allocation.sd: 1}}", "In the scenario 'a'"),
     ],
 )
 def test_mistakes_in_a_study_file(cli, study_folder, text, message):
-    (study_folder / "conf/study/mine.yaml").write_text(text)
+    (study_folder / "conf/study/mine.yaml").write_text(text, encoding="utf-8")
     assert message in cli("run", "study=mine", status=2).err
 
 
@@ -161,3 +168,12 @@ def test_labels_stay_text_in_csv(cli):
     trial().assign(**{"=1+1": lambda f: f.Y}).to_csv("trial.csv")
     cli("run", "-m", *OWN, "data.path=trial.csv", "data.outcome=Y,=1+1", "output=out")
     assert pd.read_csv("out/effects.csv")["data.outcome"].unique().tolist() == ["Y", "'=1+1"]
+
+
+@pytest.mark.parametrize("sweep", [[], ["-m", "seed=1,2"]])
+def test_finished_results_take_a_new_title_and_keep_their_report(cli, tmp_path, sweep):
+    cli("run", *QUICK, *sweep, "output=out")
+    (tmp_path / "out/report.html").write_text("drawn")
+    cli("run", *QUICK, *sweep, "output=out", "title=Final, at last")
+    assert studyrunner.load("out").attrs["title"] == "Final, at last"
+    assert (tmp_path / "out/report.html").exists()

@@ -180,3 +180,19 @@ def test_the_ozone_sensitivity_study(cli, shared):
     outcome = cli("run", "study=ozone_sensitivity", data, "inference.replicates=20", "report=false", "output=out")
     assert "Compared with paper, its significance changes in ward_70" in outcome.out
     assert studyrunner.load("out").status.values.tolist() == ["done"] * 14
+
+
+def test_finished_jobs_survive_a_new_key_and_an_overwrite_that_fails(cli, study_folder):
+    cli("run", "-m", *EXAMPLE, "seed=1,2")
+    before, old = stamps(), studyrunner.load("out")
+    assert "other keys" in cli("run", "-m", *EXAMPLE, "seed=1,2", "estimator=hajek,ipw", status=2).err
+    collinear = ["propensity.formula=age + I(2 * age)", "overwrite=true"]
+    assert "were not replaced. Collinear" in cli("run", "-m", *EXAMPLE, "seed=1,2", *collinear, status=2).err
+    assert stamps() == before and studyrunner.load("out").identical(old)
+
+
+def test_reproduce_reads_the_data_that_was_copied_with_the_results(cli, study_folder):
+    cli("run", *EXAMPLE)
+    copy = shutil.copytree(study_folder, study_folder.with_name("copy"))
+    pd.read_csv("data/synthetic.csv").iloc[1:].to_csv(copy / "data/synthetic.csv")
+    assert f"Reading {copy}" in cli("reproduce", copy / "out", status=1).out
