@@ -57,7 +57,7 @@ class Composer:
         """The config for overrides that hold no sweep."""
         try:
             config = self.hydra.compose_config(self.config_name, list(overrides), RunMode.RUN)
-        except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, AttributeError, OSError) as error:
             raise explain(error, self.hydra.config_loader, self.registry, self._folders) from error
         return self._checked(config)
 

@@ -173,6 +173,10 @@ class Planner:
         try:
             bare = self._with_groups(changes)
             config = self._composer.vary(bare, [change.line for change in changes if not change.group])
+            require(
+                config.scenarios == self.config.scenarios,
+                "studies with different scenarios cannot be swept together. Run them one by one.",
+            )
             plain = {k: v for k, v in self._composer.plain(config).items() if k not in option_types(RunnerSettings)}
             path = plain["data"]["path"]
             if path and path != DEMO_PATH:

@@ -44,6 +44,7 @@ OWN = [
         ([*QUICK, "alpha.values=c(0.3,0.5)"], "'alpha.values=[0.3,0.5]'"),
         ([*QUICK, "n_clusters=30"], "Did you mean clustering.n_clusters"),
         (["demo"], "study=demo"),
+        (["-m", "study=demo,demo_sensitivity"], "different scenarios"),
         (["-m", *QUICK, "seed=range(0,1000000000)"], "over 5,000 jobs"),
         (["-m", *QUICK, "inference.level=0.9,95"], "In the job inference.level=95"),
         (["-m", *QUICK, "seed=1,2", "data.outcome=ilness"], "Did you mean 'illness'"),

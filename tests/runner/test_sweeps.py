@@ -196,3 +196,10 @@ def test_reproduce_reads_the_data_that_was_copied_with_the_results(cli, study_fo
     copy = shutil.copytree(study_folder, study_folder.with_name("copy"))
     pd.read_csv("data/synthetic.csv").iloc[1:].to_csv(copy / "data/synthetic.csv")
     assert f"Reading {copy}" in cli("reproduce", copy / "out", status=1).out
+
+
+def test_a_study_file_can_hold_hydras_own_grid(cli, study_folder):
+    with (study_folder / "conf/study/example.yaml").open("a") as file:
+        file.write("hydra:\n  mode: MULTIRUN\n  sweeper:\n    params:\n      allocation: bernoulli,cluster_effect\n")
+    cli("run", *EXAMPLE, "allocation.sd=2")
+    assert studyrunner.load("out").allocation.values.tolist() == ["bernoulli", "cluster_effect"]
