@@ -95,8 +95,8 @@ def print_results(results: xr.Dataset) -> None:
 
 
 def _print_sweep(sweep: xr.Dataset) -> None:
-    found = [] if "failure" in sweep else sensitivity.specifications(sweep)
-    runs = {item.number: item.results for item in found} or sensitivity.finished_runs(sweep)
+    runs = sensitivity.finished_runs(sweep)
+    found = sensitivity.specifications(sweep, runs)
     for note in dict.fromkeys(note for run in runs.values() for note in stored(run, "data_notes")):
         print(note)
     if found:

@@ -115,9 +115,8 @@ def _diagnostics(results: xr.Dataset) -> list[list[str]]:
 
 
 def _sweep(sweep: xr.Dataset) -> Page:
-    simulations = "failure" in sweep
-    found = [] if simulations else sensitivity.specifications(sweep)
-    runs = sensitivity.finished_runs(sweep) if simulations else {item.number: item.results for item in found}
+    runs = sensitivity.finished_runs(sweep)
+    found = sensitivity.specifications(sweep, runs)
     labels = sweep["label"].to_numpy().tolist()
     warned = sensitivity.warnings_by_frequency(sweep, runs)
     values: dict[str, Any] = {
@@ -126,7 +125,7 @@ def _sweep(sweep: xr.Dataset) -> Page:
         "warned": warned,
         "runs_warned": len({label for _, own in warned for label in own}),
         "provenance": _provenance(runs.values()),
-        "simulations": {labels[number]: coverage_table(run) for number, run in runs.items() if simulations},
+        "simulations": {labels[number]: coverage_table(run) for number, run in runs.items() if not found},
         "rows": [],
     }
     if not found:

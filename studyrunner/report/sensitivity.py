@@ -15,7 +15,6 @@ from studyrunner.results.sweep import select_run
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    number: int
     label: str
     choices: dict[str, str]  # without the keys that the run does not have
     results: xr.Dataset
@@ -51,9 +50,10 @@ def _choice_text(value: Any) -> str:
     return "" if value != value else f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def specifications(sweep: xr.Dataset) -> list[Specification]:
-    """The finished runs. Their headline is the best effect that all share, or else each one's own best."""
-    runs, numbers = finished_runs(sweep), sweep["run"].to_numpy().tolist()
+def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Specification]:
+    """The finished `runs` that are analyses. Their headline is the best effect that all share, or else their own."""
+    runs = {number: run for number, run in runs.items() if run.attrs["kind"] == "run"}
+    numbers = sweep["run"].to_numpy().tolist()
     rows = {number: {(row.effect, row.where): row for row in headline_rows(run)} for number, run in runs.items()}
     shared = [key for key in next(iter(rows.values()), {}) if all(key in own for own in rows.values())]
     columns = {key.removesuffix("_choice"): sweep[key].to_numpy().tolist() for key in stored(sweep, "swept")}
@@ -62,7 +62,7 @@ def specifications(sweep: xr.Dataset) -> list[Specification]:
         at = numbers.index(number)
         choices = {key: text for key, values in columns.items() if (text := _choice_text(values[at]))}
         headline = rows[number][shared[0]] if shared else next(iter(rows[number].values()))
-        found.append(Specification(number, str(sweep["label"].values[at]), choices, run, headline))
+        found.append(Specification(str(sweep["label"].values[at]), choices, run, headline))
     return found
 
 

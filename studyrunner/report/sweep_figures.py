@@ -10,7 +10,7 @@ from studyrunner.errors import require
 from studyrunner.report.canvas import GREY, colour, plain, tidy, zero_line
 from studyrunner.report.headline import anchors, stored
 from studyrunner.report.run_figures import draw_curve
-from studyrunner.report.sensitivity import Specification, headline_name, specifications
+from studyrunner.report.sensitivity import Specification, finished_runs, headline_name, specifications
 
 _MOST_ROWS = 16
 _MOST_VALUES = 16
@@ -20,7 +20,7 @@ def _finished(sweep: xr.Dataset) -> list[Specification]:
     require(
         sweep.attrs.get("kind") == "sweep" and "direct_band" in sweep, "This figure takes a sweep with finished runs."
     )
-    return specifications(sweep)
+    return specifications(sweep, finished_runs(sweep))
 
 
 def _values(found: list[Specification]) -> dict[str, list[str]]:

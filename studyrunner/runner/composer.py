@@ -22,7 +22,7 @@ from studyrunner.plugin.base import KINDS
 from studyrunner.plugin.options import is_text, is_text_list
 from studyrunner.plugin.registry import Registry
 from studyrunner.runner.config_errors import explain, how_to_choose
-from studyrunner.runner.overrides import PATH_KEYS
+from studyrunner.runner.overrides import PATH_KEYS, unquoted
 from studyrunner.runner.schema import annotations_of, register_schemas
 
 
@@ -62,7 +62,7 @@ class Composer:
         return self._checked(config)
 
     def vary(self, config: DictConfig, overrides: Sequence[str]) -> DictConfig:
-        """A copy with values overridden and without Hydra's part. It takes a twentieth of the time of composing."""
+        """A copy with values overridden and without Hydra's part. This is much quicker than composing."""
         varied = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         OmegaConf.set_struct(varied, True)
         parsed = [item for item in self.parser.parse_overrides(list(overrides)) if not item.is_hydra_override()]
@@ -98,16 +98,8 @@ class Composer:
             if not prefix and isinstance(raw, DictConfig) and key not in ("scenarios", "methods"):
                 plain[str(name)] = self._plain(raw, f"{key}.")
             elif isinstance(raw, DictConfig) or literal:  # mappings can hold column names and formulas
-                plain[str(name)] = _unescaped(OmegaConf.to_container(raw) if OmegaConf.is_config(raw) else raw)
+                plain[str(name)] = unquoted(OmegaConf.to_container(raw) if OmegaConf.is_config(raw) else raw)
             else:
                 value = node[name]
                 plain[str(name)] = OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
         return plain
-
-
-def _unescaped(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _unescaped(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_unescaped(item) for item in value]
-    return value.replace("\\${", "${") if isinstance(value, str) else value

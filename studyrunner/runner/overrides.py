@@ -26,6 +26,16 @@ def quoted(text: str, literal: bool = True) -> str:
     return QuotedString(re.sub(r"(?<!\\)\$\{", r"\\${", text) if literal else text, Quote.single).with_quotes()
 
 
+def unquoted(value: Any) -> Any:
+    """The reverse of `quoted`, through lists and mappings."""
+    if isinstance(value, dict):
+        return {key: unquoted(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [unquoted(item) for item in value]
+    text = value.text if isinstance(value, QuotedString) else value
+    return text.replace("\\${", "${") if isinstance(text, str) else text
+
+
 def _split(text: str) -> list[str]:
     """The parts between commas that are outside brackets, backticks and leading quotes."""
     parts, start, depth, position, ticked = [], 0, 0, 0, False

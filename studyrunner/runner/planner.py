@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Override, OverrideType, QuotedString
+from hydra.core.override_parser.types import Override, OverrideType
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
@@ -20,7 +20,7 @@ from studyrunner.intake.demo import DEMO_PATH
 from studyrunner.plugin.base import KINDS
 from studyrunner.plugin.options import coerce, option_types, to_plain
 from studyrunner.runner.composer import Composer
-from studyrunner.runner.overrides import parse, respell, scenario_overrides
+from studyrunner.runner.overrides import parse, respell, scenario_overrides, unquoted
 from studyrunner.runner.plan import COMMANDS, Inputs, Job, Plan, digest
 from studyrunner.runner.schema import RunnerSettings
 from studyrunner.settings import build_settings
@@ -82,7 +82,7 @@ class Planner:
         )
         pairs = zip(override.sweep_string_iterator(), override.sweep_iterator(), strict=True)
         return [
-            _Change(key, f"{override.get_key_element()}={text}", _unquoted(value), group, typed, True)
+            _Change(key, f"{override.get_key_element()}={text}", unquoted(value), group, typed, True)
             for text, value in itertools.islice(pairs, limits.JOBS + 1)
         ]
 
@@ -204,14 +204,6 @@ class Planner:
             return (self._registry.folder or Path.cwd()) / "outputs" / f"{Path(study or self._command).name}-{name}"
         home = Path.cwd() if self._typed & {"output", hydra_key} else self._composer.home(study)
         return (home / Path(given).expanduser()).resolve()
-
-
-def _unquoted(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _unquoted(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_unquoted(item) for item in value]
-    return value.text.replace("\\${", "${") if isinstance(value, QuotedString) else value
 
 
 def _at(config: Any, key: str) -> Any:

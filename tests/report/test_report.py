@@ -12,7 +12,7 @@ import studyrunner
 from studyrunner import figures
 from studyrunner.report.figure_names import FIGURE_NAMES
 from studyrunner.report.page import write_report
-from studyrunner.report.sensitivity import specifications, statement
+from studyrunner.report.sensitivity import finished_runs, specifications, statement
 from studyrunner.results.sweep import SweepRun, combine
 from support import ROOT, analyze, trial
 
@@ -65,16 +65,20 @@ def test_the_figure_draws_the_stored_numbers():
     assert lines["simultaneous band"].tolist() == results.direct_band.sel(bound="lower").values.tolist()
 
 
+def statement_of(sweep):
+    return statement(specifications(sweep, finished_runs(sweep)))
+
+
 def test_the_statement_names_the_choices_that_matter():
     frame, runs = trial(150), []
     for sign in (1, -1):
         for level in (0.9, 0.95):
             results = analyze(frame.assign(Y=sign * frame.Y), inference={"name": "sandwich", "level": level})
             runs.append(SweepRun(f"{sign} {level}", "", {"coding": sign, "confidence": level}, results))
-    first, *rest = statement(specifications(combine(runs)))
+    first, *rest = statement_of(combine(runs))
     assert "negative in 2 (significantly in 2) and positive in 2 (significantly in 2)" in first
     assert rest == [
         "Changing coding alone changes its sign in 2 and its significance in 0 of 2 comparisons.",
         "Changing confidence alone changes neither its sign nor its significance.",
     ]
-    assert statement(specifications(combine(runs[:2])))[1] == "No choice changes its sign or its significance."
+    assert statement_of(combine(runs[:2]))[1] == "No choice changes its sign or its significance."
