@@ -16,7 +16,8 @@ from studyrunner.runner.plan import RECORD, Inputs, Job, Plan, read_record
 ERROR_FILE = "error.txt"
 TABLES = {"run": "effects.csv", "simulate": "summary.csv"}
 DATASETS = {"run": FILES["run"], "simulate": FILES["simulation"]}
-_OWN_FILES = (*FILES.values(), *TABLES.values(), "report.html", ERROR_FILE, RECORD)
+_FIGURES = (f"figures/{name}.{ending}" for name in FIGURE_NAMES for ending in ("png", "pdf"))
+_OWN_FILES = (*_FIGURES, *FILES.values(), *TABLES.values(), "report.html", ERROR_FILE, RECORD)
 
 
 def _finished(path: Path) -> list[dict[str, str]]:
@@ -97,9 +98,8 @@ def check_output(plan: Plan) -> None:
 
 def clear(folder: Path) -> None:
     """Remove the files that studyrunner writes in a folder, and no others."""
-    figures = [folder / "figures" / f"{name}.{ending}" for name in FIGURE_NAMES for ending in ("png", "pdf")]
     try:
-        for path in (*figures, *folder.glob(f".*{PARTIAL}"), *(folder / name for name in _OWN_FILES)):
+        for path in (*folder.glob(f".*{PARTIAL}"), *(folder / name for name in _OWN_FILES)):
             path.unlink(missing_ok=True)
     except OSError as error:
         raise unwritable(folder, error) from error

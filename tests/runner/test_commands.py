@@ -149,9 +149,12 @@ def test_a_folder_with_another_analysis_is_left_alone(cli, tmp_path):
     assert contents().keys() == before.keys()
 
 
-def test_someone_elses_files_are_not_overwritten(cli, tmp_path):
-    (tmp_path / "effects.csv").write_text("mine")
-    assert "its own effects.csv" in cli("run", *QUICK, "output=.", status=2).err
+@pytest.mark.parametrize("name", ["effects.csv", "figures/balance.png"])
+def test_someone_elses_files_are_not_overwritten(cli, tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text("mine")
+    assert f"its own {name}" in cli("run", *QUICK, "output=.", status=2).err
+    assert (tmp_path / name).read_text() == "mine"
 
 
 @pytest.mark.parametrize(("target", "code"), [("tempfile.TemporaryFile", errno.EROFS), ("os.fsync", errno.ENOSPC)])
