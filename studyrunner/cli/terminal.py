@@ -111,7 +111,7 @@ def _print_sweep(sweep: xr.Dataset) -> None:
             print_table(*coverage_table(run))
     warned = sensitivity.warnings_by_frequency(sweep, runs)
     for message, labels in warned[:4]:
-        tell(f"Warning ({labels[0]}{f' and {len(labels) - 1} more' * (len(labels) > 1)})", message)
+        tell(f"Warning ({labels[0]}{f'; similar in {len(labels) - 1} more' * (len(labels) > 1)})", message)
     if len(warned) > 4:
         tell("Warning", f"{len(warned) - 4} more are in the report and in sweep.nc.")
     for label, cause in sensitivity.failures(sweep):

@@ -63,7 +63,7 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
         config = stored(run, "config")
         found["notes"] |= dict.fromkeys(stored(run, "data_notes"))
         if run.attrs["data_sha256"]:
-            found["data"][Path(config["data"]["path"] or "data frame").name] = run.attrs["data_sha256"]
+            found["data"][run.attrs["data_sha256"]] = Path(config["data"]["path"] or "data frame").name
         found["plugins"] |= stored(run, "plugins")
         found["versions"] |= stored(run, "versions")
         lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in config.items())

@@ -82,3 +82,9 @@ def test_the_statement_names_the_choices_that_matter():
         "Changing confidence alone changes neither its sign nor its significance.",
     ]
     assert statement_of(combine(runs[:2]))[1] == "No choice changes its sign or its significance."
+
+
+def test_a_sweeps_provenance_lists_each_data_file(tmp_path):
+    runs = [SweepRun(str(seed), "", {"seed": seed}, analyze(trial(seed=seed))) for seed in (0, 1)]
+    page = write_report(combine(runs), tmp_path).read_text()
+    assert all(run.results.attrs["data_sha256"] in page for run in runs)
