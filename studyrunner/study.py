@@ -5,11 +5,11 @@ import functools
 import xarray as xr
 
 from studyrunner.analysis.pipeline import run_analysis, single_threaded
-from studyrunner.intake.files import data_sha256, read_table
 from studyrunner.intake.units import Intake, take_in
 from studyrunner.messages import collect_warnings
 from studyrunner.plugin.options import Role, data_needs
 from studyrunner.plugin.registry import Registry
+from studyrunner.readers.files import data_sha256, read_table
 from studyrunner.results.dataset import build_dataset, wants_ratios
 from studyrunner.results.provenance import attributes
 from studyrunner.settings import AnalysisSettings, DataSettings, Settings

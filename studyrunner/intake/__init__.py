@@ -1,1 +1,1 @@
-"""From a file or a data frame to checked units."""
+"""What columns mean: from a table to checked units."""

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from studyrunner.errors import StudyError
-from studyrunner.intake.table import Column, Table
 from studyrunner.numerics import Array
+from studyrunner.readers.table import Column, Table
 
 #: Spellings of a missing number, in lower case.
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", ".", "-", "#n/a", "#null!", "<na>"})

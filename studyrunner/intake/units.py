@@ -9,12 +9,12 @@ import numpy as np
 from studyrunner.errors import StudyError, counted, listing, require
 from studyrunner.intake.formula import ModelFormula, check_design_size
 from studyrunner.intake.numbers import NumberReader
-from studyrunner.intake.table import Table
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Coordinates, Covariates, Units
 from studyrunner.plugin.options import Role
+from studyrunner.readers.table import Table
 from studyrunner.settings import DataSettings
 
 _LARGEST = 1e100  # sums of squares must stay finite

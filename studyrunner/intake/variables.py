@@ -12,9 +12,9 @@ import pandas as pd
 from studyrunner import limits
 from studyrunner.errors import StudyError, counted, listing, require
 from studyrunner.intake.numbers import MISSING, NumberReader
-from studyrunner.intake.table import Column, Table
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
+from studyrunner.readers.table import Column, Table
 
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false", "f", "no", "n"), 0.0)
 _NEVER_LABELS = ("", "NaN", "nan", "#N/A", "<NA>")

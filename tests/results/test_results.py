@@ -8,7 +8,7 @@ from scipy import stats
 
 import studyrunner
 from studyrunner import StudyError
-from studyrunner.intake.demo import DIRECT, SPILLOVER, demo_frame
+from studyrunner.readers.demo import DIRECT, SPILLOVER, demo_frame
 from studyrunner.results.storage import atomic, write_dataset
 from studyrunner.results.sweep import SweepRun, combine
 from support import QUICK, ROOT, analyze, assert_matches, trial

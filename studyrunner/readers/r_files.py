@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from studyrunner.errors import require
-from studyrunner.intake.compression import read_bytes
-from studyrunner.intake.headers import choose_sheet, count_found
-from studyrunner.intake.table import Table, table_of_frame
+from studyrunner.readers.compression import read_bytes
+from studyrunner.readers.headers import choose_sheet, count_found
+from studyrunner.readers.table import Table, table_of_frame
 from studyrunner.settings import DataSettings
 
 

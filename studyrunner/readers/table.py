@@ -9,8 +9,8 @@ import pandas as pd
 
 from studyrunner import limits
 from studyrunner.errors import listing, require
-from studyrunner.intake.headers import locate
 from studyrunner.numerics import Array
+from studyrunner.readers.headers import locate
 
 TEXT = np.dtypes.StringDType()
 

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from studyrunner.errors import StudyError, require
-from studyrunner.intake.compression import check_size
-from studyrunner.intake.delimited import read_delimited
-from studyrunner.intake.demo import DEMO_NOTE, DEMO_PATH, demo_frame
-from studyrunner.intake.r_files import read_r
-from studyrunner.intake.table import Table, table_of_frame
-from studyrunner.intake.typed_files import STATISTICAL, read_parquet, read_statistical
-from studyrunner.intake.workbooks import read_workbook
+from studyrunner.readers.compression import check_size
+from studyrunner.readers.delimited import read_delimited
+from studyrunner.readers.demo import DEMO_NOTE, DEMO_PATH, demo_frame
+from studyrunner.readers.r_files import read_r
+from studyrunner.readers.table import Table, table_of_frame
+from studyrunner.readers.typed_files import STATISTICAL, read_parquet, read_statistical
+from studyrunner.readers.workbooks import read_workbook
 from studyrunner.settings import DataSettings
 
 _READERS = {

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from studyrunner.errors import StudyError, counted, listing, require
-from studyrunner.intake.compression import read_bytes
-from studyrunner.intake.encodings import decode
-from studyrunner.intake.headers import HEADER_ROWS, find_header, locate
-from studyrunner.intake.table import Column, Table, check_row_count, trimmed
 from studyrunner.messages import warn
+from studyrunner.readers.compression import read_bytes
+from studyrunner.readers.encodings import decode
+from studyrunner.readers.headers import HEADER_ROWS, find_header, locate
+from studyrunner.readers.table import Column, Table, check_row_count, trimmed
 from studyrunner.settings import DataSettings
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}

@@ -6,9 +6,9 @@ from pathlib import Path
 from types import ModuleType
 
 from studyrunner.errors import StudyError
-from studyrunner.intake.compression import check_size
-from studyrunner.intake.headers import locate
-from studyrunner.intake.table import Table, check_row_count, table_of_frame
+from studyrunner.readers.compression import check_size
+from studyrunner.readers.headers import locate
+from studyrunner.readers.table import Table, check_row_count, table_of_frame
 from studyrunner.settings import DataSettings
 
 STATISTICAL = {

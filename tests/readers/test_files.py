@@ -17,8 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from studyrunner import StudyError
-from studyrunner.intake.files import read_table
 from studyrunner.intake.units import take_in
+from studyrunner.readers.files import read_table
 from studyrunner.settings import DataSettings
 
 CLEAN = "Y,A,g,x\n1.5,1,a,1200\n2.25,0,a,-3\n0.125,1,b,4\n"

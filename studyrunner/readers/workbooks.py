@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from studyrunner.intake.compression import check_archive
-from studyrunner.intake.headers import HEADER_ROWS, choose_sheet, find_header, locate
-from studyrunner.intake.table import Table, column_of_cells
+from studyrunner.readers.compression import check_archive
+from studyrunner.readers.headers import HEADER_ROWS, choose_sheet, find_header, locate
+from studyrunner.readers.table import Table, column_of_cells
 from studyrunner.settings import DataSettings
 
 

@@ -1,0 +1,1 @@
+"""File formats: every reader gives the same table of cells."""
