@@ -18,7 +18,7 @@ import xarray as xr
 
 import studyrunner
 from studyrunner.numerics import Clusters, expit
-from studyrunner.plugin.registry import current_registry
+from studyrunner.registry.names import current_registry
 from studyrunner.runner.composer import Composer
 from studyrunner.runner.planner import Planner
 from studyrunner.settings import SimulationSettings, build_settings

@@ -13,9 +13,9 @@ import xarray as xr
 from studyrunner.errors import StudyWarning, require
 from studyrunner.intake.units import take_in
 from studyrunner.plugin import Plugin, Units
-from studyrunner.plugin.options import data_needs
-from studyrunner.plugin.registry import current_registry
 from studyrunner.readers.table import table_of_frame
+from studyrunner.registry.names import current_registry
+from studyrunner.registry.options import data_needs
 from studyrunner.settings import AnalysisSettings, build_settings
 from studyrunner.study import analyze_intake
 

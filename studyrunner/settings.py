@@ -7,8 +7,8 @@ from typing import Any, Literal, TypeVar
 from studyrunner import limits
 from studyrunner.errors import require
 from studyrunner.plugin import Allocation, Clustering, Design, Estimator, FAlpha, Inference, Propensity
-from studyrunner.plugin.options import coerce
-from studyrunner.plugin.registry import Registry
+from studyrunner.registry.names import Registry
+from studyrunner.registry.options import coerce
 
 
 @dataclass(frozen=True, kw_only=True)

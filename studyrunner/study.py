@@ -7,9 +7,10 @@ import xarray as xr
 from studyrunner.analysis.pipeline import run_analysis, single_threaded
 from studyrunner.intake.units import Intake, take_in
 from studyrunner.messages import collect_warnings
-from studyrunner.plugin.options import Role, data_needs
-from studyrunner.plugin.registry import Registry
+from studyrunner.plugin.columns import Role
 from studyrunner.readers.files import data_sha256, read_table
+from studyrunner.registry.names import Registry
+from studyrunner.registry.options import data_needs
 from studyrunner.results.dataset import build_dataset, wants_ratios
 from studyrunner.results.provenance import attributes
 from studyrunner.settings import AnalysisSettings, DataSettings, Settings

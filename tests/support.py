@@ -11,7 +11,7 @@ from scipy.special import expit
 import studyrunner
 from studyrunner.numerics import Clusters
 from studyrunner.plugin import Coordinates, Counterfactual, Covariates, Sample
-from studyrunner.plugin.registry import current_registry
+from studyrunner.registry.names import current_registry
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"

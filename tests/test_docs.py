@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from studyrunner import figures
-from studyrunner.plugin.base import KINDS
-from studyrunner.plugin.options import option_defaults, option_types
-from studyrunner.plugin.registry import registry_for
+from studyrunner.plugin.base import KINDS, option_types
+from studyrunner.registry.names import registry_for
+from studyrunner.registry.options import option_defaults
 from studyrunner.runner.schema import SECTIONS, RunnerSettings
 from studyrunner.settings import AnalysisSettings, SimulationSettings
 from support import ROOT, analyze, trial

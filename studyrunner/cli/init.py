@@ -6,8 +6,8 @@ from importlib import resources
 from pathlib import Path
 
 from studyrunner.errors import listing, require
-from studyrunner.plugin.discovery import MARKER
 from studyrunner.readers.demo import demo_frame
+from studyrunner.registry.discovery import MARKER
 from studyrunner.results.storage import write_lines
 
 

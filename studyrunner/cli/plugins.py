@@ -11,9 +11,9 @@ import yaml
 from studyrunner.cli.init import template
 from studyrunner.cli.terminal import tell
 from studyrunner.errors import StudyError, require, unknown
-from studyrunner.plugin.base import KINDS, purpose
-from studyrunner.plugin.options import option_defaults, option_types
-from studyrunner.plugin.registry import Registry, current_registry
+from studyrunner.plugin.base import KINDS, option_types, purpose
+from studyrunner.registry.names import Registry, current_registry
+from studyrunner.registry.options import option_defaults
 from studyrunner.results.storage import write_lines
 from studyrunner.testing.checks import run_checks
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from studyrunner.cli.terminal import progress_shown
 from studyrunner.errors import listing, require, unknown
-from studyrunner.plugin.registry import current_registry
+from studyrunner.registry.names import current_registry
 from studyrunner.results.storage import load
 from studyrunner.runner.execute import execute, missing_jobs
 from studyrunner.runner.plan import read_record

@@ -8,7 +8,7 @@ from hydra._internal.utils import get_args_parser
 
 from studyrunner.cli.terminal import print_results, progress_shown, tell
 from studyrunner.errors import require
-from studyrunner.plugin.registry import current_registry
+from studyrunner.registry.names import current_registry
 from studyrunner.report.sensitivity import failures
 from studyrunner.runner.composer import Composer
 from studyrunner.runner.execute import execute, missing_jobs

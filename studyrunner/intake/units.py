@@ -13,7 +13,7 @@ from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Coordinates, Covariates, Units
-from studyrunner.plugin.options import Role
+from studyrunner.plugin.columns import Role
 from studyrunner.readers.table import Table
 from studyrunner.settings import DataSettings
 

@@ -1,10 +1,11 @@
 """What every plugin has."""
 
 import dataclasses
+import functools
 import inspect
 from abc import ABC
-from collections.abc import Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, get_type_hints
 
 KINDS = ("clustering", "propensity", "allocation", "f_alpha", "estimator", "inference", "design")
 
@@ -38,3 +39,12 @@ def plugins_within(value: Any) -> Iterator[Plugin]:
     if isinstance(value, dict | list | tuple):
         for item in value.values() if isinstance(value, dict) else value:
             yield from plugins_within(item)
+
+
+def _option_types(cls: type) -> dict[str, Any]:
+    hints = get_type_hints(cls, include_extras=True)
+    return {field.name: hints[field.name] for field in dataclasses.fields(cls) if field.init}
+
+
+#: The annotation of each option of a dataclass.
+option_types: Callable[[type], dict[str, Any]] = functools.cache(_option_types)

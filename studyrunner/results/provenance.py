@@ -13,8 +13,8 @@ from typing import Any
 
 from studyrunner.plugin import Plugin
 from studyrunner.plugin.base import plugin_name, plugins_within, purpose
-from studyrunner.plugin.options import to_plain
-from studyrunner.plugin.registry import Registry
+from studyrunner.registry.names import Registry
+from studyrunner.registry.options import to_plain
 from studyrunner.settings import Settings
 
 #: Of every stored file. Raise it, and add a migration to `storage.load`, when a variable changes meaning.

@@ -19,8 +19,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
-from studyrunner.plugin.options import is_text, is_text_list
-from studyrunner.plugin.registry import Registry
+from studyrunner.registry.names import Registry
+from studyrunner.registry.options import is_text, is_text_list
 from studyrunner.runner.config_errors import explain, how_to_choose
 from studyrunner.runner.overrides import PATH_KEYS, unquoted
 from studyrunner.runner.schema import annotations_of, register_schemas

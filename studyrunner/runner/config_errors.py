@@ -10,9 +10,9 @@ from hydra.errors import MissingConfigException
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException, ValidationError
 
 from studyrunner.errors import StudyError, listing, unknown
-from studyrunner.plugin.base import KINDS
-from studyrunner.plugin.options import describe_type, option_types
-from studyrunner.plugin.registry import Registry
+from studyrunner.plugin.base import KINDS, option_types
+from studyrunner.registry.names import Registry
+from studyrunner.registry.options import describe_type
 from studyrunner.runner.schema import SECTIONS, annotations_of
 
 _SIMULATION = "That is a simulation study. Use studyrunner simulate."

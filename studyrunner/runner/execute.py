@@ -10,7 +10,7 @@ import xarray as xr
 
 from studyrunner.errors import StudyError, describe
 from studyrunner.messages import progress
-from studyrunner.plugin.registry import registry_for
+from studyrunner.registry.names import registry_for
 from studyrunner.results.storage import load, write_dataset, write_lines
 from studyrunner.results.sweep import SweepRun, combine
 from studyrunner.results.tidy import csv_cell

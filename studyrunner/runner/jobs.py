@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.errors import StudyError, describe, require
-from studyrunner.plugin.registry import registry_for
+from studyrunner.registry.names import registry_for
 from studyrunner.results.performance import summary_table
 from studyrunner.results.storage import write_dataset, write_lines
 from studyrunner.results.tidy import csv_lines, effects_table

@@ -12,8 +12,8 @@ from hydra.errors import HydraException
 
 from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
-from studyrunner.plugin.options import is_text, is_text_list
-from studyrunner.plugin.registry import Registry
+from studyrunner.registry.names import Registry
+from studyrunner.registry.options import is_text, is_text_list
 from studyrunner.runner.schema import annotations_of
 
 #: The only text keys in which ${...} is an interpolation. Column names and formulas are always literal.

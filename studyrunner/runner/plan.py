@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from studyrunner.errors import StudyError, require
-from studyrunner.plugin.options import to_plain
-from studyrunner.plugin.registry import Registry
 from studyrunner.readers.files import data_sha256
+from studyrunner.registry.names import Registry
+from studyrunner.registry.options import to_plain
 from studyrunner.results.provenance import FORMAT_VERSION, plugin_records, versions
 from studyrunner.results.storage import check_format, write_lines
 from studyrunner.settings import AnalysisSettings, Settings, SimulationSettings

@@ -16,9 +16,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from studyrunner import limits
 from studyrunner.errors import StudyError, require, unknown
-from studyrunner.plugin.base import KINDS
-from studyrunner.plugin.options import coerce, option_types, to_plain
+from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
+from studyrunner.registry.options import coerce, to_plain
 from studyrunner.runner.composer import Composer
 from studyrunner.runner.overrides import parse, respell, scenario_overrides, unquoted
 from studyrunner.runner.plan import COMMANDS, Inputs, Job, Plan, digest

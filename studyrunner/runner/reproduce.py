@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.errors import StudyError, listing, require
-from studyrunner.plugin.registry import Registry
 from studyrunner.readers.demo import DEMO_PATH
+from studyrunner.registry.names import Registry
 from studyrunner.results.sweep import select_run
 from studyrunner.runner.plan import COMMANDS, Inputs, Job, Plan
 from studyrunner.settings import build_settings

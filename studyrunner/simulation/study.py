@@ -16,8 +16,8 @@ from studyrunner.analysis.pipeline import single_threaded
 from studyrunner.errors import listing, require
 from studyrunner.messages import collect_warnings, progress, warn
 from studyrunner.numerics import Array
-from studyrunner.plugin.options import data_needs, to_plain
-from studyrunner.plugin.registry import Registry, registry_for
+from studyrunner.registry.names import Registry, registry_for
+from studyrunner.registry.options import data_needs, to_plain
 from studyrunner.results.labels import labelled, variable
 from studyrunner.results.provenance import attributes
 from studyrunner.settings import SimulationSettings, build_settings

@@ -6,8 +6,9 @@ from typing import Any
 from studyrunner.errors import describe
 from studyrunner.messages import collect_warnings
 from studyrunner.plugin import Plugin
-from studyrunner.plugin.options import coerce, option_defaults, option_types, role_of
-from studyrunner.plugin.registry import current_registry
+from studyrunner.plugin.base import option_types
+from studyrunner.registry.names import current_registry
+from studyrunner.registry.options import coerce, option_defaults, role_of
 from studyrunner.testing import allocation, estimation, population, propensity
 
 CHECKS = {

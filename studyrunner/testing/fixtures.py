@@ -12,7 +12,8 @@ from studyrunner.intake.formula import ModelFormula
 from studyrunner.intake.variables import Variable
 from studyrunner.numerics import Array, Clusters, expit
 from studyrunner.plugin import Coordinates, Covariates, Plugin, Sample
-from studyrunner.plugin.options import Role, data_needs
+from studyrunner.plugin.columns import Role
+from studyrunner.registry.options import data_needs
 
 Checks = dict[str, Callable[[Any], None]]
 

@@ -6,7 +6,7 @@ from studyrunner.analysis.targets import check_policies
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Clustering, Design, FAlpha, Population
-from studyrunner.plugin.registry import current_registry
+from studyrunner.registry.names import current_registry
 from studyrunner.testing.fixtures import Checks, close, made_up_sample
 
 _SIZES = np.tile([4, 7, 9, 10, 12], 20)

@@ -8,7 +8,7 @@ import pytest
 
 from studyrunner import plugin as api
 from studyrunner.plugin.base import KINDS
-from studyrunner.plugin.registry import registry_for
+from studyrunner.registry.names import registry_for
 from studyrunner.testing import check_plugin
 from studyrunner.testing.checks import CHECKS, run_checks
 from support import plugin

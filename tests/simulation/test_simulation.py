@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import studyrunner
-from studyrunner.plugin.registry import current_registry
+from studyrunner.registry.names import current_registry
 from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.experiment import Experiment
 from studyrunner.simulation.truth import true_means

@@ -1,47 +1,20 @@
 """The types that options may have: checking values against them, and writing values back as plain data."""
 
 import dataclasses
-import functools
 import math
 import numbers
 import os
 import types
 from collections.abc import Callable, Iterator, Mapping
-from enum import Enum
-from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import numpy as np
 
 from studyrunner.errors import StudyError, unknown
-from studyrunner.plugin.base import Plugin, plugin_name, plugins_within
-
-
-class Role(Enum):
-    """What a text option refers to in the data."""
-
-    NUMBER = "number"
-    BINARY = "binary"
-    LABEL = "label"
-    FORMULA = "formula"
-
-
-#: Options that name a column. Intake reads and checks it, and it arrives in `sample.columns[name]`.
-NumberColumn = Annotated[str, Role.NUMBER]
-BinaryColumn = Annotated[str, Role.BINARY]
-LabelColumn = Annotated[str, Role.LABEL]
-#: An option that holds a model formula. Its columns arrive in `sample.design(formula)`.
-Formula = Annotated[str, Role.FORMULA]
+from studyrunner.plugin.base import Plugin, option_types, plugin_name, plugins_within
+from studyrunner.plugin.columns import Role
 
 FindPlugin = Callable[[str, str], type[Plugin]]
-
-
-def _option_types(cls: type) -> dict[str, Any]:
-    hints = get_type_hints(cls, include_extras=True)
-    return {field.name: hints[field.name] for field in dataclasses.fields(cls) if field.init}
-
-
-#: The annotation of each option of a dataclass.
-option_types: Callable[[type], dict[str, Any]] = functools.cache(_option_types)
 
 
 def option_defaults(cls: type) -> dict[str, Any]:

@@ -1,45 +1,13 @@
 """Plugins by kind and name, from installed packages and from the study folder."""
 
-import dataclasses
 import functools
-import inspect
-import re
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar, dataclass_transform
 
-from studyrunner.errors import StudyError, listing, unknown
-from studyrunner.plugin import discovery
+from studyrunner.errors import StudyError, unknown
 from studyrunner.plugin.base import KINDS, Plugin
-from studyrunner.plugin.options import option_types
-
-P = TypeVar("P", bound=Plugin)
-
-# Keyed by module too, so that running a notebook cell again replaces its plugin and is no clash.
-_registered: dict[tuple[str, str, str], type[Plugin]] = {}
-
-
-@dataclass_transform(frozen_default=True, kw_only_default=True)
-def register(name: str) -> Callable[[type[P]], type[P]]:
-    """Make a class a frozen dataclass, and let configs choose it by `name`. Its base class gives its kind."""
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
-        raise StudyError('Write @register("name"), with a name of letters, digits and underscores.')
-
-    def decorate(cls: type[P]) -> type[P]:
-        if not issubclass(cls, Plugin) or getattr(cls, "kind", None) not in KINDS:
-            raise StudyError(f"{cls.__name__} must subclass a plugin kind, such as Allocation or Estimator.")
-        if inspect.isabstract(cls):
-            raise StudyError(f"{cls.__name__} must define {listing(sorted(cls.__abstractmethods__))}.")
-        if "__dataclass_fields__" not in vars(cls):
-            cls = dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-        if {"name", "kind", "example"} & option_types(cls).keys():
-            raise StudyError(f"{cls.__name__} may not call an option 'name', 'kind' or 'example'.")
-        cls.name = name
-        _registered[cls.kind, name, cls.__module__] = cls
-        return cls
-
-    return decorate
+from studyrunner.plugin.registration import REGISTERED
+from studyrunner.registry import discovery
 
 
 class Registry:
@@ -53,7 +21,7 @@ class Registry:
     def plugins(self, kind: str) -> dict[str, list[type[Plugin]]]:
         """Every class that claims each name; more than one is a clash."""
         found: dict[str, list[type[Plugin]]] = {}
-        for (its_kind, name, module), cls in sorted(_registered.items()):
+        for (its_kind, name, module), cls in sorted(REGISTERED.items()):
             if its_kind == kind and not discovery.is_hidden(module, self.folder):
                 found.setdefault(name, []).append(cls)
         return found

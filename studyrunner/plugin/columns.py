@@ -1,0 +1,21 @@
+"""The types of options that refer to the data."""
+
+from enum import Enum
+from typing import Annotated
+
+
+class Role(Enum):
+    """What a text option refers to in the data."""
+
+    NUMBER = "number"
+    BINARY = "binary"
+    LABEL = "label"
+    FORMULA = "formula"
+
+
+#: Options that name a column. Intake reads and checks it, and it arrives in `sample.columns[name]`.
+NumberColumn = Annotated[str, Role.NUMBER]
+BinaryColumn = Annotated[str, Role.BINARY]
+LabelColumn = Annotated[str, Role.LABEL]
+#: An option that holds a model formula. Its columns arrive in `sample.design(formula)`.
+Formula = Annotated[str, Role.FORMULA]

@@ -1,0 +1,1 @@
+"""How plugins are found: their files, their names and their options."""
