@@ -17,10 +17,10 @@ import pandas as pd
 import xarray as xr
 
 import studyrunner
+from studyrunner.config.composer import Composer
+from studyrunner.config.expansion import Planner
 from studyrunner.numerics import Clusters, expit
 from studyrunner.registry.names import current_registry
-from studyrunner.runner.composer import Composer
-from studyrunner.runner.planner import Planner
 from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.study import simulate
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from studyrunner import figures
+from studyrunner.config.schema import SECTIONS, RunnerSettings
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.registry.names import registry_for
 from studyrunner.registry.options import option_defaults
-from studyrunner.runner.schema import SECTIONS, RunnerSettings
 from studyrunner.settings import AnalysisSettings, SimulationSettings
 from support import ROOT, analyze, trial
 

@@ -86,7 +86,7 @@ def test_layers_keep_to_their_libraries():
     for module, pairs in imports("studyrunner").items():
         libraries, layer = {name.partition(".")[0] for name, _ in pairs}, [*module.split("."), ""][1]
         assert "studyrunner_plugins" not in libraries
-        assert layer in ("runner", "cli") or not libraries & {"hydra", "omegaconf"}, module
+        assert layer in ("config", "runner", "cli") or not libraries & {"hydra", "omegaconf"}, module
         assert layer not in ("numerics", "plugin", "analysis") or not libraries & {"pandas", "xarray"}, module
 
 

@@ -10,7 +10,7 @@ from studyrunner.errors import listing, require, unknown
 from studyrunner.registry.names import current_registry
 from studyrunner.results.storage import load
 from studyrunner.runner.execute import execute, missing_jobs
-from studyrunner.runner.plan import read_record
+from studyrunner.runner.record import read_record
 from studyrunner.runner.reproduce import TOLERANCE, changed_inputs, compare, plan_again
 
 

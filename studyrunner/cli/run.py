@@ -7,14 +7,14 @@ from pathlib import Path
 from hydra._internal.utils import get_args_parser
 
 from studyrunner.cli.terminal import print_results, progress_shown, tell
+from studyrunner.config.composer import Composer
+from studyrunner.config.expansion import Planner
+from studyrunner.config.overrides import parse, respell
 from studyrunner.errors import require
 from studyrunner.registry.names import current_registry
 from studyrunner.report.sensitivity import failures
-from studyrunner.runner.composer import Composer
 from studyrunner.runner.execute import execute, missing_jobs
 from studyrunner.runner.launch import HydraLauncher
-from studyrunner.runner.overrides import parse, respell
-from studyrunner.runner.planner import Planner
 
 
 def main(command: str, arguments: Sequence[str]) -> int:

@@ -1,1 +1,1 @@
-"""Studies from configs: Hydra composes and launches, and results land in folders."""
+"""From a plan to folders of results."""

@@ -8,6 +8,7 @@ from contextvars import copy_context
 
 import xarray as xr
 
+from studyrunner.config.plan import COMMANDS, Job, Plan, uses_data
 from studyrunner.errors import StudyError, describe
 from studyrunner.messages import progress
 from studyrunner.registry.names import registry_for
@@ -26,7 +27,7 @@ from studyrunner.runner.folder import (
     is_gathered,
 )
 from studyrunner.runner.jobs import attempt_job, run_job
-from studyrunner.runner.plan import COMMANDS, Job, Plan, uses_data, write_record
+from studyrunner.runner.record import write_record
 from studyrunner.settings import build_settings
 from studyrunner.study import read_data
 

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import netCDF4
 
+from studyrunner.config.plan import Inputs, Job, Plan
 from studyrunner.errors import StudyError, listing
 from studyrunner.report.figure_names import FIGURE_NAMES
 from studyrunner.results.storage import FILES, PARTIAL, unwritable
-from studyrunner.runner.plan import RECORD, Inputs, Job, Plan, read_record
+from studyrunner.runner.record import RECORD, read_record
 
 ERROR_FILE = "error.txt"
 TABLES = {"run": "effects.csv", "simulate": "summary.csv"}

@@ -12,10 +12,11 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from studyrunner.runner.composer import Composer
+from studyrunner.config.composer import Composer
+from studyrunner.config.plan import Job, Plan
 from studyrunner.runner.folder import ERROR_FILE, is_done
 from studyrunner.runner.jobs import attempt_job, record_failure
-from studyrunner.runner.plan import Job, Plan, read_record
+from studyrunner.runner.record import read_record
 
 
 class _PlannedLoader(ConfigLoaderImpl):

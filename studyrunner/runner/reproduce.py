@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan
 from studyrunner.errors import StudyError, listing, require
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.names import Registry
 from studyrunner.results.sweep import select_run
-from studyrunner.runner.plan import COMMANDS, Inputs, Job, Plan
 from studyrunner.settings import build_settings
 
 #: Numbers agree if they differ by less than this share of their array's largest entry.

@@ -9,11 +9,11 @@ from hydra.core.config_loader import ConfigLoader
 from hydra.errors import MissingConfigException
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException, ValidationError
 
+from studyrunner.config.schema import SECTIONS, annotations_of
 from studyrunner.errors import StudyError, listing, unknown
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import describe_type
-from studyrunner.runner.schema import SECTIONS, annotations_of
 
 _SIMULATION = "That is a simulation study. Use studyrunner simulate."
 

@@ -1,9 +1,8 @@
-"""The jobs that a command will run, and their record on disk."""
+"""The jobs that a command will run."""
 
 import dataclasses
 import hashlib
 import json
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,16 +10,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from studyrunner.errors import StudyError, require
 from studyrunner.readers.files import data_sha256
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import to_plain
-from studyrunner.results.provenance import FORMAT_VERSION, plugin_records, versions
-from studyrunner.results.storage import check_format, write_lines
+from studyrunner.results.provenance import plugin_records, versions
 from studyrunner.settings import AnalysisSettings, Settings, SimulationSettings
 
 COMMANDS: dict[str, type[Settings]] = {"run": AnalysisSettings, "simulate": SimulationSettings}
-RECORD = "record.json"
 
 
 def digest(value: Any) -> str:
@@ -99,41 +95,3 @@ class Plan:
         """One job of a sweep as a plan of its own, in its own folder."""
         title, output = f"{self.title}: {job.label}", self.folder(job)
         return dataclasses.replace(self, title=title, jobs=[job], sweep=False, output=output, part_of_sweep=True)
-
-
-def write_record(plan: Plan) -> None:
-    """Write what is needed to run the plan again: plain data, which names plugins and holds no code."""
-    paths = {path for job in plan.jobs if (path := job.inputs.config["data"]["path"])}
-    record = {
-        "format_version": FORMAT_VERSION,
-        "command": plan.command,
-        "title": plan.title,
-        "sweep": plan.sweep,
-        "part_of_sweep": plan.part_of_sweep,
-        "relative_data_paths": {
-            path: Path(os.path.relpath(path, plan.output)).as_posix()
-            for path in sorted(paths)
-            if Path(path).anchor == plan.output.anchor
-        },
-        "jobs": [{"label": job.label, "choices": job.choices, **dataclasses.asdict(job.inputs)} for job in plan.jobs],
-    }
-    write_lines(plan.output / RECORD, [json.dumps(record, indent=1, ensure_ascii=False)])
-
-
-def read_record(folder: Path) -> tuple[Plan, dict[str, str]]:
-    """The plan stored in a folder, and where each data file was relative to that folder."""
-    path = folder / RECORD
-    require(path.is_file(), f"{folder} has no {RECORD}. Give the output folder of a run, sweep or simulation.")
-    try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-        check_format(record["format_version"], path)
-        names = [field.name for field in dataclasses.fields(Inputs)]
-        jobs = [Job(job["label"], job["choices"], Inputs(*(job[name] for name in names))) for job in record["jobs"]]
-        if record["command"] not in COMMANDS or not all(job.folder_name for job in jobs):
-            raise KeyError(record["command"])
-        kept = {name: record[name] for name in ("command", "title", "sweep", "part_of_sweep")}
-        return Plan(jobs=jobs, output=folder, **kept), dict(record["relative_data_paths"])
-    except StudyError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise StudyError(f"{path} is damaged or is not studyrunner's ({type(error).__name__}: {error}).") from error

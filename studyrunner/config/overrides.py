@@ -10,11 +10,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
+from studyrunner.config.schema import annotations_of
 from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import is_text, is_text_list
-from studyrunner.runner.schema import annotations_of
 
 #: The only text keys in which ${...} is an interpolation. Column names and formulas are always literal.
 PATH_KEYS = ("data.path", "output")

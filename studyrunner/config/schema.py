@@ -6,10 +6,10 @@ from typing import Any, Literal, get_args, get_origin
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
+from studyrunner.config.plan import COMMANDS
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import alternatives, is_text, option_defaults
-from studyrunner.runner.plan import COMMANDS
 from studyrunner.settings import AlphaSettings, DataSettings
 
 SECTIONS: dict[str, type] = {"data": DataSettings, "alpha": AlphaSettings}

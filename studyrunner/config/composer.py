@@ -17,13 +17,13 @@ from hydra.types import RunMode
 from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from studyrunner.config.explanations import explain, how_to_choose
+from studyrunner.config.overrides import PATH_KEYS, unquoted
+from studyrunner.config.schema import annotations_of, register_schemas
 from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import is_text, is_text_list
-from studyrunner.runner.config_errors import explain, how_to_choose
-from studyrunner.runner.overrides import PATH_KEYS, unquoted
-from studyrunner.runner.schema import annotations_of, register_schemas
 
 
 class Composer:

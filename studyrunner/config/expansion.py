@@ -15,15 +15,15 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from studyrunner import limits
+from studyrunner.config.composer import Composer
+from studyrunner.config.overrides import parse, respell, scenario_overrides, unquoted
+from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan, digest
+from studyrunner.config.schema import RunnerSettings
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.options import coerce, to_plain
-from studyrunner.runner.composer import Composer
-from studyrunner.runner.overrides import parse, respell, scenario_overrides, unquoted
-from studyrunner.runner.plan import COMMANDS, Inputs, Job, Plan, digest
-from studyrunner.runner.schema import RunnerSettings
-from studyrunner.settings import build_settings
+from studyrunner.settings import Settings, build_settings
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,10 @@ class _Change:
     group: bool  # it chooses a config
     typed: bool  # on the command line, and not in a study file
     swept: bool
+
+
+#: A scenario's name, if any, and all the changes that make one job.
+_Point = tuple[str | None, list[_Change]]
 
 
 class Planner:
@@ -133,25 +137,12 @@ class Planner:
 
     def plan(self) -> Plan:
         """The plan, or the first mistake in any job."""
-        plain = self._composer.plain(self.config)
-        keys = {key: plain[key] for key in option_types(RunnerSettings)}
-        runner: RunnerSettings = coerce(RunnerSettings, keys, "", self._registry.find)
-        require(runner.workers is None or runner.workers >= 1, "workers must be at least 1, or null for every core.")
+        runner = self._runner_settings()
         scenarios = dict(self._scenarios(runner.scenarios))
-        count = len(scenarios) * math.prod(len(axis) for axis in self._grid.values())
-        require(count <= limits.JOBS, f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it.")
+        crossed = self._crossed(scenarios)
+        self._check_every_key_is_used(crossed)
         varied = list(dict.fromkeys(key for changes in scenarios.values() for key in changes))
-        wanted: dict[tuple[Any, ...], tuple[str | None, list[_Change]]] = {}
-        for (name, own), point in itertools.product(scenarios.items(), itertools.product(*self._grid.values())):
-            changes = self._applicable(list(({change.key: change for change in point} | own).values()))
-            for key in own.keys() - {change.key for change in changes}:
-                raise StudyError(f"In the scenario {name!r}: {self._refused[key]}")
-            wanted.setdefault((name, *(change.line for change in changes)), (name, changes))
-        for key in self._refused.keys() - self._accepted:
-            raise self._refused[key]
-        for key in self._typed - {change.key for _, changes in wanted.values() for change in changes if change.typed}:
-            raise StudyError(f"{key} would change nothing, because the study's scenarios set it. Edit them instead.")
-        jobs = [self._job(name, changes, varied) for name, changes in wanted.values()]
+        jobs = [self._job(name, changes, varied) for name, changes in crossed]
         study = self.config.hydra.runtime.choices.get("study")
         sweep = self._multirun or bool(runner.scenarios)
         return Plan(
@@ -166,34 +157,65 @@ class Planner:
             workers=runner.workers,
         )
 
+    def _runner_settings(self) -> RunnerSettings:
+        plain = self._composer.plain(self.config)
+        keys = {key: plain[key] for key in option_types(RunnerSettings)}
+        runner: RunnerSettings = coerce(RunnerSettings, keys, "", self._registry.find)
+        require(runner.workers is None or runner.workers >= 1, "workers must be at least 1, or null for every core.")
+        return runner
+
+    def _crossed(self, scenarios: Mapping[str | None, dict[str, _Change]]) -> list[_Point]:
+        """Each scenario at each point of the grid. Points that differ only in options that do not apply are one."""
+        count = len(scenarios) * math.prod(len(axis) for axis in self._grid.values())
+        require(count <= limits.JOBS, f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it.")
+        distinct: dict[tuple[Any, ...], _Point] = {}
+        for (name, own), point in itertools.product(scenarios.items(), itertools.product(*self._grid.values())):
+            changes = self._applicable(list(({change.key: change for change in point} | own).values()))
+            for key in own.keys() - {change.key for change in changes}:
+                raise StudyError(f"In the scenario {name!r}: {self._refused[key]}")
+            distinct.setdefault((name, *(change.line for change in changes)), (name, changes))
+        return list(distinct.values())
+
+    def _check_every_key_is_used(self, crossed: list[_Point]) -> None:
+        for key in self._refused.keys() - self._accepted:
+            raise self._refused[key]
+        for key in self._typed - {change.key for _, changes in crossed for change in changes if change.typed}:
+            raise StudyError(f"{key} would change nothing, because the study's scenarios set it. Edit them instead.")
+
     def _job(self, scenario: str | None, changes: list[_Change], varied: list[str]) -> Job:
         swept = {change.key: change.value for change in changes if change.swept}
         words = [f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in swept.items()]
         label = " ".join([scenario, *words] if scenario is not None else words)
         try:
-            bare = self._with_groups(changes)
-            config = self._composer.vary(bare, [change.line for change in changes if not change.group])
-            require(
-                config.scenarios == self.config.scenarios,
-                "studies with different scenarios cannot be swept together. Run them one by one.",
-            )
-            plain = {k: v for k, v in self._composer.plain(config).items() if k not in option_types(RunnerSettings)}
-            path = plain["data"]["path"]
-            if path and path != DEMO_PATH:
-                typed = any(change.typed and change.key in ("data", "data.path") for change in changes)
-                home = Path.cwd() if typed else self._composer.home(bare.hydra.runtime.choices.get("study"))
-                plain["data"]["path"] = str((home / Path(path).expanduser()).resolve())
-            settings = build_settings(COMMANDS[self._command], plain, self._registry)
-            for key in {change.key for change in changes} & {"alpha.points", "alpha.quantiles", "alpha.include"}:
-                require(
-                    settings.alpha.values is None,
-                    f"{key} does nothing while alpha.values is set. Add alpha.values=null.",
-                )
+            settings = self._settings(changes)
         except StudyError as error:
             raise StudyError(f"In the job {label}: {error}" if label else str(error)) from error
         resolved = to_plain(settings)
         choices = {} if scenario is None else {"scenario": scenario} | {key: _at(resolved, key) for key in varied}
         return Job(label or "base", choices | swept, Inputs.of_settings(settings, self._registry, self._hashes))
+
+    def _settings(self, changes: list[_Change]) -> Settings:
+        bare = self._with_groups(changes)
+        config = self._composer.vary(bare, [change.line for change in changes if not change.group])
+        require(
+            config.scenarios == self.config.scenarios,
+            "studies with different scenarios cannot be swept together. Run them one by one.",
+        )
+        plain = {k: v for k, v in self._composer.plain(config).items() if k not in option_types(RunnerSettings)}
+        self._resolve_paths(plain["data"], changes, bare.hydra.runtime.choices.get("study"))
+        settings = build_settings(COMMANDS[self._command], plain, self._registry)
+        for key in {change.key for change in changes} & {"alpha.points", "alpha.quantiles", "alpha.include"}:
+            require(
+                settings.alpha.values is None, f"{key} does nothing while alpha.values is set. Add alpha.values=null."
+            )
+        return settings
+
+    def _resolve_paths(self, data: dict[str, Any], changes: list[_Change], study: str | None) -> None:
+        """A path that was typed starts from the working directory, and one in a study file from that file's home."""
+        if data["path"] and data["path"] != DEMO_PATH:
+            typed = any(change.typed and change.key in ("data", "data.path") for change in changes)
+            home = Path.cwd() if typed else self._composer.home(study)
+            data["path"] = str((home / Path(data["path"]).expanduser()).resolve())
 
     def _output(self, given: str | None, study: str | None, jobs: list[Job], sweep: bool) -> Path:
         """By default the folder is named after the jobs, so the same command resumes and another never collides."""
