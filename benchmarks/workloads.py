@@ -22,7 +22,7 @@ from studyrunner.config.expansion import Planner
 from studyrunner.numerics import Clusters, expit
 from studyrunner.registry.names import current_registry
 from studyrunner.settings import SimulationSettings, build_settings
-from studyrunner.simulation.study import simulate
+from studyrunner.simulation.replicates import simulate
 
 PAPER = {"propensity": {"name": "mixed_logit", "quadrature_points": 1}, "estimator": "ipw", "inference": "sandwich"}
 COVARIATES = ["L1", "L2", "L3", "L4"]

@@ -17,7 +17,7 @@ from studyrunner.readers.table import table_of_frame
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import data_needs
 from studyrunner.settings import AnalysisSettings, build_settings
-from studyrunner.study import analyze_intake
+from studyrunner.single_run import analyze_intake
 
 Choice: TypeAlias = str | Mapping[str, Any] | Plugin
 

@@ -87,7 +87,44 @@ def test_layers_keep_to_their_libraries():
         libraries, layer = {name.partition(".")[0] for name, _ in pairs}, [*module.split("."), ""][1]
         assert "studyrunner_plugins" not in libraries
         assert layer in ("config", "runner", "cli") or not libraries & {"hydra", "omegaconf"}, module
-        assert layer not in ("numerics", "plugin", "analysis") or not libraries & {"pandas", "xarray"}, module
+        assert layer not in ("numerics", "plugin", "registry", "analysis") or not libraries & {"pandas", "xarray"}, (
+            module
+        )
+
+
+#: In the order in which data flows. Each may import only from those before it.
+LAYERS = [
+    "errors",
+    "limits",
+    "messages",
+    "numerics",
+    "plugin",
+    "registry",
+    "settings",
+    "readers",
+    "intake",
+    "analysis",
+    "results",
+    "single_run",
+    "simulation",
+    "report",
+    "figures",
+    "config",
+    "runner",
+    "testing",
+    "api",
+    "cli",
+    "__main__",
+]
+
+
+def test_imports_only_run_downwards():
+    found = imports("studyrunner")
+    del found["studyrunner"]  # its imports are lazy
+    assert {module.split(".")[1] for module in found} == set(LAYERS)
+    for module, pairs in found.items():
+        used = {f"{home}.{name}".split(".")[1] for home, name in pairs if home.partition(".")[0] == "studyrunner"}
+        assert used - {""} <= set(LAYERS[: LAYERS.index(module.split(".")[1]) + 1]), module
 
 
 def test_there_are_no_import_cycles():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from studyrunner.analysis.targets import Targets
+from studyrunner.analysis.columns import Targets
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Estimator, EstimatorModel, Sample, Weights

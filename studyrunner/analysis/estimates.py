@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from studyrunner.analysis.targets import Targets
+from studyrunner.analysis.columns import Targets
 from studyrunner.errors import require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array

@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from studyrunner.analysis.columns import Targets, choose_targets
 from studyrunner.analysis.diagnostics import Diagnostics, diagnose
 from studyrunner.analysis.estimates import Estimates, estimate
 from studyrunner.analysis.partition import Partition, partition
-from studyrunner.analysis.targets import Targets, choose_targets
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Counterfactual, FittedPropensity, PropensitySummary, Units, Weights

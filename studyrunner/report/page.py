@@ -13,13 +13,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from studyrunner import figures
-from studyrunner.report import sensitivity
+from studyrunner.report import run_figures, sensitivity, simulation_figures
 from studyrunner.report.headline import anchors, direct_row, level_text, main_rows, stored
 from studyrunner.report.methods import run_methods, simulation_methods
 from studyrunner.report.simulation_table import coverage_table, families
 from studyrunner.report.sweep_figures import draw_curves, draw_specification_curve
-from studyrunner.results.performance import summary_table
+from studyrunner.results.simulation_summary import summary_table
 from studyrunner.results.storage import atomic, write_lines
 
 Page = tuple[str, dict[str, Any], dict[str, Figure]]  # the template, its values, and the figures by name
@@ -92,7 +91,7 @@ def _run(results: xr.Dataset) -> Page:
         "methods": run_methods(results),
         "provenance": _provenance([results]),
     }
-    return "run.html", values, {name: getattr(figures, name)(results) for name in names}
+    return "run.html", values, {name: getattr(run_figures, name)(results) for name in names}
 
 
 def _diagnostics(results: xr.Dataset) -> list[list[str]]:
@@ -173,4 +172,4 @@ def _simulation(simulation: xr.Dataset) -> Page:
         "provenance": _provenance([simulation]),
     }
     names = ("estimate_against_truth", "coverage_by_alpha", "variance_calibration")
-    return "simulation.html", values, {name: getattr(figures, name)(simulation) for name in names}
+    return "simulation.html", values, {name: getattr(simulation_figures, name)(simulation) for name in names}

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require
 from studyrunner.report.canvas import GREY, colour, plain, tidy
 from studyrunner.report.simulation_table import families
-from studyrunner.results.performance import summary_table
+from studyrunner.results.simulation_summary import summary_table
 
 _MARKERS = "osD^v<>p"
 

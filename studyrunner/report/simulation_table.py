@@ -3,7 +3,7 @@
 import pandas as pd
 import xarray as xr
 
-from studyrunner.results.performance import summary_table
+from studyrunner.results.simulation_summary import summary_table
 
 
 def families(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -29,7 +29,7 @@ from studyrunner.runner.folder import (
 from studyrunner.runner.jobs import attempt_job, run_job
 from studyrunner.runner.record import write_record
 from studyrunner.settings import build_settings
-from studyrunner.study import read_data
+from studyrunner.single_run import read_data
 
 Launch = Callable[[Sequence[Job]], None]
 

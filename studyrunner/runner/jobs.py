@@ -8,14 +8,14 @@ import xarray as xr
 from studyrunner.config.plan import COMMANDS, Inputs, Plan
 from studyrunner.errors import StudyError, describe, require
 from studyrunner.registry.names import registry_for
-from studyrunner.results.performance import summary_table
+from studyrunner.results.simulation_summary import summary_table
 from studyrunner.results.storage import write_dataset, write_lines
 from studyrunner.results.tidy import csv_lines, effects_table
 from studyrunner.runner.folder import ERROR_FILE, TABLES, clear, clear_other_jobs
 from studyrunner.runner.record import write_record
 from studyrunner.settings import AnalysisSettings, SimulationSettings, build_settings
-from studyrunner.simulation.study import simulate
-from studyrunner.study import analyze_intake, read_data
+from studyrunner.simulation.replicates import simulate
+from studyrunner.single_run import analyze_intake, read_data
 
 
 def _table(results: xr.Dataset) -> pd.DataFrame:

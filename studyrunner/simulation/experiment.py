@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from studyrunner.analysis.columns import Targets, choose_targets
 from studyrunner.analysis.effects import STATS, estimands, intervals
 from studyrunner.analysis.estimates import estimate
 from studyrunner.analysis.partition import partition
-from studyrunner.analysis.targets import Targets, choose_targets
 from studyrunner.errors import StudyError
 from studyrunner.messages import collect_warnings, track_progress
 from studyrunner.numerics import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from studyrunner.analysis.targets import Targets
+from studyrunner.analysis.columns import Targets
 from studyrunner.numerics import Array
 from studyrunner.plugin import Counterfactual, Population
 

@@ -8,7 +8,7 @@ from studyrunner.registry.names import current_registry
 from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.experiment import Experiment
 from studyrunner.simulation.truth import true_means
-from studyrunner.study import read_data
+from studyrunner.single_run import read_data
 from support import assert_matches, enumerated, plugin, trial, vectors
 
 SMALL = ["study=paper_simulation", "design.n_clusters=60", "replicates=8", "alpha.values=[0.3,0.5]", "report=false"]

@@ -23,7 +23,7 @@ from studyrunner.results.provenance import attributes
 from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.experiment import Experiment, Replicate
 from studyrunner.simulation.truth import true_means
-from studyrunner.study import read_data
+from studyrunner.single_run import read_data
 
 
 def simulate(settings: SimulationSettings, registry: Registry, workers: int | None) -> xr.Dataset:
