@@ -17,6 +17,7 @@ from scipy import special
 from studyrunner.numerics import Array, Clusters, Panel, softplus, solve_increasing
 
 _LARGEST_EXPONENT = 300.0  # a product of two such factors is still a float
+_LARGEST_HERMITE_SD = 5.0
 
 Rule = tuple[Array, Array]
 
@@ -41,9 +42,16 @@ def _hermite(points: int) -> Rule:
     return x[:, None], (np.log(weight / weight.sum()) + x**2 / 2)[:, None]
 
 
-def _accurate_rule(sd: float) -> Rule:
-    """A rule whose error in a cluster's log likelihood is typically 1e-9, and at worst about 1e-6 up to sd = 5."""
-    return _hermite(min(math.ceil(4 + 7 * abs(sd) + 6 * sd**2), 300))
+def _accurate_rule(sd: float, curvature: Array) -> Rule:
+    """A rule whose error in a cluster's log likelihood is typically 1e-9, and at worst about 1e-6.
+
+    With a large sd, a cluster in which all have the same treatment has for its integrand a bell cut off by a wall
+    1 / sd wide. Gauss-Hermite nodes would need to number in the thousands, where an even grid needs 30·sd.
+    """
+    if abs(sd) <= _LARGEST_HERMITE_SD:
+        return _hermite(math.ceil(4 + 7 * abs(sd) + 6 * sd**2))
+    reach, spacing = math.ceil(15 * abs(sd)), np.minimum(0.6, 0.5 * np.sqrt(curvature) / abs(sd))
+    return np.arange(-reach, reach + 1)[:, None] * spacing, np.log(spacing / np.sqrt(2 * np.pi))[None]
 
 
 class _Integrand:
@@ -95,7 +103,8 @@ class _Integrand:
 
     def accurate_posterior(self, start: Array) -> _Posterior:
         # A fine rule hardly depends on where it is centred, so a rough mode will do.
-        return self.posterior(*self.mode(start, 0.05 / max(abs(self.sd), 0.1)), _accurate_rule(self.sd))
+        centre, curvature = self.mode(start, 0.05 / max(abs(self.sd), 0.1))
+        return self.posterior(centre, curvature, _accurate_rule(self.sd, curvature))
 
 
 def log_marginal(clusters: Clusters, treatment: Array, predictor: Array, sd: float) -> Array:

@@ -28,8 +28,8 @@ def test_blocks_and_panels_cover_every_unit_once():
     assert np.array_equal(np.sort(np.concatenate([p.units[p.present > 0] for p in clusters.panels])), units)
 
 
-@pytest.mark.parametrize("sd", [0.2, 1, 3, 5])
-@pytest.mark.parametrize(("size", "share"), [(1, 1), (8, 0), (8, 0.5), (3000, 0.3)])
+@pytest.mark.parametrize("sd", [0.2, 1, 3, 5, 8, 14])
+@pytest.mark.parametrize(("size", "share"), [(1, 1), (8, 0), (8, 0.5), (500, 0), (3000, 0.3)])
 def test_quadrature_against_adaptive_integration(sd, size, share):
     predictor, treatment = np.random.default_rng(0).normal(-1, 1, size), 1.0 * (np.arange(size) < share * size)
     found = log_marginal(Clusters(np.array([size])), treatment, predictor, sd)[0]
