@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.errors import StudyWarning, require
+from studyrunner.intake.outcomes import Read
 from studyrunner.intake.units import take_in
 from studyrunner.plugin import Plugin, Units
 from studyrunner.readers.table import table_of_frame
@@ -28,13 +29,22 @@ def analyze(
     outcome: str,
     treatment: str,
     covariates: Iterable[str] = (),
-    cluster: str | None = None,
+    cluster: str | Iterable[str] | None = None,
     longitude: str | None = None,
     latitude: str | None = None,
     x: str | None = None,
     y: str | None = None,
     treated: str | float | None = None,
     categorical: Iterable[str] = (),
+    where: str | None = None,
+    eligible: str | None = None,
+    target: str | None = None,
+    weight: str | None = None,
+    subgroups: Iterable[str] = (),
+    event: str | float | None = None,
+    id: str | None = None,
+    outcome_table: pd.DataFrame | None = None,
+    outcome_key: str | None = None,
     missing: str = "error",
     decimal: str = "auto",
     alpha: float | Iterable[float] | Mapping[str, Any] | None = None,
@@ -42,6 +52,7 @@ def analyze(
     propensity: Choice = "mixed_logit",
     allocation: Choice = "independent_logit",
     f_alpha: Choice = "none",
+    response: Choice = "logit",
     estimator: Choice = "hajek",
     inference: Choice = "jackknife",
     cluster_weights: str = "equal",
@@ -54,7 +65,6 @@ def analyze(
     `{"name": "spatial", "sd": 1.0}`, or an instance. `alpha` is the values, or a mapping of the `alpha`
     options. Raises `StudyError` for bad input; doubts are issued as `StudyWarning` and kept in the results.
     """
-    require(isinstance(frame, pd.DataFrame), f"analyze takes a pandas DataFrame, not a {type(frame).__name__}.")
     if not isinstance(alpha, Mapping):
         alpha = {"values": alpha if alpha is None or np.iterable(alpha) else [alpha]}
     data = {
@@ -68,6 +78,14 @@ def analyze(
         "x": x,
         "y": y,
         "treated": treated,
+        "where": where,
+        "eligible": eligible,
+        "target": target,
+        "weight": weight,
+        "subgroups": [subgroups] if isinstance(subgroups, str) else subgroups,
+        "event": event,
+        "id": id,
+        "outcome_key": outcome_key,
         "missing": missing,
         "decimal": decimal,
     }
@@ -78,6 +96,7 @@ def analyze(
         "propensity": propensity,
         "allocation": allocation,
         "f_alpha": f_alpha,
+        "response": response,
         "estimator": estimator,
         "inference": inference,
         "cluster_weights": cluster_weights,
@@ -86,11 +105,17 @@ def analyze(
     }
     registry = current_registry()
     settings = build_settings(AnalysisSettings, config, registry)
-    intake = take_in(lambda wanted: table_of_frame(frame, wanted, []), settings.data, data_needs(settings))
+    read_outcomes = None if outcome_table is None else _reader(outcome_table)
+    intake = take_in(_reader(frame), settings.data, data_needs(settings), read_outcomes)
     results = analyze_intake(intake, _sha256(intake.units), settings, registry)
     for message in json.loads(results.attrs["warnings"]):
         warnings.warn(message, StudyWarning, stacklevel=2)
     return results
+
+
+def _reader(frame: pd.DataFrame) -> Read:
+    require(isinstance(frame, pd.DataFrame), f"analyze takes a pandas DataFrame, not a {type(frame).__name__}.")
+    return lambda wanted: table_of_frame(frame, wanted, [])
 
 
 def _sha256(units: Units) -> str:
@@ -98,6 +123,7 @@ def _sha256(units: Units) -> str:
     digest = hashlib.sha256()
     tables = (units.covariates, units.coordinates, *units.formulas.values())
     arrays = [units.outcome, units.treatment, units.cluster_labels, *units.columns.values()]
+    arrays += [units.eligible, units.weight, units.observed, *units.subgroups.values()]
     for array in [*arrays, *(table.values for table in tables if table is not None)]:
         if array is not None:
             digest.update((array.astype(str) if array.dtype == object else array).tobytes())

@@ -2,8 +2,9 @@
 
 import difflib
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 
 class StudyError(ValueError):
@@ -30,6 +31,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 def counted(number: int, noun: str) -> str:
     """'1 row', '2 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def rows_named(word: str, numbers: Sequence[int] | Any) -> str:
+    """'line 3', 'rows 3, 7, 8, 9, 11 and 12 more'."""
+    return f"{word}{'s' * (len(numbers) > 1)} {listing(numbers, 5)}"
 
 
 def unknown(what: str, name: object, valid: Iterable[str]) -> StudyError:

@@ -10,6 +10,7 @@ from studyrunner.report.run_figures import (
     indirect_surface,
     mean_outcome,
     mean_weight,
+    subgroups,
 )
 from studyrunner.report.simulation_figures import coverage_by_alpha, estimate_against_truth, variance_calibration
 from studyrunner.report.sweep_figures import curves_by_run, specification_curve
@@ -28,5 +29,6 @@ __all__ = [
     "mean_outcome",
     "mean_weight",
     "specification_curve",
+    "subgroups",
     "variance_calibration",
 ]

@@ -6,9 +6,12 @@ from typing import Any, Literal, TypeVar
 
 from studyrunner import limits
 from studyrunner.errors import require
-from studyrunner.plugin import Allocation, Clustering, Design, Estimator, FAlpha, Inference, Propensity
+from studyrunner.plugin import Allocation, Clustering, Design, Estimator, FAlpha, Inference, Propensity, Response
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import coerce
+
+#: The keys of `data` that name files.
+FILE_KEYS = ("path", "outcome_path")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,12 +25,21 @@ class DataSettings:
     treated: str | None = None
     covariates: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
-    cluster: str | None = None
+    cluster: str | tuple[str, ...] | None = None
     longitude: str | None = None
     latitude: str | None = None
     x: str | None = None
     y: str | None = None
-    missing: Literal["error", "drop"] = "error"
+    where: str | None = None
+    eligible: str | None = None
+    target: str | None = None
+    weight: str | None = None
+    subgroups: tuple[str, ...] = ()
+    event: str | None = None
+    id: str | None = None
+    outcome_path: str | None = None
+    outcome_key: str | None = None
+    missing: Literal["error", "drop", "adjust"] = "error"
     sheet: str | None = None
     decimal: Literal["auto", "point", "comma"] = "auto"
     encoding: str | None = None
@@ -69,6 +81,7 @@ class Settings:
     propensity: Propensity
     allocation: Allocation
     f_alpha: FAlpha
+    response: Response
     estimator: Estimator
     inference: Inference
     alpha: AlphaSettings
@@ -92,6 +105,7 @@ class Method:
 
     propensity: Propensity | None = None
     true_propensity: bool = False
+    response: Response | None = None
     estimator: Estimator | None = None
     inference: Inference | None = None
 
@@ -102,10 +116,25 @@ class Method:
 
 
 @dataclass(frozen=True, kw_only=True)
+class AttritionSettings:
+    """How a simulation loses outcomes: a share `rate` of them, with slopes in the log odds of being lost."""
+
+    rate: float = 0.0
+    own: float = 0.0
+    share: float = 0.0
+    covariates: dict[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        require(0 <= self.rate < 1, "attrition.rate is the share of outcomes lost: at least 0, and under 1.")
+        require(self.rate or not (self.own or self.share or self.covariates), "Set attrition.rate too.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class SimulationSettings(Settings):
     """One simulation study."""
 
     design: Design
+    attrition: AttritionSettings = AttritionSettings()
     replicates: int = 200
     methods: dict[str, Method] | None = None
 
@@ -114,9 +143,12 @@ class SimulationSettings(Settings):
         require(2 <= self.replicates <= limits.REPLICATES, f"replicates must be from 2 to {limits.REPLICATES:,}.")
 
 
+#: The plugin of each kind that a config from before that kind existed gets.
+_LATER_KINDS = {"response": "logit"}
+
 S = TypeVar("S", bound=Settings)
 
 
 def build_settings(cls: type[S], config: Mapping[str, Any], registry: Registry) -> S:
     """Check a plain config. Plugins come from the registry alone: no name in a config is ever imported."""
-    return coerce(cls, config, "", registry.find)
+    return coerce(cls, _LATER_KINDS | dict(config), "", registry.find)

@@ -4,13 +4,13 @@ import functools
 
 import xarray as xr
 
+from studyrunner.analysis.partition import partition
 from studyrunner.analysis.pipeline import run_analysis, single_threaded
 from studyrunner.intake.units import Intake, take_in
 from studyrunner.messages import collect_warnings
-from studyrunner.plugin.columns import Role
-from studyrunner.readers.files import data_sha256, read_table
+from studyrunner.readers.files import data_sha256, outcome_file, read_table
 from studyrunner.registry.names import Registry
-from studyrunner.registry.options import data_needs
+from studyrunner.registry.options import Need, data_needs
 from studyrunner.results.dataset import build_dataset, wants_ratios
 from studyrunner.results.provenance import attributes
 from studyrunner.settings import AnalysisSettings, DataSettings, Settings
@@ -23,15 +23,17 @@ def read_data(settings: Settings) -> tuple[Intake, str]:
 
 
 @functools.lru_cache(maxsize=2)
-def _read_once(data: DataSettings, needs: tuple[tuple[Role, str], ...], sha256: str) -> Intake:
+def _read_once(data: DataSettings, needs: tuple[Need, ...], sha256: str) -> Intake:
     """The jobs of a sweep mostly read the same columns of the same file."""
-    return take_in(functools.partial(read_table, data), data, needs)
+    second = outcome_file(data)
+    read_outcomes = None if second is None else functools.partial(read_table, second)
+    return take_in(functools.partial(read_table, data), data, needs, read_outcomes)
 
 
 def analyze_intake(intake: Intake, sha256: str, settings: AnalysisSettings, registry: Registry) -> xr.Dataset:
     """Run the analysis and label its results."""
     with collect_warnings() as warnings, single_threaded():
-        analysis = run_analysis(intake.units, settings)
+        analysis = run_analysis(partition(intake, settings.clustering, settings.seed), settings)
         ratios = wants_ratios(analysis, settings.ratios)
     attrs = attributes("run", settings, registry, sha256, intake.notes, [*intake.warnings, *warnings])
     return build_dataset(analysis, intake, ratios, attrs)

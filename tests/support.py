@@ -12,6 +12,7 @@ import studyrunner
 from studyrunner.numerics import Clusters
 from studyrunner.plugin import Coordinates, Counterfactual, Covariates, Sample
 from studyrunner.registry.names import current_registry
+from studyrunner.results.tidy import effects_table
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -71,7 +72,7 @@ def assert_matches(found, expected, tolerance=1e-3):
     """Agreement relative to the expected array's largest entry."""
     expected = np.asarray(expected, dtype=float)
     assert np.shape(found) == expected.shape
-    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.nanmax(np.abs(expected)))
 
 
 def assert_finite(results):
@@ -80,3 +81,30 @@ def assert_finite(results):
             assert np.isfinite(values[:2]).all() and not np.isnan(values).any(), name
         else:
             assert values.dtype.kind != "f" or np.isfinite(values).all(), name
+
+
+def assert_finite_or_explained(results):
+    """Every estimate is a number with a standard error, or is NaN throughout and has a reason."""
+    table = effects_table(results)
+    gap = table.estimate.isna()
+    assert (gap == table.not_estimable.notna()).all()
+    assert table[gap][["se", "lower", "upper"]].isna().all(axis=None)
+    assert np.isfinite(table[~gap][["estimate", "se"]]).all(axis=None)
+    assert table[~gap][["lower", "upper"]].notna().all(axis=None)
+    for name in ("direct", "indirect"):
+        assert (results[f"{name}_band"].isnull() == results[name].sel(stat="estimate").isnull()).all()
+
+
+def field_study(n_clusters=60, sizes=(4, 9), seed=0):
+    """`trial` with ineligible units, clusters that have no others, sampling weights and two subgroups."""
+    frame, rng = trial(n_clusters, sizes, seed=seed), np.random.default_rng([seed, 1])
+    frame["poor"] = 1 * ((rng.random(len(frame)) < 0.7) & (frame.g % 15 > 0))
+    frame["A"] *= frame.poor
+    frame["s"], frame["sex"] = rng.uniform(0.5, 2, len(frame)), rng.choice(["F", "M"], len(frame))
+    return frame.assign(Y=frame.Y + frame.A * (frame.sex == "F"))
+
+
+def with_missing(frame, seed=0):
+    """Outcomes lost more often among the untreated and where x1 is high. `rho` is the chance of keeping one."""
+    rho = expit(0.3 + 0.8 * frame.A - 0.5 * frame.x1)
+    return frame.assign(Y=frame.Y.where(np.random.default_rng([seed, 2]).random(len(frame)) < rho), rho=rho)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize, special
 
 import studyrunner
 from support import assert_matches, enumerated, plugin, sample_of, vectors, warnings_of
@@ -150,3 +151,24 @@ def test_most_of_the_papers_effect_remains_for_a_constant_outcome(ozone):
 def test_any_group_can_be_swapped(ozone, change):
     results = ozone(change, "estimator=hajek")
     assert (results.mean_outcome.sel(stat="se") > 0).all()
+
+
+def test_the_mixed_logit_converges_when_most_clusters_have_nobody_treated(shared):
+    """glmer's 25 points give −9.09 and 8.19. That rule is coarse here, so a fine grid checks the accurate fit."""
+    frame = pd.read_stata(shared / "data/deworming_uptake.dta", convert_categoricals=False)
+    frame = frame.dropna(subset=["any98", "sch98v1"])
+    roles = {"outcome": "any99", "treatment": "any98", "cluster": "sch98v1", "missing": "drop", "inference": "sandwich"}
+    coarse, accurate = (
+        studyrunner.analyze(frame, **roles, propensity={"name": "mixed_logit", "quadrature_points": points})
+        for points in (25, None)
+    )
+    assert_matches([coarse.propensity_coefficient[0], coarse.propensity_sd], [-9.09, 8.19], 2e-3)
+    treated, size = frame.groupby("sch98v1").any98.agg(["sum", "size"]).to_numpy(dtype=float).T[..., None]
+    u = np.linspace(-8, 8, 8001)
+
+    def loss(p):
+        linear = p[0] + p[1] * u
+        return -special.logsumexp(treated * linear - size * np.logaddexp(0, linear) - u**2 / 2, axis=1).sum()
+
+    best = optimize.minimize(loss, [-9, 8], method="Nelder-Mead", options={"xatol": 1e-5}).x
+    assert_matches([accurate.propensity_coefficient[0], accurate.propensity_sd], best, 1e-4)

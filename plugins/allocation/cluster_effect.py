@@ -1,9 +1,10 @@
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
 from studyrunner.numerics import expit
-from studyrunner.plugin import AllocationLaw, Array, Sample, register, require
+from studyrunner.plugin import Allocation, AllocationLaw, Array, FittedPropensity, Sample, register, require, warn
 
 from .._random_intercept import log_marginal
 from ._logit_normal import LARGEST_SD, LogitNormalLaw, normal_rule
@@ -12,14 +13,30 @@ from .independent_logit import IndependentLogit
 
 @register("cluster_effect")
 class ClusterEffect(IndependentLogit):
-    """As independent_logit, plus one normal effect on the log odds that the whole cluster shares."""
+    """As independent_logit, plus one normal effect on the log odds that the whole cluster shares.
 
-    sd: float = 1.0
+    `sd=None` takes the sd of the propensity's random intercept.
+    """
+
+    sd: float | None = 1.0
 
     def __post_init__(self) -> None:
-        require(0 <= self.sd <= LARGEST_SD, f"sd must be from 0 to {LARGEST_SD:g}.")
+        require(self.sd is None or 0 <= self.sd <= LARGEST_SD, f"sd must be from 0 to {LARGEST_SD:g}, or null.")
+
+    def with_propensity(self, propensity: FittedPropensity) -> Allocation:
+        if self.sd is not None:
+            return self
+        sd = propensity.summary.sd
+        require(
+            sd <= LARGEST_SD,
+            f"allocation.sd=null takes the propensity's sd, {sd:.3g}, which is over {LARGEST_SD:g}. Give a number.",
+        )
+        if sd == 0:
+            warn("allocation.sd=null takes the propensity's sd, which is 0, so the allocation is independent.")
+        return dataclasses.replace(self, sd=sd)
 
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
+        assert self.sd is not None
         return _ClusterEffectLaw(sample.clusters, predictor, alpha, self.sd)
 
 

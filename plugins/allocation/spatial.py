@@ -54,13 +54,14 @@ class Spatial(ClusterEffect):
         return super().predictor(sample, propensity)
 
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
-        if self.sd < 1e-8:
+        if self.sd is None or self.sd < 1e-8:
             return super().law(sample, predictor, alpha, seed)
         return _SpatialLaw(self, sample, predictor, alpha, seed)
 
 
 class _SpatialLaw(LogitNormalLaw):
     def __init__(self, options: Spatial, sample: Sample, predictor: Array, alpha: Array, seed: int) -> None:
+        assert options.sd is not None
         super().__init__(sample.clusters, predictor, alpha, options.sd)
         self._options, self._seed = options, seed
         points = sample.locations("allocation=spatial").points

@@ -7,7 +7,7 @@ from studyrunner.plugin import Array, Design, Population, Propensity, Sample, re
 class Table(Design):
     """Your own clusters and covariates, treatment from the fitted propensity, and known added effects.
 
-    Y = observed outcome + direct·a + (spillover + interaction·a)·s, with s the share of the others treated.
+    Y = observed outcome + direct·a + (spillover + interaction·a)·s, with s the share of eligible others treated.
     With `resample_clusters`, each replicate also draws its clusters with replacement.
     """
 
@@ -19,7 +19,7 @@ class Table(Design):
 
     def population(self, data: Sample | None, propensity: Propensity, rng: np.random.Generator) -> Population:
         assert data is not None
-        neighbours = data.clusters.expand(np.maximum(data.clusters.sizes - 1, 1))
+        neighbours = np.maximum(data.eligible_others, 1)
 
         def outcome(units: Array, own: Array, others: Array) -> Array:
             share = others / neighbours[units]

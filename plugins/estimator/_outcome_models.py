@@ -5,30 +5,34 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from studyrunner.numerics import Basis, expit
-from studyrunner.plugin import Array, Counterfactual, Covariates, Sample, require, warn
+from studyrunner.numerics import expit
+from studyrunner.plugin import Array, Covariates, Sample, Weights, require, warn
 
+from .._exposure_regression import ExposureDesign
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 
 _MOST_CELLS = 300_000_000
 
 
 class OutcomeModel(ABC):
-    """The coefficients are those of the whitened columns."""
+    """Fitted to the target's observed outcomes. The coefficients are those of the whitened columns."""
 
-    def __init__(self, sample: Sample, covariates: Covariates, counterfactual: Counterfactual) -> None:
-        self.sample, self.counterfactual = sample, counterfactual
-        own, share = sample.treatment, sample.clusters.share_of_others(sample.treatment)
+    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights) -> None:
+        self.sample, self._weights, self.counterfactual = sample, weights, weights.counterfactual
+        own, share = sample.treatment, sample.share_of_others
         require(
             np.ptp(share) > 0,
             "The share of neighbours treated is the same for every unit, so the outcome model cannot estimate "
             "spillover. Check the clusters, or use estimator=hajek.",
         )
         self._exposure = np.column_stack([own, share, own * share])
-        terms = ("own treatment", "share of others treated", "their interaction", *covariates.terms)
-        self.basis = Basis(np.column_stack([self._exposure, covariates.values]), terms, "outcome model")
-        self.matrix = self.basis.matrix
-        self.coefficients = self.fit(np.ones(len(own)))
+        exposure = Covariates(self._exposure, ("own treatment", "share of others treated", "their interaction"))
+        self._fitted = sample.outcome_weight > 0
+        #: Each unit's weight in the fit, (n,).
+        self.weight = sample.outcome_weight / sample.outcome_weight[self._fitted].mean()
+        self.design = ExposureDesign(sample, exposure, covariates, self._fitted, "outcome model")
+        self.matrix = self.design.matrix
+        self.coefficients = self.fit(self.weight)
 
     @abstractmethod
     def fit(self, weight: Array, start: Array | None = None) -> Array:
@@ -40,7 +44,7 @@ class OutcomeModel(ABC):
 
     @abstractmethod
     def information(self, coefficients: Array) -> Array:
-        """Minus the derivative of Xᵀ(Y − fitted), (p, p)."""
+        """Minus the derivative of Xᵀ·weight·(Y − fitted), (p, p)."""
 
     @abstractmethod
     def _average(self, level: Array, slope: float, own: int) -> Array:
@@ -48,22 +52,22 @@ class OutcomeModel(ABC):
 
     def cluster_means(self, coefficients: Array) -> Array:
         """The model's mean outcome under the allocation in each cluster, (N, 3, K)."""
-        effects = self.basis.to_original[1:4] @ coefficients
+        effects = self.design.to_exposure @ coefficients
         base = self.matrix @ coefficients - self._exposure @ effects
         untreated, treated = (self._average(base + a * effects[0], effects[1] + a * effects[2], a) for a in (0, 1))
         marginal = untreated + self.counterfactual.probability * (treated - untreated)
-        return np.stack([self.sample.clusters.mean(values) for values in (untreated, treated, marginal)], axis=1)
+        return np.stack([self._weights.target_means(values) for values in (untreated, treated, marginal)], axis=1)
 
 
 class LinearOutcome(OutcomeModel):
-    def __init__(self, sample: Sample, covariates: Covariates, counterfactual: Counterfactual) -> None:
-        super().__init__(sample, covariates, counterfactual)
-        self._share = counterfactual.neighbour_share()
+    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights) -> None:
+        super().__init__(sample, covariates, weights)
+        self._share = self.counterfactual.neighbour_share()
 
     def fit(self, weight: Array, start: Array | None = None) -> Array:
         # Solved as a correction, so that a coefficient that a resample cannot estimate keeps its value.
         if start is None:
-            start = np.append(self.sample.outcome.mean(), np.zeros(self.matrix.shape[1] - 1))
+            start = np.append(self.sample.counted_outcomes.mean(), np.zeros(self.matrix.shape[1] - 1))
         weighted = self.matrix.T * weight
         residual = self.sample.outcome - self.matrix @ start
         step, _, rank, _ = np.linalg.lstsq(weighted @ self.matrix, weighted @ residual, rcond=1e-12)
@@ -75,7 +79,7 @@ class LinearOutcome(OutcomeModel):
         return self.matrix @ coefficients
 
     def information(self, coefficients: Array) -> Array:
-        return self.matrix.T @ self.matrix
+        return (self.matrix.T * self.weight) @ self.matrix
 
     def _average(self, level: Array, slope: float, own: int) -> Array:
         return level[:, None] + slope * self._share[own]
@@ -89,10 +93,11 @@ class LogisticOutcome(OutcomeModel):
     points, which keeps the error near 1e-6.
     """
 
-    def __init__(self, sample: Sample, covariates: Covariates, counterfactual: Counterfactual) -> None:
-        super().__init__(sample, covariates, counterfactual)
-        slope = np.abs(np.cumsum(self.basis.to_original[2:4] @ self.coefficients)).max()
-        n, width = len(self.matrix), int(min(sample.clusters.sizes.max(), 10 + 2.5 * slope))
+    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights) -> None:
+        super().__init__(sample, covariates, weights)
+        counterfactual = self.counterfactual
+        slope = np.abs(np.cumsum(self.design.to_exposure[1:] @ self.coefficients)).max()
+        n, width = len(self.matrix), int(min(sample.eligible_others.max() + 1, 10 + 2.5 * slope))
         require(
             2 * n * len(counterfactual.alpha) * width <= _MOST_CELLS,
             f"A logistic outcome model for {n:,} units at {len(counterfactual.alpha)} values of alpha is over "
@@ -113,7 +118,7 @@ class LogisticOutcome(OutcomeModel):
         first = np.zeros(self.matrix.shape[1]) if start is None else start
         optimum = fit_logistic(self.matrix, self.sample.outcome, weight, first)
         require(optimum.converged, "The outcome model did not converge. Try estimator.family=linear.")
-        if terms := ", ".join(separating_terms(self.basis, optimum, weight > 0)):
+        if terms := ", ".join(separating_terms(self.design.basis, optimum, weight[self._fitted] > 0)):
             warn(
                 f"In the outcome model, {terms} predicts some outcomes perfectly. Consider estimator.family=linear."
                 if start is None
@@ -127,7 +132,7 @@ class LogisticOutcome(OutcomeModel):
         return expit(self.matrix @ coefficients)
 
     def information(self, coefficients: Array) -> Array:
-        return logistic_information(self.matrix, self.predict(coefficients), np.ones(len(self.matrix)))
+        return logistic_information(self.matrix, self.predict(coefficients), self.weight)
 
     def _average(self, level: Array, slope: float, own: int) -> Array:
         return (self._mass[own] @ expit(level[:, None] + slope * self._nodes)[..., None])[..., 0]

@@ -28,9 +28,10 @@ class DoublyRobust(Estimator):
 
     family: Literal["auto", "linear", "logistic"] = "auto"
     formula: Formula | None = None
+    handles_targets = True
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
-        outcome = sample.outcome
+        outcome = sample.counted_outcomes
         binary = np.all((outcome == 0) | (outcome == 1)) and np.ptp(outcome) > 0
         logistic = self.family == "logistic" or (self.family == "auto" and binary)
         require(
@@ -38,21 +39,23 @@ class DoublyRobust(Estimator):
             "estimator.family=logistic needs an outcome from 0 to 1. Use estimator.family=linear.",
         )
         regression = LogisticOutcome if logistic else LinearOutcome
-        return _DoublyRobustModel(
-            sample, weights, regression(sample, sample.design(self.formula), weights.counterfactual)
-        )
+        return _DoublyRobustModel(sample, weights, regression(sample, sample.design(self.formula), weights))
+
+    def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:
+        assert isinstance(model, _DoublyRobustModel)
+        return _DoublyRobustModel(model.sample, weights, model.regression)
 
 
 class _DoublyRobustModel(EstimatorModel):
     def __init__(self, sample: Sample, weights: Weights, regression: OutcomeModel) -> None:
         super().__init__(sample, weights)
-        self._regression, self._normalised = regression, SelfNormalised(weights)
+        self.regression, self._normalised = regression, SelfNormalised(weights)
         self._coefficients = regression.coefficients
 
     def _parts(self, coefficients: Array) -> tuple[Array, Array]:
         """Each cluster's model mean and weighted residual, both (N, 3, K)."""
-        residual = self.sample.outcome - self._regression.predict(coefficients)
-        return self._regression.cluster_means(coefficients), self.weights.cluster_means(residual)
+        residual = self.sample.outcome - self.regression.predict(coefficients)
+        return self.regression.cluster_means(coefficients), self.weights.cluster_means(residual)
 
     def _at(self, coefficients: Array, counts: Array, ratio: Array) -> Array:
         means, residuals = self._parts(coefficients)
@@ -61,23 +64,26 @@ class _DoublyRobustModel(EstimatorModel):
     def estimate(self, counts: Array, ratio: Array) -> Array:
         coefficients = self._coefficients
         if np.any(counts != 1):
-            coefficients = self._regression.fit(self.sample.clusters.expand(counts), coefficients)
+            coefficients = self.regression.fit(
+                self.regression.weight * self.sample.clusters.expand(counts), coefficients
+            )
         return self._at(coefficients, counts, ratio)
 
     def cluster_estimates(self) -> Array:
         means, residuals = self._parts(self._coefficients)
-        return means + residuals / plain_mean(self.weights, self.weights.totals, np.ones(len(means)))[0]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # where no cluster informs a mean
+            return means + residuals / plain_mean(self.weights, self.weights.totals, np.ones(len(means)))[0]
 
     def linearize(self) -> Linearization:
-        regression, fitted, ones = self._regression, self._coefficients, np.ones(len(self.sample.clusters))
+        regression, fitted, ones = self.regression, self._coefficients, np.ones(len(self.sample.clusters))
         means, residuals = self._parts(fitted)
         mean, share = plain_mean(self.weights, means, ones)
         correction = self._normalised.linearize(residuals)
         # A cluster also acts through the regression's coefficients.
         residual = self.sample.outcome - regression.predict(fitted)
-        scores = self.sample.clusters.sum(regression.matrix * residual[:, None])
+        scores = self.sample.clusters.sum(regression.matrix * (regression.weight * residual)[:, None])
         influence = scores @ np.linalg.pinv(regression.information(fitted), hermitian=True)
-        step = 1e-4 * (residual.std() or 1)
+        step = 1e-4 * (residual[regression.weight > 0].std() or 1)
         slopes = [
             (self._at(fitted + h, ones, ones) - self._at(fitted - h, ones, ones)) / (2 * step)
             for h in step * np.eye(len(fitted))

@@ -7,6 +7,8 @@ from ._weighted_mean import SelfNormalised
 class Hajek(Estimator):
     """Inverse probability weighting with weights scaled to average 1, so effects ignore the outcome's level."""
 
+    handles_targets = True
+
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         return _HajekModel(sample, weights)
 
@@ -14,7 +16,7 @@ class Hajek(Estimator):
 class _HajekModel(EstimatorModel):
     def __init__(self, sample: Sample, weights: Weights) -> None:
         super().__init__(sample, weights)
-        self._level = sample.outcome.mean()  # taken out first, so that a large level costs no precision
+        self._level = sample.counted_outcomes.mean()  # taken out first, so that a large level costs no precision
         self._values = weights.cluster_means(sample.outcome - self._level)
         self._normalised = SelfNormalised(weights)
 

@@ -9,6 +9,8 @@ from ._weighted_mean import plain_mean
 class InverseProbability(Estimator):
     """The paper's inverse probability weighting: unbiased if the propensity is known, but noisy."""
 
+    handles_targets = True
+
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         return _InverseProbabilityModel(sample, weights)
 

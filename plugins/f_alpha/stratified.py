@@ -19,10 +19,7 @@ class Stratified(FAlpha):
     strata: dict[str, FAlpha] | None = None
 
     def policies(self, sample: Sample) -> list[Policy]:
-        labels = sample.columns[self.column].astype(str)
-        stratum = labels[sample.clusters.starts]
-        mixed = np.count_nonzero(sample.clusters.sum(labels != sample.clusters.expand(stratum)))
-        require(not mixed, f"{self.column!r} must be the same throughout a cluster, and varies in {mixed} of them.")
+        stratum = sample.cluster_values(self.column).astype(str)
         levels, chosen = np.unique(stratum).tolist(), self.strata or {}
         for name in chosen.keys() - set(levels):
             raise unknown(f"value of {self.column!r} in f_alpha.strata:", name, levels)

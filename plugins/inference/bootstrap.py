@@ -23,19 +23,20 @@ class Bootstrap(Inference):
         usable = np.count_nonzero(~np.isnan(draws), axis=0)
         causes = "".join(f" {count} {trouble}" for trouble, count in estimation.troubles.most_common(1))
         require(
-            usable.min() >= max(2, size / 2),
-            f"Only {usable.min()} of {size} bootstrap resamples gave an estimate.{causes} "
+            len(draws) >= max(2, size / 2),
+            f"Only {len(draws)} of {size} bootstrap resamples gave an estimate.{causes} "
             "Use fewer covariates, or inference=jackknife.",
         )
         if usable.min() < len(draws):
             warn(
                 f"Up to {len(draws) - usable.min()} of {size} bootstrap resamples held no cluster that informs "
-                "some value of alpha, and are left out there. Keep alpha nearer the observed coverage."
+                "some mean, and are left out there. Keep alpha nearer the observed coverage."
             )
         if usable.min() * (1 - self.level) < 10:
             warn(
                 f"{usable.min()} resamples are too few for percentiles at level {self.level:g}. "
                 "Raise inference.replicates."
             )
-        deviations = np.nan_to_num(draws - np.nanmean(draws, axis=0)) / np.sqrt(usable - 1)
+        centre = np.nansum(draws, axis=0) / np.maximum(usable, 1)
+        deviations = np.nan_to_num(draws - centre) / np.sqrt(np.maximum(usable - 1, 1))
         return Uncertainty(deviations, replicates=draws)

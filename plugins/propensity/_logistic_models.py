@@ -9,6 +9,7 @@ from studyrunner.plugin import Array, Covariates, PropensityModel, PropensitySum
 
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 from .._random_intercept import Derivatives, RandomIntercept, log_marginal
+from ._advice import OFFERED, pure_controls, separation_advice
 
 _LARGEST_SD = 15.0
 
@@ -44,12 +45,23 @@ class LogitModel(PropensityModel):
         return logistic_information(self.matrix, expit(self.matrix @ parameters), weight)
 
     def fit(self) -> Array:
-        ones = np.ones(len(self.matrix))
-        optimum = fit_logistic(self.matrix, self.sample.treatment, ones, np.zeros(self.matrix.shape[1]))
-        if terms := separating_terms(self.basis, optimum, ones > 0):
+        parameters = self.fit_among(np.ones(len(self.sample.clusters)))
+        if doubt := pure_controls(self.sample):
+            warn(doubt)
+        return parameters
+
+    def fit_among(self, counts: Array) -> Array:
+        """The fit, with its checks, to the clusters whose count (N,) is 1 and not 0."""
+        weight = self.sample.clusters.expand(counts)
+        optimum = fit_logistic(self.matrix, self.sample.treatment, weight, np.zeros(self.matrix.shape[1]))
+        if terms := separating_terms(self.basis, optimum, weight > 0):
+            drift = (self.matrix @ optimum.last_step)[weight > 0]
+            advice = separation_advice(
+                self.sample.take(np.flatnonzero(counts)), self.covariates[weight > 0], terms, drift
+            )
             raise StudyError(
                 f"Separation in the propensity model: some units' treatment follows exactly from {', '.join(terms)}, "
-                "so they had no chance of the other. Remove the covariate, or merge rare categories."
+                f"so they had no chance of the other. {advice}"
             )
         return self._converged(optimum)
 
@@ -78,8 +90,11 @@ class LogitModel(PropensityModel):
         return parameters
 
     def summary(self, parameters: Array) -> PropensitySummary:
+        return self.summary_among(parameters, np.ones(len(self.sample.clusters)))
+
+    def summary_among(self, parameters: Array, counts: Array) -> PropensitySummary:
         size, back = self.matrix.shape[1], self.basis.to_original
-        information = self.information(parameters, np.ones(len(self.sample.clusters)))
+        information = self.information(parameters, counts)
         covariance = np.linalg.pinv(information, hermitian=True)[:size, :size]
         errors = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", back, covariance, back)))
         terms = ("Intercept", *self.covariates.terms)
@@ -129,19 +144,19 @@ class MixedLogitModel(LogitModel):
     def information(self, parameters: Array, counts: Array) -> Array:
         return self._accurate(parameters, counts).information
 
-    def fit(self) -> Array:
-        coverage = self.sample.coverage
+    def fit_among(self, counts: Array) -> Array:
+        coverage = self.sample.coverage[counts > 0]
         require(
             np.any((coverage > 0) & (coverage < 1)),
             "No cluster has both treated and untreated units, so the random intercept's sd cannot be estimated "
-            "and spillover cannot be told from the direct effect. Check the clusters; "
-            "if each unit is its own cluster, use propensity=logit.",
+            "and spillover cannot be told from the direct effect. Check the clusters. "
+            f"If each unit is its own cluster, use propensity=logit. {OFFERED}",
         )
-        start, ones = np.append(super().fit(), 0.5), np.ones(len(coverage))
+        start = np.append(super().fit_among(counts), 0.5)
         if self.points != 1:  # the Laplace approximation gets close at a fraction of the cost
-            rough = self._maximize(start, ones, 1, tolerance=1.0)
+            rough = self._maximize(start, counts, 1, tolerance=1.0)
             start = rough.parameters if rough.converged and rough.parameters[-1] < 3 else start
-        self._fitted = parameters = self._converged(self._maximize(start, ones, self.points))
+        self._fitted = parameters = self._converged(self._maximize(start, counts, self.points))
         if parameters[-1] == 0:
             warn(
                 "The random intercept's sd is estimated as 0, so the fit equals propensity=logit "
@@ -169,6 +184,6 @@ class MixedLogitModel(LogitModel):
         require(
             optimum.parameters[-1] < _LARGEST_SD,
             f"The random intercept's sd grows past {_LARGEST_SD:g}: treatment hardly varies within clusters, "
-            "or the covariates separate it there. Check the clusters, or use fewer covariates.",
+            f"or the covariates separate it there. Check the clusters, or use fewer covariates. {OFFERED}",
         )
         return super()._converged(optimum)

@@ -90,15 +90,18 @@ class _ParticipationModel(PropensityModel):
 
     def fit(self) -> Array:
         took_part = self._fitted.sample.treatment
-        outside = np.count_nonzero(self.sample.treatment > took_part)
-        require(not outside, f"{outside} treated units did not take part according to {self._column!r}. Check it.")
+        if (outside := self.sample.treatment > took_part).any():
+            raise StudyError(
+                f"{outside.sum()} treated units did not take part according to {self._column!r}. "
+                f"Check {self.sample.where(outside)}."
+            )
         require(
             not took_part.all(),
             f"Everyone took part according to {self._column!r}, so there is nothing to fit. "
             f"Use propensity=two_stage 'propensity.levels=[{self._probability:g}]'.",
         )
         try:
-            return self._fitted.fit()
+            return self._fitted.fit_among(np.ones(len(self.sample.clusters)))
         except StudyError as error:
             raise StudyError(f"In the model for {self._column!r}, where 'treated' means took part: {error}") from error
 

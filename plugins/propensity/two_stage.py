@@ -21,7 +21,7 @@ class TwoStage(Propensity):
 
     def __post_init__(self) -> None:
         require(all(0 <= level <= 1 for level in self.levels), "levels must be from 0 to 1.")
-        require(any(0 < level < 1 for level in self.levels), "some level must lie strictly between 0 and 1.")
+        require(self.levels and min(self.levels) < 1 and max(self.levels) > 0, "levels must allow both treatments.")
         if (chances := self.probabilities) is not None:
             require(len(chances) == len(self.levels), "probabilities needs one number for each of the levels.")
             require(

@@ -1,4 +1,4 @@
-"""What is estimated: the α grid, the policies, and the columns of α that they need."""
+"""The α grid, the policies, and the columns of α that they need."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,14 +11,16 @@ from studyrunner.errors import listing, require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Policy, Sample
+from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import AlphaSettings, Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Targets:
-    """G values of α and P policies, computed from K columns: the grid, then the policies' nodes.
+class Columns:
+    """T places to report, which are G values of α and P policies, and the K columns that they are computed from.
 
-    A node belongs to one of S strata of clusters. Stratum 0 holds them all, and is usually the only one.
+    The columns are the grid and then the policies' nodes. A node belongs to one of S strata of clusters.
+    Stratum 0 holds them all, and is usually the only one.
     """
 
     grid: Array  # (G,)
@@ -27,55 +29,36 @@ class Targets:
     stratum: Array  # (K,)
     policy_mass: Array  # (K, P), summing to 1 within each stratum that a policy uses
     members: Array  # (N, S) booleans
-    cluster_weight: Array  # (N,)
 
     @property
-    def stratum_mass(self) -> Array:
-        """How much each cluster counts in each stratum, (N, S)."""
-        return self.members * self.cluster_weight[:, None]
+    def stratified(self) -> bool:
+        return self.members.shape[1] > 1
 
     @property
-    def mass(self) -> Array:
-        """How much each cluster counts in each column, (N, K)."""
-        if self.members.shape[1] == 1:
-            return np.broadcast_to(self.cluster_weight[:, None], (len(self.members), len(self.alpha)))
-        return self.stratum_mass[:, self.stratum]
+    def places(self) -> list[str]:
+        """In words, (T,)."""
+        return [f"at alpha = {alpha:.3g}" for alpha in self.grid] + [f"under {name!r}" for name in self.policies]
 
-    @property
-    def stratum_share(self) -> Array:
-        """Each stratum's share of the population, (S,)."""
-        return self.cluster_weight @ self.members / self.cluster_weight.sum()
-
-    @property
-    def node_mass(self) -> Array:
-        """Each column's mass in each policy over the whole population, (K, P)."""
-        return self.policy_mass * self.stratum_share[self.stratum, None]
-
-    def report(self, columns: Array) -> Array:
-        """From values by column (..., K) to values on the grid and then under each policy, (..., G + P)."""
-        size = len(self.grid)
-        if not self.policies:
-            return columns[..., :size]
-        nodes, used = columns[..., size : len(self.alpha)], self.node_mass[size:]
-        mixed = np.nan_to_num(nodes) @ used
-        mixed[np.isnan(nodes) @ (used > 0)] = np.nan  # a gap spoils only the policies that use that node
-        return np.concatenate([columns[..., :size], mixed], axis=-1)
-
-    def take(self, chosen: Array) -> "Targets":
-        """The same targets for some of the clusters."""
-        return dataclasses.replace(self, members=self.members[chosen], cluster_weight=self.cluster_weight[chosen])
+    def take(self, chosen: Array) -> "Columns":
+        """The same columns for some of the clusters."""
+        return dataclasses.replace(self, members=self.members[chosen])
 
 
-def choose_targets(sample: Sample, settings: Settings) -> Targets:
-    """The targets that the settings ask for. Warns where they lie outside the observed coverage."""
-    grid, policies = _grid(sample.coverage, settings.alpha), settings.f_alpha.policies(sample)
-    everyone = np.ones(len(sample.clusters), dtype=bool)
-    check_policies(policies, len(everyone))
+def choose_columns(eligible: EligiblePart, settings: Settings) -> Columns:
+    """The columns that the settings ask for."""
+    sample = eligible.sample
+    grid, policies = _grid(sample, settings.alpha), settings.f_alpha.policies(sample)
+    check_policies(policies, len(sample.clusters))
     names = tuple(dict.fromkeys(policy.name for policy in policies))
+    everyone = np.ones(len(eligible.whole.clusters), dtype=bool)
     strata = {everyone.tobytes(): everyone}
     nodes: dict[tuple[int, float], Array] = {}
     for policy in policies:
-        members = everyone if policy.members is None else np.asarray(policy.members, dtype=bool)
+        members = everyone
+        if policy.members is not None:
+            members = eligible.by_cluster(np.array(policy.members, dtype=bool))
+            # A cluster with nobody eligible fares alike under every α, so it can join any one stratum.
+            members[eligible.whole.eligible_sizes == 0] = policy.members[0]
         strata.setdefault(members.tobytes(), members)
         stratum = list(strata).index(members.tobytes())
         for alpha, mass in zip(policy.alpha, policy.mass, strict=True):
@@ -86,17 +69,14 @@ def choose_targets(sample: Sample, settings: Settings) -> Targets:
         f"The policies have {len(nodes):,} support points, over the limit of {limits.POLICY_POINTS:,}. "
         "Use f_alpha=beta or f_alpha=discrete.",
     )
-    targets = Targets(
+    return Columns(
         grid=grid,
         policies=names,
         alpha=np.concatenate([grid, [alpha for _, alpha in nodes]]),
         stratum=np.array([0] * len(grid) + [stratum for stratum, _ in nodes]),
         policy_mass=np.vstack([np.zeros((len(grid), len(names))), *nodes.values()]),
         members=np.column_stack(list(strata.values())),
-        cluster_weight=1.0 * (sample.clusters.sizes if settings.cluster_weights == "size" else everyone),
     )
-    _warn_of_extrapolation(targets, sample.coverage)
-    return targets
 
 
 def check_policies(policies: Sequence[Policy], n_clusters: int) -> None:
@@ -117,20 +97,27 @@ def check_policies(policies: Sequence[Policy], n_clusters: int) -> None:
         require(np.all(times == 1), f"The policy {name!r} must cover every cluster exactly once.")
 
 
-def _grid(coverage: Array, alpha: AlphaSettings) -> Array:
+def is_all_or_none(sample: Sample) -> bool:
+    """Whether clusters of several units were treated whole or not at all."""
+    return bool(sample.eligible_sizes.max() > 1 and not np.any((sample.coverage > 0) & (sample.coverage < 1)))
+
+
+def _grid(sample: Sample, alpha: AlphaSettings) -> Array:
     """Sorted and without repeats. Rounded, so that `sel(alpha=0.3)` finds what the user thinks of as 0.3."""
     if alpha.values is not None:
         return np.unique(np.round(alpha.values, 12))
-    low, high = np.quantile(coverage, alpha.quantiles)
-    return np.unique(np.round([*np.linspace(low, high, alpha.points), *alpha.include], 12))
+    low, high = np.quantile(sample.coverage, alpha.quantiles)
+    spread = [0, 1] if is_all_or_none(sample) else np.linspace(low, high, alpha.points).tolist()
+    return np.unique(np.round([*spread, *alpha.include], 12)).astype(float)
 
 
-def _warn_of_extrapolation(targets: Targets, coverage: Array) -> None:
-    low, high = coverage.min(), coverage.max()
-    outside = (targets.alpha < low - 1e-9) | (targets.alpha > high + 1e-9)
+def warn_of_extrapolation(columns: Columns, node_mass: Array, coverage: Array) -> None:
+    """Warn where the grid, or the policies with masses (K, P), lie outside the observed coverage."""
+    low, high = np.nanmin(coverage), np.nanmax(coverage)
+    outside = (columns.alpha < low - 1e-9) | (columns.alpha > high + 1e-9)
     observed = f"outside the observed coverage, {low:.3g} to {high:.3g}, so the estimates extrapolate"
-    if (beyond := targets.grid[outside[: len(targets.grid)]]).size:
+    if (beyond := columns.grid[outside[: len(columns.grid)]]).size:
         warn(f"alpha = {listing(beyond.round(3), 4)} lies {observed}. Narrow alpha.values.")
-    for name, mass in zip(targets.policies, outside @ targets.node_mass, strict=True):
+    for name, mass in zip(columns.policies, outside @ node_mass, strict=True):
         if mass > 0.001:
             warn(f"{mass:.1%} of the policy {name!r} lies {observed}. Narrow it in the f_alpha options.")

@@ -1,11 +1,13 @@
 """The estimands as pairs of mean outcomes, and intervals for their differences and ratios."""
 
+import dataclasses
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from studyrunner.analysis.estimates import Estimates
+from studyrunner.analysis.gaps import INDISTINCT
 from studyrunner.numerics import Array
 from studyrunner.numerics.bands import band_critical_value, critical_value
 
@@ -13,7 +15,7 @@ STATS = ("estimate", "se", "lower", "upper")
 
 
 class Estimand(NamedTuple):
-    """mean[plus] − mean[minus], or mean[plus] alone, with positions in the flattened (3, T) means."""
+    """mean[plus] − mean[minus], or mean[plus] alone, with positions in the flattened (B, 3, T) means."""
 
     dims: tuple[str, ...]
     plus: Array
@@ -21,19 +23,35 @@ class Estimand(NamedTuple):
     long_name: str
 
     def of(self, mean: Array) -> Array:
-        """The estimand's values for means (3, T)."""
+        """The estimand's values for means (B, 3, T)."""
         flat = mean.ravel()
         return flat[self.plus] if self.minus is None else flat[self.plus] - flat[self.minus]
 
 
-def estimands(n_alpha: int, n_policies: int) -> dict[str, Estimand]:
+def estimands(n_alpha: int, n_policies: int, n_subgroups: int = 0) -> dict[str, Estimand]:
     """Every estimand by its name in the results."""
     positions = np.arange(3 * (n_alpha + n_policies)).reshape(3, -1)
     found = _estimands(positions[:, :n_alpha], "alpha", "")
     if n_policies:
         under = _estimands(positions[:, n_alpha:], "policy", " under a policy")
         found |= {"policy_" + name.removeprefix("mean_"): estimand for name, estimand in under.items()}
+    if n_subgroups:
+        offsets = positions.size * np.arange(1, n_subgroups + 1)
+        for name, (dims, plus, minus, long_name) in list(found.items()):
+            plus, minus = np.add.outer(offsets, plus), None if minus is None else np.add.outer(offsets, minus)
+            found[f"subgroup_{name}"] = Estimand(("subgroup", *dims), plus, minus, f"{long_name} in a subgroup")
     return found
+
+
+def why_not_estimable(estimates: Estimates, estimand: Estimand) -> Array:
+    """The reason for each of the estimand's values, or ""."""
+    reasons, sides = np.full(estimand.plus.shape, "", dtype=object), (estimand.minus, estimand.plus)
+    if estimates.indistinct is not None and estimand.minus is not None:
+        reasons[estimates.indistinct[sides]] = INDISTINCT
+    if estimates.reasons is not None:
+        for own in (estimates.reasons[side] for side in sides if side is not None):
+            reasons = np.where(own == "", reasons, own)
+    return reasons
 
 
 def _estimands(at: Array, dim: str, suffix: str) -> dict[str, Estimand]:
@@ -54,8 +72,10 @@ def summarise(estimates: Estimates, value: Array, variance: Array, draws: Array 
     se = np.sqrt(np.maximum(variance, 0))
     if draws is None:
         margin = se * critical_value(estimates.level, estimates.degrees_of_freedom)
-        return np.stack([value, se, value - margin, value + margin])
-    return np.stack([value, se, *_percentiles(draws, estimates.level)])
+        bounds = np.stack([value - margin, value + margin])
+    else:
+        bounds = _percentiles(draws, estimates.level)
+    return np.where(np.isnan(value), np.nan, np.stack([value, se, *bounds]))
 
 
 def _percentiles(draws: Array, level: float) -> Array:
@@ -86,26 +106,28 @@ def intervals(estimates: Estimates, estimand: Estimand) -> Array:
     if estimates.replicates is not None:
         flat = estimates.replicates.reshape(len(estimates.replicates), -1).T
         draws = flat[plus] if minus is None else flat[plus] - flat[minus]
-    return summarise(estimates, estimand.of(estimates.mean), variance, draws)
+    value = estimand.of(estimates.mean)
+    if estimates.indistinct is not None and minus is not None:
+        value = np.where(estimates.indistinct[plus, minus], np.nan, value)
+    return summarise(estimates, value, variance, draws)
 
 
 def without_noise(estimates: Estimates, means: Array) -> Array:
     """Means with 0 in place of those that are negative, or are zero but for rounding."""
-    return np.where(means <= 1e-9 * np.abs(estimates.mean).max(), 0, means)
+    return np.where(means <= 1e-9 * np.nanmax(np.abs(estimates.mean)), 0, means)
 
 
 def ratio_intervals(estimates: Estimates, estimand: Estimand) -> Array:
-    """mean[plus] / mean[minus], (4, ...), with the interval formed on the log scale. The means must be positive.
+    """mean[plus] / mean[minus], (4, ...), with the interval formed on the log scale. NaN unless both are positive.
 
     A resample without events gives 0 or ∞, which may become a bound, or 0 / 0, which is left out.
     """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        mean, draws = estimates.mean.ravel(), estimates.replicates
-        logs = Estimates(
-            mean=np.log(estimates.mean),
+        mean, draws = without_noise(estimates, estimates.mean), estimates.replicates
+        logs = dataclasses.replace(
+            estimates,
+            mean=np.log(np.where(mean > 0, mean, np.nan)),
             covariance=estimates.covariance / np.outer(mean, mean),
-            level=estimates.level,
-            degrees_of_freedom=estimates.degrees_of_freedom,
             replicates=None if draws is None else np.log(without_noise(estimates, draws)),
         )
         value, se, lower, upper = intervals(logs, estimand)
@@ -121,9 +143,10 @@ def band(estimates: Estimates, estimand: Estimand, pointwise: Array) -> Array:
     """Lower and upper bounds, (2, ...), that hold at once along an effect's last axis."""
     plus, minus, (value, se, lower, upper) = estimand.plus, estimand.minus, pointwise
     assert minus is not None
-    # The indirect effect from an α to itself is exactly 0. Standing in its neighbour lets the path skip it.
-    steps = np.arange(plus.shape[-1])
-    path = np.clip(np.where(plus == minus, np.where(steps > 0, steps - 1, 1), steps), 0, len(steps) - 1)
+    # The path skips gaps, and the effect from an α to itself, which is exactly 0, by standing still there.
+    varies = (plus != minus) & ~np.isnan(value)
+    path = np.where(varies, np.arange(plus.shape[-1]), varies.argmax(axis=-1, keepdims=True))
+    path = np.maximum.accumulate(path, axis=-1)
     plus, minus, spread = (np.take_along_axis(values, path, axis=-1) for values in (plus, minus, se))
     product = _product(estimates.covariance, (plus[..., :-1], minus[..., :-1]), (plus[..., 1:], minus[..., 1:]))
     scale = spread[..., :-1] * spread[..., 1:]

@@ -1,106 +1,118 @@
-"""Running an estimator and an inference method, and carrying their results over to the reported targets."""
+"""Running an inference method over every target's estimator, and carrying the results to the reported places."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from studyrunner.analysis.columns import Targets
-from studyrunner.errors import require
+from studyrunner.analysis.fitting import TargetFit
+from studyrunner.analysis.gaps import UNRESAMPLED, Gaps, describe_gaps, find_gaps
+from studyrunner.analysis.joint import JointModel, TargetMeans
+from studyrunner.errors import StudyError, require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import Estimation, EstimatorModel, FittedPropensity, Inference, Linearization
+from studyrunner.plugin import Estimation, FittedPropensity, Inference
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Mean outcomes (untreated, treated, marginal) at T targets, and their joint sampling error."""
+    """Mean outcomes (untreated, treated, marginal) of B targets at T places, and their joint sampling error.
 
-    mean: Array  # (3, T)
-    covariance: Array  # (3·T, 3·T), in the order of mean.ravel()
+    M = B·3·T counts them in the order of `mean.ravel()`. One that is not estimable is NaN throughout.
+    """
+
+    mean: Array  # (B, 3, T)
+    covariance: Array  # (M, M)
     level: float
     degrees_of_freedom: float
-    replicates: Array | None = None  # (B, 3, T), if intervals are their percentiles
+    replicates: Array | None = None  # (R, B, 3, T), if intervals are their percentiles
+    reasons: Array | None = None  # (M,) text: why a mean is not estimable, if any is not
+    indistinct: Array | None = None  # (M, M) booleans: pairs whose difference is not estimable, if there are any
     resamples: int = 0
     failed_resamples: int = 0
 
 
-class _WithStratumShares(EstimatorModel):
-    """Appends each stratum's share π of the population as S more columns, since it too is estimated.
-
-    A policy needs the product πμ. A resample's change in μ is scaled by π* / π here, which makes
-    π·Δμ + μ·Δπ the product's exact change, also when the resample misses the stratum.
-    """
-
-    def __init__(self, model: EstimatorModel, targets: Targets) -> None:
-        super().__init__(model.sample, model.weights)
-        self._model, self._targets = model, targets
-        self._whole = model.estimate(*np.ones((2, len(model.sample.clusters))))
-
-    def estimate(self, counts: Array, ratio: Array) -> Array:
-        mass = counts @ self._targets.stratum_mass
-        growth = (mass / mass[0] / self._targets.stratum_share)[self._targets.stratum]
-        change = np.where(growth > 0, growth * (self._model.estimate(counts, ratio) - self._whole), 0)
-        return np.hstack([self._whole + change, np.tile(mass / mass[0], (3, 1))])
-
-    def linearize(self) -> Linearization:
-        targets, own = self._targets, self._model.linearize()
-        weight = (targets.cluster_weight / targets.cluster_weight.sum())[:, None]
-        shares = (weight * (targets.members - targets.stratum_share), 0 * weight, weight)
-        growth = ((1 - weight * targets.members / targets.stratum_share) / (1 - weight))[:, None, targets.stratum]
-        scaled = 1 - (1 - own.leverage) / np.maximum(growth, 1e-12)
-        own = own._replace(leverage=np.where(own.leverage > 0.5, own.leverage, scaled))
-        shape, more = self.weights.totals.shape, (len(weight), 3, targets.members.shape[1])
-        return Linearization(
-            *(
-                np.concatenate([np.broadcast_to(part, shape), np.broadcast_to(extra[:, None], more)], axis=2)
-                for part, extra in zip(own, shares, strict=True)
-            )
-        )
-
-
 def estimate(
-    propensity: FittedPropensity,
-    model: EstimatorModel,
-    inference: Inference,
-    targets: Targets,
-    rng: np.random.Generator,
+    propensity: FittedPropensity, fits: list[TargetFit], inference: Inference, rng: np.random.Generator
 ) -> Estimates:
     """Estimates on the grid and under the policies."""
-    stratified, size = targets.members.shape[1] > 1, len(targets.alpha)
-    estimation = Estimation(propensity, _WithStratumShares(model, targets) if stratified else model)
-    point = estimation.estimate
-    require(np.isfinite(point).all(), "The estimator returned values that are not finite. Try estimator=hajek.")
+    ones, columns = np.ones(len(propensity.log_propensity)), fits[0].target.columns
+    points = [fit.model.estimate(ones, ones) if fit.model else np.full((3, len(columns.alpha)), np.nan) for fit in fits]
+    gaps = [find_gaps(fit, point) for fit, point in zip(fits, points, strict=True)]
+    live = [b for b, found in enumerate(gaps) if (found.reason == "").any()]
+    _require_some(gaps)
+    parts = [TargetMeans(fits[b], points[b], _unused(fits[b], points[b], gaps[b])) for b in live]
+    joint = JointModel(fits[live[0]].target.sample, fits[live[0]].weights, parts)
+    estimation = Estimation(propensity, joint)
     uncertainty = inference.uncertainty(estimation, rng)
     for trouble, count in estimation.troubles.most_common(5):
         warn(f"{count} of {estimation.resamples} resamples {trouble.rstrip('.')}.")
 
-    def carried(changes: Array) -> Array:
-        reported = targets.report(changes)
-        if stratified:
-            by_share = changes[..., size:][..., targets.stratum] * point[:, :size]
-            reported[..., len(targets.grid) :] += by_share @ targets.policy_mass
+    mean = np.stack([fit.target.report(point) for fit, point in zip(fits, points, strict=True)])
+
+    def for_all_targets(changes: Array) -> Array:
+        if len(live) == len(fits):
+            return joint.reported(changes)
+        reported = np.zeros((len(changes), *mean.shape))
+        reported[:, live] = joint.reported(changes)
         return reported
 
-    mean = targets.report(point)
-    deviations = carried(uncertainty.deviations).reshape(-1, mean.size)
-    with np.errstate(over="ignore", invalid="ignore"):
-        covariance = deviations.T @ deviations
-    require(
-        np.isfinite(covariance).all(),
-        "The variance is not finite: a few clusters have enormous weights. Try estimator=hajek, or fewer covariates.",
-    )
-    replicates = None if uncertainty.replicates is None else mean + carried(uncertainty.replicates - point)
-    require(
-        replicates is None or np.isnan(replicates).any(axis=(1, 2)).mean() <= 0.5,
-        "Over half of the resamples lack an estimate at some value of alpha. "
-        "Keep alpha and the policies nearer the observed coverage, or use inference=jackknife.",
-    )
+    replicates = None
+    if uncertainty.replicates is not None:
+        replicates = mean + for_all_targets(uncertainty.replicates - estimation.estimate)
+        for found, lacking in zip(gaps, np.isnan(replicates).mean(axis=0) > 0.5, strict=True):
+            found.reason[lacking & (found.reason == "")] = UNRESAMPLED
+        _require_some(gaps)
+    reasons = np.stack([found.reason for found in gaps])
+    lost = reasons != ""
+    mean[lost] = np.nan
+    if replicates is not None:
+        replicates[:, lost] = np.nan
+    for phrase in describe_gaps(fits, gaps):
+        warn(f"Not estimable: {phrase}.")
     return Estimates(
         mean=mean,
-        covariance=covariance,
+        covariance=_covariance(for_all_targets(uncertainty.deviations).reshape(-1, mean.size), lost.ravel()),
         level=inference.level,
         degrees_of_freedom=float(uncertainty.degrees_of_freedom),
         replicates=replicates,
+        reasons=reasons.ravel() if lost.any() else None,
+        indistinct=_block_diagonal(np.concatenate([found.indistinct for found in gaps])),
         resamples=estimation.resamples,
         failed_resamples=estimation.failures,
     )
+
+
+def _require_some(gaps: list[Gaps]) -> None:
+    if all((found.reason != "").all() for found in gaps):
+        raise StudyError(
+            f"Nothing is estimable, because {'; '.join(dict.fromkeys(gaps[0].reason.ravel()))}. "
+            "Choose alpha.values within the observed coverage, and keep the allocation's slopes moderate."
+        )
+
+
+def _unused(fit: TargetFit, point: Array, gaps: Gaps) -> Array:
+    """The means by column, (3, K), that enter no estimable place."""
+    size, estimable = len(fit.target.columns.grid), gaps.reason == ""
+    used = estimable[:, size:] @ (fit.target.node_mass > 0).T
+    used[:, :size] = estimable[:, :size]
+    return ~used | ~np.isfinite(point)
+
+
+def _covariance(deviations: Array, lost: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        covariance = deviations.T @ deviations
+    either = lost[:, None] | lost
+    require(
+        np.isfinite(covariance[~either]).all(),
+        "The variance is not finite: a few clusters have enormous weights. Try estimator=hajek, or fewer covariates.",
+    )
+    covariance[either] = np.nan
+    return covariance
+
+
+def _block_diagonal(blocks: Array) -> Array | None:
+    """Booleans (3·B, T, T) as (M, M), or None if all are false."""
+    if not blocks.any():
+        return None
+    size = blocks.shape[0] * blocks.shape[1]
+    return (np.eye(len(blocks), dtype=bool)[:, None, :, None] & blocks[:, :, None]).reshape(size, size)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from studyrunner.errors import counted, require
+from studyrunner.intake.units import Intake
 from studyrunner.numerics import Array, Clusters
-from studyrunner.plugin import Clustering, Sample, Units
+from studyrunner.plugin import Clustering, Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,15 +17,15 @@ class Partition:
     of_unit: Array  # (n,) positions in `labels`, in the table's row order
 
 
-def partition(units: Units, clustering: Clustering, seed: int) -> Partition:
+def partition(intake: Intake, clustering: Clustering, seed: int) -> Partition:
     """The clustered sample."""
-    given = np.asarray(clustering.labels(units, np.random.default_rng(seed)))
-    require(given.shape == units.outcome.shape, "The clustering must return one label for each unit.")
+    given = np.asarray(clustering.labels(intake.units, np.random.default_rng(seed)))
+    require(given.shape == intake.units.outcome.shape, "The clustering must return one label for each unit.")
     labels, of_unit = np.unique(given if given.dtype.kind in "iu" else given.astype(str), return_inverse=True)
     require(
         len(labels) >= 3,
         f"The data form {counted(len(labels), 'cluster')}. Clusters are the independent observations, so an "
         "analysis needs at least 3 and is better with dozens. Check data.cluster or clustering.n_clusters.",
     )
-    sample = units.arranged(np.argsort(of_unit, kind="stable"), Clusters(np.bincount(of_unit)))
+    sample = intake.clustered(of_unit).arranged(np.argsort(of_unit, kind="stable"), Clusters(np.bincount(of_unit)))
     return Partition(sample, labels, of_unit)

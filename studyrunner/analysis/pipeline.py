@@ -1,5 +1,6 @@
-"""One analysis, from checked units to estimates and diagnostics."""
+"""One analysis, from clustered units to estimates and diagnostics."""
 
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,14 +9,20 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from studyrunner.analysis.columns import Targets, choose_targets
+from studyrunner.analysis.columns import Columns, choose_columns, warn_of_extrapolation
 from studyrunner.analysis.diagnostics import Diagnostics, diagnose
 from studyrunner.analysis.estimates import Estimates, estimate
-from studyrunner.analysis.partition import Partition, partition
+from studyrunner.analysis.fitting import fit_targets
+from studyrunner.analysis.partition import Partition
+from studyrunner.analysis.targets import Target, choose_targets
+from studyrunner.intake.conditions import as_code
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import Counterfactual, FittedPropensity, PropensitySummary, Units, Weights
+from studyrunner.plugin import Counterfactual, FittedPropensity, PropensitySummary, Weights
+from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import Settings
+
+_MANY_ALONE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +30,8 @@ class Analysis:
     """Everything that the results hold, as arrays."""
 
     partition: Partition
-    targets: Targets
+    columns: Columns
+    targets: list[Target]  # the main one, then the subgroups
     propensity: PropensitySummary
     log_propensity: Array  # (N,)
     estimates: Estimates
@@ -44,28 +52,49 @@ def single_threaded() -> Iterator[None]:
         yield
 
 
-def run_analysis(units: Units, settings: Settings) -> Analysis:
-    """Clusters → propensity and allocation → weights → estimates → covariance."""
-    clustered = partition(units, settings.clustering, settings.seed)
+def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
+    """Targets → propensity and allocation → weights → estimates → covariance."""
     sample = clustered.sample
-    if sample.clusters.sizes.max() == 1:
-        warn("Every cluster is a single unit, so there is no spillover to estimate. Check the clustering.")
-    if np.ptp(sample.outcome) == 0:
-        warn("The outcome is the same for every unit. Check data.outcome.")
-    targets = choose_targets(sample, settings)
-    propensity = FittedPropensity(settings.propensity.model(sample))
-    predictor = settings.allocation.predictor(sample, propensity)
-    counterfactual = Counterfactual(settings.allocation, sample, predictor, targets.alpha, settings.seed)
-    weights = Weights(sample, counterfactual, propensity.log_propensity, targets.mass)
-    model = settings.estimator.model(sample, weights)
-    diagnostics = diagnose(model, settings.estimator, targets)
+    eligible = EligiblePart(sample)
+    columns = choose_columns(eligible, settings)
+    targets = choose_targets(sample, columns, settings.cluster_weights == "size")
+    _warn_of_the_sample(targets[0], settings)
+    warn_of_extrapolation(columns, targets[0].node_mass, sample.coverage)
+    propensity = FittedPropensity(eligible.propensity_model(settings.propensity))
+    allocation = settings.allocation.with_propensity(propensity)
+    predictor = allocation.predictor(eligible.sample, propensity)
+    counterfactual = Counterfactual(allocation, sample, predictor, columns.alpha, settings.seed)
+    weights = Weights(sample, counterfactual, propensity.log_propensity, targets[0].column_mass)
+    fits = fit_targets(targets, weights, settings.estimator, settings.response)
+    estimates = estimate(propensity, fits, settings.inference, np.random.default_rng(settings.seed))
+    by_cluster = fits[0].model.cluster_estimates() if fits[0].model else weights.totals
+    absent = (fits[0].target.mass == 0)[:, None, None] | np.isnan(estimates.mean[0, :2, : len(columns.grid)])
     return Analysis(
         partition=clustered,
-        targets=targets,
+        columns=columns,
+        targets=[fit.target for fit in fits],
         propensity=propensity.summary,
         log_propensity=propensity.log_propensity,
-        estimates=estimate(propensity, model, settings.inference, targets, np.random.default_rng(settings.seed)),
-        cluster_outcome=model.cluster_estimates()[:, :2, : len(targets.grid)].copy(),
+        estimates=estimates,
+        cluster_outcome=np.where(absent, np.nan, by_cluster[:, :2, : len(columns.grid)]),
         allocation_error=weights.error.max(axis=1),
-        diagnostics=diagnostics,
+        diagnostics=diagnose(fits, settings.estimator, estimates),
     )
+
+
+def _warn_of_the_sample(main: Target, settings: Settings) -> None:
+    sample = main.sample
+    if main.mass.any() and sample.counted_outcomes.size and np.ptp(sample.counted_outcomes) == 0:
+        warn("The outcome is the same for every unit. Check data.outcome.")
+    alone = main.within(sample.eligible_sizes == 1).mass
+    if sample.clusters.sizes.max() == 1:
+        warn("Every cluster is a single unit, so there is no spillover to estimate. Check the clustering.")
+    elif _MANY_ALONE * main.mass.sum() < alone.sum() < main.mass.sum():
+        data = settings.data
+        others = "cluster_size() > 1" if sample.eligible is None else f"others_mean({as_code(data.eligible)}) > 0"
+        condition = others if data.target is None else f"({as_code(data.target)}) and {others}"
+        warn(
+            f"{np.count_nonzero(alone):,} clusters, or {alone.sum() / main.mass.sum():.0%} of the population, are "
+            f"singletons with no neighbour who can be treated. They dilute the spillover toward 0. For the effect "
+            f"among the others, set {shlex.quote(f'data.target={condition}')}."
+        )

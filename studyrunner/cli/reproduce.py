@@ -5,7 +5,8 @@ import math
 import tempfile
 from pathlib import Path
 
-from studyrunner.cli.terminal import progress_shown
+from studyrunner.cli.terminal import print_results, progress_shown
+from studyrunner.config.overrides import PATH_KEYS
 from studyrunner.errors import listing, require, unknown
 from studyrunner.registry.names import current_registry
 from studyrunner.results.storage import load
@@ -17,15 +18,21 @@ from studyrunner.runner.reproduce import TOLERANCE, changed_inputs, compare, pla
 def main(options: argparse.Namespace) -> int:
     folder, paths = Path(options.folder).resolve(), {}
     for key, _, value in (change.partition("=") for change in options.changes):
-        if key not in ("data.path", "output"):
-            raise unknown("key for reproduce", key, ("data.path", "output"))
+        if key not in PATH_KEYS:
+            raise unknown("key for reproduce", key, PATH_KEYS)
         paths[key] = Path(value.strip("'\"")).expanduser().resolve()
     original, (stored, relative) = load(folder), read_record(folder)
     with tempfile.TemporaryDirectory() as scratch:
-        output = paths.get("output", Path(scratch))
+        output = paths.pop("output", Path(scratch))
         require(not output.is_relative_to(folder), "output must be outside the folder being reproduced.")
-        plan = plan_again(stored, relative, paths.get("data.path"), output, current_registry())
-        if files := dict.fromkeys(job.inputs.config["data"]["path"] for job in plan.jobs if job.inputs.data_sha256):
+        plan = plan_again(
+            stored,
+            relative,
+            {key.removeprefix("data."): path for key, path in paths.items()},
+            output,
+            current_registry(),
+        )
+        if files := dict.fromkeys(path for job in plan.jobs for path in job.inputs.files.values()):
             print(f"Reading {listing(files)}")
         for part, changes in changed_inputs(stored, plan).items():
             print(f"{part.capitalize()}: {'differ: ' + listing(changes) if changes else 'the same'}", flush=True)
@@ -33,7 +40,8 @@ def main(options: argparse.Namespace) -> int:
             len(missing_jobs(plan)) == len(plan.jobs), f"{output} already holds these results. Choose a new folder."
         )
         with progress_shown():
-            comparisons = list(compare(original, execute(plan, plan.jobs)))
+            again = execute(plan, plan.jobs)
+    comparisons = list(compare(original, again))
     for item in comparisons:
         if item.difference > TOLERANCE or item.where == "failed both times":
             size = f" differs by {item.difference:.2g} of its largest entry" * (0 < item.difference < math.inf)
@@ -41,6 +49,10 @@ def main(options: argparse.Namespace) -> int:
     largest = max(item.difference for item in comparisons)
     if largest > TOLERANCE:
         print("The numbers DIFFER.")
+        if reasons := dict.fromkeys(reason for item in comparisons for reason in item.reasons):
+            kept = f"are in {output}" if output.exists() else "follow; add output=DIR to keep them"
+            print(*reasons, f"The corrected results {kept}.", "", sep="\n")
+            print_results(again)
     else:
         print(f"The numbers agree{f', to a relative {largest:.1g}' if largest else ' exactly'}.")
     return int(largest > TOLERANCE)

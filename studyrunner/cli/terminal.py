@@ -14,9 +14,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from studyrunner.errors import counted
 from studyrunner.messages import track_progress
 from studyrunner.report import sensitivity
-from studyrunner.report.headline import level_text, main_rows, stored
+from studyrunner.report.headline import stored
 from studyrunner.report.methods import method_names
 from studyrunner.report.simulation_table import coverage_table
+from studyrunner.report.tables import TextTable, main_table, subgroup_table
 
 _MOST_RUNS = 30
 
@@ -26,7 +27,9 @@ def tell(prefix: str, message: str) -> None:
     print(f"{prefix}: {message}", file=sys.stderr)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1, notes: Sequence[str] = ()
+) -> None:
     """Aligned columns, text to the left and numbers to the right. Nothing is wrapped or cut short."""
     lines = [header, *rows]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
@@ -37,7 +40,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_colum
             cell + gap if k < text_columns else gap + cell for k, (cell, gap) in enumerate(zip(line, gaps, strict=True))
         )
         print("  ".join(cells).rstrip())
-    print()
+    print(*notes, "", sep="\n")
 
 
 @contextmanager
@@ -85,13 +88,20 @@ def print_results(results: xr.Dataset) -> None:
         print(
             f"α, the mean probability of treatment: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]"
         )
-        rows = [[row.effect, row.where, *row.cells()] for row in main_rows(results)]
-        print_table(["Effect", "At", "Estimate", f"{level_text(results)} interval"], rows, 2)
+        for table in filter(None, (main_table(results), subgroup_table(results))):
+            print_table(*table)
     else:
         print(f"Coverage (%) in {results.sizes['replicate']} replicates, as a range over α:")
         print_table(*coverage_table(results))
     for message in stored(results, "warnings"):
         tell("Warning", message)
+
+
+def _cut_short(table: TextTable) -> TextTable:
+    if len(table.rows) <= _MOST_RUNS:
+        return table
+    more = [f"and {len(table.rows) - _MOST_RUNS} more", *[""] * (len(table.header) - 1)]
+    return table._replace(rows=[*table.rows[:_MOST_RUNS], more])
 
 
 def _print_sweep(sweep: xr.Dataset) -> None:
@@ -101,9 +111,8 @@ def _print_sweep(sweep: xr.Dataset) -> None:
         print(note)
     if found:
         print(f"Headline effect: {sensitivity.headline_name(found)}")
-        rows = [[item.label, *item.headline.cells(), str(len(stored(item.results, "warnings")))] for item in found]
-        more = [[f"and {len(rows) - _MOST_RUNS} more", "", "", ""]] * (len(rows) > _MOST_RUNS)
-        print_table(["Run", "Estimate", "Interval", "Warnings"], rows[:_MOST_RUNS] + more)
+        for table in filter(None, (sensitivity.run_table(found, direct=False), sensitivity.subgroup_table(found))):
+            print_table(*_cut_short(table))
         print(*sensitivity.statement(found), "", sep="\n")
     else:
         for number, run in runs.items():

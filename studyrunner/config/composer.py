@@ -23,7 +23,7 @@ from studyrunner.config.schema import annotations_of, register_schemas
 from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
-from studyrunner.registry.options import is_text, is_text_list
+from studyrunner.registry.options import is_text, is_text_list, is_text_or_list
 
 
 class Composer:
@@ -94,7 +94,9 @@ class Composer:
             if key == "hydra" or (isinstance(raw, str) and raw == MISSING):
                 continue
             annotations = [] if key in PATH_KEYS else annotations_of(key, self.registry)
-            literal = any(is_text(annotation) or is_text_list(annotation) for annotation in annotations)
+            literal = any(
+                test(annotation) for annotation in annotations for test in (is_text, is_text_list, is_text_or_list)
+            )
             if not prefix and isinstance(raw, DictConfig) and key not in ("scenarios", "methods"):
                 plain[str(name)] = self._plain(raw, f"{key}.")
             elif isinstance(raw, DictConfig) or literal:  # mappings can hold column names and formulas

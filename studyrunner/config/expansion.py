@@ -17,13 +17,13 @@ from omegaconf import DictConfig, OmegaConf
 from studyrunner import limits
 from studyrunner.config.composer import Composer
 from studyrunner.config.overrides import parse, respell, scenario_overrides, unquoted
-from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan, digest
+from studyrunner.config.plan import COMMANDS, Hashes, Inputs, Job, Plan, digest
 from studyrunner.config.schema import RunnerSettings
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.options import coerce, to_plain
-from studyrunner.settings import Settings, build_settings
+from studyrunner.settings import FILE_KEYS, Settings, build_settings
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Planner:
     def __init__(self, command: str, composer: Composer, arguments: Sequence[str], multirun: bool) -> None:
         self._command, self._composer, self._registry = command, composer, composer.registry
         self._bare: dict[tuple[str, ...], DictConfig] = {}
-        self._hashes: dict[str | None, str] = {}
+        self._hashes: Hashes = {}
         self._refused: dict[str, StudyError] = {}
         self._accepted: set[str] = set()
         axes = self._axes(arguments, multirun, typed=True)
@@ -212,10 +212,10 @@ class Planner:
 
     def _resolve_paths(self, data: dict[str, Any], changes: list[_Change], study: str | None) -> None:
         """A path that was typed starts from the working directory, and one in a study file from that file's home."""
-        if data["path"] and data["path"] != DEMO_PATH:
-            typed = any(change.typed and change.key in ("data", "data.path") for change in changes)
+        for key in (key for key in FILE_KEYS if data[key] and data[key] != DEMO_PATH):
+            typed = any(change.typed and change.key in ("data", f"data.{key}") for change in changes)
             home = Path.cwd() if typed else self._composer.home(study)
-            data["path"] = str((home / Path(data["path"]).expanduser()).resolve())
+            data[key] = str((home / Path(data[key]).expanduser()).resolve())
 
     def _output(self, given: str | None, study: str | None, jobs: list[Job], sweep: bool) -> Path:
         """By default the folder is named after the jobs, so the same command resumes and another never collides."""

@@ -77,7 +77,7 @@ def _bad_key(cause: OmegaConfBaseException, registry: Registry, in_file: bool) -
     if owner != "config":
         advice = " To swap plugins freely, keep a study's plugin options in a preset." * (in_file and "=" in owner)
         return f"{unknown(f'option of {owner}:', key, set(fields) - {'name'})}{advice}"
-    if key in ("design", "replicates", "methods") and in_file:
+    if key in ("design", "replicates", "methods", "attrition") and in_file:
         return _SIMULATION
     section, dot, option = key.partition(".")
     if dot:

@@ -10,14 +10,17 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-from studyrunner.config.schema import annotations_of
+from studyrunner.config.schema import SECTIONS, annotations_of
 from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
-from studyrunner.registry.options import is_text, is_text_list
+from studyrunner.registry.options import is_text, is_text_list, is_text_or_list
+from studyrunner.settings import FILE_KEYS
 
 #: The only text keys in which ${...} is an interpolation. Column names and formulas are always literal.
-PATH_KEYS = ("data.path", "output")
+PATH_KEYS = (*(f"data.{key}" for key in FILE_KEYS), "output")
+_LIST = re.compile(r"\[(.*)\]|c\((.*)\)")
+_COMPARED = re.compile(r"""\s*(['"]).*?\1""")  # text in a condition
 _QUOTED = re.compile(r"""\s*(['"])((?:\\.|(?!\1).)*)\1\s*(?=[,\]]|$)""")
 
 
@@ -42,6 +45,9 @@ def _split(text: str) -> list[str]:
     while position < len(text):
         opening = not text[:position].rstrip() or text[:position].rstrip()[-1] in ",["
         if opening and (match := _QUOTED.match(text, position)):
+            position = match.end()
+            continue
+        if text[:position].rstrip().endswith("=") and (match := _COMPARED.match(text, position)):
             position = match.end()
             continue
         letter = text[position]
@@ -69,7 +75,7 @@ def _text(value: str, literal: bool) -> str:
 
 def _text_list(value: str) -> str:
     value = value.strip()
-    inner = match[1] or match[2] or "" if (match := re.fullmatch(r"\[(.*)\]|c\((.*)\)", value)) else value
+    inner = match[1] or match[2] or "" if (match := _LIST.fullmatch(value)) else value
     return f"[{','.join(_text(item, True) for item in _split(inner) if item.strip())}]"
 
 
@@ -81,7 +87,7 @@ def respell(argument: str, multirun: bool, registry: Registry) -> str:
     if not equals or not annotations or (multirun and value.startswith("choice(")):
         return argument
     if all(map(is_text, annotations)):
-        whole = not multirun or name in ("output", "title") or (name == "data.path" and _is_file(value))
+        whole = not multirun or name in ("output", "title") or (name in PATH_KEYS and _is_file(value))
         return f"{key}={','.join(_text(part, name not in PATH_KEYS) for part in ([value] if whole else _split(value)))}"
     if all(map(is_text_list, annotations)):
         require(
@@ -89,6 +95,10 @@ def respell(argument: str, multirun: bool, registry: Registry) -> str:
             f"With -m, write a list as '{key}=[a,b]', and a sweep over lists as '{key}=[a],[a,b]'.",
         )
         return f"{key}={','.join(map(_text_list, _split(value) if multirun else [value]))}"
+    if all(map(is_text_or_list, annotations)):
+        parts = _split(value) if multirun else [value]
+        spelled = (_text_list(part) if _LIST.fullmatch(part.strip()) else _text(part, True) for part in parts)
+        return f"{key}={','.join(spelled)}"
     return argument
 
 
@@ -135,7 +145,7 @@ def scenario_overrides(changes: Any, registry: Registry) -> list[str]:
     require(isinstance(changes, Mapping), "it must be a mapping such as {estimator: ipw}.")
     overrides = []
     for key, value in changes.items():
-        if isinstance(value, Mapping) and key in (*KINDS, "data", "alpha"):
+        if isinstance(value, Mapping) and key in (*KINDS, *SECTIONS):
             nested = {key if name == "name" else f"{key}.{name}": item for name, item in value.items()}
             overrides += scenario_overrides(nested, registry)
         else:

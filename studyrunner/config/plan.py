@@ -14,9 +14,11 @@ from studyrunner.readers.files import data_sha256
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import to_plain
 from studyrunner.results.provenance import plugin_records, versions
-from studyrunner.settings import AnalysisSettings, Settings, SimulationSettings
+from studyrunner.settings import FILE_KEYS, AnalysisSettings, Settings, SimulationSettings
 
 COMMANDS: dict[str, type[Settings]] = {"run": AnalysisSettings, "simulate": SimulationSettings}
+#: The hash of the data at each pair of data.path and data.outcome_path.
+Hashes = dict[tuple[str | None, str | None], str]
 
 
 def digest(value: Any) -> str:
@@ -37,9 +39,9 @@ class Inputs:
     versions: dict[str, str]
 
     @classmethod
-    def of_settings(cls, settings: Settings, registry: Registry, hashes: dict[str | None, str]) -> "Inputs":
+    def of_settings(cls, settings: Settings, registry: Registry, hashes: Hashes) -> "Inputs":
         """`hashes` remembers the data files already hashed."""
-        path = settings.data.path
+        path = settings.data.path, settings.data.outcome_path
         if uses_data(settings) and path not in hashes:
             hashes[path] = data_sha256(settings.data)
         sha256 = hashes[path] if uses_data(settings) else ""
@@ -50,10 +52,16 @@ class Inputs:
         config, plugins, packages = (json.loads(attrs[name]) for name in ("config", "plugins", "versions"))
         return cls(config, attrs["data_sha256"], plugins, packages)
 
+    @property
+    def files(self) -> dict[str, str]:
+        """The data files that the job reads, by their key in `data`."""
+        data = self.config["data"]
+        return {key: data[key] for key in FILE_KEYS if data.get(key) and self.data_sha256}
+
     @cached_property
     def identity(self) -> dict[str, str]:
         """The parts that must all be unchanged for a job to count as done. The data file may move."""
-        data = {key: value for key, value in self.config["data"].items() if key not in ("path", "source")}
+        data = {key: value for key, value in self.config["data"].items() if key not in (*FILE_KEYS, "source")}
         return {
             "config": digest(self.config | {"data": data}),
             "data": self.data_sha256,

@@ -10,9 +10,9 @@ from studyrunner.config.plan import COMMANDS
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import alternatives, is_text, option_defaults
-from studyrunner.settings import AlphaSettings, DataSettings
+from studyrunner.settings import AlphaSettings, AttritionSettings, DataSettings
 
-SECTIONS: dict[str, type] = {"data": DataSettings, "alpha": AlphaSettings}
+SECTIONS: dict[str, type] = {"data": DataSettings, "alpha": AlphaSettings, "attrition": AttritionSettings}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

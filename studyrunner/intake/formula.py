@@ -11,18 +11,13 @@ import pandas as pd
 
 from studyrunner import limits
 from studyrunner.errors import StudyError, require, unknown
+from studyrunner.intake.conditions import Condition
+from studyrunner.intake.grammar import ARITHMETIC, COMPARISONS, TRANSFORMS, Token, not_allowed, tokens
 from studyrunner.intake.variables import Variable
 from studyrunner.plugin import Covariates
 
-_FUNCTIONS = ("I", "C", "factor", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "poly", "bs", "ns")
-_TOKEN = re.compile(
-    r"\s*(?:`(?P<quoted>[^`]+)`"
-    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.]))"
-    r"|(?P<function>[\w.]+)\s*\("
-    r"|,\s*(?P<argument>(?:(?:df|degree)\s*=\s*)?\d+)(?=\s*[,)])"
-    r"|(?P<name>[\w.][\w.\u0300-\u036f]*)"
-    r"|(?P<operator>\*\*|[-+*/:^()]))"
-)
+_FUNCTIONS = ("I", "C", "factor", *TRANSFORMS, "poly", "bs", "ns")
+_ARGUMENT = re.compile(r"\s*,\s*((?:(?:df|degree)\s*=\s*)?\d+)(?=\s*[,)])")
 
 
 class ModelFormula:
@@ -31,6 +26,8 @@ class ModelFormula:
     def __init__(self, text: str, covariates: Sequence[str]) -> None:
         self.text = text
         self._aliases: dict[str, str] = {}
+        #: The conditions in it, as in I(x > 0), by their text. Each counts as one of `columns`.
+        self.conditions: dict[str, Condition] = {}
         require(len(text) <= 5000, "The formula is over 5,000 characters long. Use . for data.covariates.")
         try:
             self._code = self._rebuild(re.sub(r"^\s*(`[^`]*`|[\w.]*)\s*~", "", text).strip(), covariates)
@@ -51,22 +48,33 @@ class ModelFormula:
     def _alias(self, column: str) -> str:
         return self._aliases.setdefault(column, f"v{len(self._aliases)}_")
 
+    def _folded(self, text: str) -> list[Token]:
+        """The tokens, with each condition in parentheses as one column, and each numeric argument as one token."""
+        folded: list[Token] = []
+        opened: list[int] = []
+        for token in tokens(text):
+            if folded and token.start < folded[-1].end:
+                continue
+            if token.word == "," and (argument := _ARGUMENT.match(text, token.start)):
+                token = Token("argument", argument[1], token.start, argument.end())
+            elif token.closes and opened:
+                first = opened.pop()
+                if _is_condition(folded[first + 1 :]):
+                    inner = text[folded[first].end : token.start].strip()
+                    self.conditions[inner] = Condition(inner, "the term")
+                    folded[first + 1 :] = [Token("quoted", inner, folded[first].end, token.start)]
+            elif token.opens:
+                opened.append(len(folded))
+            folded.append(token)
+        used = {token.word for token in folded if token.kind == "quoted"}
+        self.conditions = {inner: condition for inner, condition in self.conditions.items() if inner in used}
+        return folded
+
     def _rebuild(self, text: str, covariates: Sequence[str]) -> str:
         """The same formula with aliases for columns, and nothing else but known functions and arithmetic."""
         parts: list[str] = []
         calls: list[bool] = []  # for each open parenthesis, whether it is a function's
-        position = 0
-        while position < len(text):
-            token = _TOKEN.match(text, position)
-            if token is None:
-                advice = (
-                    "The random intercept is added for you."
-                    if "|" in text
-                    else "Put `backticks` around such a column name."
-                )
-                raise StudyError(f"{text[position:].strip()[:20]!r} is not allowed. {advice}")
-            position, kind = token.end(), str(token.lastgroup)
-            word = token[kind]
+        for kind, word, start, _ in self._folded(text):
             if kind == "function":
                 if word not in _FUNCTIONS:
                     raise unknown("function", word, _FUNCTIONS)
@@ -84,6 +92,10 @@ class ModelFormula:
                 word = f"({' + '.join(map(self._alias, covariates))})"
             elif kind in ("name", "quoted"):
                 word = self._alias(word)
+            elif kind != "number" and word not in (*ARITHMETIC, *":()"):
+                require("|" not in word, "'|' is not allowed. The random intercept is added for you.")
+                require(word not in COMPARISONS, "put a condition inside I(), as in I(x > 0).")
+                raise not_allowed(text[start:])
             if word.endswith("("):
                 require(word != "(" or not parts or parts[-1][-1] in "(+-*/:^", "an operator is missing before '('.")
                 calls.append(word != "(")
@@ -137,6 +149,18 @@ class ModelFormula:
         matrix = matrix.drop(columns="Intercept")
         terms = (re.sub(r"(?<=\d)\.0\b", "", term).replace("[T.", "[") for term in matrix.columns)
         return Covariates(matrix.to_numpy(dtype=float), tuple(_restore(term, names) for term in terms))
+
+
+def _is_condition(inside: Sequence[Token]) -> bool:
+    """Whether the tokens between two parentheses are a condition. A column may be called `in`, but not beside one."""
+    operands = [token.kind != "operator" or token.word in "([" for token in inside[1:]]
+    spelled = any(token.compares and follows for token, follows in zip(inside, operands, strict=False))
+    symbolic = any(token.compares and token.kind == "operator" for token in inside)
+    logic = any(
+        token.word in ("&", "&&", "!", "missing", "is.na") and token.kind in ("operator", "function")
+        for token in inside
+    )
+    return spelled or symbolic or logic
 
 
 def check_design_size(units: int, terms: int) -> None:

@@ -1,23 +1,35 @@
 """From a table to checked units."""
 
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from studyrunner.errors import StudyError, counted, listing, require
-from studyrunner.intake.formula import ModelFormula, check_design_size
-from studyrunner.intake.numbers import NumberReader
+from studyrunner.errors import StudyError, counted, require
+from studyrunner.intake.conditions import is_condition
+from studyrunner.intake.coordinates import checked_coordinates
+from studyrunner.intake.covariates import CovariateColumns
+from studyrunner.intake.missing import Gap, Loss, rows_to_keep
+from studyrunner.intake.outcomes import Read, outcomes_by_key, read_outcome
+from studyrunner.intake.request import Request
+from studyrunner.intake.roles import (
+    among_eligible,
+    read_clusters,
+    read_treatment,
+    read_weight,
+    subgroups_of,
+    treated_as_condition,
+)
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import Coordinates, Covariates, Units
+from studyrunner.plugin import Units
 from studyrunner.plugin.columns import Role
+from studyrunner.plugin.sample import Origin
 from studyrunner.readers.table import Table
+from studyrunner.registry.options import Need
 from studyrunner.settings import DataSettings
-
-_LARGEST = 1e100  # sums of squares must stay finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,137 +40,166 @@ class Intake:
     positions: Array  # of the units among the table's rows, from 0
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    #: The file's own name for a subgroup's value, where it has one.
+    subgroup_labels: dict[str, str]
+    #: If data.target depends on the clustering: who is in it (n,), given each unit's cluster (n,).
+    target_given: Callable[[Array], Array] | None = None
+
+    def clustered(self, cluster_of_unit: Array) -> Units:
+        """The units, with what depends on their clusters filled in."""
+        if self.target_given is None:
+            return self.units
+        return dataclasses.replace(self.units, weight=self.units.target_weight * self.target_given(cluster_of_unit))
 
 
-def take_in(read: Callable[[Sequence[str]], Table], data: DataSettings, needs: Iterable[tuple[Role, str]]) -> Intake:
+def take_in(read: Read, data: DataSettings, needs: Iterable[Need], read_outcomes: Read | None = None) -> Intake:
     """Read, through `read`, the columns that the study and its plugins' options name, and check them."""
-    require(data.outcome is not None, "Set data.outcome to the column that holds the outcome.")
-    require(data.treatment is not None, "Set data.treatment to the column that holds the treatment.")
-    outcome, treatment, needs = str(data.outcome), str(data.treatment), list(needs)
-    formulas = {text: ModelFormula(text, data.covariates) for role, text in needs if role is Role.FORMULA}
-    extras = {name: role for role, name in needs if role is not Role.FORMULA}
-    adjusted = list(dict.fromkeys([*data.covariates, *(name for f in formulas.values() for name in f.columns)]))
-    axes = [name for name in (data.longitude, data.latitude, data.x, data.y) if name is not None]
-    require(outcome != treatment, f"{outcome!r} cannot be both the outcome and the treatment.")
-    for name in {outcome, treatment} & set(adjusted):
-        raise StudyError(f"{name!r} is the outcome or the treatment, so it cannot be a covariate too. Remove it.")
-    numeric = [outcome, *axes, *adjusted, *(name for name, role in extras.items() if role is Role.NUMBER)]
-    wanted = [outcome, treatment, *numeric, *extras, *([] if data.cluster is None else [data.cluster])]
-
-    with collect_warnings() as warnings:
-        table = read(list(dict.fromkeys(wanted)))
-        require(len(table.rows), "The table has a header and no rows.")
-        reader = VariableReader(table, NumberReader(table, data.decimal, numeric))
-        # Keyed by use as well, since one column can serve twice, as a cluster label and as a category.
-        variables = {("number", name): reader.number(name) for name in [outcome, *axes]}
-        variables["treatment", treatment], coding = reader.binary(treatment, data.treated, "Set data.treated to it.")
-        variables |= {("covariate", name): reader.covariate(name, name in data.categorical) for name in adjusted}
-        variables |= {("extra", name): _extra(reader, name, role) for name, role in extras.items()}
-        if data.cluster is not None:
-            variables["cluster", data.cluster] = reader.label(data.cluster)
-        for name in set(data.categorical) - set(adjusted):
-            warn(f"data.categorical lists {name!r}, which is not a covariate. Check its spelling.")
-        kept = _complete_rows(table, variables, data.missing)
-
-    if not kept.all():
-        variables = {key: Variable(variable.values[kept], variable.levels) for key, variable in variables.items()}
-    n, treated = int(kept.sum()), int(variables["treatment", treatment].values.sum())
     require(
-        0 < treated < n,
-        f"{'Every' if treated else 'No'} unit is treated according to {treatment!r}, so there is nothing to compare.",
+        (read_outcomes is None) == (data.id is None) == (data.outcome_key is None),
+        "Outcomes in a second table need all three of data.outcome_path (in analyze, outcome_table), "
+        "data.outcome_key, its column that names a unit, and data.id, the first table's column of those names.",
     )
-    table.notes.append(f"In {treatment!r}, {coding}: {treated:,} of {n:,} units are treated.")
-    covariates = {name: variables["covariate", name] for name in adjusted}
-    designs = {text: formula.evaluate(covariates, n) for text, formula in formulas.items()}
-    for design in designs.values():
-        _check_finite(design, table, kept)
-    units = Units(
-        outcome=variables["number", outcome].values,
-        treatment=variables["treatment", treatment].values,
-        covariates=_dummy_coded({name: covariates[name] for name in data.covariates}, n, table.notes),
-        coordinates=_coordinates([variables["number", name].values for name in axes], data, table, kept),
-        cluster_labels=None if data.cluster is None else variables["cluster", data.cluster].labels,
-        columns={name: variables["extra", name].labels for name in extras},
-        formulas=designs,
-    )
-    return Intake(units, np.flatnonzero(kept), tuple(table.notes), tuple(warnings))
+    with collect_warnings() as warnings:
+        request, table = _read(read, data, list(needs))
+        require(len(table.rows), "The table has a header and no rows.")
+        intake = _Reading(request, table, read_outcomes).intake()
+    return dataclasses.replace(intake, warnings=tuple(warnings))
 
 
-def _extra(reader: VariableReader, name: str, role: Role) -> Variable:
-    if role is Role.BINARY:
-        return reader.binary(name, None, "Recode it as 0 and 1.")[0]
-    return reader.number(name) if role is Role.NUMBER else reader.label(name)
+def _read(read: Read, data: DataSettings, needs: list[Need]) -> tuple[Request, Table]:
+    """The treatment is a column if one has its name, and else a condition."""
+    request = Request(data, needs, treatment_is_condition=False)
+    try:
+        with collect_warnings() as raised:
+            table = read(request.columns)
+    except StudyError:
+        if not is_condition(str(data.treatment)):
+            raise
+        request = Request(data, needs, treatment_is_condition=True)
+        return request, read(request.columns)
+    for message in raised:
+        warn(message)
+    return request, table
 
 
-def _among_kept(mask: Array, kept: Array) -> Array:
-    """A mask over the kept rows as one over all rows."""
-    full = np.zeros(len(kept), dtype=bool)
-    full[kept] = mask
-    return full
+class _Reading:
+    """Every column in its role, for the rows that data.where selects, with the gaps still in."""
 
+    def __init__(self, request: Request, table: Table, read_outcomes: Read | None) -> None:
+        self._request, self._data = request, request.data
+        data, whole = request.data, VariableReader(table, request.data.decimal, request.numeric)
+        self._positions, reader = np.arange(len(table.rows)), whole
+        if request.where is not None:
+            selected = request.where.decided(whole)
+            table.notes.append(f"data.where selects {selected.sum():,} of {len(selected):,} rows.")
+            self._positions = np.flatnonzero(selected)
+            reader = VariableReader(table.take(selected), data.decimal, request.numeric)
+        self._reader, everyone = reader, np.ones(len(self._positions), dtype=bool)
 
-def _complete_rows(table: Table, variables: Mapping[tuple[str, str], Variable], missing: str) -> Array:
-    gaps = {name: gap for (_, name), item in variables.items() if (gap := ~(np.abs(item.values) < _LARGEST)).any()}
-    kept = ~np.any([np.zeros(len(table.rows), dtype=bool), *gaps.values()], axis=0)
-    if gaps:
-        places = listing((f"{name!r} has {gap.sum():,} ({table.where(gap)})" for name, gap in gaps.items()), 5)
-        require(kept.any(), f"Every row has a missing or infinite value: {places}.")
+        self._eligible = everyone if request.eligible is None else request.eligible.decided(reader)
+        treatment, self._coding = read_treatment(reader, data, request.treatment)
+        self._treatment = among_eligible(treatment, self._eligible, reader)
+        self._clusters = read_clusters(reader, request.clusters)
+        if read_outcomes is None:
+            self._outcome, self._size = read_outcome(reader, data), 1.0 * everyone
+        else:
+            self._outcome, self._size = outcomes_by_key(read_outcomes, data, reader, whole.spelled(str(data.id)))
+        if (target := request.target) is not None:
+            # Until the clusters are known, whoever may turn out to be in the target is.
+            self._size = self._size * (target.truth(reader) != 0 if target.by_cluster else target.decided(reader))
+        self._weight = Variable(1.0 * everyone) if data.weight is None else read_weight(reader, data.weight)
+        self._in_target = (self._size > 0) & (self._weight.values > 0) & ~self._weight.missing
+        self._subgroups = {name: reader.label(name) for name in data.subgroups}
+        self._axes = {name: reader.number(name) for name in request.axes}
+        self._covariates = {name: self._covariate(name) for name in request.covariates}
+        self._extras = {name: self._extra(name, role) for role, name, _ in request.extras}
+        for name in set(data.categorical) - set(request.covariates):
+            warn(f"data.categorical lists {name!r}, which is not a covariate. Check its spelling.")
+
+    def _covariate(self, name: str) -> Variable:
+        if name in self._request.terms:
+            return Variable(self._request.terms[name].truth(self._reader))
+        return self._reader.covariate(name, name in self._data.categorical)
+
+    def _extra(self, name: str, role: Role) -> Variable:
+        if role is Role.BINARY:
+            return self._reader.binary(name, None, "Recode it as 0 and 1.")[0]
+        return self._reader.number(name) if role is Role.NUMBER else self._reader.label(name)
+
+    def _gaps(self) -> list[Gap]:
+        data, responded = self._data, self._in_target & ~self._outcome.missing
+        gaps = [Gap(str(data.outcome), self._in_target & self._outcome.missing, Loss.OUTCOME)]
+        gaps += [Gap(name, axis.missing, Loss.ROW) for name, axis in self._axes.items()]
+        gaps += [Gap(str(data.treatment), self._treatment.missing, Loss.ROW)]
+        gaps += [Gap(name, covariate.missing, Loss.COVARIATE) for name, covariate in self._covariates.items()]
+        # A plugin's column may be empty for units that its kind of plugin never asks about.
+        asked = dict.fromkeys(("propensity", "allocation", "f_alpha"), self._eligible) | {"response": responded}
+        for _, name, kind in self._request.extras:
+            gaps.append(Gap(name, self._extras[name].missing & asked.get(kind, True), Loss.ROW))
+        if self._clusters is not None:
+            gaps.append(Gap("/".join(self._request.clusters), self._clusters.missing, Loss.ROW))
+        gaps.append(Gap(str(data.weight), self._weight.missing & (self._size > 0), Loss.TARGET))
+        return gaps + [Gap(name, own.missing & self._in_target, Loss.SUBGROUP) for name, own in self._subgroups.items()]
+
+    def intake(self) -> Intake:
+        data, request, table = self._data, self._request, self._reader.table
+        kept = rows_to_keep(table, self._gaps(), data.missing, self._clusters)
+        table = dataclasses.replace(table, columns={}, rows=table.rows[kept])
+        eligible, treatment = self._eligible[kept], self._treatment.values[kept]
+        weight = np.where(self._in_target, self._size * np.nan_to_num(self._weight.values), 0)[kept]
+        outcome, observed = self._outcome.values[kept], ~self._outcome.missing[kept]
+        self._describe(treatment, eligible, weight > 0, observed)
+        covariates = CovariateColumns(
+            {name: own[kept] for name, own in self._covariates.items()}, np.where(eligible, treatment, np.nan), table
+        )
+        subgroups = {name: subgroups_of(name, own[kept], weight > 0) for name, own in self._subgroups.items()}
+        units = Units(
+            outcome=np.where(observed, outcome, outcome[observed].min()),
+            treatment=treatment,
+            covariates=covariates.dummy_coded(list(data.covariates)),
+            coordinates=checked_coordinates([axis.values[kept] for axis in self._axes.values()], data, table),
+            cluster_labels=None if self._clusters is None else self._clusters[kept].labels,
+            columns={name: own[kept].labels for name, own in self._extras.items()},
+            formulas={text: covariates.of_formula(formula) for text, formula in request.formulas.items()},
+            origin=Origin(table.rows, table.row_word, treated_as_condition(data, request.treatment)),
+            eligible=None if eligible.all() else eligible,
+            weight=None if np.all(weight == 1) else weight,
+            observed=None if observed.all() else observed,
+            subgroups={label: members for own in subgroups.values() for label, members in own.items()},
+        )
+        labels = {
+            f"{name}={code}": label for name in subgroups for code, label in self._reader.value_labels(name).items()
+        }
+        deferred = self._target_given(kept) if request.target is not None and request.target.by_cluster else None
+        return Intake(units, self._positions[kept], tuple(table.notes), (), labels, deferred)
+
+    def _target_given(self, kept: Array) -> Callable[[Array], Array]:
+        condition, reader = self._request.target, self._reader
+        assert condition is not None
+
+        def target(cluster_of_unit: Array) -> Array:
+            clusters = np.full(len(kept), -1)
+            clusters[kept] = cluster_of_unit
+            return condition.decided(reader, clusters)[kept]
+
+        return target
+
+    def _describe(self, treatment: Array, eligible: Array, target: Array, observed: Array) -> None:
+        """Note how many units have each role, and refuse a study that has nothing to compare."""
+        data, notes, treated = self._data, self._reader.table.notes, int(treatment.sum())
+        kind = "unit" if eligible.all() else "eligible unit"
         require(
-            missing == "drop",
-            f"Missing or infinite values: {places}. Fill them in, or set data.missing=drop to leave out "
-            f"{counted((~kept).sum(), 'row')}, which changes their neighbours' exposure.",
+            0 < treated < eligible.sum(),
+            f"{'Every' if treated else 'No'} {kind} is treated according to {data.treatment!r}, "
+            "so there is nothing to compare.",
         )
-        warn(
-            f"Dropped {(~kept).sum():,} of {len(kept):,} rows for missing or infinite values: {places}. "
-            "Their treatments no longer count toward their neighbours' exposure."
-        )
-    return kept
-
-
-def _check_finite(design: Covariates, table: Table, kept: Array) -> None:
-    for term, values in zip(design.terms, design.values.T, strict=True):
-        if (bad := ~(np.abs(values) < _LARGEST)).any():
-            raise StudyError(
-                f"The formula term {term} is undefined or infinite in {table.where(_among_kept(bad, kept))}. "
-                "Shift or rescale the column, as in log(x + 1)."
+        require(target.any(), "No unit's outcome counts. Check data.target and data.weight.")
+        require(observed[target].any(), f"The outcome {data.outcome!r} is missing for every unit that counts.")
+        notes.append(f"{self._coding}: {treated:,} of {counted(eligible.sum(), kind)} are treated.")
+        if not eligible.all():
+            notes.append(f"{counted((~eligible).sum(), 'more unit')} cannot be treated.")
+        if not observed[target].all():
+            notes.append(
+                f"{data.outcome!r} is missing for {(~observed[target]).sum():,} of {target.sum():,} units, "
+                "which still count as neighbours."
             )
-
-
-def _dummy_coded(variables: Mapping[str, Variable], n: int, notes: list[str]) -> Covariates:
-    """Numbers as they are, and a column for each category but the first."""
-    codes = {name: np.unique(item.values) for name, item in variables.items() if item.levels is not None}
-    check_design_size(n, len(variables) + sum(len(present) - 2 for present in codes.values()))
-    columns = {}
-    for name, variable in variables.items():
-        if name not in codes:
-            columns[name] = variable.values
-            continue
-        levels = Variable(codes[name], variable.levels).labels
-        require(len(levels) > 1, f"The covariate {name!r} is constant. Remove it from data.covariates.")
-        notes.append(f"{name!r} has {len(levels)} categories, compared with {str(levels[0])!r}.")
-        for code, level in zip(codes[name][1:], levels[1:], strict=True):
-            columns[f"{name}[{level}]"] = variable.values == code
-    values = np.column_stack([np.empty((n, 0)), *columns.values()])
-    return Covariates(values, tuple(columns))
-
-
-def _coordinates(axes: list[Array], data: DataSettings, table: Table, kept: Array) -> Coordinates | None:
-    if not axes:
-        return None
-    if data.longitude is not None and data.latitude is not None:
-        longitude, latitude = axes
-        swapped = re.search(r"(?i)(\b|_)lat(itude)?(\b|_)", data.longitude) and re.search("(?i)lo?ng?", data.latitude)
-        require(
-            not swapped
-            and not (
-                np.abs(longitude).max() <= 90 < np.abs(latitude).max() <= 360 and (np.abs(latitude) > 90).mean() > 0.05
-            ),
-            f"data.longitude={data.longitude} and data.latitude={data.latitude} look swapped. Exchange them.",
-        )
-        for name, outside in ((data.latitude, np.abs(latitude) > 90), (data.longitude, np.abs(longitude - 90) > 270)):
-            require(
-                not outside.any(),
-                f"{name!r} is out of range for degrees in {table.where(_among_kept(outside, kept))}. "
-                "Correct it, or use data.x and data.y for projected coordinates.",
-            )
-    return Coordinates(np.column_stack(axes), geographic=data.longitude is not None)

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from studyrunner import limits
-from studyrunner.errors import StudyError, counted, listing, require
+from studyrunner.errors import StudyError, counted, listing, require, unknown
 from studyrunner.intake.numbers import MISSING, NumberReader
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.readers.table import Column, Table
 
+LARGEST = 1e100  # sums of squares must stay finite
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false", "f", "no", "n"), 0.0)
 _NEVER_LABELS = ("", "NaN", "nan", "#N/A", "<NA>")
 _PERHAPS_MISSING = ("NA", "N/A", "n/a", "NULL", "null", ".")
@@ -34,7 +35,14 @@ class Variable:
 
     @property
     def labels(self) -> Array:
-        return self.values if self.levels is None else self.levels[self.values.astype(int)]
+        return self.values if self.levels is None else self.levels[np.nan_to_num(self.values).astype(int)]
+
+    @property
+    def missing(self) -> Array:
+        return ~(np.abs(self.values) < LARGEST)
+
+    def __getitem__(self, rows: Array) -> "Variable":
+        return Variable(self.values[rows], self.levels)
 
 
 def _spell(number: float) -> str:
@@ -51,15 +59,20 @@ def _factorize(column: Column) -> tuple[Array, list[str]]:
         typed = np.isfinite(column.numbers)
         cells[typed] = [_spell(number) for number in column.numbers[typed]]
     codes, distinct = pd.factorize(cells)
-    # Labels that look the same are the same, whatever kind of space or accent they were typed with.
-    return codes, [unicodedata.normalize("NFC", " ".join(cell.split())) for cell in distinct.tolist()]
+    return codes, [_tidied(cell) for cell in distinct.tolist()]
+
+
+def _tidied(label: str) -> str:
+    """Labels that look the same are the same, whatever kind of space or accent they were typed with."""
+    return unicodedata.normalize("NFC", " ".join(label.split()))
 
 
 class VariableReader:
     """Reads the columns of one table. What it decides goes into the table's notes."""
 
-    def __init__(self, table: Table, numbers: NumberReader) -> None:
-        self._table, self._numbers = table, numbers
+    def __init__(self, table: Table, decimal: str, numeric: list[str]) -> None:
+        """`numeric` names the columns that may settle the decimal mark."""
+        self.table, self._numbers = table, NumberReader(table, decimal, numeric)
 
     def _read(self, column: Column) -> tuple[Array, Array]:
         """Numbers, or 1 and 0 for a column of truth words; and which cells are neither."""
@@ -75,7 +88,7 @@ class VariableReader:
         assert column.text is not None
         words = listing(map(repr, dict.fromkeys(cell[:40] for cell in column.text[unreadable][:100])), 3)
         return StudyError(
-            f"{column.name!r} should hold numbers, but has {words} in {self._table.where(unreadable)}. {advice}"
+            f"{column.name!r} should hold numbers, but has {words} in {self.table.where(unreadable)}. {advice}"
         )
 
     def _numeric(self, name: str, values: Array) -> Variable:
@@ -85,21 +98,49 @@ class VariableReader:
                 rest = values[np.isfinite(values) & (values != end)]
                 if len(rest) and np.abs(rest - end).min() > 3 * np.ptp(rest) > 0:
                     warn(
-                        f"{name!r} is {end:g} in {self._table.where(values == end)}, far from its other values. "
+                        f"{name!r} is {end:g} in {self.table.where(values == end)}, far from its other values. "
                         "If that is a code for missing, empty those cells."
                     )
         return Variable(values)
 
     def number(self, name: str) -> Variable:
-        column = self._table.columns[name]
+        column = self.table.columns[name]
         values, unreadable = self._read(column)
         if unreadable.any():
             raise self._stray(column, unreadable, "Correct the cell, or leave it empty if it is missing.")
         return self._numeric(name, values)
 
+    def is_numeric(self, name: str) -> bool:
+        return not self._read(self.table.columns[name])[1].any()
+
+    def is_missing(self, name: str) -> Array:
+        """Booleans for each row."""
+        values, unreadable = self._read(self.table.columns[name])
+        return np.isnan(self.label(name).values if unreadable.any() else values)
+
+    def spelled(self, name: str) -> Array:
+        """Each row's label as text, and "" where it is missing."""
+        variable = self.label(name)
+        assert variable.levels is not None
+        return np.append(variable.levels.astype(str), "")[np.nan_to_num(variable.values, nan=-1).astype(int)]
+
+    def value_labels(self, name: str) -> dict[str, str]:
+        """The file's label for each code, with the code spelled as `spelled` does."""
+        labels = self.table.columns[name].value_labels
+        return {code if isinstance(code, str) else _spell(code): label for code, label in labels.items()}
+
+    def equals(self, name: str, text: str) -> Array:
+        """1 where the cell or its value label is `text`, NaN where it is missing, and else 0."""
+        cells = self.spelled(name)
+        codes = {label: code for code, label in self.value_labels(name).items()}
+        wanted, present = _tidied(text), set(np.unique(cells).tolist()) - {""}
+        if wanted not in present and wanted not in codes and wanted not in (self.table.columns[name].levels or ()):
+            raise StudyError(f"no row has that value. {unknown(f'value of {name!r}:', text, [*present, *codes])}")
+        return np.where(cells == "", np.nan, cells == (wanted if wanted in present else codes.get(wanted, wanted)))
+
     def covariate(self, name: str, categorical: bool) -> Variable:
         """Numbers if most cells are numbers, and otherwise categories."""
-        column = self._table.columns[name]
+        column = self.table.columns[name]
         if not categorical and column.levels is None:
             values, unreadable = self._read(column)
             codes = set(np.unique(values[np.isfinite(values)])) if column.value_labels else set()
@@ -125,7 +166,7 @@ class VariableReader:
 
     def label(self, name: str) -> Variable:
         """Labels exactly as written, as whole numbers if they all are plain ones."""
-        column = self._table.columns[name]
+        column = self.table.columns[name]
         if column.numbers is not None and column.numbers.dtype.kind == "i":
             codes, ids = pd.factorize(column.numbers, sort=True)
             return Variable(1.0 * codes, ids)
@@ -154,7 +195,7 @@ class VariableReader:
 
     def binary(self, name: str, treated: str | None, advice: str) -> tuple[Variable, str]:
         """1 and 0, and how they were coded. Only 0/1 and truth words are understood without `treated`."""
-        column = self._table.columns[name]
+        column = self.table.columns[name]
         codes, distinct = _factorize(column)
         meanings = [_meaning(cell) for cell in distinct]
         counts: Counter[str] = Counter()
@@ -167,7 +208,7 @@ class VariableReader:
             raise StudyError(
                 f"{name!r} must be binary, but besides {shown[kinds[0]]!r} and {shown[kinds[1]]!r} it has "
                 f"{listing((repr(shown[kind][:40]) for kind in kinds[2:]), 3)} in {counted(rare.sum(), 'row')} "
-                f"({self._table.where(rare)}). Recode it to two values."
+                f"({self.table.where(rare)}). Recode it to two values."
             )
         codes_labelled = ((code, label) for code, label in column.value_labels.items() if not isinstance(code, str))
         labelled = {_meaning(label): _spell(code) for code, label in codes_labelled}
@@ -185,6 +226,25 @@ class VariableReader:
         coded = np.array([np.nan if meaning == "" else float(meaning == one) for meaning in meanings])[codes]
         other = next((repr(shown[kind]) for kind in kinds if kind != one), "nothing")
         return Variable(coded), f"{shown.get(one, one)!r} is treated and {other} untreated"
+
+    def event(self, name: str, event: str) -> Variable:
+        """1 where the outcome is `event`, given as its value or its label, and 0 for any other value."""
+        column = self.table.columns[name]
+        codes, distinct = _factorize(column)
+        meanings = [_meaning(cell) for cell in distinct]
+        labelled = {_meaning(label): _meaning(code) for code, label in self.value_labels(name).items()}
+        one = _meaning(event) if _meaning(event) in meanings else labelled.get(_meaning(event))
+        shown = {meaning: repr(cell) for cell, meaning in zip(distinct, meanings, strict=True) if meaning}
+        require(
+            one in shown,
+            f"data.event={event} does not occur in {name!r}, which holds {listing(sorted(shown.values()))}.",
+        )
+        others = sorted(cell for meaning, cell in shown.items() if meaning != one)
+        coding = f"In {name!r}, {shown[str(one)]} counts as 1 and {listing(others) or 'nothing'} as 0."
+        self.table.notes.append(coding)
+        if len(others) > 1:
+            warn(f"{coding} If one of those means missing, empty its cells.")
+        return Variable(np.array([np.nan if meaning == "" else float(meaning == one) for meaning in meanings])[codes])
 
 
 def _meaning(cell: str) -> str:

@@ -1,6 +1,6 @@
 """Array-to-array numerics that plugins share. The names exported here are public."""
 
-from studyrunner.numerics.basis import Basis
+from studyrunner.numerics.basis import Basis, independent_columns
 from studyrunner.numerics.clusters import Array, Clusters, Panel
 from studyrunner.numerics.logistic import expit, logit, softplus, solve_intercept
 from studyrunner.numerics.newton import Optimum, maximize
@@ -13,6 +13,7 @@ __all__ = [
     "Optimum",
     "Panel",
     "expit",
+    "independent_columns",
     "logit",
     "maximize",
     "softplus",

@@ -52,6 +52,20 @@ class Basis:
         return [term for term, s in zip(self.terms, size, strict=True) if s > share * size.max()]
 
 
+def independent_columns(values: Array) -> Array:
+    """Which columns of values (n, p) to keep, (p,): those that a constant and the earlier ones do not span."""
+    kept = np.ptp(values, axis=0) > 0 if len(values) else np.zeros(values.shape[1], dtype=bool)
+    if kept.any():
+        centred = values[:, kept] - values[:, kept].mean(axis=0)
+        centred /= np.linalg.norm(centred, axis=0)
+        left = centred.T @ centred  # what the columns kept so far leave unexplained
+        for k, column in enumerate(np.flatnonzero(kept)):
+            kept[column] = left[k, k] > 1e-9
+            if kept[column]:
+                left -= np.outer(left[k], left[k]) / left[k, k]
+    return kept
+
+
 def _check_for_extremes(columns: Array, terms: Sequence[str]) -> None:
     """Next to a value a million times further out, a column's real variation is lost to rounding."""
     ordered = np.sort(columns[:, :: 1 + columns.shape[1] // 2000], axis=1)

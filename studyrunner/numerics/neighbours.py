@@ -46,3 +46,9 @@ def count_distributions(clusters: Clusters, probability: Array, mass: Array) -> 
                 transform += np.moveaxis(given_own[:, units, part], 0, 2) @ others
             distribution = np.fft.irfft(transform, n_roots)[..., :size]
             yield units.ravel(), np.moveaxis(distribution, 2, 0).reshape(2, -1, size)
+
+
+def total_distribution(others: Array, own: Array) -> Array:
+    """P(k of a whole cluster treated), (m, s + 1), from one unit's `count_distributions` and probability (m,)."""
+    untreated, treated = others[0] * (1 - own)[:, None], others[1] * own[:, None]
+    return np.pad(untreated, ((0, 0), (0, 1))) + np.pad(treated, ((0, 0), (1, 0)))

@@ -6,7 +6,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin.allocation import Allocation, AllocationLaw, IndependentAllocation, IndependentLaw
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.clustering import Clustering
-from studyrunner.plugin.columns import BinaryColumn, Formula, LabelColumn, NumberColumn
+from studyrunner.plugin.columns import BinaryColumn, Formula, LabelColumn, NumberColumn, column_code
 from studyrunner.plugin.counterfactual import Counterfactual
 from studyrunner.plugin.design import Design, Population
 from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearization
@@ -14,6 +14,7 @@ from studyrunner.plugin.f_alpha import FAlpha, Policy
 from studyrunner.plugin.inference import Estimation, Inference, Uncertainty
 from studyrunner.plugin.propensity import FittedPropensity, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.registration import register
+from studyrunner.plugin.response import Response, ResponseModel
 from studyrunner.plugin.sample import Coordinates, Covariates, Sample, Units
 from studyrunner.plugin.weights import Weights
 
@@ -45,11 +46,14 @@ __all__ = [
     "Propensity",
     "PropensityModel",
     "PropensitySummary",
+    "Response",
+    "ResponseModel",
     "Sample",
     "StudyError",
     "Uncertainty",
     "Units",
     "Weights",
+    "column_code",
     "progress",
     "register",
     "require",

@@ -78,9 +78,16 @@ class IndependentLaw(AllocationLaw):
 
 
 class Allocation(Plugin):
-    """A counterfactual way to hand out treatment, with mean probability α in every cluster."""
+    """A counterfactual way to hand out treatment, with mean probability α in every cluster.
+
+    It is given the eligible units only.
+    """
 
     kind = "allocation"
+
+    def with_propensity(self, propensity: FittedPropensity) -> "Allocation":
+        """The allocation with any options that it takes from the fitted propensity filled in. By default, itself."""
+        return self
 
     def predictor(self, sample: Sample, propensity: FittedPropensity) -> Array:
         """A number for each unit, (n,), computed once from the whole sample and then held fixed.

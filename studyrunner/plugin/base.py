@@ -7,7 +7,9 @@ from abc import ABC
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, get_type_hints
 
-KINDS = ("clustering", "propensity", "allocation", "f_alpha", "estimator", "inference", "design")
+from studyrunner.plugin.sample import Sample
+
+KINDS = ("clustering", "propensity", "allocation", "f_alpha", "response", "estimator", "inference", "design")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,6 +20,10 @@ class Plugin(ABC):
     name: ClassVar[str]
     #: Options for `studyrunner plugins check` to use, where the defaults are not enough.
     example: ClassVar[dict[str, Any]] = {}
+
+    def example_sample(self, sample: Sample) -> Sample:
+        """The checks' made-up sample, changed where the method needs data of a special kind."""
+        return sample
 
 
 def plugin_name(cls: type[Plugin]) -> str:

@@ -1,5 +1,6 @@
 """The types of options that refer to the data."""
 
+import re
 from enum import Enum
 from typing import Annotated
 
@@ -19,3 +20,8 @@ BinaryColumn = Annotated[str, Role.BINARY]
 LabelColumn = Annotated[str, Role.LABEL]
 #: An option that holds a model formula. Its columns arrive in `sample.design(formula)`.
 Formula = Annotated[str, Role.FORMULA]
+
+
+def column_code(name: str) -> str:
+    """A column's name as a condition or a formula spells it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"

@@ -9,8 +9,9 @@ import numpy as np
 from studyrunner import limits
 from studyrunner.errors import require
 from studyrunner.numerics import Array, expit
-from studyrunner.numerics.neighbours import count_distributions, expected_share
+from studyrunner.numerics.neighbours import count_distributions, expected_share, total_distribution
 from studyrunner.plugin.allocation import Allocation, AllocationLaw, IndependentLaw
+from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.plugin.sample import Sample
 
 _KEPT_CELLS = 5_000_000
@@ -29,19 +30,23 @@ class _Piece(NamedTuple):
 class Counterfactual:
     """The allocation for n units at K values of α in [0, 1]. It does not depend on the observed treatments.
 
-    It works through the sample in batches of clusters, and supplies the limits α = 0 and α = 1 itself.
+    It works through the eligible units in batches of clusters, and supplies the limits α = 0 and α = 1 itself.
+    `predictor` has a value for each eligible unit. The others are never treated.
     """
 
     def __init__(self, allocation: Allocation, sample: Sample, predictor: Array, alpha: Array, seed: int) -> None:
         self.alpha = alpha
-        self._allocation, self._sample, self._predictor, self._seed = allocation, sample, predictor, seed
-        self._shape = (sample.clusters.n_units, len(alpha))
+        self._allocation, self._predictor, self._seed = allocation, predictor, seed
+        self._whole, self._part = sample, EligiblePart(sample)
+        self._sample = self._part.sample
+        self._shape = (self._sample.clusters.n_units, len(alpha))
         require(
-            self._shape[0] * self._shape[1] <= limits.WEIGHT_CELLS,
-            f"{self._shape[0]:,} units at {len(alpha):,} values of alpha is over the limit of "
+            sample.clusters.n_units * len(alpha) <= limits.WEIGHT_CELLS,
+            f"{sample.clusters.n_units:,} units at {len(alpha):,} values of alpha is over the limit of "
             f"{limits.WEIGHT_CELLS:,} weights. Lower alpha.points, or use a policy with fewer points.",
         )
         self._kept = list(self._solve()) if self._shape[0] * self._shape[1] <= _KEPT_CELLS else None
+        self._ineligible = np.zeros(0, dtype=np.intp) if sample.eligible is None else np.flatnonzero(~sample.eligible)
 
     def _solve(self) -> Iterator[_Piece]:
         inside = (self.alpha > 0) & (self.alpha < 1)
@@ -64,15 +69,22 @@ class Counterfactual:
             for k, (probability, mass) in zip(columns, piece.law.mixtures(rng), strict=True):
                 yield piece, k, probability, mass
 
+    def _for_all_units(self, eligible: Array, by_cluster: Array) -> Array:
+        """Values (n, K) from those of the eligible, and one for each cluster that its ineligible units share."""
+        values = self._part.by_unit(eligible)
+        values[self._ineligible] = by_cluster[self._whole.clusters.of_unit[self._ineligible]]
+        return values
+
     def log_probabilities(self, treatment: Array) -> tuple[Array, Array, Array]:
         """log P(A) (N, K), log P(the others | own) (n, K), and their relative numerical error (N, K)."""
         joint, error = np.zeros((2, len(self._sample.clusters), len(self.alpha)))
-        others = np.empty(self._shape)
+        others, treatment = np.empty(self._shape), treatment[self._part.units]
         for clusters, units, columns, law in self._pieces():
             joint[clusters, columns], others[units, columns] = law.log_probabilities(treatment[units])
             if law.error is not None:
                 error[clusters, columns] = law.error
-        return joint, others, error
+        joint = self._part.by_cluster(joint)
+        return joint, self._for_all_units(others, joint), self._part.by_cluster(error)
 
     @cached_property
     def probability(self) -> Array:
@@ -80,20 +92,23 @@ class Counterfactual:
         probability = np.empty(self._shape)
         for _, units, columns, law in self._pieces():
             probability[units, columns] = expit(law.log_odds)
-        return probability
+        return self._part.by_unit(probability)
 
     def neighbour_share(self, repeat: int = 0) -> Array:
-        """E[share of the other units treated | own treatment], (2, n, K).
+        """E[share of the other eligible units treated | own treatment], (2, n, K).
 
         Where the allocation has no exact form, each `repeat` uses its own random draws.
         """
         share = np.empty((2, *self._shape))
         for piece, k, probability, mass in self._mixtures(repeat):
             share[:, piece.units, k] = expected_share(piece.law.clusters, probability, mass)
-        return share
+        if not len(self._ineligible):
+            return share
+        coverage = self._part.by_cluster(self._sample.clusters.mean(self.probability[self._part.units]))
+        return np.stack([self._for_all_units(given_own, coverage) for given_own in share])
 
     def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
-        """Call `visit(units, k, distribution)` for batches of m units whose clusters all have s units.
+        """Call `visit(units, k, distribution)` for batches of m units that all have s − 1 eligible others.
 
         `distribution` (2, m, s) is P(0, …, s − 1 of the others treated | own treatment) at `alpha[k]`.
         """
@@ -105,4 +120,22 @@ class Counterfactual:
         )
         for piece, k, probability, mass in self._mixtures(repeat):
             for units, distribution in count_distributions(piece.law.clusters, probability, mass):
-                visit(units + piece.units.start, k, distribution)
+                positions = self._part.units[units + piece.units.start]
+                visit(positions, k, distribution)
+                if len(self._ineligible):
+                    first = slice(None, None, distribution.shape[-1])  # one unit of each cluster
+                    totals = total_distribution(distribution[:, first], probability[units[first]] @ mass)
+                    self._visit_ineligible(visit, self._whole.clusters.of_unit[positions[first]], k, totals)
+        if len(alone := np.flatnonzero(self._whole.eligible_sizes == 0)):
+            for k in range(len(self.alpha)):
+                self._visit_ineligible(visit, alone, k, np.ones((len(alone), 1)))
+
+    def _visit_ineligible(
+        self, visit: Callable[[Array, int, Array], None], clusters: Array, k: int, totals: Array
+    ) -> None:
+        """Their neighbours are all the eligible, whose number treated has the distribution `totals` (clusters, s)."""
+        assert self._whole.eligible is not None
+        units = self._whole.clusters.units_of(clusters)
+        row = np.repeat(np.arange(len(clusters)), self._whole.clusters.sizes[clusters])
+        if (chosen := ~self._whole.eligible[units]).any():
+            visit(units[chosen], k, np.stack([totals[row[chosen]]] * 2))

@@ -1,7 +1,7 @@
 """The estimator interface."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class EstimatorModel(ABC):
     def estimate(self, counts: Array, ratio: Array) -> Array:
         """Mean outcomes, (3, K), when cluster i enters counts[i] times with its weights times ratio[i].
 
-        Both are all ones for the sample itself. NaN marks a target that a resample cannot estimate.
+        Both are all ones for the sample itself. NaN marks a mean that cannot be estimated.
         """
 
     def cluster_estimates(self) -> Array:
@@ -53,7 +53,14 @@ class Estimator(Plugin):
     """Turns weights and outcomes into mean outcomes."""
 
     kind = "estimator"
+    #: Whether it honours targets: ineligible units, sampling weights, subgroups and missing outcomes. It does if it
+    #: reaches units only through `weights.cluster_means`, `weights.target_means` and `sample.outcome_weight`.
+    handles_targets: ClassVar[bool] = False
 
     @abstractmethod
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         """The estimator for this sample."""
+
+    def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:
+        """`model` under other weights for the same target. Override it to keep work that does not depend on them."""
+        return self.model(model.sample, weights)

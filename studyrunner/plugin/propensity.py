@@ -118,6 +118,6 @@ class FittedPropensity:
 
     @property
     def predictor(self) -> Array:
-        """L·δ for each unit, (n,), with δ the fitted slopes."""
+        """L·δ for each eligible unit, (n,), with δ the fitted slopes."""
         slopes = [self.summary.coefficients.get(term, 0.0) for term in self.covariates.terms]
         return self.covariates.values @ np.array(slopes)

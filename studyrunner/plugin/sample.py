@@ -1,6 +1,7 @@
 """Checked data, as plugins receive it."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from studyrunner.errors import listing, require, unknown
+from studyrunner.errors import StudyError, listing, require, rows_named, unknown
 from studyrunner.numerics import Array, Clusters
 
 _EARTH_RADIUS_KM = 6371.0
@@ -23,6 +24,10 @@ class Covariates:
 
     def __getitem__(self, units: Array | slice) -> "Covariates":
         return Covariates(self.values[units], self.terms)
+
+    def only(self, columns: Array) -> "Covariates":
+        """The columns that the booleans (p,) choose."""
+        return Covariates(self.values[:, columns], tuple(itertools.compress(self.terms, columns)))
 
     def arrange(self, coefficients: Mapping[str, float] | Sequence[float], key: str) -> Array:
         """Coefficients given by term (0 where left out) or in order, as (p,). Errors name the option `key`."""
@@ -71,17 +76,57 @@ class Coordinates:
         return distance
 
 
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """How the user knows the units, for errors."""
+
+    rows: Array  # (n,) the number by which to look for each in the table
+    row_word: str
+    treated: str  # being treated, as a condition
+
+    def __getitem__(self, units: Array | slice) -> "Origin":
+        return Origin(self.rows[units], self.row_word, self.treated)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Units:
     """n units before clustering, in the table's row order."""
 
-    outcome: Array  # (n,)
+    outcome: Array  # (n,); a finite stand-in where it is not observed
     treatment: Array  # (n,) of 0.0 and 1.0
     covariates: Covariates
     coordinates: Coordinates | None = None
     cluster_labels: Array | None = None  # (n,) from data.cluster
     columns: Mapping[str, Array] = field(default_factory=dict)  # those that plugins' options name
     formulas: Mapping[str, Covariates] = field(default_factory=dict)
+    eligible: Array | None = None  # (n,) booleans: who can be treated; None if all can
+    weight: Array | None = None  # (n,) sampling weights, 0 outside the target; None if all are 1
+    observed: Array | None = None  # (n,) booleans: whose outcome is known; None if all are
+    subgroups: Mapping[str, Array] = field(default_factory=dict)  # (n,) booleans
+    origin: Origin | None = None
+
+    def where(self, units: Array) -> str:
+        """Where the user finds the units that the booleans (n,) choose, as in 'line 12 (cluster 7)'."""
+        origin = self.origin or Origin(np.arange(1, len(units) + 1), "unit", "")
+        place = rows_named(origin.row_word, np.sort(origin.rows[units]))
+        if self.cluster_labels is None:
+            return place
+        return f"{place} ({rows_named('cluster', list(dict.fromkeys(self.cluster_labels[units].tolist())))})"
+
+    @property
+    def target_weight(self) -> Array:
+        """How much each unit belongs to the target population, (n,)."""
+        return np.ones(len(self.outcome)) if self.weight is None else self.weight
+
+    @property
+    def outcome_weight(self) -> Array:
+        """`target_weight` where the outcome is observed, and 0 elsewhere, (n,)."""
+        return self.target_weight if self.observed is None else self.target_weight * self.observed
+
+    @property
+    def counted_outcomes(self) -> Array:
+        """The outcomes that are observed and in the target."""
+        return self.outcome[self.outcome_weight > 0]
 
     def design(self, formula: str | None) -> Covariates:
         """The columns of a `Formula` option, or the study's covariates if it is None."""
@@ -116,8 +161,36 @@ class Sample(Units):
 
     @cached_property
     def coverage(self) -> Array:
-        """The share of each cluster that is treated, (N,)."""
-        return self.clusters.mean(self.treatment)
+        """The share of each cluster's eligible units that are treated, (N,). NaN if it has none."""
+        with np.errstate(invalid="ignore"):
+            return self.clusters.sum(self.treatment) / self.eligible_sizes
+
+    @cached_property
+    def eligible_sizes(self) -> Array:
+        """How many units of each cluster can be treated, (N,)."""
+        return self.clusters.sizes if self.eligible is None else self.clusters.sum(self.eligible).astype(np.intp)
+
+    @property
+    def eligible_others(self) -> Array:
+        """How many of the other units in each unit's cluster can be treated, (n,)."""
+        return self.clusters.expand(self.eligible_sizes) - (1 if self.eligible is None else self.eligible)
+
+    @property
+    def share_of_others(self) -> Array:
+        """The share of those that are treated, and 0 if there are none, (n,)."""
+        others = self.clusters.expand(self.clusters.sum(self.treatment)) - self.treatment
+        return others / np.maximum(self.eligible_others, 1)
+
+    def cluster_values(self, column: str) -> Array:
+        """Each cluster's value (N,) of a column that an option names, or an error if it varies within one."""
+        values = self.columns[column]
+        own = values[self.clusters.starts]
+        if (differs := values != self.clusters.expand(own)).any():
+            raise StudyError(
+                f"{column!r} must be the same throughout a cluster, and varies in "
+                f"{np.count_nonzero(self.clusters.sum(differs))} of them: see {self.where(differs)}."
+            )
+        return own
 
     def take(self, chosen: Array) -> "Sample":
         """The chosen clusters. One chosen twice becomes two."""

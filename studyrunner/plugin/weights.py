@@ -1,5 +1,8 @@
 """Inverse probability weights."""
 
+import copy
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -14,13 +17,11 @@ _LARGEST_LOG_WEIGHT = 300.0  # its square must still be a float
 class Weights:
     """The weights of one sample at K values of α.
 
-    Arrays shaped (..., 3, K) hold three targets at each α: untreated units, treated units, and all units.
+    Arrays shaped (..., 3, K) hold three means at each α: untreated units, treated units, and all units.
     """
 
     def __init__(self, sample: Sample, counterfactual: Counterfactual, log_propensity: Array, mass: Array) -> None:
         self.counterfactual = counterfactual
-        #: How much each cluster counts in the mean over clusters, (N, K). Zero outside a policy's stratum.
-        self.mass = mass
         joint, others, error = counterfactual.log_probabilities(sample.treatment)
         joint -= log_propensity[:, None]
         others -= sample.clusters.expand(log_propensity)[:, None]
@@ -38,14 +39,44 @@ class Weights:
         self.error = error
         self._clusters = sample.clusters
         self._rows = 3 * sample.clusters.of_unit + sample.treatment.astype(np.intp)
-        self._unit_share = sample.clusters.expand(1 / sample.clusters.sizes)
-        #: Ŵ, (N, 3, K): `cluster_means` of ones, which has expectation 1.
-        self.totals: Array = self.cluster_means(np.ones(len(others)))
+        self._aim(sample, mass, 1.0)
+
+    def _aim(self, sample: Sample, mass: Array, response: Array | float) -> None:
+        #: How much each cluster counts in the mean over clusters, (N, K). Zero if it has no unit of the target.
+        self.mass = mass
+        weight, total = sample.target_weight, self._clusters.sum(sample.target_weight)
+        #: v, (n,): each unit's share of its cluster's target. It is 1 / nᵢ if all units count alike.
+        self.share: Array = weight / self._clusters.expand(np.where(total > 0, total, 1))
+        #: v, with the shares of units whose outcome is missing passed on to those who responded, (n,).
+        self.observed_share: Array = self.share
+        if sample.observed is not None:
+            counted = sample.outcome_weight > 0
+            self.observed_share = np.divide(self.share, response, out=np.zeros(len(weight)), where=counted)
+        vars(self).pop("totals", None)
+
+    def for_target(self, sample: Sample, mass: Array, response: Array | float = 1.0) -> "Weights":
+        """The same weights for the target of `sample`, whose units respond with probability `response` (n,)."""
+        aimed = copy.copy(self)
+        aimed._aim(sample, mass, response)
+        return aimed
+
+    @cached_property
+    def totals(self) -> Array:
+        """Ŵ, (N, 3, K): `cluster_means` of ones, which has expectation 1."""
+        return self.cluster_means(np.ones(len(self.share)))
 
     def cluster_means(self, values: Array) -> Array:
-        """Each cluster's weighted mean of `values` (n,), shaped (N, 3, K). For the outcome this is Ŷ."""
-        n, size = len(values), len(self._clusters)
-        spread = sparse.csc_array((values * self._unit_share, self._rows, np.arange(n + 1)), shape=(3 * size, n))
+        """Each cluster's weighted mean of `values` (n,), shaped (N, 3, K). For the outcome this is Ŷ.
+
+        Only units of the target whose outcome is observed enter it.
+        """
+        n, size, shared = len(values), len(self._clusters), values * self.observed_share
+        spread = sparse.csc_array((shared, self._rows, np.arange(n + 1)), shape=(3 * size, n))
         means = (spread @ self.unit).reshape(size, 3, -1)
-        np.multiply(self.cluster, self._clusters.mean(values)[:, None], out=means[:, 2])
+        np.multiply(self.cluster, self._clusters.sum(shared)[:, None], out=means[:, 2])
         return means
+
+    def target_means(self, values: Array) -> Array:
+        """Each cluster's mean of `values` (n, K) over all units of its target, whatever their treatment: (N, K)."""
+        bounds = np.append(self._clusters.starts, len(values))
+        return sparse.csr_array((self.share, np.arange(len(values)), bounds)) @ values

@@ -1,5 +1,6 @@
 """Finding a study's data file and choosing its reader."""
 
+import dataclasses
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,6 +24,14 @@ _READERS = {
 _UNREAD = (".xls", ".xlsb", ".ods", ".numbers", ".zip", ".json")
 
 
+def outcome_file(data: DataSettings) -> DataSettings | None:
+    """The settings that read the second table, if there is one."""
+    if data.outcome_path is None:
+        return None
+    require(Path(data.outcome_path).is_file(), f"The file {data.outcome_path} does not exist. Check data.outcome_path.")
+    return dataclasses.replace(data, path=data.outcome_path, outcome_path=None, sheet=None)
+
+
 def _file(data: DataSettings) -> Path:
     source = f" {data.source.strip()}" if data.source else ""
     require(data.path, f"No data file is given. Add data.path=FILE.{source or ' Or try study=demo.'}")
@@ -34,7 +43,11 @@ def _file(data: DataSettings) -> Path:
 
 
 def data_sha256(data: DataSettings) -> str:
-    """The SHA-256 of the data file."""
+    """The SHA-256 of the data file, and after a space that of the outcomes' file if there is one."""
+    return " ".join(_sha256(own) for own in (data, outcome_file(data)) if own is not None)
+
+
+def _sha256(data: DataSettings) -> str:
     if data.path == DEMO_PATH:
         return hashlib.sha256(demo_frame().to_csv(index=False, lineterminator="\n").encode()).hexdigest()
     with _file(data).open("rb") as file:

@@ -1,14 +1,14 @@
 """The columns that a study uses, as a reader found them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from studyrunner import limits
-from studyrunner.errors import listing, require
+from studyrunner.errors import require, rows_named
 from studyrunner.numerics import Array
 from studyrunner.readers.headers import locate
 
@@ -36,11 +36,21 @@ class Table:
     row_word: str = "row"
     semicolons: bool = False  # a hint that 1.234 may be a thousand
 
+    def take(self, chosen: Array) -> "Table":
+        """The rows that the booleans choose, under their own numbers."""
+
+        def pick(cells: Array | None) -> Array | None:
+            return None if cells is None else cells[chosen]
+
+        columns = {
+            name: replace(column, numbers=pick(column.numbers), text=pick(column.text))
+            for name, column in self.columns.items()
+        }
+        return replace(self, columns=columns, rows=self.rows[chosen])
+
     def where(self, mask: Array) -> str:
         """'rows 3, 7 and 12 more'."""
-        rows = self.rows[mask]
-        more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-        return f"{self.row_word}{'s' * (len(rows) > 1)} {listing(rows[:5])}{more}"
+        return rows_named(self.row_word, self.rows[mask])
 
 
 def check_row_count(count: int) -> None:

@@ -6,7 +6,7 @@ import numbers
 import os
 import types
 from collections.abc import Callable, Iterator, Mapping
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin
 
 import numpy as np
 
@@ -51,13 +51,27 @@ def is_text_list(annotation: Any) -> bool:
     return all(get_origin(member) in (tuple, list) and get_args(member)[0] is str for member in members)
 
 
-def data_needs(options: Any) -> Iterator[tuple[Role, str]]:
+def is_text_or_list(annotation: Any) -> bool:
+    """Whether the option takes free text or a list of it."""
+    members = alternatives(annotation)
+    return len(members) == 2 and is_text(members[0]) and is_text_list(members[1])
+
+
+class Need(NamedTuple):
+    """A column or formula that an option names, and the kind of plugin that has the option."""
+
+    role: Role
+    name: str
+    kind: str
+
+
+def data_needs(options: Any) -> Iterator[Need]:
     """The columns and formulas that the plugins in a tree of options name."""
     for plugin in plugins_within(options):
         for name, annotation in option_types(type(plugin)).items():
             role, value = role_of(annotation), getattr(plugin, name)
             if role is not None and value is not None:
-                yield role, value
+                yield Need(role, value, plugin.kind)
 
 
 def to_plain(value: Any) -> Any:

@@ -1,9 +1,13 @@
 """What all figures share. Figures are made without pyplot, so they need no screen and leave no global state."""
 
 import textwrap
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from studyrunner.numerics import Array
 
 #: Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -39,8 +43,16 @@ def panel(title: str, x_label: str, y_label: str, height: float = 3.8) -> tuple[
 
 def legend(figure: Figure, columns: int = 2) -> None:
     """Below the axes, where it hides no data."""
-    figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+    entries = dict(zip(*reversed(figure.axes[0].get_legend_handles_labels()), strict=True))  # each label once
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
 
 
 def zero_line(axes: Axes) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+
+
+def mark_gaps(axes: Axes, x: Array, shade: str = GREY, label: str = "not estimable", marker: str = "x") -> None:
+    """Marks on the x axis itself, where there is no estimate to draw."""
+    if len(x):
+        style: dict[str, Any] = {"color": shade, "markersize": 6, "label": label, "clip_on": False}
+        axes.plot(x, np.zeros(len(x)), marker, transform=axes.get_xaxis_transform(), **style)

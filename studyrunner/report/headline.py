@@ -2,10 +2,19 @@
 
 import json
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+
+from studyrunner.analysis.gaps import INELIGIBLE
+from studyrunner.numerics import Array
+from studyrunner.results.stored_estimates import reasons_for_gaps
+
+# What makes a value of α fit to stand in the main table.
+_LEAST_WEIGHT = 0.2
+_FEWEST_CLUSTERS = 3
 
 
 class Row(NamedTuple):
@@ -15,10 +24,11 @@ class Row(NamedTuple):
     se: float
     lower: float
     upper: float
+    reason: str = ""  # why it is not estimable
 
     @property
     def sign(self) -> int:
-        return int(np.sign(self.estimate))
+        return 0 if self.reason else int(np.sign(self.estimate))
 
     @property
     def significant(self) -> bool:
@@ -26,10 +36,45 @@ class Row(NamedTuple):
 
     def cells(self) -> tuple[str, str]:
         """The estimate and the interval, to the second significant digit of the standard error."""
+        if self.reason:
+            return "not estimable", ""
         scale = self.se if self.se > 1e-9 * abs(self.estimate) else abs(self.estimate) / 100
         decimals = 1 - math.floor(math.log10(scale)) if scale > 0 else 0
         form = f"z.{max(decimals, 0)}f" if -8 < decimals < 9 else ".3g"
         return f"{self.estimate:{form}}", f"({self.lower:{form}}, {self.upper:{form}})"
+
+
+class Footnotes:
+    """Numbers the reasons for the gaps in a table."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+
+    def cells(self, row: Row) -> tuple[str, str]:
+        if not row.reason:
+            return row.cells()
+        return row.cells()[0], f"[{self._numbers.setdefault(row.reason, len(self._numbers) + 1)}]"
+
+    @property
+    def lines(self) -> list[str]:
+        return [f"[{number}] Not estimable, because {reason}." for reason, number in self._numbers.items()]
+
+
+class Effect(NamedTuple):
+    """Where to find one estimate."""
+
+    words: str
+    where: str
+    name: str
+    at: dict[str, Any]
+
+    def row(self, results: xr.Dataset, subgroup: str | None = None) -> Row:
+        name, at = (
+            (self.name, self.at) if subgroup is None else (f"subgroup_{self.name}", self.at | {"subgroup": subgroup})
+        )
+        values = results[name].sel(at).to_numpy().tolist()
+        reason = reasons_for_gaps(results, name).sel(at).item() if math.isnan(values[0]) else ""
+        return Row._make([self.words, self.where, *values, reason])
 
 
 def stored(results: xr.Dataset, name: str) -> Any:
@@ -41,55 +86,107 @@ def level_text(results: xr.Dataset) -> str:
     return f"{100 * results.attrs['level']:g}%"
 
 
-def anchors(results: xr.Dataset) -> tuple[float, float]:
-    """The two values of α to compare: the ends of alpha.include if it has two, or else of the grid."""
+def _supported(results: xr.Dataset, treatments: Iterable[int], fewest: int) -> Array:
+    """At least `fewest` values of α: those that the data support well for these units, or at all, or else any."""
+    grid, own = results["alpha"].to_numpy(), list(treatments)
+    estimable = ~np.isnan(results["mean_outcome"].to_numpy()[0, own]).any(axis=0)
+    weight, clusters = (results[name].to_numpy()[own].min(axis=0) for name in ("mean_weight", "effective_clusters"))
+    well = estimable & (weight >= _LEAST_WEIGHT) & (clusters >= _FEWEST_CLUSTERS)
+    return next((grid[chosen] for chosen in (well, estimable) if chosen.sum() >= fewest), grid)
+
+
+def anchors(results: xr.Dataset, treatment: int = 0) -> tuple[float, float]:
+    """The two values of α to compare: the ends of alpha.include if it has two, or else of what the data support."""
     options, grid = stored(results, "config")["alpha"], results["alpha"].to_numpy()
-    chosen = options["include"] if options["values"] is None and len(set(options["include"])) > 1 else grid
-    low, high = (float(grid[np.abs(grid - end).argmin()]) for end in (min(chosen), max(chosen)))
-    return low, high
+    estimable = ~np.isnan(results["mean_outcome"].to_numpy()[0, treatment])
+    nearest = (np.abs(grid - value).argmin() for value in options["include"] * (options["values"] is None))
+    included = {float(grid[k]) for k in nearest if estimable[k]}
+    chosen = included if len(included) > 1 else _supported(results, [treatment], 2).tolist()
+    return min(chosen), max(chosen)
 
 
-def _row(effect: str, where: str, results: xr.Dataset, name: str, **at: Any) -> Row:
-    return Row(effect, where, *results[name].sel(at).to_numpy().tolist())
+def _direct_places(results: xr.Dataset) -> list[float]:
+    """Every α of a short grid, or else the two ends of the comparison and its middle, as far as they are supported."""
+    grid, supported, (low, high) = results["alpha"].to_numpy(), _supported(results, [0, 1], 1), anchors(results)
+    if len(grid) <= 4:
+        return grid.tolist()
+    low, high = np.clip([low, high], supported.min(), supported.max())
+    return sorted({float(supported[np.abs(supported - value).argmin()]) for value in (low, (low + high) / 2, high)})
 
 
-def _comparisons(results: xr.Dataset) -> list[tuple[str, str, dict[str, Any]]]:
-    """Each change worth showing, most important first: its words, its variables' prefix and its position."""
+def _direct(alpha: float) -> Effect:
+    return Effect("Direct", f"α {alpha:.3g}", "direct", {"alpha": alpha})
+
+
+def direct_effect(results: xr.Dataset) -> Effect:
+    """At the low end of the comparison, or as near as the data support."""
+    supported = _supported(results, [0, 1], 1)
+    return _direct(float(supported[np.abs(supported - anchors(results)[0]).argmin()]))
+
+
+def _changes(results: xr.Dataset) -> list[list[Effect]]:
+    """For each change worth showing, most important first: its two indirect effects, its total and its overall one."""
+
+    def effects(prefix: str, dim: str, untreated: tuple[Any, Any], treated: tuple[Any, Any]) -> list[Effect]:
+        return [
+            Effect(
+                words,
+                f"{start} → {end}" if prefix else f"α {start:.3g} → {end:.3g}",
+                prefix + name,
+                {f"{dim}_from": start, f"{dim}_to": end} | own,
+            )
+            for words, name, own, (start, end) in (
+                ("Indirect, on the untreated", "indirect", {"treatment": 0}, untreated),
+                ("Indirect, on the treated", "indirect", {"treatment": 1}, treated),
+                ("Total", "total", {}, (untreated[0], treated[1])),
+                ("Overall", "overall", {}, untreated),
+            )
+        ]
+
     policies = results["policy"].to_numpy().tolist() if "policy" in results else []
-    found = [(f"{policies[0]} → {to}", "policy_", {"policy_from": policies[0], "policy_to": to}) for to in policies[1:]]
-    low, high = anchors(results)
-    if low < high:
-        found.append((f"α {low:.3g} → {high:.3g}", "", {"alpha_from": low, "alpha_to": high}))
+    found = [effects("policy_", "policy", (policies[0], to), (policies[0], to)) for to in policies[1:]]
+    untreated = anchors(results)
+    if untreated[0] < untreated[1]:
+        shared = set(untreated) <= set(_supported(results, [1], 2).tolist())
+        found.append(effects("", "alpha", untreated, untreated if shared else anchors(results, 1)))
     return found
 
 
-def direct_row(results: xr.Dataset, alpha: float) -> Row:
-    return _row("Direct", f"α {alpha:.3g}", results, "direct", alpha=alpha)
-
-
-def headline_rows(results: xr.Dataset) -> list[Row]:
+def headline_effects(results: xr.Dataset) -> list[Effect]:
     """The effects that can stand for a whole run, best first: spillover on the untreated, then the direct effect."""
-    rows = [
-        _row("Indirect, on the untreated", where, results, f"{prefix}indirect", treatment=0, **at)
-        for where, prefix, at in _comparisons(results)
-    ]
-    return [*rows, direct_row(results, anchors(results)[0])]
+    return [*(change[0] for change in _changes(results)), direct_effect(results)]
 
 
 def main_rows(results: xr.Dataset) -> list[Row]:
     """The short table of a run."""
-    grid, (low, high) = results["alpha"].to_numpy(), anchors(results)
-    shown = grid if len(grid) <= 4 else sorted({low, grid[np.abs(grid - (low + high) / 2).argmin()], high})
-    rows = [direct_row(results, alpha) for alpha in shown]
+    effects = [_direct(alpha) for alpha in _direct_places(results)]
+    ratios = [effect._replace(words="Direct, as 1 − ratio", name="direct_effectiveness") for effect in effects]
     if "policy" in results:
-        rows += [_row("Direct", str(name), results, "policy_direct", policy=name) for name in results["policy"].values]
-    for where, prefix, at in reversed(_comparisons(results)):
-        rows += [
-            _row("Indirect, on the untreated", where, results, f"{prefix}indirect", treatment=0, **at),
-            _row("Indirect, on the treated", where, results, f"{prefix}indirect", treatment=1, **at),
-            _row("Total", where, results, f"{prefix}total", **at),
-            _row("Overall", where, results, f"{prefix}overall", **at),
+        effects += [
+            Effect("Direct", name, "policy_direct", {"policy": name}) for name in results["policy"].values.tolist()
         ]
-    if "direct_ratio" in results:
-        rows += [_row("Direct, as 1 − ratio", f"α {a:.3g}", results, "direct_effectiveness", alpha=a) for a in shown]
-    return rows
+    effects += [effect for change in reversed(_changes(results)) for effect in change]
+    return [effect.row(results) for effect in effects + ratios * ("direct_ratio" in results)]
+
+
+def subgroup_names(results: xr.Dataset) -> dict[str, str]:
+    """Each subgroup, and its name with the file's label for its value."""
+    if "subgroup" not in results:
+        return {}
+    pairs = zip(results["subgroup"].values.tolist(), results["subgroup_label"].values.tolist(), strict=True)
+    return {name: f"{name} ({label})" if label else name for name, label in pairs}
+
+
+def subgroup_effects(results: xr.Dataset) -> list[Effect]:
+    """The effects that are shown for each subgroup."""
+    places = _direct_places(results)
+    supported = [alpha for alpha in places if alpha in _supported(results, [0, 1], 1)] or places
+    changes = [effect for change in _changes(results)[-1:] for effect in change if effect.at.get("treatment") != 1]
+    return [_direct(supported[len(supported) // 2]), *changes]
+
+
+def subgroup_rows(results: xr.Dataset) -> list[tuple[str, Row]]:
+    """By effect and then by subgroup, without the effects that need a treatment that the subgroup cannot get."""
+    names = subgroup_names(results)
+    rows = ((shown, effect.row(results, name)) for effect in subgroup_effects(results) for name, shown in names.items())
+    return [(shown, row) for shown, row in rows if row.reason != INELIGIBLE] if names else []

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from studyrunner.report.headline import level_text, stored
+from studyrunner.report.tables import has_missing_outcomes
 
 _STEPS = {
     "design": "Design",
@@ -14,6 +15,7 @@ _STEPS = {
     "propensity": "Propensity",
     "allocation": "Counterfactual allocation",
     "f_alpha": "Policies",
+    "response": "Missing outcomes",
     "estimator": "Estimator",
     "inference": "Inference",
 }
@@ -35,10 +37,29 @@ def _steps(results: xr.Dataset, kinds: list[str]) -> list[str]:
     return sentences
 
 
+def _kinds(results: xr.Dataset) -> list[str]:
+    """The kinds of plugin that played a part."""
+    config = stored(results, "config")
+    return [kind for kind in _STEPS if kind in config and (kind != "response" or has_missing_outcomes(results))]
+
+
+def _roles(data: dict[str, Any]) -> list[str]:
+    """Results from before a key existed lack it."""
+    sentences = {
+        "where": "The study is the rows with {}.",
+        "eligible": "Only units with {} could be treated. α counts those alone, and the main results concern them.",
+        "target": "Outcomes count for units with {}, and the rest are only neighbours.",
+        "weight": "Units are weighted by {}.",
+        "event": "The outcome is whether its value is {}.",
+        "outcome_key": "Outcomes come from a second table, each given to the unit that its {} names.",
+    }
+    return [sentence.format(data[key]) for key, sentence in sentences.items() if data.get(key)]
+
+
 def method_names(results: xr.Dataset) -> str:
     """The plugins of a run, as one would type them."""
     config = stored(results, "config")
-    return " ".join(f"{kind}={config[kind]['name']}" for kind in _STEPS if kind in config)
+    return " ".join(f"{kind}={config[kind]['name']}" for kind in _kinds(results))
 
 
 def run_methods(results: xr.Dataset) -> str:
@@ -56,7 +77,8 @@ def run_methods(results: xr.Dataset) -> str:
             "(arXiv:1711.01280). We assume that units affect each other only within clusters, and that there is "
             "no unmeasured confounding.",
             f"The study's covariates are {', '.join(data['covariates'])}." if data["covariates"] else "",
-            *_steps(results, [kind for kind in _STEPS if kind in config]),
+            *_roles(data),
+            *_steps(results, _kinds(results)),
             f"Effects were computed at {len(alpha)} values of the cluster's mean treatment probability α, from "
             f"{alpha.min():.3g} to {alpha.max():.3g}, with clusters weighted "
             f"{'equally' if config['cluster_weights'] == 'equal' else 'by size'}.",
@@ -75,6 +97,12 @@ def simulation_methods(simulation: xr.Dataset) -> str:
             f"Treatment was drawn {simulation.sizes['replicate']:,} times for a population of "
             f"{int(simulation['n_units']):,} units in {int(simulation['n_clusters']):,} clusters with fixed potential "
             f"outcomes (seed {config['seed']}), and every method was applied to the same draws.",
+            *_roles(config["data"]),
+            *(
+                [f"A share {rate:g} of the outcomes was lost."]
+                if (rate := config.get("attrition", {}).get("rate"))
+                else []
+            ),
             *_steps(simulation, ["design", "allocation", "f_alpha"]),
         ]
     )

@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from studyrunner.report import run_figures, sensitivity, simulation_figures
-from studyrunner.report.headline import anchors, direct_row, level_text, main_rows, stored
+from studyrunner.report import run_figures, sensitivity, simulation_figures, tables
+from studyrunner.report.headline import level_text, stored
 from studyrunner.report.methods import run_methods, simulation_methods
 from studyrunner.report.simulation_table import coverage_table, families
 from studyrunner.report.sweep_figures import draw_curves, draw_specification_curve
 from studyrunner.results.simulation_summary import summary_table
 from studyrunner.results.storage import atomic, write_lines
+from studyrunner.settings import FILE_KEYS
 
 Page = tuple[str, dict[str, Any], dict[str, Figure]]  # the template, its values, and the figures by name
 
@@ -61,8 +61,8 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
     for run in runs:
         config = stored(run, "config")
         found["notes"] |= dict.fromkeys(stored(run, "data_notes"))
-        if run.attrs["data_sha256"]:
-            found["data"][run.attrs["data_sha256"]] = Path(config["data"]["path"] or "data frame").name
+        for sha256, key in zip(run.attrs["data_sha256"].split(), FILE_KEYS, strict=False):
+            found["data"][sha256] = Path(config["data"][key] or "data frame").name
         found["plugins"] |= stored(run, "plugins")
         found["versions"] |= stored(run, "versions")
         lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in config.items())
@@ -71,46 +71,29 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
 
 
 def _run(results: xr.Dataset) -> Page:
-    names = ["mean_outcome", "direct_effect", "coverage", "mean_weight", "effective_clusters"]
-    names += ["indirect_effect", "indirect_surface"] * (results.sizes["alpha"] > 1)
-    names += ["cluster_map"] * ("unit_location" in results) + ["balance"] * ("balance_before" in results)
-    terms = results["term"].to_numpy().tolist() if "term" in results else []
-    columns = [
-        results[name].to_numpy() for name in ("propensity_coefficient", "propensity_coefficient_se") if name in results
-    ]
+    names = ["coverage"]
+    if results["mean_outcome"].notnull().any():
+        names += ["mean_outcome", "mean_weight", "effective_clusters"]
+        names += ["direct_effect"] * bool(results["direct"].notnull().any())
+        changed = results["indirect"].sel(stat="se", treatment=0) > 0
+        names += ["indirect_effect", "indirect_surface"] * bool(changed.any())
+        names += ["balance"] * ("balance_after" in results and bool(results["balance_after"].notnull().any()))
+    names += ["cluster_map"] * ("unit_location" in results) + ["subgroups"] * ("subgroup" in results)
     values = {
         "data": stored(results, "config")["data"],
         "sizes": results.sizes,
         "level": level_text(results),
-        "rows": [[row.effect, row.where, *row.cells()] for row in main_rows(results)],
         "warnings": stored(results, "warnings"),
-        "propensity_header": ["Term", "Coefficient", "Standard error"][: 1 + len(columns)],
-        "propensity": [[term, *(f"{column[k]:.4g}" for column in columns)] for k, term in enumerate(terms)],
+        "main": tables.main_table(results),
+        "subgroups": tables.subgroup_table(results),
+        "response": tables.response_table(results),
+        "propensity": tables.propensity_table(results),
+        "diagnostics": tables.diagnostics_table(results),
         "sd": float(results["propensity_sd"]),
-        "diagnostics": _diagnostics(results),
         "methods": run_methods(results),
         "provenance": _provenance([results]),
     }
     return "run.html", values, {name: getattr(run_figures, name)(results) for name in names}
-
-
-def _diagnostics(results: xr.Dataset) -> list[list[str]]:
-    def span(name: str, form: str) -> str:
-        return f"{float(results[name].min()):{form}} to {float(results[name].max()):{form}}"
-
-    def largest(name: str) -> str:
-        value, scale = (float(np.abs(results[key].to_numpy()).max()) for key in (name, "mean_outcome"))
-        return f"{value:.2g}" if value > 1e-12 * scale else "0"
-
-    return [
-        ["Mean weight", span("mean_weight", ".3g")],
-        ["Effective number of clusters", span("effective_clusters", ".1f")],
-        ["Largest cluster's share of the weight", span("largest_weight_share", ".1%")],
-        ["Largest direct effect for a constant outcome", largest("constant_direct")],
-        ["Largest indirect effect for a constant outcome", largest("constant_indirect")],
-        ["Largest error from numerical integration", largest("numerical_error")],
-        ["Resamples that failed", f"{int(results['failed_resamples'])} of {int(results['resamples'])}"],
-    ]
 
 
 def _sweep(sweep: xr.Dataset) -> Page:
@@ -125,19 +108,15 @@ def _sweep(sweep: xr.Dataset) -> Page:
         "runs_warned": len({label for _, own in warned for label in own}),
         "provenance": _provenance(runs.values()),
         "simulations": {labels[number]: coverage_table(run) for number, run in runs.items() if not found},
-        "rows": [],
+        "runs": None,
     }
     if not found:
         return "sweep.html", values, {}
-    for item in found:
-        direct = direct_row(item.results, anchors(item.results)[0])
-        own = len(stored(item.results, "warnings"))
-        values["rows"].append(
-            [item.label, " ".join(item.headline.cells()), f"{' '.join(direct.cells())} at {direct.where}", own]
-        )
     values |= {
         "headline": sensitivity.headline_name(found),
         "statement": sensitivity.statement(found),
+        "runs": sensitivity.run_table(found),
+        "subgroups": sensitivity.subgroup_table(found),
         "first": found[0].label,
         "methods": run_methods(found[0].results),
     }

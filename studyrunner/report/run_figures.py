@@ -6,9 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from studyrunner.analysis.gaps import INELIGIBLE
 from studyrunner.errors import require
-from studyrunner.report.canvas import ALPHA_LABEL, GREY, colour, legend, panel, plain, zero_line
-from studyrunner.report.headline import anchors, level_text, stored
+from studyrunner.report.canvas import ALPHA_LABEL, GREY, colour, legend, mark_gaps, panel, plain, tidy, zero_line
+from studyrunner.report.headline import anchors, level_text, stored, subgroup_effects, subgroup_names
 
 _GROUPS = ("untreated", "treated")
 _MOST_MAPPED = 20_000
@@ -19,14 +20,19 @@ def _outcome(results: xr.Dataset) -> str:
     return plain(stored(results, "config")["data"]["outcome"], 28)
 
 
-def draw_curve(axes: Axes, values: xr.DataArray, shade: str, label: str | None = None) -> None:
-    """An estimate along its α dimension, with its pointwise interval."""
+def draw_curve(
+    axes: Axes, values: xr.DataArray, shade: str, label: str | None = None, group: int | None = None
+) -> None:
+    """An estimate along its α dimension, with its pointwise interval. `group` names whose gaps it marks."""
     x, (estimate, _, lower, upper) = values[values.dims[-1]].to_numpy(), values.to_numpy()
     axes.plot(x, estimate, color=shade, label=label, marker="o" if len(x) <= 6 else None, markersize=4)
-    if len(x) > 1:
-        axes.fill_between(x, lower, upper, color=shade, alpha=0.18, linewidth=0)
-    else:
-        axes.vlines(x, lower, upper, color=shade)
+    axes.fill_between(x, lower, upper, color=shade, alpha=0.18, linewidth=0)
+    lost = np.pad(np.isnan(estimate), 1, constant_values=True)
+    if (alone := ~lost[1:-1] & lost[:-2] & lost[2:]).any():
+        axes.plot(x[alone], estimate[alone], "o", color=shade, markersize=4)
+        axes.vlines(x[alone], lower[alone], upper[alone], color=shade)
+    whose = "" if group is None else f" ({_GROUPS[group]})"
+    mark_gaps(axes, x[lost[1:-1]], shade, f"not estimable{whose}", "x+"[group or 0])
 
 
 def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: float) -> Figure:
@@ -44,7 +50,7 @@ def mean_outcome(results: xr.Dataset) -> Figure:
     """The mean outcome of untreated and treated units against α."""
     figure, axes = panel("Mean outcome", ALPHA_LABEL, _outcome(results))
     for treatment, group in enumerate(_GROUPS):
-        draw_curve(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group)
+        draw_curve(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group, treatment)
     legend(figure)
     return figure
 
@@ -71,7 +77,10 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
         results["alpha"].to_numpy(),
         results["indirect"].sel(treatment=treatment).values,
     )
-    reach = np.abs(estimate).max() or 1
+    reach = np.abs(np.nan_to_num(estimate)).max() or 1
+    if np.isnan(estimate).any():
+        axes.set_facecolor("#bbbbbb")
+        axes.scatter([], [], 6, "#bbbbbb", marker="s", label="not estimable")
     mesh = axes.pcolormesh(alpha, alpha, estimate, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest")
     figure.colorbar(mesh, label=f"Change in {outcome}")
     before, after = np.nonzero((lower > 0) | (upper < 0))
@@ -79,7 +88,7 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
     axes.scatter(
         alpha[after], alpha[before], size, "black", linewidths=0, label=f"{level_text(results)} interval excludes 0"
     )
-    figure.legend(loc="outside lower center", frameon=False, fontsize=9, markerscale=3 / np.sqrt(size))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9, markerscale=3 / np.sqrt(size))
     return figure
 
 
@@ -112,8 +121,8 @@ def coverage(results: xr.Dataset) -> Figure:
         "Share of the cluster treated, or α",
         "Share of clusters",
     )
-    size = results.sizes["cluster"]
-    series = [("observed", results["coverage"].to_numpy(), np.full(size, 1 / size), "#999999")]
+    observed = results["coverage"].dropna("cluster").to_numpy()
+    series = [("observed", observed, np.full(len(observed), 1 / len(observed)), "#999999")]
     for position, name in enumerate(results["policy"].to_numpy() if "policy" in results else []):
         series.append(
             (name, results["policy_support"].to_numpy(), results["policy_mass"].to_numpy()[position], colour(position))
@@ -139,7 +148,7 @@ def _by_treatment(results: xr.Dataset, name: str, title: str, y_label: str) -> t
     for treatment, group in enumerate(_GROUPS):
         axes.plot(
             results["alpha"],
-            results[name].sel(treatment=treatment),
+            results[name].where(results["mean_outcome"].sel(stat="estimate").notnull()).sel(treatment=treatment),
             ".-",
             color=colour(treatment),
             label=group,
@@ -168,6 +177,8 @@ def balance(results: xr.Dataset) -> Figure:
     """Each covariate's difference between treated and untreated units, for the 30 least balanced."""
     require("balance_before" in results, "These results have no covariates.")
     before, after = results["balance_before"].to_numpy(), results["balance_after"].to_numpy()
+    after = after[:, ~np.isnan(after).all(axis=0)]
+    require(after.size, "No value of alpha has an estimate for both treated and untreated units.")
     shown = np.argsort(np.abs(before))[-30:]
     title = "Covariate balance" + (" (30 least balanced)" if len(before) > 30 else "")
     figure, axes = panel(title, "Treated − untreated, in sd", "", height=max(3.2, 1.4 + 0.2 * len(shown)))
@@ -186,4 +197,36 @@ def balance(results: xr.Dataset) -> Figure:
     axes.set_yticks(rows, [plain(name, 22, 1) for name in results["covariate"].to_numpy()[shown]])
     axes.set_ylim(-0.7, len(shown) - 0.3)
     legend(figure)
+    return figure
+
+
+def subgroups(results: xr.Dataset) -> Figure:
+    """A forest plot of the main effects in each subgroup, beneath the main result."""
+    outcome, names = _outcome(results), subgroup_names(results)
+    require(names, "These results have no subgroups. Set data.subgroups.")
+    main = "eligible" if "cluster_eligible" in results else "all"
+    panels = [
+        (effect, [(main, effect.row(results)), *((shown, effect.row(results, name)) for name, shown in names.items())])
+        for effect in subgroup_effects(results)
+    ]
+    panels = [(effect, [(name, row) for name, row in rows if row.reason != INELIGIBLE]) for effect, rows in panels]
+    panels = [(effect, rows) for effect, rows in panels if any(not row.reason for _, row in rows)] or panels[:1]
+    heights = [max(len(rows), 1) for _, rows in panels]
+    figure = Figure(figsize=(6.4, 0.7 + 0.45 * len(panels) + 0.24 * sum(heights)), layout="constrained")
+    grid = figure.subplots(len(panels), 1, sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (effect, rows) in zip(grid, panels, strict=True):
+        tidy(axes).axvline(0, color=GREY, linewidth=0.8)
+        for y, (name, row) in enumerate(rows):
+            if row.reason:
+                axes.annotate(
+                    "not estimable", (0.02, y), xycoords=("axes fraction", "data"), va="center", color=GREY, fontsize=8
+                )
+                continue
+            shade = "black" if name == main else colour(0)
+            axes.plot([row.lower, row.upper], [y, y], color=shade)
+            axes.plot(row.estimate, y, "D" if name == main else "o", color=shade, markersize=5)
+        axes.set_yticks(range(len(rows)), [plain(name, 28, 1) for name, _ in rows])
+        axes.set_ylim(len(rows) - 0.4, -0.6)
+        axes.set_title(f"{effect.words}, {effect.where}", fontsize=10, loc="left")
+    grid[-1].set_xlabel(f"Change in {outcome}")
     return figure

@@ -8,8 +8,10 @@ from typing import Any
 
 import xarray as xr
 
+from studyrunner.analysis.gaps import INELIGIBLE
 from studyrunner.errors import counted, listing
-from studyrunner.report.headline import Row, headline_rows, stored
+from studyrunner.report.headline import Effect, Footnotes, Row, direct_effect, headline_effects, stored, subgroup_names
+from studyrunner.report.tables import TextTable
 from studyrunner.results.sweep import select_run
 
 
@@ -18,6 +20,7 @@ class Specification:
     label: str
     choices: dict[str, str]  # without the keys that the run does not have
     results: xr.Dataset
+    effect: Effect
     headline: Row
 
 
@@ -54,25 +57,65 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
     """The finished `runs` that are analyses. Their headline is the best effect that all share, or else their own."""
     runs = {number: run for number, run in runs.items() if run.attrs["kind"] == "run"}
     numbers = sweep["run"].to_numpy().tolist()
-    rows = {number: {(row.effect, row.where): row for row in headline_rows(run)} for number, run in runs.items()}
+    rows = {
+        number: {effect[:2]: (effect, effect.row(run)) for effect in headline_effects(run)}
+        for number, run in runs.items()
+    }
     shared = [key for key in next(iter(rows.values()), {}) if all(key in own for own in rows.values())]
+    shared = [key for key in shared if any(not own[key][1].reason for own in rows.values())]
     columns = {key.removesuffix("_choice"): sweep[key].to_numpy().tolist() for key in stored(sweep, "swept")}
     found = []
     for number, run in runs.items():
         at = numbers.index(number)
         choices = {key: text for key, values in columns.items() if (text := _choice_text(values[at]))}
-        headline = rows[number][shared[0]] if shared else next(iter(rows[number].values()))
-        found.append(Specification(str(sweep["label"].values[at]), choices, run, headline))
+        best = rows[number][shared[0]] if shared else min(rows[number].values(), key=lambda own: bool(own[1].reason))
+        found.append(Specification(str(sweep["label"].values[at]), choices, run, *best))
     return found
+
+
+def run_table(found: list[Specification], direct: bool = True) -> TextTable:
+    """Each run's headline effect, and with `direct` that effect too."""
+    notes, rows = Footnotes(), []
+    for item in found:
+        row = direct_effect(item.results).row(item.results)
+        more = [f"{' '.join(notes.cells(row))} at {row.where}"] if direct else []
+        rows.append([item.label, *notes.cells(item.headline), *more, str(len(stored(item.results, "warnings")))])
+    return TextTable(
+        ["Run", "Estimate", "Interval", *["Direct effect"] * direct, "Warnings"], rows, 1, tuple(notes.lines)
+    )
+
+
+def subgroup_table(found: list[Specification]) -> TextTable | None:
+    """The headline effect in each subgroup of each run."""
+    notes = Footnotes()
+    rows = [
+        [shown, item.label, *notes.cells(row)]
+        for item in found
+        for name, shown in subgroup_names(item.results).items()
+        if (row := item.effect.row(item.results, name)).reason != INELIGIBLE
+    ]
+    order = list(dict.fromkeys(row[0] for row in rows))
+    rows.sort(key=lambda row: order.index(row[0]))
+    return TextTable(["Subgroup", "Run", "Estimate", "Interval"], rows, 2, tuple(notes.lines)) if rows else None
 
 
 def headline_name(found: list[Specification]) -> str:
     names = {f"{item.headline.effect}, {item.headline.where}" for item in found}
-    return names.pop() if len(names) == 1 else f"{found[0].headline.effect}, over each run's own range of α"
+    effects = " or ".join(dict.fromkeys(item.headline.effect for item in found))
+    return names.pop() if len(names) == 1 else f"{effects}, over each run's own range of α"
 
 
 def statement(found: list[Specification]) -> list[str]:
     """Plain sentences on how the headline effect varies."""
+    lost: dict[str, list[str]] = defaultdict(list)
+    for item in found:
+        lost[item.headline.reason].append(item.label)
+    gaps = [f"It is not estimable in {listing(labels)}, because {reason}." for reason, labels in lost.items() if reason]
+    estimable = [item for item in found if not item.headline.reason]
+    return _variation(estimable) + gaps if estimable else gaps
+
+
+def _variation(found: list[Specification]) -> list[str]:
     tally = Counter((item.headline.sign, item.headline.significant) for item in found)
     estimates = [item.headline.estimate for item in found]
     parts = [

@@ -22,9 +22,13 @@ def _panels(simulation: xr.Dataset, title: str) -> tuple[Figure, list[tuple[Axes
     figure, start = Figure(figsize=(7.5, 6.2), layout="constrained"), float(simulation["alpha"].min())
     figure.suptitle(title, fontsize=11)
     panels = []
-    for axes, (name, rows) in zip(
-        figure.subplots(2, 2).flat, families(summary_table(simulation)).items(), strict=False
-    ):
+    found = {
+        name: rows
+        for name, rows in families(summary_table(simulation)).items()
+        if rows["policy_to"].isna().all() and rows["subgroup"].isna().all()
+    }
+    for position, (name, rows) in enumerate(found.items(), 1):
+        axes = figure.add_subplot(2, 2, position)
         if rows["alpha"].isna().all():
             name, rows = (
                 f"{name}, from α = {start:.3g}",
@@ -51,7 +55,7 @@ def _methods(rows: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, dict]]:
 
 
 def _finish(figure: Figure) -> Figure:
-    handles, labels = figure.axes[0].get_legend_handles_labels()
+    handles, labels = figure.axes[0].get_legend_handles_labels() if figure.axes else ([], [])
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure
 
@@ -71,7 +75,7 @@ def estimate_against_truth(simulation: xr.Dataset) -> Figure:
 def coverage_by_alpha(simulation: xr.Dataset) -> Figure:
     """How often each method's intervals held the truth. Grey is where a perfect method would mostly fall."""
     figure, panels = _panels(simulation, "Coverage of the intervals")
-    lowest = min(rows["coverage"].min() for _, rows in panels if len(rows))
+    lowest = min([1, *(rows["coverage"].min() for _, rows in panels if len(rows))])
     for axes, rows in panels:
         for position, level in enumerate(np.unique(simulation["level"])):
             margin = 1.96 * np.sqrt(level * (1 - level) / simulation.sizes["replicate"])

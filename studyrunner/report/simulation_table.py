@@ -15,8 +15,14 @@ def families(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "Direct": name == "direct",
         "Indirect, untreated": (name == "indirect") & untreated,
         "Indirect, policies": (name == "policy_indirect") & untreated,
+        "Indirect, subgroups": (name == "subgroup_indirect") & untreated,
     }
-    return {family: summary[rows] for family, rows in chosen.items() if rows.any()}
+    estimated = summary["replicates"] > 1
+    return {family: summary[rows & estimated] for family, rows in chosen.items() if (rows & estimated).any()}
+
+
+def _range(values: pd.Series) -> str:
+    return "–".join(dict.fromkeys((f"{values.min():.1f}", f"{values.max():.1f}")))
 
 
 def coverage_table(simulation: xr.Dataset) -> tuple[list[str], list[list[str]]]:
@@ -24,6 +30,6 @@ def coverage_table(simulation: xr.Dataset) -> tuple[list[str], list[list[str]]]:
     found, rows = families(summary_table(simulation)), []
     for method, failures in zip(simulation["method_name"].to_numpy(), simulation["failure"].to_numpy(), strict=True):
         coverages = (100 * family["coverage"][family["method"] == method] for family in found.values())
-        ranges = ("–".join(dict.fromkeys((f"{values.min():.1f}", f"{values.max():.1f}"))) for values in coverages)
+        ranges = (_range(values) if len(values) else "not estimable" for values in coverages)
         rows.append([str(method), *ranges, str((failures != "").sum())])
     return ["Method", *found, "Failed"], rows

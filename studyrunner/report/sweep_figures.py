@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from studyrunner.errors import require
-from studyrunner.report.canvas import GREY, colour, plain, tidy, zero_line
+from studyrunner.report.canvas import GREY, colour, mark_gaps, plain, tidy, zero_line
 from studyrunner.report.headline import anchors, stored
 from studyrunner.report.run_figures import draw_curve
 from studyrunner.report.sensitivity import Specification, finished_runs, headline_name, specifications
@@ -70,7 +70,14 @@ def draw_curves(found: list[Specification]) -> Figure:
                     draw_curve(axes, curve, colour(0))
                 else:
                     x, y = item.results["alpha"].values, curve.values[0]
-                    axes.plot(x, y, "-" if len(x) > 1 else ".", color=colour(0), linewidth=0.7, alpha=0.45)
+                    axes.plot(
+                        x,
+                        y,
+                        "-" if len(x) > 1 and not np.isnan(y).any() else ".-",
+                        color=colour(0),
+                        linewidth=0.7,
+                        alpha=0.45,
+                    )
         text = plain(label.replace("_", " ").replace("=", "= ") if len(label) > 18 else label, 18, 6) + (
             f"\n({len(items)} runs)" if len(items) > 1 else ""
         )
@@ -96,7 +103,7 @@ def draw_curves(found: list[Specification]) -> Figure:
 
 def draw_specification_curve(found: list[Specification]) -> Figure:
     values = dict(sorted(_values(found).items()))
-    found = sorted(found, key=lambda item: item.headline.estimate)
+    found = sorted(found, key=lambda item: np.nan_to_num(item.headline.estimate, nan=np.inf))
     named = "scenario" in values and len(found) == len(values["scenario"]) <= 40
     # A key with many values gets one row, shaded from its first value to its last.
     rows = [
@@ -113,15 +120,16 @@ def draw_specification_curve(found: list[Specification]) -> Figure:
         float(np.clip(900 / len(found), 4, 30)),
         np.array([item.headline.significant for item in found]),
     )
-    x, (estimate, _, low, high) = np.arange(len(found)), np.array([item.headline[2:] for item in found]).T
+    x, (estimate, _, low, high) = np.arange(len(found)), np.array([item.headline[2:6] for item in found]).T
     zero_line(tidy(top))
     for chosen, shade, label in ((significant, colour(1), "excludes"), (~significant, colour(0), "includes")):
         top.vlines(x[chosen], low[chosen], high[chosen], color=shade, linewidth=min(1.5, 120 / len(found)), alpha=0.7)
         top.scatter(x[chosen], estimate[chosen], size, shade, linewidths=0, label=f"interval {label} 0", zorder=3)
+    mark_gaps(top, x[np.isnan(estimate)])
     outcomes = _outcomes(found)
     top.set_ylabel(f"Change in {plain(outcomes.pop(), 22) if len(outcomes) == 1 else 'the outcome'}")
     top.legend(
-        frameon=False, fontsize=9, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), markerscale=5 / np.sqrt(size)
+        frameon=False, fontsize=9, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), markerscale=5 / np.sqrt(size)
     )
     labels, shades = [], np.where(significant, colour(1), colour(0))
     for y, (key, value) in enumerate(rows):

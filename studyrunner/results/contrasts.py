@@ -2,29 +2,18 @@
 
 import numbers
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from studyrunner.analysis.effects import STATS, complement, estimands, ratio_intervals, summarise, without_noise
-from studyrunner.analysis.estimates import Estimates
+from studyrunner.analysis.effects import STATS, complement, ratio_intervals, summarise, without_noise
+from studyrunner.analysis.gaps import INDISTINCT
 from studyrunner.errors import listing, require, unknown
+from studyrunner.messages import warn
+from studyrunner.results.stored_estimates import stored_estimands, stored_estimates
 
 _OWN = {0: 0, 1: 1, "marginal": 2}
-
-
-def _stored(results: xr.Dataset) -> Estimates:
-    require(
-        results.attrs.get("kind") == "run", "This needs one run's results. Use select_run to take one from a sweep."
-    )
-    parts = [("mean_outcome", "marginal_outcome"), ("policy_outcome", "policy_marginal_outcome")]
-    mean = np.hstack(
-        [np.vstack([results[name].sel(stat="estimate") for name in names]) for names in parts if names[0] in results]
-    )
-    require(mean.size == results.sizes["target"], "Pass the whole results, and select from the answer afterwards.")
-    draws = results["resampled_outcome"].to_numpy().reshape(-1, *mean.shape) if "resampled_outcome" in results else None
-    covariance = results["joint_cov"].to_numpy()
-    return Estimates(mean, covariance, results.attrs["level"], results.attrs["degrees_of_freedom"], draws)
 
 
 def _column(results: xr.Dataset, place: float | str) -> int:
@@ -42,36 +31,52 @@ def _column(results: xr.Dataset, place: float | str) -> int:
     return len(grid) + policies.index(place)
 
 
-def contrast(results: xr.Dataset, weights: Mapping[tuple[int | str, float | str], float]) -> xr.DataArray:
+def _target(results: xr.Dataset, subgroup: object = None) -> int:
+    subgroups = results["subgroup"].to_numpy().tolist() if "subgroup" in results else []
+    if subgroup is not None and subgroup not in subgroups:
+        raise unknown("subgroup", subgroup, subgroups)
+    return 0 if subgroup is None else 1 + subgroups.index(subgroup)
+
+
+def contrast(results: xr.Dataset, weights: Mapping[Any, float]) -> xr.DataArray:
     """A linear combination of mean outcomes, with its standard error and interval, along `stat`.
 
-    Each key is (own treatment, where): 0, 1 or "marginal", and a value of α or a policy's name.
-    `{(1, 0.4): 1, (0, 0.4): -1}` is the direct effect at α = 0.4.
+    Each key is (own treatment, where): 0, 1 or "marginal", and a value of α or a policy's name. A third item names
+    a subgroup. `{(1, 0.4): 1, (0, 0.4): -1}` is the direct effect at α = 0.4. One that is not estimable is NaN,
+    with a warning that gives the reason.
     """
-    estimates = _stored(results)
+    estimates = stored_estimates(results)
     table = np.zeros(estimates.mean.shape)
     for key, weight in weights.items():
         require(
-            isinstance(key, tuple) and len(key) == 2 and key[0] in _OWN,
-            f"{key!r} must be a pair: 0, 1 or 'marginal', and a value of alpha or a policy's name.",
+            isinstance(key, tuple) and len(key) in (2, 3) and key[0] in _OWN,
+            f"{key!r} must be a pair: 0, 1 or 'marginal', and a value of alpha or a policy's name. "
+            "A third item may name a subgroup.",
         )
-        table[_OWN[key[0]], _column(results, key[1])] += weight
-    used, flat = table != 0, table.ravel()
-    draws = None if estimates.replicates is None else estimates.replicates[:, used] @ table[used]
-    values = summarise(estimates, flat @ estimates.mean.ravel(), flat @ estimates.covariance @ flat, draws)
+        table[_target(results, *key[2:]), _OWN[key[0]], _column(results, key[1])] += weight
+    used = np.flatnonzero(table)
+    factors, pairs = table.ravel()[used], np.ix_(used, used)
+    reasons = [] if estimates.reasons is None else [reason for reason in estimates.reasons[used] if reason]
+    if estimates.indistinct is not None and (estimates.indistinct[pairs] & (np.outer(factors, factors) < 0)).any():
+        reasons.append(INDISTINCT)
+    value = np.array(np.nan if reasons else factors @ estimates.mean.ravel()[used])
+    draws = None if estimates.replicates is None else estimates.replicates[:, table != 0] @ factors
+    values = summarise(estimates, value, factors @ estimates.covariance[pairs] @ factors, draws)
+    if reasons:
+        warn(f"The contrast is not estimable, because {reasons[0]}.")
     return xr.DataArray(values, {"stat": list(STATS)}, "stat", "contrast", {"long_name": "linear contrast"})
 
 
 def ratio(results: xr.Dataset, effect: str = "direct") -> xr.DataArray:
     """An effect such as "direct" or "policy_indirect" as a ratio of its two means, with a log-scale interval."""
-    estimates = _stored(results)
-    known = estimands(results.sizes["alpha"], results.sizes.get("policy", 0))
-    effects = {name: estimand for name, estimand in known.items() if estimand.minus is not None}
+    estimates = stored_estimates(results)
+    effects = {name: estimand for name, estimand in stored_estimands(results).items() if estimand.minus is not None}
     if effect not in effects:
         raise unknown("effect", effect, effects)
     estimand = effects[effect]
+    positive = without_noise(estimates, estimates.mean).ravel()[np.array([estimand.plus, estimand.minus])] != 0
     require(
-        without_noise(estimates, estimates.mean).ravel()[np.array([estimand.plus, estimand.minus])].all(),
+        positive.any() if "subgroup" in estimand.dims else positive.all(),  # one subgroup does not stop the rest
         "A ratio needs positive mean outcomes, and some are not. Use the difference, or narrow alpha.",
     )
     answer = results[effect].copy(data=ratio_intervals(estimates, estimand)).rename(f"{effect}_ratio")

@@ -23,16 +23,16 @@ Variables = dict[str, xr.Variable]
 
 
 def wants_ratios(analysis: Analysis, asked: bool | None) -> bool:
-    """Whether to store ratios: as asked, or else for a binary outcome; and only if every mean is positive."""
-    outcome = analysis.partition.sample.outcome
+    """Whether to store ratios: as asked, or else for a binary outcome; and only if every main mean is positive."""
+    outcome = analysis.partition.sample.counted_outcomes
     if asked is False or (asked is None and not np.all((outcome == 0) | (outcome == 1))):
         return False
     estimates = analysis.estimates
-    if not without_noise(estimates, estimates.mean).all():
+    if not without_noise(estimates, estimates.mean[0]).all():
         warn("Ratios are left out, because some mean outcome is not positive. Narrow alpha, or set ratios=false.")
         return False
     if estimates.replicates is not None:
-        eventless = np.count_nonzero((without_noise(estimates, estimates.replicates) == 0).any(axis=(1, 2)))
+        eventless = np.count_nonzero((without_noise(estimates, estimates.replicates) == 0).any(axis=(1, 2, 3)))
         if eventless:
             warn(
                 f"{eventless} resamples have a mean outcome of 0, so a ratio's interval may reach 0 or infinity, "
@@ -43,21 +43,26 @@ def wants_ratios(analysis: Analysis, asked: bool | None) -> bool:
 
 def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[str, Any]) -> xr.Dataset:
     """Label the arrays of an analysis."""
-    targets, estimates, units = analysis.targets, analysis.estimates, intake.units
-    wanted = estimands(len(targets.grid), len(targets.policies))
+    columns, estimates, units = analysis.columns, analysis.estimates, intake.units
+    subgroups = [target.name for target in analysis.targets[1:]]
+    wanted = estimands(len(columns.grid), len(columns.policies), len(subgroups))
     variables = (
         _effects(analysis, wanted, ratios)
         | _covariances(analysis, wanted)
+        | _gaps(analysis)
         | _clusters(analysis)
+        | _roles(analysis, intake)
         | _diagnostics(analysis, wanted)
         | _propensity(analysis)
         | _policies(analysis)
     )
-    places = [*map(repr, targets.grid.tolist()), *targets.policies]
+    places = [*map(repr, columns.grid.tolist()), *columns.policies]
+    means = [f"{own}|{place}" for own in ("0", "1", "marginal") for place in places]
     labels = {
-        "alpha": targets.grid,
-        "policy": targets.policies,
-        "target": [f"{own}|{place}" for own in ("0", "1", "marginal") for place in places],
+        "alpha": columns.grid,
+        "policy": columns.policies,
+        "subgroup": subgroups,
+        "target": [*means, *(f"{mean}|{subgroup}" for subgroup in subgroups for mean in means)],
         "cluster": analysis.partition.labels,
         "unit": intake.positions,
         "term": list(analysis.propensity.coefficients),
@@ -76,7 +81,7 @@ def _effects(analysis: Analysis, wanted: dict[str, Estimand], ratios: bool) -> V
     for name, estimand in wanted.items():
         dims, values = ("stat", *estimand.dims), intervals(estimates, estimand)
         variables[name] = variable(dims, values, estimand.long_name)
-        if name in ("direct", "indirect"):
+        if name.removeprefix("subgroup_") in ("direct", "indirect"):
             variables[f"{name}_band"] = variable(
                 ("bound", *estimand.dims),
                 band(estimates, estimand, values),
@@ -99,7 +104,7 @@ def _covariances(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
         "failed_resamples": variable("", estimates.failed_resamples, "resamples whose refit failed"),
     }
     for name, estimand in wanted.items():
-        if estimand.minus is None:
+        if estimand.minus is None and "subgroup" not in estimand.dims:
             block = estimates.covariance[estimand.plus][..., estimand.plus]
             dims = (*estimand.dims, *(f"{dim}_2" for dim in estimand.dims))
             variables[f"{name}_cov"] = variable(dims, block, f"covariance of the {estimand.long_name}")
@@ -109,13 +114,52 @@ def _covariances(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
     return variables
 
 
+def _gaps(analysis: Analysis) -> Variables:
+    estimates, variables = analysis.estimates, {}
+    if estimates.reasons is not None:
+        variables["not_estimable"] = variable(
+            "target", estimates.reasons.astype(str), "why the mean has no estimate, or empty"
+        )
+    if estimates.indistinct is not None:
+        variables["indistinct"] = variable(
+            "target target_2", estimates.indistinct.astype(np.int8), "1 if the data cannot tell the two means apart"
+        )
+    return variables
+
+
+def _roles(analysis: Analysis, intake: Intake) -> Variables:
+    """Who counts, where that is not simply everyone."""
+    sample, (main, *subgroups), variables = analysis.partition.sample, analysis.targets, {}
+    if sample.eligible is not None:
+        variables["cluster_eligible"] = variable("cluster", sample.eligible_sizes, "units that can be treated")
+    if main.sample.weight is not None or sample.observed is not None:
+        by_treatment = np.column_stack([1 - sample.treatment, sample.treatment])
+        for name, weight, long_name in (
+            ("cluster_targets", main.sample.target_weight, "units whose outcome counts in the main results"),
+            ("cluster_responders", main.sample.outcome_weight, "those of them whose outcome is observed"),
+        ):
+            counts = sample.clusters.sum(by_treatment * (weight > 0)[:, None]).astype(int)
+            variables[name] = variable("cluster treatment", counts, long_name)
+    if subgroups:
+        units = [np.count_nonzero(target.sample.outcome_weight) for target in subgroups]
+        labels = [intake.subgroup_labels.get(target.name, "") for target in subgroups]
+        variables["subgroup_units"] = variable("subgroup", units, "units with an outcome")
+        variables["subgroup_clusters"] = variable(
+            "subgroup", [np.count_nonzero(target.mass) for target in subgroups], "clusters that count"
+        )
+        variables["subgroup_label"] = variable("subgroup", np.array(labels), "the file's label for the value, or empty")
+    return variables
+
+
 def _clusters(analysis: Analysis) -> Variables:
     clustered, sample = analysis.partition, analysis.partition.sample
     return {
         "cluster_outcome": variable("cluster treatment alpha", analysis.cluster_outcome, "cluster's mean outcome"),
         "cluster_of_unit": variable("unit", clustered.labels[clustered.of_unit], "unit's cluster"),
         "cluster_size": variable("cluster", sample.clusters.sizes, "units in the cluster"),
-        "coverage": variable("cluster", sample.coverage, "observed share of the cluster that is treated"),
+        "coverage": variable(
+            "cluster", sample.coverage, "observed share of the cluster's eligible units that are treated"
+        ),
         "log_propensity": variable("cluster", analysis.log_propensity, "log probability of the observed treatments"),
         "allocation_error": variable(
             "cluster", analysis.allocation_error, "largest relative standard error of the allocation's integral"
@@ -124,7 +168,8 @@ def _clusters(analysis: Analysis) -> Variables:
 
 
 def _diagnostics(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
-    found, size = analysis.diagnostics, len(analysis.targets.grid)
+    found, size = analysis.diagnostics, len(analysis.columns.grid)
+    by_target = found.support._asdict() | {"numerical_error": found.numerical_error[None, :2]}
     variables = {}
     for name, long_name in {
         "mean_weight": "mean weight, which should be near 1",
@@ -132,12 +177,16 @@ def _diagnostics(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
         "largest_weight_share": "largest share of the weight that one cluster has",
         "numerical_error": "standard error that numerical integration leaves in the mean outcome",
     }.items():
-        values = getattr(found, name)[:2]
+        values = by_target[name][0]
+        if len(by_target[name]) > 1:
+            variables[f"subgroup_{name}"] = variable(
+                "subgroup treatment alpha", by_target[name][1:, :, :size], long_name
+            )
         variables[name] = variable("treatment alpha", values[:, :size], long_name)
-        if analysis.targets.policies:
+        if analysis.columns.policies:
             variables[f"policy_{name}"] = variable("treatment policy", values[:, size:], long_name)
     for name, estimand in wanted.items():
-        if name.endswith("direct"):
+        if name.endswith("direct") and "subgroup" not in estimand.dims:
             long_name = f"{estimand.long_name} that the estimator gives for a constant outcome"
             variables[f"constant_{name}"] = variable(estimand.dims, estimand.of(found.constant_outcome), long_name)
     if len(found.balance_before):
@@ -160,11 +209,11 @@ def _propensity(analysis: Analysis) -> Variables:
 
 
 def _policies(analysis: Analysis) -> Variables:
-    targets, nodes = analysis.targets, slice(len(analysis.targets.grid), None)
-    if not targets.policies:
+    columns, nodes = analysis.columns, slice(len(analysis.columns.grid), None)
+    if not columns.policies:
         return {}
-    support, position = np.unique(targets.alpha[nodes], return_inverse=True)
-    mass = np.array([np.bincount(position, column) for column in targets.node_mass[nodes].T])
+    support, position = np.unique(columns.alpha[nodes], return_inverse=True)
+    mass = np.array([np.bincount(position, column) for column in analysis.targets[0].node_mass[nodes].T])
     return {
         "policy_support": variable("node", support, "values of alpha at which the policies are evaluated"),
         "policy_mass": variable("policy node", mass, "mass of the policy at that value"),

@@ -14,12 +14,13 @@ LONG_NAMES = {
     "treatment": "own treatment",
     "alpha": "mean probability of treatment in the cluster",
     "policy": "distribution of alpha over clusters",
+    "subgroup": "subgroup",
     "cluster": "cluster",
     "unit": "position among the table's rows, from 0",
     "term": "term of the propensity model",
     "covariate": "covariate",
     "axis": "coordinate",
-    "target": "mean outcome, as treatment|alpha or treatment|policy",
+    "target": "mean outcome, as treatment|alpha or treatment|policy, then |subgroup for a subgroup's",
     "method_name": "method",
 }
 _SUFFIXES = {"_from": ", before", "_to": ", after", "_2": ", second of a pair"}

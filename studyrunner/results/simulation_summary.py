@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from studyrunner.numerics import Array
 from studyrunner.results.tidy import KEYS, key_columns, stacked
 
 _MEASURES = (
@@ -13,33 +14,41 @@ _MEASURES = (
 
 
 def summary_table(simulation: xr.Dataset) -> pd.DataFrame:
-    """One row for each method and estimand. An effect from a setting to itself is 0, and has no row."""
+    """One row for each method and estimand that exists. An effect from a setting to itself is 0, and has no row."""
     parts, stored = [], simulation.variables
     for position, method in enumerate(simulation["method_name"].to_numpy()):
-        worked = simulation["failure"].to_numpy()[position] == ""
-        count = int(worked.sum())
         for name in (str(name) for name in stored if f"{name}_truth" in stored):
-            truth = stored[f"{name}_truth"].to_numpy().ravel()
-            estimate, se, lower, upper = stored[name].to_numpy()[position, worked].reshape(count, 4, -1).swapaxes(0, 1)
-            coverage, sd = ((lower <= truth) & (truth <= upper)).mean(axis=0), estimate.std(axis=0, ddof=1)
-            part = key_columns(stored[name].dims[3:], stored) | {
-                "method": method,
-                "estimand": name,
-                "truth": truth,
-                "truth_se": stored[f"{name}_truth_se"].to_numpy().ravel(),
-                "mean_estimate": estimate.mean(axis=0),
-                "bias": estimate.mean(axis=0) - truth,
-                "bias_se": sd / np.sqrt(count),
-                "sd": sd,
-                "rmse": np.sqrt(((estimate - truth) ** 2).mean(axis=0)),
-                "mean_se": se.mean(axis=0),
-                "mean_variance": (se**2).mean(axis=0),
-                "coverage": coverage,
-                "coverage_se": np.sqrt(coverage * (1 - coverage) / count),
-                "replicates": count,
-                "failed": len(worked) - count,
-            }
-            parts.append(part)
-    table = stacked(parts, ["method", "estimand", *KEYS, *_MEASURES])
+            truth, values = stored[f"{name}_truth"].to_numpy().ravel(), stored[name].to_numpy()[position]
+            part = {"method": method, "estimand": name, "truth": truth}
+            part["truth_se"] = stored[f"{name}_truth_se"].to_numpy().ravel()
+            measures = _measures(truth, *values.reshape(len(values), 4, -1).swapaxes(0, 1))
+            parts.append(key_columns(stored[name].dims[3:], stored) | part | measures)
+    table = stacked(parts, ["method", "estimand", *KEYS, *_MEASURES, "subgroup"])
     unchanged = (table["alpha_from"] == table["alpha_to"]) | (table["policy_from"] == table["policy_to"])
-    return table[~unchanged | table["estimand"].str.endswith("total")].reset_index(drop=True)
+    return table[(~unchanged | table["estimand"].str.endswith("total")) & table["truth"].notna()].reset_index(drop=True)
+
+
+def _measures(truth: Array, estimate: Array, se: Array, lower: Array, upper: Array) -> dict[str, Array]:
+    """For E estimands, over those of the replicates (R, E) that gave an estimate."""
+    given = ~np.isnan(estimate)
+    count = given.sum(axis=0)
+
+    def mean(values: Array) -> Array:
+        return np.where(given, values, 0).sum(axis=0) / count
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        centre, coverage = mean(estimate), mean((lower <= truth) & (truth <= upper))
+        sd = np.sqrt(mean((estimate - centre) ** 2) * count / (count - 1))
+        return {
+            "mean_estimate": centre,
+            "bias": centre - truth,
+            "bias_se": sd / np.sqrt(count),
+            "sd": sd,
+            "rmse": np.sqrt(mean((estimate - truth) ** 2)),
+            "mean_se": mean(se),
+            "mean_variance": mean(se**2),
+            "coverage": coverage,
+            "coverage_se": np.sqrt(coverage * (1 - coverage) / count),
+            "replicates": count,
+            "failed": len(estimate) - count,
+        }

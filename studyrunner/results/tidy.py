@@ -10,6 +10,7 @@ import xarray as xr
 
 from studyrunner.analysis.effects import STATS
 from studyrunner.numerics import Array
+from studyrunner.results.stored_estimates import reasons_for_gaps
 
 KEYS = ("treatment", "alpha", "alpha_from", "alpha_to", "policy", "policy_from", "policy_to")
 
@@ -37,7 +38,10 @@ def effects_table(results: xr.Dataset) -> pd.DataFrame:
         if values.dims[:1] == ("stat",):
             stats = dict(zip(STATS, values.to_numpy().reshape(len(STATS), -1), strict=True))
             parts.append({"estimand": name} | key_columns(values.dims[1:], results.variables) | stats)
-    return stacked(parts, ["estimand", *KEYS, *STATS])
+            if np.isnan(stats["estimate"]).any():
+                reasons = reasons_for_gaps(results, str(name)).to_numpy().ravel()
+                parts[-1]["not_estimable"] = np.where(reasons == "", np.nan, reasons)
+    return stacked(parts, ["estimand", *KEYS, *STATS, "subgroup", "not_estimable"])
 
 
 def csv_cell(value: Any) -> str:

@@ -15,7 +15,7 @@ RECORD = "record.json"
 
 def write_record(plan: Plan) -> None:
     """Write what is needed to run the plan again: plain data, which names plugins and holds no code."""
-    paths = {path for job in plan.jobs if (path := job.inputs.config["data"]["path"])}
+    paths = {path for job in plan.jobs for path in job.inputs.files.values()}
     record = {
         "format_version": FORMAT_VERSION,
         "command": plan.command,

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan
+from studyrunner.config.plan import COMMANDS, Hashes, Inputs, Job, Plan
 from studyrunner.errors import StudyError, listing, require
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.names import Registry
 from studyrunner.results.sweep import select_run
+from studyrunner.runner.corrections import corrections
 from studyrunner.settings import build_settings
 
 #: Numbers agree if they differ by less than this share of their array's largest entry.
@@ -26,22 +27,25 @@ class Comparison:
     label: str
     difference: float  # the largest, relative; infinite if the results have different shapes or only one exists
     where: str
+    reasons: tuple[str, ...] = ()  # the faults since corrected that bear on it
 
 
 def plan_again(
-    stored: Plan, relative: Mapping[str, str], data_path: Path | None, output: Path, registry: Registry
+    stored: Plan, relative: Mapping[str, str], given: Mapping[str, Path], output: Path, registry: Registry
 ) -> Plan:
-    """The stored jobs with today's data, plugins and versions. Only registered plugins can be named."""
-    recorded = {job.inputs.config["data"]["path"] for job in stored.jobs if job.inputs.data_sha256}
-    require(
-        data_path is None or data_path.is_dir() or len(recorded) <= 1,
-        "The jobs read several data files. Set data.path to the folder that holds them.",
-    )
-    found = {path: _find_data(path, stored.output, relative, data_path) for path in recorded}
-    jobs, hashes = [], dict[str | None, str]()
+    """The stored jobs with today's data, plugins and versions. Only registered plugins can be named.
+
+    `given` says where the files are now, by their key in `data`.
+    """
+    for key, path in given.items():
+        require(
+            path.is_dir() or len({job.inputs.files.get(key) for job in stored.jobs} - {None}) <= 1,
+            f"The jobs read several data files. Set data.{key} to the folder that holds them.",
+        )
+    jobs, hashes = [], Hashes()
     for job in stored.jobs:
-        data = job.inputs.config["data"]
-        config = job.inputs.config | {"data": data | {"path": found.get(data["path"], data["path"])}}
+        found = {key: _find_data(key, path, stored.output, relative, given) for key, path in job.inputs.files.items()}
+        config = job.inputs.config | {"data": job.inputs.config["data"] | found}
         try:
             settings = build_settings(COMMANDS[stored.command], config, registry)
         except StudyError as error:
@@ -52,16 +56,17 @@ def plan_again(
     return dataclasses.replace(stored, jobs=jobs, output=output, study_folder=registry.folder, part_of_sweep=False)
 
 
-def _find_data(recorded: str, folder: Path, relative: Mapping[str, str], given: Path | None) -> str:
+def _find_data(key: str, recorded: str, folder: Path, relative: Mapping[str, str], given: Mapping[str, Path]) -> str:
     """The file given; or else the first of: where it was relative to the results, where it was, beside them."""
     name = recorded.replace("\\", "/").rpartition("/")[2]
-    if given is not None:
-        return str((given / name if given.is_dir() else given).resolve())
+    if key in given:
+        return str((given[key] / name if given[key].is_dir() else given[key]).resolve())
     if recorded == DEMO_PATH:
         return recorded
-    places = (folder / relative.get(recorded, name), Path(recorded), folder / name, folder.parent / name, Path(name))
+    places = [(path if path.is_dir() else path.parent) / name for path in given.values()]  # moved with the other file
+    places += [folder / relative.get(recorded, name), Path(recorded), folder / name, folder.parent / name, Path(name)]
     present = [str(place.resolve()) for place in places if place.is_file()]
-    require(present, f"The data file is no longer at {recorded}. Add data.path=FILE.")
+    require(present, f"The data file is no longer at {recorded}. Add data.{key}=FILE.")
     return present[0]
 
 
@@ -70,7 +75,7 @@ def changed_inputs(stored: Plan, again: Plan) -> dict[str, list[str]]:
     changes: dict[str, dict[str, None]] = {"data": {}, "versions": {}, "plugins": {}}
     for then, now in ((a.inputs, b.inputs) for a, b in zip(stored.jobs, again.jobs, strict=True)):
         if then.data_sha256 != now.data_sha256:
-            changes["data"][f"{now.config['data']['path']} has another SHA-256"] = None
+            changes["data"][f"{' or '.join(now.files.values())} has another SHA-256"] = None
         for name, version in then.versions.items():
             if now.versions.get(name) != version:
                 changes["versions"][f"{name} {version} is now {now.versions.get(name)}"] = None
@@ -83,7 +88,7 @@ def changed_inputs(stored: Plan, again: Plan) -> dict[str, list[str]]:
 def compare(stored: xr.Dataset, again: xr.Dataset) -> Iterator[Comparison]:
     """How far each run's numbers have moved."""
     if stored.attrs["kind"] != "sweep":
-        yield Comparison("", *_largest_difference(stored, again))
+        yield _compared("", stored, again)
         return
     labels = stored["label"].to_numpy().tolist()
     require(labels == again["label"].to_numpy().tolist(), "The record and the stored results list different jobs.")
@@ -93,9 +98,14 @@ def compare(stored: xr.Dataset, again: xr.Dataset) -> Iterator[Comparison]:
             yield Comparison(label, 0.0, "failed both times")
             continue
         try:
-            yield Comparison(label, *_largest_difference(select_run(stored, run), select_run(again, run)))
+            yield _compared(label, select_run(stored, run), select_run(again, run))
         except StudyError as error:
             yield Comparison(label, np.inf, f"{'stored' if failed[0] else 'now'}: {error}")
+
+
+def _compared(label: str, stored: xr.Dataset, again: xr.Dataset) -> Comparison:
+    difference, where = _largest_difference(stored, again)
+    return Comparison(label, difference, where, tuple(corrections(stored, again)) if difference > TOLERANCE else ())
 
 
 def _largest_difference(stored: xr.Dataset, again: xr.Dataset) -> tuple[float, str]:

@@ -34,7 +34,7 @@ def simulate(settings: SimulationSettings, registry: Registry, workers: int | No
     )
     intake, sha256 = read_data(settings) if settings.design.uses_data else (None, "")
     with collect_warnings() as warnings, single_threaded():
-        experiment = Experiment(settings, intake.units if intake else None)
+        experiment = Experiment(settings, intake)
         require(
             settings.replicates * len(experiment.methods) * experiment.n_estimands <= limits.SIMULATION_CELLS,
             f"That is over {limits.SIMULATION_CELLS:,} estimates to store. Lower alpha.points or replicates.",
@@ -43,6 +43,7 @@ def simulate(settings: SimulationSettings, registry: Registry, workers: int | No
         running = _replicates(experiment, registry, sha256, workers or joblib.cpu_count())
         replicates = list(progress(running, "Replicates", settings.replicates))
         _account_for_failures(experiment, replicates)
+        _account_for_gaps(experiment, truth[0], replicates)
     notes, earlier = (intake.notes, intake.warnings) if intake else (["SYNTHETIC data that the design generated."], ())
     attrs = attributes("simulation", settings, registry, sha256, notes, [*earlier, *warnings])
     return _dataset(experiment, truth, replicates).assign_attrs(attrs)
@@ -67,7 +68,7 @@ def _batch(config: str, folder: Path | None, sha256: str, indices: range) -> lis
 def _rebuilt(config: str, folder: Path | None, sha256: str) -> Experiment:
     """A worker builds the experiment from its config, so plugins need not survive pickling."""
     settings = build_settings(SimulationSettings, json.loads(config), registry_for(folder))
-    return Experiment(settings, read_data(settings)[0].units if settings.design.uses_data else None)
+    return Experiment(settings, read_data(settings)[0] if settings.design.uses_data else None)
 
 
 def _account_for_failures(experiment: Experiment, replicates: list[Replicate]) -> None:
@@ -79,6 +80,17 @@ def _account_for_failures(experiment: Experiment, replicates: list[Replicate]) -
         message = f"{count} of {len(replicates)} replicates failed for {listing(names)}"
         require(len(replicates) - count >= 2, f"{message}. The usual cause: {cause}")
         warn(f"{message}, and the summary covers the rest. The usual cause: {cause}")
+
+
+def _account_for_gaps(experiment: Experiment, truth: Array, replicates: list[Replicate]) -> None:
+    exists = np.isfinite(np.concatenate([estimand.of(truth).ravel() for estimand in experiment.estimands.values()]))
+    for position, name in enumerate(experiment.methods):
+        worked = [replicate.values[position, 0] for replicate in replicates if not replicate.failures[position]]
+        if most := np.isnan(worked)[:, exists].sum(axis=0).max():
+            warn(
+                f"For {name}, some estimands were not estimable in up to {most} of {len(replicates)} replicates. "
+                "Each row of the summary covers the rest, and counts those as failed."
+            )
 
 
 def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) -> xr.Dataset:
@@ -103,7 +115,8 @@ def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) 
         variables[f"{name}_truth_se"] = variable(dims, error, f"Monte Carlo error of the true {what}; 0 if exact")
     labels = {
         "method_name": list(experiment.methods),
-        "alpha": experiment.targets.grid,
-        "policy": experiment.targets.policies,
+        "alpha": experiment.columns.grid,
+        "policy": experiment.columns.policies,
+        "subgroup": [target.name for target in experiment.targets[1:]],
     }
     return labelled(variables, labels, {})

@@ -2,30 +2,35 @@
 
 import numpy as np
 
-from studyrunner.analysis.columns import Targets
+from studyrunner.analysis.targets import Target
 from studyrunner.numerics import Array
 from studyrunner.plugin import Counterfactual, Population
 
 _REPEATS = 16
 
 
-def true_means(population: Population, counterfactual: Counterfactual, targets: Targets) -> Array:
-    """Independent evaluations (R, 3, T) of the true means. R is 1 where the allocation needs no draws."""
-    first, second = (_evaluate(population, counterfactual, targets, repeat) for repeat in range(2))
-    if np.array_equal(first, second):
+def true_means(population: Population, counterfactual: Counterfactual, targets: list[Target]) -> Array:
+    """Independent evaluations (R, B, 3, T) of the true means. R is 1 where the allocation needs no draws."""
+
+    def evaluate(repeat: int) -> Array:
+        unit_means = _unit_means(population, counterfactual, repeat)
+        return np.stack([_averaged(unit_means, target) for target in targets])
+
+    first, second = evaluate(0), evaluate(1)
+    if np.array_equal(first, second, equal_nan=True):
         return first[None]
-    more = (_evaluate(population, counterfactual, targets, repeat) for repeat in range(2, _REPEATS))
-    return np.stack([first, second, *more])
+    return np.stack([first, second, *map(evaluate, range(2, _REPEATS))])
 
 
-def _evaluate(population: Population, counterfactual: Counterfactual, targets: Targets, repeat: int) -> Array:
-    clusters, own = population.sample.clusters, np.arange(2)[:, None, None]
+def _unit_means(population: Population, counterfactual: Counterfactual, repeat: int) -> list[Array]:
+    """Each unit's mean outcome (n, K) when untreated, when treated, and under the allocation."""
+    sample, own = population.sample, np.arange(2)[:, None, None]
     if population.linear:
-        others = counterfactual.neighbour_share(repeat) * clusters.expand(clusters.sizes - 1)[:, None]
-        unit_means = population.outcome(np.arange(clusters.n_units)[:, None], own, others)
+        others = counterfactual.neighbour_share(repeat) * sample.eligible_others[:, None]
+        unit_means = population.outcome(np.arange(sample.clusters.n_units)[:, None], own, others)
         unit_means = np.broadcast_to(unit_means, others.shape)
     else:
-        unit_means = np.empty((2, clusters.n_units, len(targets.alpha)))
+        unit_means = np.empty((2, sample.clusters.n_units, len(counterfactual.alpha)))
 
         def average(units: Array, k: int, distribution: Array) -> None:
             outcomes = population.outcome(units[:, None], own, np.arange(distribution.shape[-1]))
@@ -33,6 +38,14 @@ def _evaluate(population: Population, counterfactual: Counterfactual, targets: T
 
         counterfactual.neighbour_counts(average, repeat)
     untreated, treated = unit_means
-    marginal = untreated + counterfactual.probability * (treated - untreated)
-    means = [np.average(clusters.mean(values), 0, targets.mass) for values in (untreated, treated, marginal)]
-    return targets.report(np.array(means))
+    return [untreated, treated, untreated + counterfactual.probability * (treated - untreated)]
+
+
+def _averaged(unit_means: list[Array], target: Target) -> Array:
+    """The target's means (3, T), NaN where it has none."""
+    clusters, weight, mass = target.sample.clusters, target.sample.target_weight, target.column_mass
+    share = weight / clusters.expand(np.maximum(clusters.sum(weight), 1e-300))
+    totals = np.array([(mass * clusters.sum(share[:, None] * values)).sum(axis=0) for values in unit_means])
+    means = np.divide(totals, mass.sum(axis=0), out=np.full(totals.shape, np.nan), where=mass.any(axis=0))
+    means[~target.has_means] = np.nan
+    return target.report(means)

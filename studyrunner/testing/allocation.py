@@ -26,7 +26,7 @@ class _Slopes(PropensityModel):
         return self.sample.clusters.sum(np.log(np.where(self.sample.treatment, p, 1 - p)))
 
     def summary(self, parameters: Array) -> PropensitySummary:
-        return PropensitySummary(coefficients={"x1": 0.8, "x2": -0.5})
+        return PropensitySummary(coefficients={"x1": 0.8, "x2": -0.5}, sd=0.7)
 
 
 class _Enumerated:
@@ -34,7 +34,9 @@ class _Enumerated:
 
     def __init__(self, allocation: Allocation) -> None:
         self.sample: Sample = made_up_sample(allocation, [1, 2, 4, 3, 4])
-        self.predictor = allocation.predictor(self.sample, FittedPropensity(_Slopes(self.sample)))
+        propensity = FittedPropensity(_Slopes(self.sample))
+        self.allocation = allocation = allocation.with_propensity(propensity)
+        self.predictor = allocation.predictor(self.sample, propensity)
         self.law: AllocationLaw = allocation.law(self.sample, self.predictor, _ALPHA, 0)
         self.samples, masses, errors = every_treatment(self.sample), [], [0.0]
         for sample in self.samples:
@@ -95,7 +97,7 @@ def _gives_unbiased_ipw(allocation: Allocation) -> None:
     outcomes = np.array(
         [1 + np.sin(3 * clusters.expand(clusters.sum(a * np.cos(np.arange(len(a))))) + a) for a in found.treatments]
     )
-    counterfactual = Counterfactual(allocation, found.sample, found.predictor, _ALPHA, 0)
+    counterfactual = Counterfactual(found.allocation, found.sample, found.predictor, _ALPHA, 0)
     mean = np.zeros((len(clusters), 3, len(_ALPHA)))
     for sample, outcome in zip(found.samples, outcomes, strict=True):
         log_propensity = _Slopes(sample).log_propensity(np.zeros(0))
@@ -110,7 +112,7 @@ def _treats_clusters_apart(allocation: Allocation) -> None:
     found = _Enumerated(allocation)
     chosen = np.array([4, 2])
     units = found.sample.clusters.units_of(chosen)
-    alone = allocation.law(found.sample.take(chosen), found.predictor[units], _ALPHA[1:], 0)
+    alone = found.allocation.law(found.sample.take(chosen), found.predictor[units], _ALPHA[1:], 0)
     close(
         expit(alone.log_odds),
         expit(found.law.log_odds[units, 1:]),

@@ -9,13 +9,14 @@ from studyrunner.plugin import Plugin
 from studyrunner.plugin.base import option_types
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import coerce, option_defaults, role_of
-from studyrunner.testing import allocation, estimation, population, propensity
+from studyrunner.testing import allocation, estimation, population, propensity, response
 
 CHECKS = {
     "clustering": population.CLUSTERING,
     "propensity": propensity.CHECKS,
     "allocation": allocation.CHECKS,
     "f_alpha": population.F_ALPHA,
+    "response": response.CHECKS,
     "estimator": estimation.ESTIMATOR,
     "inference": estimation.INFERENCE,
     "design": population.DESIGN,

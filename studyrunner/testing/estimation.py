@@ -22,6 +22,7 @@ from studyrunner.plugin import (
 from studyrunner.testing.fixtures import Checks, close, made_up_sample
 
 _ALPHA = np.array([0.3, 0.6])
+_TRUTH = 0.7 - 0.2 * np.array([0 * _ALPHA, 1 + 0 * _ALPHA, _ALPHA]) - 0.3 * _ALPHA
 
 
 class _CoinFlips(PropensityModel):
@@ -56,8 +57,26 @@ def _weights(sample: Sample) -> Weights:
 
 def _finds_the_truth(estimator: Estimator) -> None:
     sample, ones = _trial(estimator, 20_000), np.ones(20_000)
-    truth = 0.7 - 0.2 * np.array([0 * _ALPHA, 1 + 0 * _ALPHA, _ALPHA]) - 0.3 * _ALPHA
-    close(estimator.model(sample, _weights(sample)).estimate(ones, ones), truth, 0.02, "A mean outcome")
+    close(estimator.model(sample, _weights(sample)).estimate(ones, ones), _TRUTH, 0.02, "A mean outcome")
+
+
+def _keeps_to_its_target(estimator: Estimator) -> None:
+    """In a weighted target whose outcomes differ from the rest, and are missing more often when treated."""
+    if not estimator.handles_targets:
+        return
+    sample, ones, rng = _trial(estimator, 40_000), np.ones(40_000), np.random.default_rng(3)
+    inside = sample.covariates.values[:, 1] > 0
+    response = np.where(sample.treatment, 0.5, 0.9)
+    observed = rng.random(len(inside)) < response
+    sample = dataclasses.replace(
+        sample,
+        outcome=np.where(inside & observed, sample.outcome, 0),
+        weight=inside * (1 + rng.random(len(inside))),
+        observed=observed,
+    )
+    mass = np.tile(sample.clusters.sum(sample.target_weight)[:, None], len(_ALPHA))
+    weights = _weights(sample).for_target(sample, mass, response)
+    close(estimator.model(sample, weights).estimate(ones, ones), _TRUTH, 0.02, "A mean outcome in the target")
 
 
 def _resamples_by_counts(estimator: Estimator) -> None:
@@ -115,6 +134,7 @@ def _is_repeatable(inference: Inference) -> None:
 
 ESTIMATOR: Checks = {
     "a large randomised trial gives the true means": _finds_the_truth,
+    "it keeps to a target, if it says that it handles them": _keeps_to_its_target,
     "counts act as copied clusters": _resamples_by_counts,
     "derivatives match finite differences": _has_right_derivatives,
 }

@@ -26,7 +26,7 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
     willing = rng.random(n) < expit(0.4 + covariates.values @ [0.5, -0.4] + shared)
     treatment = 1.0 * (willing & (rng.random(n) < 0.7))
     columns, formulas = {}, {}
-    for role, name in data_needs(plugin):
+    for role, name, _ in data_needs(plugin):
         if role is Role.FORMULA:
             formula = ModelFormula(name, covariates.terms)
             formulas[name] = formula.evaluate({column: Variable(rng.uniform(1, 3, n)) for column in formula.columns}, n)
@@ -34,7 +34,7 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
             columns[name] = np.array(["a", "b"], dtype=object)[clusters.of_unit % 2]
         else:
             columns[name] = 1.0 * willing if role is Role.BINARY else rng.uniform(0.2, 0.8, n)
-    return Sample(
+    sample = Sample(
         clusters=clusters,
         treatment=treatment,
         outcome=covariates.values[:, 0] - treatment - clusters.share_of_others(treatment) + rng.normal(2, 1, n),
@@ -44,6 +44,7 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
         columns=columns,
         formulas=formulas,
     )
+    return plugin.example_sample(sample)
 
 
 def every_treatment(sample: Sample) -> list[Sample]:

@@ -47,8 +47,7 @@ def _population(design: Design) -> Population:
 
 def _outcomes(population: Population, share: float) -> Array:
     """Both potential outcomes of every unit, (2, n), with about this share of the others treated."""
-    clusters = population.sample.clusters
-    others = (share * clusters.expand(clusters.sizes - 1)).astype(int)
+    others = (share * population.sample.eligible_others).astype(int)
     return np.broadcast_to(population.outcome(np.arange(len(others)), np.arange(2)[:, None], others), (2, len(others)))
 
 
@@ -63,8 +62,7 @@ def _has_fixed_outcomes(design: Design) -> None:
 def _is_linear_if_it_says_so(design: Design) -> None:
     population = _population(design)
     if population.linear:
-        clusters, none, every = population.sample.clusters, _outcomes(population, 0), _outcomes(population, 1)
-        others = clusters.expand(clusters.sizes - 1)
+        others, none, every = population.sample.eligible_others, _outcomes(population, 0), _outcomes(population, 1)
         line = none + (every - none) * (others // 2) / np.maximum(others, 1)
         close(
             _outcomes(population, 0.5),

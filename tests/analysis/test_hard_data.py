@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from studyrunner import StudyError
-from support import analyze, assert_finite, assert_matches, trial, warnings_of
+from support import analyze, assert_finite, assert_finite_or_explained, assert_matches, trial, warnings_of
 
 FRAME = trial()
 WIDE = {f"z{k}": np.random.default_rng(k).normal(size=len(FRAME)) for k in range(12)}
@@ -73,15 +73,22 @@ def test_a_cluster_of_5000_units(estimator):
     assert float(results.log_propensity.sel(cluster=99)) < -2000
 
 
-def test_an_alpha_that_no_cluster_informs():
-    with pytest.raises(StudyError, match="Fewer than two clusters.*alpha = 1"):
-        analyze(trial(sizes=(60, 70), sd=0.2), alpha=[0.4, 1])
+def test_an_alpha_that_no_cluster_informs_is_a_gap_and_alone_an_error():
+    frame = trial(sizes=(60, 70), sd=0.2)
+    results = analyze(frame, alpha=[0.4, 1])
+    assert results.mean_outcome.sel(alpha=1).isnull().all() and "Not estimable" in warnings_of(results)
+    assert_matches(results.mean_outcome.sel(alpha=[0.4]), analyze(frame, alpha=0.4).mean_outcome, 1e-10)
+    with pytest.raises(StudyError, match="Nothing is estimable, because fewer than two clusters"):
+        analyze(frame, alpha=1)
 
 
-def test_alpha_1_is_the_limit_of_hajek_even_if_no_cluster_is_fully_treated():
-    results = analyze(trial(sizes=(14, 16), sd=0.4), alpha=[1 - 1e-9, 1], allocation="bernoulli", inference="jackknife")
+def test_a_policy_at_alpha_1_takes_the_limit_of_hajek_even_if_no_cluster_is_fully_treated():
+    policies = {"values": [0.5, 1 - 1e-9, 1], "baseline": [0.9, 0.1, 0], "counterfactual": [0.9, 0, 0.1]}
+    frame = trial(sizes=(14, 16), sd=0.4)
+    results = analyze(frame, f_alpha={"name": "discrete"} | policies, allocation="bernoulli", inference="jackknife")
     assert results.coverage.max() < 1 and "extrapolated from the nearest" in warnings_of(results)
-    assert_matches(results.mean_outcome[..., 1], results.mean_outcome[..., 0], 1e-5)
+    assert_finite(results)
+    assert_matches(results.policy_outcome[..., 1], results.policy_outcome[..., 0], 1e-5)
 
 
 def test_sd_estimated_as_zero_is_the_plain_logit():
@@ -153,4 +160,4 @@ def test_results_are_finite_or_the_cause_is_named(seed, n_clusters, sizes, sd, b
     except StudyError as error:
         assert len(str(error)) > 30
     else:
-        assert_finite(results.drop_vars("resampled_outcome", errors="ignore"))
+        assert_finite_or_explained(results)

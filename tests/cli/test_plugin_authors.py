@@ -8,7 +8,7 @@ import pytest
 
 import studyrunner
 from studyrunner.plugin.base import KINDS
-from support import QUICK, analyze, assert_finite, trial
+from support import QUICK, analyze, assert_finite, assert_matches, trial
 
 EXAMPLE = ["study=example", "alpha.values=[0.3,0.5]", "inference=sandwich", "report=false", "output=out"]
 SWEPT = {
@@ -32,7 +32,7 @@ class Mine(IndependentAllocation):
 '''
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", SWEPT)
 def test_a_new_plugin_works_with_no_edit(cli, study_folder, kind):
     cli("plugins", "new", kind, "mine")
     assert "mine (study folder)" in cli("plugins").out
@@ -45,6 +45,18 @@ def test_a_new_plugin_works_with_no_edit(cli, study_folder, kind):
     if kind != "design":
         assert_finite(analyze(trial(), **{"inference": "jackknife", kind: "mine"}))
     assert "exists already" in cli("plugins", "new", kind, "mine", status=2).err
+
+
+def test_a_new_response_plugin_works_with_no_edit(cli, study_folder):
+    assert {*SWEPT, "response"} == set(KINDS)
+    cli("plugins", "new", "response", "mine")
+    assert "FAILED" not in cli("plugins", "check", "response", "mine").out
+    frame = trial().assign(Y=lambda f: f.Y.mask(f.x2 + f.A > 1))
+    rates = frame.Y.notna().groupby(frame.A).transform("mean")
+    known = analyze(frame.assign(p=rates), missing="drop", response={"name": "known", "column": "p"}, estimator="ipw")
+    mine = analyze(frame, missing="drop", response="mine", estimator="ipw")
+    assert_matches(mine.direct[0], known.direct[0], 1e-10)
+    assert (mine.mean_outcome[1] < known.mean_outcome[1]).all()  # estimating the rates removes their noise
 
 
 def test_the_list_shows_options_defaults_origin_and_purpose(cli):

@@ -60,6 +60,25 @@ def estimator(**methods):
     return made(api.Estimator, model=lambda self, sample, weights: model(sample, weights))
 
 
+def unaimed(self, counts, ratio):
+    return np.tile(self.sample.outcome.mean(), (3, 2))
+
+
+def response(**methods):
+    def rate(self, counts):
+        counts = self.sample.clusters.expand(counts)
+        return np.array([counts @ self.sample.outcome_weight / (counts @ self.sample.target_weight)])
+
+    def build(self, sample):
+        built = model(sample)
+        built.parameters = rate(built, np.ones(len(sample.clusters)))
+        return built
+
+    right = {"refit": rate, "probability": lambda self, x: x.repeat(len(self.sample.outcome))}
+    model = type("Model", (api.ResponseModel,), right | methods)
+    return made(api.Response, model=build)
+
+
 def inference(scale):
     return made(
         api.Inference,
@@ -120,6 +139,16 @@ WRONG = {
     ("estimator", "derivatives match finite differences"): estimator(
         linearize=lambda self: api.EstimatorModel.linearize(self)._replace(by_ratio=0 * self.weights.totals)
     ),
+    ("estimator", "it keeps to a target, if it says that it handles them"): made(
+        type(estimator(estimate=unaimed)), handles_targets=True
+    ),
+    ("response", "the responders' weights add up to the target"): response(
+        probability=lambda self, x: np.ones(len(self.sample.outcome))
+    ),
+    ("response", "a refit with counts equals a fit to copied clusters"): response(
+        refit=lambda self, counts: self.parameters
+    ),
+    ("response", "derivatives match finite differences"): response(influence=lambda self: np.zeros((30, 1))),
     ("inference", "the covariance is positive semi-definite"): inference(lambda: 1j),
     ("inference", "the standard error of a plain mean is right"): inference(lambda: 0.5),
     ("inference", "it is repeatable"): inference(lambda: 1 + 1e-6 * next(CALLS)),

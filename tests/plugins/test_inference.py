@@ -5,7 +5,7 @@ from scipy import stats
 
 from studyrunner import StudyError
 from studyrunner.plugin import Propensity, PropensityModel
-from support import analyze, assert_finite, assert_matches, trial, warnings_of
+from support import analyze, assert_finite, assert_finite_or_explained, assert_matches, trial, warnings_of
 
 FIXED = {"name": "independent_logit", "coefficients": [0.6, -0.3]}
 
@@ -86,7 +86,8 @@ def test_resamples_that_miss_one_alpha_still_count_for_the_others():
     results = analyze(pd.concat([frame, untreated]), alpha=[0, 0.5], inference={"name": "bootstrap", "replicates": 100})
     assert "held no cluster that informs" in warnings_of(results)
     assert np.isfinite(results.resampled_outcome.sel(target="0|0.5")).all()
-    assert_finite(results.drop_vars("resampled_outcome"))
+    assert np.isfinite(results.mean_outcome.sel(treatment=1)).all()
+    assert_finite_or_explained(results)
 
 
 def test_the_sandwich_warns_only_when_clusters_are_few():

@@ -20,7 +20,7 @@ def test_a_policy_is_the_mixture_of_its_support():
 def test_beta_against_integration_over_a_fine_grid():
     frame, alpha = trial(), np.linspace(0, 1, 201)
     results = analyze(frame, alpha=alpha, estimator="ipw", f_alpha={"name": "beta", "baseline": [2, 5]})
-    expected = integrate.simpson(results.mean_outcome[0] * stats.beta.pdf(alpha, 2, 5), x=alpha)
+    expected = integrate.simpson(results.mean_outcome[0].fillna(0) * stats.beta.pdf(alpha, 2, 5), x=alpha)
     assert_matches(results.policy_outcome.sel(stat="estimate", policy="baseline"), expected, 1e-6)
 
 

@@ -14,7 +14,7 @@ from studyrunner.report.figure_names import FIGURE_NAMES
 from studyrunner.report.page import write_report
 from studyrunner.report.sensitivity import finished_runs, specifications, statement
 from studyrunner.results.sweep import SweepRun, combine
-from support import ROOT, analyze, trial
+from support import ROOT, analyze, field_study, trial, with_missing
 
 HOSTILE = r"<script>document.title='run'</script> $\frac{$ 治療"
 
@@ -88,3 +88,13 @@ def test_a_sweeps_provenance_lists_each_data_file(tmp_path):
     runs = [SweepRun(str(seed), "", {"seed": seed}, analyze(trial(seed=seed))) for seed in (0, 1)]
     page = write_report(combine(runs), tmp_path).read_text()
     assert all(run.results.attrs["data_sha256"] in page for run in runs)
+
+
+def test_subgroups_and_response_rates_are_in_the_report(tmp_path):
+    frame = with_missing(field_study())
+    results = analyze(frame, eligible="poor", subgroups="sex", missing="drop")
+    page = write_report(results, tmp_path).read_text()
+    treated = frame.query("A == 1").Y.notna()
+    assert f"{treated.mean():.1%} of {len(treated)}" in page and "sex=F" in page and 'alt="subgroups"' in page
+    points = [line.get_xdata()[0] for line in figures.subgroups(results).axes[1].lines if line.get_marker() == "o"]
+    assert points == results.subgroup_indirect[0, :3, 0, 0, 1].values.tolist()

@@ -20,6 +20,9 @@ data:
   treatment: vaccinated # 0/1, TRUE/FALSE or yes/no; for other labels, add `treated: LABEL`
   covariates: [age, income, region] # everything that drives both treatment and outcome
   cluster: village
+  # missing: drop # units without an outcome then stay as neighbours; `adjust` also keeps missing covariates
+  # subgroups: [region]
+  # eligible: age >= 18 # who can be treated
   x: x # optional; or longitude and latitude
   y: y
 

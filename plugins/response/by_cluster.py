@@ -1,0 +1,18 @@
+import numpy as np
+
+from studyrunner.plugin import Array, Response, ResponseModel, Sample, register
+
+
+@register("by_cluster")
+class ByCluster(Response):
+    """A cluster's responders stand for its whole target, as when some were sampled at random in each."""
+
+    def model(self, sample: Sample) -> ResponseModel:
+        return _ByClusterModel(sample)
+
+
+class _ByClusterModel(ResponseModel):
+    def probability(self, parameters: Array) -> Array:
+        sample = self.sample
+        responded, asked = sample.clusters.sum(sample.outcome_weight), sample.clusters.sum(sample.target_weight)
+        return sample.clusters.expand(responded / np.where(asked > 0, asked, 1))

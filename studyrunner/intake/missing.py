@@ -1,0 +1,86 @@
+"""What becomes of a row with a missing value.
+
+A row that goes no longer counts toward its neighbours' exposure, so it goes only if nothing else will do.
+"""
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from studyrunner.errors import counted, listing, require
+from studyrunner.intake.variables import Variable
+from studyrunner.messages import warn
+from studyrunner.numerics import Array
+from studyrunner.readers.table import Table
+
+
+class Loss(Enum):
+    """What a missing value costs its row."""
+
+    OUTCOME = "outcome"  # the responders stand for it
+    TARGET = "place in the target"
+    SUBGROUP = "subgroup"
+    COVARIATE = "covariate"  # the row, unless it is filled in
+    ROW = "row"
+
+
+class Gap(NamedTuple):
+    column: str
+    rows: Array  # booleans: where a value that is needed is missing
+    loss: Loss
+
+
+def rows_to_keep(table: Table, gaps: Sequence[Gap], missing: str, clusters: Variable | None) -> Array:
+    """Booleans for each row, after an error or a warning for what is missing."""
+    gaps = [gap for gap in gaps if gap.rows.any()]
+    require(
+        not gaps or missing != "error",
+        f"Missing or infinite values: {_places(table, gaps)}. Fill them in, or {_advice(gaps)}.",
+    )
+    fatal = [gap for gap in gaps if gap.loss is Loss.ROW or (gap.loss is Loss.COVARIATE and missing != "adjust")]
+    kept = ~np.any([np.zeros(len(table.rows), dtype=bool), *(gap.rows for gap in fatal)], axis=0)
+    require(kept.any(), f"Every row has a missing or infinite value: {_places(table, fatal)}.")
+    if fatal:
+        warn(
+            f"Dropped {(~kept).sum():,} of {len(kept):,} rows for missing or infinite values: {_places(table, fatal)}. "
+            f"Their treatments no longer count toward their neighbours' exposure{_affected(clusters, kept)}, which "
+            "biases spillover toward 0."
+            + " data.missing=adjust keeps rows that lack a covariate."
+            * any(gap.loss is Loss.COVARIATE for gap in fatal)
+        )
+    for name, rows, loss in gaps:
+        if loss in (Loss.TARGET, Loss.SUBGROUP) and (rows & kept).any():
+            effect = "are only neighbours" if loss is Loss.TARGET else "are in none of its subgroups"
+            warn(f"{name!r} is missing in {table.where(rows & kept)}, so those units {effect}.")
+    return kept
+
+
+def _places(table: Table, gaps: Sequence[Gap]) -> str:
+    rows: dict[str, Array] = {}
+    for gap in gaps:  # one column can serve twice
+        rows[gap.column] = gap.rows | rows.get(gap.column, False)
+    return listing((f"{name!r} has {own.sum():,} ({table.where(own)})" for name, own in rows.items()), 5)
+
+
+def _advice(gaps: Sequence[Gap]) -> str:
+    losses = {gap.loss for gap in gaps}
+    if not losses & {Loss.ROW, Loss.COVARIATE}:
+        return "set data.missing=drop, which keeps those units as neighbours"
+    lost = np.any([gap.rows for gap in gaps if gap.loss in (Loss.ROW, Loss.COVARIATE)], axis=0)
+    drop = f"data.missing=drop to leave out {counted(lost.sum(), 'row')}, which changes their neighbours' exposure"
+    return (
+        f"set data.missing=adjust to fill in and flag the covariates, or {drop}"
+        if Loss.COVARIATE in losses
+        else f"set {drop}"
+    )
+
+
+def _affected(clusters: Variable | None, kept: Array) -> str:
+    if clusters is None:
+        return ""
+    known = ~clusters.missing
+    touched, every = (len(np.unique(clusters.values[rows])) for rows in (known & ~kept, known))
+    least = "at least " * bool((~known & ~kept).any())
+    return f" in {least}{touched:,} of {every:,} clusters" if touched else " in clusters unknown"

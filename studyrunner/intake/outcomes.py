@@ -1,0 +1,63 @@
+"""Outcomes, from the study's table or from a second one."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from studyrunner.errors import StudyError, counted, listing, require
+from studyrunner.intake.variables import Variable, VariableReader
+from studyrunner.messages import warn
+from studyrunner.numerics import Array
+from studyrunner.readers.table import Table
+from studyrunner.settings import DataSettings
+
+Read = Callable[[Sequence[str]], Table]
+
+
+def read_outcome(reader: VariableReader, data: DataSettings) -> Variable:
+    name = str(data.outcome)
+    return reader.number(name) if data.event is None else reader.event(name, data.event)
+
+
+def outcomes_by_key(read: Read, data: DataSettings, units: VariableReader, every_id: Array) -> tuple[Variable, Array]:
+    """For each unit, the mean of the rows of a second table that name it as their key, and how many there are.
+
+    `every_id` holds the ids before data.where, which tells a key outside the study from one that is wrong.
+    """
+    outcome, key, name = str(data.outcome), str(data.outcome_key), str(data.id)
+    try:
+        table = read([outcome, key])
+        require(len(table.rows), "The table has a header and no rows.")
+        reader = VariableReader(table, data.decimal, [outcome])
+        values, keys = read_outcome(reader, data), reader.spelled(key)
+        if (strays := ~np.isin(keys, every_id) | (keys == "")).any():
+            shown = listing(map(repr, dict.fromkeys(keys[strays][:100].tolist())), 3)
+            raise StudyError(
+                f"{key!r} must hold a value of {name!r} in the first table, and has "
+                f"{shown} in {table.where(strays)}. Correct it."
+            )
+    except StudyError as error:
+        raise StudyError(f"In the outcome table: {error}") from error
+    ids = pd.Index(units.spelled(name))
+    if (repeated := ids.duplicated(keep=False) | (ids == "")).any():
+        raise StudyError(
+            f"data.id must name each unit once, and {name!r} is repeated or missing in {units.table.where(repeated)}."
+        )
+    unit = ids.get_indexer(keys)
+    inside = unit >= 0
+    if (gap := inside & values.missing).any():
+        cause = f"{outcome!r} is missing in {table.where(gap)} of the outcome table"
+        require(data.missing != "error", f"{cause}. Fill it in, or set data.missing=drop.")
+        warn(f"{cause}. The other rows of the same key unit stand for them, or else the response model does.")
+    seen = inside & ~values.missing
+    rows, count, total = (
+        np.bincount(unit[chosen], weights, len(ids))
+        for chosen, weights in ((inside, None), (seen, None), (seen, values.values[seen]))
+    )
+    outside = f" {counted((~inside).sum(), 'more row')} belong to units outside data.where." * (not inside.all())
+    belonging = (
+        f"{counted(inside.sum(), 'outcome row')} belong to {np.count_nonzero(rows):,} of the {len(ids):,} units."
+    )
+    units.table.notes.extend([*table.notes, belonging + outside])
+    return Variable(np.divide(total, count, out=np.full(len(ids), np.nan), where=count > 0)), rows

@@ -1,0 +1,65 @@
+"""Which columns a study needs, worked out before any is read."""
+
+from collections.abc import Iterable
+
+from studyrunner.errors import StudyError, require
+from studyrunner.intake.conditions import Condition
+from studyrunner.intake.formula import ModelFormula
+from studyrunner.plugin.columns import Role
+from studyrunner.registry.options import Need
+from studyrunner.settings import DataSettings
+
+
+class Request:
+    """The study's conditions and formulas, parsed, and the columns that they and its options name."""
+
+    def __init__(self, data: DataSettings, needs: Iterable[Need], treatment_is_condition: bool) -> None:
+        require(data.outcome is not None, "Set data.outcome to the column that holds the outcome.")
+        require(data.treatment is not None, "Set data.treatment to the column that holds the treatment.")
+        self.data, needs = data, list(needs)
+        self.where, self.eligible, self.target = (
+            None if text is None else Condition(text, f"data.{key}", by_cluster=key == "target")
+            for key, text in (("where", data.where), ("eligible", data.eligible), ("target", data.target))
+        )
+        self.treatment = Condition(str(data.treatment), "data.treatment") if treatment_is_condition else None
+        self.formulas = {text: ModelFormula(text, data.covariates) for role, text, _ in needs if role is Role.FORMULA}
+        self.extras = [need for need in needs if need.role is not Role.FORMULA]
+        #: The conditions among the formulas' terms.
+        self.terms = {text: term for formula in self.formulas.values() for text, term in formula.conditions.items()}
+        self.covariates = list(
+            dict.fromkeys([*data.covariates, *(name for f in self.formulas.values() for name in f.columns)])
+        )
+        self.axes = [name for name in (data.longitude, data.latitude, data.x, data.y) if name is not None]
+        self.clusters = (data.cluster,) if isinstance(data.cluster, str) else data.cluster or ()
+        #: The outcome's column, unless it is in a second table.
+        self.outcome = [] if data.outcome_key else [str(data.outcome)]
+        self._check_roles_differ()
+
+    @property
+    def _adjusted(self) -> list[str]:
+        return [
+            column
+            for name in self.covariates
+            for column in (self.terms[name].columns if name in self.terms else [name])
+        ]
+
+    def _check_roles_differ(self) -> None:
+        treatment = str(self.data.treatment)
+        require(treatment not in self.outcome, f"{treatment!r} cannot be both the outcome and the treatment.")
+        for names, role in ((self._adjusted, "be a covariate"), (self.data.subgroups, "define subgroups")):
+            for name in {*self.outcome, treatment} & set(names):
+                raise StudyError(f"{name!r} is the outcome or the treatment, so it cannot {role} too. Remove it.")
+
+    @property
+    def numeric(self) -> list[str]:
+        """The columns that may hold numbers with a decimal mark."""
+        extras = (need.name for need in self.extras if need.role is Role.NUMBER)
+        return [*self.outcome, *self.axes, *self._adjusted, *extras, *filter(None, [self.data.weight])]
+
+    @property
+    def columns(self) -> list[str]:
+        """All that are read from the first table."""
+        data, conditions = self.data, (self.treatment, self.where, self.eligible, self.target)
+        names = [*self.outcome, *([] if self.treatment else [str(data.treatment)]), *self.numeric]
+        names += [*(need.name for need in self.extras), *self.clusters, *data.subgroups, *filter(None, [data.id])]
+        return list(dict.fromkeys([*names, *(name for own in conditions if own for name in own.columns)]))

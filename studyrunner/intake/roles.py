@@ -1,0 +1,74 @@
+"""Which cluster a unit is in, whether it is or can be treated, and how much its outcome counts."""
+
+import numpy as np
+
+from studyrunner import limits
+from studyrunner.errors import StudyError, counted, require
+from studyrunner.intake.conditions import Condition
+from studyrunner.intake.variables import Variable, VariableReader
+from studyrunner.numerics import Array
+from studyrunner.plugin.columns import column_code
+from studyrunner.settings import DataSettings
+
+
+def read_treatment(reader: VariableReader, data: DataSettings, condition: Condition | None) -> tuple[Variable, str]:
+    """1 and 0, and a phrase that says how they were coded."""
+    if condition is None:
+        variable, coding = reader.binary(str(data.treatment), data.treated, "Set data.treated to it.")
+        return variable, f"In {data.treatment!r}, {coding}"
+    require(data.treated is None, "data.treatment is a condition, so data.treated has no meaning. Remove it.")
+    return Variable(1.0 * condition.decided(reader)), f"Treated means {condition.text}"
+
+
+def treated_as_condition(data: DataSettings, condition: Condition | None) -> str:
+    """Being treated, spelled so that advice can put it in another condition."""
+    if condition is not None:
+        return f"({condition.text})"
+    column = column_code(str(data.treatment))
+    return column if data.treated is None else f"({column} == {data.treated!r})"
+
+
+def among_eligible(treatment: Variable, eligible: Array, reader: VariableReader) -> Variable:
+    """The treatment, with the ineligible untreated also where their cell is empty."""
+    if (wrong := ~eligible & (treatment.values == 1)).any():
+        raise StudyError(
+            f"data.eligible rules out {counted(wrong.sum(), 'treated unit')}, in {reader.table.where(wrong)}. "
+            "Correct those rows or the condition."
+        )
+    return Variable(np.where(eligible, treatment.values, 0))
+
+
+def read_clusters(reader: VariableReader, names: tuple[str, ...]) -> Variable | None:
+    """One column's labels, or for several a label such as north/7 for each combination."""
+    if len(names) < 2:
+        return reader.label(names[0]) if names else None
+    parts = [reader.label(name) for name in names]
+    codes = np.column_stack([part.values for part in parts])
+    known, values = ~np.isnan(codes).any(axis=1), np.full(len(codes), np.nan)
+    combinations, values[known] = np.unique(codes[known], axis=0, return_inverse=True)
+    labels = zip(
+        *(Variable(own, part.levels).labels for own, part in zip(combinations.T, parts, strict=True)), strict=True
+    )
+    # Quoted where a part holds the separator, so that two combinations never share a label.
+    joined = [
+        "/".join(repr(str(part)) if set(str(part)) & set("/'\"") else str(part) for part in label) for label in labels
+    ]
+    return Variable(values, np.array(joined, dtype=object))
+
+
+def read_weight(reader: VariableReader, name: str) -> Variable:
+    weight = reader.number(name)
+    if (negative := weight.values < 0).any():
+        raise StudyError(f"The sampling weight {name!r} is negative in {reader.table.where(negative)}. Correct it.")
+    return weight
+
+
+def subgroups_of(name: str, variable: Variable, target: Array) -> dict[str, Array]:
+    """The members of each value's subgroup, for the values that the target has."""
+    codes = np.unique(variable.values[target & ~variable.missing])
+    require(
+        len(codes) <= limits.SUBGROUPS,
+        f"{name!r} has {len(codes):,} values, over the limit of {limits.SUBGROUPS} subgroups. Group them first.",
+    )
+    labels = Variable(codes, variable.levels).labels
+    return {f"{name}={label}": variable.values == code for code, label in zip(codes, labels, strict=True)}

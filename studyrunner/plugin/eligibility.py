@@ -1,0 +1,95 @@
+"""The part of a sample that can be treated.
+
+An ineligible unit is untreated for certain, so it adds no factor to a propensity or an allocation. Those plugins, and
+the policies, are given this part alone and need not know that there are other units.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from studyrunner.numerics import Array, Clusters, independent_columns
+from studyrunner.plugin.propensity import Propensity, PropensityModel, PropensitySummary
+from studyrunner.plugin.sample import Covariates, Sample
+
+
+class EligiblePart:
+    """The eligible units as a sample of their own, and where its `units` and `clusters` lie in the whole."""
+
+    def __init__(self, whole: Sample) -> None:
+        self.whole = whole
+        self.units = np.arange(len(whole.outcome)) if whole.eligible is None else np.flatnonzero(whole.eligible)
+        self.clusters = np.flatnonzero(whole.eligible_sizes)
+        self.sample = whole
+        if whole.eligible is not None:
+            part = whole.arranged(self.units, Clusters(whole.eligible_sizes[self.clusters]))
+            formulas = {text: _varying(design) for text, design in part.formulas.items()}
+            self.sample = dataclasses.replace(
+                part, eligible=None, covariates=_varying(part.covariates), formulas=formulas
+            )
+
+    def by_cluster(self, values: Array) -> Array:
+        """Values for the part's clusters as values for all, (N, ...), with zeros for the rest."""
+        return _scattered(values, self.clusters, len(self.whole.clusters))
+
+    def by_unit(self, values: Array) -> Array:
+        """Values for the eligible units as values for all, (n, ...), with zeros for the rest."""
+        return _scattered(values, self.units, len(self.whole.outcome))
+
+    def propensity_model(self, propensity: Propensity) -> PropensityModel:
+        """The propensity of the eligible units, as a model of the whole sample."""
+        model = propensity.model(self.sample)
+        return model if self.sample is self.whole else _AmongEligible(self, model)
+
+
+def _varying(covariates: Covariates) -> Covariates:
+    """Without the terms that only tell the eligible from the rest, such as the column that defines them."""
+    return covariates.only(independent_columns(covariates.values))
+
+
+def _scattered(values: Array, positions: Array, size: int) -> Array:
+    if len(positions) == size:
+        return values
+    full = np.zeros((size, *values.shape[1:]), dtype=values.dtype)
+    full[positions] = values
+    return full
+
+
+class _AmongEligible(PropensityModel):
+    """A cluster with nobody eligible has f = 1, whatever the parameters are."""
+
+    def __init__(self, part: EligiblePart, model: PropensityModel) -> None:
+        super().__init__(part.whole, model.start)
+        self._part, self._model = part, model
+
+    def log_propensity(self, parameters: Array) -> Array:
+        return self._part.by_cluster(self._model.log_propensity(parameters))
+
+    def log_likelihood(self, parameters: Array) -> Array:
+        return self._part.by_cluster(self._model.log_likelihood(parameters))
+
+    def gradient(self, parameters: Array) -> Array:
+        return self._part.by_cluster(self._model.gradient(parameters))
+
+    def score(self, parameters: Array) -> Array:
+        return self._part.by_cluster(self._model.score(parameters))
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        return self._model.information(parameters, counts[self._part.clusters])
+
+    def fit(self) -> Array:
+        return self._model.fit()
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        return self._model.refit(parameters, counts[self._part.clusters])
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        summary = self._model.summary(parameters)
+        return dataclasses.replace(summary, covariates=summary.covariates or self._part.sample.covariates)
+
+    def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
+        drawn = self._model.redraw(parameters, rng)
+        columns = {name: values.copy() for name, values in self.sample.columns.items()}
+        for name, values in columns.items():
+            values[self._part.units] = drawn.columns[name]
+        return dataclasses.replace(self.sample, treatment=self._part.by_unit(drawn.treatment), columns=columns)

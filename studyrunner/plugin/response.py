@@ -1,0 +1,45 @@
+"""The response interface: who among a target's units has an observed outcome."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from studyrunner.numerics import Array
+from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.sample import Sample
+
+
+class ResponseModel(ABC):
+    """A response model for one target, fitted on construction. Without parameters, only `probability` is required."""
+
+    def __init__(self, sample: Sample, parameters: Array | None = None) -> None:
+        self.sample = sample
+        #: The fitted parameters, (P,).
+        self.parameters: Array = np.zeros(0) if parameters is None else parameters
+
+    @abstractmethod
+    def probability(self, parameters: Array) -> Array:
+        """ρ, each unit's probability of being observed, (n,). It must be positive for those who were.
+
+        A cluster in which it is 0 for the whole target is left out of the mean over clusters.
+        """
+
+    def refit(self, counts: Array) -> Array:
+        """The parameters when cluster i enters counts[i] times. Raises StudyError if the fit fails."""
+        return self.parameters
+
+    def influence(self) -> Array:
+        """The derivative of `refit` in each cluster's count, (N, P). By default from finite differences."""
+        ones = np.ones(len(self.sample.clusters))
+        steps = (1e-4 * (np.arange(len(ones)) == i) for i in range(len(ones)))
+        return np.array([(self.refit(ones + step) - self.refit(ones - step)) / 2e-4 for step in steps])
+
+
+class Response(Plugin):
+    """Says how the units with an outcome stand for those without."""
+
+    kind = "response"
+
+    @abstractmethod
+    def model(self, sample: Sample) -> ResponseModel:
+        """The model for the units with a positive `sample.target_weight`, some of which are not `sample.observed`."""

@@ -1,0 +1,94 @@
+"""The tables of a run, as text for the terminal and the report."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from studyrunner.report.headline import Footnotes, level_text, main_rows, subgroup_rows
+
+_BINS = 4
+
+
+class TextTable(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int = 1  # the rest hold numbers
+    notes: tuple[str, ...] = ()
+
+
+def main_table(results: xr.Dataset) -> TextTable:
+    notes = Footnotes()
+    rows = [[row.effect, row.where, *notes.cells(row)] for row in main_rows(results)]
+    return TextTable(["Effect", "At", "Estimate", f"{level_text(results)} interval"], rows, 2, tuple(notes.lines))
+
+
+def subgroup_table(results: xr.Dataset) -> TextTable | None:
+    notes = Footnotes()
+    rows = [[row.effect, row.where, name, *notes.cells(row)] for name, row in subgroup_rows(results)]
+    header = ["Effect", "At", "Subgroup", "Estimate", f"{level_text(results)} interval"]
+    return TextTable(header, rows, 3, tuple(notes.lines)) if rows else None
+
+
+def has_missing_outcomes(results: xr.Dataset) -> bool:
+    return "cluster_targets" in results and not results["cluster_targets"].variable.equals(
+        results["cluster_responders"].variable
+    )
+
+
+def response_table(results: xr.Dataset) -> TextTable | None:
+    """Response rates by own treatment, over all clusters and in a few ranges of coverage."""
+    if not has_missing_outcomes(results):
+        return None
+    asked, responded, coverage = (
+        results[name].to_numpy() for name in ("cluster_targets", "cluster_responders", "coverage")
+    )
+    present = asked.any(axis=1)
+    edges = np.unique(np.quantile(coverage[present], np.arange(1, _BINS) / _BINS, method="lower"))
+    bins, groups = np.searchsorted(edges, coverage), {}
+    for own in (present & (bins == k) for k in np.unique(bins[present])):
+        groups["–".join(dict.fromkeys(f"{end:.0%}" for end in (coverage[own].min(), coverage[own].max())))] = own
+
+    def rates(chosen: Any) -> list[str]:
+        counts = [np.append(own, own.sum()) for own in (responded[chosen].sum(axis=0), asked[chosen].sum(axis=0))]
+        return [f"{some / every:.1%} of {every:,}" if every else "none" for some, every in zip(*counts, strict=True)]
+
+    rows = [[name, f"{own.sum():,}", *rates(own)] for name, own in (groups | {"Any": present}).items()]
+    return TextTable(["Coverage", "Clusters", "Untreated", "Treated", "All"], rows)
+
+
+def propensity_table(results: xr.Dataset) -> TextTable | None:
+    if "term" not in results:
+        return None
+    names = [name for name in ("propensity_coefficient", "propensity_coefficient_se") if name in results]
+    columns = [results[name].to_numpy() for name in names]
+    rows = [
+        [term, *(f"{column[k]:.4g}" for column in columns)] for k, term in enumerate(results["term"].values.tolist())
+    ]
+    return TextTable(["Term", "Coefficient", "Standard error"][: 1 + len(columns)], rows)
+
+
+def diagnostics_table(results: xr.Dataset) -> TextTable | None:
+    """Over the means that are estimable."""
+    means = results["mean_outcome"].to_numpy()
+    if not (estimable := ~np.isnan(means[0])).any():
+        return None
+
+    def span(name: str, form: str) -> str:
+        values = results[name].to_numpy()[estimable]
+        return f"{values.min():{form}} to {values.max():{form}}"
+
+    def largest(name: str) -> str:
+        value = np.abs(np.nan_to_num(results[name].to_numpy())).max()
+        return f"{value:.2g}" if value > 1e-12 * np.nanmax(np.abs(means)) else "0"
+
+    rows = [
+        ["Mean weight", span("mean_weight", ".3g")],
+        ["Effective number of clusters", span("effective_clusters", ".1f")],
+        ["Largest cluster's share of the weight", span("largest_weight_share", ".1%")],
+        ["Largest direct effect for a constant outcome", largest("constant_direct")],
+        ["Largest indirect effect for a constant outcome", largest("constant_indirect")],
+        ["Largest error from numerical integration", largest("numerical_error")],
+        ["Resamples that failed", f"{int(results['failed_resamples'])} of {int(results['resamples'])}"],
+    ]
+    return TextTable(["Over both treatments and all α", "Value"], rows)

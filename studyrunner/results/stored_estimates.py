@@ -1,0 +1,56 @@
+"""A run's dataset as arrays again."""
+
+import numpy as np
+import xarray as xr
+
+from studyrunner.analysis.effects import Estimand, estimands, why_not_estimable
+from studyrunner.analysis.estimates import Estimates
+from studyrunner.errors import require
+from studyrunner.numerics import Array
+
+_MEANS = (("mean_outcome", "marginal_outcome"), ("policy_outcome", "policy_marginal_outcome"))
+_RATIOS = ("_ratio", "_effectiveness")
+
+
+def stored_estimates(results: xr.Dataset) -> Estimates:
+    require(
+        results.attrs.get("kind") == "run", "This needs one run's results. Use select_run to take one from a sweep."
+    )
+    found = {str(name): values.to_numpy() for name, values in results.data_vars.variables.items()}
+    whole = "Pass the whole results, and select from the answer afterwards."
+    require("stat" in results.dims and "alpha" in results.dims and "treatment" in results.dims, whole)
+
+    def means(prefix: str) -> Array:
+        """(targets, 3, T)"""
+        places = [(found[prefix + own][0], found[prefix + marginal][0]) for own, marginal in _MEANS if own in found]
+        joined = np.concatenate(
+            [np.concatenate([own, marginal[..., None, :]], axis=-2) for own, marginal in places], axis=-1
+        )
+        return joined.reshape(-1, *joined.shape[-2:])
+
+    mean = np.concatenate([means(prefix) for prefix in ("", "subgroup_") if f"{prefix}mean_outcome" in found])
+    require(mean.size == results.sizes["target"], whole)
+    return Estimates(
+        mean=mean,
+        covariance=found["joint_cov"],
+        level=results.attrs["level"],
+        degrees_of_freedom=results.attrs["degrees_of_freedom"],
+        replicates=found["resampled_outcome"].reshape(-1, *mean.shape) if "resampled_outcome" in found else None,
+        reasons=found["not_estimable"].astype(object) if "not_estimable" in found else None,
+        indistinct=found["indistinct"].astype(bool) if "indistinct" in found else None,
+    )
+
+
+def stored_estimands(results: xr.Dataset) -> dict[str, Estimand]:
+    return estimands(*(results.sizes.get(dim, 0) for dim in ("alpha", "policy", "subgroup")))
+
+
+def reasons_for_gaps(results: xr.Dataset, name: str) -> xr.DataArray:
+    """Why each value of a mean, effect or ratio is not estimable, or ""; with its dimensions but `stat`."""
+    values = results[name].isel(stat=0, drop=True)
+    reasons = np.full(values.shape, "", dtype=object)
+    if (lost := np.isnan(values.to_numpy())).any():
+        effect = name.removesuffix(_RATIOS[0]).removesuffix(_RATIOS[1])
+        reasons = why_not_estimable(stored_estimates(results), stored_estimands(results)[effect])
+        reasons[lost & (reasons == "")] = "a ratio needs two positive means"
+    return values.copy(data=reasons)

@@ -1,0 +1,25 @@
+"""Why a result that an earlier version stored is no longer what its record gives."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+
+def corrections(stored: xr.Dataset, again: xr.Dataset) -> Iterator[str]:
+    """The faults of the version that made `stored` which bear on it. Both are one run or one simulation."""
+    version = json.loads(stored.attrs["versions"])["studyrunner"]
+    if version != "0.1.0" or stored.attrs["data_sha256"] != again.attrs["data_sha256"]:
+        return
+    was = f"studyrunner {version}"
+    units = [own.sizes["unit"] if "unit" in own.sizes else int(own["n_units"]) for own in (stored, again)]
+    if units[1] > units[0]:
+        yield (
+            f"{was} dropped {units[1] - units[0]:,} rows that lack only their outcome, "
+            "which biased spillover toward 0. They now stay as neighbours."
+        )
+    if "not estimable" in again.attrs["warnings"].lower():
+        yield f"{was} gave numbers for what the data cannot estimate. Those are now marked as not estimable."
+    if "propensity_sd" in stored and np.abs(stored["propensity_sd"]) > 4:
+        yield f"{was} integrated a random intercept with so large an sd too coarsely."
