@@ -1,0 +1,145 @@
+import dataclasses
+
+import numpy as np
+
+from studyrunner.numerics import Basis, expit, logit
+from studyrunner.plugin import (
+    Array,
+    BinaryColumn,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+    StudyError,
+    column_code,
+    register,
+    require,
+)
+
+from ._logistic_models import MixedLogitModel
+from .mixed_logit import MixedLogit
+
+_SHARE = "share of clusters offered"
+
+
+@register("offered")
+class Offered(MixedLogit):
+    """Some clusters are offered the programme at random, and uptake within them follows a mixed logit.
+
+    `column` says which were offered it. `probability` is their chance, or None for the observed share.
+    """
+
+    column: BinaryColumn
+    probability: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            self.probability is None or 0 < self.probability < 1, "probability must lie between 0 and 1, or be null."
+        )
+
+    def model(self, sample: Sample) -> PropensityModel:
+        return _OfferedModel(sample, self)
+
+    def example_sample(self, sample: Sample) -> Sample:
+        offered = 1.0 * (sample.clusters.of_unit % 5 > 0)
+        columns = {**sample.columns, self.column: offered}
+        return dataclasses.replace(sample, treatment=sample.treatment * offered, columns=columns)
+
+
+class _OfferedModel(PropensityModel):
+    """f = (1 − π)·1[nobody is treated] + π·f_uptake, while the fit also sees who was offered.
+
+    The parameters are logit π, unless π is given, and then the uptake model's. It has none if uptake is complete.
+    """
+
+    def __init__(self, sample: Sample, options: Offered) -> None:
+        self._column, self._given = options.column, options.probability
+        self._offered, self._estimated = sample.cluster_values(options.column), int(options.probability is None)
+        self._uptake = MixedLogitModel(sample, sample.design(options.formula), options.quadrature_points)
+        super().__init__(sample, np.append(np.zeros(self._estimated), self._uptake.start))
+
+    def _split(self, parameters: Array) -> tuple[float, Array]:
+        return self._given or float(expit(parameters[:1])[0]), parameters[self._estimated :]
+
+    def _log_uptake(self, uptake: Array) -> Array:
+        return self._uptake.log_propensity(uptake) if len(uptake) else np.where(self.sample.coverage == 1, 0, -np.inf)
+
+    def log_propensity(self, parameters: Array) -> Array:
+        share, uptake = self._split(parameters)
+        without = np.where(self.sample.coverage == 0, np.log1p(-share), -np.inf)
+        return np.logaddexp(without, np.log(share) + self._log_uptake(uptake))
+
+    def log_likelihood(self, parameters: Array) -> Array:
+        share, uptake = self._split(parameters)
+        return np.where(self._offered > 0, np.log(share) + self._log_uptake(uptake), np.log1p(-share))
+
+    def _derivative(self, parameters: Array, offered: Array) -> Array:
+        """The score, given whether each cluster was offered. At the chance that it was, this is f's gradient."""
+        share, uptake = self._split(parameters)
+        slopes = self._uptake.gradient(uptake) if len(uptake) else np.zeros((len(offered), 0))
+        return np.column_stack([offered - share] * self._estimated + [offered[:, None] * slopes])
+
+    def gradient(self, parameters: Array) -> Array:
+        share, uptake = self._split(parameters)
+        return self._derivative(parameters, share * np.exp(self._log_uptake(uptake) - self.log_propensity(parameters)))
+
+    def score(self, parameters: Array) -> Array:
+        return self._derivative(parameters, self._offered)
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        (share, uptake), first = self._split(parameters), self._estimated
+        information = np.zeros((len(parameters), len(parameters)))
+        information[:first, :first] = counts.sum() * share * (1 - share)
+        if len(uptake):
+            information[first:, first:] = self._uptake.information(uptake, counts * self._offered)
+        return information
+
+    def _fitted_share(self, counts: Array) -> Array:
+        share = counts @ self._offered / counts.sum()
+        require(0 < share < 1 or not self._estimated, f"All clusters are alike in {self._column!r}.")
+        return logit(np.full(self._estimated, share))
+
+    def fit(self) -> Array:
+        sample, offered = self.sample, self.sample.clusters.expand(self._offered) > 0
+        if (stray := (sample.treatment > 0) & ~offered).any():
+            treated = sample.origin.treated if sample.origin else "treated"
+            raise StudyError(
+                f"Treated without an offer, according to {self._column!r}: {sample.where(stray)}. Correct that, or "
+                f"leave {'it' if stray.sum() == 1 else 'them'} out by putting this condition in data.where: "
+                f"{column_code(self._column)} or not {treated}"
+            )
+        require(not offered.all(), f"Every cluster has an offer in {self._column!r}. Use propensity=mixed_logit.")
+        share = self._fitted_share(np.ones(len(self._offered)))
+        if sample.treatment[offered].all():
+            return share
+        covariates = self._uptake.covariates
+        Basis(
+            covariates.values[offered], covariates.terms, "propensity model of the offered clusters"
+        )  # for its errors
+        return np.append(share, self._uptake.fit_among(self._offered))
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        share, uptake = self._fitted_share(counts), self._split(parameters)[1]
+        require(counts @ self._offered, "No cluster has an offer.")
+        return np.append(share, self._uptake.refit(uptake, counts * self._offered)) if len(uptake) else share
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        share, uptake = self._split(parameters)
+        error = self._estimated * float(np.sqrt(share * (1 - share) / len(self._offered)))
+        if len(uptake):
+            found = self._uptake.summary_among(uptake, self._offered)
+        else:  # covariates play no part
+            zeros = dict.fromkeys(self._uptake.covariates.terms, 0.0)
+            found = PropensitySummary(coefficients=zeros, standard_errors=zeros, covariates=self._uptake.covariates)
+        return dataclasses.replace(
+            found,
+            coefficients=found.coefficients | {_SHARE: share},
+            standard_errors=found.standard_errors | {_SHARE: error},
+        )
+
+    def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
+        (share, uptake), clusters = self._split(parameters), self.sample.clusters
+        offered = clusters.expand(1.0 * (rng.random(len(clusters)) < share))
+        treatment = offered * self._uptake.redraw(uptake, rng).treatment if len(uptake) else offered
+        columns = {**self.sample.columns, self._column: offered}
+        return dataclasses.replace(self.sample, treatment=treatment, columns=columns)
