@@ -131,3 +131,12 @@ def test_no_ratio_is_made_from_rounding_error(seed):
     assert "Ratios are left out" in results.attrs["warnings"]
     with pytest.raises(StudyError, match="positive mean outcomes"):
         studyrunner.effectiveness(results)
+
+
+def test_reproduce_corrects_outcomes_that_were_dropped_and_says_so(cli):
+    folder = ROOT / "tests/results/format_1/dropped_outcomes"
+    shown = cli("reproduce", folder, "output=out", status=1).out
+    frame = pd.read_csv(folder / "trial.csv")
+    assert f"0.1.0 dropped {frame.Y.isna().sum()} rows that lack only their outcome" in shown and "Direct" in shown
+    expected = analyze(frame, covariates=["x1"], x=None, y=None, missing="drop", inference="jackknife")
+    assert_matches(studyrunner.load("out").indirect, expected.indirect, 1e-10)

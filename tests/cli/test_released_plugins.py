@@ -1,0 +1,58 @@
+"""The plugins that version 0.1 wrote run unchanged, or are refused by name."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from studyrunner import StudyError
+from support import analyze, assert_finite, assert_finite_or_explained, assert_matches, field_study, trial, with_missing
+
+FILES = sorted(Path(__file__).with_name("plugins_0_1").glob("*.txt"))
+ROLES = {"eligible": "poor", "weight": "s", "subgroups": "sex", "missing": "drop"}
+
+
+@pytest.fixture(autouse=True)
+def released(study_folder):
+    for file in FILES:
+        shutil.copy(file, study_folder / "plugins" / file.stem)
+
+
+@pytest.mark.parametrize("kind", [file.name.partition(".")[0] for file in FILES])
+def test_they_pass_their_checks_and_run(cli, kind):
+    assert "FAILED" not in cli("plugins", "check", kind, "old").out
+    if kind == "design":
+        cli(
+            "simulate",
+            "study=example",
+            "design=old",
+            "data.subgroups=region",
+            "replicates=2",
+            "workers=1",
+            "inference=sandwich",
+            "report=false",
+        )
+    else:
+        assert_finite(analyze(trial(), **{kind: "old"}))
+
+
+@pytest.mark.parametrize("kind", ["propensity", "allocation", "f_alpha"])
+def test_those_about_treatment_see_the_eligible_alone(kind):
+    frame = with_missing(field_study())
+    found = analyze(frame, **ROLES, **{kind: "old"})
+    expected = analyze(frame.query("poor == 1"), **ROLES | {"eligible": None, kind: "old"})
+    for name in {"mean_outcome", "policy_outcome"} & set(expected):
+        assert_matches(found[name], expected[name], 1e-5)
+
+
+def test_an_inference_method_never_meets_a_gap():
+    assert_finite_or_explained(
+        analyze(with_missing(field_study(30)), **ROLES, inference={"name": "old", "replicates": 10})
+    )
+
+
+@pytest.mark.parametrize("role", [*ROLES, "target"])
+def test_an_estimator_is_refused_by_name_for_a_target(role):
+    frame = with_missing(field_study()) if role == "missing" else field_study()
+    with pytest.raises(StudyError, match="estimator=old does not declare handles_targets"):
+        analyze(frame, estimator="old", **{role: ROLES.get(role, "x1 > 0")})
