@@ -14,7 +14,7 @@ from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.registry.names import registry_for
 from studyrunner.registry.options import option_defaults
 from studyrunner.settings import AnalysisSettings, SimulationSettings
-from support import ROOT, analyze, trial
+from support import ROOT, analyze, field_study, trial, with_missing
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
@@ -81,12 +81,13 @@ def test_the_config_reference_lists_every_key():
     expected = {
         prefix + key: f"`{json.dumps(value)}`" for prefix, cls in owners for key, value in option_defaults(cls).items()
     }
+    expected = {key: value for key, value in expected.items() if key not in SECTIONS}
     assert {key: cell.strip() for key, cell in ROWS.items() if "=" not in key} == expected | {"study": ""}
     assert all(f"`{path.stem}`" in TEXT["config.md"] for path in (ROOT / "conf/study").glob("*.yaml"))
 
 
 def test_the_results_page_names_every_variable_and_figure():
-    results = analyze(trial(), inference={"name": "bootstrap", "replicates": 5})
-    assert [
-        name for name in [*results.data_vars, *results.attrs, *figures.__all__] if f"`{name}`" not in TEXT["results.md"]
-    ] == []
+    roles = {"eligible": "poor", "missing": "drop"}
+    results = analyze(with_missing(field_study()), inference={"name": "bootstrap", "replicates": 5}, **roles)
+    names = [name.removeprefix("subgroup_") if name.removeprefix("subgroup_") in results else name for name in results]
+    assert [name for name in [*names, *results.attrs, *figures.__all__] if f"`{name}`" not in TEXT["results.md"]] == []
