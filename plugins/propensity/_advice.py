@@ -7,6 +7,7 @@ import numpy as np
 
 from studyrunner.plugin import Array, Covariates, Sample, column_code
 
+TRIAL = "For a trial that randomised whole clusters or fixed counts, use study=trial (propensity=trial)."
 OFFERED = "If some clusters were not offered the programme, use propensity=offered with the column that says which."
 
 
@@ -28,11 +29,14 @@ def separation_advice(sample: Sample, covariates: Covariates, terms: list[str], 
                 f"If they could not be, set {setting}, which keeps them as neighbours."
             )
             if np.isin(sample.clusters.mean(outside), (0, 1)).all():
-                advice.append("They are whole clusters: if chance decided that, give the column to propensity=offered.")
+                advice.append(
+                    "They are whole clusters: if chance decided that, give the column to propensity=offered or trial."
+                )
     if not advice and never.any() and not treated[~never].all():
         advice.append(f"If the {never.sum():,} untreated among them could not be treated, say so with data.eligible.")
     if not advice:
         advice.append("Check that it was recorded before treatment, since otherwise it is no confounder.")
+        advice.append(TRIAL)
     return " ".join([*advice, "If this is chance in a rare category, merge it with another."])
 
 
@@ -56,5 +60,5 @@ def pure_controls(sample: Sample) -> str:
         return ""
     return (
         f"{np.count_nonzero(coverage == 0):,} of {len(sizes):,} clusters have nobody treated, while the rest typically "
-        f"have {typical:.0%}, which this propensity model fits badly. {OFFERED}"
+        f"have {typical:.0%}, which this propensity model fits badly. {OFFERED} {TRIAL}"
     )

@@ -9,7 +9,7 @@ from studyrunner.plugin import Array, Covariates, PropensityModel, PropensitySum
 
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 from .._random_intercept import Derivatives, RandomIntercept, log_marginal
-from ._advice import OFFERED, pure_controls, separation_advice
+from ._advice import OFFERED, TRIAL, pure_controls, separation_advice
 
 _LARGEST_SD = 15.0
 
@@ -150,7 +150,8 @@ class MixedLogitModel(LogitModel):
             np.any((coverage > 0) & (coverage < 1)),
             "No cluster has both treated and untreated units, so the random intercept's sd cannot be estimated "
             "and spillover cannot be told from the direct effect. Check the clusters. "
-            f"If each unit is its own cluster, use propensity=logit. {OFFERED}",
+            f"If each unit is its own cluster, use propensity=logit. "
+            f"{OFFERED} {TRIAL}",
         )
         start = np.append(super().fit_among(counts), 0.5)
         if self.points != 1:  # the Laplace approximation gets close at a fraction of the cost
@@ -160,7 +161,7 @@ class MixedLogitModel(LogitModel):
         if parameters[-1] == 0:
             warn(
                 "The random intercept's sd is estimated as 0, so the fit equals propensity=logit "
-                "and the score for sd is dropped from the variance."
+                f"and the score for sd is dropped from the variance. {TRIAL}"
             )
         return parameters
 
@@ -184,6 +185,7 @@ class MixedLogitModel(LogitModel):
         require(
             optimum.parameters[-1] < _LARGEST_SD,
             f"The random intercept's sd grows past {_LARGEST_SD:g}: treatment hardly varies within clusters, "
-            f"or the covariates separate it there. Check the clusters, or use fewer covariates. {OFFERED}",
+            f"or the covariates separate it there. Check the clusters, or use fewer covariates. "
+            f"{OFFERED} {TRIAL}",
         )
         return super()._converged(optimum)

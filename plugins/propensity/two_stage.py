@@ -5,7 +5,10 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
-from studyrunner.plugin import Array, Propensity, PropensityModel, Sample, register, require
+from studyrunner.plugin import Array, Propensity, PropensityModel, Sample, StudyError, register, require, warn
+
+from .._fixed_counts import log_arrangements
+from ._advice import TRIAL
 
 
 @register("two_stage")
@@ -44,6 +47,43 @@ class _TwoStageModel(PropensityModel):
         untreated = self.sample.clusters.sizes[:, None] - treated
         given_level = xlogy(treated, self._levels) + xlogy(untreated, 1 - self._levels)
         return logsumexp(given_level + np.log(self._chances), axis=1)
+
+    def fit(self) -> Array:
+        impossible = self.sample.clusters.expand(~np.isfinite(self.log_propensity(self.start)))
+        if impossible.any():
+            raise StudyError(
+                f"No level gives the treatments in {self.sample.where(impossible)}. Check propensity.levels. {TRIAL}"
+            )
+        if not -3 < (dispersion := self._dispersion()) < 5:
+            warn(
+                f"The numbers treated lie much {'closer to' if dispersion < 0 else 'further from'} the levels than "
+                "coin "
+                "flips would put them, so two_stage gives wrong estimates and intervals. Check propensity.levels. "
+                f"{TRIAL}"
+            )
+        return self.start
+
+    def _dispersion(self) -> float:
+        """How far the counts lie from their likeliest levels, in standard deviations of what the model expects."""
+        sizes, treated = self.sample.clusters.sizes, self.sample.clusters.sum(self.sample.treatment).astype(int)
+        excess = variance = 0.0
+        for size in np.unique(sizes).tolist():
+            counts = np.arange(size + 1)[:, None]
+            log_mass = (
+                log_arrangements(np.array(size), counts)
+                + xlogy(counts, self._levels)
+                + xlogy(size - counts, 1 - self._levels)
+            )
+            mass = np.exp(log_mass) * self._chances
+            level = self._levels[mass.argmax(axis=1)]
+            random = (level > 0) & (level < 1)  # the other levels leave nothing to chance
+            seen = treated[sizes == size]
+            if (seen := seen[random[seen]]).size:
+                distance = (counts[:, 0] - size * level) ** 2 / np.where(random, size * level * (1 - level), 1)
+                chance = mass.sum(axis=1) * random / (mass.sum(axis=1) @ random)
+                excess += np.sum(distance[seen] - chance @ distance)
+                variance += len(seen) * (chance @ (distance - chance @ distance) ** 2)
+        return excess / np.sqrt(variance) if variance > 1e-9 else 0.0
 
     def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
         clusters = self.sample.clusters

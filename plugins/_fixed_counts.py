@@ -1,0 +1,18 @@
+"""What a trial's propensity and its allocation share."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from studyrunner.numerics import Array
+
+
+def log_arrangements(sizes: Array, treated: Array) -> Array:
+    """The logarithm of the number of ways to choose so many treated units in each cluster."""
+    return gammaln(sizes + 1) - gammaln(treated + 1) - gammaln(sizes - treated + 1)
+
+
+def planned_counts(sizes: Array, coverage: Array) -> Array:
+    """How many units a simulated trial treats: the nearest number that leaves both groups in a mixed arm."""
+    nearest = np.floor(sizes * coverage + 0.5)
+    mixed = (coverage > 0) & (coverage < 1) & (sizes > 1)
+    return np.where(mixed, np.clip(nearest, 1, np.maximum(sizes - 1, 1)), nearest).astype(np.intp)
