@@ -41,6 +41,7 @@ def analyze(
     target: str | None = None,
     weight: str | None = None,
     subgroups: Iterable[str] = (),
+    received: str | None = None,
     event: str | float | None = None,
     id: str | None = None,
     outcome_table: pd.DataFrame | None = None,
@@ -83,6 +84,7 @@ def analyze(
         "target": target,
         "weight": weight,
         "subgroups": [subgroups] if isinstance(subgroups, str) else subgroups,
+        "received": received,
         "event": event,
         "id": id,
         "outcome_key": outcome_key,
@@ -123,7 +125,7 @@ def _sha256(units: Units) -> str:
     digest = hashlib.sha256()
     tables = (units.covariates, units.coordinates, *units.formulas.values())
     arrays = [units.outcome, units.treatment, units.cluster_labels, *units.columns.values()]
-    arrays += [units.eligible, units.weight, units.observed, *units.subgroups.values()]
+    arrays += [units.eligible, units.weight, units.observed, units.received, *units.subgroups.values()]
     for array in [*arrays, *(table.values for table in tables if table is not None)]:
         if array is not None:
             digest.update((array.astype(str) if array.dtype == object else array).tobytes())

@@ -12,7 +12,7 @@ from studyrunner.report.run_figures import (
     mean_weight,
     subgroups,
 )
-from studyrunner.report.simulation_figures import coverage_by_alpha, estimate_against_truth, variance_calibration
+from studyrunner.report.simulation_figures import coverage_by_alpha, estimate_against_truth, power, variance_calibration
 from studyrunner.report.sweep_figures import curves_by_run, specification_curve
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "indirect_surface",
     "mean_outcome",
     "mean_weight",
+    "power",
     "specification_curve",
     "subgroups",
     "variance_calibration",

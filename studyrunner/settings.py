@@ -35,6 +35,7 @@ class DataSettings:
     target: str | None = None
     weight: str | None = None
     subgroups: tuple[str, ...] = ()
+    received: str | None = None
     event: str | None = None
     id: str | None = None
     outcome_path: str | None = None

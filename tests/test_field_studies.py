@@ -1,5 +1,6 @@
-"""The studies in ../shared that have missing outcomes, ineligible units, pure controls or two tables."""
+"""The studies in ../shared that have missing outcomes, ineligible units, two tables or arms."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -93,3 +94,75 @@ def test_voters(run):
     study = ["data.outcome=voted02p", "data.cluster=family", "data.where=hsecontact == 1 and treatment != 3"]
     study += ["data.treatment=reached == 1 and treatment == 1", "allocation=bernoulli", "alpha.values=[0,0.5]"]
     assert float(run("data/voters.rdata", *study).indirect[0, 0, 0, 1]) == pytest.approx(0.03, abs=0.005)
+
+
+INDIA = [
+    "study=trial",
+    "data.outcome=Y",
+    "data.treatment=Z",
+    "data.cluster=id",
+    "propensity.arm=A",
+    "propensity.levels={0:0.4,1:0.8}",
+]
+
+
+def test_india_with_equal_clusters_against_rct2(run, reference):
+    results, expected = run("data/india.csv", *INDIA), reference["india"]["equal_clusters"]
+    for name in ("mean_outcome", "direct"):
+        np.testing.assert_allclose(results[name][0], expected[name], rtol=1e-9)
+        np.testing.assert_allclose(results[name][1], expected[f"{name}_se"], rtol=0.01)
+
+
+def test_india_by_size_against_rct2(run, reference):
+    results = run("data/india.csv", *INDIA, "estimator=ipw", "cluster_weights=size", "data.received=D")
+    results, expected = results.sel(alpha_from=0.4, alpha_to=0.8), reference["india"]["by_size"]
+    for effect in ("direct", "indirect"):
+        for name, theirs in (
+            (effect, effect),
+            (f"uptake_{effect}", f"{effect}_on_received"),
+            (f"complier_{effect}",) * 2,
+        ):
+            np.testing.assert_allclose(results[name][0], expected[theirs], rtol=1e-9)
+    np.testing.assert_allclose(results.indirect[1], expected["indirect_se"], rtol=0.01)
+    np.testing.assert_allclose(results.complier_direct[1], expected["complier_direct_se"], rtol=0.03)
+
+
+def test_the_job_placement_trial_against_its_cluster_means(run, shared):
+    results = run(
+        "data/jd.csv",
+        "study=trial",
+        "data.outcome=cdd6m",
+        "data.treatment=assigned",
+        "data.cluster=anonale",
+        "propensity.arm=pct0",
+    )
+    means = pd.read_csv(shared / "data/jd.csv").pivot_table("cdd6m", ["pct0", "anonale"], "assigned")
+    differences = (means[1] - means[0]).groupby("pct0")
+    np.testing.assert_allclose(results.direct[0], differences.mean(), rtol=1e-9)
+    np.testing.assert_allclose(results.direct[1], differences.sem(), rtol=0.02)
+
+
+def test_progresa(run):
+    study = [
+        "study=trial",
+        "data.where=year == 1998",
+        "data.outcome=enroll_child",
+        "data.treatment=D",
+        "data.cluster=villid",
+    ]
+    study += [
+        "propensity.arm=D",
+        "data.subgroups=pov_HH",
+        "data.missing=drop",
+        "response=by_cluster",
+        "data.encoding=cp1252",
+    ]
+    overall = run("data/progresa.dta", *study).subgroup_overall[:2, :, 0, 1]
+    np.testing.assert_allclose(overall, [[0.047, 0.066], [0.031, 0.024]], atol=6e-4)
+
+
+def test_fixed_counts(run):
+    assert covers(run("cases/fixed_counts.csv", *CASE, "study=trial", "propensity.arm=arm").average_direct, 1.44)
+    assert "study=trial" in warnings_of(
+        run("cases/fixed_counts.csv", *CASE, "propensity=two_stage", "propensity.levels=[0.3,0.7]")
+    )

@@ -1,4 +1,4 @@
-"""Regressions of the outcome on own treatment A, the share S of others treated, A·S and covariates."""
+"""An outcome regression, and its mean under an allocation."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -6,86 +6,104 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from studyrunner.numerics import expit
-from studyrunner.plugin import Array, Covariates, Sample, Weights, require, warn
+from studyrunner.plugin import Array, Covariates, Sample, Weights, require
 
-from .._exposure_regression import ExposureDesign
-from .._logistic_regression import fit_logistic, logistic_information, separating_terms
+from ._regressions import LinearRegression, LogisticRegression, Regression
 
 _MOST_CELLS = 300_000_000
 
 
 class OutcomeModel(ABC):
-    """Fitted to the target's observed outcomes. The coefficients are those of the whitened columns."""
+    regression: Regression
+
+    @abstractmethod
+    def unit_means(self, coefficients: Array) -> list[Array]:
+        """Each unit's mean outcome under the allocation, (n, K): untreated, treated and marginal."""
+
+    def weighted_residuals(self, coefficients: Array, weights: Weights) -> Array:
+        """(N, 3, K)"""
+        return weights.cluster_means(self.regression.residuals(coefficients))
+
+
+def outcome_model(sample: Sample, covariates: Covariates, weights: Weights, logistic: bool) -> OutcomeModel:
+    if weights.counterfactual.arms is not None:
+        return ArmOutcome(sample, covariates, weights, LogisticRegression if logistic else LinearRegression)
+    return (LogisticOutcome if logistic else LinearOutcome)(sample, covariates, weights)
+
+
+class ArmOutcome(OutcomeModel):
+    """A trial's: a level for each treatment in each arm, and the covariates.
+
+    A unit's residual is from the very prediction that enters the mean. So the estimate is the arm's own, adjusted
+    for covariates, whatever share the arm in fact treated.
+    """
+
+    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, family: type[Regression]) -> None:
+        arms, self._alpha = weights.counterfactual.arms, weights.counterfactual.alpha
+        assert arms is not None
+        levels = np.unique(arms[~np.isnan(arms)])
+        self._own_arm = np.abs(arms[:, None] - levels) < 1e-9
+        self._levels, self._column = levels, np.abs(self._alpha[:, None] - levels).argmin(axis=1)
+        self._eligible = np.ones(len(arms)) if sample.eligible is None else sample.eligible
+        cells = np.hstack([self._own_arm, self._own_arm * sample.treatment[:, None]])
+        names = tuple(f"{term}the arm {level:g}" for term in ("", "treatment in ") for level in levels)
+        self.regression = family(sample, Covariates(cells, names), covariates)
+
+    def _by_arm(self, coefficients: Array) -> list[Array]:
+        base, slopes = self.regression.split(coefficients)
+        arm, own = slopes.reshape(2, -1)
+        linear = base[:, None] + self._own_arm.any(axis=1, keepdims=True) * arm
+        untreated, treated = self.regression.mean(linear), self.regression.mean(linear + own)
+        return [untreated, treated, untreated + self._eligible[:, None] * self._levels * (treated - untreated)]
+
+    def unit_means(self, coefficients: Array) -> list[Array]:
+        return [means[:, self._column] for means in self._by_arm(coefficients)]
+
+    def weighted_residuals(self, coefficients: Array, weights: Weights) -> Array:
+        residuals, outcome = super().weighted_residuals(coefficients, weights), self.regression.sample.outcome
+        marginal = self._by_arm(coefficients)[2][np.arange(len(outcome)), self._own_arm.argmax(axis=1)]
+        residuals[:, 2] = weights.cluster_means(outcome - marginal)[:, 2]
+        return residuals
+
+
+class _ShareOutcome(OutcomeModel):
+    """On own treatment A, the share S of others treated, A·S and the covariates."""
+
+    family: type[Regression]
 
     def __init__(self, sample: Sample, covariates: Covariates, weights: Weights) -> None:
-        self.sample, self._weights, self.counterfactual = sample, weights, weights.counterfactual
+        self.counterfactual = weights.counterfactual
         own, share = sample.treatment, sample.share_of_others
         require(
             np.ptp(share) > 0,
             "The share of neighbours treated is the same for every unit, so the outcome model cannot estimate "
             "spillover. Check the clusters, or use estimator=hajek.",
         )
-        self._exposure = np.column_stack([own, share, own * share])
-        exposure = Covariates(self._exposure, ("own treatment", "share of others treated", "their interaction"))
-        self._fitted = sample.outcome_weight > 0
-        #: Each unit's weight in the fit, (n,).
-        self.weight = sample.outcome_weight / sample.outcome_weight[self._fitted].mean()
-        self.design = ExposureDesign(sample, exposure, covariates, self._fitted, "outcome model")
-        self.matrix = self.design.matrix
-        self.coefficients = self.fit(self.weight)
-
-    @abstractmethod
-    def fit(self, weight: Array, start: Array | None = None) -> Array:
-        """The coefficients with a weight (n,) for each unit. `start` is given for a resample."""
-
-    @abstractmethod
-    def predict(self, coefficients: Array) -> Array:
-        """Fitted values, (n,)."""
-
-    @abstractmethod
-    def information(self, coefficients: Array) -> Array:
-        """Minus the derivative of Xᵀ·weight·(Y − fitted), (p, p)."""
+        terms = ("own treatment", "share of others treated", "their interaction")
+        self.regression = self.family(sample, Covariates(np.column_stack([own, share, own * share]), terms), covariates)
 
     @abstractmethod
     def _average(self, level: Array, slope: float, own: int) -> Array:
         """The mean of the model at level (n,) + slope·S over the allocation given own treatment, (n, K)."""
 
-    def cluster_means(self, coefficients: Array) -> Array:
-        """The model's mean outcome under the allocation in each cluster, (N, 3, K)."""
-        effects = self.design.to_exposure @ coefficients
-        base = self.matrix @ coefficients - self._exposure @ effects
+    def unit_means(self, coefficients: Array) -> list[Array]:
+        base, effects = self.regression.split(coefficients)
         untreated, treated = (self._average(base + a * effects[0], effects[1] + a * effects[2], a) for a in (0, 1))
-        marginal = untreated + self.counterfactual.probability * (treated - untreated)
-        return np.stack([self._weights.target_means(values) for values in (untreated, treated, marginal)], axis=1)
+        return [untreated, treated, untreated + self.counterfactual.probability * (treated - untreated)]
 
 
-class LinearOutcome(OutcomeModel):
+class LinearOutcome(_ShareOutcome):
+    family = LinearRegression
+
     def __init__(self, sample: Sample, covariates: Covariates, weights: Weights) -> None:
         super().__init__(sample, covariates, weights)
         self._share = self.counterfactual.neighbour_share()
-
-    def fit(self, weight: Array, start: Array | None = None) -> Array:
-        # Solved as a correction, so that a coefficient that a resample cannot estimate keeps its value.
-        if start is None:
-            start = np.append(self.sample.counted_outcomes.mean(), np.zeros(self.matrix.shape[1] - 1))
-        weighted = self.matrix.T * weight
-        residual = self.sample.outcome - self.matrix @ start
-        step, _, rank, _ = np.linalg.lstsq(weighted @ self.matrix, weighted @ residual, rcond=1e-12)
-        if rank < len(start):
-            warn("lost the variation in a term of the outcome model, which kept its full-sample coefficient")
-        return start + step
-
-    def predict(self, coefficients: Array) -> Array:
-        return self.matrix @ coefficients
-
-    def information(self, coefficients: Array) -> Array:
-        return (self.matrix.T * self.weight) @ self.matrix
 
     def _average(self, level: Array, slope: float, own: int) -> Array:
         return level[:, None] + slope * self._share[own]
 
 
-class LogisticOutcome(OutcomeModel):
+class LogisticOutcome(_ShareOutcome):
     """Averages over the whole distribution of S, held as masses on a few values of S for each unit.
 
     Those are the possible values in a small cluster. In a larger one they are Chebyshev points, and the
@@ -93,11 +111,13 @@ class LogisticOutcome(OutcomeModel):
     points, which keeps the error near 1e-6.
     """
 
+    family = LogisticRegression
+
     def __init__(self, sample: Sample, covariates: Covariates, weights: Weights) -> None:
         super().__init__(sample, covariates, weights)
         counterfactual = self.counterfactual
-        slope = np.abs(np.cumsum(self.design.to_exposure[1:] @ self.coefficients)).max()
-        n, width = len(self.matrix), int(min(sample.eligible_others.max() + 1, 10 + 2.5 * slope))
+        slope = np.abs(np.cumsum(self.regression.split(self.regression.coefficients)[1][1:])).max()
+        n, width = len(sample.outcome), int(min(sample.eligible_others.max() + 1, 10 + 2.5 * slope))
         require(
             2 * n * len(counterfactual.alpha) * width <= _MOST_CELLS,
             f"A logistic outcome model for {n:,} units at {len(counterfactual.alpha)} values of alpha is over "
@@ -113,26 +133,6 @@ class LogisticOutcome(OutcomeModel):
             self._mass[:, units, k, : len(nodes)] = distribution @ interpolation
 
         counterfactual.neighbour_counts(store)
-
-    def fit(self, weight: Array, start: Array | None = None) -> Array:
-        first = np.zeros(self.matrix.shape[1]) if start is None else start
-        optimum = fit_logistic(self.matrix, self.sample.outcome, weight, first)
-        require(optimum.converged, "The outcome model did not converge. Try estimator.family=linear.")
-        if terms := ", ".join(separating_terms(self.design.basis, optimum, weight[self._fitted] > 0)):
-            warn(
-                f"In the outcome model, {terms} predicts some outcomes perfectly. Consider estimator.family=linear."
-                if start is None
-                else f"had an outcome model separated by {terms} and used its limiting predictions"
-            )
-        if optimum.flat.size and start is not None:
-            warn("lost the variation in a term of the outcome model, which kept its full-sample coefficient")
-        return optimum.parameters
-
-    def predict(self, coefficients: Array) -> Array:
-        return expit(self.matrix @ coefficients)
-
-    def information(self, coefficients: Array) -> Array:
-        return logistic_information(self.matrix, self.predict(coefficients), self.weight)
 
     def _average(self, level: Array, slope: float, own: int) -> Array:
         return (self._mass[own] @ expit(level[:, None] + slope * self._nodes)[..., None])[..., 0]

@@ -14,7 +14,7 @@ from studyrunner.plugin import (
     require,
 )
 
-from ._outcome_models import LinearOutcome, LogisticOutcome, OutcomeModel
+from ._outcome_models import OutcomeModel, outcome_model
 from ._weighted_mean import SelfNormalised, plain_mean
 
 
@@ -38,24 +38,27 @@ class DoublyRobust(Estimator):
             not logistic or (outcome.min() >= 0 and outcome.max() <= 1),
             "estimator.family=logistic needs an outcome from 0 to 1. Use estimator.family=linear.",
         )
-        regression = LogisticOutcome if logistic else LinearOutcome
-        return _DoublyRobustModel(sample, weights, regression(sample, sample.design(self.formula), weights))
+        return _DoublyRobustModel(
+            sample, weights, outcome_model(sample, sample.design(self.formula), weights, bool(logistic))
+        )
 
     def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:
         assert isinstance(model, _DoublyRobustModel)
-        return _DoublyRobustModel(model.sample, weights, model.regression)
+        return _DoublyRobustModel(model.sample, weights, model.outcome)
 
 
 class _DoublyRobustModel(EstimatorModel):
-    def __init__(self, sample: Sample, weights: Weights, regression: OutcomeModel) -> None:
+    def __init__(self, sample: Sample, weights: Weights, outcome: OutcomeModel) -> None:
         super().__init__(sample, weights)
-        self.regression, self._normalised = regression, SelfNormalised(weights)
-        self._coefficients = regression.coefficients
+        self.outcome, self._normalised = outcome, SelfNormalised(weights)
+        self.regression, self._coefficients = outcome.regression, outcome.regression.coefficients
 
     def _parts(self, coefficients: Array) -> tuple[Array, Array]:
         """Each cluster's model mean and weighted residual, both (N, 3, K)."""
-        residual = self.sample.outcome - self.regression.predict(coefficients)
-        return self.regression.cluster_means(coefficients), self.weights.cluster_means(residual)
+        means = np.stack(
+            [self.weights.target_means(values) for values in self.outcome.unit_means(coefficients)], axis=1
+        )
+        return means, self.outcome.weighted_residuals(coefficients, self.weights)
 
     def _at(self, coefficients: Array, counts: Array, ratio: Array) -> Array:
         means, residuals = self._parts(coefficients)
@@ -80,7 +83,7 @@ class _DoublyRobustModel(EstimatorModel):
         mean, share = plain_mean(self.weights, means, ones)
         correction = self._normalised.linearize(residuals)
         # A cluster also acts through the regression's coefficients.
-        residual = self.sample.outcome - regression.predict(fitted)
+        residual = regression.residuals(fitted)
         scores = self.sample.clusters.sum(regression.matrix * (regression.weight * residual)[:, None])
         influence = scores @ np.linalg.pinv(regression.information(fitted), hermitian=True)
         step = 1e-4 * (residual[regression.weight > 0].std() or 1)

@@ -29,6 +29,7 @@ class Columns:
     stratum: Array  # (K,)
     policy_mass: Array  # (K, P), summing to 1 within each stratum that a policy uses
     members: Array  # (N, S) booleans
+    arms: bool  # whether the values of α are a trial's arms, and so nominal
 
     @property
     def stratified(self) -> bool:
@@ -44,10 +45,10 @@ class Columns:
         return dataclasses.replace(self, members=self.members[chosen])
 
 
-def choose_columns(eligible: EligiblePart, settings: Settings) -> Columns:
-    """The columns that the settings ask for."""
+def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | None) -> Columns:
+    """The columns that the settings ask for. `arms`, if given, are the only values of α that there are."""
     sample = eligible.sample
-    grid, policies = _grid(sample, settings.alpha), settings.f_alpha.policies(sample)
+    grid, policies = _grid(sample, settings.alpha, arms), settings.f_alpha.policies(sample)
     check_policies(policies, len(sample.clusters))
     names = tuple(dict.fromkeys(policy.name for policy in policies))
     everyone = np.ones(len(eligible.whole.clusters), dtype=bool)
@@ -69,7 +70,17 @@ def choose_columns(eligible: EligiblePart, settings: Settings) -> Columns:
         f"The policies have {len(nodes):,} support points, over the limit of {limits.POLICY_POINTS:,}. "
         "Use f_alpha=beta or f_alpha=discrete.",
     )
+    if arms is not None:
+        for key, values in (("alpha", grid), ("f_alpha", np.array([alpha for _, alpha in nodes]))):
+            strays = np.setdiff1d(np.round(values, 12), arms)
+            require(
+                not strays.size,
+                f"{key} asks for alpha = {listing(strays.round(3), 4)}, "
+                f"and the trial has only the arms {listing(arms)}. "
+                + ("Set alpha.values=null." if key == "alpha" else "Use f_alpha=discrete on those, or f_alpha=none."),
+            )
     return Columns(
+        arms=arms is not None,
         grid=grid,
         policies=names,
         alpha=np.concatenate([grid, [alpha for _, alpha in nodes]]),
@@ -102,10 +113,12 @@ def is_all_or_none(sample: Sample) -> bool:
     return bool(sample.eligible_sizes.max() > 1 and not np.any((sample.coverage > 0) & (sample.coverage < 1)))
 
 
-def _grid(sample: Sample, alpha: AlphaSettings) -> Array:
+def _grid(sample: Sample, alpha: AlphaSettings, arms: Array | None) -> Array:
     """Sorted and without repeats. Rounded, so that `sel(alpha=0.3)` finds what the user thinks of as 0.3."""
     if alpha.values is not None:
         return np.unique(np.round(alpha.values, 12))
+    if arms is not None:
+        return np.union1d(arms, np.round(alpha.include, 12))
     low, high = np.quantile(sample.coverage, alpha.quantiles)
     spread = [0, 1] if is_all_or_none(sample) else np.linspace(low, high, alpha.points).tolist()
     return np.unique(np.round([*spread, *alpha.include], 12)).astype(float)
@@ -113,6 +126,8 @@ def _grid(sample: Sample, alpha: AlphaSettings) -> Array:
 
 def warn_of_extrapolation(columns: Columns, node_mass: Array, coverage: Array) -> None:
     """Warn where the grid, or the policies with masses (K, P), lie outside the observed coverage."""
+    if columns.arms:
+        return
     low, high = np.nanmin(coverage), np.nanmax(coverage)
     outside = (columns.alpha < low - 1e-9) | (columns.alpha > high + 1e-9)
     observed = f"outside the observed coverage, {low:.3g} to {high:.3g}, so the estimates extrapolate"

@@ -40,7 +40,8 @@ class Diagnostics:
 
 def diagnose(fits: list[TargetFit], estimator: Estimator, estimates: Estimates) -> Diagnostics:
     """The diagnostics, with a warning for each that looks bad."""
-    main, lost = fits[0], np.isnan(estimates.mean)
+    fits = [fit for fit in fits if not fit.target.uptake]
+    main, lost = fits[0], np.isnan(estimates.mean[: len(fits)])
     support = Support(*np.stack([_support(fit) for fit in fits], axis=1))
     constant, error, level = np.full(lost.shape[1:], np.nan), np.full(lost.shape[1:], np.nan), 0.0
     before, after = np.zeros(0), np.zeros((0, 0))
@@ -121,7 +122,11 @@ def _warn_of_few_clusters(support: Support, fits: list[TargetFit]) -> None:
             f"A few clusters carry some estimates: for {GROUPS[own]} units {fits[0].target.columns.places[place]}, "
             f"{effective[0, own, place]:.1f} of the {np.count_nonzero(fits[0].target.mass)} in effect, and one has "
             f"{share[0, own, place]:.0%} of the weight. "
-            "Keep alpha nearer the middle of the observed coverage (alpha.quantiles or alpha.values)."
+            + (
+                "Intervals for so small an arm may be too narrow."
+                if fits[0].target.columns.arms
+                else "Keep alpha nearer the middle of the observed coverage (alpha.quantiles or alpha.values)."
+            )
         )
     if few[1:].any():
         named = (f"{fits[b].target.name} ({np.nanmin(effective[b]):.1f})" for b in np.flatnonzero(few) if b)
@@ -134,7 +139,7 @@ def _warn_of_few_clusters(support: Support, fits: list[TargetFit]) -> None:
 def _warn_of_no_variation(fits: list[TargetFit], estimates: Estimates) -> None:
     """As when nobody in a group has the event."""
     error = np.sqrt(np.abs(np.diag(estimates.covariance))).reshape(estimates.mean.shape)
-    for fit, own in zip(fits, error, strict=True):
+    for fit, own in zip(fits, error, strict=False):
         outcomes = fit.target.sample.outcome
         flat = np.argwhere(own <= 1e-12 * np.ptp(outcomes))
         if len(flat) and np.ptp(outcomes) > 0:

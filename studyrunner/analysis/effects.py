@@ -28,13 +28,18 @@ class Estimand(NamedTuple):
         return flat[self.plus] if self.minus is None else flat[self.plus] - flat[self.minus]
 
 
-def estimands(n_alpha: int, n_policies: int, n_subgroups: int = 0) -> dict[str, Estimand]:
+def estimands(n_alpha: int, n_policies: int, n_subgroups: int = 0, uptake: bool = False) -> dict[str, Estimand]:
     """Every estimand by its name in the results."""
     positions = np.arange(3 * (n_alpha + n_policies)).reshape(3, -1)
     found = _estimands(positions[:, :n_alpha], "alpha", "")
     if n_policies:
         under = _estimands(positions[:, n_alpha:], "policy", " under a policy")
         found |= {"policy_" + name.removeprefix("mean_"): estimand for name, estimand in under.items()}
+    if uptake:
+        offset = positions.size * (1 + n_subgroups)
+        for name, (dims, plus, minus, long_name) in list(found.items()):
+            shifted = None if minus is None else minus + offset
+            found[f"uptake_{name}"] = Estimand(dims, plus + offset, shifted, f"{long_name}, for the treatment received")
     if n_subgroups:
         offsets = positions.size * np.arange(1, n_subgroups + 1)
         for name, (dims, plus, minus, long_name) in list(found.items()):
@@ -89,7 +94,7 @@ def _percentiles(draws: Array, level: float) -> Array:
     return np.stack([np.nan_to_num(lower, nan=-np.inf), np.nan_to_num(upper, nan=np.inf)])
 
 
-def _product(covariance: Array, first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+def covariance_of(covariance: Array, first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
     """The covariance of two differences, each given as (plus, minus)."""
     (a, b), (c, d) = first, second
     return (covariance[a, c] - covariance[a, d]) - (covariance[b, c] - covariance[b, d])
@@ -101,7 +106,7 @@ def intervals(estimates: Estimates, estimand: Estimand) -> Array:
     if estimates.replicates is not None and plus.ndim > 1:  # a curve at a time, to bound memory
         rows = [estimand._replace(plus=plus[k], minus=None if minus is None else minus[k]) for k in range(len(plus))]
         return np.stack([intervals(estimates, row) for row in rows], axis=1)
-    variance = covariance[plus, plus] if minus is None else _product(covariance, (plus, minus), (plus, minus))
+    variance = covariance[plus, plus] if minus is None else covariance_of(covariance, (plus, minus), (plus, minus))
     draws = None
     if estimates.replicates is not None:
         flat = estimates.replicates.reshape(len(estimates.replicates), -1).T
@@ -112,9 +117,21 @@ def intervals(estimates: Estimates, estimand: Estimand) -> Array:
     return summarise(estimates, value, variance, draws)
 
 
+def combination(estimates: Estimates, table: Array) -> tuple[Array, str]:
+    """The sum of the means times `table` (B, 3, T), as (4,); and why it is not estimable, or ""."""
+    used = np.flatnonzero(table)
+    factors, pairs = table.ravel()[used], np.ix_(used, used)
+    reasons = [] if estimates.reasons is None else [reason for reason in estimates.reasons[used] if reason]
+    if estimates.indistinct is not None and (estimates.indistinct[pairs] & (np.outer(factors, factors) < 0)).any():
+        reasons.append(INDISTINCT)
+    value = np.array(np.nan if reasons else factors @ estimates.mean.ravel()[used])
+    draws = None if estimates.replicates is None else estimates.replicates[:, table != 0] @ factors
+    return summarise(estimates, value, factors @ estimates.covariance[pairs] @ factors, draws), next(iter(reasons), "")
+
+
 def without_noise(estimates: Estimates, means: Array) -> Array:
     """Means with 0 in place of those that are negative, or are zero but for rounding."""
-    return np.where(means <= 1e-9 * np.nanmax(np.abs(estimates.mean)), 0, means)
+    return np.where(means <= 1e-9 * np.nanmax(np.abs(estimates.mean[: estimates.populations])), 0, means)
 
 
 def ratio_intervals(estimates: Estimates, estimand: Estimand) -> Array:
@@ -148,7 +165,7 @@ def band(estimates: Estimates, estimand: Estimand, pointwise: Array) -> Array:
     path = np.where(varies, np.arange(plus.shape[-1]), varies.argmax(axis=-1, keepdims=True))
     path = np.maximum.accumulate(path, axis=-1)
     plus, minus, spread = (np.take_along_axis(values, path, axis=-1) for values in (plus, minus, se))
-    product = _product(estimates.covariance, (plus[..., :-1], minus[..., :-1]), (plus[..., 1:], minus[..., 1:]))
+    product = covariance_of(estimates.covariance, (plus[..., :-1], minus[..., :-1]), (plus[..., 1:], minus[..., 1:]))
     scale = spread[..., :-1] * spread[..., 1:]
     correlation = np.divide(product, scale, out=np.zeros(scale.shape), where=scale > 0)
     margin = se * band_critical_value(correlation, estimates.level, estimates.degrees_of_freedom)[..., None]

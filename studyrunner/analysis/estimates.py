@@ -27,6 +27,7 @@ class Estimates:
     replicates: Array | None = None  # (R, B, 3, T), if intervals are their percentiles
     reasons: Array | None = None  # (M,) text: why a mean is not estimable, if any is not
     indistinct: Array | None = None  # (M, M) booleans: pairs whose difference is not estimable, if there are any
+    populations: int | None = None  # how many of the targets are for the outcome, if the rest are for uptake
     resamples: int = 0
     failed_resamples: int = 0
 
@@ -77,6 +78,7 @@ def estimate(
         replicates=replicates,
         reasons=reasons.ravel() if lost.any() else None,
         indistinct=_block_diagonal(np.concatenate([found.indistinct for found in gaps])),
+        populations=sum(not fit.target.uptake for fit in fits),
         resamples=estimation.resamples,
         failed_resamples=estimation.failures,
     )

@@ -11,7 +11,7 @@ from studyrunner.errors import StudyError, require
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.numerics.newton import differentiate
-from studyrunner.plugin import Estimator, EstimatorModel, Linearization, Response, ResponseModel, Sample, Weights
+from studyrunner.plugin import Estimator, EstimatorModel, Linearization, Response, ResponseModel, Weights
 from studyrunner.plugin.base import plugin_name
 
 
@@ -53,7 +53,7 @@ class _AmongResponders(EstimatorModel):
 
 def fit_targets(targets: list[Target], weights: Weights, estimator: Estimator, response: Response) -> list[TargetFit]:
     """A fit for each target. A failure for the main one is an error, and for a subgroup spoils that one alone."""
-    _check_supported(estimator, targets[-1].sample, len(targets) > 1)
+    _check_supported(estimator, targets)
     fits = []
     for target in targets:
         failure = "it has no unit with an outcome"
@@ -63,7 +63,7 @@ def fit_targets(targets: list[Target], weights: Weights, estimator: Estimator, r
                     fits.append(_fit(target, weights, estimator, response))
                 continue
         except StudyError as error:
-            if not target.name:
+            if target.is_main:
                 raise
             failure = str(error)[0].lower() + str(error)[1:].rstrip(".")
         if target.sample.eligible is not None and not target.sample.target_weight.any():
@@ -78,14 +78,15 @@ def naming(target: Target) -> Iterator[None]:
     with collect_warnings() as raised:
         yield
     for message in raised:
-        warn(f"{message.rstrip('.')} (subgroup {target.name})." if target.name else message)
+        warn(message if target.is_main else f"{message.rstrip('.')} (for {target.title}).")
 
 
-def _check_supported(estimator: Estimator, sample: Sample, subgroups: bool) -> None:
+def _check_supported(estimator: Estimator, targets: list[Target]) -> None:
+    sample = targets[0].sample
     uses = {
         "ineligible units": sample.eligible is not None,
-        "subgroups": subgroups,
-        "missing outcomes": sample.observed is not None,
+        "subgroups": bool(sample.subgroups),
+        "missing outcomes": any(target.sample.observed is not None for target in targets),
         "a target or sampling weights": sample.weight is not None,
     }
     for what in (what for what, used in uses.items() if used and not estimator.handles_targets):

@@ -48,11 +48,12 @@ def find_gaps(fit: TargetFit, point: Array) -> Gaps:
     )
     informed = np.count_nonzero(target.report(totals) > _NEGLIGIBLE, axis=0) > 1
     reached, grid = _reached(fit, totals), slice(len(target.columns.grid))
-    informed[:, grid] &= ~_astray(fit, totals, reached)[:, grid]
+    if not target.columns.arms:
+        informed[:, grid] &= ~_astray(fit, totals, reached)[:, grid]
     reason[~informed | ~np.isfinite(target.report(point))] = UNINFORMED
     reason[np.isnan(target.report(_identified(target)))] = ALL_OR_NONE
     reason[~target.has_means] = INELIGIBLE
-    if not target.name:
+    if target.is_main:
         _warn_of_limits(fit, totals, reason)
     estimated = reason == ""
     return Gaps(reason, _indistinct(fit, totals, target.report(reached)) & estimated[:, :, None] & estimated[:, None])
@@ -122,7 +123,8 @@ def _warn_of_limits(fit: TargetFit, totals: Array, reason: Array) -> None:
 def describe_gaps(fits: list[TargetFit], gaps: list[Gaps]) -> list[str]:
     """A phrase for each reason. What follows from ineligibility is no news, and is left out."""
     phrases: dict[str, dict[str, list[str]]] = {}
-    for fit, (reasons, indistinct) in zip(fits, gaps, strict=True):
+    fits = [fit for fit in fits if not fit.target.uptake]
+    for fit, (reasons, indistinct) in zip(fits, gaps, strict=False):
         found = {
             reason: _means(fit.target.columns, reasons == reason)
             for reason in sorted(set(reasons.ravel()) - {"", INELIGIBLE})

@@ -38,13 +38,13 @@ class TargetMeans:
         return np.hstack([means, np.tile(shares, (3, 1))])
 
     def _means(self, counts: Array, ratio: Array) -> Array:
-        if not self._target.name:
+        if self._target.is_main:
             return self._model.estimate(counts, ratio)
         try:
             with naming(self._target):
                 return self._model.estimate(counts, ratio)
         except (StudyError, np.linalg.LinAlgError) as error:  # which is no reason to lose the other targets
-            warn(f"failed for the subgroup {self._target.name}: {error}")
+            warn(f"failed for {self._target.title}: {error}")
             return np.full(self._point.shape, np.nan)
 
     def linearize(self) -> Linearization:

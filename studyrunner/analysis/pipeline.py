@@ -10,7 +10,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from studyrunner.analysis.columns import Columns, choose_columns, warn_of_extrapolation
+from studyrunner.analysis.compliers import warn_of_weak_uptake
 from studyrunner.analysis.diagnostics import Diagnostics, diagnose
+from studyrunner.analysis.effects import Estimand, estimands
 from studyrunner.analysis.estimates import Estimates, estimate
 from studyrunner.analysis.fitting import fit_targets
 from studyrunner.analysis.partition import Partition
@@ -18,7 +20,7 @@ from studyrunner.analysis.targets import Target, choose_targets
 from studyrunner.intake.conditions import as_code
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import Counterfactual, FittedPropensity, PropensitySummary, Weights
+from studyrunner.plugin import FittedPropensity, PropensitySummary, Weights
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import Settings
 
@@ -32,9 +34,11 @@ class Analysis:
     partition: Partition
     columns: Columns
     targets: list[Target]  # the main one, then the subgroups
+    arms: Array | None  # (N,) for a trial
     propensity: PropensitySummary
     log_propensity: Array  # (N,)
     estimates: Estimates
+    estimands: dict[str, Estimand]
     cluster_outcome: Array  # (N, 2, G)
     allocation_error: Array  # (N,)
     diagnostics: Diagnostics
@@ -53,29 +57,34 @@ def single_threaded() -> Iterator[None]:
 
 
 def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
-    """Targets → propensity and allocation → weights → estimates → covariance."""
+    """Propensity, targets and allocation → weights → estimates → covariance."""
     sample = clustered.sample
     eligible = EligiblePart(sample)
-    columns = choose_columns(eligible, settings)
+    propensity = FittedPropensity(eligible.propensity_model(settings.propensity))
+    allocation = settings.allocation.with_propensity(propensity)
+    columns = choose_columns(eligible, settings, allocation.grid(propensity))
     targets = choose_targets(sample, columns, settings.cluster_weights == "size")
     _warn_of_the_sample(targets[0], settings)
     warn_of_extrapolation(columns, targets[0].node_mass, sample.coverage)
-    propensity = FittedPropensity(eligible.propensity_model(settings.propensity))
-    allocation = settings.allocation.with_propensity(propensity)
     predictor = allocation.predictor(eligible.sample, propensity)
-    counterfactual = Counterfactual(allocation, sample, predictor, columns.alpha, settings.seed)
+    counterfactual = allocation.counterfactual(sample, predictor, columns.alpha, settings.seed)
     weights = Weights(sample, counterfactual, propensity.log_propensity, targets[0].column_mass)
     fits = fit_targets(targets, weights, settings.estimator, settings.response)
     estimates = estimate(propensity, fits, settings.inference, np.random.default_rng(settings.seed))
+    subgroups = sum(bool(target.name) and not target.uptake for target in targets)
+    wanted = estimands(len(columns.grid), len(columns.policies), subgroups, sample.received is not None)
+    warn_of_weak_uptake(estimates, wanted)
     by_cluster = fits[0].model.cluster_estimates() if fits[0].model else weights.totals
     absent = (fits[0].target.mass == 0)[:, None, None] | np.isnan(estimates.mean[0, :2, : len(columns.grid)])
     return Analysis(
         partition=clustered,
         columns=columns,
-        targets=[fit.target for fit in fits],
+        targets=[fit.target for fit in fits if not fit.target.uptake],
+        arms=None if counterfactual.arms is None else counterfactual.arms[sample.clusters.starts],
         propensity=propensity.summary,
         log_propensity=propensity.log_propensity,
         estimates=estimates,
+        estimands=wanted,
         cluster_outcome=np.where(absent, np.nan, by_cluster[:, :2, : len(columns.grid)]),
         allocation_error=weights.error.max(axis=1),
         diagnostics=diagnose(fits, settings.estimator, estimates),

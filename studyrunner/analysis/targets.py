@@ -23,6 +23,16 @@ class Target:
     sample: Sample  # whose `target_weight` is this target's
     mass: Array  # (N,)
     columns: Columns
+    uptake: bool = False  # whether its outcome is the treatment received
+
+    @property
+    def is_main(self) -> bool:
+        return not self.name and not self.uptake
+
+    @property
+    def title(self) -> str:
+        """For messages about any but the main target."""
+        return " in ".join(["uptake"] * self.uptake + [f"the subgroup {self.name}"] * bool(self.name))
 
     def within(self, clusters: Array) -> "Target":
         """The part of it that lies in the clusters that the booleans (N,) choose."""
@@ -75,13 +85,13 @@ class Target:
 
 
 def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Target]:
-    """The main target, which is the eligible, and then its subgroups."""
+    """The main target, which is the eligible, and then its subgroups; and if there is uptake, them all again for it."""
     eligible = sample.eligible
     members: dict[str, Array | None] = {"": eligible}
     members |= {name: chosen if eligible is None else chosen & eligible for name, chosen in sample.subgroups.items()}
     if eligible is not None:
         members |= {"ineligible": ~eligible, "everyone": None}
-    means = 3 * len(members) * (len(columns.grid) + len(columns.policies))
+    means = (3 if sample.received is None else 6) * len(members) * (len(columns.grid) + len(columns.policies))
     require(
         len(members) == 1 or means <= limits.JOINT_MEANS,
         f"{len(members) - 1} subgroups need the joint covariance of {means:,} means, over the limit of "
@@ -92,4 +102,14 @@ def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Targ
         own = sample if chosen is None else dataclasses.replace(sample, weight=sample.target_weight * chosen)
         size = sample.clusters.sum(own.target_weight)
         targets.append(Target(name, own, size if by_size else 1.0 * (size > 0), columns))
-    return targets
+    return targets + [_for_uptake(target) for target in targets if sample.received is not None]
+
+
+def _for_uptake(target: Target) -> Target:
+    received = target.sample.received
+    assert received is not None
+    known = ~np.isnan(received)
+    sample = dataclasses.replace(
+        target.sample, outcome=np.nan_to_num(received), observed=None if known.all() else known
+    )
+    return dataclasses.replace(target, sample=sample, uptake=True)

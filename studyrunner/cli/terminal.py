@@ -14,10 +14,12 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from studyrunner.errors import counted
 from studyrunner.messages import track_progress
 from studyrunner.report import sensitivity
-from studyrunner.report.headline import stored
+from studyrunner.report.headline import is_trial, stored
 from studyrunner.report.methods import method_names
+from studyrunner.report.power import main_power, power_table, sweep_power
 from studyrunner.report.simulation_table import coverage_table
 from studyrunner.report.tables import TextTable, main_table, subgroup_table
+from studyrunner.report.trial_tables import arm_table, complier_table, wald_table
 
 _MOST_RUNS = 30
 
@@ -85,16 +87,23 @@ def print_results(results: xr.Dataset) -> None:
     if results.attrs["kind"] == "run":
         print(f"{results.sizes['unit']:,} units in {results.sizes['cluster']:,} clusters; {method_names(results)}")
         alpha = results["alpha"].to_numpy()
-        print(
-            f"α, the mean probability of treatment: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]"
-        )
-        for table in filter(None, (main_table(results), subgroup_table(results))):
-            print_table(*table)
+        meaning = "an arm's nominal coverage" if is_trial(results) else "the mean probability of treatment"
+        print(f"α, {meaning}: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]")
+        for make in (arm_table, main_table, wald_table, complier_table, subgroup_table):
+            if table := make(results):
+                print_table(*table)
     else:
         print(f"Coverage (%) in {results.sizes['replicate']} replicates, as a range over α:")
         print_table(*coverage_table(results))
+        _print_power(power_table(main_power(results)))
     for message in stored(results, "warnings"):
         tell("Warning", message)
+
+
+def _print_power(table: TextTable | None) -> None:
+    if table:
+        print("Power (%), the share of intervals that exclude 0:")
+        print_table(*table)
 
 
 def _cut_short(table: TextTable) -> TextTable:
@@ -118,6 +127,7 @@ def _print_sweep(sweep: xr.Dataset) -> None:
         for number, run in runs.items():
             print(f"Coverage (%) for {sweep['label'].values[number]}, as a range over α:")
             print_table(*coverage_table(run))
+        _print_power(power_table(sweep_power(sweep, runs)) if runs else None)
     warned = sensitivity.warnings_by_frequency(sweep, runs)
     for message, labels in warned[:4]:
         tell(f"Warning ({labels[0]}{f'; similar in {len(labels) - 1} more' * (len(labels) > 1)})", message)

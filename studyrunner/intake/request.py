@@ -22,6 +22,7 @@ class Request:
             for key, text in (("where", data.where), ("eligible", data.eligible), ("target", data.target))
         )
         self.treatment = Condition(str(data.treatment), "data.treatment") if treatment_is_condition else None
+        self.received = None if data.received is None else Condition(data.received, "data.received")
         self.formulas = {text: ModelFormula(text, data.covariates) for role, text, _ in needs if role is Role.FORMULA}
         self.extras = [need for need in needs if need.role is not Role.FORMULA]
         #: The conditions among the formulas' terms.
@@ -46,6 +47,10 @@ class Request:
     def _check_roles_differ(self) -> None:
         treatment = str(self.data.treatment)
         require(treatment not in self.outcome, f"{treatment!r} cannot be both the outcome and the treatment.")
+        if received := set(self._adjusted) & {self.data.received}:
+            raise StudyError(
+                f"{received.pop()!r} is the treatment received, so it cannot be a covariate too. Remove it."
+            )
         for names, role in ((self._adjusted, "be a covariate"), (self.data.subgroups, "define subgroups")):
             for name in {*self.outcome, treatment} & set(names):
                 raise StudyError(f"{name!r} is the outcome or the treatment, so it cannot {role} too. Remove it.")
@@ -59,7 +64,7 @@ class Request:
     @property
     def columns(self) -> list[str]:
         """All that are read from the first table."""
-        data, conditions = self.data, (self.treatment, self.where, self.eligible, self.target)
+        data, conditions = self.data, (self.treatment, self.where, self.eligible, self.target, self.received)
         names = [*self.outcome, *([] if self.treatment else [str(data.treatment)]), *self.numeric]
         names += [*(need.name for need in self.extras), *self.clusters, *data.subgroups, *filter(None, [data.id])]
         return list(dict.fromkeys([*names, *(name for own in conditions if own for name in own.columns)]))

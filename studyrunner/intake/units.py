@@ -109,6 +109,7 @@ class _Reading:
             self._size = self._size * (target.truth(reader) != 0 if target.by_cluster else target.decided(reader))
         self._weight = Variable(1.0 * everyone) if data.weight is None else read_weight(reader, data.weight)
         self._in_target = (self._size > 0) & (self._weight.values > 0) & ~self._weight.missing
+        self._received = None if request.received is None else request.received.truth(reader)
         self._subgroups = {name: reader.label(name) for name in data.subgroups}
         self._axes = {name: reader.number(name) for name in request.axes}
         self._covariates = {name: self._covariate(name) for name in request.covariates}
@@ -129,6 +130,8 @@ class _Reading:
     def _gaps(self) -> list[Gap]:
         data, responded = self._data, self._in_target & ~self._outcome.missing
         gaps = [Gap(str(data.outcome), self._in_target & self._outcome.missing, Loss.OUTCOME)]
+        if self._received is not None:
+            gaps.append(Gap(str(data.received), self._in_target & np.isnan(self._received), Loss.OUTCOME))
         gaps += [Gap(name, axis.missing, Loss.ROW) for name, axis in self._axes.items()]
         gaps += [Gap(str(data.treatment), self._treatment.missing, Loss.ROW)]
         gaps += [Gap(name, covariate.missing, Loss.COVARIATE) for name, covariate in self._covariates.items()]
@@ -161,6 +164,7 @@ class _Reading:
             cluster_labels=None if self._clusters is None else self._clusters[kept].labels,
             columns={name: own[kept].labels for name, own in self._extras.items()},
             formulas={text: covariates.of_formula(formula) for text, formula in request.formulas.items()},
+            received=None if self._received is None else self._received[kept],
             origin=Origin(table.rows, table.row_word, treated_as_condition(data, request.treatment)),
             eligible=None if eligible.all() else eligible,
             weight=None if np.all(weight == 1) else weight,

@@ -3,7 +3,7 @@
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.messages import progress, warn
 from studyrunner.numerics import Array
-from studyrunner.plugin.allocation import Allocation, AllocationLaw, IndependentAllocation, IndependentLaw
+from studyrunner.plugin.allocation import Allocation, IndependentAllocation
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.clustering import Clustering
 from studyrunner.plugin.columns import BinaryColumn, Formula, LabelColumn, NumberColumn, column_code
@@ -12,6 +12,7 @@ from studyrunner.plugin.design import Design, Population
 from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearization
 from studyrunner.plugin.f_alpha import FAlpha, Policy
 from studyrunner.plugin.inference import Estimation, Inference, Uncertainty
+from studyrunner.plugin.law import AllocationLaw, IndependentLaw
 from studyrunner.plugin.propensity import FittedPropensity, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.registration import register
 from studyrunner.plugin.response import Response, ResponseModel

@@ -1,80 +1,16 @@
 """The allocation interface: the counterfactual distribution of treatment within a cluster."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from abc import abstractmethod
 
 import numpy as np
 
 from studyrunner.errors import require
-from studyrunner.numerics import Array, Clusters, expit, logit, softplus
-from studyrunner.plugin.base import Plugin
+from studyrunner.numerics import Array, logit
+from studyrunner.plugin.base import Plugin, plugin_name
+from studyrunner.plugin.counterfactual import Counterfactual
+from studyrunner.plugin.law import AllocationLaw, IndependentLaw
 from studyrunner.plugin.propensity import FittedPropensity
 from studyrunner.plugin.sample import Sample
-
-
-class AllocationLaw(ABC):
-    """The distribution of treatment in some clusters at K values of α."""
-
-    def __init__(self, clusters: Clusters, log_odds: Array) -> None:
-        """`log_odds` (n, K) gives each unit's marginal probability of treatment."""
-        self.clusters = clusters
-        self.log_odds = log_odds
-        #: If `log_probability` is a numerical integral, its relative standard error in the last call, (N, K).
-        self.error: Array | None = None
-
-    @abstractmethod
-    def log_probability(self, treatment: Array) -> Array:
-        """log P(A = treatment) for each cluster, (N, K)."""
-
-    @abstractmethod
-    def draw(self, rng: np.random.Generator, draws: int = 1) -> Array:
-        """Random treatments, as booleans (draws, n, K)."""
-
-    def log_probabilities(self, treatment: Array) -> tuple[Array, Array]:
-        """log P(A), (N, K), and log P(the others' treatments | own), (n, K)."""
-        joint = self.log_probability(treatment)
-        surprise = self._surprise(treatment)
-        return joint, self.clusters.expand(joint) + np.where(np.isinf(surprise), 0, surprise)
-
-    def mixtures(self, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
-        """For each α, the law as a mixture of D independent ones: unit probabilities (n, D) and mass (D,).
-
-        Outcome models and true values are averaged over this. By default the components are plain draws.
-        """
-        draws = self.draw(rng, 1024)
-        for k in range(draws.shape[2]):
-            yield draws[:, :, k].T.astype(float), np.full(len(draws), 1 / len(draws))
-
-    def _surprise(self, treatment: Array) -> Array:
-        """−log P(own treatment), (n, K)."""
-        return softplus(self.log_odds * (1 - 2 * treatment)[:, None])
-
-
-class IndependentLaw(AllocationLaw):
-    """Units treated independently. Log odds of ±∞ mean always and never."""
-
-    def log_probability(self, treatment: Array) -> Array:
-        return -self.clusters.sum(self._surprise(treatment))
-
-    def log_probabilities(self, treatment: Array) -> tuple[Array, Array]:
-        surprise = self._surprise(treatment)
-        joint = -self.clusters.sum(surprise)
-        if np.isfinite(joint).all():
-            surprise += self.clusters.expand(joint)
-            return joint, surprise
-        # The others' treatments can be possible although the unit's own is not.
-        impossible = np.isinf(surprise)
-        surprise[impossible] = 0
-        others = surprise - self.clusters.expand(self.clusters.sum(surprise))
-        others[self.clusters.expand(self.clusters.sum(impossible)) > impossible] = -np.inf
-        return joint, others
-
-    def draw(self, rng: np.random.Generator, draws: int = 1) -> Array:
-        return rng.random((draws, len(self.log_odds), 1)) < expit(self.log_odds)
-
-    def mixtures(self, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
-        for log_odds in self.log_odds.T:
-            yield expit(log_odds)[:, None], np.ones(1)
 
 
 class Allocation(Plugin):
@@ -88,6 +24,19 @@ class Allocation(Plugin):
     def with_propensity(self, propensity: FittedPropensity) -> "Allocation":
         """The allocation with any options that it takes from the fitted propensity filled in. By default, itself."""
         return self
+
+    def grid(self, propensity: FittedPropensity) -> Array | None:
+        """The only values of α at which it is defined, or by default None for any."""
+        require(
+            propensity.summary.arms is None,
+            f"A trial with fixed counts shows only its own arms, so allocation={plugin_name(type(self))} cannot be "
+            "estimated from it. Add allocation=as_assigned, or use study=trial.",
+        )
+        return None
+
+    def counterfactual(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Counterfactual:
+        """The allocation bound to a whole sample. By default it follows from `law`."""
+        return Counterfactual(self, sample, predictor, alpha, seed)
 
     def predictor(self, sample: Sample, propensity: FittedPropensity) -> Array:
         """A number for each unit, (n,), computed once from the whole sample and then held fixed.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,14 +10,18 @@ from studyrunner import limits
 from studyrunner.errors import require
 from studyrunner.numerics import Array, expit
 from studyrunner.numerics.neighbours import count_distributions, expected_share, total_distribution
-from studyrunner.plugin.allocation import Allocation, AllocationLaw, IndependentLaw
 from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.law import AllocationLaw, IndependentLaw
 from studyrunner.plugin.sample import Sample
 
 _KEPT_CELLS = 5_000_000
 # The log odds that stand for α = 0 and α = 1. Other treatments then get weights near 1e-30 in place of 0:
 # nothing beside a real weight, but a ratio of weights still has its limit where no cluster fits exactly.
 _LIMIT = 70.0
+
+
+class _HasLaw(Protocol):
+    def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw: ...
 
 
 class _Piece(NamedTuple):
@@ -34,7 +38,10 @@ class Counterfactual:
     `predictor` has a value for each eligible unit. The others are never treated.
     """
 
-    def __init__(self, allocation: Allocation, sample: Sample, predictor: Array, alpha: Array, seed: int) -> None:
+    #: If the values of α are a trial's arms: that of each unit's cluster, (n,), and NaN where nobody is eligible.
+    arms: Array | None = None
+
+    def __init__(self, allocation: _HasLaw, sample: Sample, predictor: Array, alpha: Array, seed: int) -> None:
         self.alpha = alpha
         self._allocation, self._predictor, self._seed = allocation, predictor, seed
         self._whole, self._part = sample, EligiblePart(sample)

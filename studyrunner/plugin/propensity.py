@@ -21,6 +21,9 @@ class PropensitySummary:
     standard_errors: dict[str, float] = field(default_factory=dict)
     sd: float = 0.0  # of the clusters' random intercept
     covariates: Covariates | None = None  # the terms, if they are not the study's covariates
+    #: For a trial: each cluster's arm, as its nominal coverage, (N,). f is then the probability of that arm and of
+    #: the cluster's treatments, given how many it has.
+    arms: Array | None = None
 
 
 class PropensityModel(ABC):

@@ -103,6 +103,7 @@ class Units:
     weight: Array | None = None  # (n,) sampling weights, 0 outside the target; None if all are 1
     observed: Array | None = None  # (n,) booleans: whose outcome is known; None if all are
     subgroups: Mapping[str, Array] = field(default_factory=dict)  # (n,) booleans
+    received: Array | None = None  # (n,) the treatment received, NaN where unknown; `treatment` is the one assigned
     origin: Origin | None = None
 
     def where(self, units: Array) -> str:

@@ -4,5 +4,5 @@ FIGURE_NAMES = (
     *("mean_outcome", "direct_effect", "indirect_effect", "indirect_surface", "cluster_map", "coverage"),
     *("mean_weight", "effective_clusters", "balance", "subgroups"),
     *("specification_curve", "curves_by_run"),
-    *("estimate_against_truth", "coverage_by_alpha", "variance_calibration"),
+    *("estimate_against_truth", "coverage_by_alpha", "variance_calibration", "power"),
 )

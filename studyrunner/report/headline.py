@@ -41,7 +41,8 @@ class Row(NamedTuple):
         scale = self.se if self.se > 1e-9 * abs(self.estimate) else abs(self.estimate) / 100
         decimals = 1 - math.floor(math.log10(scale)) if scale > 0 else 0
         form = f"z.{max(decimals, 0)}f" if -8 < decimals < 9 else ".3g"
-        return f"{self.estimate:{form}}", f"({self.lower:{form}}, {self.upper:{form}})"
+        unbounded = self.lower == -math.inf and self.upper == math.inf
+        return f"{self.estimate:{form}}", "unbounded" if unbounded else f"({self.lower:{form}}, {self.upper:{form}})"
 
 
 class Footnotes:
@@ -86,13 +87,19 @@ def level_text(results: xr.Dataset) -> str:
     return f"{100 * results.attrs['level']:g}%"
 
 
+def is_trial(results: xr.Dataset) -> bool:
+    return "cluster_arm" in results
+
+
 def _supported(results: xr.Dataset, treatments: Iterable[int], fewest: int) -> Array:
     """At least `fewest` values of α: those that the data support well for these units, or at all, or else any."""
     grid, own = results["alpha"].to_numpy(), list(treatments)
     estimable = ~np.isnan(results["mean_outcome"].to_numpy()[0, own]).any(axis=0)
     weight, clusters = (results[name].to_numpy()[own].min(axis=0) for name in ("mean_weight", "effective_clusters"))
     well = estimable & (weight >= _LEAST_WEIGHT) & (clusters >= _FEWEST_CLUSTERS)
-    return next((grid[chosen] for chosen in (well, estimable) if chosen.sum() >= fewest), grid)
+    return next(
+        (grid[chosen] for chosen in (well | (estimable & is_trial(results)), estimable) if chosen.sum() >= fewest), grid
+    )
 
 
 def anchors(results: xr.Dataset, treatment: int = 0) -> tuple[float, float]:
@@ -108,7 +115,7 @@ def anchors(results: xr.Dataset, treatment: int = 0) -> tuple[float, float]:
 def _direct_places(results: xr.Dataset) -> list[float]:
     """Every α of a short grid, or else the two ends of the comparison and its middle, as far as they are supported."""
     grid, supported, (low, high) = results["alpha"].to_numpy(), _supported(results, [0, 1], 1), anchors(results)
-    if len(grid) <= 4:
+    if len(grid) <= 4 or is_trial(results):
         return grid.tolist()
     low, high = np.clip([low, high], supported.min(), supported.max())
     return sorted({float(supported[np.abs(supported - value).argmin()]) for value in (low, (low + high) / 2, high)})
@@ -127,7 +134,9 @@ def direct_effect(results: xr.Dataset) -> Effect:
 def _changes(results: xr.Dataset) -> list[list[Effect]]:
     """For each change worth showing, most important first: its two indirect effects, its total and its overall one."""
 
-    def effects(prefix: str, dim: str, untreated: tuple[Any, Any], treated: tuple[Any, Any]) -> list[Effect]:
+    def effects(
+        prefix: str, dim: str, untreated: tuple[Any, Any], treated: tuple[Any, Any], overall: tuple[Any, Any]
+    ) -> list[Effect]:
         return [
             Effect(
                 words,
@@ -139,33 +148,74 @@ def _changes(results: xr.Dataset) -> list[list[Effect]]:
                 ("Indirect, on the untreated", "indirect", {"treatment": 0}, untreated),
                 ("Indirect, on the treated", "indirect", {"treatment": 1}, treated),
                 ("Total", "total", {}, (untreated[0], treated[1])),
-                ("Overall", "overall", {}, untreated),
+                ("Overall", "overall", {}, overall),
             )
         ]
 
     policies = results["policy"].to_numpy().tolist() if "policy" in results else []
-    found = [effects("policy_", "policy", (policies[0], to), (policies[0], to)) for to in policies[1:]]
+    found = [effects("policy_", "policy", *[(policies[0], to)] * 3) for to in policies[1:]]
     untreated = anchors(results)
     if untreated[0] < untreated[1]:
         shared = set(untreated) <= set(_supported(results, [1], 2).tolist())
-        found.append(effects("", "alpha", untreated, untreated if shared else anchors(results, 1)))
+        overall = (float(results["alpha"][0]), float(results["alpha"][-1])) if is_trial(results) else untreated
+        found.append(effects("", "alpha", untreated, untreated if shared else anchors(results, 1), overall))
     return found
 
 
+def _to_middle_arms(results: xr.Dataset) -> list[Effect]:
+    """A trial's spillovers on the untreated from the lowest arm, short of the one that `_changes` has."""
+    (low, high), grid = anchors(results), results["alpha"].values.tolist()
+    return [
+        Effect(
+            "Indirect, on the untreated",
+            f"α {low:.3g} → {to:.3g}",
+            "indirect",
+            {"treatment": 0, "alpha_from": low, "alpha_to": to},
+        )
+        for to in grid
+        if is_trial(results) and low < to < high
+    ]
+
+
+def complier_rows(results: xr.Dataset) -> list[tuple[Row, Row]]:
+    """Each effect on uptake that is estimable, and the complier effect that it gives."""
+    if "complier_direct" not in results:
+        return []
+    effects = [
+        *map(_direct, _direct_places(results)),
+        *(effect for change in _changes(results) for effect in change[:2]),
+    ]
+    pairs = (
+        (
+            effect._replace(name=f"uptake_{effect.name}").row(results),
+            effect._replace(name=f"complier_{effect.name}").row(results),
+        )
+        for effect in effects
+    )
+    return [pair for pair in pairs if not pair[0].reason]
+
+
 def headline_effects(results: xr.Dataset) -> list[Effect]:
-    """The effects that can stand for a whole run, best first: spillover on the untreated, then the direct effect."""
-    return [*(change[0] for change in _changes(results)), direct_effect(results)]
+    """The effects that can stand for a whole run, best first: spillover on the untreated, direct, then overall."""
+    changes = _changes(results)
+    return [*(change[0] for change in changes), direct_effect(results), *(change[3] for change in changes)]
 
 
 def main_rows(results: xr.Dataset) -> list[Row]:
     """The short table of a run."""
     effects = [_direct(alpha) for alpha in _direct_places(results)]
-    ratios = [effect._replace(words="Direct, as 1 − ratio", name="direct_effectiveness") for effect in effects]
+    ratios = [
+        effect._replace(words="Direct, as 1 − ratio", name="direct_effectiveness")
+        for effect in effects
+        if not effect.row(results).reason
+    ]
     if "policy" in results:
         effects += [
             Effect("Direct", name, "policy_direct", {"policy": name}) for name in results["policy"].values.tolist()
         ]
-    effects += [effect for change in reversed(_changes(results)) for effect in change]
+    if "average_direct" in results and np.count_nonzero(results["direct"][0].notnull()) > 1:
+        effects.append(Effect("Direct", "all arms", "average_direct", {}))
+    effects += [*_to_middle_arms(results), *(effect for change in reversed(_changes(results)) for effect in change)]
     return [effect.row(results) for effect in effects + ratios * ("direct_ratio" in results)]
 
 
@@ -182,7 +232,8 @@ def subgroup_effects(results: xr.Dataset) -> list[Effect]:
     places = _direct_places(results)
     supported = [alpha for alpha in places if alpha in _supported(results, [0, 1], 1)] or places
     changes = [effect for change in _changes(results)[-1:] for effect in change if effect.at.get("treatment") != 1]
-    return [_direct(supported[len(supported) // 2]), *changes]
+    effects, names = [_direct(supported[len(supported) // 2]), *changes], [None, *subgroup_names(results)]
+    return [effect for effect in effects if any(not effect.row(results, name).reason for name in names)] or effects
 
 
 def subgroup_rows(results: xr.Dataset) -> list[tuple[str, Row]]:

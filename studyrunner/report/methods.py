@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from studyrunner.report.headline import level_text, stored
+from studyrunner.report.headline import is_trial, level_text, stored
 from studyrunner.report.tables import has_missing_outcomes
 
 _STEPS = {
@@ -50,6 +50,8 @@ def _roles(data: dict[str, Any]) -> list[str]:
         "eligible": "Only units with {} could be treated. α counts those alone, and the main results concern them.",
         "target": "Outcomes count for units with {}, and the rest are only neighbours.",
         "weight": "Units are weighted by {}.",
+        "received": "The treatment received is {}. Complier effects have Fieller's intervals, and assume monotonicity "
+        "and that assignment acts only through the treatments received.",
         "event": "The outcome is whether its value is {}.",
         "outcome_key": "Outcomes come from a second table, each given to the unit that its {} names.",
     }
@@ -74,8 +76,10 @@ def run_methods(results: xr.Dataset) -> str:
         [
             f"We estimated the effects of {data['treatment']} on {data['outcome']} in {results.sizes['unit']:,} units "
             f"and {results.sizes['cluster']:,} clusters, with the estimands of Papadogeorgou, Mealli and Zigler "
-            "(arXiv:1711.01280). We assume that units affect each other only within clusters, and that there is "
-            "no unmeasured confounding.",
+            "(arXiv:1711.01280). We assume that units affect each other only within clusters, and that "
+            + (
+                "treatment was randomised as described." if is_trial(results) else "there is no unmeasured confounding."
+            ),
             f"The study's covariates are {', '.join(data['covariates'])}." if data["covariates"] else "",
             *_roles(data),
             *_steps(results, _kinds(results)),

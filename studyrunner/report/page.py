@@ -12,9 +12,10 @@ import jinja2
 import xarray as xr
 from matplotlib.figure import Figure
 
-from studyrunner.report import run_figures, sensitivity, simulation_figures, tables
-from studyrunner.report.headline import level_text, stored
+from studyrunner.report import run_figures, sensitivity, simulation_figures, tables, trial_tables
+from studyrunner.report.headline import is_trial, level_text, stored
 from studyrunner.report.methods import run_methods, simulation_methods
+from studyrunner.report.power import main_power, power_table, sweep_power
 from studyrunner.report.simulation_table import coverage_table, families
 from studyrunner.report.sweep_figures import draw_curves, draw_specification_curve
 from studyrunner.results.simulation_summary import summary_table
@@ -78,6 +79,8 @@ def _run(results: xr.Dataset) -> Page:
         changed = results["indirect"].sel(stat="se", treatment=0) > 0
         names += ["indirect_effect", "indirect_surface"] * bool(changed.any())
         names += ["balance"] * ("balance_after" in results and bool(results["balance_after"].notnull().any()))
+    if is_trial(results):  # whose weights are known, and which has no surface between its arms
+        names = [name for name in names if name not in ("mean_weight", "effective_clusters", "indirect_surface")]
     names += ["cluster_map"] * ("unit_location" in results) + ["subgroups"] * ("subgroup" in results)
     values = {
         "data": stored(results, "config")["data"],
@@ -85,6 +88,10 @@ def _run(results: xr.Dataset) -> Page:
         "level": level_text(results),
         "warnings": stored(results, "warnings"),
         "main": tables.main_table(results),
+        "arms": trial_tables.arm_table(results),
+        "tests": trial_tables.wald_table(results),
+        "compliers": trial_tables.complier_table(results),
+        "baseline": trial_tables.baseline_table(results),
         "subgroups": tables.subgroup_table(results),
         "response": tables.response_table(results),
         "propensity": tables.propensity_table(results),
@@ -109,9 +116,12 @@ def _sweep(sweep: xr.Dataset) -> Page:
         "provenance": _provenance(runs.values()),
         "simulations": {labels[number]: coverage_table(run) for number, run in runs.items() if not found},
         "runs": None,
+        "power": None,
     }
     if not found:
-        return "sweep.html", values, {}
+        if not runs or not len(power := sweep_power(sweep, runs)):
+            return "sweep.html", values, {}
+        return "sweep.html", values | {"power": power_table(power)}, {"power": simulation_figures.draw_power(power)}
     values |= {
         "headline": sensitivity.headline_name(found),
         "statement": sensitivity.statement(found),
@@ -146,6 +156,7 @@ def _simulation(simulation: xr.Dataset) -> Page:
         "coverage_error": 100 * summary["coverage_se"].median(),
         "truth_error": summary["truth_se"].max(),
         "accuracy": accuracy,
+        "power": power_table(main_power(simulation)),
         "warnings": stored(simulation, "warnings"),
         "methods": simulation_methods(simulation),
         "provenance": _provenance([simulation]),

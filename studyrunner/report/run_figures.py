@@ -1,5 +1,7 @@
 """Figures of one run."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -8,8 +10,9 @@ from matplotlib.figure import Figure
 
 from studyrunner.analysis.gaps import INELIGIBLE
 from studyrunner.errors import require
+from studyrunner.numerics import Array
 from studyrunner.report.canvas import ALPHA_LABEL, GREY, colour, legend, mark_gaps, panel, plain, tidy, zero_line
-from studyrunner.report.headline import anchors, level_text, stored, subgroup_effects, subgroup_names
+from studyrunner.report.headline import anchors, is_trial, level_text, stored, subgroup_effects, subgroup_names
 
 _GROUPS = ("untreated", "treated")
 _MOST_MAPPED = 20_000
@@ -31,33 +34,59 @@ def draw_curve(
     if (alone := ~lost[1:-1] & lost[:-2] & lost[2:]).any():
         axes.plot(x[alone], estimate[alone], "o", color=shade, markersize=4)
         axes.vlines(x[alone], lower[alone], upper[alone], color=shade)
+    _mark_gaps(axes, x[lost[1:-1]], shade, group)
+
+
+def draw_arms(axes: Axes, values: xr.DataArray, shade: str, label: str | None = None, group: int | None = None) -> None:
+    """As `draw_curve`, but as points, since a trial says nothing of what lies between its arms."""
+    arms, (estimate, _, lower, upper) = values[values.dims[-1]].to_numpy(), values.to_numpy()
+    span = np.ptp(arms) or 1
+    x = arms + (0 if group is None else span * 0.012 * (2 * group - 1))
+    axes.plot(x, estimate, "o", color=shade, label=label, markersize=5)
+    axes.vlines(x, lower, upper, color=shade)
+    _mark_gaps(axes, arms[np.isnan(estimate)], shade, group)
+    axes.set_xticks(arms, [f"{arm:.3g}" for arm in arms])
+    axes.set_xlim(arms[0] - 0.1 * span, arms[-1] + 0.1 * span)
+
+
+def _mark_gaps(axes: Axes, x: Array, shade: str, group: int | None) -> None:
     whose = "" if group is None else f" ({_GROUPS[group]})"
-    mark_gaps(axes, x[lost[1:-1]], shade, f"not estimable{whose}", "x+"[group or 0])
+    mark_gaps(axes, x, shade, f"not estimable{whose}", "x+"[group or 0])
+
+
+def drawer(results: xr.Dataset) -> Callable[..., None]:
+    """How to draw an estimate along α."""
+    return draw_arms if is_trial(results) else draw_curve
+
+
+def _x_label(results: xr.Dataset) -> str:
+    return "α, the arm's nominal coverage" if is_trial(results) else ALPHA_LABEL
 
 
 def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: float) -> Figure:
     figure, axes = panel(title, x_label, f"Change in {_outcome(results)}")
     zero_line(axes)
-    draw_curve(axes, results[name].sel(at), colour(0), f"estimate, {level_text(results)} interval")
+    drawer(results)(axes, results[name].sel(at), colour(0), f"estimate, {level_text(results)} interval")
     lower, upper = results[f"{name}_band"].sel(at).to_numpy()
-    axes.plot(results["alpha"], lower, "--", color=colour(0), linewidth=0.9, label="simultaneous band")
-    axes.plot(results["alpha"], upper, "--", color=colour(0), linewidth=0.9)
+    style = "_" if is_trial(results) else "--"
+    axes.plot(results["alpha"], lower, style, color=colour(0), linewidth=0.9, label="simultaneous band")
+    axes.plot(results["alpha"], upper, style, color=colour(0), linewidth=0.9)
     legend(figure)
     return figure
 
 
 def mean_outcome(results: xr.Dataset) -> Figure:
     """The mean outcome of untreated and treated units against α."""
-    figure, axes = panel("Mean outcome", ALPHA_LABEL, _outcome(results))
+    figure, axes = panel("Mean outcome", _x_label(results), _outcome(results))
     for treatment, group in enumerate(_GROUPS):
-        draw_curve(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group, treatment)
+        drawer(results)(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group, treatment)
     legend(figure)
     return figure
 
 
 def direct_effect(results: xr.Dataset) -> Figure:
     """The effect of a unit's own treatment against α, with its interval and simultaneous band."""
-    return _effect(results, "Direct effect", ALPHA_LABEL, "direct")
+    return _effect(results, "Direct effect", _x_label(results), "direct")
 
 
 def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatment: int = 0) -> Figure:
@@ -210,7 +239,6 @@ def subgroups(results: xr.Dataset) -> Figure:
         for effect in subgroup_effects(results)
     ]
     panels = [(effect, [(name, row) for name, row in rows if row.reason != INELIGIBLE]) for effect, rows in panels]
-    panels = [(effect, rows) for effect, rows in panels if any(not row.reason for _, row in rows)] or panels[:1]
     heights = [max(len(rows), 1) for _, rows in panels]
     figure = Figure(figsize=(6.4, 0.7 + 0.45 * len(panels) + 0.24 * sum(heights)), layout="constrained")
     grid = figure.subplots(len(panels), 1, sharex=True, squeeze=False, height_ratios=heights)[:, 0]

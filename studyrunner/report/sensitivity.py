@@ -53,6 +53,13 @@ def _choice_text(value: Any) -> str:
     return "" if value != value else f"{value:g}" if isinstance(value, float) else str(value)
 
 
+def choices_of(sweep: xr.Dataset, number: int) -> dict[str, str]:
+    """A run's value of each swept key that it has."""
+    at = sweep.variables["run"].values.tolist().index(number)
+    values = {key.removesuffix("_choice"): sweep.variables[key].values.tolist()[at] for key in stored(sweep, "swept")}
+    return {key: text for key, value in values.items() if (text := _choice_text(value))}
+
+
 def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Specification]:
     """The finished `runs` that are analyses. Their headline is the best effect that all share, or else their own."""
     runs = {number: run for number, run in runs.items() if run.attrs["kind"] == "run"}
@@ -63,13 +70,11 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
     }
     shared = [key for key in next(iter(rows.values()), {}) if all(key in own for own in rows.values())]
     shared = [key for key in shared if any(not own[key][1].reason for own in rows.values())]
-    columns = {key.removesuffix("_choice"): sweep[key].to_numpy().tolist() for key in stored(sweep, "swept")}
     found = []
     for number, run in runs.items():
         at = numbers.index(number)
-        choices = {key: text for key, values in columns.items() if (text := _choice_text(values[at]))}
         best = rows[number][shared[0]] if shared else min(rows[number].values(), key=lambda own: bool(own[1].reason))
-        found.append(Specification(str(sweep["label"].values[at]), choices, run, *best))
+        found.append(Specification(str(sweep["label"].values[at]), choices_of(sweep, number), run, *best))
     return found
 
 

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 
 from studyrunner.errors import require
 from studyrunner.report.canvas import GREY, colour, plain, tidy
+from studyrunner.report.power import effect_titles, sweep_power
+from studyrunner.report.sensitivity import finished_runs
 from studyrunner.report.simulation_table import families
 from studyrunner.results.simulation_summary import summary_table
 
@@ -103,4 +105,37 @@ def variance_calibration(simulation: xr.Dataset) -> Figure:
         if len(values):
             axes.plot(*[[values.min(), values.max()]] * 2, color=GREY, linewidth=0.8, label="equal")
         axes.set(xlabel="Monte Carlo variance", ylabel="Mean estimated variance")
+    return _finish(figure)
+
+
+def power(sweep: xr.Dataset) -> Figure:
+    """How often the main effects' intervals excluded 0, against the swept key that has most values."""
+    require(sweep.attrs.get("kind") == "sweep" and "direct_truth" in sweep, "This figure takes a sweep of simulations.")
+    return draw_power(sweep_power(sweep, finished_runs(sweep)))
+
+
+def draw_power(table: pd.DataFrame) -> Figure:
+    require(len(table), "No effect was estimable in these simulations.")
+    choices = pd.DataFrame(table["choices"].tolist(), index=table.index).fillna("")
+    key = max(choices, key=lambda name: choices[name].nunique(), default=None)
+    x = table["label"] if key is None else choices[key]
+    numbers = pd.to_numeric(x, errors="coerce")
+    others = [name for name in choices if name != key and choices[name].nunique() > 1]
+    series = [
+        " ".join([*(f"{name}={own.get(name, '')}" for name in others), *[method] * (table["method"].nunique() > 1)])
+        for own, method in zip(table["choices"], table["method"], strict=True)
+    ]
+    table = table.assign(x=x.map(plain) if numbers.isna().any() else numbers, method=series)
+    titles = effect_titles(table)
+    figure = Figure(figsize=(1 + 2.5 * len(titles), 3.4 + 0.2 * (len(set(series)) // 3)), layout="constrained")
+    grid = figure.subplots(1, len(titles), sharey=True, squeeze=False)[0]
+    for axes, (effect, title) in zip(grid, titles.items(), strict=True):
+        tidy(axes).set_title(title, fontsize=9)
+        axes.axhline(80, color=GREY, linewidth=0.8, linestyle=":", label="80%")
+        for own, style in _methods(table[table["effect"] == effect]):
+            own = own if numbers.isna().any() else own.sort_values("x")
+            error = 196 * np.sqrt(own["power"] * (1 - own["power"]) / own["replicates"])
+            axes.errorbar(own["x"], 100 * own["power"], error, linewidth=1, **style)
+        axes.set(xlabel=plain(key or "run", 30), ylim=(0, 102))
+    grid[0].set_ylabel("Power (%)")
     return _finish(figure)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require
 from studyrunner.report.canvas import GREY, colour, mark_gaps, plain, tidy, zero_line
 from studyrunner.report.headline import anchors, stored
-from studyrunner.report.run_figures import draw_curve
+from studyrunner.report.run_figures import drawer
 from studyrunner.report.sensitivity import Specification, finished_runs, headline_name, specifications
 
 _MOST_ROWS = 16
@@ -67,7 +67,7 @@ def draw_curves(found: list[Specification]) -> Figure:
             curves = [item.results["direct"], *(indirect.sel(alpha_from=start) for start in anchors(item.results))]
             for axes, curve in zip(line, curves, strict=True):
                 if len(items) == 1:
-                    draw_curve(axes, curve, colour(0))
+                    drawer(item.results)(axes, curve, colour(0))
                 else:
                     x, y = item.results["alpha"].values, curve.values[0]
                     axes.plot(

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from studyrunner.analysis.effects import STATS, complement, ratio_intervals, summarise, without_noise
-from studyrunner.analysis.gaps import INDISTINCT
+from studyrunner.analysis.effects import STATS, combination, complement, ratio_intervals, without_noise
 from studyrunner.errors import listing, require, unknown
 from studyrunner.messages import warn
 from studyrunner.results.stored_estimates import stored_estimands, stored_estimates
@@ -54,16 +53,9 @@ def contrast(results: xr.Dataset, weights: Mapping[Any, float]) -> xr.DataArray:
             "A third item may name a subgroup.",
         )
         table[_target(results, *key[2:]), _OWN[key[0]], _column(results, key[1])] += weight
-    used = np.flatnonzero(table)
-    factors, pairs = table.ravel()[used], np.ix_(used, used)
-    reasons = [] if estimates.reasons is None else [reason for reason in estimates.reasons[used] if reason]
-    if estimates.indistinct is not None and (estimates.indistinct[pairs] & (np.outer(factors, factors) < 0)).any():
-        reasons.append(INDISTINCT)
-    value = np.array(np.nan if reasons else factors @ estimates.mean.ravel()[used])
-    draws = None if estimates.replicates is None else estimates.replicates[:, table != 0] @ factors
-    values = summarise(estimates, value, factors @ estimates.covariance[pairs] @ factors, draws)
-    if reasons:
-        warn(f"The contrast is not estimable, because {reasons[0]}.")
+    values, reason = combination(estimates, table)
+    if reason:
+        warn(f"The contrast is not estimable, because {reason}.")
     return xr.DataArray(values, {"stat": list(STATS)}, "stat", "contrast", {"long_name": "linear contrast"})
 
 

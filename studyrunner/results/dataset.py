@@ -9,7 +9,6 @@ from studyrunner.analysis.effects import (
     Estimand,
     band,
     complement,
-    estimands,
     intervals,
     ratio_intervals,
     without_noise,
@@ -18,6 +17,7 @@ from studyrunner.analysis.pipeline import Analysis
 from studyrunner.intake.units import Intake
 from studyrunner.messages import warn
 from studyrunner.results.labels import labelled, variable
+from studyrunner.results.trial_variables import arm_variables, complier_variables
 
 Variables = dict[str, xr.Variable]
 
@@ -32,7 +32,9 @@ def wants_ratios(analysis: Analysis, asked: bool | None) -> bool:
         warn("Ratios are left out, because some mean outcome is not positive. Narrow alpha, or set ratios=false.")
         return False
     if estimates.replicates is not None:
-        eventless = np.count_nonzero((without_noise(estimates, estimates.replicates) == 0).any(axis=(1, 2, 3)))
+        eventless = np.count_nonzero(
+            (without_noise(estimates, estimates.replicates[:, : estimates.populations]) == 0).any(axis=(1, 2, 3))
+        )
         if eventless:
             warn(
                 f"{eventless} resamples have a mean outcome of 0, so a ratio's interval may reach 0 or infinity, "
@@ -45,11 +47,13 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     """Label the arrays of an analysis."""
     columns, estimates, units = analysis.columns, analysis.estimates, intake.units
     subgroups = [target.name for target in analysis.targets[1:]]
-    wanted = estimands(len(columns.grid), len(columns.policies), len(subgroups))
+    wanted = analysis.estimands
     variables = (
         _effects(analysis, wanted, ratios)
         | _covariances(analysis, wanted)
         | _gaps(analysis)
+        | arm_variables(analysis)
+        | complier_variables(analysis, wanted)
         | _clusters(analysis)
         | _roles(analysis, intake)
         | _diagnostics(analysis, wanted)
@@ -58,11 +62,12 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     )
     places = [*map(repr, columns.grid.tolist()), *columns.policies]
     means = [f"{own}|{place}" for own in ("0", "1", "marginal") for place in places]
+    means += [f"{mean}|{subgroup}" for subgroup in subgroups for mean in means]
     labels = {
         "alpha": columns.grid,
         "policy": columns.policies,
         "subgroup": subgroups,
-        "target": [*means, *(f"{mean}|{subgroup}" for subgroup in subgroups for mean in means)],
+        "target": means + [f"{mean}|uptake" for mean in means if units.received is not None],
         "cluster": analysis.partition.labels,
         "unit": intake.positions,
         "term": list(analysis.propensity.coefficients),
@@ -76,6 +81,10 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     return labelled(variables, labels, attrs | interval)
 
 
+def _is_main(name: str) -> bool:
+    return not name.startswith(("subgroup_", "uptake_"))
+
+
 def _effects(analysis: Analysis, wanted: dict[str, Estimand], ratios: bool) -> Variables:
     variables, estimates = {}, analysis.estimates
     for name, estimand in wanted.items():
@@ -87,7 +96,7 @@ def _effects(analysis: Analysis, wanted: dict[str, Estimand], ratios: bool) -> V
                 band(estimates, estimand, values),
                 f"confidence band for the {estimand.long_name}, simultaneous over {estimand.dims[-1]}",
             )
-        if ratios and estimand.minus is not None:
+        if ratios and estimand.minus is not None and "uptake_" not in name:
             ratio = ratio_intervals(estimates, estimand)
             variables[f"{name}_ratio"] = variable(dims, ratio, f"{estimand.long_name}, as a ratio")
             variables[f"{name}_effectiveness"] = variable(
@@ -104,7 +113,7 @@ def _covariances(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
         "failed_resamples": variable("", estimates.failed_resamples, "resamples whose refit failed"),
     }
     for name, estimand in wanted.items():
-        if estimand.minus is None and "subgroup" not in estimand.dims:
+        if estimand.minus is None and _is_main(name):
             block = estimates.covariance[estimand.plus][..., estimand.plus]
             dims = (*estimand.dims, *(f"{dim}_2" for dim in estimand.dims))
             variables[f"{name}_cov"] = variable(dims, block, f"covariance of the {estimand.long_name}")
@@ -186,7 +195,7 @@ def _diagnostics(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
         if analysis.columns.policies:
             variables[f"policy_{name}"] = variable("treatment policy", values[:, size:], long_name)
     for name, estimand in wanted.items():
-        if name.endswith("direct") and "subgroup" not in estimand.dims:
+        if name.endswith("direct") and _is_main(name):
             long_name = f"{estimand.long_name} that the estimator gives for a constant outcome"
             variables[f"constant_{name}"] = variable(estimand.dims, estimand.of(found.constant_outcome), long_name)
     if len(found.balance_before):

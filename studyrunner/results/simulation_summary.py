@@ -14,7 +14,10 @@ _MEASURES = (
 
 
 def summary_table(simulation: xr.Dataset) -> pd.DataFrame:
-    """One row for each method and estimand that exists. An effect from a setting to itself is 0, and has no row."""
+    """One row for each method and estimand that was ever estimable.
+
+    An effect from a setting to itself is 0, and has no row.
+    """
     parts, stored = [], simulation.variables
     for position, method in enumerate(simulation["method_name"].to_numpy()):
         for name in (str(name) for name in stored if f"{name}_truth" in stored):
@@ -23,9 +26,11 @@ def summary_table(simulation: xr.Dataset) -> pd.DataFrame:
             part["truth_se"] = stored[f"{name}_truth_se"].to_numpy().ravel()
             measures = _measures(truth, *values.reshape(len(values), 4, -1).swapaxes(0, 1))
             parts.append(key_columns(stored[name].dims[3:], stored) | part | measures)
-    table = stacked(parts, ["method", "estimand", *KEYS, *_MEASURES, "subgroup"])
+    table = stacked(parts, ["method", "estimand", *KEYS, *_MEASURES, "subgroup", "power"])
     unchanged = (table["alpha_from"] == table["alpha_to"]) | (table["policy_from"] == table["policy_to"])
-    return table[(~unchanged | table["estimand"].str.endswith("total")) & table["truth"].notna()].reset_index(drop=True)
+    estimated = table["replicates"].to_numpy().reshape(simulation.sizes["method_name"], -1).any(axis=0)
+    kept = (~unchanged | table["estimand"].str.endswith("total")) & np.resize(estimated, len(table))
+    return table[kept].reset_index(drop=True)
 
 
 def _measures(truth: Array, estimate: Array, se: Array, lower: Array, upper: Array) -> dict[str, Array]:
@@ -49,6 +54,7 @@ def _measures(truth: Array, estimate: Array, se: Array, lower: Array, upper: Arr
             "mean_variance": mean(se**2),
             "coverage": coverage,
             "coverage_se": np.sqrt(coverage * (1 - coverage) / count),
+            "power": mean((lower > 0) | (upper < 0)),
             "replicates": count,
             "failed": len(estimate) - count,
         }

@@ -3,12 +3,14 @@
 import numpy as np
 import xarray as xr
 
+from studyrunner.analysis.compliers import NO_COMPLIERS, complier_estimands
 from studyrunner.analysis.effects import Estimand, estimands, why_not_estimable
 from studyrunner.analysis.estimates import Estimates
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 
 _MEANS = (("mean_outcome", "marginal_outcome"), ("policy_outcome", "policy_marginal_outcome"))
+_TARGETS = ("", "subgroup_", "uptake_", "subgroup_uptake_")
 _RATIOS = ("_ratio", "_effectiveness")
 
 
@@ -28,7 +30,7 @@ def stored_estimates(results: xr.Dataset) -> Estimates:
         )
         return joined.reshape(-1, *joined.shape[-2:])
 
-    mean = np.concatenate([means(prefix) for prefix in ("", "subgroup_") if f"{prefix}mean_outcome" in found])
+    mean = np.concatenate([means(prefix) for prefix in _TARGETS if f"{prefix}mean_outcome" in found])
     require(mean.size == results.sizes["target"], whole)
     return Estimates(
         mean=mean,
@@ -36,13 +38,15 @@ def stored_estimates(results: xr.Dataset) -> Estimates:
         level=results.attrs["level"],
         degrees_of_freedom=results.attrs["degrees_of_freedom"],
         replicates=found["resampled_outcome"].reshape(-1, *mean.shape) if "resampled_outcome" in found else None,
+        populations=1 + results.sizes.get("subgroup", 0),
         reasons=found["not_estimable"].astype(object) if "not_estimable" in found else None,
         indistinct=found["indistinct"].astype(bool) if "indistinct" in found else None,
     )
 
 
 def stored_estimands(results: xr.Dataset) -> dict[str, Estimand]:
-    return estimands(*(results.sizes.get(dim, 0) for dim in ("alpha", "policy", "subgroup")))
+    sizes = results.sizes
+    return estimands(sizes["alpha"], sizes.get("policy", 0), sizes.get("subgroup", 0), "uptake_direct" in results)
 
 
 def reasons_for_gaps(results: xr.Dataset, name: str) -> xr.DataArray:
@@ -51,6 +55,8 @@ def reasons_for_gaps(results: xr.Dataset, name: str) -> xr.DataArray:
     reasons = np.full(values.shape, "", dtype=object)
     if (lost := np.isnan(values.to_numpy())).any():
         effect = name.removesuffix(_RATIOS[0]).removesuffix(_RATIOS[1])
-        reasons = why_not_estimable(stored_estimates(results), stored_estimands(results)[effect])
-        reasons[lost & (reasons == "")] = "a ratio needs two positive means"
+        estimates, known = stored_estimates(results), stored_estimands(results)
+        for estimand in complier_estimands(known).get(effect) or [known[effect]]:
+            reasons = np.where(reasons == "", why_not_estimable(estimates, estimand), reasons)
+        reasons[lost & (reasons == "")] = "a ratio needs two positive means" if effect in known else NO_COMPLIERS
     return values.copy(data=reasons)

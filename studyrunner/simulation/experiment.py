@@ -18,6 +18,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import Counterfactual, FittedPropensity, Propensity, PropensityModel, Sample, Weights
 from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.registry.options import data_needs
 from studyrunner.settings import Method, SimulationSettings
 from studyrunner.simulation.attrition import Attrition
 
@@ -80,15 +81,25 @@ class Experiment:
         self.population = settings.design.population(data, settings.propensity, self._rng(0))
         sample = self.population.sample
         _check_roles_are_kept(data, sample, settings)
+        for _, name, kind in data_needs(settings):
+            require(
+                name in {*sample.columns, *sample.formulas},
+                f"This design has no table, so the {kind} cannot name the column or formula {name!r}. "
+                "Use design=table.",
+            )
         eligible = EligiblePart(sample)
         self._truth = FittedPropensity(eligible.propensity_model(self.population.propensity))
         self._allocation = settings.allocation.with_propensity(self._truth)
+        arms = self._allocation.grid(self._truth)
         self._predictor = eligible.by_unit(self._allocation.predictor(eligible.sample, self._truth))
         self._attrition = Attrition(settings.attrition, sample)
-        self.columns = choose_columns(eligible, settings)
+        self.columns = choose_columns(eligible, settings, arms)
         self.targets = self._targets(sample, self.columns)
         warn_of_extrapolation(self.columns, self.targets[0].node_mass, sample.coverage)
-        self.counterfactual = self._counterfactual(sample, self._predictor)
+        # A trial's true values are those of the counts that the simulation draws, which need not be the table's.
+        self.counterfactual = (
+            self._counterfactual(sample, self._predictor) if arms is None else self._of_arms(self._redraw(self._rng(4)))
+        )
         self.estimands = estimands(len(self.columns.grid), len(self.columns.policies), len(self.targets) - 1)
         self.n_estimands = sum(estimand.plus.size for estimand in self.estimands.values())
         only = "+".join(plugin_name(type(plugin)) for plugin in (settings.estimator, settings.inference))
@@ -100,7 +111,14 @@ class Experiment:
     def _counterfactual(self, sample: Sample, predictor: Array) -> Counterfactual:
         """`predictor` has a value for every unit."""
         of_eligible = predictor if sample.eligible is None else predictor[sample.eligible]
-        return Counterfactual(self._allocation, sample, of_eligible, self.columns.alpha, self.settings.seed)
+        return self._allocation.counterfactual(sample, of_eligible, self.columns.alpha, self.settings.seed)
+
+    def _of_arms(self, sample: Sample) -> Counterfactual:
+        """A trial's allocation depends on which arm each cluster drew."""
+        eligible = EligiblePart(sample)
+        with collect_warnings():
+            drawn = FittedPropensity(eligible.propensity_model(self.population.propensity))
+        return self._counterfactual(sample, eligible.by_unit(self._allocation.predictor(eligible.sample, drawn)))
 
     def _targets(self, sample: Sample, columns: Columns) -> list[Target]:
         return choose_targets(sample, columns, self.settings.cluster_weights == "size")
@@ -110,7 +128,8 @@ class Experiment:
         sample = self._truth.model.redraw(self._truth.parameters, rng)
         own = sample.treatment.astype(int)
         others = sample.clusters.expand(sample.clusters.sum(sample.treatment).astype(int)) - own
-        return dataclasses.replace(sample, outcome=self.population.outcome(np.arange(len(own)), own, others))
+        outcome, noise = self.population.outcome(np.arange(len(own)), own, others), self.population.noise
+        return dataclasses.replace(sample, outcome=outcome if noise is None else noise(outcome, rng))
 
     def _true_log_propensity(self, sample: Sample) -> Array:
         model = EligiblePart(sample).propensity_model(self.population.propensity)
@@ -150,10 +169,10 @@ class Experiment:
                     _Given(sample, true_log_propensity) if propensity is None else eligible.propensity_model(propensity)
                 )
                 fitted = FittedPropensity(model)
-                fits[id(propensity)] = (
-                    fitted,
-                    Weights(sample, counterfactual, fitted.log_propensity, targets[0].column_mass),
-                )
+                if propensity is not None:
+                    self._allocation.grid(fitted)  # refuses a method whose propensity does not go with the allocation
+                bound = self._of_arms(sample) if columns.arms else counterfactual
+                fits[id(propensity)] = fitted, Weights(sample, bound, fitted.log_propensity, targets[0].column_mass)
             return fits[id(propensity)]
 
         result = Replicate(np.full((len(self.methods), len(STATS), self.n_estimands), np.nan), [], [])

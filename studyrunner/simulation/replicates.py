@@ -17,7 +17,7 @@ from studyrunner.errors import listing, require
 from studyrunner.messages import collect_warnings, progress, warn
 from studyrunner.numerics import Array
 from studyrunner.registry.names import Registry, registry_for
-from studyrunner.registry.options import data_needs, to_plain
+from studyrunner.registry.options import to_plain
 from studyrunner.results.labels import labelled, variable
 from studyrunner.results.provenance import attributes
 from studyrunner.settings import SimulationSettings, build_settings
@@ -28,10 +28,7 @@ from studyrunner.single_run import read_data
 
 def simulate(settings: SimulationSettings, registry: Registry, workers: int | None) -> xr.Dataset:
     """The dataset of every replicate. `workers` (None: every core) changes no result."""
-    require(
-        settings.design.uses_data or not any(data_needs(settings)),
-        "This design has no table, so no plugin option can name a column or a formula. Use design=table.",
-    )
+    require(settings.data.received is None, "A simulation has no model of uptake. Set data.received=null.")
     intake, sha256 = read_data(settings) if settings.design.uses_data else (None, "")
     with collect_warnings() as warnings, single_threaded():
         experiment = Experiment(settings, intake)
@@ -43,9 +40,9 @@ def simulate(settings: SimulationSettings, registry: Registry, workers: int | No
         running = _replicates(experiment, registry, sha256, workers or joblib.cpu_count())
         replicates = list(progress(running, "Replicates", settings.replicates))
         _account_for_failures(experiment, replicates)
-        _account_for_gaps(experiment, truth[0], replicates)
+        gaps = _account_for_gaps(experiment, replicates)
     notes, earlier = (intake.notes, intake.warnings) if intake else (["SYNTHETIC data that the design generated."], ())
-    attrs = attributes("simulation", settings, registry, sha256, notes, [*earlier, *warnings])
+    attrs = attributes("simulation", settings, registry, sha256, [*notes, *gaps], [*earlier, *warnings])
     return _dataset(experiment, truth, replicates).assign_attrs(attrs)
 
 
@@ -82,15 +79,18 @@ def _account_for_failures(experiment: Experiment, replicates: list[Replicate]) -
         warn(f"{message}, and the summary covers the rest. The usual cause: {cause}")
 
 
-def _account_for_gaps(experiment: Experiment, truth: Array, replicates: list[Replicate]) -> None:
-    exists = np.isfinite(np.concatenate([estimand.of(truth).ravel() for estimand in experiment.estimands.values()]))
+def _account_for_gaps(experiment: Experiment, replicates: list[Replicate]) -> list[str]:
+    """Warn of estimands that were only sometimes estimable, and return a note if some never were."""
+    lost = np.isnan([replicate.values[:, 0] for replicate in replicates])
+    never = lost.all(axis=(0, 1))
     for position, name in enumerate(experiment.methods):
-        worked = [replicate.values[position, 0] for replicate in replicates if not replicate.failures[position]]
-        if most := np.isnan(worked)[:, exists].sum(axis=0).max():
+        worked = [not replicate.failures[position] for replicate in replicates]
+        if most := lost[worked, position][:, ~never].sum(axis=0).max(initial=0):
             warn(
                 f"For {name}, some estimands were not estimable in up to {most} of {len(replicates)} replicates. "
                 "Each row of the summary covers the rest, and counts those as failed."
             )
+    return ["The summary leaves out what no replicate could estimate."] if never.any() else []
 
 
 def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) -> xr.Dataset:

@@ -9,7 +9,7 @@ from studyrunner.plugin import Plugin
 from studyrunner.plugin.base import option_types
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import coerce, option_defaults, role_of
-from studyrunner.testing import allocation, estimation, population, propensity, response
+from studyrunner.testing import allocation, arms, estimation, population, propensity, response
 
 CHECKS = {
     "clustering": population.CLUSTERING,
@@ -32,8 +32,11 @@ def run_checks(kind: str, plugin: str | Plugin, options: Mapping[str, Any]) -> d
         columns = {name: name for name in required if role_of(option_types(cls)[name])}  # made up by the checks
         plugin = coerce(cls, {"name": plugin, **columns, **cls.example, **options}, kind, registry.find)
     assert isinstance(plugin, Plugin)
-    outcomes = {}
-    for claim, check in CHECKS[plugin.kind].items():
+    outcomes, checks = {}, CHECKS[plugin.kind]
+    with collect_warnings():
+        if arms.is_for_arms(plugin):
+            checks = arms.CHECKS[plugin.kind] | (propensity.FIT_CHECKS if plugin.kind == "propensity" else {})
+    for claim, check in checks.items():
         try:
             with collect_warnings():
                 check(plugin)

@@ -40,8 +40,8 @@ def _refits_by_counts(propensity: Propensity) -> None:
         close(refitted[chosen], copied.log_propensity(copied.fit()), 1e-4, "A refitted log propensity")
 
 
-CHECKS: Checks = {
-    "probabilities sum to 1": _sums_to_one,
+FIT_CHECKS: Checks = {
     "derivatives match finite differences": _has_right_derivatives,
     "a refit with counts equals a fit to copied clusters": _refits_by_counts,
 }
+CHECKS: Checks = {"probabilities sum to 1": _sums_to_one} | FIT_CHECKS

@@ -9,7 +9,7 @@ import pytest
 from studyrunner import plugin as api
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import registry_for
-from studyrunner.testing import check_plugin
+from studyrunner.testing import arms, check_plugin
 from studyrunner.testing.checks import CHECKS, run_checks
 from support import plugin
 
@@ -155,6 +155,31 @@ WRONG = {
     ("design", "potential outcomes are fixed"): design(outcome=lambda units, own, others: units + next(CALLS)),
     ("design", "outcomes are linear if declared so"): design(outcome=lambda units, own, others: others**2),
 }
+
+
+def changed(kind, name, **methods):
+    return type("Wrong", (type(plugin(kind, name, **({"arm": "arm"} if kind == "propensity" else {}))),), methods)
+
+
+def halved(self, sample):
+    model = plugin("propensity", "trial", arm="arm").model(sample)
+    right = model.log_propensity
+    model.log_propensity = lambda parameters: right(parameters) - np.log(2)
+    return model
+
+
+def reversed_arms(self, sample, propensity):
+    return sample.clusters.expand(propensity.summary.arms[::-1])
+
+
+def test_the_checks_of_a_trial_can_fail():
+    wrong = [
+        changed("propensity", "trial", model=halved)(arm="arm"),
+        changed("allocation", "as_assigned", predictor=reversed_arms)(),
+    ]
+    for own in wrong:
+        (claim,) = arms.CHECKS[own.kind]
+        assert "should be" in run_checks(own.kind, own, {})[claim]
 
 
 def test_every_check_has_a_wrong_plugin():

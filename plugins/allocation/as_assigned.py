@@ -1,0 +1,96 @@
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from studyrunner.plugin import (
+    Allocation,
+    AllocationLaw,
+    Array,
+    Counterfactual,
+    FittedPropensity,
+    Sample,
+    StudyError,
+    register,
+    require,
+)
+
+from .._fixed_counts import log_arrangements, planned_counts
+
+
+@register("as_assigned")
+class AsAssigned(Allocation):
+    """The trial's own arms, each treating a fixed number of a cluster's units. They are the values of α."""
+
+    def grid(self, propensity: FittedPropensity) -> Array:
+        if propensity.summary.arms is None:
+            raise StudyError(
+                "allocation=as_assigned needs a trial's arms. Add propensity=trial with propensity.arm, "
+                "or use study=trial."
+            )
+        return np.unique(propensity.summary.arms)
+
+    def predictor(self, sample: Sample, propensity: FittedPropensity) -> Array:
+        assert propensity.summary.arms is not None
+        return sample.clusters.expand(propensity.summary.arms)
+
+    def counterfactual(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Counterfactual:
+        return _Arms(sample, predictor, alpha)
+
+    def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
+        raise StudyError(
+            "allocation=as_assigned has no law: how many a cluster would treat in another arm is not known."
+        )
+
+
+class _Arms(Counterfactual):
+    """A cluster's treatments are possible only in its own arm, where every choice of so many units is as likely."""
+
+    def __init__(self, sample: Sample, predictor: Array, alpha: Array) -> None:
+        self.alpha, self._sample = alpha, sample
+        self._eligible = np.ones(len(sample.outcome), dtype=bool) if sample.eligible is None else sample.eligible
+        self._arm = np.full(len(sample.clusters), np.nan)
+        self._arm[sample.clusters.of_unit[self._eligible]] = predictor
+        self.arms = sample.clusters.expand(self._arm)
+
+    def log_probabilities(self, treatment: Array) -> tuple[Array, Array, Array]:
+        clusters, sizes = self._sample.clusters, self._sample.eligible_sizes
+        treated = clusters.sum(treatment)
+        possible = (np.abs(self._arm[:, None] - self.alpha) < 1e-9) | (sizes == 0)[:, None]
+        joint = np.where(possible, -log_arrangements(sizes, treated)[:, None], -np.inf)
+        share = clusters.expand(treated / np.maximum(sizes, 1))
+        own = np.where(self._eligible, np.where(treatment > 0, share, 1 - share), 1)
+        return joint, clusters.expand(joint) - np.log(own)[:, None], np.zeros(joint.shape)
+
+    @cached_property
+    def _counts(self) -> Array:
+        """How many each unit's cluster would treat in each arm, (n, K): known only if the trial kept to its plan."""
+        sample, sizes = self._sample, self._sample.eligible_sizes
+        require(
+            np.array_equal(planned_counts(sizes, np.nan_to_num(self._arm)), sample.clusters.sum(sample.treatment)),
+            "This estimator needs the number that a cluster would treat in another arm, which allocation=as_assigned "
+            "does not know when the shares treated differ from the nominal ones. Use a built-in estimator.",
+        )
+        return sample.clusters.expand(planned_counts(sizes[:, None], self.alpha))
+
+    @cached_property
+    def probability(self) -> Array:
+        return (
+            self._counts
+            * (self._eligible / self._sample.clusters.expand(np.maximum(self._sample.eligible_sizes, 1)))[:, None]
+        )
+
+    def _others(self) -> Array:
+        """The number of others treated given own treatment, (2, n, K)."""
+        own = np.arange(2)[:, None, None] * self._eligible[:, None]
+        return np.clip(self._counts - own, 0, self._sample.eligible_others[:, None])
+
+    def neighbour_share(self, repeat: int = 0) -> Array:
+        return self._others() / np.maximum(self._sample.eligible_others, 1)[:, None]
+
+    def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
+        others, neighbours = self._others(), self._sample.eligible_others
+        for size in np.unique(neighbours).tolist():
+            units = np.flatnonzero(neighbours == size)
+            for k in range(len(self.alpha)):
+                visit(units, k, 1.0 * (others[:, units, k, None] == np.arange(size + 1)))

@@ -1,0 +1,86 @@
+"""Linear and logistic regressions of a target's observed outcomes."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from studyrunner.numerics import expit
+from studyrunner.plugin import Array, Covariates, Sample, require, warn
+
+from .._exposure_regression import ExposureDesign
+from .._logistic_regression import fit_logistic, logistic_information, separating_terms
+
+_LOST_A_TERM = "lost the variation in a term of the outcome model, which kept its full-sample coefficient"
+
+
+class Regression(ABC):
+    """On some terms of exposure and the covariates. The coefficients are those of the whitened columns."""
+
+    def __init__(self, sample: Sample, exposure: Covariates, covariates: Covariates) -> None:
+        self.sample, self._exposure = sample, exposure.values
+        self._fitted = sample.outcome_weight > 0
+        #: Each unit's weight in the fit, (n,).
+        self.weight = sample.outcome_weight / sample.outcome_weight[self._fitted].mean()
+        self._design = ExposureDesign(sample, exposure, covariates, self._fitted, "outcome model")
+        self.matrix = self._design.matrix
+        self.coefficients = self.fit(self.weight)
+
+    @abstractmethod
+    def fit(self, weight: Array, start: Array | None = None) -> Array:
+        """The coefficients with a weight (n,) for each unit. `start` is given for a resample."""
+
+    @abstractmethod
+    def mean(self, linear: Array) -> Array:
+        """The mean outcome at values of the linear predictor."""
+
+    @abstractmethod
+    def information(self, coefficients: Array) -> Array:
+        """Minus the derivative of Xᵀ·weight·(Y − fitted), (p, p)."""
+
+    def residuals(self, coefficients: Array) -> Array:
+        return self.sample.outcome - self.mean(self.matrix @ coefficients)
+
+    def split(self, coefficients: Array) -> tuple[Array, Array]:
+        """The linear predictor (n,) with every term of exposure at 0, and those terms' slopes."""
+        slopes = self._design.to_exposure @ coefficients
+        return self.matrix @ coefficients - self._exposure @ slopes, slopes
+
+
+class LinearRegression(Regression):
+    def fit(self, weight: Array, start: Array | None = None) -> Array:
+        # Solved as a correction, so that a coefficient that a resample cannot estimate keeps its value.
+        if start is None:
+            start = np.append(self.sample.counted_outcomes.mean(), np.zeros(self.matrix.shape[1] - 1))
+        weighted = self.matrix.T * weight
+        step, _, rank, _ = np.linalg.lstsq(weighted @ self.matrix, weighted @ self.residuals(start), rcond=1e-12)
+        if rank < len(start):
+            warn(_LOST_A_TERM)
+        return start + step
+
+    def mean(self, linear: Array) -> Array:
+        return linear
+
+    def information(self, coefficients: Array) -> Array:
+        return (self.matrix.T * self.weight) @ self.matrix
+
+
+class LogisticRegression(Regression):
+    def fit(self, weight: Array, start: Array | None = None) -> Array:
+        first = np.zeros(self.matrix.shape[1]) if start is None else start
+        optimum = fit_logistic(self.matrix, self.sample.outcome, weight, first)
+        require(optimum.converged, "The outcome model did not converge. Try estimator.family=linear.")
+        if terms := ", ".join(separating_terms(self._design.basis, optimum, weight[self._fitted] > 0)):
+            warn(
+                f"In the outcome model, {terms} predicts some outcomes perfectly. Consider estimator.family=linear."
+                if start is None
+                else f"had an outcome model separated by {terms} and used its limiting predictions"
+            )
+        if optimum.flat.size and start is not None:
+            warn(_LOST_A_TERM)
+        return optimum.parameters
+
+    def mean(self, linear: Array) -> Array:
+        return expit(linear)
+
+    def information(self, coefficients: Array) -> Array:
+        return logistic_information(self.matrix, expit(self.matrix @ coefficients), self.weight)

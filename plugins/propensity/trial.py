@@ -1,0 +1,202 @@
+import contextlib
+import dataclasses
+
+import numpy as np
+from scipy.special import log_softmax
+
+from studyrunner.plugin import (
+    Array,
+    LabelColumn,
+    Propensity,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+    StudyError,
+    register,
+    require,
+    warn,
+)
+
+from .._fixed_counts import log_arrangements, planned_counts
+
+_MOST_ARMS = 100
+
+
+@register("trial")
+class Trial(Propensity):
+    """A randomised trial: clusters are assigned to arms, and a fixed number of each one's units to treatment.
+
+    `levels` gives each value of `arm` its nominal coverage, by value or in order, unless the values are those
+    coverages. `blocks` is a column within whose values the arms were randomised.
+    """
+
+    arm: LabelColumn
+    levels: dict[str, float] | tuple[float, ...] | None = None
+    blocks: LabelColumn | None = None
+
+    def __post_init__(self) -> None:
+        levels = list(self.levels.values() if isinstance(self.levels, dict) else self.levels or ())
+        require(all(0 <= level <= 1 for level in levels), "levels are shares treated, from 0 to 1.")
+
+    def model(self, sample: Sample) -> PropensityModel:
+        return _TrialModel(sample, self)
+
+    def example_sample(self, sample: Sample) -> Sample:
+        cluster = sample.clusters.of_unit
+        columns = {**sample.columns, self.arm: np.array([0.3, 0.6, 0.6, 0.3, 0.6])[cluster % 5]}
+        return dataclasses.replace(sample, columns=columns)
+
+
+def _canonical(value: object) -> str:
+    """One spelling for 1, 1.0 and '1.00'."""
+    with contextlib.suppress(ValueError):
+        return f"{float(str(value).replace(',', '.')):.12g}"
+    return str(value).casefold()
+
+
+def _nominal_coverage(options: Trial, values: Array, observed: list[Array]) -> Array:
+    """For each of the arm's values, given the `observed` coverages of its clusters."""
+    names, levels = [_canonical(value) for value in values.tolist()], options.levels
+    shown = ", ".join(
+        f"{value} ({own.mean():.0%} treated)" for value, own in zip(values.tolist()[:6], observed, strict=False)
+    )
+    example = ",".join(f"{value}:{own.mean():.2g}" for value, own in zip(values.tolist()[:6], observed, strict=False))
+    advice = (
+        f"{options.arm!r} holds {shown}. Give each value its nominal coverage, as in 'propensity.levels={{{example}}}'."
+    )
+    if isinstance(levels, dict):
+        given = {_canonical(value): level for value, level in levels.items()}
+        require(given.keys() >= set(names), f"propensity.levels leaves out an arm. {advice}")
+        return np.array([given[name] for name in names])
+    if levels is not None:
+        require(
+            len(levels) == len(values), f"propensity.levels has {len(levels)} values for {len(values)} arms. {advice}"
+        )
+        return np.array(levels)
+    if len(values) == 2 and {*observed[0].tolist()} ^ {*observed[1].tolist()} == {0, 1} and np.ptp(observed[0]) == 0:
+        return np.array([own[0] for own in observed])  # whole clusters were randomised, however that is coded
+    try:
+        coverage = np.array(names, dtype=float)
+    except ValueError as error:
+        raise StudyError(f"The arms are not coverages. {advice}") from error
+    # Arms coded 0 and 1 are often a low and a high coverage.
+    fits = all(abs(own.mean() - level) < 0.1 for level, own in zip(coverage, observed, strict=True) if level in (0, 1))
+    require(coverage.min() >= 0 and coverage.max() <= 1 and fits, f"The arms are not coverages. {advice}")
+    return coverage
+
+
+class _TrialModel(PropensityModel):
+    """f = π(arm | block) / (ways to choose the treated), with π the observed share.
+
+    The parameters are each block's log odds of its later arms against its first. A block with one cluster in some
+    arm has none: its shares count as known, since estimating them would leave that cluster no variance.
+    """
+
+    def __init__(self, sample: Sample, options: Trial) -> None:
+        self._options = options
+        values, value_of = np.unique(sample.cluster_values(options.arm), return_inverse=True)
+        require(
+            len(values) <= _MOST_ARMS, f"{options.arm!r} has {len(values):,} values, too many to be a trial's arms."
+        )
+        observed = [sample.coverage[value_of == k] for k in range(len(values))]
+        nominal = np.round(_nominal_coverage(options, values, observed), 12)
+        self._levels, self._arm = np.unique(nominal[value_of], return_inverse=True)
+        self._observed_means = np.bincount(self._arm, sample.coverage) / np.bincount(self._arm)
+        blocks = np.zeros(len(self._arm)) if options.blocks is None else sample.cluster_values(options.blocks)
+        self._blocks, self._block = np.unique(blocks, return_inverse=True)
+        self._cells = self._count(np.ones(len(self._arm)))
+        self._free = self._cells.min(axis=1) > 1
+        self._ways = log_arrangements(sample.clusters.sizes, sample.clusters.sum(sample.treatment))
+        super().__init__(sample, np.zeros(self._free.sum() * (len(self._levels) - 1)))
+
+    def _count(self, counts: Array) -> Array:
+        """Clusters by block and arm."""
+        shape = (len(self._blocks), len(self._levels))
+        return np.bincount(self._block * shape[1] + self._arm, counts, shape[0] * shape[1]).reshape(shape)
+
+    def _log_shares(self, parameters: Array) -> Array:
+        odds = np.log(np.maximum(self._cells, 1e-100))
+        odds[self._free] = np.pad(parameters.reshape(self._free.sum(), len(self._levels) - 1), ((0, 0), (1, 0)))
+        return log_softmax(odds, axis=1)
+
+    def log_propensity(self, parameters: Array) -> Array:
+        return self._log_shares(parameters)[self._block, self._arm] - self._ways
+
+    def gradient(self, parameters: Array) -> Array:
+        residual = np.eye(len(self._levels))[self._arm] - np.exp(self._log_shares(parameters))[self._block]
+        inside = self._block[:, None] == np.flatnonzero(self._free)
+        return (inside[:, :, None] * residual[:, None, 1:]).reshape(len(residual), -1)
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        shares, sizes = (
+            np.exp(self._log_shares(parameters))[self._free, 1:],
+            self._count(counts).sum(axis=1)[self._free],
+        )
+        within = sizes[:, None, None] * shares[:, :, None] * (np.eye(shares.shape[1]) - shares[:, None])
+        return np.einsum("bc,bjk->bjck", np.eye(len(sizes)), within).reshape(len(parameters), len(parameters))
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        odds = np.log(np.maximum(self._count(counts)[self._free], 1e-100))
+        return (odds[:, 1:] - odds[:, :1]).ravel()
+
+    def fit(self) -> Array:
+        self._check_arms()
+        self._check_counts()
+        return self.refit(self.start, np.ones(len(self._arm)))
+
+    def _check_arms(self) -> None:
+        options, sizes = self._options, self._cells.sum(axis=0)
+        require(
+            sizes.min() > 1,
+            f"The arm with coverage {self._levels[sizes.argmin()]:g} has one cluster, which gives no variance. "
+            f"Check {options.arm!r}, merge that arm with another in propensity.levels, "
+            "or leave it out with data.where.",
+        )
+        for block, arm in np.argwhere(self._cells == 0):
+            raise StudyError(
+                f"The block {str(self._blocks[block])!r} of {options.blocks!r} has no cluster in the arm with coverage "
+                f"{self._levels[arm]:g}, so the arms would stand for different populations. Leave that block out with "
+                "data.where, or merge it with one that had the same chances."
+            )
+        if not self._free.all():
+            warn(
+                f"{np.sum(~self._free):,} blocks have an arm of one cluster. The intervals ignore the precision that "
+                "blocking gained there, and may be wider than they need be."
+            )
+        if np.any(np.diff(self._observed_means) < -0.1):
+            pairs = (f"{mean:.0%} at {level:g}" for level, mean in zip(self._levels, self._observed_means, strict=True))
+            warn(f"The share treated falls as the nominal coverage rises: {', '.join(pairs)}. Check propensity.levels.")
+
+    def _check_counts(self) -> None:
+        sample, nominal = self.sample, self._levels[self._arm]
+        if (
+            stray := sample.clusters.expand(np.isin(nominal, (0, 1)))
+            & (sample.treatment != sample.clusters.expand(nominal))
+        ).any():
+            warn(
+                f"Some units in an arm with coverage 0 or 1 have the other treatment: {sample.where(stray)}. "
+                "data.treatment should be the treatment assigned, and data.received the one taken."
+            )
+        if lopsided := np.count_nonzero((nominal > 0) & (nominal < 1) & np.isin(sample.coverage, (0, 1))):
+            warn(
+                f"{lopsided:,} clusters in mixed arms have only treated or only untreated units. "
+                "estimator=hajek leaves "
+                "them out of the other group's mean, and estimator=ipw counts their outcome there as 0."
+            )
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        return PropensitySummary(arms=self._levels[self._arm])
+
+    def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
+        """The arms are shuffled within blocks, and each cluster treats the number nearest its nominal share."""
+        clusters, source = self.sample.clusters, np.empty(len(self._arm), dtype=np.intp)
+        source[np.argsort(self._block, kind="stable")] = np.lexsort([rng.random(len(source)), self._block])
+        rank = np.empty(clusters.n_units, dtype=np.intp)
+        rank[np.lexsort([rng.random(len(rank)), clusters.of_unit])] = np.arange(len(rank)) - clusters.expand(
+            clusters.starts
+        )
+        treatment = 1.0 * (rank < clusters.expand(planned_counts(clusters.sizes, self._levels[self._arm[source]])))
+        arm = clusters.expand(self.sample.cluster_values(self._options.arm)[source])
+        return dataclasses.replace(
+            self.sample, treatment=treatment, columns={**self.sample.columns, self._options.arm: arm}
+        )

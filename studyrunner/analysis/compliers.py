@@ -1,0 +1,58 @@
+"""Complier effects: an effect of assignment on the outcome, over the same effect on the treatment received."""
+
+import numpy as np
+
+from studyrunner.analysis.effects import Estimand, covariance_of, intervals
+from studyrunner.analysis.estimates import Estimates
+from studyrunner.errors import listing
+from studyrunner.messages import warn
+from studyrunner.numerics import Array
+from studyrunner.numerics.bands import critical_value
+
+NO_COMPLIERS = "assignment does not change uptake there"
+_NO_CHANGE = 1e-7
+_WEAK = 10  # the square of uptake's t statistic: the usual bar for an instrument
+
+
+def complier_estimands(estimands: dict[str, Estimand]) -> dict[str, tuple[Estimand, Estimand]]:
+    """By name: the effect on the outcome and that on uptake."""
+    return {
+        name.replace("uptake_", "complier_"): (estimands[name.replace("uptake_", "")], estimand)
+        for name, estimand in estimands.items()
+        if "uptake_" in name and name.endswith("direct")
+    }
+
+
+def fieller(estimates: Estimates, outcome: Estimand, uptake: Estimand) -> Array:
+    """Their ratio, (4, ...), with the delta method's standard error and Fieller's interval.
+
+    That is every ratio θ for which the interval of outcome − θ·uptake holds 0. Unless uptake's own interval
+    excludes 0 it is unbounded, and is given as the whole line.
+    """
+    assert outcome.minus is not None and uptake.minus is not None
+    (y, y_se), (d, d_se) = (intervals(estimates, estimand)[:2] for estimand in (outcome, uptake))
+    both = covariance_of(estimates.covariance, (outcome.plus, outcome.minus), (uptake.plus, uptake.minus))
+    squared = critical_value(estimates.level, estimates.degrees_of_freedom) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.where(np.abs(d) > _NO_CHANGE, y / d, np.nan)
+        se = np.sqrt(np.maximum(y_se**2 - 2 * ratio * both + ratio**2 * d_se**2, 0)) / np.abs(d)
+        a, b, c = d**2 - squared * d_se**2, y * d - squared * both, y**2 - squared * y_se**2
+        centre, reach = np.where(a > 0, b / a, 0), np.where(a > 0, np.sqrt(np.maximum(b**2 - a * c, 0)) / a, np.inf)
+    return np.where(np.isnan(ratio), np.nan, np.stack([ratio, se, centre - reach, centre + reach]))
+
+
+def warn_of_weak_uptake(estimates: Estimates, estimands: dict[str, Estimand]) -> None:
+    weak = []
+    for name, words in (("direct", "direct effect"), ("indirect", "spillover")):
+        for prefix, scope in (("", ""), ("subgroup_", " in some subgroups")):
+            if (estimand := estimands.get(f"{prefix}uptake_{name}")) is not None:
+                d, se = intervals(estimates, estimand)[:2]
+                changed = (np.abs(d) > _NO_CHANGE) & (se > 0)
+                if (t := np.min(np.abs(d[changed]) / se[changed], initial=np.inf)) ** 2 < _WEAK:
+                    weak.append(f"the {words} on uptake{scope} has t as low as {t:.1f}")
+                    break
+    if weak:
+        warn(
+            f"Assignment moves uptake only weakly: {listing(weak)}. Those complier effects are poorly determined, so "
+            "read their intervals, which may be unbounded, and not their estimates or standard errors."
+        )

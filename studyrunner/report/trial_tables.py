@@ -1,0 +1,62 @@
+"""The tables that a trial, or a study with non-compliance, adds."""
+
+import numpy as np
+import xarray as xr
+
+from studyrunner.report.headline import Footnotes, complier_rows, is_trial, level_text
+from studyrunner.report.tables import TextTable
+
+_HYPOTHESES = {"direct": "Every direct effect is 0", "indirect": "Every spillover is 0"}
+_ASSUMPTIONS = (
+    "A complier effect assumes that assignment never makes a unit less likely to take the treatment, "
+    "and that it acts only through the treatments received."
+)
+
+
+def arm_table(results: xr.Dataset) -> TextTable | None:
+    if not is_trial(results):
+        return None
+    sizes = results["cluster_size"].to_numpy()
+    eligible = results.get("cluster_eligible", results["cluster_size"]).to_numpy()
+    treated = np.round(np.nan_to_num(results["coverage"].to_numpy()) * eligible)
+    responders = results["cluster_responders"].to_numpy().sum(axis=1) if "cluster_responders" in results else sizes
+    rows = []
+    for arm in results["alpha"].to_numpy():
+        own = np.abs(results["cluster_arm"].to_numpy() - arm) < 1e-9
+        counts = [f"{int(values[own].sum()):,}" for values in (own, sizes, eligible, treated, responders)]
+        share = f"{treated[own].sum() / eligible[own].sum():.0%}"
+        rows.append([f"{arm:.3g}", *counts[: 2 + ("cluster_eligible" in results)], f"{counts[3]} ({share})", counts[4]])
+    return TextTable(
+        ["Arm", "Clusters", "Units", *["Eligible"] * ("cluster_eligible" in results), "Treated", "Responders"], rows
+    )
+
+
+def wald_table(results: xr.Dataset) -> TextTable | None:
+    if "hypothesis" not in results:
+        return None
+    columns = (results[name].values.tolist() for name in ("hypothesis", "wald_statistic", "wald_df", "wald_p_value"))
+    rows = [
+        [_HYPOTHESES[name], str(df), *(["not estimable", "[1]"] if np.isnan(p) else [f"{statistic:.3g}", f"{p:.2g}"])]
+        for name, statistic, df, p in zip(*columns, strict=True)
+    ]
+    notes = ("[1] Not estimable, because the effects' covariance is singular.",) * any(row[3] == "[1]" for row in rows)
+    return TextTable(["Joint test", "Effects", "Wald statistic", "p"], rows, 1, notes)
+
+
+def complier_table(results: xr.Dataset) -> TextTable | None:
+    notes, interval = Footnotes(), f"{level_text(results)} interval"
+    rows = [[uptake.effect, uptake.where, *uptake.cells(), *notes.cells(own)] for uptake, own in complier_rows(results)]
+    header = ["Effect", "At", "On uptake", interval, "On compliers", interval]
+    return TextTable(header, rows, 2, (*notes.lines, _ASSUMPTIONS)) if rows else None
+
+
+def baseline_table(results: xr.Dataset) -> TextTable | None:
+    if "arm_covariate_mean" not in results:
+        return None
+    means, spread = results["arm_covariate_mean"].to_numpy(), results["covariate_sd"].to_numpy()
+    widest = (np.fmax.reduce(means, axis=1) - np.fmin.reduce(means, axis=1)) / np.where(spread > 0, spread, np.inf)
+    rows = [
+        [name, *("none" if np.isnan(mean) else f"{mean:.4g}" for mean in own), f"{gap:.2f}"]
+        for name, own, gap in zip(results["covariate"].values.tolist(), means, widest, strict=True)
+    ]
+    return TextTable(["Covariate", *(f"Arm {arm:.3g}" for arm in results["alpha"].values), "Widest gap, in sd"], rows)
