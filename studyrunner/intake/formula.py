@@ -13,6 +13,7 @@ from studyrunner import limits
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.intake.conditions import Condition
 from studyrunner.intake.grammar import ARITHMETIC, COMPARISONS, TRANSFORMS, Token, not_allowed, tokens
+from studyrunner.intake.splines import natural_spline
 from studyrunner.intake.variables import Variable
 from studyrunner.plugin import Covariates
 
@@ -84,9 +85,9 @@ class ModelFormula:
                 word = f", {word}"
             elif kind == "number" and any(calls):
                 word = repr(min(float(word), 1e300))  # floats overflow, where whole numbers would grow for ever
-            elif kind == "number" and parts[-1:] == ["**"] and re.fullmatch(r"v\d+_", "".join(parts[-2:-1])):
-                # R reads x^2 as x, which nobody means.
-                word, parts = f"I({parts[-2]} ** {min(float(word), 1e300)!r})", parts[:-2]
+            elif kind == "number" and parts[-1:] == ["**"] and (first := _single_term(parts[:-1])) is not None:
+                # R reads x^2 and log(x)^2 as x and log(x), which nobody means.
+                word, parts = f"I({' '.join(parts[first:-1])} ** {min(float(word), 1e300)!r})", parts[:first]
             elif word == "." and kind == "name":
                 require(covariates, ". stands for data.covariates, which is empty.")
                 word = f"({' + '.join(map(self._alias, covariates))})"
@@ -151,6 +152,26 @@ class ModelFormula:
         return Covariates(matrix.to_numpy(dtype=float), tuple(_restore(term, names) for term in terms))
 
 
+def _single_term(parts: Sequence[str]) -> int | None:
+    """Where the operand that ends `parts` starts, unless it is a sum of terms, whose power means their interactions."""
+    if not parts or parts[-1] != ")":
+        return len(parts) - 1 if parts and re.fullmatch(r"v\d+_|I\(.*\)", parts[-1]) else None
+    depth, outside = 0, []
+    for first in reversed(range(len(parts))):
+        depth += (parts[first] == ")") - parts[first].endswith("(")
+        if depth == 0:
+            break
+        if depth == 1 and parts[first] != ")":
+            outside.append(parts[first])
+    numbers = any(re.match(r"[\d.]", part) for part in outside)
+    if parts[first] == "(" and not numbers and any(part in "+-*" or part.startswith("(v") for part in outside):
+        return None
+    plain = parts[first] != "(" or not (numbers or {":", "/"} & set(outside))
+    require(plain, "write the power of a calculation inside I(), as in I((x - 1)^2).")
+    require(not {"C(", "poly(", "bs(", "ns("} & set(parts[first:]), "C(), poly(), bs() and ns() have no powers.")
+    return first
+
+
 def _is_condition(inside: Sequence[Token]) -> bool:
     """Whether the tokens between two parentheses are a condition. A column may be called `in`, but not beside one."""
     operands = [token.kind != "operator" or token.word in "([" for token in inside[1:]]
@@ -177,12 +198,8 @@ def _restore(text: str, names: Mapping[str, str]) -> str:
 
 def _materialise(code: str, frame: pd.DataFrame) -> pd.DataFrame:
     from formulaic import model_matrix
-    from formulaic.transforms import natural_cubic_spline
 
-    def ns(x: pd.Series, df: int = 3) -> object:
-        return natural_cubic_spline(x, df=df, constraints="center")
-
-    functions = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "ns": ns}
+    functions = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "ns": natural_spline}
     with np.errstate(all="ignore"), warnings.catch_warnings():  # the caller names the rows that are not finite
         warnings.simplefilter("ignore")
         return pd.DataFrame(model_matrix(code, frame, context=functions, na_action="ignore"))

@@ -3,18 +3,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline, CubicSpline
+from scipy.linalg import null_space
 
 from studyrunner import StudyError
+from studyrunner.intake.splines import natural_spline
 from support import analyze, assert_matches, trial
 
 FRAME = trial(80).assign(
     zone=lambda f: np.array(["a", "b", "c"])[f.index % 3],
+    tied=lambda f: np.round(np.exp(f.x1), 1),
     code=lambda f: f.index % 3,
     **{"Âge (years)": lambda f: np.exp(f.x1), "Fac.Size": lambda f: f.x2},
 )
 X1, X2, B, C = FRAME.x1, FRAME.x2, 1 * (FRAME.zone == "b"), 1 * (FRAME.zone == "c")
 CUBIC = BSpline.design_matrix(X1, [X1.min()] * 4 + [X1.median()] + [X1.max()] * 4, 3).toarray()[:, 1:]
 NATURAL = CubicSpline(np.quantile(X1, [0, 1 / 3, 2 / 3, 1]), np.eye(4), bc_type="natural")(X1)[:, 1:]
+TIED = CubicSpline(np.quantile(FRAME.tied, [0, 1 / 3, 2 / 3, 1]), np.eye(4), bc_type="natural")(FRAME.tied)[:, 1:]
 
 
 def fit(formula):
@@ -35,6 +39,10 @@ def fit(formula):
         ("factor(code)", [B, C]),
         ("I(x1 > 0) + x2:(zone in ['b', 'c'] and code != 2)", [X1 > 0, X2 * B]),
         ("I((x1 > 0) * x1) + C(not (x2 > 1))", [(X1 > 0) * X1, X2 > 1]),
+        ("exp(x1) + exp(x1)^2 + (x2)^2", [np.exp(X1), np.exp(X1) ** 2, X2**2]),
+        ("I(x1 + 1)^2 + x2:abs(x1)^3", [(X1 + 1) ** 2, X2 * X1.abs() ** 3]),
+        ("ns(x1, df=1)", [X1]),
+        ("ns(tied, df=3)", TIED.T),
         ("poly(x1, 2)", [X1, X1**2]),
         ("bs(x1, df=4)", CUBIC.T),
         ("ns(x1, 3)", NATURAL.T),
@@ -44,6 +52,15 @@ def test_formulas_against_columns_made_by_hand(formula, columns):
     made = {f"made{k}": column for k, column in enumerate(columns)}
     expected = analyze(FRAME.assign(**made), covariates=list(made), propensity="logit")
     assert_matches(fit(formula).mean_outcome, expected.mean_outcome, 1e-6)
+
+
+def test_knots_that_coincide_give_a_natural_spline_with_a_kink_in_its_curvature():
+    x = np.array([0] * 3 + [2] * 9 + [1, 3, 4, 5, 7, 9], dtype=float)  # R puts the knots at 2, 2 and 2.75
+    found = np.column_stack([x * 0 + 1, *natural_spline(x, 4).values()])
+    powers = [(2, 2), (2, 3), (2.75, 3)]
+    basis = np.column_stack([x**0, x, x**3, *(np.maximum(x - knot, 0) ** power for knot, power in powers)])
+    expected = basis @ null_space([[0, 0, 54, 2, 42, 37.5]])  # no curvature at 9, and by construction none at 0
+    assert_matches(found @ np.linalg.lstsq(found, expected)[0], expected, 1e-9)
 
 
 def test_terms_keep_the_users_names():
@@ -68,6 +85,10 @@ def test_terms_keep_the_users_names():
         ("x1 + (1 | g)", "random intercept is added for you"),
         ("x1 > 0", "inside I"),
         ("I(A == 1)", "cannot be a covariate"),
+        ("(x1 - 1)^2", "inside I"),
+        ("(x1:x2)^2", "inside I"),
+        ("poly(x1, 2)^2", "have no powers"),
+        ("ns(code, df=3)", "more than 3 distinct values"),
         ("x1 +", "incomplete"),
         ("x1 - 1", "removes the intercept"),
         ("log(x1)", "log.x1. is undefined or infinite in rows"),
