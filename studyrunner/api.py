@@ -47,6 +47,7 @@ def analyze(
     outcome_table: pd.DataFrame | None = None,
     outcome_key: str | None = None,
     missing: str = "error",
+    missing_codes: Iterable[str] = (),
     decimal: str = "auto",
     alpha: float | Iterable[float] | Mapping[str, Any] | None = None,
     clustering: Choice = "column",
@@ -89,6 +90,7 @@ def analyze(
         "id": id,
         "outcome_key": outcome_key,
         "missing": missing,
+        "missing_codes": [missing_codes] if isinstance(missing_codes, str) else missing_codes,
         "decimal": decimal,
     }
     config = {

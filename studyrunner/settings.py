@@ -41,6 +41,7 @@ class DataSettings:
     outcome_path: str | None = None
     outcome_key: str | None = None
     missing: Literal["error", "drop", "adjust"] = "error"
+    missing_codes: tuple[str, ...] = ()
     sheet: str | None = None
     decimal: Literal["auto", "point", "comma"] = "auto"
     encoding: str | None = None

@@ -32,7 +32,7 @@ def _read_once(data: DataSettings, needs: tuple[Need, ...], sha256: str) -> Inta
 
 def analyze_intake(intake: Intake, sha256: str, settings: AnalysisSettings, registry: Registry) -> xr.Dataset:
     """Run the analysis and label its results."""
-    with collect_warnings() as warnings, single_threaded():
+    with collect_warnings() as warnings, single_threaded(), intake.explaining():
         analysis = run_analysis(partition(intake, settings.clustering, settings.seed), settings)
         ratios = wants_ratios(analysis, settings.ratios)
     attrs = attributes("run", settings, registry, sha256, intake.notes, [*intake.warnings, *warnings])

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xlwt
 from scipy.special import expit
 
 import studyrunner
@@ -108,3 +109,12 @@ def with_missing(frame, seed=0):
     """Outcomes lost more often among the untreated and where x1 is high. `rho` is the chance of keeping one."""
     rho = expit(0.3 + 0.8 * frame.A - 0.5 * frame.x1)
     return frame.assign(Y=frame.Y.where(np.random.default_rng([seed, 2]).random(len(frame)) < rho), rho=rho)
+
+
+def write_xls(frame, name):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for row, cells in enumerate([frame.columns, *frame.astype(object).values]):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, None if pd.isna(cell) else cell)
+    book.save(name)

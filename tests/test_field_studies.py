@@ -155,7 +155,6 @@ def test_progresa(run):
         "data.subgroups=pov_HH",
         "data.missing=drop",
         "response=by_cluster",
-        "data.encoding=cp1252",
     ]
     overall = run("data/progresa.dta", *study).subgroup_overall[:2, :, 0, 1]
     np.testing.assert_allclose(overall, [[0.047, 0.066], [0.031, 0.024]], atol=6e-4)

@@ -141,7 +141,7 @@ class _Evaluation:
     def _number(self, node: ast.expr) -> Array:
         match node:
             case ast.Name(alias):
-                return self._reader.number(self._names[alias]).values
+                return self._reader.codes(self._names[alias])
             case ast.Constant(int() | float() as value):
                 return np.full(self._size, float(value))
             case ast.BoolOp(operator, parts):

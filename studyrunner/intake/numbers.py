@@ -10,8 +10,9 @@ from studyrunner.errors import StudyError
 from studyrunner.numerics import Array
 from studyrunner.readers.table import Column, Table
 
+SPREADSHEET_ERRORS = ("#N/A", "#NULL!", "#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!")
 #: Spellings of a missing number, in lower case.
-MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", ".", "-", "#n/a", "#null!", "<na>"})
+MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", ".", "-", "<na>", *map(str.lower, SPREADSHEET_ERRORS)})
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _SPACING = " '\u2019\u00a0\u202f\u2009"
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from studyrunner.errors import StudyError, counted, listing, require
+from studyrunner.intake.cells import without_missing_codes
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -15,11 +16,6 @@ from studyrunner.settings import DataSettings
 Read = Callable[[Sequence[str]], Table]
 
 
-def read_outcome(reader: VariableReader, data: DataSettings) -> Variable:
-    name = str(data.outcome)
-    return reader.number(name) if data.event is None else reader.event(name, data.event)
-
-
 def outcomes_by_key(read: Read, data: DataSettings, units: VariableReader, every_id: Array) -> tuple[Variable, Array]:
     """For each unit, the mean of the rows of a second table that name it as their key, and how many there are.
 
@@ -27,10 +23,10 @@ def outcomes_by_key(read: Read, data: DataSettings, units: VariableReader, every
     """
     outcome, key, name = str(data.outcome), str(data.outcome_key), str(data.id)
     try:
-        table = read([outcome, key])
+        table = without_missing_codes(read([outcome, key]), data.missing_codes)
         require(len(table.rows), "The table has a header and no rows.")
         reader = VariableReader(table, data.decimal, [outcome])
-        values, keys = read_outcome(reader, data), reader.spelled(key)
+        values, keys = reader.outcome(outcome, data.event), reader.spelled(key)
         if (strays := ~np.isin(keys, every_id) | (keys == "")).any():
             shown = listing(map(repr, dict.fromkeys(keys[strays][:100].tolist())), 3)
             raise StudyError(

@@ -1,17 +1,20 @@
 """From a table to checked units."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from studyrunner.errors import StudyError, counted, require
+from studyrunner.intake.cells import check_missing_codes, without_missing_codes
 from studyrunner.intake.conditions import is_condition
 from studyrunner.intake.coordinates import checked_coordinates
 from studyrunner.intake.covariates import CovariateColumns
+from studyrunner.intake.doubts import LOOKALIKES
 from studyrunner.intake.missing import Gap, Loss, rows_to_keep
-from studyrunner.intake.outcomes import Read, outcomes_by_key, read_outcome
+from studyrunner.intake.outcomes import Read, outcomes_by_key
 from studyrunner.intake.request import Request
 from studyrunner.intake.roles import (
     among_eligible,
@@ -45,6 +48,16 @@ class Intake:
     #: If data.target depends on the clustering: who is in it (n,), given each unit's cluster (n,).
     target_given: Callable[[Array], Array] | None = None
 
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """An error inside the block also names any labels that look alike, since they may be its cause."""
+        try:
+            yield
+        except StudyError as error:
+            if doubts := [message for message in self.warnings if message.startswith(LOOKALIKES)]:
+                raise StudyError(f"{' '.join(doubts)} That may be why: {error}") from error
+            raise
+
     def clustered(self, cluster_of_unit: Array) -> Units:
         """The units, with what depends on their clusters filled in."""
         if self.target_given is None:
@@ -62,7 +75,8 @@ def take_in(read: Read, data: DataSettings, needs: Iterable[Need], read_outcomes
     with collect_warnings() as warnings:
         request, table = _read(read, data, list(needs))
         require(len(table.rows), "The table has a header and no rows.")
-        intake = _Reading(request, table, read_outcomes).intake()
+        check_missing_codes(data.missing_codes, [*request.columns, str(data.outcome)])
+        intake = _Reading(request, without_missing_codes(table, data.missing_codes), read_outcomes).intake()
     return dataclasses.replace(intake, warnings=tuple(warnings))
 
 
@@ -101,7 +115,7 @@ class _Reading:
         self._treatment = among_eligible(treatment, self._eligible, reader)
         self._clusters = read_clusters(reader, request.clusters)
         if read_outcomes is None:
-            self._outcome, self._size = read_outcome(reader, data), 1.0 * everyone
+            self._outcome, self._size = reader.outcome(str(data.outcome), data.event), 1.0 * everyone
         else:
             self._outcome, self._size = outcomes_by_key(read_outcomes, data, reader, whole.spelled(str(data.id)))
         if (target := request.target) is not None:

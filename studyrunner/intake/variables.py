@@ -1,26 +1,25 @@
 """Reading a column as numbers, as yes or no, as labels, or as whichever a covariate turns out to be."""
 
-import math
 import re
-import unicodedata
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from studyrunner import limits
-from studyrunner.errors import StudyError, counted, listing, require, unknown
-from studyrunner.intake.numbers import MISSING, NumberReader
+from studyrunner.errors import StudyError, listing, require, unknown
+from studyrunner.intake.cells import distinct_cells, spell, tidied, value_labels
+from studyrunner.intake.coding import Values, truth_words
+from studyrunner.intake.doubts import warn_of_lookalikes, warn_of_missing_codes, warn_of_rounded_ids
+from studyrunner.intake.numbers import SPREADSHEET_ERRORS, NumberReader
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.readers.table import Column, Table
 
 LARGEST = 1e100  # sums of squares must stay finite
-_TRUTH = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false", "f", "no", "n"), 0.0)
-_NEVER_LABELS = ("", "NaN", "nan", "#N/A", "<NA>")
+_NEVER_LABELS = ("", "NaN", "nan", "<NA>", *SPREADSHEET_ERRORS)
 _PERHAPS_MISSING = ("NA", "N/A", "n/a", "NULL", "null", ".")
-_WHOLE = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
+_WHOLE = re.compile(r"0|-?[1-9]\d{0,19}", re.ASCII)
 _WITH_UNIT_OR_DATE = re.compile(
     r"[-+]?[$€£¥]\s?[-+]?[\d.,\s]+|[-+]?[\d.,\s]+[%$€£¥]|\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{4}"
 )
@@ -45,28 +44,6 @@ class Variable:
         return Variable(self.values[rows], self.levels)
 
 
-def _spell(number: float) -> str:
-    return str(int(number)) if float(number).is_integer() else repr(float(number))
-
-
-def _factorize(column: Column) -> tuple[Array, list[str]]:
-    """Each cell's position among the distinct cells, and those as text, in which some may then coincide."""
-    if column.text is None:
-        codes, distinct = pd.factorize(np.asarray(column.numbers), use_na_sentinel=False)
-        return codes, [_spell(number) if math.isfinite(number) else "" for number in distinct.tolist()]
-    cells = column.text.astype(object)
-    if column.numbers is not None:
-        typed = np.isfinite(column.numbers)
-        cells[typed] = [_spell(number) for number in column.numbers[typed]]
-    codes, distinct = pd.factorize(cells)
-    return codes, [_tidied(cell) for cell in distinct.tolist()]
-
-
-def _tidied(label: str) -> str:
-    """Labels that look the same are the same, whatever kind of space or accent they were typed with."""
-    return unicodedata.normalize("NFC", " ".join(label.split()))
-
-
 class VariableReader:
     """Reads the columns of one table. What it decides goes into the table's notes."""
 
@@ -78,9 +55,14 @@ class VariableReader:
         """Numbers, or 1 and 0 for a column of truth words; and which cells are neither."""
         values, unreadable = self._numbers.read(column)
         if column.text is not None and unreadable.any() and np.isin(values[~np.isnan(values)], (0, 1)).all():
-            truth = np.array([_TRUTH.get(cell.lower(), np.nan) for cell in column.text[unreadable].tolist()])
-            # A lone "no" among numbers is a stray word, and F beside M is a category.
-            if np.isfinite(truth).mean() >= 0.95 and unreadable.sum() > np.isfinite(values).sum():
+            words = np.strings.lower(column.text[unreadable]).tolist()
+            meanings = truth_words(words)
+            truth = np.array([float(meanings.get(word, "nan")) for word in words])
+            # A lone "no" among numbers is a stray word, and F beside M is a category, however rare M is.
+            plausible = np.isfinite(truth).all() or (
+                np.isfinite(truth).mean() >= 0.95 and len(set(meanings.values())) > 1
+            )
+            if plausible and unreadable.sum() > np.isfinite(values).sum():
                 values[unreadable], unreadable[unreadable.copy()] = truth, np.isnan(truth)
         return values, unreadable
 
@@ -91,24 +73,59 @@ class VariableReader:
             f"{column.name!r} should hold numbers, but has {words} in {self.table.where(unreadable)}. {advice}"
         )
 
-    def _numeric(self, name: str, values: Array) -> Variable:
-        """Warns of a value like −999 that lies far from all the others."""
-        for end in (np.fmin.reduce(values), np.fmax.reduce(values)):
-            if re.fullmatch(r"-?99+", _spell(end)):
-                rest = values[np.isfinite(values) & (values != end)]
-                if len(rest) and np.abs(rest - end).min() > 3 * np.ptp(rest) > 0:
-                    warn(
-                        f"{name!r} is {end:g} in {self.table.where(values == end)}, far from its other values. "
-                        "If that is a code for missing, empty those cells."
-                    )
-        return Variable(values)
-
-    def number(self, name: str) -> Variable:
+    def codes(self, name: str, advice: str = "Correct the cell, or leave it empty if it is missing.") -> Array:
+        """The numbers as they are written, whatever they may stand for."""
         column = self.table.columns[name]
         values, unreadable = self._read(column)
         if unreadable.any():
-            raise self._stray(column, unreadable, "Correct the cell, or leave it empty if it is missing.")
-        return self._numeric(name, values)
+            raise self._stray(column, unreadable, advice)
+        return values
+
+    def number(self, name: str) -> Variable:
+        return self._measured(name, self.codes(name))
+
+    def _measured(self, name: str, values: Array) -> Variable:
+        warn_of_missing_codes(name, values, self.value_labels(name), self.table)
+        return Variable(values)
+
+    def outcome(self, name: str, event: str | None) -> Variable:
+        """Numbers; or 1 and 0 if `event` names a value, or if the file labels its codes yes and no."""
+        column = self.table.columns[name]
+        if event is not None or column.value_labels:
+            found = Values(column, self.table)
+            yes = found.labelled_yes() if event is None else found.named("data.event", event)
+            others = sorted(value for value in found.values if value != yes)
+            if yes is not None and (event is not None or len(others) == 1):
+                self.table.notes.append(
+                    coding
+                    := f"In {name!r}, {found.shown([yes])} counts as 1 and {found.shown(others) or 'nothing'} as 0."
+                )
+                if len(others) > 1:
+                    warn(f"{coding} If one of those means missing, list it in data.missing_codes.")
+                return Variable(found.indicator(yes))
+            require(
+                yes is None or (yes == "1" and "0" in others),
+                f"{name!r} holds {found.shown(sorted(found.values))}, which are not amounts. List the codes that mean "
+                "missing in data.missing_codes, or name the one that counts as 1 in data.event.",
+            )
+            if len(found.values) == 2 and found.all_labelled and set(found.values) != {"0", "1"}:
+                warn(
+                    f"{name!r} holds {found.shown(sorted(found.values))}, which count as numbers. To count one as 1, "
+                    "set data.event."
+                )
+        advice = "Correct the cell, list it in data.missing_codes, or name the value that counts as 1 in data.event."
+        return self._measured(name, self.codes(name, advice))
+
+    def binary(self, name: str, treated: str | None, advice: str) -> tuple[Variable, str]:
+        """1 and 0, and how they were coded. Only 0/1, truth words and labels that say so need no `treated`."""
+        found = Values(self.table.columns[name], self.table)
+        found.require_two()
+        yes = found.yes(advice) if treated is None else found.named("data.treated", treated)
+        shown = [
+            found.shown(value for value in found.values if (value == yes) == side) or "nothing"
+            for side in (True, False)
+        ]
+        return Variable(found.indicator(yes)), f"{shown[0]} is treated and {shown[1]} untreated"
 
     def is_numeric(self, name: str) -> bool:
         return not self._read(self.table.columns[name])[1].any()
@@ -125,28 +142,28 @@ class VariableReader:
         return np.append(variable.levels.astype(str), "")[np.nan_to_num(variable.values, nan=-1).astype(int)]
 
     def value_labels(self, name: str) -> dict[str, str]:
-        """The file's label for each code, with the code spelled as `spelled` does."""
-        labels = self.table.columns[name].value_labels
-        return {code if isinstance(code, str) else _spell(code): label for code, label in labels.items()}
+        return value_labels(self.table.columns[name])
 
     def equals(self, name: str, text: str) -> Array:
         """1 where the cell or its value label is `text`, NaN where it is missing, and else 0."""
-        cells = self.spelled(name)
-        codes = {label: code for code, label in self.value_labels(name).items()}
-        wanted, present = _tidied(text), set(np.unique(cells).tolist()) - {""}
-        if wanted not in present and wanted not in codes and wanted not in (self.table.columns[name].levels or ()):
-            raise StudyError(f"no row has that value. {unknown(f'value of {name!r}:', text, [*present, *codes])}")
-        return np.where(cells == "", np.nan, cells == (wanted if wanted in present else codes.get(wanted, wanted)))
+        cells, labels, wanted = self.spelled(name), self.value_labels(name), tidied(text)
+        present = set(np.unique(cells).tolist()) - {""}
+        if wanted not in {*present, *labels.values(), *(self.table.columns[name].levels or ())}:
+            raise StudyError(
+                f"no row has that value. {unknown(f'value of {name!r}:', text, [*present, *labels.values()])}"
+            )
+        codes = [wanted] if wanted in present else [code for code, label in labels.items() if label == wanted]
+        return np.where(cells == "", np.nan, np.isin(cells, codes))
 
     def covariate(self, name: str, categorical: bool) -> Variable:
         """Numbers if most cells are numbers, and otherwise categories."""
-        column = self.table.columns[name]
+        column, labels = self.table.columns[name], self.value_labels(name)
         if not categorical and column.levels is None:
             values, unreadable = self._read(column)
-            codes = set(np.unique(values[np.isfinite(values)])) if column.value_labels else set()
-            labelled = len(codes) > 2 and codes <= column.value_labels.keys()
+            codes = set(map(spell, np.unique(values[np.isfinite(values)]))) if labels else set()
+            labelled = len(codes) > 2 and codes <= labels.keys()
             if not unreadable.any() and not labelled:
-                return self._numeric(name, values)
+                return self._measured(name, values)
             if not labelled and unreadable.sum() <= np.isfinite(values).sum():
                 raise self._stray(column, unreadable, "Correct the cell, or list the column in data.categorical.")
         variable = self.label(name)
@@ -161,7 +178,7 @@ class VariableReader:
             f"{name!r} has {count:,} categories, such as {example!r}, for {len(variable.values):,} units; the limit "
             f"is {limits.LEVELS}, or half the units. Turn it into numbers, merge categories, or leave it out.",
         )
-        names = [column.value_labels.get(level, level) for level in variable.levels.tolist()]
+        names = [labels.get(str(level), level) for level in variable.levels.tolist()]
         return Variable(variable.values, np.array(names, dtype=object)) if len(set(names)) == count else variable
 
     def label(self, name: str) -> Variable:
@@ -170,7 +187,8 @@ class VariableReader:
         if column.numbers is not None and column.numbers.dtype.kind == "i":
             codes, ids = pd.factorize(column.numbers, sort=True)
             return Variable(1.0 * codes, ids)
-        codes, distinct = _factorize(column)
+        warn_of_rounded_ids(name, column.numbers)
+        codes, distinct = distinct_cells(column)
         levels = set(distinct) - set(_NEVER_LABELS)
         doubtful = levels & set(_PERHAPS_MISSING)
         whole = all(_WHOLE.fullmatch(level) for level in levels - doubtful)
@@ -182,76 +200,10 @@ class VariableReader:
             if doubtful and column.levels is None:
                 warn(
                     f"{listing(map(repr, sorted(doubtful)))} in {name!r} is kept as a label. "
-                    "Empty those cells if it means missing."
+                    "If it means missing, list it in data.missing_codes."
                 )
-            if len({re.sub(r"\.0+$", "", level.casefold()) for level in levels}) < len(levels):
-                warn(
-                    f"Some labels in {name!r} differ only in letter case or a final .0, and are kept apart. "
-                    "Respell them if they are the same."
-                )
+            warn_of_lookalikes(name, levels)
         position = {level: float(index) for index, level in enumerate(ordered)}
         values = np.array([position.get(cell, np.nan) for cell in distinct])[codes]
-        return Variable(values, np.array(ordered, dtype=np.int64 if whole else object))
-
-    def binary(self, name: str, treated: str | None, advice: str) -> tuple[Variable, str]:
-        """1 and 0, and how they were coded. Only 0/1 and truth words are understood without `treated`."""
-        column = self.table.columns[name]
-        codes, distinct = _factorize(column)
-        meanings = [_meaning(cell) for cell in distinct]
-        counts: Counter[str] = Counter()
-        for meaning, count in zip(meanings, np.bincount(codes).tolist(), strict=True):
-            counts[meaning] += count
-        kinds = [meaning for meaning, _ in counts.most_common() if meaning]
-        shown = {meaning: cell for cell, meaning in reversed(list(zip(distinct, meanings, strict=True)))}
-        if len(kinds) > 2:
-            rare = np.isin(meanings, kinds[2:])[codes]
-            raise StudyError(
-                f"{name!r} must be binary, but besides {shown[kinds[0]]!r} and {shown[kinds[1]]!r} it has "
-                f"{listing((repr(shown[kind][:40]) for kind in kinds[2:]), 3)} in {counted(rare.sum(), 'row')} "
-                f"({self.table.where(rare)}). Recode it to two values."
-            )
-        codes_labelled = ((code, label) for code, label in column.value_labels.items() if not isinstance(code, str))
-        labelled = {_meaning(label): _spell(code) for code, label in codes_labelled}
-        one = "1" if treated is None else _meaning(treated)
-        values = " and ".join(repr(shown[kind]) for kind in sorted(kinds))
-        if treated is None and labelled.keys() == {"0", "1"} and set(labelled.values()) >= set(kinds):
-            one = labelled["1"]  # codes that the file itself labels yes and no
-        elif treated is None:
-            require(
-                set(kinds) <= {"0", "1"}, f"{name!r} holds {values}, and which means yes is never guessed. {advice}"
-            )
-        elif one not in kinds:
-            one = labelled.get(one, one)
-            require(one in kinds, f"data.treated={treated} does not occur in {name!r}, which holds {values}.")
-        coded = np.array([np.nan if meaning == "" else float(meaning == one) for meaning in meanings])[codes]
-        other = next((repr(shown[kind]) for kind in kinds if kind != one), "nothing")
-        return Variable(coded), f"{shown.get(one, one)!r} is treated and {other} untreated"
-
-    def event(self, name: str, event: str) -> Variable:
-        """1 where the outcome is `event`, given as its value or its label, and 0 for any other value."""
-        column = self.table.columns[name]
-        codes, distinct = _factorize(column)
-        meanings = [_meaning(cell) for cell in distinct]
-        labelled = {_meaning(label): _meaning(code) for code, label in self.value_labels(name).items()}
-        one = _meaning(event) if _meaning(event) in meanings else labelled.get(_meaning(event))
-        shown = {meaning: repr(cell) for cell, meaning in zip(distinct, meanings, strict=True) if meaning}
-        require(
-            one in shown,
-            f"data.event={event} does not occur in {name!r}, which holds {listing(sorted(shown.values()))}.",
-        )
-        others = sorted(cell for meaning, cell in shown.items() if meaning != one)
-        coding = f"In {name!r}, {shown[str(one)]} counts as 1 and {listing(others) or 'nothing'} as 0."
-        self.table.notes.append(coding)
-        if len(others) > 1:
-            warn(f"{coding} If one of those means missing, empty its cells.")
-        return Variable(np.array([np.nan if meaning == "" else float(meaning == one) for meaning in meanings])[codes])
-
-
-def _meaning(cell: str) -> str:
-    """One spelling for all that mean the same in a binary column, and "" for a missing value."""
-    word = cell.strip().casefold()
-    if word in _TRUTH:
-        return _spell(_TRUTH[word])
-    if re.fullmatch(r"[+-]?\d+([.,]0*)?(e[+-]?0+)?", word):
-        return str(int(re.split("[.,e]", word)[0]))
-    return "" if word in MISSING - {"none"} else word
+        fits = whole and all(abs(int(level)) < 2**63 for level in ordered[:1] + ordered[-1:])
+        return Variable(values, np.array(ordered, dtype=np.int64 if fits else object))

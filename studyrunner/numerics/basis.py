@@ -75,7 +75,7 @@ def _check_for_extremes(columns: Array, terms: Sequence[str]) -> None:
         value = high[k] + above[k] if above[k] > below[k] else low[k] - below[k]
         message = (
             f"{terms[k]} has the extreme value {value:.6g}, while half its values lie from {low[k]:.3g} to "
-            f"{high[k]:.3g}. If that is a code for missing, empty those cells; otherwise take logarithms."
+            f"{high[k]:.3g}. If that is a code for missing, list it in data.missing_codes; otherwise take logarithms."
         )
         require(max(below[k], above[k]) < 1e6 * (high[k] - low[k]), message)
         warn(message)

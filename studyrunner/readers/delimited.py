@@ -24,7 +24,7 @@ def read_delimited(path: Path, wanted: Sequence[str], data: DataSettings) -> Tab
     """The wanted columns. The delimiter and the header row are those under which their names appear."""
     text, encoding = decode(read_bytes(path), data.encoding, wanted)
     require(text.strip(), f"{path.name} is empty.")
-    check_row_count(max(text.count("\n"), text.count("\r")) - HEADER_ROWS)
+    check_row_count(max(text.count("\n"), text.count("\r")) // 3)  # at once if far over; lines can be empty or quoted
     csv.field_size_limit(2**31 - 1)
     declared = re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', text, re.IGNORECASE)
     head = list(islice(_lines(text), HEADER_ROWS))
@@ -95,6 +95,7 @@ def _read_rows(text: str, skipped: int, delimiter: str, wanted: Sequence[str], n
                 short.append(line)
                 record += [""] * (width - len(record))
             lines.append(line)
+        check_row_count(len(lines))
         for name, position in positions.items():
             pieces[name].append(trimmed([record[position] for _, record in batch]))
     if short:

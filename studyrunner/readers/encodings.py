@@ -1,6 +1,7 @@
-"""From a text file's bytes to its text."""
+"""From bytes to text."""
 
 import codecs
+import contextlib
 from collections.abc import Sequence
 
 from studyrunner.errors import StudyError, require
@@ -71,3 +72,23 @@ def _unmarked(content: bytes, wanted: Sequence[str]) -> tuple[str, str]:
         except UnicodeError:
             continue
     raise AssertionError("latin-1 decodes any bytes")
+
+
+class LabelDecoder:
+    """Decodes the names and labels of a typed file one by one, so that a stray byte spoils nothing else."""
+
+    def __init__(self, encoding: str | None) -> None:
+        try:
+            self._given = encoding and codecs.lookup(encoding).name
+        except LookupError as error:
+            raise StudyError(f"data.encoding={encoding} is not a known encoding. Try cp1252 or utf-8.") from error
+        self.notes: list[str] = []
+
+    def decode(self, content: bytes, declared: str = "") -> str:
+        for encoding in filter(None, ("utf-8" * (declared == "utf-8"), self._given, declared, "utf-8")):
+            with contextlib.suppress(UnicodeError, LookupError):
+                return content.decode(encoding)
+        self.notes = [
+            "Some text is not in the file's encoding, and was read as cp1252. Set data.encoding if a label looks wrong."
+        ]
+        return content.decode("cp1252", "backslashreplace")

@@ -2,26 +2,31 @@
 
 import dataclasses
 import hashlib
+import shutil
+import tempfile
+import zipfile
 from collections.abc import Sequence
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-from studyrunner.errors import StudyError, require
-from studyrunner.readers.compression import check_size
+from studyrunner.errors import StudyError, listing, require
+from studyrunner.readers.compression import check_archive, check_size
 from studyrunner.readers.delimited import read_delimited
 from studyrunner.readers.demo import DEMO_NOTE, DEMO_PATH, demo_frame
+from studyrunner.readers.parquet import read_parquet
 from studyrunner.readers.r_files import read_r
+from studyrunner.readers.statistical import STATISTICAL, read_statistical
 from studyrunner.readers.table import Table, table_of_frame
-from studyrunner.readers.typed_files import STATISTICAL, read_parquet, read_statistical
-from studyrunner.readers.workbooks import read_workbook
+from studyrunner.readers.workbooks import WORKBOOKS, read_workbook
 from studyrunner.settings import DataSettings
 
 _READERS = {
-    **dict.fromkeys((".xlsx", ".xlsm"), read_workbook),
+    **dict.fromkeys(WORKBOOKS, read_workbook),
     **dict.fromkeys((".parquet", ".pq"), read_parquet),
     **dict.fromkeys((".rds", ".rdata", ".rda"), read_r),
     **dict.fromkeys(STATISTICAL, read_statistical),
 }
-_UNREAD = (".xls", ".xlsb", ".ods", ".numbers", ".zip", ".json")
+_UNREAD = (".numbers", ".json")
+_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
 
 
 def outcome_file(data: DataSettings) -> DataSettings | None:
@@ -58,11 +63,34 @@ def read_table(data: DataSettings, wanted: Sequence[str]) -> Table:
     """The wanted columns of the data file. Its ending picks the reader, and any other ending means text."""
     if data.path == DEMO_PATH:
         return table_of_frame(demo_frame(), wanted, [DEMO_NOTE])
-    path = _file(data)
+    return _read(_file(data), wanted, data)
+
+
+def _read_zip(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
+    """The one table in an archive. Notes beside it, and what macOS adds, are passed over."""
+    check_archive(path)
+    with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as scratch:
+        members = {
+            name: PurePosixPath(name.replace("\\", "/")) for name in archive.namelist() if not name.endswith("/")
+        }
+        members = {name: own for name, own in members.items() if not own.name.startswith((".", "~$"))}
+        tables = [name for name, own in members.items() if own.suffix.lower() in (*_READERS, *_TEXT)]
+        tables = [name for name in tables if members[name].suffix.lower() != ".txt"] or tables
+        require(
+            len(tables) == 1,
+            f"{path.name} must hold one table, and holds {listing(tables) or 'none'}. Unpack it, and name one file.",
+        )
+        unpacked = Path(scratch, members[tables[0]].name.replace(":", "_"))
+        with archive.open(tables[0]) as source, unpacked.open("wb") as target:
+            shutil.copyfileobj(source, target)
+        return _read(unpacked, wanted, data)
+
+
+def _read(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
     suffix = path.suffix.lower()
     require(suffix not in _UNREAD, f"{suffix} files cannot be read. Save the table as xlsx or CSV.")
     try:
-        return _READERS.get(suffix, read_delimited)(path, wanted, data)
+        return (_READERS | {".zip": _read_zip}).get(suffix, read_delimited)(path, wanted, data)
     except StudyError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file

@@ -1,84 +1,76 @@
-"""RDS and RData files. They are parsed as data: no R code runs."""
+"""The data frames in RDS and RData files."""
 
-import dataclasses
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from studyrunner.errors import require
+from studyrunner.errors import StudyError
 from studyrunner.readers.compression import read_bytes
-from studyrunner.readers.headers import choose_sheet, count_found
-from studyrunner.readers.table import Table, table_of_frame
+from studyrunner.readers.encodings import LabelDecoder
+from studyrunner.readers.headers import choose_sheet, count_found, locate
+from studyrunner.readers.r_objects import NA_INTEGER, RObject, parse
+from studyrunner.readers.table import (
+    Code,
+    Column,
+    Table,
+    column_of_integers,
+    column_of_levels,
+    table_of_columns,
+    trimmed,
+)
 from studyrunner.settings import DataSettings
 
 
-class _Labelled(NamedTuple):
-    """A column that the R package haven imported with value labels."""
-
-    values: Any
-    codes: list[float]
-
-
-class _Frame(NamedTuple):
-    frame: pd.DataFrame
-    value_labels: dict[str, dict[float, str]]
-
-
-def _labelled(values: Any, attributes: Mapping[str, Any]) -> _Labelled:
-    return _Labelled(values, np.asarray(attributes.get("labels", [])).tolist())
-
-
-def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> _Frame:
-    from rdata.conversion import dataframe_constructor
-
-    labelled = {str(name): column for name, column in columns.items() if isinstance(column, _Labelled)}
-    plain = {**columns, **{name: column.values for name, column in labelled.items()}}
-    # Selected by the stored names, so that a duplicated one stays duplicated and is noticed.
-    frame = dataframe_constructor(plain, attributes)[list(attributes["names"])]
-    return _Frame(
-        frame,
-        {name: {code: str(code).removesuffix(".0") for code in column.codes} for name, column in labelled.items()},
-    )
-
-
-def _saved_objects(node: Any) -> Iterator[tuple[Any, Any]]:
-    """The name and value, both unconverted, of each entry in an RData file's chain."""
-    while node.tag is not None:
-        yield node.tag, node.value[0]
-        node = node.value[1]
-
-
 def read_r(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
-    """One data frame. A saved workspace's functions and models are passed over."""
-    import rdata
-
-    single, frames, unread = path.suffix.lower() == ".rds", {}, []
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": _frame, "haven_labelled": _labelled}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # tibbles and data.tables are announced as being read as data frames
-        parsed = rdata.parser.parse_data(read_bytes(path), extension=".rds" if single else ".rda")
-
-        def convert(item: Any) -> Any:
-            whole = dataclasses.replace(parsed, object=item)
-            return rdata.conversion.convert(whole, classes, default_encoding=data.encoding)
-
-        for tag, item in [(None, parsed.object)] if single else _saved_objects(parsed.object):
-            name = path.stem if tag is None else str(convert(tag))
-            try:
-                if isinstance(converted := convert(item), _Frame):
-                    frames[name] = converted
-            except Exception:  # what cannot be converted matters only if no data frame can
-                unread.append(name)
-    found = {name: count_found([str(header) for header in item.frame], wanted) for name, item in frames.items()}
-    require(
-        not unread or len(wanted) in found.values(),
-        f"{path.name} has no readable data frame with these columns; {', '.join(unread)} cannot be read. "
-        "In R, save the table alone with write.csv().",
+    """One data frame. Whatever else a workspace holds is passed over, and so are the columns that are not wanted."""
+    decoder = LabelDecoder(data.encoding)
+    try:
+        saved = parse(read_bytes(path), decoder.decode)
+    except RecursionError as error:
+        raise StudyError(
+            f"{path.name} holds an object that is nested too deeply. In R, save the table alone with saveRDS()."
+        ) from error
+    objects = saved.value if saved.kind == "pairs" else [(path.stem, saved)]
+    frames = {
+        str(name): item for name, item in objects if item.kind == "list" and "data.frame" in item.strings("class")
+    }
+    headers = {name: [header or "" for header in frame.strings("names")] for name, frame in frames.items()}
+    name = choose_sheet(
+        {name: count_found(own, wanted) for name, own in headers.items()}, wanted, data.sheet, "data frame"
     )
-    name = choose_sheet(found, wanted, data.sheet, "data frame")
-    frame, value_labels = frames[name]
-    return table_of_frame(frame, wanted, [f"Read the data frame {name!r} of {path.name}."], value_labels)
+    notes = [f"Read the data frame {name!r} of {path.name}.", *decoder.notes]
+    positions = locate(headers[name], wanted, notes)
+    return table_of_columns([_column(own, frames[name].value[at]) for own, at in positions.items()], notes)
+
+
+def _column(name: str, vector: RObject) -> Column:
+    shape = vector.attributes["dim"].value.tolist() if "dim" in vector.attributes else []
+    if vector.kind not in ("logical", "integer", "double", "character") or math.prod(shape[1:]) != 1:
+        what = f"a matrix of {math.prod(shape[1:])} columns" if len(shape) > 1 else "a list, a nested table or the like"
+        raise StudyError(f"{name!r} is {what}, and not one value for each row. In R, make plain columns of it.")
+    classes, values = vector.strings("class"), vector.value
+    if "factor" in classes:
+        return column_of_levels(name, np.where(values == NA_INTEGER, 0, values) - 1, vector.strings("levels"))
+    if vector.kind == "character":
+        column = Column(name, text=trimmed([cell or "" for cell in values]))
+    elif "integer64" in classes:  # whose bits R keeps in doubles
+        column = column_of_integers(name, values.view(np.int64), values.view(np.int64) == -(2**63))
+    else:
+        column = (
+            Column(name, values) if vector.kind == "double" else column_of_integers(name, values, values == NA_INTEGER)
+        )
+    # As the packages haven and foreign keep SPSS's and Stata's labels and codes for missing.
+    labelled = vector.attributes.get("labels") or vector.attributes.get("value.labels")
+    labels = dict(zip(_codes(labelled), labelled.strings("names"), strict=False)) if labelled else {}
+    missing = [(code, code) for code in _codes(vector.attributes.get("na_values"))]
+    if len(ends := _codes(vector.attributes.get("na_range"))) == 2:
+        missing.append((ends[0], ends[1]))
+    return column.declaring({code: label for code, label in labels.items() if label}, missing)
+
+
+def _codes(vector: RObject | None) -> list[Code]:
+    if vector is None or vector.kind not in ("integer", "double", "character"):
+        return []
+    return [code or "" for code in vector.value] if vector.kind == "character" else vector.value.tolist()

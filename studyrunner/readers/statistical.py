@@ -1,14 +1,12 @@
-"""Formats that store typed columns: Parquet, Stata, SPSS and SAS."""
+"""Stata, SPSS and SAS files."""
 
-import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
-from studyrunner.errors import StudyError
-from studyrunner.readers.compression import check_size
+from studyrunner.readers.encodings import LabelDecoder
 from studyrunner.readers.headers import locate
-from studyrunner.readers.table import Table, check_row_count, table_of_frame
+from studyrunner.readers.table import Table, check_row_count, column_of_series, table_of_columns
 from studyrunner.settings import DataSettings
 
 STATISTICAL = {
@@ -21,33 +19,37 @@ STATISTICAL = {
 }
 
 
-def _extra(module: str, extra: str, path: Path) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise StudyError(
-            f"Reading {path.suffix} files needs the '{extra}' extra. Run: pip install {module.partition('.')[0]}"
-        ) from error
-
-
-def _present(headers: Sequence[str], wanted: Sequence[str]) -> list[str]:
-    return [headers[position] for position in locate(headers, wanted, []).values()]
-
-
-def read_parquet(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
-    with _extra("pyarrow.parquet", "parquet", path).ParquetFile(path) as file:
-        check_row_count(file.metadata.num_rows)
-        check_size(sum(file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups)), path)
-        frame = file.read(_present(file.schema_arrow.names, wanted)).to_pandas(ignore_metadata=True)
-    return table_of_frame(frame, wanted, [f"Read {path.name} as Parquet."])
-
-
 def read_statistical(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
-    """Stata, SPSS or SAS. Declared missing values are missing, and value labels are kept beside the codes."""
+    """The wanted columns, with their value labels and their declared codes for missing."""
+    import pyreadstat
+
     program, function = STATISTICAL[path.suffix.lower()]
-    read = getattr(_extra("pyreadstat", "stats", path), function)
-    options = {"encoding": data.encoding} if data.encoding else {}
-    _, about = read(str(path), metadataonly=True, **options)
-    check_row_count(about.number_rows or 0)
-    frame, about = read(str(path), usecols=_present(about.column_names, wanted), **options)
-    return table_of_frame(frame, wanted, [f"Read {path.name} as {program} data."], about.variable_value_labels)
+    notes, decoder = [f"Read {path.name} as {program} data."], LabelDecoder(data.encoding)
+    options: dict[str, Any] = {"user_missing": True} if function == "read_sav" else {}
+
+    def read(spell: Callable[[Any], Any], **more: Any) -> Table:
+        load = getattr(pyreadstat, function)
+        _, about = load(str(path), metadataonly=True, **options, **more)
+        check_row_count(about.number_rows or 0)
+        own_notes, columns = list(notes), []
+        positions = locate([spell(header) for header in about.column_names], wanted, own_notes)
+        headers = {name: about.column_names[position] for name, position in positions.items()}
+        frame, about = load(str(path), usecols=list(headers.values()), **options, **more)
+        for name, header in headers.items():
+            series = frame[header].map(spell) if more and frame[header].dtype.kind in "OT" else frame[header]
+            labels = {spell(code): spell(label) for code, label in about.variable_value_labels.get(header, {}).items()}
+            missing = [(spell(ends["lo"]), spell(ends["hi"])) for ends in about.missing_ranges.get(header, ())]
+            columns.append(column_of_series(name, series).declaring(labels, missing))
+        return table_of_columns(columns, own_notes + decoder.notes)
+
+    if data.encoding is None or function == "read_por":  # which takes no encoding
+        try:
+            return read(lambda value: value)
+        except (UnicodeError, pyreadstat.ReadstatError):
+            if function == "read_por":
+                raise
+    # Latin-1 passes every byte through, and each string is then decoded by itself.
+    return read(
+        lambda value: decoder.decode(value.encode("latin-1")) if isinstance(value, str) else value,
+        encoding="iso-8859-1",
+    )

@@ -1,5 +1,6 @@
-"""The columns that a study uses, as a reader found them."""
+"""The columns that a study uses, in the one form that every reader gives."""
 
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,17 +14,36 @@ from studyrunner.numerics import Array
 from studyrunner.readers.headers import locate
 
 TEXT = np.dtypes.StringDType()
+#: Past this, neighbouring whole numbers are the same float.
+EXACT = 2**53
+
+Code = float | str
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Cells that the file stores as numbers (else NaN), and as trimmed text (else ""). Either may be absent."""
+    """Cells that the file stores as numbers (else NaN), and as trimmed text (else ""). Either may be absent.
+
+    Whole numbers are exact: they are integers, or text if some are missing and a float could not hold them.
+    A reader passes on what its file declares, and intake decides what that means.
+    """
 
     name: str
     numbers: Array | None = None
     text: Array | None = None
-    value_labels: Mapping[float, str] = field(default_factory=dict)  # as in Stata and SPSS
+    value_labels: Mapping[Code, str] = field(default_factory=dict)
+    missing_codes: tuple[tuple[Code, Code], ...] = ()  # ranges, with both ends included
     levels: tuple[str, ...] | None = None  # if the file declares the column categorical
+
+    def declaring(self, value_labels: Mapping[Code, str], missing_codes: Iterable[tuple[Code, Code]]) -> "Column":
+        return replace(self, value_labels=value_labels, missing_codes=tuple(missing_codes))
+
+    def __len__(self) -> int:
+        return len(self.text if self.numbers is None else self.numbers)  # type: ignore[arg-type]
+
+    def __getitem__(self, rows: Array) -> "Column":
+        numbers, text = (None if cells is None else cells[rows] for cells in (self.numbers, self.text))
+        return replace(self, numbers=numbers, text=text)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +56,12 @@ class Table:
     row_word: str = "row"
     semicolons: bool = False  # a hint that 1.234 may be a thousand
 
+    def __post_init__(self) -> None:
+        check_row_count(len(self.rows))
+
     def take(self, chosen: Array) -> "Table":
         """The rows that the booleans choose, under their own numbers."""
-
-        def pick(cells: Array | None) -> Array | None:
-            return None if cells is None else cells[chosen]
-
-        columns = {
-            name: replace(column, numbers=pick(column.numbers), text=pick(column.text))
-            for name, column in self.columns.items()
-        }
+        columns = {name: column[chosen] for name, column in self.columns.items()}
         return replace(self, columns=columns, rows=self.rows[chosen])
 
     def where(self, mask: Array) -> str:
@@ -62,39 +78,54 @@ def trimmed(cells: Sequence[str]) -> Array:
     return np.strings.strip(np.array(cells, dtype=TEXT))
 
 
+def column_of_integers(name: str, values: Array, missing: Array) -> Column:
+    present = values[~missing]
+    low, high = (int(present.min()), int(present.max())) if len(present) else (0, 0)
+    if not missing.any() and high < 2**63:
+        return Column(name, values.astype(np.int64))
+    if max(high, -low) <= EXACT:
+        return Column(name, np.where(missing, np.nan, values))
+    return Column(name, text=np.where(missing, "", values.astype(str)).astype(TEXT))
+
+
+def column_of_levels(name: str, codes: Array, levels: Sequence[str | None]) -> Column:
+    """A factor. The code −1 and the level None are missing."""
+    spelled = trimmed([level or "" for level in levels] + [""])
+    return Column(name, text=spelled[codes], levels=tuple(filter(None, spelled.tolist())))
+
+
 def column_of_cells(name: str, cells: Iterable[Any]) -> Column:
     """A column whose cells may each be a number, a truth value, text or empty."""
-    numbers, text = [], []
+    values, text = [], []
     for cell in cells:
         numeric = isinstance(cell, int | float | np.number) and not isinstance(cell, bool)
-        numeric = numeric and not (isinstance(cell, int) and abs(cell) > 2**53)  # a long id, kept exact
-        numbers.append(cell if numeric else np.nan)
+        numeric = numeric and not (isinstance(cell, numbers.Integral) and abs(int(cell)) > EXACT)
+        values.append(cell if numeric else np.nan)
         text.append("" if numeric or cell is None or cell is pd.NA or cell is pd.NaT else str(cell))
-    return Column(name, np.array(numbers, dtype=float), trimmed(text) if any(text) else None)
+    return Column(name, np.array(values, dtype=float), trimmed(text) if any(text) else None)
 
 
-def table_of_frame(
-    frame: pd.DataFrame,
-    wanted: Sequence[str],
-    notes: list[str],
-    value_labels: Mapping[str, Mapping[float, str]] | None = None,
-) -> Table:
-    """The wanted columns of a data frame, with rows counted from 1."""
+def column_of_series(name: str, series: pd.Series) -> Column:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = [str(level).removesuffix(".0" * isinstance(level, float)) for level in series.cat.categories]
+        return column_of_levels(name, series.cat.codes.to_numpy(), levels)
+    if series.dtype.kind in "iu":
+        kind = np.uint64 if series.dtype.kind == "u" else np.int64
+        return column_of_integers(name, series.fillna(0).to_numpy(dtype=kind), series.isna().to_numpy(dtype=bool))
+    if series.dtype.kind in "fb":
+        return Column(name, series.to_numpy(dtype=float, na_value=np.nan))
+    return column_of_cells(name, series.tolist())
+
+
+def table_of_columns(columns: Sequence[Column], notes: list[str]) -> Table:
+    """With rows counted from 1."""
+    return Table({column.name: column for column in columns}, np.arange(1, len(columns[0]) + 1), notes)
+
+
+def table_of_frame(frame: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -> Table:
+    """The wanted columns of a data frame."""
     check_row_count(len(frame))
-    columns = {}
     if indexed := [name for name in frame.index.names if name in wanted and name not in frame.columns]:
         frame = frame.reset_index(indexed)
-    headers = frame.columns.tolist()
-    for name, position in locate([str(header) for header in headers], wanted, notes).items():
-        series = frame[headers[position]]
-        labels = (value_labels or {}).get(str(series.name), {})
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            levels = trimmed([str(level) for level in series.cat.categories] + [""])
-            columns[name] = Column(name, text=levels[series.cat.codes.to_numpy()], levels=tuple(levels[:-1]))
-        elif series.dtype.kind in "iu" and not series.hasnans:
-            columns[name] = Column(name, series.to_numpy(dtype=np.int64), value_labels=labels)
-        elif series.dtype.kind in "iufb":
-            columns[name] = Column(name, series.to_numpy(dtype=float, na_value=np.nan), value_labels=labels)
-        else:
-            columns[name] = column_of_cells(name, series.tolist())
-    return Table(columns, np.arange(1, len(frame) + 1), notes)
+    positions = locate([str(header) for header in frame.columns], wanted, notes)
+    return table_of_columns([column_of_series(name, frame.iloc[:, at]) for name, at in positions.items()], notes)

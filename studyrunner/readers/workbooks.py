@@ -1,8 +1,7 @@
-"""Excel workbooks."""
+"""Excel and OpenDocument workbooks."""
 
+import zipfile
 from collections.abc import Sequence
-from contextlib import closing
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,31 +12,32 @@ from studyrunner.readers.headers import HEADER_ROWS, choose_sheet, find_header, 
 from studyrunner.readers.table import Table, column_of_cells
 from studyrunner.settings import DataSettings
 
+WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+
 
 def read_workbook(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
-    """The wanted columns of one sheet. Formulas give the values that were last saved."""
-    import openpyxl
+    """The wanted columns of one sheet. Formulas give the values that were last saved, and an error cell is empty."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum
 
-    check_archive(path)
-    with path.open("rb") as file, closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-        headers = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some programs record them wrongly, which would cut rows off
-            top = [_as_text(row) for row in islice(sheet.iter_rows(values_only=True), HEADER_ROWS)]
-            headers[sheet.title] = find_header(top, wanted)
-        name = choose_sheet({name: best[0][0] for name, best in headers.items()}, wanted, data.sheet, "sheet")
-        skipped = headers[name][1]
-        notes = [f"Read the sheet {name!r} of {path.name}, with its header in row {skipped + 1}."]
-        rows = enumerate(book[name].iter_rows(values_only=True), 1)
-        positions = locate(_as_text(next(islice(rows, skipped, None), (0, ()))[1]), wanted, notes)
-        numbers, cells = [], []
-        for number, row in rows:
-            if any(cell is not None and str(cell).strip() for cell in row):
-                numbers.append(number)
-                cells.append([row[at] if at < len(row) else None for at in positions.values()])
-    columns = {name: column_of_cells(name, (row[k] for row in cells)) for k, name in enumerate(positions)}
-    return Table(columns, np.array(numbers, dtype=int), notes)
+    if zipfile.is_zipfile(path):
+        check_archive(path)
+    with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:  # which goes by content, not ending
+        titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        if data.sheet is not None:
+            titles = [choose_sheet(dict.fromkeys(titles, 0), wanted, data.sheet, "sheet")]
+        sheets = {title: book.get_sheet_by_name(title) for title in titles}
+    headers = {
+        title: find_header([_as_text(row) for row in sheet.to_python(skip_empty_area=False, nrows=HEADER_ROWS)], wanted)
+        for title, sheet in sheets.items()
+    }
+    title = choose_sheet({title: best[0][0] for title, best in headers.items()}, wanted, None, "sheet")
+    skipped, rows = headers[title][1], sheets[title].to_python(skip_empty_area=False)
+    notes = [f"Read the sheet {title!r} of {path.name}, with its header in row {skipped + 1}."]
+    positions = locate(_as_text(rows[skipped] if rows else []), wanted, notes)
+    filled = [k for k in range(skipped + 1, len(rows)) if any(str(cell).strip() for cell in rows[k])]
+    columns = {name: column_of_cells(name, (rows[k][at] for k in filled)) for name, at in positions.items()}
+    return Table(columns, np.array(filled, dtype=int) + 1, notes)
 
 
 def _as_text(row: Sequence[Any]) -> list[str]:
-    return ["" if cell is None else str(cell) for cell in row]
+    return [str(cell).removesuffix(".0" * isinstance(cell, float)) for cell in row]

@@ -1,5 +1,6 @@
 """Running a simulation study's replicates in parallel, and labelling them."""
 
+import contextlib
 import functools
 import json
 from collections import Counter, defaultdict
@@ -31,7 +32,8 @@ def simulate(settings: SimulationSettings, registry: Registry, workers: int | No
     require(settings.data.received is None, "A simulation has no model of uptake. Set data.received=null.")
     intake, sha256 = read_data(settings) if settings.design.uses_data else (None, "")
     with collect_warnings() as warnings, single_threaded():
-        experiment = Experiment(settings, intake)
+        with intake.explaining() if intake else contextlib.nullcontext():
+            experiment = Experiment(settings, intake)
         require(
             settings.replicates * len(experiment.methods) * experiment.n_estimands <= limits.SIMULATION_CELLS,
             f"That is over {limits.SIMULATION_CELLS:,} estimates to store. Lower alpha.points or replicates.",

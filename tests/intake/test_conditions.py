@@ -26,7 +26,9 @@ TABLE = pd.DataFrame(
 
 def select(text):
     condition = Condition(text, "data.where")
-    table = table_of_frame(TABLE, condition.columns, [], {"code": {1: "north", 2: "south"}})
+    table = table_of_frame(TABLE, condition.columns, [])
+    if "code" in table.columns:
+        table.columns["code"] = table.columns["code"].declaring({1: "north", 2: "south"}, [])
     return "".join(str(int(chosen)) for chosen in condition.decided(VariableReader(table, "auto", [])))
 
 

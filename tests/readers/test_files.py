@@ -20,6 +20,7 @@ from studyrunner import StudyError
 from studyrunner.intake.units import take_in
 from studyrunner.readers.files import read_table
 from studyrunner.settings import DataSettings
+from support import write_xls
 
 CLEAN = "Y,A,g,x\n1.5,1,a,1200\n2.25,0,a,-3\n0.125,1,b,4\n"
 FRAME = pd.read_csv(io.StringIO(CLEAN))
@@ -84,6 +85,9 @@ def test_one_bad_byte_in_utf_8_is_a_warning():
     ("name", "write"),
     [
         ("data.xlsx", lambda name: FRAME.to_excel(name, startrow=3, startcol=1)),
+        ("data.ods", FRAME.to_excel),
+        ("data.xls", lambda name: write_xls(FRAME, name)),
+        ("data.csv.zip", FRAME.to_csv),
         ("data.parquet", FRAME.to_parquet),
         ("data.dta", FRAME.to_stata),
         ("data.sav", functools.partial(pyreadstat.write_sav, FRAME)),
@@ -118,7 +122,7 @@ def test_a_saved_r_workspace():
     """Made in R: a function, a fitted model, `trial` with x as haven labels it, and `twice` with two Y columns."""
     path = str(Path(__file__).with_name("workspace.RData"))
     units = read(name=path, sheet="trial").units
-    assert units.outcome.tolist() == [1.5, 2.25, 0.125] and units.covariates.terms == ("x[2]", "x[3]")
+    assert units.outcome.tolist() == [1.5, 2.25, 0.125] and units.covariates.terms == ("x[south]", "x[west]")
     with pytest.raises(StudyError, match="'Y' is duplicated"):
         read(name=path, sheet="twice")
 
@@ -218,9 +222,9 @@ def test_the_decompressed_size_is_limited(monkeypatch, name):
 
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(StudyError, match="pip install pyreadstat"):
-        read(b"any", "data.sas7bdat")
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(StudyError, match="pip install pyarrow"):
+        read(b"any", "data.parquet")
 
 
 @given(
@@ -262,7 +266,7 @@ def test_a_table_in_a_random_dialect_reads_back(
     [
         (CLEAN.replace("2.25", "-999"), "'Y' is -999 in line 3"),
         (CLEAN.replace(",a,1200", ",7,1200").replace(",a,", ",7.0,"), "a final .0"),
-        (CLEAN.replace(",a,1200", ",A,1200"), "letter case"),
+        (CLEAN.replace(",a,1200", ",A,1200"), "kept apart: 'A' and 'a'"),
     ],
 )
 def test_doubtful_values_are_kept_with_a_warning(content, doubt):

@@ -1,0 +1,91 @@
+"""A column's cells as text, and which of them are missing by declaration."""
+
+import dataclasses
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from studyrunner.errors import counted, require
+from studyrunner.messages import warn
+from studyrunner.numerics import Array
+from studyrunner.readers.table import Code, Column, Table, column_of_integers
+
+
+def spell(number: float) -> str:
+    return str(int(number)) if float(number).is_integer() else repr(float(number))
+
+
+def tidied(label: str) -> str:
+    """Labels that look the same are the same, whatever kind of space or accent they were typed with."""
+    return unicodedata.normalize("NFC", " ".join(label.split()))
+
+
+def distinct_cells(column: Column) -> tuple[Array, list[str]]:
+    """Each cell's position among the distinct cells, and those as text, in which some may then coincide."""
+    if column.text is None:
+        codes, distinct = pd.factorize(np.asarray(column.numbers), use_na_sentinel=False)
+        return codes, [spell(number) if math.isfinite(number) else "" for number in distinct.tolist()]
+    cells = column.text.astype(object)
+    if column.numbers is not None:
+        typed = np.isfinite(column.numbers)
+        cells[typed] = [spell(number) for number in column.numbers[typed]]
+    codes, distinct = pd.factorize(cells)
+    return codes, [tidied(cell) for cell in distinct.tolist()]
+
+
+def value_labels(column: Column) -> dict[str, str]:
+    """The file's label for each code, with the code spelled as its cells are."""
+    pairs = (
+        (code, label) for code, label in column.value_labels.items() if isinstance(code, str) or math.isfinite(code)
+    )
+    return {tidied(code) if isinstance(code, str) else spell(code): tidied(label) for code, label in pairs}
+
+
+def without_missing_codes(table: Table, given: Sequence[str]) -> Table:
+    """The table with its cells emptied where the file, or an entry column=code of `given`, declares them missing."""
+    columns = {}
+    for name, column in table.columns.items():
+        own = [entry.removeprefix(f"{name}=") for entry in given if entry.startswith(f"{name}=")]
+        if column.missing_codes or own:
+            codes, cells = distinct_cells(column)
+            ranges = [*column.missing_codes, *((code, code) for entry in own for code in _codes(entry, column))]
+            if (lost := np.array([_is_within(cell, ranges) for cell in cells], dtype=bool)[codes]).any():
+                table.notes.append(f"In {name!r}, a code for missing is in {counted(lost.sum(), 'row')}.")
+                column = _emptied(column, lost)
+        columns[name] = column
+    return dataclasses.replace(table, columns=columns)
+
+
+def check_missing_codes(given: Sequence[str], columns: Sequence[str]) -> None:
+    for entry in given:
+        require("=" in entry, f"Write each item of data.missing_codes as column=code, and not {entry!r}.")
+        if not any(entry.startswith(f"{name}=") for name in columns):
+            warn(f"data.missing_codes has {entry}, but the study uses no such column. Check its spelling.")
+
+
+def _codes(entry: str, column: Column) -> list[Code]:
+    """What the user wrote: a code, or its label."""
+    labelled = [code for code, label in value_labels(column).items() if label.casefold() == tidied(entry).casefold()]
+    return [float(code) if _is_number(code) else code for code in [tidied(entry), *labelled]]
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", cell))
+
+
+def _is_within(cell: str, ranges: Sequence[tuple[Code, Code]]) -> bool:
+    written = cell.replace("\u2212", "-").removesuffix(",0").removesuffix(",00")
+    number = float(written) if _is_number(written) else math.nan
+    return any(cell == tidied(low) if isinstance(low, str) else low <= number <= float(high) for low, high in ranges)
+
+
+def _emptied(column: Column, lost: Array) -> Column:
+    if column.text is None and column.numbers is not None and column.numbers.dtype.kind == "i":
+        return column_of_integers(column.name, column.numbers, lost).declaring(column.value_labels, ())
+    numbers = None if column.numbers is None else np.where(lost, np.nan, column.numbers)
+    text = None if column.text is None else np.where(lost, "", column.text).astype(column.text.dtype)
+    return dataclasses.replace(column, numbers=numbers, text=text, missing_codes=())
