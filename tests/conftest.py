@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import sys
 from typing import NamedTuple
 
 import pytest
@@ -35,6 +36,11 @@ def reference(shared):
 @pytest.fixture(scope="session")
 def chromium():
     return shutil.which("chromium") or unavailable("needs chromium on the PATH")
+
+
+@pytest.fixture(scope="session")
+def compiler():
+    return (sys.platform == "linux" and shutil.which("cc")) or unavailable("needs Linux and a C compiler")
 
 
 @pytest.fixture(autouse=True)

@@ -127,6 +127,13 @@ def test_imports_only_run_downwards():
         assert used - {""} <= set(LAYERS[: LAYERS.index(module.split(".")[1]) + 1]), module
 
 
+def test_hydras_internals_are_used_in_one_file():
+    users = {
+        module for module, pairs in imports("studyrunner").items() if any("._internal" in home for home, _ in pairs)
+    }
+    assert users == {"studyrunner.config.hydra_internals"}
+
+
 def test_there_are_no_import_cycles():
     found = imports("studyrunner")
     del found["studyrunner"]  # its imports are lazy

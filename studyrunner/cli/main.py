@@ -86,7 +86,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("\nInterrupted. Finished jobs are kept, and the same command runs the rest.", file=sys.stderr)
+        print(
+            "\nInterrupted. Finished jobs and replicates are kept, and the same command runs the rest.", file=sys.stderr
+        )
         return 130
     except Exception as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":

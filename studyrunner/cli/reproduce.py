@@ -11,6 +11,7 @@ from studyrunner.errors import listing, require, unknown
 from studyrunner.registry.names import current_registry
 from studyrunner.results.storage import load
 from studyrunner.runner.execute import execute, missing_jobs
+from studyrunner.runner.lock import locked
 from studyrunner.runner.record import read_record
 from studyrunner.runner.reproduce import TOLERANCE, changed_inputs, compare, plan_again
 
@@ -36,10 +37,10 @@ def main(options: argparse.Namespace) -> int:
             print(f"Reading {listing(files)}")
         for part, changes in changed_inputs(stored, plan).items():
             print(f"{part.capitalize()}: {'differ: ' + listing(changes) if changes else 'the same'}", flush=True)
-        require(
-            len(missing_jobs(plan)) == len(plan.jobs), f"{output} already holds these results. Choose a new folder."
-        )
-        with progress_shown():
+        with locked(output), progress_shown():
+            require(
+                len(missing_jobs(plan)) == len(plan.jobs), f"{output} already holds these results. Choose a new folder."
+            )
             again = execute(plan, plan.jobs)
     comparisons = list(compare(original, again))
     for item in comparisons:

@@ -4,27 +4,32 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from hydra._internal.utils import get_args_parser
+from omegaconf import DictConfig
 
 from studyrunner.cli.terminal import print_results, progress_shown, tell
 from studyrunner.config.composer import Composer
 from studyrunner.config.expansion import Planner
+from studyrunner.config.hydra_internals import argument_parser
 from studyrunner.config.overrides import parse, respell
+from studyrunner.config.plan import Plan
 from studyrunner.errors import require
 from studyrunner.registry.names import current_registry
 from studyrunner.report.sensitivity import failures
+from studyrunner.runner.callbacks import around_command, callback_settings
 from studyrunner.runner.execute import execute, missing_jobs
-from studyrunner.runner.launch import HydraLauncher
+from studyrunner.runner.launch import launcher
+from studyrunner.runner.lock import locked
 
 
 def main(command: str, arguments: Sequence[str]) -> int:
-    parser = get_args_parser()
+    parser = argument_parser()
     parser.prog = f"studyrunner {command}"
     options = parser.parse_intermixed_args(arguments)
     require(options.experimental_rerun is None, "Use studyrunner reproduce DIR to run a stored study again.")
+    require(not options.shell_completion, f"There is no shell completion. studyrunner {command} --help lists the keys.")
     folders = [Path(folder).resolve() for folder in (options.config_path, options.config_dir) if folder]
-    composer = Composer(command, current_registry(), folders, options.config_name)
-    if options.help or options.hydra_help or options.cfg or options.info or options.shell_completion:
+    composer = Composer(command, current_registry(), folders, options.config_name, options.overrides)
+    if options.help or options.hydra_help or options.cfg or options.info:
         _show(composer, parser, options)
         return 0
 
@@ -32,14 +37,19 @@ def main(command: str, arguments: Sequence[str]) -> int:
     plan = planner.plan()
     for problem in composer.registry.problems():
         tell("Warning", problem)
+    with locked(plan.output), around_command(planner.config, plan):
+        return _carry_out(plan, composer, planner.config)
+
+
+def _carry_out(plan: Plan, composer: Composer, config: DictConfig) -> int:
     missing = missing_jobs(plan)
     if plan.sweep:
         print(f"Jobs: {len(missing)} to run, {len(plan.jobs) - len(missing)} already done.", flush=True)
     elif not missing:
         print("Already done: the config, data and plugin code are unchanged.")
-    launcher = HydraLauncher(composer, planner.config, plan) if plan.sweep else None
+    launch = launcher(composer.hydra, config, plan) if plan.sweep and missing else None
     with progress_shown():
-        results = execute(plan, missing, launcher)
+        results = execute(plan, missing, launch, callback_settings(config))
     print_results(results)
     print(f"Results: {plan.output}", flush=True)
     if plan.report:
@@ -52,9 +62,6 @@ def main(command: str, arguments: Sequence[str]) -> int:
 def _show(composer: Composer, parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     """Hydra's flags that print something and run nothing."""
     hydra, name = composer.hydra, composer.config_name
-    if options.shell_completion:
-        hydra.shell_completion(name, options.overrides)
-        return
     options.overrides = [respell(text, False, composer.registry) for text in options.overrides]
     for text in options.overrides:
         parse(text, composer.parser)

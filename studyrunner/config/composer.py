@@ -4,13 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import hydra
 import yaml
 from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -18,30 +14,59 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from studyrunner.config.explanations import explain, how_to_choose
-from studyrunner.config.overrides import PATH_KEYS, unquoted
+from studyrunner.config.hydra_internals import apply_overrides, create_hydra
+from studyrunner.config.overrides import PATH_KEYS, parse, unquoted
 from studyrunner.config.schema import annotations_of, register_schemas
 from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import is_text, is_text_list, is_text_or_list
 
+SEARCH_PATH = "hydra.searchpath"
+
+
+def _without_search_path(overrides: Sequence[str]) -> list[str]:
+    return [line for line in overrides if not line.lstrip("+").startswith(f"{SEARCH_PATH}=")]
+
+
+def _searched(arguments: Sequence[str]) -> list[str]:
+    """The sources that hydra.searchpath lists, with folders made absolute."""
+    given = [argument for argument in arguments if argument.lstrip("+").startswith(f"{SEARCH_PATH}=")]
+    listed = unquoted(parse(given[-1], OverridesParser.create()).value()) if given else []
+    require(isinstance(listed, list), f"{SEARCH_PATH} must be a list, as in '{SEARCH_PATH}=[file://shared/conf]'.")
+    sources = []
+    for source in map(str, listed):
+        if source.startswith("file://") or "://" not in source:
+            folder = Path(source.removeprefix("file://")).expanduser().resolve()
+            require(folder.is_dir(), f"The config folder {folder} in {SEARCH_PATH} does not exist.")
+            source = f"file://{folder}"
+        sources.append(source)
+    return sources
+
 
 class Composer:
     """Hydra, set up for one command. Folders given first win, then the study folder's conf/, then the built-in one."""
 
-    def __init__(self, command: str, registry: Registry, folders: Sequence[Path], config_name: str | None) -> None:
+    def __init__(
+        self,
+        command: str,
+        registry: Registry,
+        folders: Sequence[Path],
+        config_name: str | None,
+        arguments: Sequence[str] = (),
+    ) -> None:
+        """Of the command's `arguments`, only hydra.searchpath matters here."""
         self.registry = registry
         self.config_name = config_name or {"run": "config", "simulate": "simulate"}[command]
         for folder in folders:
             require(folder.is_dir(), f"The config folder {folder} does not exist.")
         self._folders = [*folders, *([registry.folder / "conf"] if registry.folder else [])]
-        version.setbase("1.3")
+        if hydra.__version__.startswith("1.3."):  # later versions have no other behaviour to choose
+            version.setbase("1.3")
         register_schemas(registry)
-        search_path = create_config_search_path("pkg://studyrunner_conf")
-        for folder in filter(Path.is_dir, self._folders):
-            search_path.prepend("study", f"file://{folder}", SearchPathQuery(provider="main"))
-        GlobalHydra.instance().clear()
-        self.hydra = Hydra.create_main_hydra2("studyrunner", search_path)
+        sources = _searched(arguments)
+        self.hydra = create_hydra([folder for folder in self._folders if folder.is_dir()], sources)
+        self._folders += [Path(source.removeprefix("file://")) for source in sources if source.startswith("file://")]
         self.parser = OverridesParser.create(self.hydra.config_loader)
 
     def is_group(self, key: str) -> bool:
@@ -56,7 +81,7 @@ class Composer:
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         """The config for overrides that hold no sweep."""
         try:
-            config = self.hydra.compose_config(self.config_name, list(overrides), RunMode.RUN)
+            config = self.hydra.compose_config(self.config_name, _without_search_path(overrides), RunMode.RUN)
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, AttributeError, OSError) as error:
             raise explain(error, self.hydra.config_loader, self.registry, self._folders) from error
         return self._checked(config)
@@ -67,7 +92,7 @@ class Composer:
         OmegaConf.set_struct(varied, True)
         parsed = [item for item in self.parser.parse_overrides(list(overrides)) if not item.is_hydra_override()]
         try:
-            ConfigLoaderImpl._apply_overrides_to_config(parsed, varied)
+            apply_overrides(parsed, varied)
         except (HydraException, OmegaConfBaseException) as error:
             raise explain(error, self.hydra.config_loader, self.registry, self._folders) from error
         return self._checked(varied)

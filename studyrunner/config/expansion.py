@@ -4,7 +4,7 @@ import copy
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,12 +18,14 @@ from studyrunner import limits
 from studyrunner.config.composer import Composer
 from studyrunner.config.overrides import parse, respell, scenario_overrides, unquoted
 from studyrunner.config.plan import COMMANDS, Hashes, Inputs, Job, Plan, digest
-from studyrunner.config.schema import RunnerSettings
+from studyrunner.config.schema import SECTIONS, RunnerSettings
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.options import coerce, to_plain
 from studyrunner.settings import FILE_KEYS, Settings, build_settings
+
+_TOO_MANY = f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it."
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,14 @@ class _Change:
     value: Any
     group: bool  # it chooses a config
     typed: bool  # on the command line, and not in a study file
-    swept: bool
+    sweep: str = ""  # the sweep that it is a value of, as written
+
+    @property
+    def resets(self) -> bool:
+        """Whether it is ~key for one of the study's own keys, which then takes its default."""
+        section, *rest = self.key.split(".")
+        own = section != "hydra" and len(rest) <= (section in (*KINDS, *SECTIONS))
+        return self.line.startswith("~") and own and not self.group
 
 
 #: A scenario's name, if any, and all the changes that make one job.
@@ -51,12 +60,16 @@ class Planner:
         self._hashes: Hashes = {}
         self._refused: dict[str, StudyError] = {}
         self._accepted: set[str] = set()
+        multirun = multirun or "hydra.mode=MULTIRUN" in arguments
         axes = self._axes(arguments, multirun, typed=True)
         first = [axis[0] for axis in axes.values()]
         #: The first job's config, whose `hydra` part and runner keys hold for the whole command.
-        self.config = composer.compose([change.line for change in self._applicable(first)])
+        self.config = composer.compose([change.line for change in self._applicable(first) if not change.resets])
         HydraConfig.instance().set_config(copy.deepcopy(self.config))  # for ${hydra:...} in a path
         self._multirun = multirun or self.config.hydra.mode == RunMode.MULTIRUN
+        if not self._multirun:
+            _refuse_sweeps(first)
+        self._resets = [change for change in first if change.resets]
         require(
             self.config.hydra.runtime.choices["hydra/sweeper"] == "basic",
             "Only Hydra's basic sweeper is supported: a study has nothing to optimise.",
@@ -68,26 +81,29 @@ class Planner:
 
     def _axes(self, arguments: Sequence[str], multirun: bool, typed: bool) -> dict[str, list[_Change]]:
         overrides = [parse(respell(text, multirun, self._registry), self._composer.parser) for text in arguments]
-        return {override.key_or_group: self._values(override, multirun, typed) for override in overrides}
+        return {override.key_or_group: self._values(override, typed) for override in overrides}
 
-    def _values(self, override: Override, multirun: bool, typed: bool) -> list[_Change]:
+    def _values(self, override: Override, typed: bool) -> list[_Change]:
         key = override.key_or_group
         group = self._composer.is_group(key)
         if not override.is_sweep_override():
-            return [_Change(key, str(override.input_line), override.value(), group, typed, False)]
-        listed = str(override.input_line).partition("=")[2]
-        as_list = "" if group else f", or write '{key}=[{listed}]' for a list"
-        require(multirun, f"{override.input_line} has several values. Add -m to sweep them{as_list}.")
+            return [_Change(key, str(override.input_line), override.value(), group, typed)]
         require(
             override.is_discrete_sweep()
             and not override.is_hydra_override()
             and key not in option_types(RunnerSettings),
             f"{override.input_line} cannot be swept. A sweep takes listed values of the analysis's keys.",
         )
-        pairs = zip(override.sweep_string_iterator(), override.sweep_iterator(), strict=True)
+        # Each value is read back from the line that will run, since Hydra shuffles anew for every iterator.
+        texts = itertools.islice(override.sweep_string_iterator(), limits.JOBS + 1)
+        lines = [f"{override.get_key_element()}={text}" for text in texts]
+        require(lines, f"{override.input_line} has no values, so there is nothing to run.")
+        require(len(lines) <= limits.JOBS, _TOO_MANY)
         return [
-            _Change(key, f"{override.get_key_element()}={text}", unquoted(value), group, typed, True)
-            for text, value in itertools.islice(pairs, limits.JOBS + 1)
+            _Change(
+                key, line, unquoted(parse(line, self._composer.parser).value()), group, typed, str(override.input_line)
+            )
+            for line in lines
         ]
 
     def _with_groups(self, changes: Sequence[_Change]) -> DictConfig:
@@ -129,7 +145,9 @@ class Planner:
                         f"{key} holds for the whole study, so a scenario cannot change it.",
                     )
                     require(override.type != OverrideType.DEL, f"set {key} to a value, or to null.")
-                yield name, {o.key_or_group: self._values(o, False, False)[0] for o in overrides}
+                own = {override.key_or_group: self._values(override, False)[0] for override in overrides}
+                _refuse_sweeps(own.values())
+                yield name, own
             except StudyError as error:
                 raise StudyError(f"In the scenario {name!r}: {error}") from error
         if not scenarios:
@@ -155,19 +173,21 @@ class Planner:
             report=runner.report,
             overwrite=runner.overwrite,
             workers=runner.workers,
+            jobs_per_task=runner.jobs_per_task,
         )
 
     def _runner_settings(self) -> RunnerSettings:
-        plain = self._composer.plain(self.config)
-        keys = {key: plain[key] for key in option_types(RunnerSettings)}
+        plain = _reset(self._composer.plain(self.config), self._resets)
+        keys = {key: plain[key] for key in option_types(RunnerSettings) if key in plain}
         runner: RunnerSettings = coerce(RunnerSettings, keys, "", self._registry.find)
         require(runner.workers is None or runner.workers >= 1, "workers must be at least 1, or null for every core.")
+        require(runner.jobs_per_task is None or runner.jobs_per_task >= 1, "jobs_per_task must be at least 1, or null.")
         return runner
 
     def _crossed(self, scenarios: Mapping[str | None, dict[str, _Change]]) -> list[_Point]:
         """Each scenario at each point of the grid. Points that differ only in options that do not apply are one."""
         count = len(scenarios) * math.prod(len(axis) for axis in self._grid.values())
-        require(count <= limits.JOBS, f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it.")
+        require(count <= limits.JOBS, _TOO_MANY)
         distinct: dict[tuple[Any, ...], _Point] = {}
         for (name, own), point in itertools.product(scenarios.items(), itertools.product(*self._grid.values())):
             changes = self._applicable(list(({change.key: change for change in point} | own).values()))
@@ -183,7 +203,7 @@ class Planner:
             raise StudyError(f"{key} would change nothing, because the study's scenarios set it. Edit them instead.")
 
     def _job(self, scenario: str | None, changes: list[_Change], varied: list[str]) -> Job:
-        swept = {change.key: change.value for change in changes if change.swept}
+        swept = {change.key: change.value for change in changes if change.sweep}
         words = [f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in swept.items()]
         label = " ".join([scenario, *words] if scenario is not None else words)
         try:
@@ -196,15 +216,20 @@ class Planner:
 
     def _settings(self, changes: list[_Change]) -> Settings:
         bare = self._with_groups(changes)
-        config = self._composer.vary(bare, [change.line for change in changes if not change.group])
+        config = self._composer.vary(bare, [change.line for change in changes if not (change.group or change.resets)])
         require(
             config.scenarios == self.config.scenarios,
             "studies with different scenarios cannot be swept together. Run them one by one.",
         )
-        plain = {k: v for k, v in self._composer.plain(config).items() if k not in option_types(RunnerSettings)}
+        plain = _reset(self._composer.plain(config), changes)
+        plain = {key: value for key, value in plain.items() if key not in option_types(RunnerSettings)}
         self._resolve_paths(plain["data"], changes, bare.hydra.runtime.choices.get("study"))
         settings = build_settings(COMMANDS[self._command], plain, self._registry)
-        for key in {change.key for change in changes} & {"alpha.points", "alpha.quantiles", "alpha.include"}:
+        for key in {change.key for change in changes if not change.resets} & {
+            "alpha.points",
+            "alpha.quantiles",
+            "alpha.include",
+        }:
             require(
                 settings.alpha.values is None, f"{key} does nothing while alpha.values is set. Add alpha.values=null."
             )
@@ -212,7 +237,7 @@ class Planner:
 
     def _resolve_paths(self, data: dict[str, Any], changes: list[_Change], study: str | None) -> None:
         """A path that was typed starts from the working directory, and one in a study file from that file's home."""
-        for key in (key for key in FILE_KEYS if data[key] and data[key] != DEMO_PATH):
+        for key in (key for key in FILE_KEYS if data.get(key) and data[key] != DEMO_PATH):
             typed = any(change.typed and change.key in ("data", f"data.{key}") for change in changes)
             home = Path.cwd() if typed else self._composer.home(study)
             data[key] = str((home / Path(data[key]).expanduser()).resolve())
@@ -226,6 +251,25 @@ class Planner:
             return (self._registry.folder or Path.cwd()) / "outputs" / f"{Path(study or self._command).name}-{name}"
         home = Path.cwd() if self._typed & {"output", hydra_key} else self._composer.home(study)
         return (home / Path(given).expanduser()).resolve()
+
+
+def _refuse_sweeps(changes: Iterable[_Change]) -> None:
+    for change in (change for change in changes if change.sweep):
+        as_list = "" if change.group else f", or write '{change.key}=[{change.sweep.partition('=')[2]}]' for a list"
+        raise StudyError(f"{change.sweep} has several values. Add -m to sweep them{as_list}.")
+
+
+def _reset(plain: dict[str, Any], changes: Iterable[_Change]) -> dict[str, Any]:
+    """The config without the keys that ~key names, so that they take their defaults."""
+    for change in (change for change in changes if change.resets):
+        section, _, key = change.key.rpartition(".")
+        owner = plain.get(section, {}) if section else plain
+        if key not in owner.keys() - {"name"}:
+            raise unknown("key", change.key, [f"{section}.{name}".lstrip(".") for name in owner if name != "name"])
+        del owner[key]
+        if change.key in SECTIONS:
+            plain[key] = {}
+    return plain
 
 
 def _at(config: Any, key: str) -> Any:

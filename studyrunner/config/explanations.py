@@ -33,7 +33,7 @@ def explain(error: Exception, loader: ConfigLoader, registry: Registry, folders:
     cause: BaseException | None = error
     while cause is not None and not isinstance(cause, OmegaConfBaseException):
         cause = cause.__cause__ or cause.__context__
-    no_header = re.search(r"Could not override '\w+@study\.", text) or getattr(cause, "key", None) == "study"
+    no_header = re.search(r"(override|Default for) '\w+@study\.", text) or getattr(cause, "key", None) == "study"
     if (no_header or isinstance(error, UnicodeError)) and (files := list(_badly_encoded(folders))):
         return StudyError(f"Save {listing(files)} as UTF-8, without a byte-order mark.")
     if no_header:
@@ -45,7 +45,11 @@ def explain(error: Exception, loader: ConfigLoader, registry: Registry, folders:
         if isinstance(cause, ConfigKeyError | ConfigAttributeError):
             return StudyError(where + _bad_key(cause, registry, in_file=bool(where)))
         return StudyError(where + _bad_value(cause, registry))
-    return StudyError(_SIMULATION if "override 'design'" in text else text.partition("Config search path")[0].strip())
+    return StudyError(
+        _SIMULATION
+        if re.search("(override|Default for) 'design'", text)
+        else text.partition("Config search path")[0].strip()
+    )
 
 
 def _badly_encoded(folders: Sequence[Path]) -> Iterator[Path]:

@@ -94,6 +94,7 @@ class Plan:
     report: bool = False
     overwrite: bool = False
     workers: int | None = None
+    jobs_per_task: int | None = None
     part_of_sweep: bool = False
 
     def folder(self, job: Job) -> Path:

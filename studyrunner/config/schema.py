@@ -24,6 +24,7 @@ class RunnerSettings:
     report: bool = True
     overwrite: bool = False
     workers: int | None = None
+    jobs_per_task: int | None = None
     scenarios: dict[str, Any] | None = None
 
 
@@ -70,6 +71,7 @@ def register_schemas(registry: Registry) -> None:
     """Make each command's top-level schema and every usable plugin known to Hydra."""
     store = ConfigStore.instance()
     for command, settings in COMMANDS.items():
+        store.repo.pop(f"{command}_schema.yaml", None)
         store.store(f"{command}_schema", _node("config", settings, RunnerSettings))
     for kind in KINDS:
         store.repo.pop(kind, None)

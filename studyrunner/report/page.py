@@ -51,7 +51,7 @@ def _save(figure: Figure, stem: Path) -> str:
         figure.set_layout_engine("none")  # laid out already
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     for ending, content in ((".png", png), (".pdf", pdf)):
-        with atomic(stem.with_suffix(ending)) as temporary:
+        with atomic(stem.with_suffix(ending)) as (temporary,):
             temporary.write_bytes(content.getvalue())
     return base64.b64encode(png.getvalue()).decode()
 

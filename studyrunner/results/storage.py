@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import netCDF4
 import xarray as xr
 
 from studyrunner.errors import StudyError, require
@@ -22,30 +23,36 @@ def unwritable(path: Path, error: Exception) -> StudyError:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` once the block has written it."""
-    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL}")
+def atomic(*paths: Path) -> Iterator[list[Path]]:
+    """Temporary paths that take the places of `paths`, in that order, once the block has written them all."""
+    temporaries = [path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL}") for path in paths]
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        paths[0].parent.mkdir(parents=True, exist_ok=True)
+        yield temporaries
+        for temporary in temporaries:
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+        for temporary, path in zip(temporaries, paths, strict=True):
+            temporary.replace(path)
     except OSError as error:
-        raise unwritable(path, error) from error
+        raise unwritable(paths[-1], error) from error
     finally:
-        with suppress(OSError):
-            temporary.unlink()
+        for temporary in temporaries:
+            with suppress(OSError):
+                temporary.unlink()
 
 
-def write_lines(path: Path, lines: Iterable[str]) -> None:
-    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+def dump_lines(path: Path, lines: Iterable[str]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
         file.writelines(f"{line}\n" for line in lines)
 
 
-def write_dataset(dataset: xr.Dataset, folder: Path) -> None:
-    """Write results under their kind's file name."""
-    path = folder / FILES[dataset.attrs["kind"]]
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    with atomic(path) as (temporary,):
+        dump_lines(temporary, lines)
+
+
+def dump_dataset(path: Path, dataset: xr.Dataset) -> None:
     # A sweep's padding compresses to nothing, and other results hardly compress.
     padded = dataset.attrs["kind"] == "sweep"
     encoding = {
@@ -53,11 +60,26 @@ def write_dataset(dataset: xr.Dataset, folder: Path) -> None:
         for name, values in dataset.variables.items()
         if padded and values.dtype.kind == "f" and values.size > 1000
     }
-    with atomic(path) as temporary:
-        try:
-            dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
-        except RuntimeError as error:  # how the netCDF library reports a full disk
-            raise unwritable(path, error) from error
+    try:
+        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    except (OSError, RuntimeError):
+        # HDF5 locks the file, which some network file systems refuse. Built in memory it needs no lock, though it
+        # loses the order of its variables. If the cause is a full disk, writing the bytes says so.
+        memory = netCDF4.Dataset(path.name, "w", memory=1)
+        dataset.dump_to_store(xr.backends.NetCDF4DataStore(memory), encoding=encoding)
+        path.unlink(missing_ok=True)
+        path.write_bytes(memory.close())
+
+
+def write_dataset(dataset: xr.Dataset, folder: Path) -> None:
+    """Write results under their kind's file name."""
+    with atomic(folder / FILES[dataset.attrs["kind"]]) as (temporary,):
+        dump_dataset(temporary, dataset)
+
+
+def opened(file: Path) -> netCDF4.Dataset:
+    """From its bytes, so that neither another program's lock nor a file system without locks is in the way."""
+    return netCDF4.Dataset("results", memory=file.read_bytes() or b"empty")
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -71,9 +93,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         )
         raise StudyError(f"There are no results in {path}: it should hold one of {', '.join(FILES.values())}.")
     try:
-        dataset = xr.load_dataset(file, engine="netcdf4")
+        dataset = xr.load_dataset(xr.backends.NetCDF4DataStore(opened(file)), engine="store")
     except (OSError, ValueError, RuntimeError) as error:
-        raise StudyError(f"{file} is damaged or is not a results file ({error}). Run the study again.") from error
+        cause = getattr(error, "strerror", None) or error
+        raise StudyError(f"{file} cannot be read ({cause}). It may be damaged, or not a results file.") from error
     require(dataset.attrs.get("kind") in FILES, f"{file} was not written by studyrunner.")
     check_format(int(dataset.attrs["format_version"]), file)
     return dataset.drop_encoding()

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
+from typing import Any
 
 import xarray as xr
 
@@ -12,26 +13,24 @@ from studyrunner.config.plan import COMMANDS, Job, Plan, uses_data
 from studyrunner.errors import StudyError, describe
 from studyrunner.messages import progress
 from studyrunner.registry.names import registry_for
-from studyrunner.results.storage import load, write_dataset, write_lines
+from studyrunner.results.storage import load, write_dataset
 from studyrunner.results.sweep import SweepRun, combine
 from studyrunner.results.tidy import csv_cell
+from studyrunner.runner.callbacks import around_job
 from studyrunner.runner.folder import (
-    DATASETS,
     ERROR_FILE,
     TABLES,
     check_output,
-    clear,
     clear_other_jobs,
     holds_results,
     is_done,
     is_gathered,
+    store,
 )
-from studyrunner.runner.jobs import attempt_job, run_job
+from studyrunner.runner.jobs import Worker, is_pending, make_pending, mark_done, run_job, tasks_of
 from studyrunner.runner.record import write_record
 from studyrunner.settings import build_settings
 from studyrunner.single_run import read_data
-
-Launch = Callable[[Sequence[Job]], None]
 
 
 def missing_jobs(plan: Plan) -> list[Job]:
@@ -40,25 +39,34 @@ def missing_jobs(plan: Plan) -> list[Job]:
     return [job for job in plan.jobs if not is_done(plan, job)]
 
 
-def execute(plan: Plan, missing: Sequence[Job], launch: Launch | None = None) -> xr.Dataset:
-    """Run the missing jobs, through `launch` or else one after another, and return the plan's results."""
+def execute(
+    plan: Plan,
+    missing: Sequence[Job],
+    launch: Callable[[Sequence[Job]], None] | None = None,
+    callbacks: dict[str, Any] | None = None,
+) -> xr.Dataset:
+    """Run the missing jobs, through `launch` or else one after another, and return the plan's results.
+
+    `callbacks` are for a single run. A launcher has its own.
+    """
     if not missing and (not plan.sweep or is_gathered(plan)):
         return _retitled(plan)
     if not plan.sweep:
-        run_job(plan)
+        around_job(callbacks, plan, 0, run_job)
         return load(plan.output)
     _check_some_data_is_readable(plan)
     for job in missing:
-        clear(plan.folder(job))
-        write_record(plan.alone(job))
+        make_pending(plan.alone(job))
+    for folder in set(map(plan.folder, plan.jobs)) - set(map(plan.folder, missing)):
+        mark_done(folder)
     stopped = "The job did not finish."
     with _watched(plan, missing):
         try:
             if launch:
                 launch(missing)
             else:
-                for job in missing:
-                    attempt_job(plan.alone(job))
+                for task in tasks_of(plan, missing, 1):
+                    Worker(plan.output, plan.study_folder, plan.workers)(task)
         except StudyError:
             raise
         except Exception as error:  # the launcher's own; what did finish is still gathered
@@ -101,7 +109,7 @@ def _watched(plan: Plan, jobs: Sequence[Job]) -> Iterator[None]:
         waiting = {plan.folder(job) for job in jobs}
         while waiting:
             last_look = stop.is_set()
-            for folder in [f for f in waiting if (f / DATASETS[plan.command]).exists() or (f / ERROR_FILE).exists()]:
+            for folder in [f for f in waiting if not is_pending(f)]:
                 waiting.remove(folder)
                 yield
             if last_look:
@@ -123,7 +131,7 @@ def _gather(plan: Plan, stopped: str) -> xr.Dataset:
     runs = []
     for job in plan.jobs:
         folder = plan.folder(job)
-        if (folder / DATASETS[plan.command]).exists():
+        if not is_pending(folder) and not (folder / ERROR_FILE).exists():
             runs.append(SweepRun(job.label, folder.name, job.choices, load(folder)))
         else:
             failure = folder / ERROR_FILE
@@ -131,12 +139,10 @@ def _gather(plan: Plan, stopped: str) -> xr.Dataset:
             runs.append(SweepRun(job.label, folder.name, job.choices, None, cause))
     if all(run.results is None for run in runs) and holds_results(plan.output):
         raise StudyError(f"Every job failed, so the results in {plan.output} were not replaced. {runs[0].error}")
-    clear(plan.output)
-    clear_other_jobs(plan)
-    write_record(plan)
     sweep = combine(runs).assign_attrs(title=plan.title)
-    write_lines(plan.output / TABLES[plan.command], _joined_tables(plan, runs))
-    write_dataset(sweep, plan.output)
+    store(plan, _joined_tables(plan, runs), sweep)
+    if all(run.results is not None for run in runs):  # until then, an older job may be all that there is of one
+        clear_other_jobs(plan)
     return sweep
 
 

@@ -2,17 +2,17 @@
 
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import netCDF4
+import xarray as xr
 
 from studyrunner.config.plan import Inputs, Job, Plan
 from studyrunner.errors import StudyError, listing
 from studyrunner.report.figure_names import FIGURE_NAMES
-from studyrunner.results.storage import FILES, PARTIAL, unwritable
-from studyrunner.runner.record import RECORD, read_record
+from studyrunner.results.storage import FILES, PARTIAL, atomic, dump_dataset, dump_lines, opened, unwritable
+from studyrunner.runner.record import PENDING, RECORD, read_record, record_text
 
 ERROR_FILE = "error.txt"
 TABLES = {"run": "effects.csv", "simulate": "summary.csv"}
@@ -21,15 +21,21 @@ _FIGURES = (f"figures/{name}.{ending}" for name in FIGURE_NAMES for ending in ("
 _OWN_FILES = (*_FIGURES, *FILES.values(), *TABLES.values(), "report.html", ERROR_FILE, RECORD)
 
 
-def _finished(path: Path) -> list[dict[str, str]]:
-    """The identity of each finished run in a dataset file. A damaged file holds none."""
+def _identities(path: Path) -> list[dict[str, str]] | None:
+    """The identity of each finished run in a dataset file; or None if there is a file and that cannot be told."""
     try:
-        with netCDF4.Dataset(path) as file:
+        with opened(path) as file:
             if path.name == FILES["sweep"]:
                 return [Inputs.of_results(json.loads(text)["attrs"]).identity for text in file["layout"][:] if text]
             return [Inputs.of_results({name: file.getncattr(name) for name in file.ncattrs()}).identity]
-    except (OSError, LookupError, ValueError):
+    except (FileNotFoundError, NotADirectoryError):
         return []
+    except (OSError, LookupError, ValueError, RuntimeError):
+        return None
+
+
+def _finished(path: Path) -> list[dict[str, str]]:
+    return _identities(path) or []
 
 
 def is_done(plan: Plan, job: Job) -> bool:
@@ -47,7 +53,8 @@ def is_gathered(plan: Plan) -> bool:
 
 
 def holds_results(folder: Path) -> bool:
-    return any(_finished(folder / name) for name in FILES.values())
+    """Whether it does, or may."""
+    return any(_identities(folder / name) != [] for name in FILES.values())
 
 
 def _record(folder: Path) -> Plan | None:
@@ -69,9 +76,15 @@ def _conflicts(plan: Plan) -> Iterator[str]:
     if _record(output) is None and (foreign := [name for name in _OWN_FILES if (output / name).exists()]):
         yield f"it has its own {listing(foreign)}"
     wanted, folders = [job.inputs.identity for job in plan.jobs], {output, *map(plan.folder, plan.jobs)}
-    for folder in (output, *_job_folders(output)):
+    for folder in dict.fromkeys([output, *_job_folders(output), *sorted(folders)]):
         for name in FILES.values():
-            for identity in _finished(folder / name):
+            if (identities := _identities(folder / name)) is None:
+                raise StudyError(
+                    f"{folder / name} cannot be read, so it may hold results that would be lost. "
+                    "Check its permissions, "
+                    "and close any program that has it open. If it is damaged, add overwrite=true to replace it."
+                )
+            for identity in identities:
                 if plan.sweep == (folder == output and name != FILES["sweep"]):
                     yield "a single run" if plan.sweep else "a sweep"
                 elif identity in wanted and folder not in folders:
@@ -97,10 +110,20 @@ def check_output(plan: Plan) -> None:
         )
 
 
-def clear(folder: Path) -> None:
+def store(plan: Plan, table: Iterable[str], dataset: xr.Dataset) -> None:
+    """Write a plan's results. Nothing that was there goes until they are whole, and the dataset moves in last."""
+    names = [RECORD, TABLES[plan.command], FILES[dataset.attrs["kind"]]]
+    with atomic(*(plan.output / name for name in names)) as (record, table_path, dataset_path):
+        dump_lines(record, [record_text(plan)])
+        dump_lines(table_path, table)
+        dump_dataset(dataset_path, dataset)
+    _clear(plan.output, keep=names)
+
+
+def _clear(folder: Path, keep: Iterable[str] = ()) -> None:
     """Remove the files that studyrunner writes in a folder, and no others."""
     try:
-        for path in (*folder.glob(f".*{PARTIAL}"), *(folder / name for name in _OWN_FILES)):
+        for path in (*folder.glob(f".*{PARTIAL}"), *(folder / name for name in {*_OWN_FILES, PENDING} - set(keep))):
             path.unlink(missing_ok=True)
     except OSError as error:
         raise unwritable(folder, error) from error
@@ -112,6 +135,6 @@ def clear_other_jobs(plan: Plan) -> None:
     """Remove the folders of jobs that the plan does not have."""
     wanted = {plan.folder(job) for job in plan.jobs}
     for folder in set(_job_folders(plan.output)) - wanted:
-        clear(folder)
+        _clear(folder)
         with suppress(OSError):
             folder.rmdir()

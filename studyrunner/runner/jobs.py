@@ -1,21 +1,31 @@
-"""Running one job and storing its results."""
+"""Running jobs and storing their results."""
 
+import dataclasses
 import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from studyrunner.config.plan import COMMANDS, Inputs, Plan
+from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan
 from studyrunner.errors import StudyError, describe, require
 from studyrunner.registry.names import registry_for
 from studyrunner.results.simulation_summary import summary_table
-from studyrunner.results.storage import write_dataset, write_lines
+from studyrunner.results.storage import write_lines
 from studyrunner.results.tidy import csv_lines, effects_table
-from studyrunner.runner.folder import ERROR_FILE, TABLES, clear, clear_other_jobs
-from studyrunner.runner.record import write_record
+from studyrunner.runner.callbacks import around_job
+from studyrunner.runner.checkpoint import Checkpoint
+from studyrunner.runner.folder import ERROR_FILE, clear_other_jobs, holds_results, store
+from studyrunner.runner.record import PENDING, read_record, write_record
 from studyrunner.settings import AnalysisSettings, SimulationSettings, build_settings
 from studyrunner.simulation.replicates import simulate
 from studyrunner.single_run import analyze_intake, read_data
+
+#: Jobs that one process runs in turn: each one's number in the sweep and its folder's name.
+Task = list[tuple[int, str]]
+_CHANGED = "The data file or the code changed after the command started. Run the command again."
 
 
 def _table(results: xr.Dataset) -> pd.DataFrame:
@@ -23,34 +33,84 @@ def _table(results: xr.Dataset) -> pd.DataFrame:
 
 
 def run_job(plan: Plan) -> None:
-    """Run a plan of one job. The dataset is written last, so its presence means that the job is done."""
+    """Run a plan of one job, and store its results."""
     (job,), registry = plan.jobs, registry_for(plan.study_folder)
     settings = build_settings(COMMANDS[plan.command], job.inputs.config, registry)
     if isinstance(settings, SimulationSettings):
-        results = simulate(settings, registry, plan.workers)
+        # Checked first too, so that the checkpoint never mixes replicates of two inputs.
+        require(Inputs.of_settings(settings, registry, {}).identity == job.inputs.identity, _CHANGED)
+        checkpoint = Checkpoint(plan.output, job)
+        results = simulate(settings, registry, plan.workers, checkpoint.finished(), checkpoint.add)
     else:
         assert isinstance(settings, AnalysisSettings)
         results = analyze_intake(*read_data(settings), settings, registry)
-    require(
-        Inputs.of_results(results.attrs).identity == job.inputs.identity,
-        "The data file or the code changed after the command started. Run the command again.",
-    )
+    require(Inputs.of_results(results.attrs).identity == job.inputs.identity, _CHANGED)
     results.attrs["title"] = plan.title
-    clear(plan.output)  # only now, so that a failed run costs nothing that was there
+    store(plan, csv_lines(_table(results)), results)
     clear_other_jobs(plan)
-    write_record(plan)
-    write_lines(plan.output / TABLES[plan.command], csv_lines(_table(results)))
-    write_dataset(results, plan.output)
 
 
-def attempt_job(plan: Plan) -> None:
-    """Run one job of a sweep. A failure is left in its folder, with the cause before the first blank line."""
-    try:
-        run_job(plan)
-    except (Exception, SystemExit) as error:
-        record_failure(plan, describe(error), "" if isinstance(error, StudyError) else traceback.format_exc())
+@dataclasses.dataclass(frozen=True)
+class Worker:
+    """Runs jobs of a sweep. It reads each from its folder, so that it stays small enough to send anywhere."""
+
+    output: Path
+    study_folder: Path | None
+    workers: int | None = None
+    callbacks: dict[str, Any] | None = None
+
+    def __call__(self, task: Task) -> None:
+        """A failure is left in the job's folder. A job that is no longer pending was done before a requeue."""
+        for number, name in task:
+            if is_pending(self.output / name):
+                plan = read_record(self.output / name, PENDING)[0]
+                plan = dataclasses.replace(plan, study_folder=self.study_folder, workers=self.workers)
+                try:
+                    around_job(self.callbacks, plan, number, run_job)
+                except (Exception, SystemExit) as error:
+                    if _is_from_the_scheduler(error):
+                        raise
+                    record_failure(
+                        plan.output, describe(error), "" if isinstance(error, StudyError) else traceback.format_exc()
+                    )
 
 
-def record_failure(plan: Plan, cause: str, details: str = "") -> None:
-    write_record(plan)
-    write_lines(plan.output / ERROR_FILE, [" ".join(cause.split()), "", details])
+def _is_from_the_scheduler(error: BaseException | None) -> bool:
+    """Submitit ends a pre-empted or timed-out task by raising in a signal handler, inside whatever job is running."""
+    while error is not None:
+        frames = traceback.walk_tb(error.__traceback__)
+        if any(frame.f_globals.get("__name__", "").startswith("submitit.") for frame, _ in frames):
+            return True
+        error = error.__cause__
+    return False
+
+
+def tasks_of(plan: Plan, jobs: Sequence[Job], size: int) -> list[Task]:
+    """The jobs in groups of that size."""
+    numbers = {job.folder_name: number for number, job in enumerate(plan.jobs)}
+    named = [(numbers[job.folder_name], job.folder_name) for job in jobs]
+    return [named[first : first + size] for first in range(0, len(named), size)]
+
+
+def make_pending(plan: Plan) -> None:
+    """Ready the folder of a plan of one job. Any older result stays until the job has replaced it."""
+    if not holds_results(plan.output):
+        write_record(plan)
+    (plan.output / ERROR_FILE).unlink(missing_ok=True)
+    write_record(plan, PENDING)
+
+
+def mark_done(folder: Path) -> None:
+    """For a job whose results are current, forget any attempt to replace them that failed or was interrupted."""
+    for name in (PENDING, ERROR_FILE):
+        (folder / name).unlink(missing_ok=True)
+
+
+def is_pending(folder: Path) -> bool:
+    return (folder / PENDING).exists()
+
+
+def record_failure(folder: Path, cause: str, details: str = "") -> None:
+    """With the cause before the first blank line."""
+    write_lines(folder / ERROR_FILE, [" ".join(cause.split()), "", details])
+    (folder / PENDING).unlink(missing_ok=True)

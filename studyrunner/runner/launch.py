@@ -1,59 +1,45 @@
-"""Sending the jobs of a sweep through Hydra's launcher."""
+"""Sending the jobs of a sweep to the launcher that the config chose."""
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures.process import BrokenProcessPool
-from pathlib import Path
 
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.plugins import Plugins
-from hydra.types import HydraContext
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig
 
-from studyrunner.config.composer import Composer
+from studyrunner.config.hydra_internals import Hydra, launch_context
 from studyrunner.config.plan import Job, Plan
-from studyrunner.runner.folder import ERROR_FILE, is_done
-from studyrunner.runner.jobs import attempt_job, record_failure
-from studyrunner.runner.record import read_record
+from studyrunner.runner.callbacks import callback_settings, literal_path
+from studyrunner.runner.jobs import Task, Worker, is_pending, record_failure, tasks_of
+from studyrunner.runner.slurm import SubmititLauncher, is_submitit
+
+Launch = Callable[[Sequence[Job]], None]
 
 
-class _PlannedLoader(ConfigLoaderImpl):
-    """Hands each job its folder. Composing its config again would be slow, and could differ from what was checked."""
-
-    def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
-        config = OmegaConf.masked_copy(master_config, ["hydra"])
-        with open_dict(config):
-            config.job = sweep_overrides[0].partition("=")[2]
-        return config
+def launcher(hydra: Hydra, config: DictConfig, plan: Plan) -> Launch:
+    # Where jobs already run side by side, a simulation does not start workers of its own.
+    serial = config.hydra.runtime.choices["hydra/launcher"] == "basic"
+    worker = Worker(plan.output, plan.study_folder, plan.workers or (None if serial else 1), callback_settings(config))
+    return (
+        SubmititLauncher(config, plan, worker) if is_submitit(config) else _HydraLauncher(hydra, config, plan, worker)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
-class _Task:
-    """What a worker receives. It reads its job from the record in the job's folder, so that this stays small."""
-
-    output: Path
-    study_folder: Path | None
-    workers: int | None
+class _TaskFunction:
+    worker: Worker
+    tasks: list[Task]
 
     def __call__(self, config: DictConfig) -> None:
-        plan = read_record(self.output / config.job)[0]
-        attempt_job(dataclasses.replace(plan, study_folder=self.study_folder, workers=self.workers))
+        self.worker(self.tasks[config.task])
 
 
-class HydraLauncher:
-    """Runs jobs with whichever launcher the config chose."""
-
-    def __init__(self, composer: Composer, config: DictConfig, plan: Plan) -> None:
-        self._plan = plan
-        config = copy.deepcopy(config)
-        config.hydra.sweep.dir = str(plan.output).replace("${", "\\${")
-        # Where jobs already run side by side, a simulation does not start workers of its own.
-        serial = config.hydra.runtime.choices["hydra/launcher"] == "basic"
-        task = _Task(plan.output, plan.study_folder, plan.workers or (None if serial else 1))
-        loader = _PlannedLoader(composer.hydra.config_loader.get_search_path())
-        self._launcher = Plugins.instance().instantiate_launcher(HydraContext(loader, Callbacks(config)), task, config)
+class _HydraLauncher:
+    def __init__(self, hydra: Hydra, config: DictConfig, plan: Plan, worker: Worker) -> None:
+        self._context, self._plan, self._worker = launch_context(hydra), plan, worker
+        self._config = copy.deepcopy(config)
+        self._config.hydra.sweep.dir = literal_path(plan.output)
 
     def __call__(self, jobs: Sequence[Job]) -> None:
         # A worker that dies takes its whole pool along. Running the first unfinished job alone finds the culprit.
@@ -61,16 +47,17 @@ class HydraLauncher:
             self(unfinished[:1])
             jobs = unfinished[1:]
         for job in unfinished:
-            record_failure(self._plan.alone(job), "The job's process died. It may have run out of memory.")
+            record_failure(self._plan.folder(job), "The job's process died. It may have run out of memory.")
 
     def _launch(self, jobs: Sequence[Job]) -> list[Job]:
         """The jobs that a dying worker left unfinished."""
-        if not jobs:
+        if not (tasks := tasks_of(self._plan, jobs, self._plan.jobs_per_task or 1)):
             return []
+        function = _TaskFunction(self._worker, tasks)
+        chosen = Plugins.instance().instantiate_launcher(self._context, function, self._config)
         try:
-            for result in self._launcher.launch([[f"job={job.folder_name}"] for job in jobs], initial_job_idx=0):
-                _ = result.return_value  # raises if the job could not even record its failure
+            for result in chosen.launch([[f"task={number}"] for number in range(len(tasks))], initial_job_idx=0):
+                _ = result.return_value  # raises if a job could not even record its failure
         except BrokenProcessPool:
-            plan = self._plan
-            return [job for job in jobs if not is_done(plan, job) and not (plan.folder(job) / ERROR_FILE).exists()]
+            return [job for job in jobs if is_pending(self._plan.folder(job))]
         return []

@@ -11,10 +11,16 @@ from studyrunner.results.provenance import FORMAT_VERSION
 from studyrunner.results.storage import check_format, write_lines
 
 RECORD = "record.json"
+#: The record of a sweep's job that is still to run. An older result keeps its own until it is replaced.
+PENDING = ".pending.json"
 
 
-def write_record(plan: Plan) -> None:
-    """Write what is needed to run the plan again: plain data, which names plugins and holds no code."""
+def write_record(plan: Plan, name: str = RECORD) -> None:
+    write_lines(plan.output / name, [record_text(plan)])
+
+
+def record_text(plan: Plan) -> str:
+    """What is needed to run the plan again: plain data, which names plugins and holds no code."""
     paths = {path for job in plan.jobs for path in job.inputs.files.values()}
     record = {
         "format_version": FORMAT_VERSION,
@@ -29,12 +35,12 @@ def write_record(plan: Plan) -> None:
         },
         "jobs": [{"label": job.label, "choices": job.choices, **dataclasses.asdict(job.inputs)} for job in plan.jobs],
     }
-    write_lines(plan.output / RECORD, [json.dumps(record, indent=1, ensure_ascii=False)])
+    return json.dumps(record, indent=1, ensure_ascii=False)
 
 
-def read_record(folder: Path) -> tuple[Plan, dict[str, str]]:
+def read_record(folder: Path, name: str = RECORD) -> tuple[Plan, dict[str, str]]:
     """The plan stored in a folder, and where each data file was relative to that folder."""
-    path = folder / RECORD
+    path = folder / name
     require(path.is_file(), f"{folder} has no {RECORD}. Give the output folder of a run, sweep or simulation.")
     try:
         record = json.loads(path.read_text(encoding="utf-8"))

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -27,8 +27,17 @@ from studyrunner.simulation.truth import true_means
 from studyrunner.single_run import read_data
 
 
-def simulate(settings: SimulationSettings, registry: Registry, workers: int | None) -> xr.Dataset:
-    """The dataset of every replicate. `workers` (None: every core) changes no result."""
+def simulate(
+    settings: SimulationSettings,
+    registry: Registry,
+    workers: int | None,
+    finished: Iterable[Replicate] = (),
+    keep: Callable[[Replicate], None] = lambda replicate: None,
+) -> xr.Dataset:
+    """The dataset of every replicate. `workers` (None: every core) changes no result.
+
+    It goes on after the first replicates, if those are `finished`, and passes each new one to `keep`.
+    """
     require(settings.data.received is None, "A simulation has no model of uptake. Set data.received=null.")
     intake, sha256 = read_data(settings) if settings.design.uses_data else (None, "")
     with collect_warnings() as warnings, single_threaded():
@@ -39,8 +48,12 @@ def simulate(settings: SimulationSettings, registry: Registry, workers: int | No
             f"That is over {limits.SIMULATION_CELLS:,} estimates to store. Lower alpha.points or replicates.",
         )
         truth = true_means(experiment.population, experiment.counterfactual, experiment.targets)
-        running = _replicates(experiment, registry, sha256, workers or joblib.cpu_count())
-        replicates = list(progress(running, "Replicates", settings.replicates))
+        replicates = list(finished)
+        left = range(len(replicates), settings.replicates)
+        running = _replicates(experiment, left, registry, sha256, workers or joblib.cpu_count())
+        for replicate in progress(running, "Replicates", len(left)):
+            keep(replicate)
+            replicates.append(replicate)
         _account_for_failures(experiment, replicates)
         gaps = _account_for_gaps(experiment, replicates)
     notes, earlier = (intake.notes, intake.warnings) if intake else (["SYNTHETIC data that the design generated."], ())
@@ -48,12 +61,14 @@ def simulate(settings: SimulationSettings, registry: Registry, workers: int | No
     return _dataset(experiment, truth, replicates).assign_attrs(attrs)
 
 
-def _replicates(experiment: Experiment, registry: Registry, sha256: str, workers: int) -> Iterator[Replicate]:
-    count = experiment.settings.replicates
-    if workers == 1:
-        return map(experiment.replicate, range(count))
+def _replicates(
+    experiment: Experiment, left: range, registry: Registry, sha256: str, workers: int
+) -> Iterator[Replicate]:
+    count = len(left)
+    if workers == 1 or not count:
+        return map(experiment.replicate, left)
     config, size = json.dumps(to_plain(experiment.settings)), max(1, min(10, count // (4 * workers)))
-    batches = (range(first, min(first + size, count)) for first in range(0, count, size))
+    batches = (left[first : first + size] for first in range(0, count, size))
     tasks = (joblib.delayed(_batch)(config, registry.folder, sha256, batch) for batch in batches)
     return chain.from_iterable(joblib.Parallel(min(workers, count), return_as="generator")(tasks))
 

@@ -48,7 +48,7 @@ def assert_clean(intake):
         *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\r\r\n", "\n\n", ",,\n", ",unused\n")),
         *(CLEAN.replace(",", delimiter) for delimiter in ("\t", ";", "|", " ", " , ")),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
         CLEAN.replace(",", "\t").replace(".", ",").replace("1200", "1\u202f200").replace("-", "\u2212"),
         CLEAN.replace("1200", '"1,200"'),

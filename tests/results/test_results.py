@@ -99,7 +99,7 @@ def test_unlike_runs_combine_without_loss(tmp_path):
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path):
     (path := tmp_path / "file").write_text("old")
-    with pytest.raises(KeyboardInterrupt), atomic(path) as temporary:
+    with pytest.raises(KeyboardInterrupt), atomic(path) as (temporary,):
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]

@@ -103,7 +103,7 @@ def test_paths_in_a_study_file_start_from_the_study_folder(cli, study_folder, mo
         ("defaults:\n  - override /estimator: ipw\n", "must start with the line: # @package _global_"),
         ("# @package _global_\ndata: {outcom: Y}", "Did you mean 'outcome'"),
         ("# @package _global_\nestimator: ipw", "override /estimator"),
-        ("# @package _global_\ndata: [", "line 2"),
+        ("# @package _global_\ndata: [", 'mine.yaml", line'),
         ("\ufeff# @package _global_\ndata: {outcome: Y}", "mine.yaml as UTF-8, without a byte-order mark"),
         ("# @package _global_\ndata.outcome: Y", "data: {outcome: ...}"),
         ("# @package _global_\ndefaults: [{estimator: ipw}]", "override /estimator"),

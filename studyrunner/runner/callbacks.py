@@ -1,0 +1,64 @@
+"""Hydra's callbacks, called around the command and around each job."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hydra.core.utils import JobReturn, JobStatus
+from omegaconf import DictConfig, OmegaConf
+
+from studyrunner.config.hydra_internals import Callbacks
+from studyrunner.config.plan import Plan
+
+
+def callback_settings(config: DictConfig) -> dict[str, Any] | None:
+    """Hydra's part of the config as plain data that a worker can be sent, if there are callbacks to call."""
+    if not config.hydra.callbacks:
+        return None
+    plain: Any = OmegaConf.to_container(config.hydra)
+    plain["callbacks"] = OmegaConf.to_container(config.hydra.callbacks, resolve=True)
+    return plain
+
+
+@contextmanager
+def around_command(config: DictConfig, plan: Plan) -> Iterator[None]:
+    callbacks, config, kind = Callbacks(config), copy.deepcopy(config), "multirun" if plan.sweep else "run"
+    config.hydra.run.dir = config.hydra.sweep.dir = literal_path(plan.output)
+    getattr(callbacks, f"on_{kind}_start")(config=config, config_name=config.hydra.job.config_name)
+    try:
+        yield
+    finally:
+        getattr(callbacks, f"on_{kind}_end")(config=config, config_name=config.hydra.job.config_name)
+
+
+def literal_path(path: object) -> str:
+    """As a value in which OmegaConf finds no interpolation."""
+    return str(path).replace("${", "\\${")
+
+
+def around_job(settings: dict[str, Any] | None, plan: Plan, number: int, run: Callable[[Plan], None]) -> None:
+    """Run a plan of one job, and tell the callbacks how it ended. Its error is raised again."""
+    if settings is None:
+        run(plan)
+        return
+    config = OmegaConf.create({**plan.jobs[0].inputs.config, "hydra": settings})
+    config.hydra.job.num, config.hydra.job.id = number, str(number)
+    config.hydra.runtime.output_dir = literal_path(plan.output)
+    callbacks = Callbacks(config)
+    result = JobReturn(
+        overrides=[f"{key}={value}" for key, value in plan.jobs[0].choices.items()],
+        cfg=OmegaConf.create(plan.jobs[0].inputs.config),
+        hydra_cfg=OmegaConf.masked_copy(config, ["hydra"]),
+        working_dir=str(plan.output),
+        task_name="studyrunner",
+    )
+    callbacks.on_job_start(config=config, task_function=run)
+    try:
+        run(plan)
+        result.status = JobStatus.COMPLETED
+    except BaseException as error:
+        result.status, result.return_value = JobStatus.FAILED, error
+        raise
+    finally:
+        callbacks.on_job_end(config=config, job_return=result)
