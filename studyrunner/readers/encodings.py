@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import re
 from collections.abc import Sequence
 
 from studyrunner.errors import StudyError, require
@@ -14,6 +15,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_STRAY = re.compile("[\udc80-\udcff]+")  # how Python keeps bytes that are not UTF-8
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850", "latin-1"),
@@ -47,6 +49,10 @@ def _marked(content: bytes) -> str | None:
     return None
 
 
+def _as_cp1252(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
+
+
 def _unmarked(content: bytes, wanted: Sequence[str]) -> tuple[str, str]:
     """UTF-8, or else the first code page that spells most of the wanted names.
 
@@ -60,7 +66,7 @@ def _unmarked(content: bytes, wanted: Sequence[str]) -> tuple[str, str]:
         if len(lenient) - len(lenient.encode("ascii", "ignore")) > 3 * invalid:
             line = content.count(b"\n", 0, error.start) + 1
             warn(f"The file is UTF-8 except for some bytes, first on line {line}. Check any label that holds them.")
-            return content.decode("utf-8", "backslashreplace"), "utf-8"
+            return _STRAY.sub(_as_cp1252, content.decode("utf-8", "surrogateescape")), "utf-8"
 
     def spelled(page: str) -> int:
         head = content[:200_000].decode(page, "replace").casefold()

@@ -79,6 +79,7 @@ def test_one_bad_byte_in_utf_8_is_a_warning():
     intake = read("Y,A,g,x,note\n1.5,1,ééé,1,\n2,0,ééé,2,".encode() + b"\xe9\n")
     assert intake.units.cluster_labels.tolist() == ["ééé", "ééé"]
     assert "line 3" in intake.warnings[0]
+    assert read("Y,A,g,x\n1,1,ééé,1\n2,0,éé".encode() + b"\xe9,2\n").units.cluster_labels.tolist() == ["ééé", "ééé"]
 
 
 @pytest.mark.parametrize(
