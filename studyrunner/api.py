@@ -111,7 +111,9 @@ def analyze(
     settings = build_settings(AnalysisSettings, config, registry)
     read_outcomes = None if outcome_table is None else _reader(outcome_table)
     intake = take_in(_reader(frame), settings.data, data_needs(settings), read_outcomes)
-    results = analyze_intake(intake, _sha256(intake.units), settings, registry)
+    results = analyze_intake(intake, "", settings, registry)
+    clusters = pd.factorize(results["cluster_of_unit"].to_numpy())[0]
+    results.attrs["data_sha256"] = _sha256(intake.clustered(clusters))
     for message in json.loads(results.attrs["warnings"]):
         warnings.warn(message, StudyWarning, stacklevel=2)
     return results

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from studyrunner.errors import StudyError, require, unknown
+from studyrunner.intake.cluster_terms import BY_CLUSTER, by_cluster
 from studyrunner.intake.grammar import ARITHMETIC, COMPARISONS, KEYWORDS, TRANSFORMS, Token, not_allowed, tokens
 from studyrunner.intake.variables import VariableReader
 from studyrunner.numerics import Array
 from studyrunner.plugin.columns import column_code
 
-_BY_CLUSTER = ("cluster_size", "cluster_mean", "others_mean")
-_FUNCTIONS = ("I", "missing", *TRANSFORMS, *_BY_CLUSTER)
+_FUNCTIONS = ("I", "missing", *TRANSFORMS, *BY_CLUSTER)
 #: R's spellings.
 _SYNONYMS = {"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in", "^": "**", "is.na": "missing"}
 _CONSTANTS = dict.fromkeys(("TRUE", "True", "true"), "1") | dict.fromkeys(("FALSE", "False", "false"), "0")
@@ -42,18 +42,16 @@ def as_code(text: str | None) -> str:
 class Condition:
     """A condition, or the name of a yes/no column. `key` names it in errors."""
 
-    def __init__(self, text: str, key: str, by_cluster: bool = False) -> None:
-        """With `by_cluster` it may use the functions that depend on the clustering."""
+    def __init__(self, text: str, key: str, clustered: bool = False) -> None:
+        """If `clustered` it may use the functions that depend on the clustering."""
         self.text, self._where = text, f"In {key} ({text})"
         self._names: dict[str, str] = {}
         try:
             found = tokens(as_code(text))
             called = {token.word for token in found if token.kind == "function"}
             #: Whether it can be decided only once the clusters are known.
-            self.by_cluster = bool(called & set(_BY_CLUSTER))
-            require(
-                by_cluster or not self.by_cluster, "the clusters are not formed yet. Only data.target can use them."
-            )
+            self.by_cluster = bool(called & set(BY_CLUSTER))
+            require(clustered or not self.by_cluster, "the clusters are not formed yet. Only data.target can use them.")
             self._tree = ast.parse(" ".join(map(self._code, found)), mode="eval").body
         except StudyError as error:
             raise StudyError(f"{self._where}: {error}") from error
@@ -192,7 +190,7 @@ class _Evaluation:
         if function == "missing" and isinstance(arguments[0], ast.Name):
             return 1.0 * self._reader.is_missing(self._names[arguments[0].id])
         values = self._number(arguments[0]) if arguments else np.ones(self._size)
-        if function not in _BY_CLUSTER:
+        if function not in BY_CLUSTER:
             return (
                 1.0 * np.isnan(values)
                 if function == "missing"
@@ -202,8 +200,4 @@ class _Evaluation:
             )
         if self._clusters is None:
             return np.full(self._size, np.nan)
-        group = self._clusters + 1
-        total, size = np.bincount(group, values)[group], np.bincount(group)[group]
-        if function == "others_mean":
-            return (total - values) / np.maximum(size - 1, 1)
-        return total / size if function == "cluster_mean" else total
+        return by_cluster(function, values, self._clusters + 1)

@@ -49,8 +49,8 @@ class CovariateColumns:
         kept[: len(design.terms)] = True
         return Covariates(values, (*design.terms, *flags)).only(kept)
 
-    def of_formula(self, formula: ModelFormula) -> Covariates:
-        design = formula.evaluate(self._variables, len(self._table.rows))
+    def of_formula(self, formula: ModelFormula, cluster: Array | None = None) -> Covariates:
+        design = formula.evaluate(self._variables, len(self._table.rows), cluster)
         for term, values in zip(design.terms, design.values.T, strict=True):
             if (bad := ~(np.abs(values) < LARGEST)).any():
                 raise StudyError(

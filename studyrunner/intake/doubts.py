@@ -46,7 +46,9 @@ def warn_of_missing_codes(name: str, values: Array, labels: Mapping[str, str], t
 def warn_of_lookalikes(name: str, labels: Iterable[str]) -> None:
     alike = defaultdict(list)
     for label in sorted(labels):
-        alike[re.sub(r"\.0*$", "", "".join(unicodedata.normalize("NFKC", label).casefold().split()))].append(repr(label))
+        alike[re.sub(r"\.0*$", "", "".join(unicodedata.normalize("NFKC", label).casefold().split()))].append(
+            repr(label)
+        )
     if groups := [" and ".join(group) for group in alike.values() if len(group) > 1]:
         warn(
             f"{LOOKALIKES} in {name!r} differ only in letter case, spaces, a final full stop or a final .0, and are "

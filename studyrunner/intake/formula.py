@@ -1,6 +1,7 @@
 """Model formulas. The user's text is never evaluated: it is rebuilt from a fixed set of tokens first."""
 
 import ast
+import functools
 import math
 import re
 import warnings
@@ -11,13 +12,15 @@ import pandas as pd
 
 from studyrunner import limits
 from studyrunner.errors import StudyError, require, unknown
+from studyrunner.intake.cluster_terms import BY_CLUSTER, by_cluster
 from studyrunner.intake.conditions import Condition
 from studyrunner.intake.grammar import ARITHMETIC, COMPARISONS, TRANSFORMS, Token, not_allowed, tokens
 from studyrunner.intake.splines import natural_spline
 from studyrunner.intake.variables import Variable
+from studyrunner.numerics import Array, independent_columns
 from studyrunner.plugin import Covariates
 
-_FUNCTIONS = ("I", "C", "factor", *TRANSFORMS, "poly", "bs", "ns")
+_FUNCTIONS = ("I", "C", "factor", *TRANSFORMS, "poly", "bs", "ns", *BY_CLUSTER)
 _ARGUMENT = re.compile(r"\s*,\s*((?:(?:df|degree)\s*=\s*)?\d+)(?=\s*[,)])")
 
 
@@ -45,6 +48,11 @@ class ModelFormula:
     def columns(self) -> list[str]:
         """The columns that it uses."""
         return list(self._aliases)
+
+    @property
+    def by_cluster(self) -> bool:
+        """Whether it can be computed only once the clusters are known."""
+        return any(f"{function}(" in self._code for function in BY_CLUSTER)
 
     def _alias(self, column: str) -> str:
         return self._aliases.setdefault(column, f"v{len(self._aliases)}_")
@@ -103,7 +111,16 @@ class ModelFormula:
             elif word == ")" and calls:
                 calls.pop()
             parts.append("**" if word == "^" else word)
-        return " ".join(parts)
+        # cluster_mean(.) is the mean of each covariate, and not of their sum.
+        return re.sub(
+            r"(\w+_mean)\( \(([^()]*)\) \)",
+            lambda call: (
+                f"({' + '.join(f'{call[1]}({alias})' for alias in call[2].split(' + '))})"
+                if call[2][0] == "v"
+                else call[0]
+            ),
+            " ".join(parts),
+        )
 
     def _width(self, node: ast.expr, sizes: Mapping[str, tuple[int, int]]) -> int:
         """About how many columns a part of the formula gives. `sizes` has each alias's width, plain and in C()."""
@@ -113,6 +130,14 @@ class ModelFormula:
             if getattr(node.func, "id", "") == "C":
                 require(len(node.args) == 1 and isinstance(node.args[0], ast.Name), "C() takes one column.")
                 return sizes[ast.unparse(node.args[0])][1]
+            if getattr(node.func, "id", "") in BY_CLUSTER:
+                wanted = int(ast.unparse(node.func) != "cluster_size")
+                require(len(node.args) == wanted, f"{ast.unparse(node.func)}() takes {('no', 'one')[wanted]} argument.")
+                require(
+                    not re.search(r"\b(C|poly|bs|ns)\(", ast.unparse(node)),
+                    "a mean takes a column or a number made of columns.",
+                )
+                return max([1, *(sizes[own.id][0] for own in node.args if isinstance(own, ast.Name))])
             options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
             return max([1, *(ast.literal_eval(option) for option in options)])
         if isinstance(node, ast.UnaryOp):
@@ -128,8 +153,8 @@ class ModelFormula:
             return left * right
         return left + right + (0 if isinstance(node.op, ast.Add | ast.Sub) else left * right)
 
-    def evaluate(self, variables: Mapping[str, Variable], n: int) -> Covariates:
-        """The design columns for n units, without the intercept."""
+    def evaluate(self, variables: Mapping[str, Variable], n: int, cluster: Array | None = None) -> Covariates:
+        """The design columns for n units, without the intercept. `cluster` (n,) numbers each unit's."""
         frame, sizes = pd.DataFrame(index=range(n)), {}
         names = {alias: column for column, alias in self._aliases.items()}
         for column, alias in self._aliases.items():
@@ -142,14 +167,24 @@ class ModelFormula:
                 names |= levels
         try:
             check_design_size(n, self._width(self._tree, sizes))
-            matrix = _materialise(self._code, frame)
+            matrix = _materialise(self._code, frame, cluster)
         except Exception as error:  # formulaic passes on whatever NumPy and SciPy raise
             cause = _restore(str(error).partition("\n")[0], names)
             raise StudyError(f"The formula {self.text!r} cannot be computed: {cause}") from error
         require("Intercept" in matrix, f"The formula {self.text!r} removes the intercept, which every model keeps.")
         matrix = matrix.drop(columns="Intercept")
         terms = (re.sub(r"(?<=\d)\.0\b", "", term).replace("[T.", "[") for term in matrix.columns)
-        return Covariates(matrix.to_numpy(dtype=float), tuple(_restore(term, names) for term in terms))
+        design = Covariates(matrix.to_numpy(dtype=float), tuple(_restore(term, names) for term in terms))
+        return (
+            _without_redundant_cluster_terms(design) if self.by_cluster and np.isfinite(design.values).all() else design
+        )
+
+
+def _without_redundant_cluster_terms(design: Covariates) -> Covariates:
+    """Whether a column's mean adds anything, or the sizes vary, depends on the clustering, which may be swept."""
+    clustered = np.array([any(f"{function}(" in term for function in BY_CLUSTER) for term in design.terms])
+    order = np.argsort(clustered, kind="stable")
+    return design.only(~clustered | independent_columns(design.values[:, order])[np.argsort(order)])
 
 
 def _single_term(parts: Sequence[str]) -> int | None:
@@ -196,10 +231,19 @@ def _restore(text: str, names: Mapping[str, str]) -> str:
     return re.sub(r"\bv\d+_(\d+_)?", lambda alias: names.get(alias[0], alias[0]), text)
 
 
-def _materialise(code: str, frame: pd.DataFrame) -> pd.DataFrame:
+def _materialise(code: str, frame: pd.DataFrame, cluster: Array | None) -> pd.DataFrame:
     from formulaic import model_matrix
 
+    def within(function: str, x: pd.Series | None = None) -> Array | dict[str, Array]:
+        assert cluster is not None
+        if x is not None and isinstance(x.dtype, pd.CategoricalDtype):  # the share of each category but the first
+            return {
+                level: by_cluster(function, 1.0 * (x == level).to_numpy(), cluster) for level in x.cat.categories[1:]
+            }
+        return by_cluster(function, np.ones(len(cluster)) if x is None else np.asarray(x, dtype=float), cluster)
+
     functions = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "ns": natural_spline}
+    functions |= {function: functools.partial(within, function) for function in BY_CLUSTER}
     with np.errstate(all="ignore"), warnings.catch_warnings():  # the caller names the rows that are not finite
         warnings.simplefilter("ignore")
         return pd.DataFrame(model_matrix(code, frame, context=functions, na_action="ignore"))

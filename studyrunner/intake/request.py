@@ -18,7 +18,7 @@ class Request:
         require(data.treatment is not None, "Set data.treatment to the column that holds the treatment.")
         self.data, needs = data, list(needs)
         self.where, self.eligible, self.target = (
-            None if text is None else Condition(text, f"data.{key}", by_cluster=key == "target")
+            None if text is None else Condition(text, f"data.{key}", clustered=key == "target")
             for key, text in (("where", data.where), ("eligible", data.eligible), ("target", data.target))
         )
         self.treatment = Condition(str(data.treatment), "data.treatment") if treatment_is_condition else None

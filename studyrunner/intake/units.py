@@ -1,6 +1,7 @@
 """From a table to checked units."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -45,8 +46,8 @@ class Intake:
     warnings: tuple[str, ...]
     #: The file's own name for a subgroup's value, where it has one.
     subgroup_labels: dict[str, str]
-    #: If data.target depends on the clustering: who is in it (n,), given each unit's cluster (n,).
-    target_given: Callable[[Array], Array] | None = None
+    #: The units with what depends on their clusters filled in, given each one's cluster (n,).
+    clustered: Callable[[Array], Units]
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -57,12 +58,6 @@ class Intake:
             if doubts := [message for message in self.warnings if message.startswith(LOOKALIKES)]:
                 raise StudyError(f"{' '.join(doubts)} That may be why: {error}") from error
             raise
-
-    def clustered(self, cluster_of_unit: Array) -> Units:
-        """The units, with what depends on their clusters filled in."""
-        if self.target_given is None:
-            return self.units
-        return dataclasses.replace(self.units, weight=self.units.target_weight * self.target_given(cluster_of_unit))
 
 
 def take_in(read: Read, data: DataSettings, needs: Iterable[Need], read_outcomes: Read | None = None) -> Intake:
@@ -177,7 +172,11 @@ class _Reading:
             coordinates=checked_coordinates([axis.values[kept] for axis in self._axes.values()], data, table),
             cluster_labels=None if self._clusters is None else self._clusters[kept].labels,
             columns={name: own[kept].labels for name, own in self._extras.items()},
-            formulas={text: covariates.of_formula(formula) for text, formula in request.formulas.items()},
+            formulas={
+                text: covariates.of_formula(formula)
+                for text, formula in request.formulas.items()
+                if not formula.by_cluster
+            },
             received=None if self._received is None else self._received[kept],
             origin=Origin(table.rows, table.row_word, treated_as_condition(data, request.treatment)),
             eligible=None if eligible.all() else eligible,
@@ -188,19 +187,29 @@ class _Reading:
         labels = {
             f"{name}={code}": label for name in subgroups for code, label in self._reader.value_labels(name).items()
         }
-        deferred = self._target_given(kept) if request.target is not None and request.target.by_cluster else None
-        return Intake(units, self._positions[kept], tuple(table.notes), (), labels, deferred)
+        return Intake(
+            units, self._positions[kept], tuple(table.notes), (), labels, self._deferred(units, kept, covariates)
+        )
 
-    def _target_given(self, kept: Array) -> Callable[[Array], Array]:
-        condition, reader = self._request.target, self._reader
-        assert condition is not None
+    def _deferred(self, units: Units, kept: Array, covariates: CovariateColumns) -> Callable[[Array], Units]:
+        """What waits for the clusters. It holds on to the table only if there is anything."""
+        request = self._request
+        target = (request.target, self._reader) if request.target is not None and request.target.by_cluster else None
+        formulas = {
+            text: functools.partial(covariates.of_formula, own)
+            for text, own in request.formulas.items()
+            if own.by_cluster
+        }
 
-        def target(cluster_of_unit: Array) -> Array:
-            clusters = np.full(len(kept), -1)
-            clusters[kept] = cluster_of_unit
-            return condition.decided(reader, clusters)[kept]
+        def clustered(cluster_of_unit: Array) -> Units:
+            weight, designs = units.weight, {text: evaluate(cluster_of_unit) for text, evaluate in formulas.items()}
+            if target is not None:
+                clusters = np.full(len(kept), -1)
+                clusters[kept] = cluster_of_unit
+                weight = units.target_weight * target[0].decided(target[1], clusters)[kept]
+            return dataclasses.replace(units, weight=weight, formulas={**units.formulas, **designs})
 
-        return target
+        return clustered
 
     def _describe(self, treatment: Array, eligible: Array, target: Array, observed: Array) -> None:
         """Note how many units have each role, and refuse a study that has nothing to compare."""

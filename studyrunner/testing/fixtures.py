@@ -29,7 +29,9 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
     for role, name, _ in data_needs(plugin):
         if role is Role.FORMULA:
             formula = ModelFormula(name, covariates.terms)
-            formulas[name] = formula.evaluate({column: Variable(rng.uniform(1, 3, n)) for column in formula.columns}, n)
+            formulas[name] = formula.evaluate(
+                {column: Variable(rng.uniform(1, 3, n)) for column in formula.columns}, n, clusters.of_unit
+            )
         elif role is Role.LABEL:
             columns[name] = np.array(["a", "b"], dtype=object)[clusters.of_unit % 2]
         else:
