@@ -10,11 +10,15 @@ def logistic_information(matrix: Array, p: Array, weight: Array) -> Array:
     return (matrix.T * (weight * p * (1 - p))) @ matrix
 
 
-def fit_logistic(matrix: Array, response: Array, weight: Array, start: Array) -> Optimum:
-    """Maximum likelihood for matrix (n, P), with a weight for each unit."""
+def fit_logistic(
+    matrix: Array, response: Array, weight: Array, start: Array, precision: Array | None = None
+) -> Optimum:
+    """Maximum likelihood for matrix (n, P), with a weight for each unit, and a normal prior's precision (P, P)."""
+    prior = np.zeros((len(start), len(start))) if precision is None else precision
 
     def objective(coefficients: Array) -> tuple[float, Array, Array]:
-        value, gradient, information = 0.0, np.zeros(len(start)), np.zeros((len(start), len(start)))
+        gradient, information = -prior @ coefficients, prior.copy()
+        value = float(gradient @ coefficients) / 2
         for first in range(0, len(response), 8192):  # in pieces that fit the processor's cache
             x, y, w = (part[first : first + 8192] for part in (matrix, response, weight))
             linear = x @ coefficients

@@ -10,6 +10,7 @@ from studyrunner.report.run_figures import (
     indirect_surface,
     mean_outcome,
     mean_weight,
+    spillover_balance,
     subgroups,
 )
 from studyrunner.report.simulation_figures import coverage_by_alpha, estimate_against_truth, power, variance_calibration
@@ -30,6 +31,7 @@ __all__ = [
     "mean_weight",
     "power",
     "specification_curve",
+    "spillover_balance",
     "subgroups",
     "variance_calibration",
 ]

@@ -18,6 +18,7 @@ from studyrunner.results.tidy import effects_table
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 ALPHA = [0.3, 0.5]
+TRIAL = {"name": "trial", "arm": "arm"}
 #: The demo, made quick.
 QUICK = ["study=demo", "inference=sandwich", "alpha.values=[0.3,0.5]", "report=false"]
 
@@ -118,3 +119,19 @@ def write_xls(frame, name):
         for column, cell in enumerate(cells):
             sheet.write(row, column, None if pd.isna(cell) else cell)
     book.save(name)
+
+
+def randomised(frame=None, arms=(0.25, 0.75), shares=None, seed=0):
+    """Clusters take the arms in turn, and treat those `shares` of their eligible. x1 explains most of the outcome."""
+    frame, rng = trial(60, sizes=(8, 14), seed=seed) if frame is None else frame, np.random.default_rng([seed, 3])
+    eligible = frame.get("poor", frame.g * 0 + 1)
+    size, share = eligible.groupby(frame.g).transform("sum"), np.array(shares or arms)[frame.g % len(arms)]
+    rank = pd.Series(rng.random(len(frame))).where(eligible == 1).groupby(frame.g).rank()
+    frame = frame.assign(arm=np.array(arms)[frame.g % len(arms)], A=1 * (rank <= np.round(share * size)))
+    others = (frame.groupby("g").A.transform("sum") - frame.A) / np.maximum(size - eligible, 1)
+    return frame.assign(Y=5 + 3 * frame.x1 - frame.A - 2 * others + rng.normal(size=len(frame)))
+
+
+def as_trial(frame, **changes):
+    options = {"propensity": TRIAL, "allocation": "as_assigned", "alpha": None, "inference": "jackknife"}
+    return analyze(frame, **options | changes)

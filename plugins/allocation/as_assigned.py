@@ -63,6 +63,10 @@ class _Arms(Counterfactual):
         return joint, clusters.expand(joint) - np.log(own)[:, None], np.zeros(joint.shape)
 
     @cached_property
+    def selection(self) -> Array:
+        return np.zeros(len(self._eligible))
+
+    @cached_property
     def _counts(self) -> Array:
         """How many each unit's cluster would treat in each arm, (n, K): known only if the trial kept to its plan."""
         sample, sizes = self._sample, self._sample.eligible_sizes

@@ -44,6 +44,9 @@ class _ClusterEffectLaw(LogitNormalLaw):
     def log_probability(self, treatment: Array) -> Array:
         return np.column_stack([log_marginal(self.clusters, treatment, x, self.sd) for x in self.location.T])
 
+    def selection(self) -> Array:
+        return self.location
+
     def draw(self, rng: np.random.Generator, draws: int = 1) -> Array:
         shared = self.sd * rng.standard_normal((draws, len(self.clusters)))
         return self.draw_given(shared[:, self.clusters.of_unit], rng)

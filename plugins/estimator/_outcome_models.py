@@ -25,10 +25,12 @@ class OutcomeModel(ABC):
         return weights.cluster_means(self.regression.residuals(coefficients))
 
 
-def outcome_model(sample: Sample, covariates: Covariates, weights: Weights, logistic: bool) -> OutcomeModel:
+def outcome_model(
+    sample: Sample, covariates: Covariates, weights: Weights, logistic: bool, share_df: int
+) -> OutcomeModel:
     if weights.counterfactual.arms is not None:
         return ArmOutcome(sample, covariates, weights, LogisticRegression if logistic else LinearRegression)
-    return (LogisticOutcome if logistic else LinearOutcome)(sample, covariates, weights)
+    return (LogisticOutcome if logistic else LinearOutcome)(sample, covariates, weights, share_df)
 
 
 class ArmOutcome(OutcomeModel):
@@ -67,40 +69,73 @@ class ArmOutcome(OutcomeModel):
 
 
 class _ShareOutcome(OutcomeModel):
-    """On own treatment A, the share S of others treated, A·S and the covariates."""
+    """On own treatment A, a natural spline b(S) in the share of others treated, A·b(S) and the covariates."""
 
     family: type[Regression]
 
-    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights) -> None:
+    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, share_df: int) -> None:
         self.counterfactual = weights.counterfactual
-        own, share = sample.treatment, sample.share_of_others
+        own, share = sample.treatment[:, None], sample.share_of_others
         require(
             np.ptp(share) > 0,
             "The share of neighbours treated is the same for every unit, so the outcome model cannot estimate "
             "spillover. Check the clusters, or use estimator=hajek.",
         )
-        terms = ("own treatment", "share of others treated", "their interaction")
-        self.regression = self.family(sample, Covariates(np.column_stack([own, share, own * share]), terms), covariates)
+        seen = share[sample.outcome_weight > 0]
+        self._knots = (
+            np.unique(np.quantile(seen, np.linspace(0, 1, share_df + 1), method="nearest"))
+            if share_df > 1
+            else seen[:0]
+        )
+        basis = self._spline(share)
+        terms = (
+            "own treatment",
+            *["share of others treated"] * basis.shape[1],
+            *["their interaction"] * basis.shape[1],
+        )
+        self.regression = self.family(sample, Covariates(np.hstack([own, basis, own * basis]), terms), covariates)
+
+    def _spline(self, share: Array) -> Array:
+        """b(share), with its terms as a last axis: the share itself, and one for each inner knot."""
+        if len(self._knots) < 3:
+            return share[..., None]
+        cubes = np.maximum(share[..., None] - self._knots, 0) ** 3
+        bends = (cubes[..., :-1] - cubes[..., -1:]) / (self._knots[-1] - self._knots[:-1])
+        return np.concatenate([share[..., None], bends[..., :-1] - bends[..., -1:]], axis=-1)
+
+    def _lines(self, coefficients: Array) -> list[tuple[Array, Array]]:
+        """For each own treatment: each unit's level (n,), and the slopes of b(S)."""
+        base, effects = self.regression.split(coefficients)
+        shared, interaction = effects[1:].reshape(2, -1)
+        return [(base, shared), (base + effects[0], shared + interaction)]
 
     @abstractmethod
-    def _average(self, level: Array, slope: float, own: int) -> Array:
-        """The mean of the model at level (n,) + slope·S over the allocation given own treatment, (n, K)."""
+    def _average(self, level: Array, slopes: Array, own: int) -> Array:
+        """The mean of the model at level (n,) + b(S)·slopes over the allocation given own treatment, (n, K)."""
 
     def unit_means(self, coefficients: Array) -> list[Array]:
-        base, effects = self.regression.split(coefficients)
-        untreated, treated = (self._average(base + a * effects[0], effects[1] + a * effects[2], a) for a in (0, 1))
+        untreated, treated = (self._average(*line, own) for own, line in enumerate(self._lines(coefficients)))
         return [untreated, treated, untreated + self.counterfactual.probability * (treated - untreated)]
 
 
 class LinearOutcome(_ShareOutcome):
     family = LinearRegression
 
-    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights) -> None:
-        super().__init__(sample, covariates, weights)
-        self._share = self.counterfactual.neighbour_share()
+    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, share_df: int) -> None:
+        super().__init__(sample, covariates, weights, share_df)
+        if len(self._knots) < 3:
+            self._mean_terms = self.counterfactual.neighbour_share()[..., None]
+            return
+        self._mean_terms = _zeros(weights, len(self._knots) - 1)
+        terms = functools.cache(lambda size: self._spline(np.arange(size) / max(size - 1, 1)))
 
-    def _average(self, level: Array, slope: float, own: int) -> Array:
-        return level[:, None] + slope * self._share[own]
+        def store(units: Array, k: int, distribution: Array) -> None:
+            self._mean_terms[:, units, k] = distribution @ terms(distribution.shape[-1])
+
+        self.counterfactual.neighbour_counts(store)
+
+    def _average(self, level: Array, slopes: Array, own: int) -> Array:
+        return level[:, None] + np.tensordot(self._mean_terms[own], slopes, 1)
 
 
 class LogisticOutcome(_ShareOutcome):
@@ -108,34 +143,40 @@ class LogisticOutcome(_ShareOutcome):
 
     Those are the possible values in a small cluster. In a larger one they are Chebyshev points, and the
     masses give the exact mean of the polynomial that interpolates the model there. A steeper model gets more
-    points, which keeps the error near 1e-6.
+    points, which keeps the error near 1e-6, or 1e-4 with a spline.
     """
 
     family = LogisticRegression
 
-    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights) -> None:
-        super().__init__(sample, covariates, weights)
-        counterfactual = self.counterfactual
-        slope = np.abs(np.cumsum(self.regression.split(self.regression.coefficients)[1][1:])).max()
-        n, width = len(sample.outcome), int(min(sample.eligible_others.max() + 1, 10 + 2.5 * slope))
-        require(
-            2 * n * len(counterfactual.alpha) * width <= _MOST_CELLS,
-            f"A logistic outcome model for {n:,} units at {len(counterfactual.alpha)} values of alpha is over "
-            "the memory limit. Lower alpha.points, or set estimator.family=linear.",
-        )
-        self._nodes = np.zeros((n, width))
-        self._mass = np.zeros((2, n, len(counterfactual.alpha), width))
+    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, share_df: int) -> None:
+        super().__init__(sample, covariates, weights, share_df)
+        gradient = np.diff(self._spline(np.linspace(0, 1, 51)), axis=0) * 50
+        steepest = max(np.abs(gradient @ slopes).max() for _, slopes in self._lines(self.regression.coefficients))
+        width = int(min(sample.eligible_others.max() + 1, 10 + 2.5 * steepest + 6 * (gradient.shape[1] - 1)))
+        nodes, self._mass = np.zeros((len(sample.outcome), width)), _zeros(weights, width)
         rule = functools.cache(_share_rule)
 
         def store(units: Array, k: int, distribution: Array) -> None:
-            nodes, interpolation = rule(distribution.shape[-1], width)
-            self._nodes[units, : len(nodes)] = nodes
-            self._mass[:, units, k, : len(nodes)] = distribution @ interpolation
+            shares, interpolation = rule(distribution.shape[-1], width)
+            nodes[units, : len(shares)] = shares
+            self._mass[:, units, k, : len(shares)] = distribution @ interpolation
 
-        counterfactual.neighbour_counts(store)
+        self.counterfactual.neighbour_counts(store)
+        self._terms = self._spline(nodes)
 
-    def _average(self, level: Array, slope: float, own: int) -> Array:
-        return (self._mass[own] @ expit(level[:, None] + slope * self._nodes)[..., None])[..., 0]
+    def _average(self, level: Array, slopes: Array, own: int) -> Array:
+        return (self._mass[own] @ expit(level[:, None] + np.tensordot(self._terms, slopes, 1))[..., None])[..., 0]
+
+
+def _zeros(weights: Weights, width: int) -> Array:
+    """(2, n, K, width)"""
+    n, columns = weights.unit.shape
+    require(
+        2 * n * columns * width <= _MOST_CELLS,
+        f"A non-linear outcome model for {n:,} units at {columns} values of alpha is over the memory limit. "
+        "Lower alpha.points, or set estimator.family=linear estimator.share_df=1.",
+    )
+    return np.zeros((2, n, columns, width))
 
 
 def _share_rule(size: int, points: int) -> tuple[Array, Array]:

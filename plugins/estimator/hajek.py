@@ -1,13 +1,12 @@
-from studyrunner.plugin import Array, Estimator, EstimatorModel, Linearization, Sample, Weights, register
+from studyrunner.plugin import Array, EstimatorModel, Linearization, Sample, Weights, register
 
 from ._weighted_mean import SelfNormalised
+from ._weighting import WeightingEstimator
 
 
 @register("hajek")
-class Hajek(Estimator):
+class Hajek(WeightingEstimator):
     """Inverse probability weighting with weights scaled to average 1, so effects ignore the outcome's level."""
-
-    handles_targets = True
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         return _HajekModel(sample, weights)

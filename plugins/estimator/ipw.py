@@ -1,15 +1,14 @@
 import numpy as np
 
-from studyrunner.plugin import Array, Estimator, EstimatorModel, Linearization, Sample, Weights, register
+from studyrunner.plugin import Array, EstimatorModel, Linearization, Sample, Weights, register
 
 from ._weighted_mean import plain_mean
+from ._weighting import WeightingEstimator
 
 
 @register("ipw")
-class InverseProbability(Estimator):
+class InverseProbability(WeightingEstimator):
     """The paper's inverse probability weighting: unbiased if the propensity is known, but noisy."""
-
-    handles_targets = True
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         return _InverseProbabilityModel(sample, weights)

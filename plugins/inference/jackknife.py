@@ -1,3 +1,5 @@
+from typing import ClassVar, Literal
+
 import numpy as np
 
 from studyrunner.plugin import Array, Estimation, Inference, Uncertainty, progress, register, warn
@@ -11,9 +13,13 @@ class Jackknife(Inference):
 
     Past `exact_up_to` clusters one Newton step stands in for each refit, so the cost is linear in the data.
     A cluster with over half of an estimate's weight, or over 5% of the units, is still refitted.
+    Each contrast has its own `degrees_of_freedom`, or with `clusters` all have one fewer than there are clusters.
     """
 
+    proportions: Literal["logit", "clip", "plain"] = "logit"
     exact_up_to: int = 300
+    degrees_of_freedom: Literal["contrast", "clusters"] = "contrast"
+    earlier: ClassVar = Inference.earlier | {"degrees_of_freedom": "clusters"}
 
     def uncertainty(self, estimation: Estimation, rng: np.random.Generator) -> Uncertainty:
         n, parameters = estimation.n_clusters, len(estimation.propensity.parameters)
@@ -25,7 +31,7 @@ class Jackknife(Inference):
             if n < 20 * parameters:
                 warn(
                     f"The one-step jackknife has {n} clusters for {parameters} propensity parameters, so its "
-                    f"intervals may be too narrow. Set inference.exact_up_to={n}."
+                    f"intervals may be too narrow or too wide. Set inference.exact_up_to={n}."
                 )
         for i in progress(exact, "Jackknife", len(exact)):
             changes[i] = estimation.resample(1.0 * (np.arange(n) != i)) - estimation.estimate
@@ -34,7 +40,7 @@ class Jackknife(Inference):
             warn("Where a jackknife refit failed, one Newton step from the full fit took its place.")
         changes -= changes.mean(axis=0)
         changes *= np.sqrt((n - 1) / n)
-        return Uncertainty(changes, n - 1)
+        return Uncertainty(changes, n - 1, by_cluster=self.degrees_of_freedom == "contrast")
 
 
 def _one_step(estimation: Estimation) -> tuple[Array, Array]:

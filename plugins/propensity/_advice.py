@@ -37,7 +37,7 @@ def separation_advice(sample: Sample, covariates: Covariates, terms: list[str], 
     if not advice:
         advice.append("Check that it was recorded before treatment, since otherwise it is no confounder.")
         advice.append(TRIAL)
-    return " ".join([*advice, "If this is chance in a rare category, merge it with another."])
+    return " ".join(advice)
 
 
 def _condition(term: str, relation: str, bound: float) -> str:

@@ -5,11 +5,12 @@ import dataclasses
 import numpy as np
 
 from studyrunner.numerics import Basis, Optimum, expit, maximize
-from studyrunner.plugin import Array, Covariates, PropensityModel, PropensitySummary, Sample, StudyError, require, warn
+from studyrunner.plugin import Array, PropensityModel, PropensitySummary, Sample, StudyError, require, warn
 
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 from .._random_intercept import Derivatives, RandomIntercept, log_marginal
 from ._advice import OFFERED, TRIAL, pure_controls, separation_advice
+from ._neighbours_check import check_cluster_means
 
 _LARGEST_SD = 15.0
 
@@ -23,11 +24,34 @@ def draw_treatment(sample: Sample, predictor: Array, sd: float, rng: np.random.G
 class LogitModel(PropensityModel):
     """Independent treatments. The parameters are coefficients of the whitened columns."""
 
-    def __init__(self, sample: Sample, covariates: Covariates) -> None:
-        self.covariates = covariates
+    def __init__(
+        self, sample: Sample, formula: str | None, penalty: float, fitted_clusters: float | None = None
+    ) -> None:
+        """The penalty is shared among the `fitted_clusters`, by default all, as a part of each one's likelihood."""
+        self._formula, self.covariates = formula, sample.design(formula)
+        covariates = self.covariates
         self.basis = Basis(covariates.values, covariates.terms, "propensity model")
         self.matrix = self.basis.matrix
         super().__init__(sample, np.zeros(self.matrix.shape[1]))
+        self._prior = np.zeros((self.matrix.shape[1],) * 2)
+        if penalty:
+            standardised = self.basis.to_original[1:] * covariates.values.std(axis=0)[:, None]
+            self._prior = penalty / (fitted_clusters or len(sample.clusters)) * standardised.T @ standardised
+
+    def _precision(self, size: int) -> Array:
+        """One cluster's share of the prior's precision, for so many parameters. Those past the slopes have no prior."""
+        precision = np.zeros((size, size))
+        precision[: len(self._prior), : len(self._prior)] = self._prior
+        return precision
+
+    def log_likelihood(self, parameters: Array) -> Array:
+        return self.log_propensity(parameters) - parameters @ self._precision(len(parameters)) @ parameters / 2
+
+    def score(self, parameters: Array) -> Array:
+        return self.gradient(parameters) - self._precision(len(parameters)) @ parameters
+
+    def selection(self, parameters: Array) -> Array:
+        return self.split(parameters)[0]
 
     def split(self, parameters: Array) -> tuple[Array, float]:
         """The linear predictor (n,) and the random intercept's sd."""
@@ -42,13 +66,28 @@ class LogitModel(PropensityModel):
 
     def information(self, parameters: Array, counts: Array) -> Array:
         weight = self.sample.clusters.expand(counts)
-        return logistic_information(self.matrix, expit(self.matrix @ parameters), weight)
+        return logistic_information(self.matrix, expit(self.matrix @ parameters), weight) + counts.sum() * self._prior
 
     def fit(self) -> Array:
         parameters = self.fit_among(np.ones(len(self.sample.clusters)))
         if doubt := pure_controls(self.sample):
             warn(doubt)
+        self.check_neighbours(parameters, np.ones(len(self.sample.clusters)))
         return parameters
+
+    def check_neighbours(self, parameters: Array, counts: Array) -> None:
+        if self.covariates.terms:
+            (linear, sd), chosen = self.split(parameters), counts > 0
+            p = expit(linear)
+            variance = 1 / (1 / np.maximum(self.sample.clusters.sum(p * (1 - p)), 1e-9) + sd**2)
+            sample = self.sample if chosen.all() else self.sample.take(np.flatnonzero(chosen))
+            check_cluster_means(
+                sample,
+                sample.design(self._formula),
+                self._formula,
+                self.gradient(parameters)[chosen, 0],
+                variance[chosen],
+            )
 
     def fit_among(self, counts: Array) -> Array:
         """The fit, with its checks, to the clusters whose count (N,) is 1 and not 0."""
@@ -59,15 +98,25 @@ class LogitModel(PropensityModel):
             advice = separation_advice(
                 self.sample.take(np.flatnonzero(counts)), self.covariates[weight > 0], terms, drift
             )
-            raise StudyError(
+            cause = (
                 f"Separation in the propensity model: some units' treatment follows exactly from {', '.join(terms)}, "
-                f"so they had no chance of the other. {advice}"
+            )
+            require(
+                self._prior.any(),
+                f"{cause}so they had no chance of the other. {advice} If it is chance, among many covariates or in a "
+                "rare category, set propensity.penalty=1 or merge categories.",
+            )
+            warn(f"{cause}and only the penalty gives them a chance of the other. {advice}")
+        if self._prior.any():
+            optimum = fit_logistic(
+                self.matrix, self.sample.treatment, weight, np.zeros(len(self._prior)), counts.sum() * self._prior
             )
         return self._converged(optimum)
 
     def refit(self, parameters: Array, counts: Array) -> Array:
         weight = self.sample.clusters.expand(counts)
-        return self._resampled(fit_logistic(self.matrix, self.sample.treatment, weight, parameters), counts)
+        optimum = fit_logistic(self.matrix, self.sample.treatment, weight, parameters, counts.sum() * self._prior)
+        return self._resampled(optimum, counts)
 
     def _converged(self, optimum: Optimum) -> Array:
         if not optimum.converged:
@@ -112,8 +161,15 @@ class LogitModel(PropensityModel):
 class MixedLogitModel(LogitModel):
     """Adds sd as the last parameter. `points` changes only the fit; everything else is integrated accurately."""
 
-    def __init__(self, sample: Sample, covariates: Covariates, points: int | None) -> None:
-        super().__init__(sample, covariates)
+    def __init__(
+        self,
+        sample: Sample,
+        formula: str | None,
+        penalty: float,
+        points: int | None,
+        fitted_clusters: float | None = None,
+    ) -> None:
+        super().__init__(sample, formula, penalty, fitted_clusters)
         self.start = np.append(self.start, 0.5)
         self.points = points
         self._likelihood = RandomIntercept(sample.clusters, sample.treatment, self.matrix)
@@ -131,7 +187,9 @@ class MixedLogitModel(LogitModel):
         return self._latest[1]
 
     def log_propensity(self, parameters: Array) -> Array:
-        if parameters is self._fitted:  # whose derivatives will be wanted too
+        if self._fitted is not None and np.array_equal(
+            parameters, self._fitted
+        ):  # whose derivatives will be wanted too
             return self._accurate(parameters, np.ones(len(self.sample.clusters))).log_likelihood
         return super().log_propensity(parameters)
 
@@ -142,7 +200,7 @@ class MixedLogitModel(LogitModel):
         return score
 
     def information(self, parameters: Array, counts: Array) -> Array:
-        return self._accurate(parameters, counts).information
+        return self._accurate(parameters, counts).information + counts.sum() * self._precision(len(parameters))
 
     def fit_among(self, counts: Array) -> Array:
         coverage = self.sample.coverage[counts > 0]
@@ -169,11 +227,14 @@ class MixedLogitModel(LogitModel):
         return self._resampled(self._maximize(parameters, counts, self.points), counts)
 
     def _maximize(self, start: Array, counts: Array, points: int | None, tolerance: float = 1e-8) -> Optimum:
+        precision = counts.sum() * self._precision(len(start))
+
         def objective(parameters: Array) -> tuple[float, Array, Array]:
             if abs(parameters[-1]) > 2 * _LARGEST_SD:
                 return -np.inf, parameters, parameters
             values, scores, information = self._likelihood.derivatives(parameters, counts, points)
-            return float(counts @ values), counts @ scores, information
+            pull = precision @ parameters
+            return float(counts @ values - pull @ parameters / 2), counts @ scores - pull, information + precision
 
         # sd = 0 is always stationary, so a search must not start there.
         optimum = maximize(objective, np.append(start[:-1], max(start[-1], 0.1)), tolerance)

@@ -68,6 +68,9 @@ class _KnownModel(PropensityModel):
     def log_propensity(self, parameters: Array) -> Array:
         return log_marginal(self.sample.clusters, self.sample.treatment, self._predictor, self._summary.sd)
 
+    def selection(self, parameters: Array) -> Array:
+        return self._predictor
+
     def summary(self, parameters: Array) -> PropensitySummary:
         return self._summary
 

@@ -1,22 +1,23 @@
-from studyrunner.plugin import Formula, Propensity, PropensityModel, Sample, register, require
+from studyrunner.plugin import PropensityModel, Sample, register, require
 
 from ._logistic_models import MixedLogitModel
+from .logit import Logit
 
 
 @register("mixed_logit")
-class MixedLogit(Propensity):
+class MixedLogit(Logit):
     """Logistic regression with a normal random intercept for each cluster.
 
     `quadrature_points=1` fits by the Laplace approximation, as lme4::glmer does by default.
     None uses as many adaptive points as the sd calls for.
     """
 
-    formula: Formula | None = None
     quadrature_points: int | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         points = self.quadrature_points
         require(points is None or 1 <= points <= 200, "quadrature_points must be from 1 to 200, or null.")
 
     def model(self, sample: Sample) -> PropensityModel:
-        return MixedLogitModel(sample, sample.design(self.formula), self.quadrature_points)
+        return MixedLogitModel(sample, self.formula, self.penalty, self.quadrature_points)

@@ -1,4 +1,5 @@
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -55,7 +56,9 @@ class _OfferedModel(PropensityModel):
     def __init__(self, sample: Sample, options: Offered) -> None:
         self._column, self._given = options.column, options.probability
         self._offered, self._estimated = sample.cluster_values(options.column), int(options.probability is None)
-        self._uptake = MixedLogitModel(sample, sample.design(options.formula), options.quadrature_points)
+        self._uptake = MixedLogitModel(
+            sample, options.formula, options.penalty, options.quadrature_points, self._offered.sum()
+        )
         super().__init__(sample, np.append(np.zeros(self._estimated), self._uptake.start))
 
     def _split(self, parameters: Array) -> tuple[float, Array]:
@@ -71,20 +74,26 @@ class _OfferedModel(PropensityModel):
 
     def log_likelihood(self, parameters: Array) -> Array:
         share, uptake = self._split(parameters)
-        return np.where(self._offered > 0, np.log(share) + self._log_uptake(uptake), np.log1p(-share))
+        own = self._uptake.log_likelihood(uptake) if len(uptake) else self._log_uptake(uptake)
+        return np.where(self._offered > 0, np.log(share) + own, np.log1p(-share))
 
-    def _derivative(self, parameters: Array, offered: Array) -> Array:
+    def selection(self, parameters: Array) -> Array:
+        uptake = self._split(parameters)[1]
+        return self._uptake.selection(uptake) if len(uptake) else np.zeros(self.sample.clusters.n_units)
+
+    def _derivative(self, parameters: Array, offered: Array, of_uptake: Callable[[Array], Array]) -> Array:
         """The score, given whether each cluster was offered. At the chance that it was, this is f's gradient."""
         share, uptake = self._split(parameters)
-        slopes = self._uptake.gradient(uptake) if len(uptake) else np.zeros((len(offered), 0))
+        slopes = of_uptake(uptake) if len(uptake) else np.zeros((len(offered), 0))
         return np.column_stack([offered - share] * self._estimated + [offered[:, None] * slopes])
 
     def gradient(self, parameters: Array) -> Array:
         share, uptake = self._split(parameters)
-        return self._derivative(parameters, share * np.exp(self._log_uptake(uptake) - self.log_propensity(parameters)))
+        chance = share * np.exp(self._log_uptake(uptake) - self.log_propensity(parameters))
+        return self._derivative(parameters, chance, self._uptake.gradient)
 
     def score(self, parameters: Array) -> Array:
-        return self._derivative(parameters, self._offered)
+        return self._derivative(parameters, self._offered, self._uptake.score)
 
     def information(self, parameters: Array, counts: Array) -> Array:
         (share, uptake), first = self._split(parameters), self._estimated
@@ -116,7 +125,9 @@ class _OfferedModel(PropensityModel):
         Basis(
             covariates.values[offered], covariates.terms, "propensity model of the offered clusters"
         )  # for its errors
-        return np.append(share, self._uptake.fit_among(self._offered))
+        uptake = self._uptake.fit_among(self._offered)
+        self._uptake.check_neighbours(uptake, self._offered)
+        return np.append(share, uptake)
 
     def refit(self, parameters: Array, counts: Array) -> Array:
         share, uptake = self._fitted_share(counts), self._split(parameters)[1]

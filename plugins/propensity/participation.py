@@ -42,7 +42,7 @@ class _ParticipationModel(PropensityModel):
     def __init__(self, sample: Sample, options: Participation) -> None:
         self._column, self._probability = options.column, options.probability
         taking_part = dataclasses.replace(sample, treatment=sample.columns[options.column])
-        self._fitted = MixedLogitModel(taking_part, sample.design(options.formula), options.quadrature_points)
+        self._fitted = MixedLogitModel(taking_part, options.formula, options.penalty, options.quadrature_points)
         super().__init__(sample, self._fitted.start)
 
     def _posterior(self, clusters: Clusters, units: slice, parameters: Array) -> tuple[Array, Array, Array, Array]:
@@ -80,10 +80,10 @@ class _ParticipationModel(PropensityModel):
         return gradient
 
     def log_likelihood(self, parameters: Array) -> Array:
-        return self._fitted.log_propensity(parameters)
+        return self._fitted.log_likelihood(parameters)
 
     def score(self, parameters: Array) -> Array:
-        return self._fitted.gradient(parameters)
+        return self._fitted.score(parameters)
 
     def information(self, parameters: Array, counts: Array) -> Array:
         return self._fitted.information(parameters, counts)
@@ -101,9 +101,11 @@ class _ParticipationModel(PropensityModel):
             f"Use propensity=two_stage 'propensity.levels=[{self._probability:g}]'.",
         )
         try:
-            return self._fitted.fit_among(np.ones(len(self.sample.clusters)))
+            parameters = self._fitted.fit_among(np.ones(len(self.sample.clusters)))
         except StudyError as error:
             raise StudyError(f"In the model for {self._column!r}, where 'treated' means took part: {error}") from error
+        self._fitted.check_neighbours(parameters, np.ones(len(self.sample.clusters)))
+        return parameters
 
     def refit(self, parameters: Array, counts: Array) -> Array:
         return self._fitted.refit(parameters, counts)

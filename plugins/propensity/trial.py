@@ -73,7 +73,7 @@ def _nominal_coverage(options: Trial, values: Array, observed: list[Array]) -> A
             len(levels) == len(values), f"propensity.levels has {len(levels)} values for {len(values)} arms. {advice}"
         )
         return np.array(levels)
-    if len(values) == 2 and {*observed[0].tolist()} ^ {*observed[1].tolist()} == {0, 1} and np.ptp(observed[0]) == 0:
+    if len(values) == 2 and sorted(np.unique(own).tolist() for own in observed) == [[0], [1]]:
         return np.array([own[0] for own in observed])  # whole clusters were randomised, however that is coded
     try:
         coverage = np.array(names, dtype=float)
@@ -122,6 +122,9 @@ class _TrialModel(PropensityModel):
     def log_propensity(self, parameters: Array) -> Array:
         return self._log_shares(parameters)[self._block, self._arm] - self._ways
 
+    def selection(self, parameters: Array) -> Array:
+        return np.zeros(self.sample.clusters.n_units)
+
     def gradient(self, parameters: Array) -> Array:
         residual = np.eye(len(self._levels))[self._arm] - np.exp(self._log_shares(parameters))[self._block]
         inside = self._block[:, None] == np.flatnonzero(self._free)
@@ -136,7 +139,10 @@ class _TrialModel(PropensityModel):
         return np.einsum("bc,bjk->bjck", np.eye(len(sizes)), within).reshape(len(parameters), len(parameters))
 
     def refit(self, parameters: Array, counts: Array) -> Array:
-        odds = np.log(np.maximum(self._count(counts)[self._free], 1e-100))
+        cells = self._count(counts)[self._free]
+        if np.any(cells.any(axis=1) & ~cells.all(axis=1)):
+            warn("lost an arm of a block, which shifts the intervals, most for ipw. Use inference=jackknife")
+        odds = np.log(np.maximum(cells, 1e-100))
         return (odds[:, 1:] - odds[:, :1]).ravel()
 
     def fit(self) -> Array:
@@ -155,8 +161,8 @@ class _TrialModel(PropensityModel):
         for block, arm in np.argwhere(self._cells == 0):
             raise StudyError(
                 f"The block {str(self._blocks[block])!r} of {options.blocks!r} has no cluster in the arm with coverage "
-                f"{self._levels[arm]:g}, so the arms would stand for different populations. Leave that block out with "
-                "data.where, or merge it with one that had the same chances."
+                f"{self._levels[arm]:g}, or none with an eligible unit, so the arms would stand for different "
+                "populations. Leave that block out with data.where, or merge it with one that had the same chances."
             )
         if not self._free.all():
             warn(
@@ -177,11 +183,24 @@ class _TrialModel(PropensityModel):
                 f"Some units in an arm with coverage 0 or 1 have the other treatment: {sample.where(stray)}. "
                 "data.treatment should be the treatment assigned, and data.received the one taken."
             )
-        if lopsided := np.count_nonzero((nominal > 0) & (nominal < 1) & np.isin(sample.coverage, (0, 1))):
+        mixed, sizes = (nominal > 0) & (nominal < 1), sample.clusters.sizes
+        lopsided = mixed & np.isin(sample.coverage, (0, 1)) & (sample.clusters.sum(sample.target_weight) > 0)
+        if lopsided.any():
+            size = sizes[lopsided].max()
             warn(
-                f"{lopsided:,} clusters in mixed arms have only treated or only untreated units. "
-                "estimator=hajek leaves "
-                "them out of the other group's mean, and estimator=ipw counts their outcome there as 0."
+                f"{lopsided.sum():,} clusters in mixed arms have only treated or only untreated units, so the means "
+                "rest on different clusters, and every effect is biased if those differ from the rest."
+                + f" To compare like with like, set 'data.target=cluster_size() > {size}'."
+                * bool(size < sizes.max())
+            )
+        share = self._observed_means[self._arm][mixed]
+        excess = sizes[mixed] * np.abs(sample.coverage[mixed] - share)
+        spread = excess**2 / np.maximum(sizes[mixed] * share * (1 - share), 1e-12)
+        if mixed.sum() >= 10 and np.mean(excess > 1) > 0.15 and 0.55 < spread.mean() < 1.5:
+            warn(
+                "The numbers treated vary within an arm as coin flips would. If they were flips, use "
+                "propensity=two_stage with allocation=bernoulli: taking the numbers as fixed shifts the direct "
+                "effect by about -spillover / (cluster size - 1)."
             )
 
     def summary(self, parameters: Array) -> PropensitySummary:

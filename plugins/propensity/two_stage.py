@@ -48,6 +48,9 @@ class _TwoStageModel(PropensityModel):
         given_level = xlogy(treated, self._levels) + xlogy(untreated, 1 - self._levels)
         return logsumexp(given_level + np.log(self._chances), axis=1)
 
+    def selection(self, parameters: Array) -> Array:
+        return np.zeros(self.sample.clusters.n_units)
+
     def fit(self) -> Array:
         impossible = self.sample.clusters.expand(~np.isfinite(self.log_propensity(self.start)))
         if impossible.any():

@@ -8,6 +8,7 @@ class KnownResponse(Response):
     """Responders are weighted by their known probability of being observed, which a column holds."""
 
     column: NumberColumn
+    is_fitted = False
 
     def model(self, sample: Sample) -> ResponseModel:
         probability, counted = sample.columns[self.column], sample.outcome_weight > 0

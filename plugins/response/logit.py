@@ -41,7 +41,8 @@ class _LogitResponseModel(ResponseModel):
             terms = ", ".join(separating_terms(self._design.basis, optimum, fitted >= 0)) or "the covariates"
             warn(
                 f"No outcome is observed for {unheard:,} units that {terms} sets apart, so the estimates do not speak "
-                "for them. Leave them out of data.target, or compare with response.formula=1."
+                "for them. Fill in any values that are known. If a baseline covariate sets them apart, leave them "
+                "out of data.target, or compare with response.formula=1."
             )
         elif (least := fitted[self._responded > 0].min()) < _RARE * fitted.mean():
             warn(

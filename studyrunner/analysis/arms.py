@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from studyrunner.analysis.effects import combination
+from studyrunner.analysis.effects import combination, degrees_of_freedom
 from studyrunner.analysis.estimates import Estimates
 from studyrunner.analysis.targets import Target
 from studyrunner.numerics import Array
@@ -30,20 +30,20 @@ def wald_tests(estimates: Estimates, n_arms: int) -> dict[str, WaldTest]:
 
 
 def _wald(estimates: Estimates, minus: Array, plus: Array) -> WaldTest:
-    """With finite degrees of freedom the reference is Hotelling's T², and else χ²."""
+    """With finite degrees of freedom the reference is Hotelling's T², on the contrasts' mean, and else χ²."""
     flat = np.eye(estimates.mean[0].size)
     contrasts, size = flat[plus] - flat[minus], len(flat)
     value = contrasts @ np.nan_to_num(estimates.mean[0].ravel())
     covariance = contrasts @ np.nan_to_num(estimates.covariance[:size, :size]) @ contrasts.T
-    df, freedom = len(plus), estimates.degrees_of_freedom - len(plus) + 1
+    typical = float(np.mean(degrees_of_freedom(estimates, np.diag(covariance), [(plus, 1.0), (minus, -1.0)])))
+    df, typical = len(plus), min(max(typical, len(plus) + 1), estimates.degrees_of_freedom)
+    freedom = typical - df + 1
     if np.linalg.matrix_rank(covariance, rtol=1e-10, hermitian=True) < df or freedom < 1:
         return WaldTest(np.nan, df, np.nan)
     statistic = float(value @ np.linalg.solve(covariance, value))
     if np.isinf(freedom):
         return WaldTest(statistic, df, float(special.chdtrc(df, statistic)))
-    return WaldTest(
-        statistic, df, float(special.fdtrc(df, freedom, statistic * freedom / df / estimates.degrees_of_freedom))
-    )
+    return WaldTest(statistic, df, float(special.fdtrc(df, freedom, statistic * freedom / df / typical)))
 
 
 def average_direct(estimates: Estimates, n_arms: int) -> Array | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from studyrunner.analysis.effects import Estimand, covariance_of, intervals
+from studyrunner.analysis.effects import Estimand, covariance_of, degrees_of_freedom, intervals
 from studyrunner.analysis.estimates import Estimates
 from studyrunner.errors import listing
 from studyrunner.messages import warn
@@ -19,7 +19,7 @@ def complier_estimands(estimands: dict[str, Estimand]) -> dict[str, tuple[Estima
     return {
         name.replace("uptake_", "complier_"): (estimands[name.replace("uptake_", "")], estimand)
         for name, estimand in estimands.items()
-        if "uptake_" in name and name.endswith("direct")
+        if "uptake_" in name and name.endswith(("direct", "total"))
     }
 
 
@@ -32,10 +32,13 @@ def fieller(estimates: Estimates, outcome: Estimand, uptake: Estimand) -> Array:
     assert outcome.minus is not None and uptake.minus is not None
     (y, y_se), (d, d_se) = (intervals(estimates, estimand)[:2] for estimand in (outcome, uptake))
     both = covariance_of(estimates.covariance, (outcome.plus, outcome.minus), (uptake.plus, uptake.minus))
-    squared = critical_value(estimates.level, estimates.degrees_of_freedom) ** 2
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.where(np.abs(d) > _NO_CHANGE, y / d, np.nan)
-        se = np.sqrt(np.maximum(y_se**2 - 2 * ratio * both + ratio**2 * d_se**2, 0)) / np.abs(d)
+        variance = np.maximum(y_se**2 - 2 * ratio * both + ratio**2 * d_se**2, 0)  # of outcome − ratio·uptake
+        freedom = degrees_of_freedom(
+            estimates, variance, [*outcome.terms, (uptake.plus, -ratio), (uptake.minus, ratio)]
+        )
+        se, squared = np.sqrt(variance) / np.abs(d), critical_value(estimates.level, freedom) ** 2
         a, b, c = d**2 - squared * d_se**2, y * d - squared * both, y**2 - squared * y_se**2
         centre, reach = np.where(a > 0, b / a, 0), np.where(a > 0, np.sqrt(np.maximum(b**2 - a * c, 0)) / a, np.inf)
     return np.where(np.isnan(ratio), np.nan, np.stack([ratio, se, centre - reach, centre + reach]))

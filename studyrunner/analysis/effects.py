@@ -2,9 +2,11 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from studyrunner.analysis.estimates import Estimates
 from studyrunner.analysis.gaps import INDISTINCT
@@ -21,6 +23,10 @@ class Estimand(NamedTuple):
     plus: Array
     minus: Array | None
     long_name: str
+
+    @property
+    def terms(self) -> list[tuple[Array, float]]:
+        return [(self.plus, 1.0)] if self.minus is None else [(self.plus, 1.0), (self.minus, -1.0)]
 
     def of(self, mean: Array) -> Array:
         """The estimand's values for means (B, 3, T)."""
@@ -72,15 +78,50 @@ def _estimands(at: Array, dim: str, suffix: str) -> dict[str, Estimand]:
     }
 
 
-def summarise(estimates: Estimates, value: Array, variance: Array, draws: Array | None) -> Array:
+def degrees_of_freedom(
+    estimates: Estimates, variance: Array, terms: Sequence[tuple[Array, Array | float]]
+) -> Array | float:
+    """Of contrasts with that variance (...), each a sum of terms: positions among the means (...), times factors.
+
+    With d the clusters' deviations, the variance Σd² varies as a χ² with 2(Σd²)² / (Σd⁴ − (Σd²)² / N) degrees.
+    """
+    most = estimates.degrees_of_freedom
+    if estimates.deviations is None:
+        return most
+    by_mean, fourth = estimates.deviations.T, np.empty(np.size(variance))
+    scale = np.sqrt(np.where(variance > 0, variance, np.inf))
+    flat = [(np.ravel(positions), np.ravel(factors / scale)[:, None]) for positions, factors in terms]
+    for part in (slice(first, first + 2000) for first in range(0, len(fourth), 2000)):
+        squares = np.square(sum(by_mean[positions[part]] * factors[part] for positions, factors in flat))
+        fourth[part] = np.einsum("cr,cr->c", squares, squares)
+    excess = np.nan_to_num(fourth).reshape(np.shape(variance)) - 1 / (most + 1)
+    return np.clip(2 / np.maximum(excess, 1e-300), min(2, most), most)
+
+
+def summarise(
+    estimates: Estimates, value: Array, variance: Array, freedom: Array | float, draws: Array | None
+) -> Array:
     """(4, ...) in the order of STATS. The interval is from the percentiles of draws (..., B), if given."""
     se = np.sqrt(np.maximum(variance, 0))
     if draws is None:
-        margin = se * critical_value(estimates.level, estimates.degrees_of_freedom)
+        margin = se * critical_value(estimates.level, freedom)
         bounds = np.stack([value - margin, value + margin])
     else:
         bounds = _percentiles(draws, estimates.level)
     return np.where(np.isnan(value), np.nan, np.stack([value, se, *bounds]))
+
+
+def _bounded(estimates: Estimates, positions: Array, found: Array) -> Array:
+    """The intervals (4, ...) of means at these positions, kept within 0 and 1 where those are proportions."""
+    uptake = positions >= (estimates.populations or len(estimates.mean)) * estimates.mean[0].size
+    if estimates.proportions == "plain" and not uptake.any():
+        return found
+    value, bounds = found[0], found[2:]
+    if estimates.proportions == "logit" and estimates.replicates is None:
+        inside = (value > 1e-9) & (value < 1 - 1e-9)
+        p = np.where(inside, value, 0.5)
+        bounds = np.where(inside, special.expit(special.logit(p) + (bounds - p) / (p * (1 - p))), bounds)
+    return np.concatenate([found[:2], np.clip(bounds, 0, 1)])
 
 
 def _percentiles(draws: Array, level: float) -> Array:
@@ -114,7 +155,8 @@ def intervals(estimates: Estimates, estimand: Estimand) -> Array:
     value = estimand.of(estimates.mean)
     if estimates.indistinct is not None and minus is not None:
         value = np.where(estimates.indistinct[plus, minus], np.nan, value)
-    return summarise(estimates, value, variance, draws)
+    found = summarise(estimates, value, variance, degrees_of_freedom(estimates, variance, estimand.terms), draws)
+    return _bounded(estimates, plus, found) if minus is None else found
 
 
 def combination(estimates: Estimates, table: Array) -> tuple[Array, str]:
@@ -126,7 +168,10 @@ def combination(estimates: Estimates, table: Array) -> tuple[Array, str]:
         reasons.append(INDISTINCT)
     value = np.array(np.nan if reasons else factors @ estimates.mean.ravel()[used])
     draws = None if estimates.replicates is None else estimates.replicates[:, table != 0] @ factors
-    return summarise(estimates, value, factors @ estimates.covariance[pairs] @ factors, draws), next(iter(reasons), "")
+    variance = factors @ estimates.covariance[pairs] @ factors
+    freedom = degrees_of_freedom(estimates, variance, list(zip(used, factors, strict=True))) if len(used) else 1.0
+    found = summarise(estimates, value, variance, freedom, draws)
+    return _bounded(estimates, used, found) if factors.tolist() == [1] else found, next(iter(reasons), "")
 
 
 def without_noise(estimates: Estimates, means: Array) -> Array:
@@ -145,6 +190,7 @@ def ratio_intervals(estimates: Estimates, estimand: Estimand) -> Array:
             estimates,
             mean=np.log(np.where(mean > 0, mean, np.nan)),
             covariance=estimates.covariance / np.outer(mean, mean),
+            deviations=None if estimates.deviations is None else estimates.deviations / mean.ravel(),
             replicates=None if draws is None else np.log(without_noise(estimates, draws)),
         )
         value, se, lower, upper = intervals(logs, estimand)
@@ -168,5 +214,6 @@ def band(estimates: Estimates, estimand: Estimand, pointwise: Array) -> Array:
     product = covariance_of(estimates.covariance, (plus[..., :-1], minus[..., :-1]), (plus[..., 1:], minus[..., 1:]))
     scale = spread[..., :-1] * spread[..., 1:]
     correlation = np.divide(product, scale, out=np.zeros(scale.shape), where=scale > 0)
-    margin = se * band_critical_value(correlation, estimates.level, estimates.degrees_of_freedom)[..., None]
+    freedom = degrees_of_freedom(estimates, se**2, estimand.terms)  # each point keeps its own
+    margin = se * band_critical_value(correlation[..., None, :], estimates.level, freedom)
     return np.stack([np.minimum(value - margin, lower), np.maximum(value + margin, upper)])

@@ -12,6 +12,8 @@ from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Estimation, FittedPropensity, Inference
 
+_KEPT_DEVIATIONS = 500
+
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
@@ -25,6 +27,9 @@ class Estimates:
     level: float
     degrees_of_freedom: float
     replicates: Array | None = None  # (R, B, 3, T), if intervals are their percentiles
+    #: (R, M): the clusters' deviations, or the largest of them, if each contrast has its own degrees of freedom.
+    deviations: Array | None = None
+    proportions: str = "plain"  # how the outcome's means keep within 0 and 1
     reasons: Array | None = None  # (M,) text: why a mean is not estimable, if any is not
     indistinct: Array | None = None  # (M, M) booleans: pairs whose difference is not estimable, if there are any
     populations: int | None = None  # how many of the targets are for the outcome, if the rest are for uptake
@@ -70,9 +75,13 @@ def estimate(
         replicates[:, lost] = np.nan
     for phrase in describe_gaps(fits, gaps):
         warn(f"Not estimable: {phrase}.")
+    deviations = for_all_targets(uncertainty.deviations).reshape(-1, mean.size)
+    outcomes = [fit.target.sample.counted_outcomes for fit in fits if not fit.target.uptake]
     return Estimates(
         mean=mean,
-        covariance=_covariance(for_all_targets(uncertainty.deviations).reshape(-1, mean.size), lost.ravel()),
+        covariance=_covariance(deviations, lost.ravel()),
+        deviations=_largest(np.where(lost.ravel(), 0, deviations)) if uncertainty.by_cluster else None,
+        proportions=inference.proportions if all(np.all((own == 0) | (own == 1)) for own in outcomes) else "plain",
         level=inference.level,
         degrees_of_freedom=float(uncertainty.degrees_of_freedom),
         replicates=replicates,
@@ -110,6 +119,15 @@ def _covariance(deviations: Array, lost: Array) -> Array:
     )
     covariance[either] = np.nan
     return covariance
+
+
+def _largest(deviations: Array) -> Array:
+    """The rows that matter for degrees of freedom: those with the largest share of some mean's variance."""
+    if len(deviations) <= _KEPT_DEVIATIONS:
+        return deviations
+    squares = np.square(deviations)
+    squares /= np.maximum(squares.sum(axis=0), 1e-300)
+    return deviations[np.sort(np.argpartition(-squares.max(axis=1), _KEPT_DEVIATIONS)[:_KEPT_DEVIATIONS])]
 
 
 def _block_diagonal(blocks: Array) -> Array | None:

@@ -1,17 +1,20 @@
 """Binding the estimator, and where outcomes are missing a response model, to each target."""
 
-from collections.abc import Iterator
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from studyrunner.analysis.targets import Target
+from studyrunner.analysis.weighting import UnitFactor, Weighting
 from studyrunner.errors import StudyError, require
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.numerics.newton import differentiate
-from studyrunner.plugin import Estimator, EstimatorModel, Linearization, Response, ResponseModel, Weights
+from studyrunner.plugin import Estimator, EstimatorModel, Linearization, Response, Weights
 from studyrunner.plugin.base import plugin_name
 
 
@@ -25,50 +28,67 @@ class TargetFit:
     failure: str = ""
 
 
-class _AmongResponders(EstimatorModel):
-    """An estimator whose weights depend on a fitted response model, which every resample fits again."""
+class _WithUnitFactors(EstimatorModel):
+    """An estimator whose weights depend on fitted factors for each unit, which every resample fits again."""
 
-    def __init__(self, estimator: Estimator, model: EstimatorModel, response: ResponseModel) -> None:
+    def __init__(self, estimator: Estimator, model: EstimatorModel, factors: Sequence[UnitFactor]) -> None:
         super().__init__(model.sample, model.weights)
-        self._estimator, self._model, self._response = estimator, model, response
+        self._estimator, self._model, self._factors = estimator, model, factors
+        self._fitted = [factor.probability(factor.parameters) for factor in factors]
 
-    def _under(self, parameters: Array, counts: Array) -> EstimatorModel:
+    def _under(self, changed: Mapping[int, Array], counts: Array) -> EstimatorModel:
+        """With other parameters for some of the factors."""
+        parts = (
+            self._factors[k].probability(changed[k]) if k in changed else own for k, own in enumerate(self._fitted)
+        )
         # A cluster that is left out may be impossible under the refit, and its weights do not matter.
-        probability = np.where(self.sample.clusters.expand(counts > 0), self._response.probability(parameters), 1)
-        weights = self.weights.for_target(self.sample, self.weights.mass, probability)
-        return self._estimator.reweighted(self._model, weights)
+        divisor = np.where(self.sample.clusters.expand(counts > 0), functools.reduce(np.multiply, parts), 1)
+        return self._estimator.reweighted(self._model, self.weights.for_target(self.sample, self.weights.mass, divisor))
 
     def estimate(self, counts: Array, ratio: Array) -> Array:
-        model = self._model if np.all(counts == 1) else self._under(self._response.refit(counts), counts)
-        return model.estimate(counts, ratio)
+        if np.all(counts == 1):
+            return self._model.estimate(counts, ratio)
+        refitted = {k: factor.refit(counts) for k, factor in enumerate(self._factors) if len(factor.parameters)}
+        return self._under(refitted, counts).estimate(counts, ratio)
 
     def cluster_estimates(self) -> Array:
         return self._model.cluster_estimates()
 
     def linearize(self) -> Linearization:
-        own, ones = self._model.linearize(), np.ones(len(self.sample.clusters))
-        slopes = differentiate(lambda x: self._under(x, ones).estimate(ones, ones), self._response.parameters)
-        return own._replace(by_count=own.by_count + np.einsum("ip,tkp->itk", self._response.influence(), slopes))
+        own = self._model.linearize()
+        through = (self._through(k) for k, factor in enumerate(self._factors) if len(factor.parameters))
+        return own._replace(by_count=sum(through, own.by_count))
+
+    def _through(self, k: int) -> Array:
+        """Each cluster's effect on the estimates by way of one factor's parameters."""
+        ones, factor = np.ones(len(self.sample.clusters)), self._factors[k]
+        slopes = differentiate(lambda x: self._under({k: x}, ones).estimate(ones, ones), factor.parameters)
+        return np.einsum("ip,tkp->itk", factor.influence(), slopes)
 
 
-def fit_targets(targets: list[Target], weights: Weights, estimator: Estimator, response: Response) -> list[TargetFit]:
+def fit_targets(
+    targets: list[Target], weighting: Weighting, estimator: Estimator, response: Response
+) -> list[TargetFit]:
     """A fit for each target. A failure for the main one is an error, and for a subgroup spoils that one alone."""
     _check_supported(estimator, targets)
+    _check_uptake(response, targets)
     fits = []
     for target in targets:
         failure = "it has no unit with an outcome"
         try:
             if target.sample.outcome_weight.any():
                 with naming(target):
-                    fits.append(_fit(target, weights, estimator, response))
+                    fits.append(_fit(target, weighting, estimator, response))
                 continue
         except StudyError as error:
             if target.is_main:
                 raise
+            if target.uptake:
+                warn(f"There is no estimate for {target.title}. {error}")
             failure = str(error)[0].lower() + str(error)[1:].rstrip(".")
         if target.sample.eligible is not None and not target.sample.target_weight.any():
             failure = "it has no unit that can be treated" if target.name != "ineligible" else "it has no unit"
-        fits.append(TargetFit(target, weights.for_target(target.sample, target.column_mass), None, failure))
+        fits.append(TargetFit(target, weighting.weights.for_target(target.sample, target.column_mass), None, failure))
     return fits
 
 
@@ -96,20 +116,28 @@ def _check_supported(estimator: Estimator, targets: list[Target]) -> None:
         )
 
 
-def _fit(target: Target, weights: Weights, estimator: Estimator, response: Response) -> TargetFit:
-    sample = target.sample
-    if np.array_equal(sample.outcome_weight, sample.target_weight):
-        weights = weights.for_target(sample, target.column_mass)
-        return TargetFit(target, weights, estimator.model(sample, weights))
-    responders = response.model(sample)
-    probability = responders.probability(responders.parameters)
-    require(
-        np.all(probability[sample.outcome_weight > 0] > 0),
-        f"response={plugin_name(type(response))} gives some observed outcomes no probability. Check its options.",
-    )
-    target = target.within(sample.clusters.sum(sample.target_weight * probability) > 0)
-    weights = weights.for_target(sample, target.column_mass, probability)
+def _check_uptake(response: Response, targets: list[Target]) -> None:
+    for sample in [target.sample for target in targets if target.uptake][:1]:
+        lost, outcome_lost = (own.outcome_weight != own.target_weight for own in (sample, targets[0].sample))
+        require(
+            response.is_fitted or not lost.any() or np.array_equal(lost, outcome_lost),
+            f"response={plugin_name(type(response))} gives the chance that the outcome is observed, and data.received "
+            "is missing for other units than the outcome. Fill it in, or use response=logit.",
+        )
+
+
+def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: Response) -> TargetFit:
+    sample, factors = target.sample, list(weighting.factors)
+    if not np.array_equal(sample.outcome_weight, sample.target_weight):
+        factors.append(responders := response.model(sample))
+        probability = responders.probability(responders.parameters)
+        require(
+            np.all(probability[sample.outcome_weight > 0] > 0),
+            f"response={plugin_name(type(response))} gives some observed outcomes no probability. Check its options.",
+        )
+        target = target.within(sample.clusters.sum(sample.target_weight * probability) > 0)
+    divisor = math.prod((factor.probability(factor.parameters) for factor in factors), start=1.0)
+    weights = weighting.weights.for_target(sample, target.column_mass, divisor)
     model = estimator.model(sample, weights)
-    return TargetFit(
-        target, weights, _AmongResponders(estimator, model, responders) if len(responders.parameters) else model
-    )
+    refitted = estimator.weighs_by is not None and any(len(factor.parameters) for factor in factors)
+    return TargetFit(target, weights, _WithUnitFactors(estimator, model, factors) if refitted else model)

@@ -17,10 +17,12 @@ from studyrunner.analysis.estimates import Estimates, estimate
 from studyrunner.analysis.fitting import fit_targets
 from studyrunner.analysis.partition import Partition
 from studyrunner.analysis.targets import Target, choose_targets
+from studyrunner.analysis.weight_warnings import warn_of_support
+from studyrunner.analysis.weighting import weigh
 from studyrunner.intake.conditions import as_code
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import FittedPropensity, PropensitySummary, Weights
+from studyrunner.plugin import FittedPropensity, PropensitySummary
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import Settings
 
@@ -68,14 +70,17 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
     warn_of_extrapolation(columns, targets[0].node_mass, sample.coverage)
     predictor = allocation.predictor(eligible.sample, propensity)
     counterfactual = allocation.counterfactual(sample, predictor, columns.alpha, settings.seed)
-    weights = Weights(sample, counterfactual, propensity.log_propensity, targets[0].column_mass)
-    fits = fit_targets(targets, weights, settings.estimator, settings.response)
-    estimates = estimate(propensity, fits, settings.inference, np.random.default_rng(settings.seed))
+    weighting = weigh(propensity, counterfactual, targets[0].column_mass, settings.estimator)
+    weights = weighting.weights
+    fits = fit_targets(targets, weighting, settings.estimator, settings.response)
+    estimates = estimate(weighting.propensity, fits, settings.inference, np.random.default_rng(settings.seed))
     subgroups = sum(bool(target.name) and not target.uptake for target in targets)
     wanted = estimands(len(columns.grid), len(columns.policies), subgroups, sample.received is not None)
     warn_of_weak_uptake(estimates, wanted)
     by_cluster = fits[0].model.cluster_estimates() if fits[0].model else weights.totals
     absent = (fits[0].target.mass == 0)[:, None, None] | np.isnan(estimates.mean[0, :2, : len(columns.grid)])
+    diagnostics = diagnose(fits, settings.estimator, estimates)
+    warn_of_support(fits, estimates, diagnostics, settings.estimator, propensity)
     return Analysis(
         partition=clustered,
         columns=columns,
@@ -87,7 +92,7 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
         estimands=wanted,
         cluster_outcome=np.where(absent, np.nan, by_cluster[:, :2, : len(columns.grid)]),
         allocation_error=weights.error.max(axis=1),
-        diagnostics=diagnose(fits, settings.estimator, estimates),
+        diagnostics=diagnostics,
     )
 
 

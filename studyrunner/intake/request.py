@@ -51,9 +51,15 @@ class Request:
             raise StudyError(
                 f"{received.pop()!r} is the treatment received, so it cannot be a covariate too. Remove it."
             )
-        for names, role in ((self._adjusted, "be a covariate"), (self.data.subgroups, "define subgroups")):
+        roles = {"be a covariate": self._adjusted, "define subgroups": list(self.data.subgroups)}
+        for role, names in roles.items():
             for name in {*self.outcome, treatment} & set(names):
                 raise StudyError(f"{name!r} is the outcome or the treatment, so it cannot {role} too. Remove it.")
+        for name in {treatment, self.data.received or treatment} & set(self.target.columns if self.target else ()):
+            raise StudyError(
+                f"data.target cannot depend on the treatment {name!r}, which an allocation changes. Use a baseline "
+                "column. The spillover on the untreated is reported without a target."
+            )
 
     @property
     def numeric(self) -> list[str]:

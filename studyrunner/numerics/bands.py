@@ -7,24 +7,24 @@ from studyrunner.numerics.clusters import Array
 from studyrunner.numerics.roots import solve_increasing
 
 
-def critical_value(level: float, degrees_of_freedom: float) -> float:
+def critical_value(level: float, degrees_of_freedom: Array | float) -> Array:
     """The two-sided quantile of Student's t, or of the normal for infinite degrees of freedom."""
-    if np.isinf(degrees_of_freedom):
-        return float(special.ndtri((1 + level) / 2))
-    return float(special.stdtrit(degrees_of_freedom, (1 + level) / 2))
+    if np.all(np.isinf(degrees_of_freedom)):
+        return special.ndtri((1 + level) / 2)
+    return special.stdtrit(degrees_of_freedom, (1 + level) / 2)
 
 
-def band_critical_value(correlation: Array, level: float, degrees_of_freedom: float) -> Array:
+def band_critical_value(correlation: Array, level: float, degrees_of_freedom: Array | float) -> Array:
     """c with P(|estimate − truth| ≤ c·se at every point) ≥ level, for curves (..., K − 1).
 
     `correlation` is between successive points. The curve leaves the band either at its first point or
     between two successive ones, and Hotelling's tube formula bounds the second chance by the angle
     between them. The bound is tight for smooth curves, needs no simulation, and is capped at Bonferroni's.
     """
-    nu = min(degrees_of_freedom, 1e9)
+    nu = np.minimum(degrees_of_freedom, 1e9)
     length = np.arccos(np.minimum(np.abs(correlation), 1)).sum(axis=-1)
-    lower = np.full(length.shape, critical_value(level, degrees_of_freedom))
-    upper = np.full(length.shape, critical_value(1 - (1 - level) / (correlation.shape[-1] + 1), nu))
+    lower = critical_value(level, degrees_of_freedom) + 0 * length
+    upper = critical_value(1 - (1 - level) / (correlation.shape[-1] + 1), nu) + 0 * length
 
     def gap(c: Array) -> tuple[Array, Array]:
         chance = 2 * special.stdtr(nu, -c) + length / np.pi * np.exp(-nu / 2 * np.log1p(c**2 / nu))

@@ -20,6 +20,8 @@ class Plugin(ABC):
     name: ClassVar[str]
     #: Options for `studyrunner plugins check` to use, where the defaults are not enough.
     example: ClassVar[dict[str, Any]] = {}
+    #: For each option that was added with a default that changes results: the value that a record without it had.
+    earlier: ClassVar[dict[str, Any]] = {}
 
     def example_sample(self, sample: Sample) -> Sample:
         """The checks' made-up sample, changed where the method needs data of a special kind."""

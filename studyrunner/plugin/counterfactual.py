@@ -101,6 +101,21 @@ class Counterfactual:
             probability[units, columns] = expit(law.log_odds)
         return self._part.by_unit(probability)
 
+    @cached_property
+    def selection(self) -> Array | None:
+        """The laws' `selection`, (n,), if they have one that α only shifts by a constant in each cluster."""
+        selection = np.zeros(self._shape[0])
+        inside = (self.alpha > 0) & (self.alpha < 1)
+        for _, units, columns, law in self._pieces():
+            if inside[columns].all():
+                if (own := law.selection()) is None or not np.isfinite(own).all():
+                    return None
+                centred = own - law.clusters.expand(law.clusters.mean(own))
+                if np.ptp(centred, axis=1).max() > 1e-6:
+                    return None
+                selection[units] = centred[:, 0]
+        return self._part.by_unit(selection)
+
     def neighbour_share(self, repeat: int = 0) -> Array:
         """E[share of the other eligible units treated | own treatment], (2, n, K).
 
@@ -123,7 +138,7 @@ class Counterfactual:
         require(
             largest <= limits.COUNTED_CLUSTER,
             f"A non-linear outcome model handles clusters of up to {limits.COUNTED_CLUSTER:,} units, and one "
-            f"has {largest:,}. Use a linear model, or smaller clusters.",
+            f"has {largest:,}. Set estimator.family=linear estimator.share_df=1, or use smaller clusters.",
         )
         for piece, k, probability, mass in self._mixtures(repeat):
             for units, distribution in count_distributions(piece.law.clusters, probability, mass):

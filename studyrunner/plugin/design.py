@@ -28,6 +28,8 @@ class Population:
     linear: bool = False
     #: Whether each replicate also draws its clusters from the population, with replacement.
     resample_clusters: bool = False
+    #: If given, each replicate is instead so many clusters drawn with replacement. The propensity must be known.
+    sample_size: int | None = None
     #: noise(expected, rng): a replicate's outcomes (n,), drawn anew around those that `outcome` gives, which are then
     #: their expectations. Each replicate is so a new sample of clusters, as a power calculation needs.
     noise: Callable[[Array, np.random.Generator], Array] | None = None

@@ -77,6 +77,10 @@ class _AmongEligible(PropensityModel):
     def information(self, parameters: Array, counts: Array) -> Array:
         return self._model.information(parameters, counts[self._part.clusters])
 
+    def selection(self, parameters: Array) -> Array | None:
+        own = self._model.selection(parameters)
+        return None if own is None else self._part.by_unit(own)
+
     def fit(self) -> Array:
         return self._model.fit()
 

@@ -1,7 +1,7 @@
 """The estimator interface."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -56,6 +56,11 @@ class Estimator(Plugin):
     #: Whether it honours targets: ineligible units, sampling weights, subgroups and missing outcomes. It does if it
     #: reaches units only through `weights.cluster_means`, `weights.target_means` and `sample.outcome_weight`.
     handles_targets: ClassVar[bool] = False
+
+    @property
+    def weighs_by(self) -> Literal["vector", "count"] | None:
+        """Whether weights are for the others' whole vector or only for how many are treated. None if it uses none."""
+        return "vector"
 
     @abstractmethod
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -76,14 +77,22 @@ class Uncertainty:
     degrees_of_freedom: float = math.inf
     #: Resampled estimates (B, 3, K). If given, intervals are their percentiles.
     replicates: Array | None = None
+    #: Whether each row is one cluster's, so that a contrast that rests on few of them gets fewer degrees of freedom.
+    by_cluster: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Inference(Plugin):
-    """Measures sampling error. `level` is the confidence level of intervals and bands."""
+    """Measures sampling error. `level` is the confidence level of intervals and bands.
+
+    `proportions` keeps the intervals of a binary outcome's means within 0 and 1: by forming them on the logit
+    scale, or by cutting them off. `plain` lets them stray.
+    """
 
     kind = "inference"
     level: float = 0.95
+    proportions: Literal["logit", "clip", "plain"] = "clip"
+    earlier: ClassVar[dict[str, Any]] = {"proportions": "plain"}
 
     def __post_init__(self) -> None:
         require(0 < self.level < 1, "level must lie between 0 and 1, such as 0.95.")

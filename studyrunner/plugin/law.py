@@ -41,6 +41,10 @@ class AllocationLaw(ABC):
         for k in range(draws.shape[2]):
             yield draws[:, :, k].T.astype(float), np.full(len(draws), 1 / len(draws))
 
+    def selection(self) -> Array | None:
+        """η (n, K), if among vectors with the same total, P is proportional to exp(A·η). Count weights need that."""
+        return None
+
     def _surprise(self, treatment: Array) -> Array:
         """−log P(own treatment), (n, K)."""
         return softplus(self.log_odds * (1 - 2 * treatment)[:, None])
@@ -71,3 +75,6 @@ class IndependentLaw(AllocationLaw):
     def mixtures(self, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         for log_odds in self.log_odds.T:
             yield expit(log_odds)[:, None], np.ones(1)
+
+    def selection(self) -> Array:
+        return self.log_odds

@@ -80,6 +80,13 @@ class PropensityModel(ABC):
         named = {f"parameter {index}": float(value) for index, value in enumerate(parameters, 1)}
         return PropensitySummary(coefficients=named)
 
+    def selection(self, parameters: Array) -> Array | None:
+        """η (n,), if among vectors with the same total, f is proportional to exp(A·η). Count weights need that.
+
+        It holds for a logit model with or without a random intercept.
+        """
+        return None
+
     def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
         """The sample with treatment drawn anew from the model. Only simulations need this."""
         raise StudyError(f"{type(self).__name__} has no redraw method, so it cannot drive a simulation.")

@@ -1,6 +1,7 @@
 """The response interface: who among a target's units has an observed outcome."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
@@ -39,6 +40,8 @@ class Response(Plugin):
     """Says how the units with an outcome stand for those without."""
 
     kind = "response"
+    #: False if the probabilities are given, and so hold for the outcome alone.
+    is_fitted: ClassVar[bool] = True
 
     @abstractmethod
     def model(self, sample: Sample) -> ResponseModel:

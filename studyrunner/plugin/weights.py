@@ -49,13 +49,13 @@ class Weights:
         self.share: Array = weight / self._clusters.expand(np.where(total > 0, total, 1))
         #: v, with the shares of units whose outcome is missing passed on to those who responded, (n,).
         self.observed_share: Array = self.share
-        if sample.observed is not None:
+        if sample.observed is not None or np.ndim(response):
             counted = sample.outcome_weight > 0
             self.observed_share = np.divide(self.share, response, out=np.zeros(len(weight)), where=counted)
         vars(self).pop("totals", None)
 
     def for_target(self, sample: Sample, mass: Array, response: Array | float = 1.0) -> "Weights":
-        """The same weights for the target of `sample`, whose units respond with probability `response` (n,)."""
+        """The same weights for the target of `sample`, with each unit's divided by `response` (n,)."""
         aimed = copy.copy(self)
         aimed._aim(sample, mass, response)
         return aimed

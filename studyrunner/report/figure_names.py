@@ -2,7 +2,7 @@
 
 FIGURE_NAMES = (
     *("mean_outcome", "direct_effect", "indirect_effect", "indirect_surface", "cluster_map", "coverage"),
-    *("mean_weight", "effective_clusters", "balance", "subgroups"),
+    *("mean_weight", "effective_clusters", "balance", "spillover_balance", "subgroups"),
     *("specification_curve", "curves_by_run"),
     *("estimate_against_truth", "coverage_by_alpha", "variance_calibration", "power"),
 )

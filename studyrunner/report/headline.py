@@ -15,6 +15,8 @@ from studyrunner.results.stored_estimates import reasons_for_gaps
 # What makes a value of α fit to stand in the main table.
 _LEAST_WEIGHT = 0.2
 _FEWEST_CLUSTERS = 3
+#: The fewest effective clusters for each mark.
+SUPPORT = {"good": 20, "fair": 8, "weak": 0}
 
 
 class Row(NamedTuple):
@@ -25,6 +27,7 @@ class Row(NamedTuple):
     lower: float
     upper: float
     reason: str = ""  # why it is not estimable
+    support: str = ""  # how well the data support it, in a word
 
     @property
     def sign(self) -> int:
@@ -75,7 +78,22 @@ class Effect(NamedTuple):
         )
         values = results[name].sel(at).to_numpy().tolist()
         reason = reasons_for_gaps(results, name).sel(at).item() if math.isnan(values[0]) else ""
-        return Row._make([self.words, self.where, *values, reason])
+        return Row._make([self.words, self.where, *values, reason, "" if reason else self._support(results, subgroup)])
+
+    def _support(self, results: xr.Dataset, subgroup: str | None) -> str:
+        """By the effective clusters of the thinnest mean that it uses. A marginal mean has both treatments' units."""
+        name = "policy_" * ("policy_" in self.name) + "effective_clusters"
+        if subgroup is not None and (name := f"subgroup_{name}") not in results:
+            return ""
+        clusters = results[name].sel({} if subgroup is None else {"subgroup": subgroup})
+        labels = results[clusters.dims[-1]].values.tolist()
+        places = [labels.index(place) for key, place in self.at.items() if key != "treatment"]
+        own = clusters.to_numpy()[:, places or results["direct"].notnull().to_numpy()[0]]
+        if "treatment" in self.at:
+            own = own[self.at["treatment"]]
+        elif not self.name.removesuffix("_effectiveness").endswith("direct"):
+            own = own.diagonal() if self.name.endswith("total") else own.max(axis=0)
+        return next(word for word, fewest in SUPPORT.items() if own.min() >= fewest)
 
 
 def stored(results: xr.Dataset, name: str) -> Any:
@@ -185,6 +203,8 @@ def complier_rows(results: xr.Dataset) -> list[tuple[Row, Row]]:
         *map(_direct, _direct_places(results)),
         *(effect for change in _changes(results) for effect in change[:2]),
     ]
+    if "complier_total" in results and results["direct"].isnull().all():  # whole clusters were randomised
+        effects += [effect for change in _changes(results) for effect in change if effect.name.endswith("total")]
     pairs = (
         (
             effect._replace(name=f"uptake_{effect.name}").row(results),

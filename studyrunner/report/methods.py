@@ -71,7 +71,8 @@ def run_methods(results: xr.Dataset) -> str:
         results.attrs["degrees_of_freedom"],
     )
     data = config["data"]
-    intervals = "normal" if math.isinf(freedom) else f"based on t with {freedom:g} degrees of freedom"
+    degrees = "each contrast's own" if "largest_deviations" in results else f"{freedom:g}"
+    intervals = "normal" if math.isinf(freedom) else f"based on t with {degrees} degrees of freedom"
     return " ".join(
         [
             f"We estimated the effects of {data['treatment']} on {data['outcome']} in {results.sizes['unit']:,} units "
@@ -101,6 +102,11 @@ def simulation_methods(simulation: xr.Dataset) -> str:
             f"Treatment was drawn {simulation.sizes['replicate']:,} times for a population of "
             f"{int(simulation['n_units']):,} units in {int(simulation['n_clusters']):,} clusters with fixed potential "
             f"outcomes (seed {config['seed']}), and every method was applied to the same draws.",
+            *(
+                [f"Each draw was a sample of {int(simulation['sample_size']):,} of those clusters."]
+                if "sample_size" in simulation
+                else []
+            ),
             *_roles(config["data"]),
             *(
                 [f"A share {rate:g} of the outcomes was lost."]

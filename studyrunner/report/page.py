@@ -78,6 +78,7 @@ def _run(results: xr.Dataset) -> Page:
         names += ["direct_effect"] * bool(results["direct"].notnull().any())
         changed = results["indirect"].sel(stat="se", treatment=0) > 0
         names += ["indirect_effect", "indirect_surface"] * bool(changed.any())
+        names += ["spillover_balance"] * (bool(changed.any()) and "balance_by_alpha" in results)
         names += ["balance"] * ("balance_after" in results and bool(results["balance_after"].notnull().any()))
     if is_trial(results):  # whose weights are known, and which has no surface between its arms
         names = [name for name in names if name not in ("mean_weight", "effective_clusters", "indirect_surface")]

@@ -229,6 +229,32 @@ def balance(results: xr.Dataset) -> Figure:
     return figure
 
 
+def spillover_balance(results: xr.Dataset) -> Figure:
+    """The indirect effect that the weights find on each covariate and on its cluster mean, for the 30 largest."""
+    require("balance_by_alpha" in results, "These results have no covariates, or are from before this was stored.")
+    low, high = anchors(results)
+    names = {"balance_by_alpha": "a unit's own", "cluster_mean_balance_by_alpha": "its cluster's mean"}
+    changes = np.array([results[name].sel(alpha=high) - results[name].sel(alpha=low) for name in names])
+    shown = np.argsort(np.abs(changes).max(axis=0))[-30:]
+    title = f"Balance across α, {low:.3g} → {high:.3g}" + (" (30 least balanced)" if changes.shape[1] > 30 else "")
+    figure, axes = panel(title, "Change among the untreated, in sd", "", height=max(3.2, 1.4 + 0.2 * len(shown)))
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    for position, (label, change) in enumerate(zip(names.values(), changes, strict=True)):
+        axes.plot(
+            change[shown],
+            np.arange(len(shown)),
+            "os"[position],
+            color=colour(position),
+            markersize=5,
+            fillstyle="none",
+            label=label,
+        )
+    axes.set_yticks(range(len(shown)), [plain(name, 22, 1) for name in results["covariate"].to_numpy()[shown]])
+    axes.set_ylim(-0.7, len(shown) - 0.3)
+    legend(figure)
+    return figure
+
+
 def subgroups(results: xr.Dataset) -> Figure:
     """A forest plot of the main effects in each subgroup, beneath the main result."""
     outcome, names = _outcome(results), subgroup_names(results)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from studyrunner.report.headline import Footnotes, level_text, main_rows, subgroup_rows
+from studyrunner.report.headline import SUPPORT, Footnotes, level_text, main_rows, subgroup_rows
 
 _BINS = 4
 
@@ -19,14 +19,18 @@ class TextTable(NamedTuple):
 
 def main_table(results: xr.Dataset) -> TextTable:
     notes = Footnotes()
-    rows = [[row.effect, row.where, *notes.cells(row)] for row in main_rows(results)]
-    return TextTable(["Effect", "At", "Estimate", f"{level_text(results)} interval"], rows, 2, tuple(notes.lines))
+    rows = [[row.effect, row.where, *notes.cells(row), row.support] for row in main_rows(results)]
+    good, fair = SUPPORT["good"], SUPPORT["fair"]
+    key = f"Support is good with {good} clusters in effect behind each mean, and weak with under {fair}."
+    return TextTable(
+        ["Effect", "At", "Estimate", f"{level_text(results)} interval", "Support"], rows, 2, (*notes.lines, key)
+    )
 
 
 def subgroup_table(results: xr.Dataset) -> TextTable | None:
     notes = Footnotes()
-    rows = [[row.effect, row.where, name, *notes.cells(row)] for name, row in subgroup_rows(results)]
-    header = ["Effect", "At", "Subgroup", "Estimate", f"{level_text(results)} interval"]
+    rows = [[row.effect, row.where, name, *notes.cells(row), row.support] for name, row in subgroup_rows(results)]
+    header = ["Effect", "At", "Subgroup", "Estimate", f"{level_text(results)} interval", "Support"]
     return TextTable(header, rows, 3, tuple(notes.lines)) if rows else None
 
 

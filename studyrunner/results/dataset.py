@@ -77,7 +77,11 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     if units.coordinates is not None:
         variables["unit_location"] = variable("unit axis", units.coordinates.values, "location")
         labels["axis"] = ["longitude", "latitude"] if units.coordinates.geographic else ["x", "y"]
-    interval = {"level": estimates.level, "degrees_of_freedom": estimates.degrees_of_freedom}
+    interval = {
+        "level": estimates.level,
+        "degrees_of_freedom": estimates.degrees_of_freedom,
+        "proportions": estimates.proportions,
+    }
     return labelled(variables, labels, attrs | interval)
 
 
@@ -117,6 +121,10 @@ def _covariances(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
             block = estimates.covariance[estimand.plus][..., estimand.plus]
             dims = (*estimand.dims, *(f"{dim}_2" for dim in estimand.dims))
             variables[f"{name}_cov"] = variable(dims, block, f"covariance of the {estimand.long_name}")
+    if estimates.deviations is not None:
+        variables["largest_deviations"] = variable(
+            "deviation target", estimates.deviations, "clusters' deviations, for degrees of freedom"
+        )
     if estimates.replicates is not None:
         flat = estimates.replicates.reshape(len(estimates.replicates), -1)
         variables["resampled_outcome"] = variable("resample target", flat, "mean outcomes in each resample")
@@ -202,6 +210,11 @@ def _diagnostics(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
         difference = "treated minus untreated mean, in standard deviations"
         variables["balance_before"] = variable("covariate", found.balance_before, f"{difference}, unweighted")
         variables["balance_after"] = variable("covariate alpha", found.balance_after, f"{difference}, weighted")
+        shift = "weighted mean among the untreated minus the target's mean, in standard deviations"
+        variables["balance_by_alpha"] = variable("covariate alpha", found.balance_by_alpha[0], shift)
+        variables["cluster_mean_balance_by_alpha"] = variable(
+            "covariate alpha", found.balance_by_alpha[1], f"for the cluster's mean: {shift}"
+        )
     return variables
 
 

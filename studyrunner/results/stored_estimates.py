@@ -38,6 +38,8 @@ def stored_estimates(results: xr.Dataset) -> Estimates:
         level=results.attrs["level"],
         degrees_of_freedom=results.attrs["degrees_of_freedom"],
         replicates=found["resampled_outcome"].reshape(-1, *mean.shape) if "resampled_outcome" in found else None,
+        deviations=found.get("largest_deviations"),
+        proportions=results.attrs.get("proportions", "plain"),
         populations=1 + results.sizes.get("subgroup", 0),
         reasons=found["not_estimable"].astype(object) if "not_estimable" in found else None,
         indistinct=found["indistinct"].astype(bool) if "indistinct" in found else None,

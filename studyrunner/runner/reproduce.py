@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from studyrunner.config.plan import COMMANDS, Hashes, Inputs, Job, Plan
 from studyrunner.errors import StudyError, listing, require
+from studyrunner.plugin.base import KINDS
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.names import Registry
 from studyrunner.results.sweep import select_run
@@ -18,6 +20,8 @@ from studyrunner.settings import build_settings
 
 #: Numbers agree if they differ by less than this share of their array's largest entry.
 TOLERANCE = 1e-6
+#: Warnings change between versions, and which of two near ties is among the largest deviations is chance.
+_NOT_RESULTS = ("warned", "largest_deviations")
 # These are rounding error for some estimators, and then have no scale of their own.
 _ON_THE_OUTCOMES_SCALE = ("constant_", "numerical_error", "policy_numerical_error")
 
@@ -47,13 +51,21 @@ def plan_again(
         found = {key: _find_data(key, path, stored.output, relative, given) for key, path in job.inputs.files.items()}
         config = job.inputs.config | {"data": job.inputs.config["data"] | found}
         try:
-            settings = build_settings(COMMANDS[stored.command], config, registry)
+            settings = build_settings(COMMANDS[stored.command], _as_it_was(config, registry), registry)
         except StudyError as error:
             origins = sorted({record["origin"] for record in job.inputs.plugins.values()} - {"studyrunner"})
             advice = f" The record uses plugins from: {listing(origins)}. Run this inside that folder, or install them."
             raise StudyError(f"{error}{advice * bool(origins)}") from error
         jobs.append(Job(job.label, job.choices, Inputs.of_settings(settings, registry, hashes)))
     return dataclasses.replace(stored, jobs=jobs, output=output, study_folder=registry.folder, part_of_sweep=False)
+
+
+def _as_it_was(config: Any, registry: Registry, kind: str = "") -> Any:
+    """A record's config, in which a plugin that has since gained an option gets the behaviour that it had."""
+    if not isinstance(config, dict):
+        return config
+    earlier = registry.find(kind, str(config["name"])).earlier if kind in KINDS and "name" in config else {}
+    return earlier | {key: _as_it_was(value, registry, key) for key, value in config.items()}
 
 
 def _find_data(key: str, recorded: str, folder: Path, relative: Mapping[str, str], given: Mapping[str, Path]) -> str:
@@ -111,6 +123,8 @@ def _compared(label: str, stored: xr.Dataset, again: xr.Dataset) -> Comparison:
 def _largest_difference(stored: xr.Dataset, again: xr.Dataset) -> tuple[float, str]:
     worst = (0.0, "")
     for name, variable in stored.variables.items():
+        if name in _NOT_RESULTS:
+            continue
         then = variable.to_numpy()
         if name not in again.variables or again[name].shape != then.shape:
             return np.inf, f"{name} has another shape"

@@ -6,21 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from studyrunner.analysis.columns import Columns, choose_columns, warn_of_extrapolation
+from studyrunner.analysis.diagnostics import diagnose
 from studyrunner.analysis.effects import STATS, estimands, intervals
 from studyrunner.analysis.estimates import estimate
 from studyrunner.analysis.fitting import fit_targets
 from studyrunner.analysis.partition import partition
 from studyrunner.analysis.targets import Target, choose_targets
-from studyrunner.errors import StudyError, require
+from studyrunner.analysis.weight_warnings import warn_of_support
+from studyrunner.analysis.weighting import Fixed, weigh
+from studyrunner.errors import StudyError
 from studyrunner.intake.units import Intake
-from studyrunner.messages import collect_warnings, track_progress, warn
+from studyrunner.messages import collect_warnings, track_progress
 from studyrunner.numerics import Array
-from studyrunner.plugin import Counterfactual, FittedPropensity, Propensity, PropensityModel, Sample, Weights
+from studyrunner.plugin import Counterfactual, FittedPropensity, Propensity, PropensityModel, Sample
 from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
-from studyrunner.registry.options import data_needs
 from studyrunner.settings import Method, SimulationSettings
 from studyrunner.simulation.attrition import Attrition
+from studyrunner.simulation.populations import check_roles_are_kept, with_formulas, with_outcomes
 
 
 class Replicate(NamedTuple):
@@ -29,64 +32,16 @@ class Replicate(NamedTuple):
     warned: list[bool]
 
 
-class _Given(PropensityModel):
-    def __init__(self, sample: Sample, log_propensity: Array) -> None:
-        super().__init__(sample)
-        self._log_propensity = log_propensity
-
-    def log_propensity(self, parameters: Array) -> Array:
-        return self._log_propensity
-
-
-def _with_outcomes(data: Sample) -> Sample:
-    """A table as a population. A unit without an outcome has no potential outcomes, so it is only a neighbour."""
-    if data.observed is None:
-        return data
-    if lacking := np.count_nonzero(data.target_weight != data.outcome_weight):
-        warn(
-            f"The {lacking:,} units without an outcome are only neighbours in this simulation. "
-            "To see what missing outcomes do, set attrition.rate."
-        )
-    return dataclasses.replace(data, weight=data.outcome_weight, observed=None)
-
-
-def _check_roles_are_kept(data: Sample | None, sample: Sample, settings: SimulationSettings) -> None:
-    """A design that builds its own sample would silently answer for another population."""
-    kept = {
-        "eligible": sample.eligible,
-        "target": sample.weight,
-        "weight": sample.weight,
-        "subgroups": sample.subgroups or None,
-    }
-    given = (
-        {"eligible": data.eligible, "target": data.weight, "weight": data.weight, "subgroups": data.subgroups or None}
-        if data
-        else {}
-    )
-    for key, value in kept.items():
-        asked = given[key] is not None if data else getattr(settings.data, key)
-        require(
-            not asked or (data is not None and value is not None),
-            f"design={plugin_name(type(settings.design))} makes its own units, "
-            f"so it cannot follow data.{key}. Use design=table.",
-        )
-
-
 class Experiment:
     """Everything that stays fixed across replicates: the population, δ, the targets and the allocation."""
 
     def __init__(self, settings: SimulationSettings, intake: Intake | None) -> None:
         self.settings = settings
-        data = None if intake is None else _with_outcomes(partition(intake, settings.clustering, settings.seed).sample)
+        data = None if intake is None else with_outcomes(partition(intake, settings.clustering, settings.seed).sample)
         self.population = settings.design.population(data, settings.propensity, self._rng(0))
-        sample = self.population.sample
-        _check_roles_are_kept(data, sample, settings)
-        for _, name, kind in data_needs(settings):
-            require(
-                name in {*sample.columns, *sample.formulas},
-                f"This design has no table, so the {kind} cannot name the column or formula {name!r}. "
-                "Use design=table.",
-            )
+        check_roles_are_kept(data, self.population.sample, settings)
+        sample = with_formulas(self.population.sample, settings)
+        self.population = dataclasses.replace(self.population, sample=sample)
         eligible = EligiblePart(sample)
         self._truth = FittedPropensity(eligible.propensity_model(self.population.propensity))
         self._allocation = settings.allocation.with_propensity(self._truth)
@@ -123,25 +78,42 @@ class Experiment:
     def _targets(self, sample: Sample, columns: Columns) -> list[Target]:
         return choose_targets(sample, columns, self.settings.cluster_weights == "size")
 
-    def _redraw(self, rng: np.random.Generator) -> Sample:
-        """The whole population under new treatments."""
-        sample = self._truth.model.redraw(self._truth.parameters, rng)
+    def _redraw(self, rng: np.random.Generator, chosen: Array | None = None) -> Sample:
+        """The whole population under new treatments, or the chosen clusters, which may repeat."""
+        model, units = self._truth.model, np.arange(self.population.sample.clusters.n_units)
+        if chosen is not None:
+            whole = self.population.sample
+            model, units = self._true_model(whole.take(chosen)), whole.clusters.units_of(chosen)
+        sample = model.redraw(self._truth.parameters, rng)
         own = sample.treatment.astype(int)
         others = sample.clusters.expand(sample.clusters.sum(sample.treatment).astype(int)) - own
-        outcome, noise = self.population.outcome(np.arange(len(own)), own, others), self.population.noise
+        outcome, noise = self.population.outcome(units, own, others), self.population.noise
         return dataclasses.replace(sample, outcome=outcome if noise is None else noise(outcome, rng))
 
-    def _true_log_propensity(self, sample: Sample) -> Array:
-        model = EligiblePart(sample).propensity_model(self.population.propensity)
-        return model.log_propensity(self._truth.parameters)
+    def _true_model(self, sample: Sample) -> PropensityModel:
+        return EligiblePart(sample).propensity_model(self.population.propensity)
 
-    def _draw(self, rng: np.random.Generator) -> tuple[Sample, Array, Counterfactual, Columns]:
-        """A replicate's sample, its true log propensity, and the allocation and columns for its clusters."""
-        if not self.population.resample_clusters:
-            sample = self._redraw(rng)
-            return sample, self._true_log_propensity(sample), self.counterfactual, self.columns
+    def _true_propensity(self, sample: Sample) -> Fixed:
+        model, parameters = self._true_model(sample), self._truth.parameters
+        return Fixed(sample, model.log_propensity(parameters), model.selection(parameters))
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Fixed, Counterfactual, Columns]:
+        """A replicate's sample with its true propensity, and the allocation and columns for its clusters."""
         whole = self.population.sample
-        chosen = np.sort(rng.integers(len(whole.clusters), size=len(whole.clusters)))
+        if self.population.sample_size is not None:
+            chosen = np.sort(rng.integers(len(whole.clusters), size=self.population.sample_size))
+            truth = self._true_propensity(self._redraw(rng, chosen))
+        elif self.population.resample_clusters:
+            chosen = np.sort(rng.integers(len(whole.clusters), size=len(whole.clusters)))
+            truth = self._resample(chosen, rng)
+        else:
+            return self._true_propensity(self._redraw(rng)), self.counterfactual, self.columns
+        predictor = self._predictor[whole.clusters.units_of(chosen)]
+        return truth, self._counterfactual(truth.sample, predictor), self.columns.take(chosen)
+
+    def _resample(self, chosen: Array, rng: np.random.Generator) -> Fixed:
+        """The chosen clusters, treated as in the whole population, whose design the true parameters belong to."""
+        whole = self.population.sample
         # Copies of a cluster need treatments of their own, so the k-th copy comes from a k-th draw.
         copy = np.arange(len(chosen)) - np.searchsorted(chosen, chosen)
         draws = [self._redraw(rng) for _ in range(copy.max() + 1)]
@@ -153,45 +125,49 @@ class Experiment:
             outcome=np.array([draw.outcome for draw in draws])[cells],
             columns={name: np.array([draw.columns[name] for draw in draws])[cells] for name in whole.columns},
         )
-        log_propensity = np.array([self._true_log_propensity(draw) for draw in draws])[copy, chosen]
-        return (sample, log_propensity, self._counterfactual(sample, self._predictor[units]), self.columns.take(chosen))
+        truths = [self._true_propensity(draw) for draw in draws]
+        log_propensity = np.array([truth.log_propensity(truth.start) for truth in truths])[copy, chosen]
+        selection = truths[0].selection(truths[0].start)
+        return Fixed(sample, log_propensity, None if selection is None else selection[units])
 
     def replicate(self, index: int) -> Replicate:
         """Every method on one draw. It depends on the seed and `index` alone."""
-        sample, true_log_propensity, counterfactual, columns = self._draw(self._rng(1, index))
-        sample = self._attrition.apply(sample, self._rng(3, index))
+        truth, counterfactual, columns = self._draw(self._rng(1, index))
+        sample = self._attrition.apply(truth.sample, self._rng(3, index))
         targets, eligible = self._targets(sample, columns), EligiblePart(sample)
-        fits: dict[int, tuple[FittedPropensity, Weights]] = {}
+        fits: dict[int, tuple[FittedPropensity, Counterfactual, bool]] = {}
 
-        def weigh(propensity: Propensity | None) -> tuple[FittedPropensity, Weights]:
+        def fit(propensity: Propensity | None) -> tuple[FittedPropensity, Counterfactual, bool]:
+            """Once for all the methods that share it. The last is whether it warned."""
             if id(propensity) not in fits:
-                model = (
-                    _Given(sample, true_log_propensity) if propensity is None else eligible.propensity_model(propensity)
-                )
-                fitted = FittedPropensity(model)
-                if propensity is not None:
-                    self._allocation.grid(fitted)  # refuses a method whose propensity does not go with the allocation
+                with collect_warnings() as warnings:
+                    if propensity is None:
+                        known = truth.log_propensity(truth.start), truth.selection(truth.start)
+                        fitted = FittedPropensity(Fixed(sample, *known))
+                    else:
+                        fitted = FittedPropensity(eligible.propensity_model(propensity))
+                        self._allocation.grid(fitted)  # refuses a propensity that does not go with the allocation
                 bound = self._of_arms(sample) if columns.arms else counterfactual
-                fits[id(propensity)] = fitted, Weights(sample, bound, fitted.log_propensity, targets[0].column_mass)
+                fits[id(propensity)] = fitted, bound, bool(warnings)
             return fits[id(propensity)]
 
         result = Replicate(np.full((len(self.methods), len(STATS), self.n_estimands), np.nan), [], [])
         for row, method in zip(result.values, self.methods.values(), strict=True):
-            failure = ""
+            failure, warned, settings = "", False, self.settings
+            estimator = method.estimator or settings.estimator
             with collect_warnings() as warnings, track_progress(None):
                 try:
-                    fitted, weights = weigh(
-                        None if method.true_propensity else method.propensity or self.settings.propensity
+                    fitted, bound, warned = fit(
+                        None if method.true_propensity else method.propensity or settings.propensity
                     )
-                    estimator, response = (
-                        method.estimator or self.settings.estimator,
-                        method.response or self.settings.response,
-                    )
-                    bound = fit_targets(targets, weights, estimator, response)
-                    found = estimate(fitted, bound, method.inference or self.settings.inference, self._rng(2, index))
+                    weighting = weigh(fitted, bound, targets[0].column_mass, estimator)
+                    own = fit_targets(targets, weighting, estimator, method.response or settings.response)
+                    inference = method.inference or settings.inference
+                    found = estimate(weighting.propensity, own, inference, self._rng(2, index))
                     row[:] = np.hstack([intervals(found, e).reshape(len(STATS), -1) for e in self.estimands.values()])
+                    warn_of_support(own, found, diagnose(own, estimator, found), estimator, fitted)
                 except (StudyError, np.linalg.LinAlgError) as error:
                     failure = str(error)
             result.failures.append(failure)
-            result.warned.append(bool(warnings))
+            result.warned.append(warned or bool(warnings))
         return result

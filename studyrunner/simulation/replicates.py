@@ -121,6 +121,8 @@ def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) 
         "n_clusters": variable("", len(clusters), "clusters in the population"),
         "n_units": variable("", clusters.n_units, "units in the population"),
     }
+    if size := experiment.population.sample_size:
+        variables["sample_size"] = variable("", size, "clusters in each replicate")
     for name, estimand in experiment.estimands.items():
         dims, shape, what = estimand.dims, estimand.plus.shape, estimand.long_name
         block = values[..., first : first + estimand.plus.size].reshape(*values.shape[:3], *shape)

@@ -54,13 +54,14 @@ def test_an_alpha_between_controls_and_treated_clusters_does_not_borrow_the_cont
 def test_a_treated_unit_that_never_has_a_treated_neighbour(estimator):
     frame = trial(200, sizes=(2, 2))
     frame.loc[(frame.index % 2 == 1) & (frame.A.shift() == 1), "A"] = 0
-    results = analyze(frame, estimator=estimator, f_alpha="discrete")
+    policies = {"name": "discrete", "values": [0.05, 0.1, 0.15]}  # near enough to 0 for the means to stand
+    results = analyze(frame, estimator=estimator, alpha=[0.05, 0.1], f_alpha=policies)
     for effect in (results.indirect, results.policy_indirect):
         assert effect[:, 1, 0, 1].isnull().all() and effect[:, 0].notnull().all()
     assert results.mean_outcome.notnull().all() and "neighbours were treated alike" in warnings_of(results)
     assert_finite_or_explained(results)
     with pytest.warns(StudyWarning, match="treated alike"):
-        assert studyrunner.contrast(results, {(1, 0.5): 1, (1, 0.3): -1}).isnull().all()
+        assert studyrunner.contrast(results, {(1, 0.1): 1, (1, 0.05): -1}).isnull().all()
 
 
 @pytest.mark.parametrize("estimator", ["ipw", "hajek", "doubly_robust"])

@@ -14,7 +14,7 @@ FIXED = {"name": "independent_logit", "coefficients": [0.6, -0.3]}
 def test_the_jackknife_against_analyses_without_each_cluster(estimator):
     frame, options = trial(15), {"allocation": FIXED, "estimator": estimator, "cluster_weights": "size"}
     left_out = np.array([analyze(frame[frame.g != i], **options).mean_outcome[0].values.ravel() for i in range(15)])
-    results = analyze(frame, inference="jackknife", **options)
+    results = analyze(frame, inference={"name": "jackknife", "degrees_of_freedom": "clusters"}, **options)
     assert_matches(results.mean_outcome_cov.values.reshape(4, 4), np.cov(left_out.T) * 14**2 / 15, 1e-5)
     estimate, se, _, upper = results.direct.values
     assert_matches(upper, estimate + stats.t.ppf(0.975, 14) * se, 1e-10)

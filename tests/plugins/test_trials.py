@@ -11,26 +11,20 @@ from scipy import special, stats
 import studyrunner
 from studyrunner import StudyError, figures
 from studyrunner.report.page import write_report
-from support import analyze, assert_finite_or_explained, assert_matches, field_study, trial, warnings_of, with_missing
+from support import (
+    TRIAL,
+    analyze,
+    as_trial,
+    assert_finite_or_explained,
+    assert_matches,
+    field_study,
+    randomised,
+    trial,
+    warnings_of,
+    with_missing,
+)
 
-TRIAL = {"name": "trial", "arm": "arm"}
 ESTIMATORS = ["ipw", "hajek", "doubly_robust"]
-
-
-def randomised(frame=None, arms=(0.25, 0.75), shares=None, seed=0):
-    """Clusters take the arms in turn, and treat those `shares` of their eligible. x1 explains most of the outcome."""
-    frame, rng = trial(60, sizes=(8, 14), seed=seed) if frame is None else frame, np.random.default_rng([seed, 3])
-    eligible = frame.get("poor", frame.g * 0 + 1)
-    size, share = eligible.groupby(frame.g).transform("sum"), np.array(shares or arms)[frame.g % len(arms)]
-    rank = pd.Series(rng.random(len(frame))).where(eligible == 1).groupby(frame.g).rank()
-    frame = frame.assign(arm=np.array(arms)[frame.g % len(arms)], A=1 * (rank <= np.round(share * size)))
-    others = (frame.groupby("g").A.transform("sum") - frame.A) / np.maximum(size - eligible, 1)
-    return frame.assign(Y=5 + 3 * frame.x1 - frame.A - 2 * others + rng.normal(size=len(frame)))
-
-
-def as_trial(frame, **changes):
-    options = {"propensity": TRIAL, "allocation": "as_assigned", "alpha": None, "inference": "jackknife"}
-    return analyze(frame, **options | changes)
 
 
 @pytest.mark.parametrize("cluster_weights", ["equal", "size"])
@@ -179,14 +173,14 @@ def test_fiellers_bounds_are_where_the_adjusted_outcome_just_shows_an_effect(est
         {"name": estimator} | ({"family": "linear"} if estimator == "doubly_robust" else {}),
     )
     frame["Y"] += np.random.default_rng(1).normal(size=len(frame))
-    results = as_trial(frame, received="D", estimator=choice)
-    assert_matches(results.uptake_direct, as_trial(frame, outcome="D", estimator=choice).direct, 1e-9)
-    assert_matches(results.direct, as_trial(frame, estimator=choice).direct, 1e-9)
+    options = {"estimator": choice, "inference": {"name": "jackknife", "degrees_of_freedom": "clusters"}}
+    results = as_trial(frame, received="D", **options)
+    assert_matches(results.uptake_direct, as_trial(frame, outcome="D", **options).direct, 1e-9)
+    assert_matches(results.direct, as_trial(frame, **options).direct, 1e-9)
     ratio, se, lower, upper = results.complier_direct[:, 0].values
     assert abs(ratio + 3) < 3 * se
     at_ratio, at_lower, at_upper = (
-        as_trial(frame.assign(Y=frame.Y - value * frame.D), estimator=choice).direct[:, 0]
-        for value in (ratio, lower, upper)
+        as_trial(frame.assign(Y=frame.Y - value * frame.D), **options).direct[:, 0] for value in (ratio, lower, upper)
     )
     np.testing.assert_allclose([at_ratio[0], at_lower[2], at_upper[3]], 0, atol=1e-9)
     assert float(at_ratio[1] / results.uptake_direct[0, 0]) == pytest.approx(se)

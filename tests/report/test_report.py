@@ -32,7 +32,7 @@ def test_labels_stay_text_and_the_page_needs_nothing_else(tmp_path, chromium):
         [chromium, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
     assert html.unescape(re.search("<h1>(.*)</h1>", shown)[1]) == HOSTILE
-    assert shown.count("<img") == 9 and shown.index("Warnings") < shown.index("Main estimates") < shown.index("<img")
+    assert shown.count("<img") == 10 and shown.index("Warnings") < shown.index("Main estimates") < shown.index("<img")
 
 
 @pytest.mark.parametrize(("kind", "count"), [("run", 9), ("sweep", 2), ("simulation", 3)])

@@ -138,5 +138,6 @@ def test_reproduce_corrects_outcomes_that_were_dropped_and_says_so(cli):
     shown = cli("reproduce", folder, "output=out", status=1).out
     frame = pd.read_csv(folder / "trial.csv")
     assert f"0.1.0 dropped {frame.Y.isna().sum()} rows that lack only their outcome" in shown and "Direct" in shown
-    expected = analyze(frame, covariates=["x1"], x=None, y=None, missing="drop", inference="jackknife")
+    as_it_was = {"name": "jackknife", "degrees_of_freedom": "clusters"}
+    expected = analyze(frame, covariates=["x1"], x=None, y=None, missing="drop", inference=as_it_was)
     assert_matches(studyrunner.load("out").indirect, expected.indirect, 1e-10)

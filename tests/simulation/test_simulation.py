@@ -114,7 +114,10 @@ def test_failed_replicates_are_counted(cli):
     summary, simulation = pd.read_csv("out/summary.csv"), studyrunner.load("out")
     failed = int((simulation.failure.sel(method_name="estimated_propensity") != "").sum())
     assert failed > 0 and f"{failed} of 30 replicates failed for estimated_propensity" in outcome.err
-    assert summary.groupby("method").failed.min().to_dict() == {"estimated_propensity": failed, "true_propensity": 0}
+    assert not (simulation.failure.sel(method_name="true_propensity") != "").any()
+    lacking = simulation.mean_outcome.sel(stat="estimate", treatment=0, alpha=0.3).isnull().sum("replicate").to_series()
+    assert summary.groupby("method").failed.first().to_dict() == lacking.to_dict()  # with what is not estimable
+    assert lacking["estimated_propensity"] >= failed
 
 
 def test_simulations_sweep_resume_and_reproduce(cli, tmp_path):

@@ -1,0 +1,78 @@
+"""What the estimators with an outcome model share."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from studyrunner.plugin import Array, Estimator, EstimatorModel, Formula, Linearization, Sample, Weights, require
+
+from ._outcome_models import OutcomeModel, outcome_model
+from ._weighted_mean import plain_mean
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModellingEstimator(Estimator):
+    """`family=auto` is logistic for an outcome of zeros and ones, and linear otherwise.
+
+    `formula` replaces the covariates in the outcome model only. `share_df` above 1 makes the share of others
+    treated a natural spline.
+    """
+
+    family: Literal["auto", "linear", "logistic"] = "auto"
+    formula: Formula | None = None
+    share_df: int = 1
+    handles_targets = True
+
+    def __post_init__(self) -> None:
+        require(1 <= self.share_df <= 10, "share_df must be from 1 to 10.")
+
+    def outcome_model(self, sample: Sample, weights: Weights) -> OutcomeModel:
+        outcome = sample.counted_outcomes
+        binary = np.all((outcome == 0) | (outcome == 1)) and np.ptp(outcome) > 0
+        logistic = self.family == "logistic" or (self.family == "auto" and bool(binary))
+        require(
+            not logistic or (outcome.min() >= 0 and outcome.max() <= 1),
+            "estimator.family=logistic needs an outcome from 0 to 1. Use estimator.family=linear.",
+        )
+        return outcome_model(sample, sample.design(self.formula), weights, logistic, self.share_df)
+
+
+class ModelledMean(EstimatorModel):
+    """The outcome model's mean under the allocation."""
+
+    def __init__(self, sample: Sample, weights: Weights, outcome: OutcomeModel) -> None:
+        super().__init__(sample, weights)
+        self.outcome, self.coefficients = outcome, outcome.regression.coefficients
+
+    def cluster_means(self, coefficients: Array) -> Array:
+        return np.stack([self.weights.target_means(values) for values in self.outcome.unit_means(coefficients)], axis=1)
+
+    def at(self, coefficients: Array, counts: Array, ratio: Array) -> Array:
+        """The estimate with these coefficients."""
+        return plain_mean(self.weights, self.cluster_means(coefficients), counts)[0]
+
+    def estimate(self, counts: Array, ratio: Array) -> Array:
+        regression, coefficients = self.outcome.regression, self.coefficients
+        if np.any(counts != 1):
+            coefficients = regression.fit(regression.weight * self.sample.clusters.expand(counts), coefficients)
+        return self.at(coefficients, counts, ratio)
+
+    def cluster_estimates(self) -> Array:
+        return self.cluster_means(self.coefficients)
+
+    def linearize(self) -> Linearization:
+        regression, fitted, ones = self.outcome.regression, self.coefficients, np.ones(len(self.sample.clusters))
+        means = self.cluster_means(fitted)
+        mean, share = plain_mean(self.weights, means, ones)
+        # A cluster also acts through the regression's coefficients.
+        residual = regression.residuals(fitted)
+        scores = self.sample.clusters.sum(regression.matrix * (regression.weight * residual)[:, None])
+        influence = scores @ np.linalg.pinv(regression.information(fitted), hermitian=True)
+        step = 1e-4 * (residual[regression.weight > 0].std() or 1)
+        slopes = [
+            (self.at(fitted + h, ones, ones) - self.at(fitted - h, ones, ones)) / (2 * step)
+            for h in step * np.eye(len(fitted))
+        ]
+        count = share * (means - mean) + np.tensordot(influence, np.array(slopes), 1)
+        return Linearization(count, np.zeros(count.shape), share)

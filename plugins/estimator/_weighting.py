@@ -1,0 +1,18 @@
+"""The option that the weighting estimators share."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from studyrunner.plugin import Estimator
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightingEstimator(Estimator):
+    """`exposure=count` assumes that an outcome depends on the others only through how many are treated."""
+
+    exposure: Literal["vector", "count"] = "vector"
+    handles_targets = True
+
+    @property
+    def weighs_by(self) -> Literal["vector", "count"]:
+        return self.exposure

@@ -1,0 +1,171 @@
+"""The weights that an estimator asks for: by the whole vector of treatments, or only by how many others are treated.
+
+If an outcome depends on the others only through their count S, the weight is P(S | own) / f(own, S). For a logit
+model f(own, S) = f(S) · P(own | S), so that is a cluster's factor P(S) / f(S) and a moderate one for each unit.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from studyrunner.errors import require
+from studyrunner.numerics import Array
+from studyrunner.numerics.given_total import given_total
+from studyrunner.numerics.newton import differentiate
+from studyrunner.plugin import Counterfactual, Estimator, FittedPropensity, PropensityModel, Sample, Weights
+from studyrunner.plugin.eligibility import EligiblePart
+
+
+class UnitFactor(Protocol):
+    """A fitted number for each unit that divides its weight, as the probability of responding does."""
+
+    parameters: Array
+
+    def probability(self, parameters: Array) -> Array: ...
+
+    def refit(self, counts: Array) -> Array: ...
+
+    def influence(self) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """Weights, and the models that a resample fits again."""
+
+    weights: Weights
+    propensity: FittedPropensity  # of what the clusters' weights divide by
+    factors: tuple[UnitFactor, ...] = ()
+
+
+class Fixed(PropensityModel):
+    """A propensity that no resample changes."""
+
+    def __init__(self, sample: Sample, log_propensity: Array, selection: Array | None) -> None:
+        super().__init__(sample)
+        self._log_propensity, self._selection = log_propensity, selection
+
+    def log_propensity(self, parameters: Array) -> Array:
+        return self._log_propensity
+
+    def selection(self, parameters: Array) -> Array | None:
+        return self._selection
+
+
+class _OfCounts(PropensityModel):
+    """f(S), with the fit of the model for the whole vector."""
+
+    def __init__(self, fitted: FittedPropensity) -> None:
+        super().__init__(fitted.model.sample, fitted.parameters)
+        self._model, self._part = fitted.model, EligiblePart(fitted.model.sample)
+        # The clusters' factor and every target's unit factors ask for the same thing in turn.
+        self._last_refit: tuple[Array, Array] | None = None
+        self._last_given: tuple[Array, tuple[Array, Array]] | None = None
+
+    def given_total(self, selection: Array) -> tuple[Array, Array]:
+        """log P(A | S), (N,), and P(own | S), (n,), with the ineligible certain to be untreated."""
+        part = self._part
+        joint, own = given_total(part.sample.clusters, part.sample.treatment, selection[part.units])
+        everyone = np.ones(len(selection))
+        everyone[part.units] = own
+        return part.by_cluster(joint), everyone
+
+    def fitted_given_total(self, parameters: Array) -> tuple[Array, Array]:
+        if self._last_given is None or not np.array_equal(self._last_given[0], parameters):
+            self._last_given = parameters.copy(), self.given_total(self._selection(parameters))
+        return self._last_given[1]
+
+    def _selection(self, parameters: Array) -> Array:
+        return np.asarray(self._model.selection(parameters))
+
+    def log_propensity(self, parameters: Array) -> Array:
+        return self._model.log_propensity(parameters) - self.fitted_given_total(parameters)[0]
+
+    def gradient(self, parameters: Array) -> Array:
+        residual = (2 * self.sample.treatment - 1) * (1 - self.fitted_given_total(parameters)[1])
+        within = differentiate(lambda x: self.sample.clusters.sum(residual * self._selection(x)), parameters)
+        return self._model.gradient(parameters) - within
+
+    def log_likelihood(self, parameters: Array) -> Array:
+        return self._model.log_likelihood(parameters)
+
+    def score(self, parameters: Array) -> Array:
+        return self._model.score(parameters)
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        return self._model.information(parameters, counts)
+
+    def fit(self) -> Array:
+        return self.start
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        if self._last_refit is None or not np.array_equal(self._last_refit[0], counts):
+            self._last_refit = counts.copy(), self._model.refit(parameters, counts)
+        return self._last_refit[1]
+
+
+class _OwnGivenCount:
+    """P(own | S) under the propensity, over the same under the allocation."""
+
+    def __init__(self, model: _OfCounts, allocated: Array) -> None:
+        self._model, self._allocated, self.parameters = model, allocated, model.start
+
+    def probability(self, parameters: Array) -> Array:
+        return self._model.fitted_given_total(parameters)[1] / np.maximum(self._allocated, 1e-200)
+
+    def refit(self, counts: Array) -> Array:
+        return self._model.refit(self.parameters, counts)
+
+    def influence(self) -> Array:
+        score = self._model.score(self.parameters)
+        return score @ np.linalg.pinv(
+            self._model.information(self.parameters, np.ones(len(score))), 1e-10, hermitian=True
+        )
+
+
+def weigh(propensity: FittedPropensity, counterfactual: Counterfactual, mass: Array, estimator: Estimator) -> Weighting:
+    """An estimator that uses no weights gets the count's if it can, to judge the data's support by, and no refits."""
+    sample, selection = propensity.model.sample, None
+    if estimator.weighs_by != "vector":
+        selection = propensity.model.selection(propensity.parameters)
+        _require_counts(
+            estimator, selection is not None, "propensity", "mixed_logit, logit, known, offered, two_stage and trial"
+        )
+        _require_counts(
+            estimator,
+            counterfactual.selection is not None,
+            "allocation",
+            "bernoulli, independent_logit and cluster_effect",
+        )
+    if estimator.weighs_by is None:
+        propensity = FittedPropensity(Fixed(sample, propensity.log_propensity, selection))
+    if selection is None or counterfactual.selection is None:
+        return Weighting(Weights(sample, counterfactual, propensity.log_propensity, mass), propensity)
+    model = _OfCounts(propensity)
+    of_counts, (joint, own) = FittedPropensity(model), model.given_total(counterfactual.selection)
+    weights = Weights(sample, counterfactual, of_counts.log_propensity + joint, mass)
+    return Weighting(weights, of_counts, (_OwnGivenCount(model, own),))
+
+
+def _require_counts(estimator: Estimator, possible: bool, kind: str, able: str) -> None:
+    require(
+        possible or estimator.weighs_by is None,
+        f"estimator.exposure=count needs a logit model of who is treated given how many are, which this {kind} is not. "
+        f"It works with {able}.",
+    )
+
+
+def counts_would_help(propensity: FittedPropensity, counterfactual: Counterfactual) -> bool:
+    """Whether who was treated, given how many, adds much to the spread of the clusters' log weights."""
+    fitted = propensity.model.selection(propensity.parameters)
+    if fitted is None or counterfactual.selection is None:
+        return False
+    part = EligiblePart(propensity.model.sample)
+    clusters, coverage, gap = (
+        part.sample.clusters,
+        part.sample.coverage,
+        (fitted - counterfactual.selection)[part.units],
+    )
+    return bool(
+        np.mean(coverage * (1 - coverage) * clusters.sum((gap - clusters.expand(clusters.mean(gap))) ** 2)) > 0.5
+    )

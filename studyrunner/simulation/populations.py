@@ -1,0 +1,65 @@
+"""What passes between a study's table and options, and the population that a design makes of them."""
+
+import dataclasses
+
+import numpy as np
+
+from studyrunner.errors import require
+from studyrunner.intake.formula import ModelFormula
+from studyrunner.intake.variables import Variable
+from studyrunner.messages import warn
+from studyrunner.plugin import Sample
+from studyrunner.plugin.base import plugin_name
+from studyrunner.registry.options import Role, data_needs
+from studyrunner.settings import SimulationSettings
+
+
+def with_outcomes(data: Sample) -> Sample:
+    """A table as a population. A unit without an outcome has no potential outcomes, so it is only a neighbour."""
+    if data.observed is None:
+        return data
+    if lacking := np.count_nonzero(data.target_weight != data.outcome_weight):
+        warn(
+            f"The {lacking:,} units without an outcome are only neighbours in this simulation. "
+            "To see what missing outcomes do, set attrition.rate."
+        )
+    return dataclasses.replace(data, weight=data.outcome_weight, observed=None)
+
+
+def _roles(sample: Sample) -> dict[str, bool]:
+    weighted = sample.weight is not None
+    return {
+        "eligible": sample.eligible is not None,
+        "target": weighted,
+        "weight": weighted,
+        "subgroups": bool(sample.subgroups),
+    }
+
+
+def check_roles_are_kept(data: Sample | None, sample: Sample, settings: SimulationSettings) -> None:
+    """A design that builds its own sample would silently answer for another population."""
+    for key, kept in _roles(sample).items():
+        asked = _roles(data)[key] if data else getattr(settings.data, key)
+        require(
+            not asked or (data is not None and kept),
+            f"design={plugin_name(type(settings.design))} makes its own units, "
+            f"so it cannot follow data.{key}. Use design=table.",
+        )
+
+
+def with_formulas(sample: Sample, settings: SimulationSettings) -> Sample:
+    """The population with the methods' formulas. Without a table, they are made of the design's covariates."""
+    terms, clusters, formulas = sample.covariates.terms, sample.clusters, dict(sample.formulas)
+    variables = {term: Variable(values) for term, values in zip(terms, sample.covariates.values.T, strict=True)}
+    for role, name, kind in data_needs(settings):
+        if name in {*sample.columns, *formulas}:
+            continue
+        formula = ModelFormula(name, terms) if role is Role.FORMULA else None
+        require(
+            formula is not None and set(formula.columns) <= set(terms),
+            f"This design has no table, so the {kind} cannot name the column or formula {name!r}. "
+            f"A formula can use its covariates ({', '.join(terms)}). Otherwise use design=table.",
+        )
+        assert formula is not None
+        formulas[name] = formula.evaluate(variables, clusters.n_units, clusters.of_unit)
+    return dataclasses.replace(sample, formulas=formulas)
