@@ -1,0 +1,96 @@
+from typing import Literal
+
+import numpy as np
+
+from studyrunner.numerics import Clusters, logit
+from studyrunner.plugin import Array, Covariates, Design, Population, Propensity, Sample, register, require
+
+from ..propensity.known import Known
+
+_MOST_UNITS = 5_000_000
+_TRUTH = "the design's own terms"
+
+
+@register("general")
+class General(Design):
+    """An observational study: each replicate is a sample of clusters from a large synthetic population.
+
+    The covariates x1, x2, … are standard normal with correlation `covariate_icc` in a cluster, and their slopes
+    alternate in sign. `context` is the slope of x1's cluster mean in both models. The outcome's linear predictor
+    also has direct·a + (spillover + interaction·a)·s, with s the share of the others treated, or with a `threshold`
+    whether that share is above it. A binary outcome's predictor is its log odds, and a log-normal one's its logarithm.
+    """
+
+    n_clusters: int = 60
+    cluster_size: tuple[int, int] = (10, 30)
+    covariates: int = 2
+    covariate_icc: float = 0.3
+    treatment_intercept: float = -0.4
+    treatment_slope: float = 0.4
+    treatment_sd: float = 0.7
+    outcome: Literal["continuous", "binary", "lognormal"] = "continuous"
+    outcome_intercept: float = 0.0
+    outcome_slope: float = 0.4
+    outcome_sd: float = 0.4
+    direct: float = -0.5
+    spillover: float = -1.0
+    interaction: float = 0.3
+    threshold: float | None = None
+    context: float = 0.0
+    population_size: int = 2000
+
+    def __post_init__(self) -> None:
+        smallest, largest = self.cluster_size
+        require(3 <= self.n_clusters <= self.population_size, "n_clusters must be from 3 to population_size.")
+        require(1 <= smallest <= largest, "cluster_size must be the smallest and the largest size, from 1 up.")
+        require(
+            self.population_size * largest <= _MOST_UNITS, f"that is over {_MOST_UNITS:,} units. Lower population_size."
+        )
+        require(
+            1 <= self.covariates <= 100 and 0 <= self.covariate_icc < 1,
+            "covariates must be from 1 to 100, and covariate_icc from 0 to under 1.",
+        )
+        require(
+            0 <= self.treatment_sd <= 15 and self.outcome_sd >= 0,
+            "treatment_sd must be from 0 to 15, and outcome_sd at least 0.",
+        )
+
+    def population(self, data: Sample | None, propensity: Propensity, rng: np.random.Generator) -> Population:
+        clusters = Clusters(rng.integers(*self.cluster_size, size=self.population_size, endpoint=True))
+        n, p, signs = clusters.n_units, self.covariates, (-1.0) ** np.arange(self.covariates)
+        shared = clusters.expand(rng.normal(0, np.sqrt(self.covariate_icc), (len(clusters), p)))
+        values = shared + rng.normal(0, np.sqrt(1 - self.covariate_icc), (n, p))
+        covariates, mean = (
+            Covariates(values, tuple(f"x{k + 1}" for k in range(p))),
+            clusters.expand(clusters.mean(values[:, 0])),
+        )
+        noise = logit(rng.random(n)) if self.outcome == "binary" else rng.standard_normal(n)
+        level = self.outcome_intercept + self.outcome_slope * values @ signs + self.context * mean + noise
+        level += clusters.expand(rng.normal(0, self.outcome_sd, len(clusters)))
+        neighbours = clusters.expand(np.maximum(clusters.sizes - 1, 1))
+
+        def outcome(units: Array, own: Array, others: Array) -> Array:
+            share = others / neighbours[units]
+            exposure = share if self.threshold is None else share > self.threshold
+            linear = level[units] + self.direct * own + (self.spillover + self.interaction * own) * exposure
+            if self.outcome == "binary":
+                return 1.0 * (linear > 0)
+            return np.exp(linear) if self.outcome == "lognormal" else linear
+
+        slopes = (self.treatment_intercept, *(self.treatment_slope * signs), self.context)
+        truth = Known(coefficients=slopes, sd=self.treatment_sd, formula=_TRUTH)
+        terms = Covariates(np.column_stack([values, mean]), (*covariates.terms, "cluster_mean(x1)"))
+        blank = Sample(
+            clusters=clusters,
+            covariates=covariates,
+            formulas={_TRUTH: terms},
+            treatment=np.zeros(n),
+            outcome=np.zeros(n),
+        )
+        return Population(
+            sample=truth.model(blank).redraw(np.zeros(0), rng),
+            propensity=truth,
+            outcome=outcome,
+            linear=self.outcome == "continuous" and self.threshold is None,
+            sample_size=self.n_clusters,
+        )
