@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 from studyrunner.plugin import EstimatorModel, Sample, Weights, register
 
 from ._modelled import ModelledMean, ModellingEstimator
@@ -8,6 +10,8 @@ class OutcomeRegression(ModellingEstimator):
     """An outcome regression averaged over the allocation: the most precise, and right only if that model is."""
 
     share_df: int = 3
+    # A resample keeps the whole sample's knots, so only without them does it equal an analysis of copied clusters.
+    example: ClassVar = {"share_df": 1}
 
     @property
     def weighs_by(self) -> None:

@@ -31,4 +31,6 @@ def band_critical_value(correlation: Array, level: float, degrees_of_freedom: Ar
         # The slope is that of the second term's logarithm, which the first term's nearly shares.
         return np.log((1 - level) / chance), c / (1 + c**2 / nu)
 
-    return np.clip(solve_increasing(gap, lower, lower - 1, 100 * upper, 1e-4), lower, upper)
+    # Few degrees of freedom converge slowly, and a curve's band must not depend on those solved beside it.
+    tolerance = 1e-9 if np.ndim(degrees_of_freedom) else 1e-4
+    return np.clip(solve_increasing(gap, lower, lower - 1, 100 * upper, tolerance), lower, upper)
