@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from studyrunner.numerics import Basis, Optimum, expit, maximize
-from studyrunner.plugin import Array, PropensityModel, PropensitySummary, Sample, StudyError, require, warn
+from studyrunner.plugin import Array, Choices, PropensityModel, PropensitySummary, Sample, StudyError, require, warn
 
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 from .._random_intercept import Derivatives, RandomIntercept, log_marginal
@@ -52,6 +52,9 @@ class LogitModel(PropensityModel):
 
     def selection(self, parameters: Array) -> Array:
         return self.split(parameters)[0]
+
+    def choices(self, parameters: Array) -> Choices:
+        return Choices(*self.split(parameters), self.sample.treatment)
 
     def split(self, parameters: Array) -> tuple[Array, float]:
         """The linear predictor (n,) and the random intercept's sd."""

@@ -5,6 +5,7 @@ import numpy as np
 from studyrunner.numerics import logit
 from studyrunner.plugin import (
     Array,
+    Choices,
     Formula,
     NumberColumn,
     Propensity,
@@ -64,12 +65,16 @@ class _KnownModel(PropensityModel):
     def __init__(self, sample: Sample, predictor: Array, summary: PropensitySummary) -> None:
         super().__init__(sample)
         self._predictor, self._summary = predictor, summary
+        self.randomised = summary.sd == 0  # a random intercept is the only part that nobody controls
 
     def log_propensity(self, parameters: Array) -> Array:
         return log_marginal(self.sample.clusters, self.sample.treatment, self._predictor, self._summary.sd)
 
     def selection(self, parameters: Array) -> Array:
         return self._predictor
+
+    def choices(self, parameters: Array) -> Choices:
+        return Choices(self._predictor, self._summary.sd, self.sample.treatment)
 
     def summary(self, parameters: Array) -> PropensitySummary:
         return self._summary

@@ -7,6 +7,7 @@ from studyrunner.numerics import Basis, expit, logit
 from studyrunner.plugin import (
     Array,
     BinaryColumn,
+    Choices,
     PropensityModel,
     PropensitySummary,
     Sample,
@@ -60,6 +61,7 @@ class _OfferedModel(PropensityModel):
             sample, options.formula, options.penalty, options.quadrature_points, self._offered.sum()
         )
         super().__init__(sample, np.append(np.zeros(self._estimated), self._uptake.start))
+        self.randomised = bool(np.all(sample.coverage[self._offered > 0] == 1))
 
     def _split(self, parameters: Array) -> tuple[float, Array]:
         return self._given or float(expit(parameters[:1])[0]), parameters[self._estimated :]
@@ -80,6 +82,12 @@ class _OfferedModel(PropensityModel):
     def selection(self, parameters: Array) -> Array:
         uptake = self._split(parameters)[1]
         return self._uptake.selection(uptake) if len(uptake) else np.zeros(self.sample.clusters.n_units)
+
+    def choices(self, parameters: Array) -> Choices | None:
+        if not len(uptake := self._split(parameters)[1]):
+            return None
+        own, offered = self._uptake.choices(uptake), self.sample.clusters.expand(self._offered) > 0
+        return dataclasses.replace(own, log_odds=np.where(offered, own.log_odds, -np.inf))
 
     def _derivative(self, parameters: Array, offered: Array, of_uptake: Callable[[Array], Array]) -> Array:
         """The score, given whether each cluster was offered. At the chance that it was, this is f's gradient."""
@@ -119,7 +127,7 @@ class _OfferedModel(PropensityModel):
             )
         require(not offered.all(), f"Every cluster has an offer in {self._column!r}. Use propensity=mixed_logit.")
         share = self._fitted_share(np.ones(len(self._offered)))
-        if sample.treatment[offered].all():
+        if self.randomised:
             return share
         covariates = self._uptake.covariates
         Basis(

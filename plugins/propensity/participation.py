@@ -8,6 +8,7 @@ from studyrunner.numerics import Clusters, expit, softplus
 from studyrunner.plugin import (
     Array,
     BinaryColumn,
+    Choices,
     PropensityModel,
     PropensitySummary,
     Sample,
@@ -109,6 +110,9 @@ class _ParticipationModel(PropensityModel):
 
     def refit(self, parameters: Array, counts: Array) -> Array:
         return self._fitted.refit(parameters, counts)
+
+    def choices(self, parameters: Array) -> Choices:
+        return self._fitted.choices(parameters)
 
     def summary(self, parameters: Array) -> PropensitySummary:
         return self._fitted.summary(parameters)

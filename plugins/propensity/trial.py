@@ -92,6 +92,8 @@ class _TrialModel(PropensityModel):
     arm has none: its shares count as known, since estimating them would leave that cluster no variance.
     """
 
+    randomised = True
+
     def __init__(self, sample: Sample, options: Trial) -> None:
         self._options = options
         values, value_of = np.unique(sample.cluster_values(options.arm), return_inverse=True)

@@ -38,6 +38,8 @@ class TwoStage(Propensity):
 
 
 class _TwoStageModel(PropensityModel):
+    randomised = True
+
     def __init__(self, sample: Sample, levels: Array, chances: Array) -> None:
         super().__init__(sample)
         self._levels, self._chances = levels, chances

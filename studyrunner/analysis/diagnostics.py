@@ -34,7 +34,7 @@ class Diagnostics:
 
 
 def diagnose(fits: list[TargetFit], estimator: Estimator, estimates: Estimates) -> Diagnostics:
-    fits = [fit for fit in fits if not fit.target.uptake]
+    fits = [fit for fit in fits if fit.target.of_outcome]
     main, lost = fits[0], np.isnan(estimates.mean[: len(fits)])
     support = Support(*np.stack([_support(fit) for fit in fits], axis=1))
     constant, error = np.full(lost.shape[1:], np.nan), np.full(lost.shape[1:], np.nan)

@@ -76,7 +76,7 @@ def estimate(
     for phrase in describe_gaps(fits, gaps):
         warn(f"Not estimable: {phrase}.")
     deviations = for_all_targets(uncertainty.deviations).reshape(-1, mean.size)
-    outcomes = [fit.target.sample.counted_outcomes for fit in fits if not fit.target.uptake]
+    outcomes = [fit.target.sample.counted_outcomes for fit in fits if fit.target.of_outcome]
     return Estimates(
         mean=mean,
         covariance=_covariance(deviations, lost.ravel()),
@@ -87,7 +87,7 @@ def estimate(
         replicates=replicates,
         reasons=reasons.ravel() if lost.any() else None,
         indistinct=_block_diagonal(np.concatenate([found.indistinct for found in gaps])),
-        populations=sum(not fit.target.uptake for fit in fits),
+        populations=sum(fit.target.of_outcome for fit in fits),
         resamples=estimation.resamples,
         failed_resamples=estimation.failures,
     )

@@ -83,7 +83,7 @@ def fit_targets(
         except StudyError as error:
             if target.is_main:
                 raise
-            if target.uptake:
+            if target.stand_in:
                 warn(f"There is no estimate for {target.title}. {error}")
             failure = str(error)[0].lower() + str(error)[1:].rstrip(".")
         if target.sample.eligible is not None and not target.sample.target_weight.any():
@@ -117,7 +117,7 @@ def _check_supported(estimator: Estimator, targets: list[Target]) -> None:
 
 
 def _check_uptake(response: Response, targets: list[Target]) -> None:
-    for sample in [target.sample for target in targets if target.uptake][:1]:
+    for sample in [target.sample for target in targets if target.stand_in][:1]:
         lost, outcome_lost = (own.outcome_weight != own.target_weight for own in (sample, targets[0].sample))
         require(
             response.is_fitted or not lost.any() or np.array_equal(lost, outcome_lost),

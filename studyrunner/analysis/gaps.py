@@ -145,7 +145,7 @@ def _warn_of_limits(fit: TargetFit, totals: Array, reason: Array) -> None:
 def describe_gaps(fits: list[TargetFit], gaps: list[Gaps]) -> list[str]:
     """A phrase for each reason. What follows from ineligibility is no news, and is left out."""
     phrases: dict[str, dict[str, list[str]]] = {}
-    fits = [fit for fit in fits if not fit.target.uptake]
+    fits = [fit for fit in fits if fit.target.of_outcome]
     for fit, (reasons, indistinct) in zip(fits, gaps, strict=False):
         found = {
             reason: _means(fit.target.columns, reasons == reason)

@@ -74,7 +74,7 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
     weights = weighting.weights
     fits = fit_targets(targets, weighting, settings.estimator, settings.response)
     estimates = estimate(weighting.propensity, fits, settings.inference, np.random.default_rng(settings.seed))
-    subgroups = sum(bool(target.name) and not target.uptake for target in targets)
+    subgroups = sum(bool(target.name) and target.of_outcome for target in targets)
     wanted = estimands(len(columns.grid), len(columns.policies), subgroups, sample.received is not None)
     warn_of_weak_uptake(estimates, wanted)
     by_cluster = fits[0].model.cluster_estimates() if fits[0].model else weights.totals
@@ -84,7 +84,7 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
     return Analysis(
         partition=clustered,
         columns=columns,
-        targets=[fit.target for fit in fits if not fit.target.uptake],
+        targets=[fit.target for fit in fits if fit.target.of_outcome],
         arms=None if counterfactual.arms is None else counterfactual.arms[sample.clusters.starts],
         propensity=propensity.summary,
         log_propensity=propensity.log_propensity,

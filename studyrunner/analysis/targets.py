@@ -23,16 +23,20 @@ class Target:
     sample: Sample  # whose `target_weight` is this target's
     mass: Array  # (N,)
     columns: Columns
-    uptake: bool = False  # whether its outcome is the treatment received
+    stand_in: str = ""  # in words, what takes the place of the study's outcome, if anything
+
+    @property
+    def of_outcome(self) -> bool:
+        return not self.stand_in
 
     @property
     def is_main(self) -> bool:
-        return not self.name and not self.uptake
+        return not self.name and self.of_outcome
 
     @property
     def title(self) -> str:
         """For messages about any but the main target."""
-        return " in ".join(["uptake"] * self.uptake + [f"the subgroup {self.name}"] * bool(self.name))
+        return " in ".join([self.stand_in] * bool(self.stand_in) + [f"the subgroup {self.name}"] * bool(self.name))
 
     def within(self, clusters: Array) -> "Target":
         """The part of it that lies in the clusters that the booleans (N,) choose."""
@@ -112,4 +116,4 @@ def _for_uptake(target: Target) -> Target:
     sample = dataclasses.replace(
         target.sample, outcome=np.nan_to_num(received), observed=None if known.all() else known
     )
-    return dataclasses.replace(target, sample=sample, uptake=True)
+    return dataclasses.replace(target, sample=sample, stand_in="uptake")

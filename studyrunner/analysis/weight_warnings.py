@@ -26,7 +26,7 @@ def warn_of_support(
     estimator: Estimator,
     propensity: FittedPropensity,
 ) -> None:
-    fits = [fit for fit in fits if not fit.target.uptake]
+    fits = [fit for fit in fits if fit.target.of_outcome]
     _warn_of_no_variation(fits, estimates)
     if estimator.weighs_by is None:
         return

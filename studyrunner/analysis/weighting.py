@@ -57,9 +57,8 @@ class _OfCounts(PropensityModel):
 
     def __init__(self, fitted: FittedPropensity) -> None:
         super().__init__(fitted.model.sample, fitted.parameters)
-        self._model, self._part = fitted.model, EligiblePart(fitted.model.sample)
+        self.fitted, self._model, self._part = fitted, fitted.model, EligiblePart(fitted.model.sample)
         # The clusters' factor and every target's unit factors ask for the same thing in turn.
-        self._last_refit: tuple[Array, Array] | None = None
         self._last_given: tuple[Array, tuple[Array, Array]] | None = None
 
     def given_total(self, selection: Array) -> tuple[Array, Array]:
@@ -99,9 +98,7 @@ class _OfCounts(PropensityModel):
         return self.start
 
     def refit(self, parameters: Array, counts: Array) -> Array:
-        if self._last_refit is None or not np.array_equal(self._last_refit[0], counts):
-            self._last_refit = counts.copy(), self._model.refit(parameters, counts)
-        return self._last_refit[1]
+        return self.fitted.refit(counts)
 
 
 class _OwnGivenCount:
@@ -117,10 +114,7 @@ class _OwnGivenCount:
         return self._model.refit(self.parameters, counts)
 
     def influence(self) -> Array:
-        score = self._model.score(self.parameters)
-        return score @ np.linalg.pinv(
-            self._model.information(self.parameters, np.ones(len(score))), 1e-10, hermitian=True
-        )
+        return self._model.fitted.influence
 
 
 def weigh(propensity: FittedPropensity, counterfactual: Counterfactual, mass: Array, estimator: Estimator) -> Weighting:

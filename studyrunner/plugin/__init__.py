@@ -13,7 +13,7 @@ from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearizatio
 from studyrunner.plugin.f_alpha import FAlpha, Policy
 from studyrunner.plugin.inference import Estimation, Inference, Uncertainty
 from studyrunner.plugin.law import AllocationLaw, IndependentLaw
-from studyrunner.plugin.propensity import FittedPropensity, Propensity, PropensityModel, PropensitySummary
+from studyrunner.plugin.propensity import Choices, FittedPropensity, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.registration import register
 from studyrunner.plugin.response import Response, ResponseModel
 from studyrunner.plugin.sample import Coordinates, Covariates, Sample, Units
@@ -24,6 +24,7 @@ __all__ = [
     "AllocationLaw",
     "Array",
     "BinaryColumn",
+    "Choices",
     "Clustering",
     "Coordinates",
     "Counterfactual",

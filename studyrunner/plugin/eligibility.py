@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from studyrunner.numerics import Array, Clusters, independent_columns
-from studyrunner.plugin.propensity import Propensity, PropensityModel, PropensitySummary
+from studyrunner.plugin.propensity import Choices, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.sample import Covariates, Sample
 
 
@@ -60,7 +60,7 @@ class _AmongEligible(PropensityModel):
 
     def __init__(self, part: EligiblePart, model: PropensityModel) -> None:
         super().__init__(part.whole, model.start)
-        self._part, self._model = part, model
+        self._part, self._model, self.randomised = part, model, model.randomised
 
     def log_propensity(self, parameters: Array) -> Array:
         return self._part.by_cluster(self._model.log_propensity(parameters))
@@ -80,6 +80,13 @@ class _AmongEligible(PropensityModel):
     def selection(self, parameters: Array) -> Array | None:
         own = self._model.selection(parameters)
         return None if own is None else self._part.by_unit(own)
+
+    def choices(self, parameters: Array) -> Choices | None:
+        if (own := self._model.choices(parameters)) is None:
+            return None
+        log_odds = np.full(len(self.sample.outcome), -np.inf)
+        log_odds[self._part.units] = own.log_odds
+        return dataclasses.replace(own, log_odds=log_odds, chosen=self._part.by_unit(own.chosen))
 
     def fit(self) -> Array:
         return self._model.fit()

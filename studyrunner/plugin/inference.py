@@ -57,7 +57,7 @@ class Estimation:
         fitted = self.propensity
         if not len(fitted.parameters):
             return np.ones(self.n_clusters)
-        refitted = fitted.model.log_propensity(fitted.model.refit(fitted.parameters, counts))
+        refitted = fitted.model.log_propensity(fitted.refit(counts))
         log_ratio = np.where(counts > 0, fitted.log_propensity - refitted, 0)
         require(log_ratio.max() < 300, "The refitted propensity makes a cluster impossible.")
         return np.exp(log_ratio)

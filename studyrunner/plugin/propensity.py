@@ -26,11 +26,23 @@ class PropensitySummary:
     arms: Array | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """Units choosing for themselves: logit P(chosen | u) = log_odds + sd·u, with one standard normal u a cluster."""
+
+    log_odds: Array  # (n,); −∞ for a unit that had no choice
+    sd: float
+    chosen: Array  # (n,) of 0.0 and 1.0: the treatment, or taking part if treatment was then randomised
+
+
 class PropensityModel(ABC):
     """A propensity bound to one sample. Only `log_propensity` is required; derivatives are then numerical.
 
     `counts` (N,) says how many times each cluster enters a fit: 0 leaves it out.
     """
+
+    #: Whether the investigator assigned every treatment at random, which leaves no room for a confounder.
+    randomised: bool = False
 
     def __init__(self, sample: Sample, start: Array | None = None) -> None:
         """`start` (P,) is where the fit begins. A known propensity has no parameters."""
@@ -87,6 +99,10 @@ class PropensityModel(ABC):
         """
         return None
 
+    def choices(self, parameters: Array) -> Choices | None:
+        """The model as a logit with a random intercept, if it is one. Hidden confounders and programmes need that."""
+        return None
+
     def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
         """The sample with treatment drawn anew from the model. Only simulations need this."""
         raise StudyError(f"{type(self).__name__} has no redraw method, so it cannot drive a simulation.")
@@ -108,6 +124,7 @@ class FittedPropensity:
     def __init__(self, model: PropensityModel) -> None:
         self.model = model
         self.parameters: Array = model.fit()
+        self._last_refit: tuple[Array, Array] | None = None
         self.log_propensity: Array = model.log_propensity(self.parameters)
         impossible = np.count_nonzero(~np.isfinite(self.log_propensity))
         require(
@@ -120,6 +137,21 @@ class FittedPropensity:
     def summary(self) -> PropensitySummary:
         """The fit as users read it."""
         return self.model.summary(self.parameters)
+
+    @cached_property
+    def influence(self) -> Array:
+        """The derivative of the parameters in each cluster's count, (N, P)."""
+        score = self.model.score(self.parameters)
+        if not score.size:
+            return score
+        information = self.model.information(self.parameters, np.ones(len(score)))
+        return score @ np.linalg.pinv(information, 1e-10, hermitian=True)
+
+    def refit(self, counts: Array) -> Array:
+        """The parameters for a resample. The last is remembered, since weights of every kind ask for it in turn."""
+        if self._last_refit is None or not np.array_equal(self._last_refit[0], counts):
+            self._last_refit = counts.copy(), self.model.refit(self.parameters, counts)
+        return self._last_refit[1]
 
     @property
     def covariates(self) -> Covariates:
