@@ -7,6 +7,7 @@ defaults:
   - response: logit
   - estimator: hajek
   - inference: jackknife
+  - sensitivity: none
   - _self_
 
 # The runner decides what is written where, so Hydra writes nothing of its own.

@@ -8,6 +8,7 @@ e^η · e^(sd·u) factorise, so nothing is exponentiated for each unit and node.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -116,6 +117,16 @@ def log_marginal(clusters: Clusters, treatment: Array, predictor: Array, sd: flo
         integrand = _Integrand(panel, panel.gather(treatment), panel.gather(predictor), sd)
         result[panel.clusters] = integrand.accurate_posterior(np.zeros(len(panel.clusters))).log_marginal
     return result
+
+
+def posteriors(
+    clusters: Clusters, treatment: Array, predictor: Array, sd: float
+) -> Iterator[tuple[Panel, Array, Array]]:
+    """For each panel, the distribution of u given the treatments: its nodes (Q, m) and their mass (Q, m)."""
+    for panel in clusters.panels:
+        integrand = _Integrand(panel, panel.gather(treatment), panel.gather(predictor), sd)
+        posterior = integrand.accurate_posterior(np.zeros(len(panel.clusters)))
+        yield panel, posterior.nodes, posterior.mass
 
 
 def _column_sums(columns: Array, values: Array) -> Array:

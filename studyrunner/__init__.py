@@ -7,15 +7,29 @@ from studyrunner.errors import StudyError, StudyWarning
 
 if TYPE_CHECKING:
     from studyrunner.api import analyze
+    from studyrunner.results.confounding import adjusted, tipping_point
     from studyrunner.results.contrasts import contrast, effectiveness, ratio
     from studyrunner.results.storage import load
     from studyrunner.results.sweep import select_run
 
-__all__ = ["StudyError", "StudyWarning", "analyze", "contrast", "effectiveness", "load", "ratio", "select_run"]
+__all__ = [
+    "StudyError",
+    "StudyWarning",
+    "adjusted",
+    "analyze",
+    "contrast",
+    "effectiveness",
+    "load",
+    "ratio",
+    "select_run",
+    "tipping_point",
+]
 
 # Imported on first use, so that `studyrunner --help` loads no scientific library.
 _HOMES = {
     "analyze": "api",
+    "adjusted": "results.confounding",
+    "tipping_point": "results.confounding",
     "contrast": "results.contrasts",
     "effectiveness": "results.contrasts",
     "ratio": "results.contrasts",

@@ -48,6 +48,11 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> StudyError:
     return StudyError(f"Unknown {what} {name!r}. {choices}")
 
 
+def as_clause(error: Exception) -> str:
+    """An error's message, to follow 'because'."""
+    return str(error)[0].lower() + str(error)[1:].rstrip(".")
+
+
 def describe(error: BaseException) -> str:
     """One line for an error. For a bug it says where, preferring a plugin's file to a library's."""
     if isinstance(error, StudyError):

@@ -6,7 +6,17 @@ from typing import Any, Literal, TypeVar
 
 from studyrunner import limits
 from studyrunner.errors import require
-from studyrunner.plugin import Allocation, Clustering, Design, Estimator, FAlpha, Inference, Propensity, Response
+from studyrunner.plugin import (
+    Allocation,
+    Clustering,
+    Design,
+    Estimator,
+    FAlpha,
+    Inference,
+    Propensity,
+    Response,
+    Sensitivity,
+)
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import coerce
 
@@ -86,6 +96,7 @@ class Settings:
     response: Response
     estimator: Estimator
     inference: Inference
+    sensitivity: Sensitivity
     alpha: AlphaSettings
     seed: int = 0
     cluster_weights: Literal["equal", "size"] = "equal"
@@ -146,7 +157,7 @@ class SimulationSettings(Settings):
 
 
 #: The plugin of each kind that a config from before that kind existed gets.
-_LATER_KINDS = {"response": "logit"}
+_LATER_KINDS = {"response": "logit", "sensitivity": "none"}
 
 S = TypeVar("S", bound=Settings)
 

@@ -1,6 +1,7 @@
 """What the estimators with an outcome model share."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -26,6 +27,17 @@ class ModellingEstimator(Estimator):
 
     def __post_init__(self) -> None:
         require(1 <= self.share_df <= 10, "share_df must be from 1 to 10.")
+
+    def for_any_outcome(self) -> Estimator:
+        return replace(self, family="linear")
+
+    def with_outcome(self, model: EstimatorModel, outcome: Array) -> EstimatorModel:
+        if self.family != "linear":
+            return super().with_outcome(model, outcome)
+        assert isinstance(model, ModelledMean)
+        changed = copy.copy(model.outcome)
+        changed.regression = changed.regression.of(outcome)
+        return type(model)(changed.regression.sample, model.weights, changed)
 
     def outcome_model(self, sample: Sample, weights: Weights) -> OutcomeModel:
         outcome = sample.counted_outcomes

@@ -1,5 +1,7 @@
 """Linear and logistic regressions of a target's observed outcomes."""
 
+import copy
+import dataclasses
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -36,6 +38,13 @@ class Regression(ABC):
     @abstractmethod
     def information(self, coefficients: Array) -> Array:
         """Minus the derivative of Xᵀ·weight·(Y − fitted), (p, p)."""
+
+    def of(self, outcome: Array) -> "Regression":
+        """The same regression for another outcome (n,)."""
+        other = copy.copy(self)
+        other.sample = dataclasses.replace(self.sample, outcome=outcome)
+        other.coefficients = other.fit(self.weight)
+        return other
 
     def residuals(self, coefficients: Array) -> Array:
         return self.sample.outcome - self.mean(self.matrix @ coefficients)

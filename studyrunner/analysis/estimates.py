@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from studyrunner.analysis.fitting import TargetFit
-from studyrunner.analysis.gaps import UNRESAMPLED, Gaps, describe_gaps, find_gaps
+from studyrunner.analysis.gaps import UNRESAMPLED, Gaps, describe_gaps, find_all_gaps
 from studyrunner.analysis.joint import JointModel, TargetMeans
 from studyrunner.errors import StudyError, require
 from studyrunner.messages import warn
@@ -32,7 +32,8 @@ class Estimates:
     proportions: str = "plain"  # how the outcome's means keep within 0 and 1
     reasons: Array | None = None  # (M,) text: why a mean is not estimable, if any is not
     indistinct: Array | None = None  # (M, M) booleans: pairs whose difference is not estimable, if there are any
-    populations: int | None = None  # how many of the targets are for the outcome, if the rest are for uptake
+    populations: int | None = None  # how many of the targets are for the outcome, if there are others
+    confounders: int = 0  # the last targets are the biases of those populations, for so many confounders in turn
     resamples: int = 0
     failed_resamples: int = 0
 
@@ -43,7 +44,7 @@ def estimate(
     """Estimates on the grid and under the policies."""
     ones, columns = np.ones(len(propensity.log_propensity)), fits[0].target.columns
     points = [fit.model.estimate(ones, ones) if fit.model else np.full((3, len(columns.alpha)), np.nan) for fit in fits]
-    gaps = [find_gaps(fit, point) for fit, point in zip(fits, points, strict=True)]
+    gaps = find_all_gaps(fits, points)
     live = [b for b, found in enumerate(gaps) if (found.reason == "").any()]
     _require_some(gaps)
     parts = [TargetMeans(fits[b], points[b], _unused(fits[b], points[b], gaps[b])) for b in live]
@@ -76,11 +77,12 @@ def estimate(
     for phrase in describe_gaps(fits, gaps):
         warn(f"Not estimable: {phrase}.")
     deviations = for_all_targets(uncertainty.deviations).reshape(-1, mean.size)
+    measured = sum(not fit.target.is_bias for fit in fits) * mean[0].size
     outcomes = [fit.target.sample.counted_outcomes for fit in fits if fit.target.of_outcome]
     return Estimates(
         mean=mean,
         covariance=_covariance(deviations, lost.ravel()),
-        deviations=_largest(np.where(lost.ravel(), 0, deviations)) if uncertainty.by_cluster else None,
+        deviations=_largest(np.where(lost.ravel(), 0, deviations), measured) if uncertainty.by_cluster else None,
         proportions=inference.proportions if all(np.all((own == 0) | (own == 1)) for own in outcomes) else "plain",
         level=inference.level,
         degrees_of_freedom=float(uncertainty.degrees_of_freedom),
@@ -88,6 +90,7 @@ def estimate(
         reasons=reasons.ravel() if lost.any() else None,
         indistinct=_block_diagonal(np.concatenate([found.indistinct for found in gaps])),
         populations=sum(fit.target.of_outcome for fit in fits),
+        confounders=sum(fit.target.is_bias and not fit.target.name for fit in fits),
         resamples=estimation.resamples,
         failed_resamples=estimation.failures,
     )
@@ -121,11 +124,11 @@ def _covariance(deviations: Array, lost: Array) -> Array:
     return covariance
 
 
-def _largest(deviations: Array) -> Array:
-    """The rows that matter for degrees of freedom: those with the largest share of some mean's variance."""
+def _largest(deviations: Array, judged: int) -> Array:
+    """The rows that matter for degrees of freedom: with most of the variance of one of the first `judged` means."""
     if len(deviations) <= _KEPT_DEVIATIONS:
         return deviations
-    squares = np.square(deviations)
+    squares = np.square(deviations[:, :judged])
     squares /= np.maximum(squares.sum(axis=0), 1e-300)
     return deviations[np.sort(np.argpartition(-squares.max(axis=1), _KEPT_DEVIATIONS)[:_KEPT_DEVIATIONS])]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from studyrunner.analysis.targets import Target
 from studyrunner.analysis.weighting import UnitFactor, Weighting
-from studyrunner.errors import StudyError, require
+from studyrunner.errors import StudyError, as_clause, require
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.numerics.newton import differentiate
@@ -26,6 +26,21 @@ class TargetFit:
     weights: Weights
     model: EstimatorModel | None
     failure: str = ""
+    factors: Sequence[UnitFactor] = ()  # of the weights
+
+
+class _Remembering:
+    """A factor's last refit and its influence, which every outcome that shares the factor asks for."""
+
+    def __init__(self, factor: UnitFactor) -> None:
+        self._factor, self.parameters, self.probability = factor, factor.parameters, factor.probability
+        self.influence = functools.cache(factor.influence)
+        self._last: tuple[Array, Array] | None = None
+
+    def refit(self, counts: Array) -> Array:
+        if self._last is None or not np.array_equal(self._last[0], counts):
+            self._last = counts.copy(), self._factor.refit(counts)
+        return self._last[1]
 
 
 class _WithUnitFactors(EstimatorModel):
@@ -85,7 +100,7 @@ def fit_targets(
                 raise
             if target.stand_in:
                 warn(f"There is no estimate for {target.title}. {error}")
-            failure = str(error)[0].lower() + str(error)[1:].rstrip(".")
+            failure = as_clause(error)
         if target.sample.eligible is not None and not target.sample.target_weight.any():
             failure = "it has no unit that can be treated" if target.name != "ineligible" else "it has no unit"
         fits.append(TargetFit(target, weighting.weights.for_target(target.sample, target.column_mass), None, failure))
@@ -129,7 +144,7 @@ def _check_uptake(response: Response, targets: list[Target]) -> None:
 def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: Response) -> TargetFit:
     sample, factors = target.sample, list(weighting.factors)
     if not np.array_equal(sample.outcome_weight, sample.target_weight):
-        factors.append(responders := response.model(sample))
+        factors.append(responders := _Remembering(response.model(sample)))
         probability = responders.probability(responders.parameters)
         require(
             np.all(probability[sample.outcome_weight > 0] > 0),
@@ -138,6 +153,10 @@ def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: R
         target = target.within(sample.clusters.sum(sample.target_weight * probability) > 0)
     divisor = math.prod((factor.probability(factor.parameters) for factor in factors), start=1.0)
     weights = weighting.weights.for_target(sample, target.column_mass, divisor)
-    model = estimator.model(sample, weights)
-    refitted = estimator.weighs_by is not None and any(len(factor.parameters) for factor in factors)
-    return TargetFit(target, weights, _WithUnitFactors(estimator, model, factors) if refitted else model)
+    return TargetFit(target, weights, refitting(estimator, estimator.model(sample, weights), factors), "", factors)
+
+
+def refitting(estimator: Estimator, model: EstimatorModel, factors: Sequence[UnitFactor]) -> EstimatorModel:
+    """The model, with every fitted factor of its weights fitted again in each resample."""
+    fitted = estimator.weighs_by is not None and any(len(factor.parameters) for factor in factors)
+    return _WithUnitFactors(estimator, model, factors) if fitted else model

@@ -35,8 +35,17 @@ class Gaps(NamedTuple):
     indistinct: Array  # (3, T, T) booleans: pairs of means that exist, but whose difference says nothing
 
 
-def find_gaps(fit: TargetFit, point: Array) -> Gaps:
-    """The gaps in a target's estimates by column, (3, K)."""
+def find_all_gaps(fits: list[TargetFit], points: list[Array]) -> list[Gaps]:
+    """The gaps in each target's estimates by column, (3, K). Outcomes through the same weights have the same."""
+    found: dict[tuple[int, bytes], Gaps] = {}
+    keys = [(id(fit.weights), np.isfinite(point).tobytes()) for fit, point in zip(fits, points, strict=True)]
+    for key, fit, point in zip(keys, fits, points, strict=True):
+        if key not in found:
+            found[key] = _gaps(fit, point)
+    return [found[key]._replace(reason=found[key].reason.copy()) for key in keys]
+
+
+def _gaps(fit: TargetFit, point: Array) -> Gaps:
     target, size = fit.target, len(fit.target.columns.places)
     reason = np.full((3, size), fit.failure, dtype=object)
     if fit.model is None:

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from studyrunner.analysis.biases import Confounding, find_confounding, fit_biases
 from studyrunner.analysis.columns import Columns, choose_columns, warn_of_extrapolation
 from studyrunner.analysis.compliers import warn_of_weak_uptake
 from studyrunner.analysis.diagnostics import Diagnostics, diagnose
@@ -44,6 +45,7 @@ class Analysis:
     cluster_outcome: Array  # (N, 2, G)
     allocation_error: Array  # (N,)
     diagnostics: Diagnostics
+    confounding: Confounding | None
 
 
 @cache
@@ -68,11 +70,13 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
     targets = choose_targets(sample, columns, settings.cluster_weights == "size")
     _warn_of_the_sample(targets[0], settings)
     warn_of_extrapolation(columns, targets[0].node_mass, sample.coverage)
+    confounding = find_confounding(settings, propensity, targets[0].sample)
     predictor = allocation.predictor(eligible.sample, propensity)
     counterfactual = allocation.counterfactual(sample, predictor, columns.alpha, settings.seed)
     weighting = weigh(propensity, counterfactual, targets[0].column_mass, settings.estimator)
     weights = weighting.weights
     fits = fit_targets(targets, weighting, settings.estimator, settings.response)
+    fits += fit_biases(fits, confounding, settings.estimator)
     estimates = estimate(weighting.propensity, fits, settings.inference, np.random.default_rng(settings.seed))
     subgroups = sum(bool(target.name) and target.of_outcome for target in targets)
     wanted = estimands(len(columns.grid), len(columns.policies), subgroups, sample.received is not None)
@@ -93,6 +97,7 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
         cluster_outcome=np.where(absent, np.nan, by_cluster[:, :2, : len(columns.grid)]),
         allocation_error=weights.error.max(axis=1),
         diagnostics=diagnostics,
+        confounding=confounding,
     )
 
 

@@ -16,6 +16,8 @@ from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Sample
 
+BIAS = "the bias from a hidden confounder"
+
 
 @dataclass(frozen=True, eq=False)
 class Target:
@@ -28,6 +30,10 @@ class Target:
     @property
     def of_outcome(self) -> bool:
         return not self.stand_in
+
+    @property
+    def is_bias(self) -> bool:
+        return self.stand_in == BIAS
 
     @property
     def is_main(self) -> bool:

@@ -17,15 +17,18 @@ from studyrunner.plugin.propensity import Choices, FittedPropensity, Propensity,
 from studyrunner.plugin.registration import register
 from studyrunner.plugin.response import Response, ResponseModel
 from studyrunner.plugin.sample import Coordinates, Covariates, Sample, Units
+from studyrunner.plugin.sensitivity import Benchmarks, Confounder, Sensitivity
 from studyrunner.plugin.weights import Weights
 
 __all__ = [
     "Allocation",
     "AllocationLaw",
     "Array",
+    "Benchmarks",
     "BinaryColumn",
     "Choices",
     "Clustering",
+    "Confounder",
     "Coordinates",
     "Counterfactual",
     "Covariates",
@@ -51,6 +54,7 @@ __all__ = [
     "Response",
     "ResponseModel",
     "Sample",
+    "Sensitivity",
     "StudyError",
     "Uncertainty",
     "Units",

@@ -9,7 +9,17 @@ from typing import Any, ClassVar, get_type_hints
 
 from studyrunner.plugin.sample import Sample
 
-KINDS = ("clustering", "propensity", "allocation", "f_alpha", "response", "estimator", "inference", "design")
+KINDS = (
+    "clustering",
+    "propensity",
+    "allocation",
+    "f_alpha",
+    "response",
+    "estimator",
+    "inference",
+    "sensitivity",
+    "design",
+)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The estimator interface."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from typing import ClassVar, Literal, NamedTuple
 
@@ -69,3 +70,11 @@ class Estimator(Plugin):
     def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:
         """`model` under other weights for the same target. Override it to keep work that does not depend on them."""
         return self.model(model.sample, weights)
+
+    def for_any_outcome(self) -> "Estimator":
+        """The nearest estimator that takes any numbers for an outcome, and is linear in them. By default, itself."""
+        return self
+
+    def with_outcome(self, model: EstimatorModel, outcome: Array) -> EstimatorModel:
+        """`model` for another outcome (n,). Override it to keep work that does not depend on that."""
+        return self.model(dataclasses.replace(model.sample, outcome=outcome), model.weights)

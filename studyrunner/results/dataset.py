@@ -16,6 +16,7 @@ from studyrunner.analysis.effects import (
 from studyrunner.analysis.pipeline import Analysis
 from studyrunner.intake.units import Intake
 from studyrunner.messages import warn
+from studyrunner.results.confounding import confounding_variables
 from studyrunner.results.labels import labelled, variable
 from studyrunner.results.trial_variables import arm_variables, complier_variables
 
@@ -54,6 +55,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         | _gaps(analysis)
         | arm_variables(analysis)
         | complier_variables(analysis, wanted)
+        | confounding_variables(analysis)
         | _clusters(analysis)
         | _roles(analysis, intake)
         | _diagnostics(analysis, wanted)
@@ -63,11 +65,14 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     places = [*map(repr, columns.grid.tolist()), *columns.policies]
     means = [f"{own}|{place}" for own in ("0", "1", "marginal") for place in places]
     means += [f"{mean}|{subgroup}" for subgroup in subgroups for mean in means]
+    stand_ins = ["uptake"] * (units.received is not None)
+    stand_ins += [f"bias:{name}" for name in variables["confounder"].values] if analysis.confounding else []
     labels = {
         "alpha": columns.grid,
         "policy": columns.policies,
         "subgroup": subgroups,
-        "target": means + [f"{mean}|uptake" for mean in means if units.received is not None],
+        "target": means + [f"{mean}|{stand_in}" for stand_in in stand_ins for mean in means],
+        "biased_target": means,
         "cluster": analysis.partition.labels,
         "unit": intake.positions,
         "term": list(analysis.propensity.coefficients),

@@ -21,6 +21,7 @@ LONG_NAMES = {
     "covariate": "covariate",
     "axis": "coordinate",
     "target": "mean outcome, as treatment|alpha or treatment|policy, then |subgroup for a subgroup's",
+    "biased_target": "mean outcome, labelled as in target",
     "method_name": "method",
 }
 _SUFFIXES = {"_from": ", before", "_to": ", after", "_2": ", second of a pair"}

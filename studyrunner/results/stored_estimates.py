@@ -31,6 +31,9 @@ def stored_estimates(results: xr.Dataset) -> Estimates:
         return joined.reshape(-1, *joined.shape[-2:])
 
     mean = np.concatenate([means(prefix) for prefix in _TARGETS if f"{prefix}mean_outcome" in found])
+    if "confounder_bias" in found:
+        require(results["confounder_bias"].ndim == 2 and found["confounder_bias"].size % mean[0].size == 0, whole)
+        mean = np.concatenate([mean, found["confounder_bias"].reshape(-1, *mean.shape[1:])])
     require(mean.size == results.sizes["target"], whole)
     return Estimates(
         mean=mean,
@@ -41,6 +44,7 @@ def stored_estimates(results: xr.Dataset) -> Estimates:
         deviations=found.get("largest_deviations"),
         proportions=results.attrs.get("proportions", "plain"),
         populations=1 + results.sizes.get("subgroup", 0),
+        confounders=results.sizes.get("confounder", 0),
         reasons=found["not_estimable"].astype(object) if "not_estimable" in found else None,
         indistinct=found["indistinct"].astype(bool) if "indistinct" in found else None,
     )

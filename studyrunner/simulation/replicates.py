@@ -57,7 +57,8 @@ def simulate(
         _account_for_failures(experiment, replicates)
         gaps = _account_for_gaps(experiment, replicates)
     notes, earlier = (intake.notes, intake.warnings) if intake else (["SYNTHETIC data that the design generated."], ())
-    attrs = attributes("simulation", settings, registry, sha256, [*notes, *gaps], [*earlier, *warnings])
+    unused = ["The simulation has no hidden confounder, so sensitivity plays no part."] * settings.sensitivity.active
+    attrs = attributes("simulation", settings, registry, sha256, [*notes, *gaps, *unused], [*earlier, *warnings])
     return _dataset(experiment, truth, replicates).assign_attrs(attrs)
 
 

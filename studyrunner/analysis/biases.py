@@ -1,0 +1,142 @@
+"""The bias from each hidden confounder, as one more outcome through every target's weights."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from studyrunner import limits
+from studyrunner.analysis.fitting import TargetFit, refitting
+from studyrunner.analysis.targets import BIAS
+from studyrunner.errors import StudyError, as_clause, require
+from studyrunner.messages import collect_warnings, warn
+from studyrunner.numerics import Array
+from studyrunner.plugin import (
+    Benchmarks,
+    Confounder,
+    Estimator,
+    EstimatorModel,
+    FittedPropensity,
+    Linearization,
+    Sample,
+)
+from studyrunner.plugin.base import plugin_name
+from studyrunner.registry.options import Role, data_needs
+from studyrunner.settings import Settings
+
+_STEP = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Confounding:
+    """C hidden confounders, and how their expected values follow the propensity's P parameters."""
+
+    confounders: list[Confounder]
+    expected: Array  # (C, n)
+    stepped: list[Array]  # P of (C, n), each with one parameter moved by a small step
+    influence: Array  # (N, P): of each cluster on the parameters, in steps
+    benchmarks: Benchmarks | None
+
+
+def label(confounder: Confounder) -> str:
+    return "cluster" if confounder.level == "cluster" else f"unit:{confounder.kappa:g}"
+
+
+def find_confounding(settings: Settings, propensity: FittedPropensity, main: Sample) -> Confounding | None:
+    """What the sensitivity plugin makes of the fit. `main` is the main target's sample."""
+    sensitivity, model, parameters = settings.sensitivity, propensity.model, propensity.parameters
+    if not sensitivity.active:
+        return None
+    own, other = (f"{part.kind}={plugin_name(type(part))}" for part in (sensitivity, settings.propensity))
+    require(
+        not model.randomised,
+        f"{own} has no meaning here: under {other} treatment is randomised, so nothing confounds it. "
+        "Set sensitivity=none.",
+    )
+    if (choices := model.choices(parameters)) is None:
+        warn(f"{own} is left out, because the model of {other} has no choices method. See docs/plugins.md.")
+        return None
+    if not (confounders := sensitivity.confounders(choices)):
+        return None
+    check_confounders(confounders)
+
+    def expected(at: Array) -> Array:
+        moved = model.choices(at)
+        assert moved is not None
+        return np.asarray(sensitivity.expected(model.sample, moved, confounders))
+
+    benchmarks = None
+    if main.outcome_weight.any():
+        formulas = (need.name for need in data_needs(settings.propensity) if need.role is Role.FORMULA)
+        terms = main.design(None if main.covariates.terms else next(formulas, None))
+        benchmarks = sensitivity.benchmarks(main, choices, terms)
+    stepped = [expected(parameters + step) for step in _STEP * np.eye(len(parameters))]
+    return Confounding(confounders, expected(parameters), stepped, propensity.influence / _STEP, benchmarks)
+
+
+def check_confounders(confounders: list[Confounder]) -> None:
+    require(
+        len(set(map(label, confounders))) == len(confounders) and all(own.kappa > 0 for own in confounders),
+        "A sensitivity plugin may give one confounder of clusters, and those of units need different positive kappas.",
+    )
+
+
+class _FollowingTheFit(EstimatorModel):
+    """An estimate for an outcome that depends on the propensity's fit, which a resample moves to first order.
+
+    The exact change would cost more than the refit itself, and the first-order one stays finite under separation.
+    """
+
+    def __init__(self, model: EstimatorModel, influence: Array, slopes: Array) -> None:
+        """`influence` (N, P) on the parameters, and the estimates' `slopes` (P, 3, K) in them."""
+        super().__init__(model.sample, model.weights)
+        self._model, self._influence, self._slopes = model, influence, slopes
+
+    def estimate(self, counts: Array, ratio: Array) -> Array:
+        with collect_warnings():  # the outcome's own model gives the same
+            return self._model.estimate(counts, ratio) + np.tensordot((counts - 1) @ self._influence, self._slopes, 1)
+
+    def linearize(self) -> Linearization:
+        own = self._model.linearize()
+        return own._replace(by_count=own.by_count + np.tensordot(self._influence, self._slopes, 1))
+
+
+def fit_biases(fits: list[TargetFit], confounding: Confounding | None, estimator: Estimator) -> list[TargetFit]:
+    """For each confounder in turn, a fit for each target of the outcome."""
+    if confounding is None:
+        return []
+    of_outcome, count = [fit for fit in fits if fit.target.of_outcome], len(confounding.confounders)
+    means = 3 * len(fits[0].target.columns.places) * (len(fits) + count * len(of_outcome))
+    require(
+        means <= limits.JOINT_MEANS,
+        f"{count} hidden confounders need the joint covariance of {means:,} means, over the limit of "
+        f"{limits.JOINT_MEANS:,}. Lower alpha.points, or use fewer subgroups or values of sensitivity.kappa.",
+    )
+    by_target = [_for_target(fit, confounding, estimator.for_any_outcome()) for fit in of_outcome]
+    return [fit for same_confounder in zip(*by_target, strict=True) for fit in same_confounder]
+
+
+def _for_target(fit: TargetFit, confounding: Confounding, estimator: Estimator) -> list[TargetFit]:
+    target = dataclasses.replace(fit.target, stand_in=BIAS)
+    try:
+        with collect_warnings():  # about an outcome that is not the user's
+            models = (
+                [None] * len(confounding.confounders) if fit.model is None else _models(fit, confounding, estimator)
+            )
+    except StudyError as error:
+        warn(f"There is no estimate of {target.title}. {error}")
+        return [TargetFit(target, fit.weights, None, as_clause(error))] * len(confounding.confounders)
+    return [dataclasses.replace(fit, target=target, model=model) for model in models]
+
+
+def _models(fit: TargetFit, confounding: Confounding, estimator: Estimator) -> list[EstimatorModel]:
+    ones = np.ones(len(fit.target.mass))
+    first = estimator.model(dataclasses.replace(fit.target.sample, outcome=confounding.expected[0]), fit.weights)
+    models: list[EstimatorModel] = []
+    for c, expected in enumerate(confounding.expected):
+        model = estimator.with_outcome(first, expected) if c else first
+        point = model.estimate(ones, ones)
+        moved = [estimator.with_outcome(first, stepped[c]).estimate(ones, ones) for stepped in confounding.stepped]
+        slopes = np.reshape(moved, (-1, *point.shape)) - point
+        models.append(_FollowingTheFit(refitting(estimator, model, fit.factors), confounding.influence, slopes))
+    return models

@@ -1,0 +1,112 @@
+"""Hidden confounders in a run's dataset: storing their biases, and adjusting stored results for them."""
+
+import math
+import numbers
+
+import numpy as np
+import xarray as xr
+
+from studyrunner.analysis.adjustment import adjust, first_bias, tipping_points
+from studyrunner.analysis.biases import label
+from studyrunner.analysis.effects import Estimand, complement, intervals, ratio_intervals
+from studyrunner.analysis.pipeline import Analysis
+from studyrunner.errors import listing, require, unknown
+from studyrunner.results.labels import variable
+from studyrunner.results.stored_estimates import stored_estimands, stored_estimates
+
+
+def confounding_variables(analysis: Analysis) -> dict[str, xr.Variable]:
+    if (found := analysis.confounding) is None:
+        return {}
+    estimates = analysis.estimates
+    biases = estimates.mean.ravel()[first_bias(estimates, 0) :].reshape(estimates.confounders, -1)
+    variables = {
+        "confounder": variable("confounder", [*map(label, found.confounders)], "hidden confounder: level and kappa"),
+        "confounder_kappa": variable(
+            "confounder", [own.kappa for own in found.confounders], "its slope in the log odds of treatment"
+        ),
+        "confounder_bias": variable("confounder biased_target", biases, "bias of the mean outcome when lambda is 1"),
+    }
+    if (marks := found.benchmarks) is not None:
+        variables["unexplained_cluster_sd"] = variable(
+            "", marks.unexplained_sd, "sd of the outcome between clusters, given own treatment and the covariates"
+        )
+        if marks.terms:
+            dims, slope = "benchmark_level benchmark", "slope for one sd of the covariate, or of its cluster mean"
+            variables |= {
+                "benchmark": variable("benchmark", np.array(marks.terms), "measured covariate"),
+                "benchmark_level": variable("benchmark_level", ["unit", "cluster"], "own value or cluster's mean"),
+                "benchmark_kappa": variable(dims, marks.kappa, f"{slope}, in the log odds of treatment"),
+                "benchmark_lambda": variable(dims, marks.strength, f"{slope}, in the outcome"),
+            }
+    return variables
+
+
+def confounder_labels(results: xr.Dataset) -> list[str]:
+    require(
+        "confounder" in results.variables,
+        "These results hold no hidden confounder. Run the study with sensitivity=hidden_confounder.",
+    )
+    return np.atleast_1d(results["confounder"].to_numpy()).tolist()
+
+
+def _of_the_outcome(results: xr.Dataset, effect: str, name: str) -> Estimand:
+    require(
+        "uptake_" not in name and "complier_" not in name,
+        f"{effect} cannot be adjusted, since the model does not say how a hidden confounder moves uptake.",
+    )
+    known = {key: estimand for key, estimand in stored_estimands(results).items() if "uptake_" not in key}
+    if name not in known or (name != effect and known[name].minus is None):
+        raise unknown("effect", effect, known)
+    return known[name]
+
+
+def _unit_level(results: xr.Dataset, kappa: float | None) -> int:
+    labels = confounder_labels(results)
+    stored = {k: own for k, own in enumerate(results["confounder_kappa"].values.tolist()) if labels[k] != "cluster"}
+    matches = [k for k, own in stored.items() if kappa is None or math.isclose(own, abs(kappa))]
+    have = f"These results have {listing(f'{own:g}' for own in stored.values()) or 'none'}"
+    require(len(matches) == 1 or kappa is not None, f"A confounder of units needs its kappa. {have}.")
+    require(matches, f"kappa = {kappa} was not estimated. {have}; add it to sensitivity.kappa and run again.")
+    return matches[0]
+
+
+def adjusted(
+    results: xr.Dataset, effect: str, *, cluster: float = 0.0, unit: float = 0.0, kappa: float | None = None
+) -> xr.DataArray:
+    """A mean, effect or ratio such as "indirect", as it would be estimated had a hidden confounder been measured.
+
+    `cluster` and `unit` are λ: how much higher the outcome is for each sd of a confounder that inclines whole
+    clusters, or single units, toward treatment. `kappa` is the second one's slope in the log odds.
+    """
+    estimates, labels = stored_estimates(results), confounder_labels(results)
+    for key, value in (("cluster", cluster), ("unit", unit), ("kappa", 1 if kappa is None else kappa)):
+        require(isinstance(value, numbers.Real) and math.isfinite(value), f"{key} must be a number, not {value!r}.")
+    name = effect.removesuffix("_ratio").removesuffix("_effectiveness")
+    estimand, strengths = _of_the_outcome(results, effect, name), {}
+    if cluster:
+        require(
+            "cluster" in labels,
+            "These results have no confounder of whole clusters. It needs a random intercept whose sd is above 0, "
+            "as propensity=mixed_logit fits.",
+        )
+        strengths[labels.index("cluster")] = cluster
+    if unit and kappa != 0:
+        strengths[_unit_level(results, kappa)] = unit * math.copysign(1, kappa or 1)
+    values = (intervals if name == effect else ratio_intervals)(adjust(estimates, strengths), estimand)
+    answer = results[name].copy(data=complement(values) if effect.endswith("_effectiveness") else values)
+    return answer.rename(effect).assign_attrs(long_name=f"{estimand.long_name}, adjusted for a hidden confounder")
+
+
+def tipping_point(results: xr.Dataset, effect: str) -> xr.DataArray:
+    """The λ at which an effect's `estimate` is 0, and at which its `interval` first holds 0, for each confounder.
+
+    The second is 0 if the interval holds 0 already. The confounders are labelled "cluster", "unit:0.5" and so on.
+    """
+    estimates, labels = stored_estimates(results), confounder_labels(results)
+    estimand = _of_the_outcome(results, effect, effect)
+    require(estimand.minus is not None, f"{effect} is a mean, and only an effect has a tipping point.")
+    values = np.stack([tipping_points(estimates, estimand, c) for c in range(len(labels))], axis=1)
+    coords = {"stat": ["estimate", "interval"], "confounder": labels} | {dim: results[dim] for dim in estimand.dims}
+    long_name = f"lambda at which the {estimand.long_name} reaches 0"
+    return xr.DataArray(values, coords, list(coords), "tipping_point", {"long_name": long_name})
