@@ -9,7 +9,7 @@ from studyrunner.plugin import Plugin
 from studyrunner.plugin.base import option_types
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import coerce, option_defaults, role_of
-from studyrunner.testing import allocation, arms, estimation, population, propensity, response
+from studyrunner.testing import allocation, arms, estimation, population, propensity, response, sensitivity
 
 CHECKS = {
     "clustering": population.CLUSTERING,
@@ -19,6 +19,7 @@ CHECKS = {
     "response": response.CHECKS,
     "estimator": estimation.ESTIMATOR,
     "inference": estimation.INFERENCE,
+    "sensitivity": sensitivity.CHECKS,
     "design": population.DESIGN,
 }
 

@@ -11,7 +11,7 @@ from studyrunner.errors import require
 from studyrunner.intake.formula import ModelFormula
 from studyrunner.intake.variables import Variable
 from studyrunner.numerics import Array, Clusters, expit
-from studyrunner.plugin import Coordinates, Covariates, Plugin, Sample
+from studyrunner.plugin import Choices, Coordinates, Covariates, Plugin, Sample
 from studyrunner.plugin.columns import Role
 from studyrunner.registry.options import data_needs
 
@@ -47,6 +47,14 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
         formulas=formulas,
     )
     return plugin.example_sample(sample)
+
+
+def made_up_uptake(sample: Sample) -> tuple[Choices, Array]:
+    """A logit model with a random intercept, and the probability (N,) that it gives each cluster's treatments."""
+    choices = Choices(sample.covariates.values @ [0.5, -0.4] - 0.2, 0.8, sample.treatment)
+    nodes, mass = np.polynomial.hermite_e.hermegauss(60)
+    p = expit((choices.log_odds[:, None] + choices.sd * nodes) * (2 * sample.treatment[:, None] - 1))
+    return choices, np.exp(sample.clusters.sum(np.log(p))) @ mass / mass.sum()
 
 
 def every_treatment(sample: Sample) -> list[Sample]:

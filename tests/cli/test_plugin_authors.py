@@ -48,7 +48,7 @@ def test_a_new_plugin_works_with_no_edit(cli, study_folder, kind):
 
 
 def test_a_new_response_plugin_works_with_no_edit(cli, study_folder):
-    assert {*SWEPT, "response"} == set(KINDS)
+    assert {*SWEPT, "response", "sensitivity"} == set(KINDS)
     cli("plugins", "new", "response", "mine")
     assert "FAILED" not in cli("plugins", "check", "response", "mine").out
     frame = trial().assign(Y=lambda f: f.Y.mask(f.x2 + f.A > 1))
@@ -57,6 +57,17 @@ def test_a_new_response_plugin_works_with_no_edit(cli, study_folder):
     mine = analyze(frame, missing="drop", response="mine", estimator="ipw")
     assert_matches(mine.direct[0], known.direct[0], 1e-10)
     assert (mine.mean_outcome[1] < known.mean_outcome[1]).all()  # estimating the rates removes their noise
+
+
+def test_a_new_sensitivity_plugin_works_with_no_edit(cli, study_folder):
+    cli("plugins", "new", "sensitivity", "mine")
+    assert "FAILED" not in cli("plugins", "check", "sensitivity", "mine").out
+    assert "would vanish" in cli("run", *EXAMPLE, "sensitivity=mine", "report=true").out
+    whole, quarter = (
+        studyrunner.tipping_point(analyze(trial(), sensitivity=own), "indirect")[:, 0, 0, 0, 1]
+        for own in ("hidden_confounder", {"name": "mine", "share": 0.25})
+    )
+    assert_matches(quarter, 2 * whole, 1e-5)
 
 
 def test_the_list_shows_options_defaults_origin_and_purpose(cli):

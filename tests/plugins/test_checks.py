@@ -86,6 +86,13 @@ def inference(scale):
     )
 
 
+def sensitivity(change):
+    def expected(self, *arguments):
+        return change(plugin("sensitivity", "hidden_confounder").expected(*arguments))
+
+    return made(type(plugin("sensitivity", "hidden_confounder")), expected=expected)
+
+
 def clustering(labels):
     return made(api.Clustering, labels=lambda self, units, rng: labels(len(units.outcome)))
 
@@ -152,6 +159,9 @@ WRONG = {
     ("inference", "the covariance is positive semi-definite"): inference(lambda: 1j),
     ("inference", "the standard error of a plain mean is right"): inference(lambda: 0.5),
     ("inference", "it is repeatable"): inference(lambda: 1 + 1e-6 * next(CALLS)),
+    ("sensitivity", "the expected confounder has mean 0 and a variance of at most 1"): sensitivity(lambda h: h + 0.01),
+    ("sensitivity", "it is higher for the treated"): sensitivity(lambda h: -h),
+    ("sensitivity", "it depends on a unit's own cluster only"): sensitivity(lambda h: h - h.mean()),
     ("design", "potential outcomes are fixed"): design(outcome=lambda units, own, others: units + next(CALLS)),
     ("design", "outcomes are linear if declared so"): design(outcome=lambda units, own, others: others**2),
 }
