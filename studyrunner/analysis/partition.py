@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from studyrunner.analysis.margin import margin_of, within_margin
 from studyrunner.errors import counted, require
 from studyrunner.intake.units import Intake
 from studyrunner.numerics import Array, Clusters
@@ -15,6 +16,7 @@ class Partition:
     sample: Sample
     labels: Array  # (N,), sorted
     of_unit: Array  # (n,) positions in `labels`, in the table's row order
+    share_kept: float | None = None  # of the target's units, if there is a margin
 
 
 def partition(intake: Intake, clustering: Clustering, seed: int) -> Partition:
@@ -28,4 +30,5 @@ def partition(intake: Intake, clustering: Clustering, seed: int) -> Partition:
         "analysis needs at least 3 and is better with dozens. Check data.cluster or clustering.n_clusters.",
     )
     sample = intake.clustered(of_unit).arranged(np.argsort(of_unit, kind="stable"), Clusters(np.bincount(of_unit)))
-    return Partition(sample, labels, of_unit)
+    sample, share = within_margin(sample, margin) if (margin := margin_of(clustering)) else (sample, None)
+    return Partition(sample, labels, of_unit, share)

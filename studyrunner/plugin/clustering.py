@@ -1,6 +1,7 @@
 """The clustering interface."""
 
 from abc import abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,10 +10,15 @@ from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.sample import Units
 
 
+@dataclass(frozen=True, kw_only=True)
 class Clustering(Plugin):
-    """Decides which units may affect each other."""
+    """Decides which units may affect each other.
+
+    With a `margin`, only the outcomes of units at least that far from every other cluster count.
+    """
 
     kind = "clustering"
+    margin: float = 0.0
 
     @abstractmethod
     def labels(self, units: Units, rng: np.random.Generator) -> Array:

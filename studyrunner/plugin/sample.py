@@ -68,7 +68,10 @@ class Coordinates:
         """Planar or great-circle (km) distances between all pairs, in SciPy's condensed order."""
         from scipy.spatial.distance import pdist
 
-        distance = pdist(self.points)
+        return self.along_surface(pdist(self.points))
+
+    def along_surface(self, distance: Array) -> Array:
+        """Distances between `points` as planar or great-circle ones. The array is overwritten."""
         if self.geographic:
             distance /= 2 * _EARTH_RADIUS_KM
             np.arcsin(np.minimum(distance, 1, out=distance), out=distance)

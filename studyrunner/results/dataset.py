@@ -162,6 +162,8 @@ def _roles(analysis: Analysis, intake: Intake) -> Variables:
         ):
             counts = sample.clusters.sum(by_treatment * (weight > 0)[:, None]).astype(int)
             variables[name] = variable("cluster treatment", counts, long_name)
+    if (share := analysis.partition.share_kept) is not None:
+        variables["margin_share"] = variable("", share, "share of the target's units that the margin keeps")
     if subgroups:
         units = [np.count_nonzero(target.sample.outcome_weight) for target in subgroups]
         labels = [intake.subgroup_labels.get(target.name, "") for target in subgroups]

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from studyrunner.analysis.margin import margin_of
 from studyrunner.errors import require
 from studyrunner.intake.formula import ModelFormula
 from studyrunner.intake.variables import Variable
@@ -38,6 +39,11 @@ def _roles(sample: Sample) -> dict[str, bool]:
 
 def check_roles_are_kept(data: Sample | None, sample: Sample, settings: SimulationSettings) -> None:
     """A design that builds its own sample would silently answer for another population."""
+    require(
+        not margin_of(settings.clustering) or (data is not None and sample.weight is not None),
+        f"design={plugin_name(type(settings.design))} makes its own units, so it cannot follow clustering.margin. "
+        "Use design=table.",
+    )
     for key, kept in _roles(sample).items():
         asked = _roles(data)[key] if data else getattr(settings.data, key)
         require(

@@ -1,0 +1,46 @@
+"""Keeping as targets only the units that are too far from other clusters for treatment there to reach them."""
+
+import dataclasses
+
+import numpy as np
+
+from studyrunner.errors import require
+from studyrunner.numerics import Array
+from studyrunner.plugin import Clustering, Coordinates, Sample
+
+
+def margin_of(clustering: Clustering) -> float:
+    """0 for a plugin that has an option of its own by that name."""
+    inherited = clustering.__dataclass_fields__["margin"] is Clustering.__dataclass_fields__["margin"]
+    return clustering.margin if inherited else 0.0
+
+
+def distance_to_other_clusters(coordinates: Coordinates, cluster: Array) -> Array:
+    """From each unit to the nearest that is in another cluster, (n,), given the clusters' numbers (n,).
+
+    Any two clusters' numbers differ in some binary digit, so one search for each digit finds it.
+    """
+    from scipy.spatial import KDTree
+
+    points, nearest = coordinates.points, np.full(len(cluster), np.inf)
+    for digit in range(int(cluster.max()).bit_length()):
+        odd = (cluster >> digit) & 1 == 1
+        for side in (odd, ~odd):
+            nearest[side] = np.minimum(nearest[side], KDTree(points[~side], balanced_tree=False).query(points[side])[0])
+    return coordinates.along_surface(nearest)
+
+
+def within_margin(sample: Sample, margin: float) -> tuple[Sample, float]:
+    """The sample with the nearer units only as neighbours, and the share of the main target's units that remain."""
+    require(margin > 0, "clustering.margin is a distance, and must not be negative.")
+    distance = distance_to_other_clusters(sample.locations("clustering.margin"), sample.clusters.of_unit)
+    counted = (sample.target_weight > 0) & (True if sample.eligible is None else sample.eligible)
+    if not counted.any():
+        counted = sample.target_weight > 0
+    kept = distance >= margin
+    require(
+        np.count_nonzero(sample.clusters.sum(kept & counted)) >= 3,
+        f"clustering.margin={margin:g} leaves units in under 3 clusters. Half of the units lie within "
+        f"{np.median(distance[counted]):.3g} of another cluster, so lower it.",
+    )
+    return dataclasses.replace(sample, weight=sample.target_weight * kept), float(kept[counted].mean())
