@@ -54,7 +54,12 @@ def test_the_bias_from_spillover_between_clusters_falls_as_the_margin_grows():
         runs = [analyze(frame, covariates=[], clustering=margin(own), **options) for own in margins]
         found.append([run.indirect[0, 0, 0, 1] for run in runs])
     bias = np.mean(found, axis=0) + 2 * 0.6
-    assert bias[0] > 0.15 and bias[0] > 1.5 * bias[1] > 2.25 * abs(bias[2])
+    assert bias[0] > bias[1] > bias[2] and bias[0] > 2 * bias[2]
+    # What is missed is the part of the exposure that lies in other clusters.
+    apart = g[:, None] != g
+    outside, distance = pd.Series((kernel * apart).sum(axis=1)), np.where(apart, cdist(points, points), 9).min(axis=1)
+    expected = [2 * 0.6 * outside[distance >= own].groupby(pd.Series(g)).mean().mean() for own in margins]
+    assert np.all(np.abs(bias - expected) < 3 * np.std(found, axis=0) / np.sqrt(19))
 
 
 def test_a_margin_that_cannot_be_kept_says_why():
