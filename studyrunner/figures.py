@@ -1,5 +1,6 @@
 """The report's figures, as functions from a results dataset to a matplotlib Figure."""
 
+from studyrunner.report.confounder_figures import confounder_contour, confounder_curve, effect_by_margin
 from studyrunner.report.run_figures import (
     balance,
     cluster_map,
@@ -19,10 +20,13 @@ from studyrunner.report.sweep_figures import curves_by_run, specification_curve
 __all__ = [
     "balance",
     "cluster_map",
+    "confounder_contour",
+    "confounder_curve",
     "coverage",
     "coverage_by_alpha",
     "curves_by_run",
     "direct_effect",
+    "effect_by_margin",
     "effective_clusters",
     "estimate_against_truth",
     "indirect_effect",

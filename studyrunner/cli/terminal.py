@@ -19,6 +19,7 @@ from studyrunner.report.methods import method_names
 from studyrunner.report.power import main_power, power_table, sweep_power
 from studyrunner.report.simulation_table import coverage_table
 from studyrunner.report.tables import TextTable, main_table, subgroup_table
+from studyrunner.report.tipping import margin_sentence, tipping_sentences
 from studyrunner.report.trial_tables import arm_table, complier_table, wald_table
 
 _MOST_RUNS = 30
@@ -92,6 +93,8 @@ def print_results(results: xr.Dataset) -> None:
         for make in (arm_table, main_table, wald_table, complier_table, subgroup_table):
             if table := make(results):
                 print_table(*table)
+        if sentences := [*filter(None, [margin_sentence(results)]), *tipping_sentences(results)]:
+            print(*sentences, "", sep="\n")
     else:
         print(f"Coverage (%) in {results.sizes['replicate']} replicates, as a range over α:")
         print_table(*coverage_table(results))

@@ -18,6 +18,7 @@ _STEPS = {
     "response": "Missing outcomes",
     "estimator": "Estimator",
     "inference": "Inference",
+    "sensitivity": "Hidden confounding",
 }
 
 
@@ -40,7 +41,8 @@ def _steps(results: xr.Dataset, kinds: list[str]) -> list[str]:
 def _kinds(results: xr.Dataset) -> list[str]:
     """The kinds of plugin that played a part."""
     config = stored(results, "config")
-    return [kind for kind in _STEPS if kind in config and (kind != "response" or has_missing_outcomes(results))]
+    played = {"response": has_missing_outcomes(results), "sensitivity": "confounder" in results.dims}
+    return [kind for kind in _STEPS if kind in config and played.get(kind, True)]
 
 
 def _roles(data: dict[str, Any]) -> list[str]:

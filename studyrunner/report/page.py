@@ -12,7 +12,15 @@ import jinja2
 import xarray as xr
 from matplotlib.figure import Figure
 
-from studyrunner.report import run_figures, sensitivity, simulation_figures, tables, trial_tables
+from studyrunner.report import (
+    confounder_figures,
+    run_figures,
+    sensitivity,
+    simulation_figures,
+    tables,
+    tipping,
+    trial_tables,
+)
 from studyrunner.report.headline import is_trial, level_text, stored
 from studyrunner.report.methods import run_methods, simulation_methods
 from studyrunner.report.power import main_power, power_table, sweep_power
@@ -89,6 +97,10 @@ def _run(results: xr.Dataset) -> Page:
         "level": level_text(results),
         "warnings": stored(results, "warnings"),
         "main": tables.main_table(results),
+        "margin": tipping.margin_sentence(results),
+        "tipping_sentences": tipping.tipping_sentences(results),
+        "tipping": tipping.tipping_table(results),
+        "benchmarks": tipping.benchmark_table(results),
         "arms": trial_tables.arm_table(results),
         "tests": trial_tables.wald_table(results),
         "compliers": trial_tables.complier_table(results),
@@ -101,7 +113,12 @@ def _run(results: xr.Dataset) -> Page:
         "methods": run_methods(results),
         "provenance": _provenance([results]),
     }
-    return "run.html", values, {name: getattr(run_figures, name)(results) for name in names}
+    drawn = {name: getattr(run_figures, name)(results) for name in names}
+    if tipping.main_threats(results):
+        drawn["confounder_curve"] = confounder_figures.confounder_curve(results)
+    if confounder_figures.unit_threats(results):
+        drawn["confounder_contour"] = confounder_figures.confounder_contour(results)
+    return "run.html", values, drawn
 
 
 def _sweep(sweep: xr.Dataset) -> Page:
@@ -131,11 +148,10 @@ def _sweep(sweep: xr.Dataset) -> Page:
         "first": found[0].label,
         "methods": run_methods(found[0].results),
     }
-    return (
-        "sweep.html",
-        values,
-        {"specification_curve": draw_specification_curve(found), "curves_by_run": draw_curves(found)},
-    )
+    drawn = {"specification_curve": draw_specification_curve(found), "curves_by_run": draw_curves(found)}
+    if confounder_figures.margin_lines(found):
+        drawn["effect_by_margin"] = confounder_figures.draw_margins(found)
+    return "sweep.html", values, drawn
 
 
 def _simulation(simulation: xr.Dataset) -> Page:

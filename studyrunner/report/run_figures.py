@@ -18,7 +18,7 @@ _GROUPS = ("untreated", "treated")
 _MOST_MAPPED = 20_000
 
 
-def _outcome(results: xr.Dataset) -> str:
+def outcome_label(results: xr.Dataset) -> str:
     require(results.attrs.get("kind") == "run", "This figure takes one run. Use select_run to take one from a sweep.")
     return plain(stored(results, "config")["data"]["outcome"], 28)
 
@@ -64,7 +64,7 @@ def _x_label(results: xr.Dataset) -> str:
 
 
 def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: float) -> Figure:
-    figure, axes = panel(title, x_label, f"Change in {_outcome(results)}")
+    figure, axes = panel(title, x_label, f"Change in {outcome_label(results)}")
     zero_line(axes)
     drawer(results)(axes, results[name].sel(at), colour(0), f"estimate, {level_text(results)} interval")
     lower, upper = results[f"{name}_band"].sel(at).to_numpy()
@@ -77,7 +77,7 @@ def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: floa
 
 def mean_outcome(results: xr.Dataset) -> Figure:
     """The mean outcome of untreated and treated units against α."""
-    figure, axes = panel("Mean outcome", _x_label(results), _outcome(results))
+    figure, axes = panel("Mean outcome", _x_label(results), outcome_label(results))
     for treatment, group in enumerate(_GROUPS):
         drawer(results)(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group, treatment)
     legend(figure)
@@ -100,7 +100,7 @@ def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatm
 
 def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
     """The indirect effect for every pair of α, with dots where its interval excludes 0."""
-    outcome = _outcome(results)
+    outcome = outcome_label(results)
     figure, axes = panel(f"Indirect effect on the {_GROUPS[treatment]}", "α after the change", "α before the change")
     alpha, (estimate, _, lower, upper) = (
         results["alpha"].to_numpy(),
@@ -257,7 +257,7 @@ def spillover_balance(results: xr.Dataset) -> Figure:
 
 def subgroups(results: xr.Dataset) -> Figure:
     """A forest plot of the main effects in each subgroup, beneath the main result."""
-    outcome, names = _outcome(results), subgroup_names(results)
+    outcome, names = outcome_label(results), subgroup_names(results)
     require(names, "These results have no subgroups. Set data.subgroups.")
     main = "eligible" if "cluster_eligible" in results else "all"
     panels = [

@@ -12,6 +12,7 @@ from studyrunner.analysis.gaps import INELIGIBLE
 from studyrunner.errors import counted, listing
 from studyrunner.report.headline import Effect, Footnotes, Row, direct_effect, headline_effects, stored, subgroup_names
 from studyrunner.report.tables import TextTable
+from studyrunner.report.tipping import main_threat, two_digits
 from studyrunner.results.sweep import select_run
 
 
@@ -79,15 +80,25 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
 
 
 def run_table(found: list[Specification], direct: bool = True) -> TextTable:
-    """Each run's headline effect, and with `direct` that effect too."""
-    notes, rows = Footnotes(), []
-    for item in found:
-        row = direct_effect(item.results).row(item.results)
-        more = [f"{' '.join(notes.cells(row))} at {row.where}"] if direct else []
-        rows.append([item.label, *notes.cells(item.headline), *more, str(len(stored(item.results, "warnings")))])
-    return TextTable(
-        ["Run", "Estimate", "Interval", *["Direct effect"] * direct, "Warnings"], rows, 1, tuple(notes.lines)
-    )
+    """Each run's headline effect and its tipping point, and with `direct` that effect too."""
+    notes = Footnotes()
+    estimates, intervals = zip(*(notes.cells(item.headline) for item in found), strict=True)
+    columns = {"Run": [item.label for item in found], "Estimate": list(estimates), "Interval": list(intervals)}
+    threats, key = [main_threat(item.results, item.effect) for item in found], []
+    if any(threats):
+        points = (list(map(two_digits, threat.tipping_points())) if threat else None for threat in threats)
+        columns["Tipping λ"] = ["{} ({})".format(*own) if own else "none" for own in points]
+        kinds = listing(dict.fromkeys(threat.words for threat in threats if threat))
+        key = [
+            f"Tipping λ: the strength of a hidden confounder {kinds} at which the estimate (its interval) reaches 0."
+        ]
+    if any("margin_share" in item.results for item in found):
+        columns["Units kept"] = [f"{float(item.results.get('margin_share', 1)):.0%}" for item in found]
+    if direct:
+        rows = (direct_effect(item.results).row(item.results) for item in found)
+        columns["Direct effect"] = [f"{' '.join(notes.cells(row))} at {row.where}" for row in rows]
+    columns["Warnings"] = [str(len(stored(item.results, "warnings"))) for item in found]
+    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 1, (*notes.lines, *key))
 
 
 def subgroup_table(found: list[Specification]) -> TextTable | None:

@@ -16,7 +16,7 @@ _MOST_ROWS = 16
 _MOST_VALUES = 16
 
 
-def _finished(sweep: xr.Dataset) -> list[Specification]:
+def finished_specifications(sweep: xr.Dataset) -> list[Specification]:
     require(
         sweep.attrs.get("kind") == "sweep" and "direct_band" in sweep, "This figure takes a sweep with finished runs."
     )
@@ -165,9 +165,9 @@ def draw_specification_curve(found: list[Specification]) -> Figure:
 
 def curves_by_run(sweep: xr.Dataset) -> Figure:
     """The direct effect and two indirect curves on the untreated, a row for each run. Many runs share rows."""
-    return draw_curves(_finished(sweep))
+    return draw_curves(finished_specifications(sweep))
 
 
 def specification_curve(sweep: xr.Dataset) -> Figure:
     """Every run's headline effect in order, with the run's choices beneath it."""
-    return draw_specification_curve(_finished(sweep))
+    return draw_specification_curve(finished_specifications(sweep))

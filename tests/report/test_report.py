@@ -14,7 +14,7 @@ from studyrunner.report.figure_names import FIGURE_NAMES
 from studyrunner.report.page import write_report
 from studyrunner.report.sensitivity import finished_runs, specifications, statement
 from studyrunner.results.sweep import SweepRun, combine
-from support import ROOT, analyze, field_study, trial, with_missing
+from support import QUICK, ROOT, analyze, field_study, trial, with_missing
 
 HOSTILE = r"<script>document.title='run'</script> $\frac{$ 治療"
 
@@ -98,3 +98,30 @@ def test_subgroups_and_response_rates_are_in_the_report(tmp_path):
     assert f"{treated.mean():.1%} of {len(treated)}" in page and "sex=F" in page and 'alt="subgroups"' in page
     points = [line.get_xdata()[0] for line in figures.subgroups(results).axes[1].lines if line.get_marker() == "o"]
     assert points == results.subgroup_indirect[0, :3, 0, 0, 1].values.tolist()
+
+
+def test_the_report_gives_the_tipping_point_in_a_sentence_and_two_figures(tmp_path):
+    results = analyze(trial(100), sensitivity="hidden_confounder")
+    vanishes, reaches = studyrunner.tipping_point(results, "indirect")[:, 0, 0, 0, 1].values
+    page = write_report(results, tmp_path).read_text()
+    strongest = abs(results.benchmark_lambda.sel(benchmark_level="cluster", benchmark="x1").item())
+    assert f"more inclined to treatment had outcomes {-vanishes:.2g} lower for other reasons" in page
+    assert f"x1, accounts for {strongest:.2g}. Its interval would reach 0 at {-reaches:.2g}." in page
+    assert 'alt="confounder curve"' in page and 'alt="confounder contour"' in page
+    strength, effect = next(
+        line for line in figures.confounder_curve(results).axes[0].lines if len(line.get_xdata()) > 9
+    ).get_data()
+    assert effect[7] == pytest.approx(studyrunner.adjusted(results, "indirect", cluster=strength[7])[0, 0, 0, 1].item())
+
+
+def test_a_sweep_over_margins_has_their_figure_and_each_runs_tipping_point(cli):
+    out = cli(
+        "run", "-m", *QUICK, "clustering.margin=0,25", "sensitivity=hidden_confounder", "report=true", "output=out"
+    ).out
+    sweep = studyrunner.load("out")
+    run = studyrunner.select_run(sweep, 1)
+    vanishes = studyrunner.tipping_point(run, "policy_indirect")[0, 0, 0, 0, 1].item()
+    assert re.search(rf"margin=25 .* {vanishes:.2g} \(.*\) +{run.margin_share.item():.0%}", out)
+    assert 'alt="effect by margin"' in Path("out/report.html").read_text()
+    line = next(line for line in figures.effect_by_margin(sweep).axes[0].lines if line.get_marker() == "o")
+    assert line.get_xydata()[1].tolist() == [25, run.policy_indirect[0, 0, 0, 1].item()]

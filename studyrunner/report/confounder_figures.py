@@ -1,0 +1,158 @@
+"""Figures of what hidden confounding, or spillover between clusters, would do to an effect."""
+
+import json
+from collections import defaultdict
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from studyrunner.errors import require
+from studyrunner.numerics import Array
+from studyrunner.report.canvas import GREY, colour, legend, panel, plain, zero_line
+from studyrunner.report.headline import direct_effect, level_text, stored
+from studyrunner.report.run_figures import outcome_label
+from studyrunner.report.sensitivity import Specification, headline_name
+from studyrunner.report.sweep_figures import finished_specifications
+from studyrunner.report.tipping import Threat, main_threats, threats, two_digits
+from studyrunner.results.confounding import confounder_labels
+
+_MOST_NAMED = 4
+_MOST_LINES = 8
+
+
+def _benchmarks(results: xr.Dataset, of_clusters: bool) -> tuple[Array, Array]:
+    """κ and λ, (p,), with each covariate turned so that it inclines toward treatment, as the confounder does."""
+    if "benchmark" not in results.dims:
+        return np.zeros(0), np.zeros(0)
+    kappa, strength = (results[f"benchmark_{name}"].to_numpy()[int(of_clusters)] for name in ("kappa", "lambda"))
+    return np.abs(kappa), np.where(kappa < 0, -strength, strength)
+
+
+def _title(threat: Threat) -> str:
+    return plain(f"{threat.effect.words}, {threat.effect.where}", 56)
+
+
+def confounder_curve(results: xr.Dataset) -> Figure:
+    """The headline effect against λ, for the hidden confounder that threatens it most."""
+    outcome = outcome_label(results)
+    require(confounder_labels(results) and (found := main_threats(results)), "No main effect has a tipping point.")
+    threat = found[0]
+    figure, axes = panel(_title(threat), f"λ of a hidden confounder {threat.words}", f"Change in {outcome}")
+    vanishes, marks = threat.tipping_points()[0], _benchmarks(results, threat.of_clusters)[1]
+    noise = threat.effect.row(results).se / max(abs(threat.bias), 1e-9)
+    reach = 1.3 * max(abs(vanishes) if np.isfinite(vanishes) else 0, np.abs(marks).max(initial=0), 2 * noise) or 1
+    strength = np.linspace(-reach, reach, 81)
+    estimate, _, lower, upper = threat.adjusted(strength)
+    zero_line(axes)
+    axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    axes.plot(strength, estimate, color=colour(0), label=f"adjusted, {level_text(results)} interval")
+    axes.fill_between(strength, lower, upper, color=colour(0), alpha=0.18, linewidth=0)
+    axes.plot(vanishes, 0, "o", color=colour(1), label=f"tipping point, {two_digits(vanishes)}")
+    if len(marks):
+        label = "covariates' cluster means" if threat.of_clusters else "covariates"
+        axes.plot(marks, 0 * marks + 0.03, "k|", markersize=9, transform=axes.get_xaxis_transform(), label=label)
+    axes.locator_params(axis="x", nbins=6)
+    legend(figure)
+    return figure
+
+
+def unit_threats(results: xr.Dataset) -> list[Threat]:
+    """To the direct effect, in order of κ."""
+    found = [threat for threat in threats(results, direct_effect(results)) if not threat.of_clusters]
+    return sorted((threat for threat in found if np.isfinite(threat.bias)), key=lambda threat: threat.kappa)
+
+
+def confounder_contour(results: xr.Dataset) -> Figure:
+    """The adjusted direct effect over κ and λ of a confounder of units, with the covariates marked.
+
+    Between the stored values of κ the bias is interpolated, through 0 at κ = 0.
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    outcome = outcome_label(results)
+    require(
+        confounder_labels(results) and (found := unit_threats(results)), "No direct effect has a confounder of units."
+    )
+    value, stored_kappa = found[0].effect.row(results).estimate, [threat.kappa for threat in found]
+    marks, kappa = _benchmarks(results, False), np.linspace(0, stored_kappa[-1], 60)
+    bias = PchipInterpolator([0, *stored_kappa], [0, *(threat.bias for threat in found)])(kappa)
+    reach = 1.2 * max(2 * abs(value / bias[-1]), np.abs(marks[1]).max(initial=0)) or 1
+    strength = np.linspace(-reach, reach, 61)
+    figure, axes = panel(_title(found[0]), "κ: log odds of treatment for one sd", f"λ: {outcome} for one sd", 4.2)
+    effect = value - strength[:, None] * bias
+    levels = axes.contour(kappa, strength, effect, 8, colors=GREY, linewidths=0.6, linestyles="solid")
+    axes.clabel(levels, [level for level in levels.levels if level], fontsize=7)
+    axes.contour(kappa, strength, effect, [0], colors=colour(1), linewidths=2)
+    axes.plot([], [], color=GREY, linewidth=0.6, label="adjusted effect")
+    axes.plot([], [], color=colour(1), linewidth=2, label="it vanishes")
+    if found[0].effect.row(results).significant:
+        reaches = [threat.tipping_points()[1] for threat in found]
+        axes.plot(stored_kappa, reaches, "x", color=colour(1), label="its interval reaches 0")
+    _mark_covariates(axes, results, *marks)
+    axes.set(xlim=(0, 1.05 * max(kappa[-1], marks[0].max(initial=0))), ylim=(-reach, reach))
+    legend(figure)
+    return figure
+
+
+def _mark_covariates(axes: Axes, results: xr.Dataset, kappa: Array, strength: Array) -> None:
+    if not len(kappa):
+        return
+    axes.plot(kappa, strength, "D", color=colour(0), markersize=4, label="measured covariates", clip_on=False)
+    named: list[float] = []
+    for k in np.argsort(-np.abs(kappa * strength)):
+        if len(named) < _MOST_NAMED and all(
+            abs(strength[k] - other) > 0.05 * np.ptp(axes.get_ylim()) for other in named
+        ):
+            named.append(strength[k])
+            name, backing = (
+                plain(results["benchmark"].values[k], 18, 1),
+                {"fc": "white", "ec": "none", "pad": 0.5, "alpha": 0.8},
+            )
+            axes.annotate(
+                name, (kappa[k], strength[k]), (5, 0), textcoords="offset points", va="center", fontsize=8, bbox=backing
+            )
+
+
+def margin_lines(found: list[Specification]) -> list[dict[float, Specification]]:
+    """The sets of runs that differ in their margin alone, each by margin."""
+    lines: dict[str, dict[float, Specification]] = defaultdict(dict)
+    for item in found:
+        config = stored(item.results, "config")
+        margin = config["clustering"].pop("margin") if "margin_share" in item.results else 0
+        if not margin and not config["clustering"].get("margin"):
+            config["clustering"].pop("margin", None)
+        lines[json.dumps(config)][margin] = item
+    return [dict(sorted(line.items())) for line in lines.values() if len(line) > 1]
+
+
+def draw_margins(found: list[Specification]) -> Figure:
+    lines = margin_lines(found)
+    require(lines, "This figure takes a sweep over clustering.margin.")
+    runs = [item for line in lines[:_MOST_LINES] for item in line.values()]
+    unit = ", km" if "longitude" in runs[0].results["axis"] else ""
+    title = headline_name(runs) + f" (the first {_MOST_LINES} sets of runs)" * (len(lines) > _MOST_LINES)
+    figure, axes = panel(
+        plain(title, 56), f"Margin between clusters{unit}", f"Change in {outcome_label(runs[0].results)}"
+    )
+    zero_line(axes)
+    for position, line in enumerate(lines[:_MOST_LINES]):
+        x = np.array(list(line)) + position * 0.012 * max(line)
+        estimate, _, lower, upper = np.array([item.headline[2:6] for item in line.values()]).T
+        choices = next(iter(line.values())).choices.items()
+        label = " ".join(f"{key}={value}" for key, value in choices if key != "clustering.margin")
+        axes.plot(x, estimate, "o-", color=colour(position), markersize=4, label=plain(label, 50, 1))
+        axes.vlines(x, lower, upper, color=colour(position))
+    shares = {margin: float(item.results.get("margin_share", 1)) for margin, item in lines[0].items()}
+    kept = axes.secondary_xaxis("top")
+    kept.set_xticks(list(shares), [f"{share:.0%}" for share in shares.values()], fontsize=8)
+    kept.set_xlabel("Units kept" + " in the first set" * (len(lines) > 1), fontsize=9)
+    if len(lines) > 1:
+        legend(figure, 1)
+    return figure
+
+
+def effect_by_margin(sweep: xr.Dataset) -> Figure:
+    """The headline effect against the margin between clusters, with the share of units that each margin keeps."""
+    return draw_margins(finished_specifications(sweep))
