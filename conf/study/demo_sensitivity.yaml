@@ -1,6 +1,7 @@
 # @package _global_
 defaults:
   - demo
+  - override /sensitivity: hidden_confounder
   - _self_
 
 title: Sensitivity of the vaccination study (synthetic data)
@@ -9,6 +10,8 @@ scenarios:
   base: {}
   ward_150: {clustering: ward, clustering.n_clusters: 150}
   ward_75: {clustering: ward, clustering.n_clusters: 75}
+  margin_20: {clustering.margin: 20}
+  margin_28: {clustering.margin: 28}
   no_random_intercept: {propensity: logit}
   no_covariates: {propensity.formula: "1"}
   bernoulli: {allocation: bernoulli}

@@ -1,6 +1,7 @@
 # @package _global_
 defaults:
   - ozone
+  - override /sensitivity: hidden_confounder
   - _self_
 
 title: Sensitivity of the power plant study
@@ -11,6 +12,9 @@ scenarios:
   ward_30: {clustering.n_clusters: 30}
   ward_70: {clustering.n_clusters: 70}
   complete_50: {clustering: complete, clustering.n_clusters: 50}
+  # Only plants far from other clusters, in km.
+  margin_50: {clustering.margin: 50}
+  margin_100: {clustering.margin: 100}
   # Other allocations.
   bernoulli: {allocation: bernoulli}
   cluster_effect: {allocation: cluster_effect, allocation.sd: 1}

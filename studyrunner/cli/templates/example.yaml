@@ -9,6 +9,7 @@ defaults:
   - override /f_alpha: quantile_shift # or none
   - override /estimator: hajek
   - override /inference: jackknife
+  - override /sensitivity: hidden_confounder # or none, as for a randomised trial
   - _self_
 
 title: Example study (synthetic data)
@@ -34,4 +35,5 @@ alpha:
 # scenarios:
 #   base: {}
 #   random_uptake: {allocation: bernoulli}
+#   away_from_borders: {clustering.margin: 20}
 #   outcome_model: {estimator: doubly_robust}
