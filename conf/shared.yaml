@@ -4,6 +4,7 @@ defaults:
   - propensity: mixed_logit
   - allocation: independent_logit
   - f_alpha: none
+  - program: none
   - response: logit
   - estimator: hajek
   - inference: jackknife

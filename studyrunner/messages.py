@@ -1,5 +1,6 @@
 """Warnings and progress, sent from deep in an analysis to whoever is listening."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,11 @@ def warn(message: str) -> None:
         warnings.warn(message, StudyWarning, stacklevel=2)
     elif message not in collected:
         collected.append(message)
+
+
+def without_figures(message: str) -> str:
+    """What warnings of one kind have in common."""
+    return re.sub(r"\d[\d.,]*(e[+-]\d+)?", "", message)
 
 
 @contextmanager

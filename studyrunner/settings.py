@@ -13,6 +13,7 @@ from studyrunner.plugin import (
     Estimator,
     FAlpha,
     Inference,
+    Program,
     Propensity,
     Response,
     Sensitivity,
@@ -93,6 +94,7 @@ class Settings:
     propensity: Propensity
     allocation: Allocation
     f_alpha: FAlpha
+    program: Program
     response: Response
     estimator: Estimator
     inference: Inference
@@ -157,7 +159,7 @@ class SimulationSettings(Settings):
 
 
 #: The plugin of each kind that a config from before that kind existed gets.
-_LATER_KINDS = {"response": "logit", "sensitivity": "none"}
+_LATER_KINDS = {"response": "logit", "sensitivity": "none", "program": "none"}
 
 S = TypeVar("S", bound=Settings)
 

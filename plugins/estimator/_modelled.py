@@ -28,6 +28,11 @@ class ModellingEstimator(Estimator):
     def __post_init__(self) -> None:
         require(1 <= self.share_df <= 10, "share_df must be from 1 to 10.")
 
+    def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:
+        assert isinstance(model, ModelledMean)
+        same = weights.counterfactual is model.weights.counterfactual
+        return type(model)(model.sample, weights, model.outcome if same else model.outcome.under(weights))
+
     def for_any_outcome(self) -> Estimator:
         return replace(self, family="linear")
 

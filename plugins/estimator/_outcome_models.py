@@ -1,12 +1,13 @@
 """An outcome regression, and its mean under an allocation."""
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from studyrunner.numerics import expit
-from studyrunner.plugin import Array, Covariates, Sample, Weights, require
+from studyrunner.plugin import Array, Counterfactual, Covariates, Sample, Weights, require
 
 from ._regressions import LinearRegression, LogisticRegression, Regression
 
@@ -19,6 +20,16 @@ class OutcomeModel(ABC):
     @abstractmethod
     def unit_means(self, coefficients: Array) -> list[Array]:
         """Each unit's mean outcome under the allocation, (n, K): untreated, treated and marginal."""
+
+    def under(self, weights: Weights) -> "OutcomeModel":
+        """The same fit, averaged over the counterfactual of these weights."""
+        other = copy.copy(self)
+        other._bind(weights)
+        return other
+
+    @abstractmethod
+    def _bind(self, weights: Weights) -> None:
+        """Work out what depends on the counterfactual."""
 
     def weighted_residuals(self, coefficients: Array, weights: Weights) -> Array:
         """(N, 3, K)"""
@@ -41,15 +52,19 @@ class ArmOutcome(OutcomeModel):
     """
 
     def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, family: type[Regression]) -> None:
-        arms, self._alpha = weights.counterfactual.arms, weights.counterfactual.alpha
+        arms = weights.counterfactual.arms
         assert arms is not None
         levels = np.unique(arms[~np.isnan(arms)])
         self._own_arm = np.abs(arms[:, None] - levels) < 1e-9
-        self._levels, self._column = levels, np.abs(self._alpha[:, None] - levels).argmin(axis=1)
+        self._levels = levels
+        self._bind(weights)
         self._eligible = np.ones(len(arms)) if sample.eligible is None else sample.eligible
         cells = np.hstack([self._own_arm, self._own_arm * sample.treatment[:, None]])
         names = tuple(f"{term}the arm {level:g}" for term in ("", "treatment in ") for level in levels)
         self.regression = family(sample, Covariates(cells, names), covariates)
+
+    def _bind(self, weights: Weights) -> None:
+        self._column = np.abs(weights.counterfactual.alpha[:, None] - self._levels).argmin(axis=1)
 
     def _by_arm(self, coefficients: Array) -> list[Array]:
         base, slopes = self.regression.split(coefficients)
@@ -72,9 +87,9 @@ class _ShareOutcome(OutcomeModel):
     """On own treatment A, a natural spline b(S) in the share of others treated, A·b(S) and the covariates."""
 
     family: type[Regression]
+    counterfactual: Counterfactual
 
     def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, share_df: int) -> None:
-        self.counterfactual = weights.counterfactual
         own, share = sample.treatment[:, None], sample.share_of_others
         require(
             np.ptp(share) > 0,
@@ -94,6 +109,7 @@ class _ShareOutcome(OutcomeModel):
             *["their interaction"] * basis.shape[1],
         )
         self.regression = self.family(sample, Covariates(np.hstack([own, basis, own * basis]), terms), covariates)
+        self._bind(weights)
 
     def _spline(self, share: Array) -> Array:
         """b(share), with its terms as a last axis: the share itself, and one for each inner knot."""
@@ -121,8 +137,8 @@ class _ShareOutcome(OutcomeModel):
 class LinearOutcome(_ShareOutcome):
     family = LinearRegression
 
-    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, share_df: int) -> None:
-        super().__init__(sample, covariates, weights, share_df)
+    def _bind(self, weights: Weights) -> None:
+        self.counterfactual = weights.counterfactual
         if len(self._knots) < 3:
             self._mean_terms = self.counterfactual.neighbour_share()[..., None]
             return
@@ -148,8 +164,8 @@ class LogisticOutcome(_ShareOutcome):
 
     family = LogisticRegression
 
-    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, share_df: int) -> None:
-        super().__init__(sample, covariates, weights, share_df)
+    def _bind(self, weights: Weights) -> None:
+        self.counterfactual, sample = weights.counterfactual, self.regression.sample
         gradient = np.diff(self._spline(np.linspace(0, 1, 51)), axis=0) * 50
         steepest = max(np.abs(gradient @ slopes).max() for _, slopes in self._lines(self.regression.coefficients))
         width = int(min(sample.eligible_others.max() + 1, 10 + 2.5 * steepest + 6 * (gradient.shape[1] - 1)))

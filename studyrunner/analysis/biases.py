@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from studyrunner import limits
-from studyrunner.analysis.fitting import TargetFit, refitting
+from studyrunner.analysis.fitting import TargetFit
 from studyrunner.analysis.targets import BIAS
 from studyrunner.errors import StudyError, as_clause, require
 from studyrunner.messages import collect_warnings, warn
@@ -22,7 +22,7 @@ from studyrunner.plugin import (
 )
 from studyrunner.plugin.base import plugin_name
 from studyrunner.registry.options import Role, data_needs
-from studyrunner.settings import Settings
+from studyrunner.settings import Settings, SimulationSettings
 
 _STEP = 1e-4
 
@@ -45,7 +45,7 @@ def label(confounder: Confounder) -> str:
 def find_confounding(settings: Settings, propensity: FittedPropensity, main: Sample) -> Confounding | None:
     """What the sensitivity plugin makes of the fit. `main` is the main target's sample."""
     sensitivity, model, parameters = settings.sensitivity, propensity.model, propensity.parameters
-    if not sensitivity.active:
+    if not sensitivity.active or isinstance(settings, SimulationSettings):
         return None
     own, other = (f"{part.kind}={plugin_name(type(part))}" for part in (sensitivity, settings.propensity))
     require(
@@ -59,6 +59,8 @@ def find_confounding(settings: Settings, propensity: FittedPropensity, main: Sam
     if not (confounders := sensitivity.confounders(choices)):
         return None
     check_confounders(confounders)
+    if choices.learnt:
+        warn(f"Adjusted intervals and tipping points ignore the error of {other}. Compare with propensity=mixed_logit.")
 
     def expected(at: Array) -> Array:
         moved = model.choices(at)
@@ -130,6 +132,7 @@ def _for_target(fit: TargetFit, confounding: Confounding, estimator: Estimator) 
 
 
 def _models(fit: TargetFit, confounding: Confounding, estimator: Estimator) -> list[EstimatorModel]:
+    assert fit.complete is not None
     ones = np.ones(len(fit.target.mass))
     first = estimator.model(dataclasses.replace(fit.target.sample, outcome=confounding.expected[0]), fit.weights)
     models: list[EstimatorModel] = []
@@ -138,5 +141,5 @@ def _models(fit: TargetFit, confounding: Confounding, estimator: Estimator) -> l
         point = model.estimate(ones, ones)
         moved = [estimator.with_outcome(first, stepped[c]).estimate(ones, ones) for stepped in confounding.stepped]
         slopes = np.reshape(moved, (-1, *point.shape)) - point
-        models.append(_FollowingTheFit(refitting(estimator, model, fit.factors), confounding.influence, slopes))
+        models.append(_FollowingTheFit(fit.complete(estimator, model), confounding.influence, slopes))
     return models

@@ -30,6 +30,7 @@ class Columns:
     policy_mass: Array  # (K, P), summing to 1 within each stratum that a policy uses
     members: Array  # (N, S) booleans
     arms: bool  # whether the values of α are a trial's arms, and so nominal
+    programs: tuple[str, ...] = ()  # if given, the grid is these programmes' mean coverages
 
     @property
     def stratified(self) -> bool:
@@ -38,6 +39,8 @@ class Columns:
     @property
     def places(self) -> list[str]:
         """In words, (T,)."""
+        if self.programs:
+            return [f"under {name!r}" for name in self.programs]
         return [f"at alpha = {alpha:.3g}" for alpha in self.grid] + [f"under {name!r}" for name in self.policies]
 
     def take(self, chosen: Array) -> "Columns":
@@ -87,6 +90,20 @@ def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | Non
         stratum=np.array([0] * len(grid) + [stratum for stratum, _ in nodes]),
         policy_mass=np.vstack([np.zeros((len(grid), len(names))), *nodes.values()]),
         members=np.column_stack(list(strata.values())),
+    )
+
+
+def program_columns(labels: tuple[str, ...], coverage: Array, n_clusters: int) -> Columns:
+    """A column for each value of a programme."""
+    return Columns(
+        arms=False,
+        programs=labels,
+        grid=coverage,
+        policies=(),
+        alpha=coverage,
+        stratum=np.zeros(len(labels), dtype=int),
+        policy_mass=np.zeros((len(labels), 0)),
+        members=np.ones((n_clusters, 1), dtype=bool),
     )
 
 

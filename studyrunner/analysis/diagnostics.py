@@ -62,7 +62,7 @@ def _constant(fit: TargetFit, estimator: Estimator, level: float) -> Array:
     sample, ones = fit.target.sample, np.ones(len(fit.target.mass))
     flat = dataclasses.replace(sample, outcome=np.full(len(sample.outcome), level))
     with collect_warnings():  # about an outcome that is not the user's
-        return fit.target.report(estimator.model(flat, fit.weights).estimate(ones, ones))
+        return fit.target.report(estimator.for_any_outcome().model(flat, fit.weights).estimate(ones, ones))
 
 
 def _numerical_error(fit: TargetFit) -> Array:

@@ -34,13 +34,16 @@ class Estimand(NamedTuple):
         return flat[self.plus] if self.minus is None else flat[self.plus] - flat[self.minus]
 
 
-def estimands(n_alpha: int, n_policies: int, n_subgroups: int = 0, uptake: bool = False) -> dict[str, Estimand]:
+def estimands(
+    n_alpha: int, n_policies: int, n_programs: int = 0, n_subgroups: int = 0, uptake: bool = False
+) -> dict[str, Estimand]:
     """Every estimand by its name in the results."""
-    positions = np.arange(3 * (n_alpha + n_policies)).reshape(3, -1)
+    positions = np.arange(3 * (n_alpha + n_policies + n_programs)).reshape(3, -1)
     found = _estimands(positions[:, :n_alpha], "alpha", "")
-    if n_policies:
-        under = _estimands(positions[:, n_alpha:], "policy", " under a policy")
-        found |= {"policy_" + name.removeprefix("mean_"): estimand for name, estimand in under.items()}
+    policies, programs = np.split(positions[:, n_alpha:], [n_policies], axis=1)
+    for dim, words, at in (("policy", " under a policy", policies), ("program", " under a programme", programs)):
+        if at.size:
+            found |= {f"{dim}_{name.removeprefix('mean_')}": own for name, own in _estimands(at, dim, words).items()}
     if uptake:
         offset = positions.size * (1 + n_subgroups)
         for name, (dims, plus, minus, long_name) in list(found.items()):

@@ -1,5 +1,7 @@
 """Running an inference method over every target's estimator, and carrying the results to the reported places."""
 
+import dataclasses
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,48 +39,84 @@ class Estimates:
     resamples: int = 0
     failed_resamples: int = 0
 
+    def at(self, places: slice) -> "Estimates":
+        """At some of the places."""
+        kept = np.arange(self.mean.size).reshape(self.mean.shape)[..., places].ravel()
+        if len(kept) == self.mean.size:
+            return self
+        return dataclasses.replace(
+            self,
+            mean=self.mean[..., places],
+            covariance=self.covariance[np.ix_(kept, kept)],
+            replicates=None if self.replicates is None else self.replicates[..., places],
+            deviations=None if self.deviations is None else self.deviations[:, kept],
+            reasons=None if self.reasons is None else self.reasons[kept],
+            indistinct=None if self.indistinct is None else self.indistinct[np.ix_(kept, kept)],
+        )
+
+
+def block_places(blocks: list[list[TargetFit]]) -> list[slice]:
+    """Where each block's places lie among all T."""
+    ends = np.cumsum([0, *(len(block[0].target.columns.places) for block in blocks)]).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(ends)]
+
 
 def estimate(
-    propensity: FittedPropensity, fits: list[TargetFit], inference: Inference, rng: np.random.Generator
+    propensity: FittedPropensity, blocks: list[list[TargetFit]], inference: Inference, rng: np.random.Generator
 ) -> Estimates:
-    """Estimates on the grid and under the policies."""
-    ones, columns = np.ones(len(propensity.log_propensity)), fits[0].target.columns
-    points = [fit.model.estimate(ones, ones) if fit.model else np.full((3, len(columns.alpha)), np.nan) for fit in fits]
+    """Estimates at the places of each block in turn: the allocation's, and a programme's. All have the same targets."""
+    fits, ones, spans = (
+        [fit for block in blocks for fit in block],
+        np.ones(len(propensity.log_propensity)),
+        block_places(blocks),
+    )
+    shape = (len(blocks[0]), 3, spans[-1].stop)
+    homes = [(b, slice(None), span) for span in spans for b in range(shape[0])]
+    points = [
+        fit.model.estimate(ones, ones) if fit.model else np.full((3, len(fit.target.columns.alpha)), np.nan)
+        for fit in fits
+    ]
     gaps = find_all_gaps(fits, points)
-    live = [b for b, found in enumerate(gaps) if (found.reason == "").any()]
+    live = [k for k, found in enumerate(gaps) if (found.reason == "").any()]
     _require_some(gaps)
-    parts = [TargetMeans(fits[b], points[b], _unused(fits[b], points[b], gaps[b])) for b in live]
+    parts = [TargetMeans(fits[k], points[k], _unused(fits[k], points[k], gaps[k])) for k in live]
     joint = JointModel(fits[live[0]].target.sample, fits[live[0]].weights, parts)
     estimation = Estimation(propensity, joint)
     uncertainty = inference.uncertainty(estimation, rng)
     for trouble, count in estimation.troubles.most_common(5):
         warn(f"{count} of {estimation.resamples} resamples {trouble.rstrip('.')}.")
 
-    mean = np.stack([fit.target.report(point) for fit, point in zip(fits, points, strict=True)])
-
     def for_all_targets(changes: Array) -> Array:
-        if len(live) == len(fits):
-            return joint.reported(changes)
-        reported = np.zeros((len(changes), *mean.shape))
-        reported[:, live] = joint.reported(changes)
+        reported = np.zeros((len(changes), *shape))
+        for k, own in zip(live, joint.reported(changes), strict=True):
+            reported[:, *homes[k]] = own
         return reported
 
-    replicates = None
+    mean, replicates = np.empty(shape), None
+    for home, fit, point in zip(homes, fits, points, strict=True):
+        mean[home] = fit.target.report(point)
     if uncertainty.replicates is not None:
         replicates = mean + for_all_targets(uncertainty.replicates - estimation.estimate)
-        for found, lacking in zip(gaps, np.isnan(replicates).mean(axis=0) > 0.5, strict=True):
-            found.reason[lacking & (found.reason == "")] = UNRESAMPLED
+        lacking = np.isnan(replicates).mean(axis=0) > 0.5
+        for home, found in zip(homes, gaps, strict=True):
+            found.reason[lacking[home] & (found.reason == "")] = UNRESAMPLED
         _require_some(gaps)
-    reasons = np.stack([found.reason for found in gaps])
+    reasons, indistinct = np.empty(shape, dtype=object), np.zeros((*shape, shape[2]), dtype=bool)
+    for home, found in zip(homes, gaps, strict=True):
+        reasons[home], indistinct[*home, home[2]] = found
     lost = reasons != ""
     mean[lost] = np.nan
     if replicates is not None:
         replicates[:, lost] = np.nan
-    for phrase in describe_gaps(fits, gaps):
-        warn(f"Not estimable: {phrase}.")
-    deviations = for_all_targets(uncertainty.deviations).reshape(-1, mean.size)
-    measured = sum(not fit.target.is_bias for fit in fits) * mean[0].size
-    outcomes = [fit.target.sample.counted_outcomes for fit in fits if fit.target.of_outcome]
+    for position, block in enumerate(blocks):
+        for phrase in describe_gaps(block, gaps[position * shape[0] :]):
+            warn(f"Not estimable: {phrase}.")
+    deviations, targets = (
+        for_all_targets(uncertainty.deviations).reshape(-1, mean.size),
+        [fit.target for fit in blocks[0]],
+    )
+    measured = sum(not target.is_bias for target in targets) * mean[0].size
+    outcomes = [target.sample.counted_outcomes for target in targets if target.of_outcome]
     return Estimates(
         mean=mean,
         covariance=_covariance(deviations, lost.ravel()),
@@ -88,9 +126,9 @@ def estimate(
         degrees_of_freedom=float(uncertainty.degrees_of_freedom),
         replicates=replicates,
         reasons=reasons.ravel() if lost.any() else None,
-        indistinct=_block_diagonal(np.concatenate([found.indistinct for found in gaps])),
-        populations=sum(fit.target.of_outcome for fit in fits),
-        confounders=sum(fit.target.is_bias and not fit.target.name for fit in fits),
+        indistinct=_block_diagonal(indistinct.reshape(-1, shape[2], shape[2])),
+        populations=len(outcomes),
+        confounders=sum(target.is_bias and not target.name for target in targets),
         resamples=estimation.resamples,
         failed_resamples=estimation.failures,
     )

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from studyrunner.errors import StudyError, as_clause, require
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.numerics.newton import differentiate
-from studyrunner.plugin import Estimator, EstimatorModel, Linearization, Response, Weights
+from studyrunner.plugin import Estimator, EstimatorModel, Linearization, Response, Sample, Weights
 from studyrunner.plugin.base import plugin_name
 
 
@@ -26,7 +26,10 @@ class TargetFit:
     weights: Weights
     model: EstimatorModel | None
     failure: str = ""
-    factors: Sequence[UnitFactor] = ()  # of the weights
+    #: The estimator's own model at the fitted weights, and what makes one such follow the fits in a resample.
+    plain: EstimatorModel | None = None
+    complete: Callable[[Estimator, EstimatorModel], EstimatorModel] | None = None
+    response: Sequence[UnitFactor] = ()  # its model, if outcomes are missing
 
 
 class _Remembering:
@@ -79,6 +82,12 @@ class _WithUnitFactors(EstimatorModel):
         ones, factor = np.ones(len(self.sample.clusters)), self._factors[k]
         slopes = differentiate(lambda x: self._under({k: x}, ones).estimate(ones, ones), factor.parameters)
         return np.einsum("ip,tkp->itk", factor.influence(), slopes)
+
+
+def refitting(estimator: Estimator, model: EstimatorModel, factors: Sequence[UnitFactor]) -> EstimatorModel:
+    """The model, with every fitted factor of its weights fitted again in each resample."""
+    fitted = estimator.weighs_by is not None and any(len(factor.parameters) for factor in factors)
+    return _WithUnitFactors(estimator, model, factors) if fitted else model
 
 
 def fit_targets(
@@ -142,21 +151,24 @@ def _check_uptake(response: Response, targets: list[Target]) -> None:
 
 
 def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: Response) -> TargetFit:
-    sample, factors = target.sample, list(weighting.factors)
+    sample, responding = target.sample, []
     if not np.array_equal(sample.outcome_weight, sample.target_weight):
-        factors.append(responders := _Remembering(response.model(sample)))
+        responding.append(responders := _Remembering(response.model(sample)))
         probability = responders.probability(responders.parameters)
         require(
             np.all(probability[sample.outcome_weight > 0] > 0),
             f"response={plugin_name(type(response))} gives some observed outcomes no probability. Check its options.",
         )
         target = target.within(sample.clusters.sum(sample.target_weight * probability) > 0)
-    divisor = math.prod((factor.probability(factor.parameters) for factor in factors), start=1.0)
-    weights = weighting.weights.for_target(sample, target.column_mass, divisor)
-    return TargetFit(target, weights, refitting(estimator, estimator.model(sample, weights), factors), "", factors)
+    weights = aimed(weighting, sample, target.column_mass, responding)
+    plain, complete = (
+        estimator.model(sample, weights),
+        functools.partial(refitting, factors=[*weighting.factors, *responding]),
+    )
+    return TargetFit(target, weights, complete(estimator, plain), "", plain, complete, responding)
 
 
-def refitting(estimator: Estimator, model: EstimatorModel, factors: Sequence[UnitFactor]) -> EstimatorModel:
-    """The model, with every fitted factor of its weights fitted again in each resample."""
-    fitted = estimator.weighs_by is not None and any(len(factor.parameters) for factor in factors)
-    return _WithUnitFactors(estimator, model, factors) if fitted else model
+def aimed(weighting: Weighting, sample: Sample, mass: Array, response: Sequence[UnitFactor]) -> Weights:
+    """The weights for a target, divided by every factor at its fit."""
+    factors = (factor.probability(factor.parameters) for factor in (*weighting.factors, *response))
+    return weighting.weights.for_target(sample, mass, math.prod(factors, start=1.0))

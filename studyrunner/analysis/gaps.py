@@ -161,7 +161,10 @@ def describe_gaps(fits: list[TargetFit], gaps: list[Gaps]) -> list[str]:
             for reason in sorted(set(reasons.ravel()) - {"", INELIGIBLE})
         }
         if groups := [GROUPS[own] for own in range(3) if indistinct[own].any()]:
-            found[INDISTINCT] = f"some effects of changing α on {' or '.join(groups)} units"
+            found[INDISTINCT] = (
+                f"some effects of changing {'the programme' if fit.target.columns.programs else 'α'} on "
+                f"{' or '.join(groups)} units"
+            )
         for reason, what in found.items():
             phrases.setdefault(reason, {}).setdefault(what, []).append(fit.target.name)
     return [
@@ -173,12 +176,14 @@ def describe_gaps(fits: list[TargetFit], gaps: list[Gaps]) -> list[str]:
 def _means(columns: Columns, lost: Array) -> str:
     """The means that the booleans (3, T) choose, in words."""
     if lost.all():
-        return "every mean"
+        return "every mean" + " under the programme" * bool(columns.programs)
     rows = [own for own in (0, 1) if lost[own].any()] or [2]
     return "the mean of " + ", and of ".join(f"{GROUPS[own]} units {_places(columns, lost[own])}" for own in rows)
 
 
 def _places(columns: Columns, chosen: Array) -> str:
+    if columns.programs:
+        return f"under {listing(map(repr, itertools.compress(columns.programs, chosen)))}"
     values = [f"{value:.3g}" for value in columns.grid[chosen[: len(columns.grid)]]]
     names = [repr(name) for name in itertools.compress(columns.policies, chosen[len(columns.grid) :])]
     at = (

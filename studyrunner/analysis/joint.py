@@ -85,10 +85,10 @@ class JointModel(EstimatorModel):
     def linearize(self) -> Linearization:
         return _side_by_side([part.linearize() for part in self._parts], len(self.sample.clusters), self._widths)
 
-    def reported(self, changes: Array) -> Array:
-        """Changes in `estimate`, (R, 3, all columns), as changes in what each part reports, (R, parts, 3, T)."""
+    def reported(self, changes: Array) -> list[Array]:
+        """Changes in `estimate`, (R, 3, all columns), as changes in what each part reports, each (R, 3, its places)."""
         pieces = np.split(changes, np.cumsum(self._widths)[:-1], axis=-1)
-        return np.stack([part.reported(piece) for part, piece in zip(self._parts, pieces, strict=True)], axis=1)
+        return [part.reported(piece) for part, piece in zip(self._parts, pieces, strict=True)]
 
 
 def _side_by_side(parts: Sequence[Linearization], n_clusters: int, widths: Sequence[int]) -> Linearization:

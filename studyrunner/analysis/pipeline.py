@@ -9,17 +9,16 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from studyrunner.analysis.biases import Confounding, find_confounding, fit_biases
+from studyrunner.analysis.biases import Confounding
 from studyrunner.analysis.columns import Columns, choose_columns, warn_of_extrapolation
 from studyrunner.analysis.compliers import warn_of_weak_uptake
-from studyrunner.analysis.diagnostics import Diagnostics, diagnose
+from studyrunner.analysis.diagnostics import Diagnostics
 from studyrunner.analysis.effects import Estimand, estimands
-from studyrunner.analysis.estimates import Estimates, estimate
-from studyrunner.analysis.fitting import fit_targets
+from studyrunner.analysis.estimates import Estimates
+from studyrunner.analysis.estimation import find, first_split
 from studyrunner.analysis.partition import Partition
+from studyrunner.analysis.program_law import program_values
 from studyrunner.analysis.targets import Target, choose_targets
-from studyrunner.analysis.weight_warnings import warn_of_support
-from studyrunner.analysis.weighting import weigh
 from studyrunner.intake.conditions import as_code
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -28,6 +27,16 @@ from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import Settings
 
 _MANY_ALONE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class ProgramPart:
+    """A programme's R values, which are the last places of the estimates."""
+
+    values: list[float]
+    labels: list[str]
+    coverage: Array  # (R,)
+    diagnostics: Diagnostics
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +55,8 @@ class Analysis:
     allocation_error: Array  # (N,)
     diagnostics: Diagnostics
     confounding: Confounding | None
+    program: ProgramPart | None
+    out_of_fold: dict[str, Array]
 
 
 @cache
@@ -62,7 +73,7 @@ def single_threaded() -> Iterator[None]:
 
 def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
     """Propensity, targets and allocation → weights → estimates → covariance."""
-    sample = clustered.sample
+    sample = first_split(clustered.sample, settings)
     eligible = EligiblePart(sample)
     propensity = FittedPropensity(eligible.propensity_model(settings.propensity))
     allocation = settings.allocation.with_propensity(propensity)
@@ -70,34 +81,36 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
     targets = choose_targets(sample, columns, settings.cluster_weights == "size")
     _warn_of_the_sample(targets[0], settings)
     warn_of_extrapolation(columns, targets[0].node_mass, sample.coverage)
-    confounding = find_confounding(settings, propensity, targets[0].sample)
     predictor = allocation.predictor(eligible.sample, propensity)
     counterfactual = allocation.counterfactual(sample, predictor, columns.alpha, settings.seed)
-    weighting = weigh(propensity, counterfactual, targets[0].column_mass, settings.estimator)
-    weights = weighting.weights
-    fits = fit_targets(targets, weighting, settings.estimator, settings.response)
-    fits += fit_biases(fits, confounding, settings.estimator)
-    estimates = estimate(weighting.propensity, fits, settings.inference, np.random.default_rng(settings.seed))
-    subgroups = sum(bool(target.name) and target.of_outcome for target in targets)
-    wanted = estimands(len(columns.grid), len(columns.policies), subgroups, sample.received is not None)
+    found = find(propensity, counterfactual, targets, settings, np.random.default_rng(settings.seed))
+    estimates, main, values = found.estimates, found.fits[0], program_values(settings.program)
+    populations = [fit.target for fit in found.fits if fit.target.of_outcome]
+    wanted = estimands(
+        len(columns.grid), len(columns.policies), len(values), len(populations) - 1, sample.received is not None
+    )
     warn_of_weak_uptake(estimates, wanted)
-    by_cluster = fits[0].model.cluster_estimates() if fits[0].model else weights.totals
-    absent = (fits[0].target.mass == 0)[:, None, None] | np.isnan(estimates.mean[0, :2, : len(columns.grid)])
-    diagnostics = diagnose(fits, settings.estimator, estimates)
-    warn_of_support(fits, estimates, diagnostics, settings.estimator, propensity)
+    by_cluster = main.model.cluster_estimates() if main.model else main.weights.totals
+    absent = (main.target.mass == 0)[:, None, None] | np.isnan(estimates.mean[0, :2, : len(columns.grid)])
     return Analysis(
         partition=clustered,
         columns=columns,
-        targets=[fit.target for fit in fits if fit.target.of_outcome],
+        targets=populations,
         arms=None if counterfactual.arms is None else counterfactual.arms[sample.clusters.starts],
         propensity=propensity.summary,
         log_propensity=propensity.log_propensity,
         estimates=estimates,
         estimands=wanted,
         cluster_outcome=np.where(absent, np.nan, by_cluster[:, :2, : len(columns.grid)]),
-        allocation_error=weights.error.max(axis=1),
-        diagnostics=diagnostics,
-        confounding=confounding,
+        allocation_error=main.weights.error.max(axis=1),
+        diagnostics=found.diagnostics[0],
+        confounding=found.confounding,
+        program=ProgramPart(
+            values, [*map(settings.program.label.format, values)], found.program_coverage, found.diagnostics[1]
+        )
+        if values
+        else None,
+        out_of_fold=found.out_of_fold,
     )
 
 

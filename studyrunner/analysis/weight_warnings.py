@@ -53,7 +53,9 @@ def _warn_of_mean_weight(fit: TargetFit, weight: Array, effective: Array, consta
     outside = (weight < _MEAN_WEIGHT[0]) | (weight > _MEAN_WEIGHT[1])
     if not outside.any():
         return
-    summary = f"Weights should average 1, and average {np.nanmin(weight):.3g} to {np.nanmax(weight):.3g}"
+    programs = fit.target.columns.programs
+    whose = "Under the programme, weights" if programs else "Weights"
+    summary = f"{whose} should average 1, and average {np.nanmin(weight):.3g} to {np.nanmax(weight):.3g}"
     ranges = (np.fmax.reduce(constant, axis) - np.fmin.reduce(constant, axis) for axis in (0, 1))
     if (spurious := np.nanmax(np.concatenate(list(ranges)))) > 1e-6 * abs(fit.target.sample.counted_outcomes.mean()):
         warn(
@@ -66,7 +68,8 @@ def _warn_of_mean_weight(fit: TargetFit, weight: Array, effective: Array, consta
     if np.any(outside & (np.abs(np.log(weight)) > _STANDARD_ERRORS * error)):
         warn(
             f"{summary}, which is more than chance explains. "
-            "Check the propensity model (propensity.formula), or narrow the range of alpha."
+            "Check the propensity model (propensity.formula), or "
+            f"narrow the range of {'program.values' if programs else 'alpha'}."
         )
 
 
@@ -77,6 +80,10 @@ def _warn_of_few_clusters(fit: TargetFit, effective: Array, share: Array, by_cou
         "They may be biased by more than their intervals allow. Keep alpha nearer the middle of the observed coverage "
         "(alpha.quantiles or alpha.values), and compare with estimator=doubly_robust."
     )
+    if columns.programs:
+        advice = (
+            "They may be biased by more than their intervals allow. Keep program.values nearer the observed uptake."
+        )
     if by_count:
         advice = (
             "estimator.exposure=count would spread the weight. It assumes that an outcome depends on how many "

@@ -13,7 +13,7 @@ from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.numerics.given_total import given_total
 from studyrunner.numerics.newton import differentiate
-from studyrunner.plugin import Counterfactual, Estimator, FittedPropensity, PropensityModel, Sample, Weights
+from studyrunner.plugin import Choices, Counterfactual, Estimator, FittedPropensity, PropensityModel, Sample, Weights
 from studyrunner.plugin.eligibility import EligiblePart
 
 
@@ -41,9 +41,14 @@ class Weighting:
 class Fixed(PropensityModel):
     """A propensity that no resample changes."""
 
-    def __init__(self, sample: Sample, log_propensity: Array, selection: Array | None) -> None:
+    def __init__(
+        self, sample: Sample, log_propensity: Array, selection: Array | None, choices: Choices | None = None
+    ) -> None:
         super().__init__(sample)
-        self._log_propensity, self._selection = log_propensity, selection
+        self._log_propensity, self._selection, self._choices = log_propensity, selection, choices
+
+    def choices(self, parameters: Array) -> Choices | None:
+        return self._choices
 
     def log_propensity(self, parameters: Array) -> Array:
         return self._log_propensity

@@ -145,7 +145,9 @@ class _Reading:
         gaps += [Gap(str(data.treatment), self._treatment.missing, Loss.ROW)]
         gaps += [Gap(name, covariate.missing, Loss.COVARIATE) for name, covariate in self._covariates.items()]
         # A plugin's column may be empty for units that its kind of plugin never asks about.
-        asked = dict.fromkeys(("propensity", "allocation", "f_alpha"), self._eligible) | {"response": responded}
+        asked = dict.fromkeys(("propensity", "allocation", "f_alpha", "program"), self._eligible) | {
+            "response": responded
+        }
         for _, name, kind in self._request.extras:
             gaps.append(Gap(name, self._extras[name].missing & asked.get(kind, True), Loss.ROW))
         if self._clusters is not None:

@@ -13,6 +13,7 @@ from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearizatio
 from studyrunner.plugin.f_alpha import FAlpha, Policy
 from studyrunner.plugin.inference import Estimation, Inference, Uncertainty
 from studyrunner.plugin.law import AllocationLaw, IndependentLaw
+from studyrunner.plugin.program import Program, Uptake
 from studyrunner.plugin.propensity import Choices, FittedPropensity, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.registration import register
 from studyrunner.plugin.response import Response, ResponseModel
@@ -48,6 +49,7 @@ __all__ = [
     "Plugin",
     "Policy",
     "Population",
+    "Program",
     "Propensity",
     "PropensityModel",
     "PropensitySummary",
@@ -58,6 +60,7 @@ __all__ = [
     "StudyError",
     "Uncertainty",
     "Units",
+    "Uptake",
     "Weights",
     "column_code",
     "progress",

@@ -14,6 +14,7 @@ KINDS = (
     "propensity",
     "allocation",
     "f_alpha",
+    "program",
     "response",
     "estimator",
     "inference",
@@ -32,6 +33,11 @@ class Plugin(ABC):
     example: ClassVar[dict[str, Any]] = {}
     #: For each option that was added with a default that changes results: the value that a record without it had.
     earlier: ClassVar[dict[str, Any]] = {}
+
+    @property
+    def cross_fits(self) -> int:
+        """How many random splits of the clusters into folds it wants. The analysis is run for each, and pooled."""
+        return 0
 
     def example_sample(self, sample: Sample) -> Sample:
         """The checks' made-up sample, changed where the method needs data of a special kind."""

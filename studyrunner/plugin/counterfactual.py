@@ -8,10 +8,10 @@ import numpy as np
 
 from studyrunner import limits
 from studyrunner.errors import require
-from studyrunner.numerics import Array, expit
-from studyrunner.numerics.neighbours import count_distributions, expected_share, total_distribution
+from studyrunner.numerics import Array, Clusters, expit
+from studyrunner.numerics.neighbours import total_distribution
 from studyrunner.plugin.eligibility import EligiblePart
-from studyrunner.plugin.law import AllocationLaw, IndependentLaw
+from studyrunner.plugin.law import IndependentLaw
 from studyrunner.plugin.sample import Sample
 
 _KEPT_CELLS = 5_000_000
@@ -20,15 +20,31 @@ _KEPT_CELLS = 5_000_000
 _LIMIT = 70.0
 
 
+class Law(Protocol):
+    """What is used of an `AllocationLaw` here."""
+
+    clusters: Clusters
+    log_odds: Array
+    error: Array | None
+
+    def log_probabilities(self, treatment: Array) -> tuple[Array, Array]: ...
+
+    def neighbour_shares(self, rng: np.random.Generator) -> Iterator[Array]: ...
+
+    def neighbour_counts(self, rng: np.random.Generator) -> Iterator[tuple[int, Array, Array]]: ...
+
+    def selection(self) -> Array | None: ...
+
+
 class _HasLaw(Protocol):
-    def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw: ...
+    def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Law: ...
 
 
 class _Piece(NamedTuple):
     clusters: slice
     units: slice
     columns: slice | Array
-    law: AllocationLaw
+    law: Law
 
 
 class Counterfactual:
@@ -68,13 +84,6 @@ class Counterfactual:
 
     def _pieces(self) -> Iterator[_Piece]:
         return self._solve() if self._kept is None else iter(self._kept)
-
-    def _mixtures(self, repeat: int) -> Iterator[tuple[_Piece, int, Array, Array]]:
-        rng = np.random.default_rng([self._seed, repeat])
-        for piece in self._pieces():
-            columns = np.arange(len(self.alpha))[piece.columns]
-            for k, (probability, mass) in zip(columns, piece.law.mixtures(rng), strict=True):
-                yield piece, k, probability, mass
 
     def _for_all_units(self, eligible: Array, by_cluster: Array) -> Array:
         """Values (n, K) from those of the eligible, and one for each cluster that its ineligible units share."""
@@ -122,8 +131,10 @@ class Counterfactual:
         Where the allocation has no exact form, each `repeat` uses its own random draws.
         """
         share = np.empty((2, *self._shape))
-        for piece, k, probability, mass in self._mixtures(repeat):
-            share[:, piece.units, k] = expected_share(piece.law.clusters, probability, mass)
+        rng, positions = np.random.default_rng([self._seed, repeat]), np.arange(len(self.alpha))
+        for _, units, columns, law in self._pieces():
+            for k, own in zip(positions[columns], law.neighbour_shares(rng), strict=True):
+                share[:, units, k] = own
         if not len(self._ineligible):
             return share
         coverage = self._part.by_cluster(self._sample.clusters.mean(self.probability[self._part.units]))
@@ -140,13 +151,14 @@ class Counterfactual:
             f"A non-linear outcome model handles clusters of up to {limits.COUNTED_CLUSTER:,} units, and one "
             f"has {largest:,}. Set estimator.family=linear estimator.share_df=1, or use smaller clusters.",
         )
-        for piece, k, probability, mass in self._mixtures(repeat):
-            for units, distribution in count_distributions(piece.law.clusters, probability, mass):
-                positions = self._part.units[units + piece.units.start]
+        rng = np.random.default_rng([self._seed, repeat])
+        for _, batch, columns, law in self._pieces():
+            for column, units, distribution in law.neighbour_counts(rng):
+                k, positions = np.arange(len(self.alpha))[columns][column], self._part.units[units + batch.start]
                 visit(positions, k, distribution)
                 if len(self._ineligible):
                     first = slice(None, None, distribution.shape[-1])  # one unit of each cluster
-                    totals = total_distribution(distribution[:, first], probability[units[first]] @ mass)
+                    totals = total_distribution(distribution[:, first], expit(law.log_odds[units[first], column]))
                     self._visit_ineligible(visit, self._whole.clusters.of_unit[positions[first]], k, totals)
         if len(alone := np.flatnonzero(self._whole.eligible_sizes == 0)):
             for k in range(len(self.alpha)):

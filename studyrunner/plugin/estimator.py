@@ -23,6 +23,9 @@ class Linearization(NamedTuple):
 class EstimatorModel(ABC):
     """An estimator bound to one sample and its weights. Only `estimate` is required."""
 
+    #: For a learner: the share of the outcome's variance that it explains out of fold, and that a linear model does.
+    out_of_fold: tuple[float, float] | None = None
+
     def __init__(self, sample: Sample, weights: Weights) -> None:
         self.sample = sample
         self.weights = weights
@@ -68,7 +71,10 @@ class Estimator(Plugin):
         """The estimator for this sample."""
 
     def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:
-        """`model` under other weights for the same target. Override it to keep work that does not depend on them."""
+        """`model` for the same target under other weights, which may be for another counterfactual.
+
+        Override it to keep work that does not depend on them.
+        """
         return self.model(model.sample, weights)
 
     def for_any_outcome(self) -> "Estimator":

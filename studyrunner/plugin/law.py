@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from studyrunner.numerics import Array, Clusters, expit, softplus
+from studyrunner.numerics.neighbours import count_distributions, expected_share
 
 
 class AllocationLaw(ABC):
@@ -40,6 +41,16 @@ class AllocationLaw(ABC):
         draws = self.draw(rng, 1024)
         for k in range(draws.shape[2]):
             yield draws[:, :, k].T.astype(float), np.full(len(draws), 1 / len(draws))
+
+    def neighbour_shares(self, rng: np.random.Generator) -> Iterator[Array]:
+        """For each α, E[share of the others treated | own treatment], (2, n). By default from `mixtures`."""
+        return (expected_share(self.clusters, *mixture) for mixture in self.mixtures(rng))
+
+    def neighbour_counts(self, rng: np.random.Generator) -> Iterator[tuple[int, Array, Array]]:
+        """A column k, the units (m,) of some clusters of s, and P(0, …, s − 1 others treated | own), (2, m, s)."""
+        for k, mixture in enumerate(self.mixtures(rng)):
+            for units, distribution in count_distributions(self.clusters, *mixture):
+                yield k, units, distribution
 
     def selection(self) -> Array | None:
         """η (n, K), if among vectors with the same total, P is proportional to exp(A·η). Count weights need that."""

@@ -24,6 +24,8 @@ class PropensitySummary:
     #: For a trial: each cluster's arm, as its nominal coverage, (N,). f is then the probability of that arm and of
     #: the cluster's treatments, given how many it has.
     arms: Array | None = None
+    #: For a learner: the share of the treatment's variance that it explains out of fold, and that a linear model does.
+    out_of_fold: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Choices:
     log_odds: Array  # (n,); −∞ for a unit that had no choice
     sd: float
     chosen: Array  # (n,) of 0.0 and 1.0: the treatment, or taking part if treatment was then randomised
+    learnt: bool = False  # whether the log odds hold a learner's error, which the parameters do not carry
 
 
 class PropensityModel(ABC):

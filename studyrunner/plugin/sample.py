@@ -108,6 +108,7 @@ class Units:
     subgroups: Mapping[str, Array] = field(default_factory=dict)  # (n,) booleans
     received: Array | None = None  # (n,) the treatment received, NaN where unknown; `treatment` is the one assigned
     origin: Origin | None = None
+    lot: Array | None = None  # (n,) for cross-fitting: the cluster's place in a seeded shuffle, as a share of all
 
     def where(self, units: Array) -> str:
         """Where the user finds the units that the booleans (n,) choose, as in 'line 12 (cluster 7)'."""
@@ -195,6 +196,11 @@ class Sample(Units):
                 f"{np.count_nonzero(self.clusters.sum(differs))} of them: see {self.where(differs)}."
             )
         return own
+
+    def folds(self, count: int) -> Array:
+        """Each unit's fold, (n,), from 0. Whole clusters fall alike for every plugin, whatever the order of rows."""
+        lot = self.clusters.of_unit / len(self.clusters) if self.lot is None else self.lot
+        return (lot * count).astype(np.intp)
 
     def take(self, chosen: Array) -> "Sample":
         """The chosen clusters. One chosen twice becomes two."""

@@ -10,6 +10,7 @@ import xarray as xr
 from studyrunner.analysis.effects import STATS, combination, complement, ratio_intervals, without_noise
 from studyrunner.errors import listing, require, unknown
 from studyrunner.messages import warn
+from studyrunner.results.labels import program_place
 from studyrunner.results.stored_estimates import stored_estimands, stored_estimates
 
 _OWN = {0: 0, 1: 1, "marginal": 2}
@@ -25,6 +26,7 @@ def _column(results: xr.Dataset, place: float | str) -> int:
         )
         return nearest
     policies = results["policy"].to_numpy().tolist() if "policy" in results else []
+    policies.extend(map(program_place, results["program"].values.tolist() if "program" in results else []))
     if place not in policies:
         raise unknown("policy", place, policies)
     return len(grid) + policies.index(place)
@@ -40,9 +42,9 @@ def _target(results: xr.Dataset, subgroup: object = None) -> int:
 def contrast(results: xr.Dataset, weights: Mapping[Any, float]) -> xr.DataArray:
     """A linear combination of mean outcomes, with its standard error and interval, along `stat`.
 
-    Each key is (own treatment, where): 0, 1 or "marginal", and a value of α or a policy's name. A third item names
-    a subgroup. `{(1, 0.4): 1, (0, 0.4): -1}` is the direct effect at α = 0.4. One that is not estimable is NaN,
-    with a warning that gives the reason.
+    Each key is (own treatment, where): 0, 1 or "marginal", and a value of α, a policy's name or "program=VALUE".
+    A third item names a subgroup. `{(1, 0.4): 1, (0, 0.4): -1}` is the direct effect at α = 0.4. One that is not
+    estimable is NaN, with a warning that gives the reason.
     """
     estimates = stored_estimates(results)
     table = np.zeros(estimates.mean.shape)

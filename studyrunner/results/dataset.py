@@ -17,7 +17,7 @@ from studyrunner.analysis.pipeline import Analysis
 from studyrunner.intake.units import Intake
 from studyrunner.messages import warn
 from studyrunner.results.confounding import confounding_variables
-from studyrunner.results.labels import labelled, variable
+from studyrunner.results.labels import labelled, program_place, variable
 from studyrunner.results.trial_variables import arm_variables, complier_variables
 
 Variables = dict[str, xr.Variable]
@@ -61,8 +61,10 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         | _diagnostics(analysis, wanted)
         | _propensity(analysis)
         | _policies(analysis)
+        | _program(analysis)
     )
-    places = [*map(repr, columns.grid.tolist()), *columns.policies]
+    values = analysis.program.values if analysis.program else []
+    places = [*map(repr, columns.grid.tolist()), *columns.policies, *map(program_place, values)]
     means = [f"{own}|{place}" for own in ("0", "1", "marginal") for place in places]
     means += [f"{mean}|{subgroup}" for subgroup in subgroups for mean in means]
     stand_ins = ["uptake"] * (units.received is not None)
@@ -70,6 +72,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     labels = {
         "alpha": columns.grid,
         "policy": columns.policies,
+        "program": values,
         "subgroup": subgroups,
         "target": means + [f"{mean}|{stand_in}" for stand_in in stand_ins for mean in means],
         "biased_target": means,
@@ -209,10 +212,16 @@ def _diagnostics(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
         variables[name] = variable("treatment alpha", values[:, :size], long_name)
         if analysis.columns.policies:
             variables[f"policy_{name}"] = variable("treatment policy", values[:, size:], long_name)
+        if analysis.program and name in found.support._fields:
+            values = getattr(analysis.program.diagnostics.support, name)[0]
+            variables[f"program_{name}"] = variable("treatment program", values, long_name)
+    constant = found.constant_outcome
+    if analysis.program:
+        constant = np.hstack([constant, analysis.program.diagnostics.constant_outcome])
     for name, estimand in wanted.items():
         if name.endswith("direct") and _is_main(name):
             long_name = f"{estimand.long_name} that the estimator gives for a constant outcome"
-            variables[f"constant_{name}"] = variable(estimand.dims, estimand.of(found.constant_outcome), long_name)
+            variables[f"constant_{name}"] = variable(estimand.dims, estimand.of(constant), long_name)
     if len(found.balance_before):
         difference = "treated minus untreated mean, in standard deviations"
         variables["balance_before"] = variable("covariate", found.balance_before, f"{difference}, unweighted")
@@ -234,7 +243,26 @@ def _propensity(analysis: Analysis) -> Variables:
     if summary.standard_errors:
         values = [summary.standard_errors[term] for term in summary.coefficients]
         variables["propensity_coefficient_se"] = variable("term", values, "standard error of the coefficient")
+    if learnt := analysis.out_of_fold:
+        variables |= {
+            "learnt_model": variable("learnt_model", list(learnt), "what a learner predicts"),
+            "fitted_by": variable(
+                "fitted_by", ["learner", "linear"], "the learner, or a linear model on the same folds"
+            ),
+            "out_of_fold_r2": variable(
+                "learnt_model fitted_by", list(learnt.values()), "share of variance explained out of fold"
+            ),
+        }
     return variables
+
+
+def _program(analysis: Analysis) -> Variables:
+    if (program := analysis.program) is None:
+        return {}
+    return {
+        "program_coverage": variable("program", program.coverage, "expected share treated, averaged over clusters"),
+        "program_label": variable("program", program.labels, "the value in words"),
+    }
 
 
 def _policies(analysis: Analysis) -> Variables:

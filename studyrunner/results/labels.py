@@ -14,17 +14,24 @@ LONG_NAMES = {
     "treatment": "own treatment",
     "alpha": "mean probability of treatment in the cluster",
     "policy": "distribution of alpha over clusters",
+    "program": "value of the programme",
     "subgroup": "subgroup",
     "cluster": "cluster",
     "unit": "position among the table's rows, from 0",
     "term": "term of the propensity model",
     "covariate": "covariate",
     "axis": "coordinate",
-    "target": "mean outcome, as treatment|alpha or treatment|policy, then |subgroup for a subgroup's",
+    "target": "mean outcome, as treatment|alpha, treatment|policy or treatment|program=value, "
+    "then |subgroup for a subgroup's",
     "biased_target": "mean outcome, labelled as in target",
     "method_name": "method",
 }
 _SUFFIXES = {"_from": ", before", "_to": ", after", "_2": ", second of a pair"}
+
+
+def program_place(value: float) -> str:
+    """How a programme's value is named beside values of α and policies."""
+    return f"program={value:.12g}"
 
 
 def variable(dims: str | Sequence[str], values: Any, long_name: str) -> xr.Variable:

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.numerics import Array
-from studyrunner.results.tidy import KEYS, key_columns, stacked
+from studyrunner.results.tidy import KEYS, PROGRAM_KEYS, key_columns, stacked
 
 _MEASURES = (
     *("truth", "truth_se", "mean_estimate", "bias", "bias_se", "sd", "rmse", "mean_se", "mean_variance"),
@@ -26,10 +26,10 @@ def summary_table(simulation: xr.Dataset) -> pd.DataFrame:
             part["truth_se"] = stored[f"{name}_truth_se"].to_numpy().ravel()
             measures = _measures(truth, *values.reshape(len(values), 4, -1).swapaxes(0, 1))
             parts.append(key_columns(stored[name].dims[3:], stored) | part | measures)
-    table = stacked(parts, ["method", "estimand", *KEYS, *_MEASURES, "subgroup", "power"])
-    unchanged = (table["alpha_from"] == table["alpha_to"]) | (table["policy_from"] == table["policy_to"])
+    table = stacked(parts, ["method", "estimand", *KEYS, *_MEASURES, "subgroup", "power", *PROGRAM_KEYS])
+    unchanged = np.any([table[f"{dim}_from"] == table[f"{dim}_to"] for dim in ("alpha", "policy", "program")], axis=0)
     estimated = table["replicates"].to_numpy().reshape(simulation.sizes["method_name"], -1).any(axis=0)
-    kept = (~unchanged | table["estimand"].str.endswith("total")) & np.resize(estimated, len(table))
+    kept = (table["estimand"].str.endswith("total") | ~unchanged) & np.resize(estimated, len(table))
     return table[kept].reset_index(drop=True)
 
 

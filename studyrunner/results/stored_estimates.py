@@ -9,7 +9,11 @@ from studyrunner.analysis.estimates import Estimates
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 
-_MEANS = (("mean_outcome", "marginal_outcome"), ("policy_outcome", "policy_marginal_outcome"))
+_MEANS = (
+    ("mean_outcome", "marginal_outcome"),
+    ("policy_outcome", "policy_marginal_outcome"),
+    ("program_outcome", "program_marginal_outcome"),
+)
 _TARGETS = ("", "subgroup_", "uptake_", "subgroup_uptake_")
 _RATIOS = ("_ratio", "_effectiveness")
 
@@ -52,7 +56,13 @@ def stored_estimates(results: xr.Dataset) -> Estimates:
 
 def stored_estimands(results: xr.Dataset) -> dict[str, Estimand]:
     sizes = results.sizes
-    return estimands(sizes["alpha"], sizes.get("policy", 0), sizes.get("subgroup", 0), "uptake_direct" in results)
+    return estimands(
+        sizes["alpha"],
+        sizes.get("policy", 0),
+        sizes.get("program", 0),
+        sizes.get("subgroup", 0),
+        "uptake_direct" in results,
+    )
 
 
 def reasons_for_gaps(results: xr.Dataset, name: str) -> xr.DataArray:

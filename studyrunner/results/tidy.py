@@ -13,6 +13,8 @@ from studyrunner.numerics import Array
 from studyrunner.results.stored_estimates import reasons_for_gaps
 
 KEYS = ("treatment", "alpha", "alpha_from", "alpha_to", "policy", "policy_from", "policy_to")
+#: Later columns come last, so that a script that reads the earlier ones by position still can.
+PROGRAM_KEYS = ("program", "program_from", "program_to")
 
 
 def key_columns(dims: Sequence[Hashable], labels: Mapping[Any, Any]) -> dict[Any, Array]:
@@ -41,7 +43,7 @@ def effects_table(results: xr.Dataset) -> pd.DataFrame:
             if np.isnan(stats["estimate"]).any():
                 reasons = reasons_for_gaps(results, str(name)).to_numpy().ravel()
                 parts[-1]["not_estimable"] = np.where(reasons == "", np.nan, reasons)
-    return stacked(parts, ["estimand", *KEYS, *STATS, "subgroup", "not_estimable"])
+    return stacked(parts, ["estimand", *KEYS, *STATS, "subgroup", "not_estimable", *PROGRAM_KEYS])
 
 
 def csv_cell(value: Any) -> str:

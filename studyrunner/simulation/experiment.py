@@ -6,24 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from studyrunner.analysis.columns import Columns, choose_columns, warn_of_extrapolation
-from studyrunner.analysis.diagnostics import diagnose
 from studyrunner.analysis.effects import STATS, estimands, intervals
-from studyrunner.analysis.estimates import estimate
-from studyrunner.analysis.fitting import fit_targets
+from studyrunner.analysis.estimation import find, first_split
 from studyrunner.analysis.partition import partition
+from studyrunner.analysis.program_law import Shifted, program_values
+from studyrunner.analysis.programs import fitted_uptake, program_targets
 from studyrunner.analysis.targets import Target, choose_targets
-from studyrunner.analysis.weight_warnings import warn_of_support
-from studyrunner.analysis.weighting import Fixed, weigh
+from studyrunner.analysis.weighting import Fixed
 from studyrunner.errors import StudyError
 from studyrunner.intake.units import Intake
 from studyrunner.messages import collect_warnings, track_progress
 from studyrunner.numerics import Array
-from studyrunner.plugin import Counterfactual, FittedPropensity, Propensity, PropensityModel, Sample
+from studyrunner.plugin import Choices, Counterfactual, FittedPropensity, Propensity, PropensityModel, Sample
 from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import Method, SimulationSettings
 from studyrunner.simulation.attrition import Attrition
 from studyrunner.simulation.populations import check_roles_are_kept, with_formulas, with_outcomes
+from studyrunner.simulation.truth import true_means
 
 
 class Replicate(NamedTuple):
@@ -55,10 +55,27 @@ class Experiment:
         self.counterfactual = (
             self._counterfactual(sample, self._predictor) if arms is None else self._of_arms(self._redraw(self._rng(4)))
         )
-        self.estimands = estimands(len(self.columns.grid), len(self.columns.policies), len(self.targets) - 1)
+        self.program_values = program_values(settings.program)
+        self.estimands = estimands(
+            len(self.columns.grid), len(self.columns.policies), len(self.program_values), len(self.targets) - 1
+        )
         self.n_estimands = sum(estimand.plus.size for estimand in self.estimands.values())
         only = "+".join(plugin_name(type(plugin)) for plugin in (settings.estimator, settings.inference))
         self.methods = settings.methods or {only: Method()}
+
+    def true_means(self) -> Array:
+        """Independent evaluations (R, B, 3, T). R is 1 where the allocation needs no draws."""
+        means = true_means(self.population, self.counterfactual, self.targets)
+        if not self.program_values:
+            return means
+        sample, settings = (
+            self.population.sample,
+            dataclasses.replace(self.settings, propensity=self.population.propensity),
+        )
+        uptake = fitted_uptake(self._truth, EligiblePart(sample), self._truth.parameters, settings)
+        shifted = Shifted.fitted(settings.program, uptake, np.ones(len(uptake.cells)))
+        more = true_means(self.population, shifted.counterfactual(sample), program_targets(self.targets, shifted))
+        return np.concatenate([means, more.repeat(len(means), axis=0)], axis=-1)
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=stream))
@@ -95,7 +112,7 @@ class Experiment:
 
     def _true_propensity(self, sample: Sample) -> Fixed:
         model, parameters = self._true_model(sample), self._truth.parameters
-        return Fixed(sample, model.log_propensity(parameters), model.selection(parameters))
+        return Fixed(sample, model.log_propensity(parameters), model.selection(parameters), model.choices(parameters))
 
     def _draw(self, rng: np.random.Generator) -> tuple[Fixed, Counterfactual, Columns]:
         """A replicate's sample with its true propensity, and the allocation and columns for its clusters."""
@@ -128,24 +145,36 @@ class Experiment:
         truths = [self._true_propensity(draw) for draw in draws]
         log_propensity = np.array([truth.log_propensity(truth.start) for truth in truths])[copy, chosen]
         selection = truths[0].selection(truths[0].start)
-        return Fixed(sample, log_propensity, None if selection is None else selection[units])
+        if (choices := truths[0].choices(truths[0].start)) is not None:
+            chose = np.array([own.chosen for truth in truths if (own := truth.choices(truth.start))])[cells]
+            choices = Choices(choices.log_odds[units], choices.sd, chose)
+        return Fixed(sample, log_propensity, None if selection is None else selection[units], choices)
+
+    def _settings_of(self, method: Method) -> SimulationSettings:
+        own = {kind: getattr(method, kind) for kind in ("propensity", "response", "estimator", "inference")}
+        if method.true_propensity:
+            own["propensity"] = self.population.propensity
+        return dataclasses.replace(self.settings, **{kind: plugin for kind, plugin in own.items() if plugin})
 
     def replicate(self, index: int) -> Replicate:
         """Every method on one draw. It depends on the seed and `index` alone."""
         truth, counterfactual, columns = self._draw(self._rng(1, index))
-        sample = self._attrition.apply(truth.sample, self._rng(3, index))
-        targets, eligible = self._targets(sample, columns), EligiblePart(sample)
+        drawn = self._attrition.apply(truth.sample, self._rng(3, index))
         fits: dict[int, tuple[FittedPropensity, Counterfactual, bool]] = {}
 
-        def fit(propensity: Propensity | None) -> tuple[FittedPropensity, Counterfactual, bool]:
+        def fit(propensity: Propensity | None, sample: Sample) -> tuple[FittedPropensity, Counterfactual, bool]:
             """Once for all the methods that share it. The last is whether it warned."""
             if id(propensity) not in fits:
                 with collect_warnings() as warnings:
                     if propensity is None:
-                        known = truth.log_propensity(truth.start), truth.selection(truth.start)
+                        known = (
+                            truth.log_propensity(truth.start),
+                            truth.selection(truth.start),
+                            truth.choices(truth.start),
+                        )
                         fitted = FittedPropensity(Fixed(sample, *known))
                     else:
-                        fitted = FittedPropensity(eligible.propensity_model(propensity))
+                        fitted = FittedPropensity(EligiblePart(sample).propensity_model(propensity))
                         self._allocation.grid(fitted)  # refuses a propensity that does not go with the allocation
                 bound = self._of_arms(sample) if columns.arms else counterfactual
                 fits[id(propensity)] = fitted, bound, bool(warnings)
@@ -153,19 +182,13 @@ class Experiment:
 
         result = Replicate(np.full((len(self.methods), len(STATS), self.n_estimands), np.nan), [], [])
         for row, method in zip(result.values, self.methods.values(), strict=True):
-            failure, warned, settings = "", False, self.settings
-            estimator = method.estimator or settings.estimator
+            failure, warned, settings = "", False, self._settings_of(method)
             with collect_warnings() as warnings, track_progress(None):
                 try:
-                    fitted, bound, warned = fit(
-                        None if method.true_propensity else method.propensity or settings.propensity
-                    )
-                    weighting = weigh(fitted, bound, targets[0].column_mass, estimator)
-                    own = fit_targets(targets, weighting, estimator, method.response or settings.response)
-                    inference = method.inference or settings.inference
-                    found = estimate(weighting.propensity, own, inference, self._rng(2, index))
+                    sample = first_split(drawn, settings)
+                    fitted, bound, warned = fit(None if method.true_propensity else settings.propensity, sample)
+                    found = find(fitted, bound, self._targets(sample, columns), settings, self._rng(2, index)).estimates
                     row[:] = np.hstack([intervals(found, e).reshape(len(STATS), -1) for e in self.estimands.values()])
-                    warn_of_support(own, found, diagnose(own, estimator, found), estimator, fitted)
                 except (StudyError, np.linalg.LinAlgError) as error:
                     failure = str(error)
             result.failures.append(failure)

@@ -23,7 +23,6 @@ from studyrunner.results.labels import labelled, variable
 from studyrunner.results.provenance import attributes
 from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.experiment import Experiment, Replicate
-from studyrunner.simulation.truth import true_means
 from studyrunner.single_run import read_data
 
 
@@ -47,7 +46,7 @@ def simulate(
             settings.replicates * len(experiment.methods) * experiment.n_estimands <= limits.SIMULATION_CELLS,
             f"That is over {limits.SIMULATION_CELLS:,} estimates to store. Lower alpha.points or replicates.",
         )
-        truth = true_means(experiment.population, experiment.counterfactual, experiment.targets)
+        truth = experiment.true_means()
         replicates = list(finished)
         left = range(len(replicates), settings.replicates)
         running = _replicates(experiment, left, registry, sha256, workers or joblib.cpu_count())
@@ -137,6 +136,7 @@ def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) 
         "method_name": list(experiment.methods),
         "alpha": experiment.columns.grid,
         "policy": experiment.columns.policies,
+        "program": experiment.program_values,
         "subgroup": [target.name for target in experiment.targets[1:]],
     }
     return labelled(variables, labels, {})

@@ -1,0 +1,103 @@
+"""From a fitted propensity to estimates and their diagnostics: what an analysis and a simulation's replicate share."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from studyrunner.analysis.biases import Confounding, find_confounding, fit_biases
+from studyrunner.analysis.diagnostics import Diagnostics, diagnose
+from studyrunner.analysis.estimates import Estimates, block_places, estimate
+from studyrunner.analysis.fitting import TargetFit, fit_targets
+from studyrunner.analysis.programs import fit_program
+from studyrunner.analysis.splits import count_splits, draw_lots, pool
+from studyrunner.analysis.targets import Target
+from studyrunner.analysis.weight_warnings import warn_of_support
+from studyrunner.analysis.weighting import weigh
+from studyrunner.messages import collect_warnings, progress, warn, without_figures
+from studyrunner.numerics import Array
+from studyrunner.plugin import Counterfactual, FittedPropensity, Sample
+from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """With several splits, the fits and diagnostics are the first one's."""
+
+    fits: list[TargetFit]  # under the allocation
+    estimates: Estimates
+    diagnostics: list[Diagnostics]  # for the allocation, and then for any programme
+    confounding: Confounding | None
+    program_coverage: Array  # (R,)
+    out_of_fold: dict[str, Array]  # by learnt model: the learner's R² and a linear model's
+
+
+def first_split(sample: Sample, settings: Settings) -> Sample:
+    """The sample to fit the propensity to, and to choose targets from."""
+    return dataclasses.replace(sample, lot=draw_lots(sample, settings.seed, 0)) if count_splits(settings) else sample
+
+
+def find(
+    propensity: FittedPropensity,
+    counterfactual: Counterfactual,
+    targets: list[Target],
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Findings:
+    """`propensity` and `targets` are those of the `first_split`."""
+    if settings.propensity.cross_fits and not settings.estimator.cross_fits:
+        warn(
+            "Resamples do not retrain the propensity's learner, so with this estimator its error is in neither the "
+            "estimates' correction nor their intervals. Use estimator=doubly_robust estimator.learner=ensemble."
+        )
+    splits, said = [], set()
+    for split in (
+        progress(range(count := max(count_splits(settings), 1)), "Splits", count) if count_splits(settings) else [0]
+    ):
+        with collect_warnings() as warnings:
+            if split:
+                lot = draw_lots(propensity.model.sample, settings.seed, split)
+                targets = [dataclasses.replace(own, sample=dataclasses.replace(own.sample, lot=lot)) for own in targets]
+                if settings.propensity.cross_fits:
+                    eligible = EligiblePart(dataclasses.replace(propensity.model.sample, lot=lot))
+                    propensity = FittedPropensity(eligible.propensity_model(settings.propensity))
+            splits.append(_one_split(propensity, counterfactual, targets, settings, rng))
+        for message in warnings:
+            if without_figures(message) not in said:
+                warn(message)
+        said |= set(map(without_figures, warnings))
+    return dataclasses.replace(
+        splits[0],
+        estimates=pool([own.estimates for own in splits]),
+        program_coverage=np.mean([own.program_coverage for own in splits], axis=0),
+        out_of_fold={
+            name: np.mean([own.out_of_fold[name] for own in splits], axis=0) for name in splits[0].out_of_fold
+        },
+    )
+
+
+def _one_split(
+    propensity: FittedPropensity,
+    counterfactual: Counterfactual,
+    targets: list[Target],
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Findings:
+    estimator, confounding = settings.estimator, find_confounding(settings, propensity, targets[0].sample)
+    weighting = weigh(propensity, counterfactual, targets[0].column_mass, estimator)
+    blocks, coverage = [fit_targets(targets, weighting, estimator, settings.response)], np.zeros(0)
+    if settings.program.values:
+        fits, coverage = fit_program(blocks[0], propensity, settings)
+        blocks.append(fits)
+    blocks = [fits + fit_biases(fits, confounding, estimator) for fits in blocks]
+    estimates, diagnostics = estimate(weighting.propensity, blocks, settings.inference, rng), []
+    for fits, own in zip(blocks, map(estimates.at, block_places(blocks)), strict=True):
+        diagnostics.append(diagnose(fits, estimator, own))
+        warn_of_support(fits, own, diagnostics[-1], estimator, propensity)
+    learnt = {
+        "propensity": propensity.summary.out_of_fold,
+        "outcome": blocks[0][0].plain and blocks[0][0].plain.out_of_fold,
+    }
+    out_of_fold = {name: np.array(own) for name, own in learnt.items() if own}
+    return Findings(blocks[0], estimates, diagnostics, confounding, coverage, out_of_fold)

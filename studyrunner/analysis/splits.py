@@ -1,0 +1,58 @@
+"""Cross-fitting: random splits of the clusters, and one answer from several."""
+
+import dataclasses
+
+import numpy as np
+
+from studyrunner.analysis.estimates import Estimates
+from studyrunner.numerics import Array
+from studyrunner.plugin import Sample
+from studyrunner.plugin.base import plugins_within
+from studyrunner.settings import Settings
+
+
+def count_splits(settings: Settings) -> int:
+    """0 if nothing is cross-fitted."""
+    return max(plugin.cross_fits for plugin in plugins_within([settings.propensity, settings.estimator]))
+
+
+def draw_lots(sample: Sample, seed: int, split: int) -> Array:
+    """`Sample.lot` for one split. The clusters are first sorted by their data, so labels and row order play no part."""
+    tables = [sample.covariates.values, *(design.values for design in sample.formulas.values())]
+    # Rounded, since a cluster's mean depends on the order of its sum in the last digits.
+    columns = (np.column_stack([sample.outcome, sample.treatment, *tables]).astype(np.float32) + 0).view(np.uint32)
+    digest = np.zeros(len(columns), dtype=np.uint64)
+    for column in columns.T:
+        digest = (digest ^ (digest >> np.uint64(29)) ^ column) * np.uint64(0x9E3779B97F4A7C15)
+    size = len(sample.clusters)
+    lots = np.empty(size)
+    lots[np.argsort(np.add.reduceat(digest, sample.clusters.starts))] = np.random.default_rng(
+        [seed, split]
+    ).permutation(size)
+    return sample.clusters.expand((lots + 0.5) / size)
+
+
+def pool(splits: list[Estimates]) -> Estimates:
+    """Their mean, with the mean of their covariances plus their spread. A gap in any is a gap in all."""
+    first, count = splits[0], len(splits)
+    if count == 1:
+        return first
+    mean = np.mean([own.mean for own in splits], axis=0)
+    spread = np.array([(own.mean - mean).ravel() for own in splits])
+    reasons = [own.reasons for own in splits if own.reasons is not None]
+    indistinct = [own.indistinct for own in splits if own.indistinct is not None]
+
+    def stacked(name: str, scale: float) -> Array | None:
+        return None if getattr(first, name) is None else scale * np.concatenate([getattr(own, name) for own in splits])
+
+    return dataclasses.replace(
+        first,
+        mean=mean,
+        covariance=(sum(own.covariance for own in splits) + spread.T @ spread) / count,
+        replicates=stacked("replicates", 1),
+        deviations=stacked("deviations", count**-0.25),  # so that their fourth powers are averaged
+        reasons=np.max(reasons, axis=0) if reasons else None,
+        indistinct=np.any(indistinct, axis=0) if indistinct else None,
+        resamples=sum(own.resamples for own in splits),
+        failed_resamples=sum(own.failed_resamples for own in splits),
+    )
