@@ -9,13 +9,14 @@ from studyrunner.plugin import Plugin
 from studyrunner.plugin.base import option_types
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import coerce, option_defaults, role_of
-from studyrunner.testing import allocation, arms, estimation, population, propensity, response, sensitivity
+from studyrunner.testing import allocation, arms, estimation, population, program, propensity, response, sensitivity
 
 CHECKS = {
     "clustering": population.CLUSTERING,
     "propensity": propensity.CHECKS,
     "allocation": allocation.CHECKS,
     "f_alpha": population.F_ALPHA,
+    "program": program.CHECKS,
     "response": response.CHECKS,
     "estimator": estimation.ESTIMATOR,
     "inference": estimation.INFERENCE,

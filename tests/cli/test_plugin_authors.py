@@ -48,7 +48,7 @@ def test_a_new_plugin_works_with_no_edit(cli, study_folder, kind):
 
 
 def test_a_new_response_plugin_works_with_no_edit(cli, study_folder):
-    assert {*SWEPT, "response", "sensitivity"} == set(KINDS)
+    assert {*SWEPT, "response", "sensitivity", "program"} == set(KINDS)
     cli("plugins", "new", "response", "mine")
     assert "FAILED" not in cli("plugins", "check", "response", "mine").out
     frame = trial().assign(Y=lambda f: f.Y.mask(f.x2 + f.A > 1))
@@ -68,6 +68,17 @@ def test_a_new_sensitivity_plugin_works_with_no_edit(cli, study_folder):
         for own in ("hidden_confounder", {"name": "mine", "share": 0.25})
     )
     assert_matches(quarter, 2 * whole, 1e-5)
+
+
+def test_a_new_program_works_with_no_edit(cli, study_folder):
+    cli("plugins", "new", "program", "mine")
+    assert "FAILED" not in cli("plugins", "check", "program", "mine").out
+    assert "reach 0 → reach 0.5" in cli("run", *EXAMPLE, "program=mine").out
+    half, whole = (
+        analyze(trial(), program=own, estimator="ipw").program_overall[:2, 0, 1]
+        for own in ("mine", {"name": "odds_multiplier", "values": [1, 2]})
+    )
+    assert_matches(2 * half, whole, 1e-6)
 
 
 def test_the_list_shows_options_defaults_origin_and_purpose(cli):

@@ -93,6 +93,10 @@ def sensitivity(change):
     return made(type(plugin("sensitivity", "hidden_confounder")), expected=expected)
 
 
+def program(**methods):
+    return made(type(plugin("program", "population_coverage")), **methods)
+
+
 def clustering(labels):
     return made(api.Clustering, labels=lambda self, units, rng: labels(len(units.outcome)))
 
@@ -162,6 +166,11 @@ WRONG = {
     ("sensitivity", "the expected confounder has mean 0 and a variance of at most 1"): sensitivity(lambda h: h + 0.01),
     ("sensitivity", "it is higher for the treated"): sensitivity(lambda h: -h),
     ("sensitivity", "it depends on a unit's own cluster only"): sensitivity(lambda h: h - h.mean()),
+    ("program", "each cluster's chances sum to 1"): program(chances=lambda self, uptake, *_: 0.9 * uptake.chances()),
+    ("program", "counts act as copied clusters"): program(
+        chances=lambda self, uptake, *_: uptake.chances(-uptake.log_odds.mean())
+    ),
+    ("program", "derivatives match finite differences"): program(influence=lambda self, uptake, value: np.zeros(1)),
     ("design", "potential outcomes are fixed"): design(outcome=lambda units, own, others: units + next(CALLS)),
     ("design", "outcomes are linear if declared so"): design(outcome=lambda units, own, others: others**2),
 }
