@@ -1,7 +1,11 @@
+import dataclasses
+
 import numpy as np
 
-from studyrunner.plugin import Array, EstimatorModel, Linearization, Sample, Weights, register
+from studyrunner.plugin import Array, Estimator, EstimatorModel, Linearization, Sample, Weights, register, require
 
+from .._learners import Learner, check_options
+from ._learnt_outcome import LearntMean, LearntOutcome
 from ._modelled import ModelledMean, ModellingEstimator
 from ._outcome_models import OutcomeModel
 from ._weighted_mean import SelfNormalised, plain_mean
@@ -10,14 +14,38 @@ from ._weighting import WeightingEstimator
 
 @register("doubly_robust")
 class DoublyRobust(WeightingEstimator, ModellingEstimator):
-    """An outcome regression, corrected by the hajek mean of its residuals. One right model of two is enough."""
+    """An outcome regression, corrected by the hajek mean of its residuals. One right model of two is enough.
+
+    A `learner` takes the regression's place. The analysis is then repeated for `splits` draws of its `folds`.
+    """
+
+    learner: Learner | None = None
+    folds: int = 5
+    splits: int = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.learner is not None:
+            check_options(self.folds, self.splits)
+            require(self.family == "auto" and self.share_df == 1, "family and share_df do not apply to a learner.")
+
+    @property
+    def cross_fits(self) -> int:
+        return 0 if self.learner is None else self.splits
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
-        return _Corrected(sample, weights, self.outcome_model(sample, weights))
+        if self.learner is None:
+            return _Corrected(sample, weights, self.outcome_model(sample, weights))
+        return LearntMean(sample, weights, LearntOutcome(sample, sample.design(self.formula), self.learner, self.folds))
 
     def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:
-        assert isinstance(model, _Corrected)
-        return _Corrected(model.sample, weights, model.outcome)
+        if not isinstance(model, LearntMean):
+            return super().reweighted(model, weights)
+        same = weights.counterfactual is model.weights.counterfactual
+        return LearntMean(model.sample, weights, model.outcome, model.means if same else None)
+
+    def for_any_outcome(self) -> Estimator:
+        return dataclasses.replace(self, family="linear", learner=None)
 
 
 class _Corrected(ModelledMean):

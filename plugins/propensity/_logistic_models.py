@@ -220,11 +220,14 @@ class MixedLogitModel(LogitModel):
             start = rough.parameters if rough.converged and rough.parameters[-1] < 3 else start
         self._fitted = parameters = self._converged(self._maximize(start, counts, self.points))
         if parameters[-1] == 0:
-            warn(
-                "The random intercept's sd is estimated as 0, so the fit equals propensity=logit "
-                f"and the score for sd is dropped from the variance. {TRIAL}"
-            )
+            self.warn_of_no_sd()
         return parameters
+
+    def warn_of_no_sd(self) -> None:
+        warn(
+            "The random intercept's sd is estimated as 0, so the fit equals propensity=logit "
+            f"and the score for sd is dropped from the variance. {TRIAL}"
+        )
 
     def refit(self, parameters: Array, counts: Array) -> Array:
         return self._resampled(self._maximize(parameters, counts, self.points), counts)

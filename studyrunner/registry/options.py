@@ -83,7 +83,10 @@ def to_plain(value: Any) -> Any:
         return {str(key): to_plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    return [to_plain(item) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [to_plain(item) for item in value]
+    # An object passed in Python, such as a learner, is only described. No config can bring it back.
+    return value if isinstance(value, str | int | float | None) else " ".join(repr(value).split())
 
 
 def describe_type(annotation: Any) -> str:

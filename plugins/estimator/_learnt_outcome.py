@@ -1,0 +1,81 @@
+"""A cross-fitted learner of the outcome, and its mean under a counterfactual."""
+
+import functools
+
+import numpy as np
+
+from studyrunner.plugin import Array, Covariates, EstimatorModel, Linearization, Sample, Weights, require
+
+from .._learners import Learner, cross_fit
+from ._weighted_mean import SelfNormalised, plain_mean
+
+_SHARES = np.linspace(0, 1, 9)
+
+
+def _interpolation(shares: Array) -> Array:
+    """Weights (..., W) on `_SHARES` that give a straight line between the two nearest."""
+    return np.maximum(1 - np.abs(shares[..., None] - _SHARES) / _SHARES[1], 0)
+
+
+class LearntOutcome:
+    """Each unit's prediction at either treatment and a few shares of others treated, joined by straight lines.
+
+    The residuals are from those very lines, so that their weighted mean corrects them exactly.
+    """
+
+    def __init__(self, sample: Sample, covariates: Covariates, learner: Learner, folds: int) -> None:
+        share, counted = sample.share_of_others, sample.outcome_weight > 0
+        eligibility = [] if sample.eligible is None else [sample.eligible]
+        features = np.column_stack([sample.treatment, share, covariates.values, *eligibility])
+
+        def variants(rows: Array) -> Array:
+            changed = np.tile(rows, (2, len(_SHARES), 1, 1))
+            changed[..., 0], changed[..., 1] = np.arange(2)[:, None, None], _SHARES[:, None]
+            return changed.reshape(-1, *rows.shape)
+
+        found, self.explained = cross_fit(learner, sample, folds, features, sample.outcome, counted, variants)
+        self._table = found.reshape(2, len(_SHARES), -1).transpose(0, 2, 1)  # (2, n, W)
+        own = self._table[sample.treatment.astype(np.intp), np.arange(len(share))]
+        self.residuals = sample.outcome - (own * _interpolation(share)).sum(axis=1)
+
+    def cluster_means(self, weights: Weights) -> Array:
+        """(N, 3, K)"""
+        means, counterfactual = np.empty((2, *weights.unit.shape)), weights.counterfactual
+        lines = functools.cache(lambda size: _interpolation(np.arange(size) / max(size - 1, 1)))
+
+        def store(units: Array, k: int, distribution: Array) -> None:
+            means[:, units, k] = np.einsum(
+                "tmw,tmw->tm", distribution @ lines(distribution.shape[-1]), self._table[:, units]
+            )
+
+        counterfactual.neighbour_counts(store)
+        marginal = means[0] + counterfactual.probability * (means[1] - means[0])
+        return np.stack([weights.target_means(values) for values in (*means, marginal)], axis=1)
+
+
+class LearntMean(EstimatorModel):
+    """The learner's mean, corrected by the hajek mean of its residuals. No resample retrains it."""
+
+    def __init__(self, sample: Sample, weights: Weights, outcome: LearntOutcome, means: Array | None = None) -> None:
+        """`means` are the outcome's `cluster_means`, if those are known."""
+        super().__init__(sample, weights)
+        require(
+            weights.counterfactual.arms is None,
+            "estimator.learner models the share treated, which a trial's arms fix. Set estimator.learner=null.",
+        )
+        self.outcome, self.out_of_fold = outcome, outcome.explained
+        self.means = outcome.cluster_means(weights) if means is None else means
+        self._residuals, self._normalised = weights.cluster_means(outcome.residuals), SelfNormalised(weights)
+
+    def estimate(self, counts: Array, ratio: Array) -> Array:
+        return plain_mean(self.weights, self.means, counts)[0] + self._normalised.mean(self._residuals, counts * ratio)
+
+    def cluster_estimates(self) -> Array:
+        mean_weight = plain_mean(self.weights, self.weights.totals, np.ones(len(self.means)))[0]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # where no cluster informs a mean
+            return self.means + self._residuals / mean_weight
+
+    def linearize(self) -> Linearization:
+        mean, share = plain_mean(self.weights, self.means, np.ones(len(self.means)))
+        correction = self._normalised.linearize(self._residuals)
+        return correction._replace(by_count=share * (self.means - mean) + correction.by_count)

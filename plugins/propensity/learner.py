@@ -1,0 +1,107 @@
+import dataclasses
+from typing import ClassVar
+
+import numpy as np
+
+from studyrunner.numerics import logit
+from studyrunner.plugin import (
+    Array,
+    Choices,
+    Covariates,
+    Formula,
+    Propensity,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+    StudyError,
+    register,
+    require,
+    warn,
+)
+
+from .._learners import Learner, check_options, cross_fit
+from ._logistic_models import MixedLogitModel
+
+_LEARNT = "learnt log odds"
+
+
+@register("learner")
+class LearntPropensity(Propensity):
+    """Log odds from a cross-fitted learner, with an intercept, a slope and a random intercept fitted on top.
+
+    `formula` replaces the covariates as its inputs. The analysis is repeated for `splits` draws of the `folds`.
+    """
+
+    learner: Learner = "ensemble"
+    formula: Formula | None = None
+    folds: int = 5
+    splits: int = 3
+    example: ClassVar = {"learner": "boosting", "folds": 2}
+
+    def __post_init__(self) -> None:
+        check_options(self.folds, self.splits)
+
+    @property
+    def cross_fits(self) -> int:
+        return self.splits
+
+    def model(self, sample: Sample) -> PropensityModel:
+        learnt = (sample.columns[_LEARNT], None) if _LEARNT in sample.columns else self._learn(sample)
+        return _LearntModel(sample, self.formula, *learnt)
+
+    def example_sample(self, sample: Sample) -> Sample:
+        """The checks vary the treatments and copy clusters, which must not retrain the learner."""
+        return dataclasses.replace(sample, columns={_LEARNT: np.tanh(sample.covariates.values[:, 0])})
+
+    def _learn(self, sample: Sample) -> tuple[Array, tuple[float, float]]:
+        design, n = sample.design(self.formula), len(sample.treatment)
+        require(design.terms, "propensity=learner needs covariates to learn from. Set data.covariates.")
+        (p,), explained = cross_fit(self.learner, sample, self.folds, design.values, sample.treatment, np.ones(n, bool))
+        require(
+            p.min() >= -1e-9 and p.max() <= 1 + 1e-9,
+            "The propensity's learner predicts values outside 0 to 1. Use a classifier with predict_proba.",
+        )
+        if certain := np.count_nonzero(np.minimum(p, 1 - p) < 0.5 / n):
+            warn(
+                f"The learner gives {certain:,} units all but no chance of one treatment, so positivity is in doubt. "
+                "If some cannot be treated, set data.eligible. Otherwise use a smoother learner."
+            )
+        # Half a unit of each treatment keeps the log odds finite.
+        return logit((n * p + 0.5) / (n + 1)), explained
+
+
+class _LearntModel(MixedLogitModel):
+    """A mixed logit whose one covariate is the learnt log odds. A resample fits that again, and not the learner."""
+
+    def __init__(
+        self, sample: Sample, formula: str | None, log_odds: Array, explained: tuple[float, float] | None
+    ) -> None:
+        super().__init__(
+            dataclasses.replace(sample, covariates=Covariates(log_odds[:, None], (_LEARNT,))), None, 0.0, None
+        )
+        self.sample, self._inputs, self._explained = sample, formula, explained
+
+    def fit(self) -> Array:
+        return self.fit_among(np.ones(len(self.sample.clusters)))
+
+    def warn_of_no_sd(self) -> None:
+        """It is then simply the learner's."""
+
+    def choices(self, parameters: Array) -> Choices:
+        return dataclasses.replace(super().choices(parameters), learnt=True)
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        """With the slopes of mixed_logit, so that an allocation, and so the estimand, is the same as under that."""
+        linear = _Slopes(self.sample, self._inputs, 0.0, None)
+        try:
+            slopes = linear.fit()
+        except StudyError:
+            linear = _Slopes(self.sample, self._inputs, 1.0, None)
+            slopes = linear.fit()
+            warn("The linear model beside the learner has no finite fit, so its slopes have propensity.penalty=1.")
+        return dataclasses.replace(linear.summary(slopes), sd=float(parameters[-1]), out_of_fold=self._explained)
+
+
+class _Slopes(MixedLogitModel):
+    def warn_of_no_sd(self) -> None:
+        """Its sd is not used."""
