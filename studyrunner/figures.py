@@ -11,6 +11,7 @@ from studyrunner.report.run_figures import (
     indirect_surface,
     mean_outcome,
     mean_weight,
+    program_outcome,
     spillover_balance,
     subgroups,
 )
@@ -34,6 +35,7 @@ __all__ = [
     "mean_outcome",
     "mean_weight",
     "power",
+    "program_outcome",
     "specification_curve",
     "spillover_balance",
     "subgroups",

@@ -18,7 +18,7 @@ from studyrunner.report.headline import is_trial, stored
 from studyrunner.report.methods import method_names
 from studyrunner.report.power import main_power, power_table, sweep_power
 from studyrunner.report.simulation_table import coverage_table
-from studyrunner.report.tables import TextTable, main_table, subgroup_table
+from studyrunner.report.tables import TextTable, learner_table, main_table, program_table, subgroup_table
 from studyrunner.report.tipping import margin_sentence, tipping_sentences
 from studyrunner.report.trial_tables import arm_table, complier_table, wald_table
 
@@ -90,7 +90,7 @@ def print_results(results: xr.Dataset) -> None:
         alpha = results["alpha"].to_numpy()
         meaning = "an arm's nominal coverage" if is_trial(results) else "the mean probability of treatment"
         print(f"α, {meaning}: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]")
-        for make in (arm_table, main_table, wald_table, complier_table, subgroup_table):
+        for make in (arm_table, main_table, program_table, wald_table, complier_table, subgroup_table, learner_table):
             if table := make(results):
                 print_table(*table)
         if sentences := [*filter(None, [margin_sentence(results)]), *tipping_sentences(results)]:

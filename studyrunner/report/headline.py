@@ -17,6 +17,12 @@ _LEAST_WEIGHT = 0.2
 _FEWEST_CLUSTERS = 3
 #: The fewest effective clusters for each mark.
 SUPPORT = {"good": 20, "fair": 8, "weak": 0}
+_CHANGES: tuple[tuple[str, str, dict[str, int]], ...] = (
+    ("Indirect, on the untreated", "indirect", {"treatment": 0}),
+    ("Indirect, on the treated", "indirect", {"treatment": 1}),
+    ("Total", "total", {}),
+    ("Overall", "overall", {}),
+)
 
 
 class Row(NamedTuple):
@@ -82,7 +88,7 @@ class Effect(NamedTuple):
 
     def _support(self, results: xr.Dataset, subgroup: str | None) -> str:
         """By the effective clusters of the thinnest mean that it uses. A marginal mean has both treatments' units."""
-        name = "policy_" * ("policy_" in self.name) + "effective_clusters"
+        name = "".join(own for own in ("policy_", "program_") if own in self.name) + "effective_clusters"
         if subgroup is not None and (name := f"subgroup_{name}") not in results:
             return ""
         clusters = results[name].sel({} if subgroup is None else {"subgroup": subgroup})
@@ -162,11 +168,8 @@ def _changes(results: xr.Dataset) -> list[list[Effect]]:
                 prefix + name,
                 {f"{dim}_from": start, f"{dim}_to": end} | own,
             )
-            for words, name, own, (start, end) in (
-                ("Indirect, on the untreated", "indirect", {"treatment": 0}, untreated),
-                ("Indirect, on the treated", "indirect", {"treatment": 1}, treated),
-                ("Total", "total", {}, (untreated[0], treated[1])),
-                ("Overall", "overall", {}, overall),
+            for (words, name, own), (start, end) in zip(
+                _CHANGES, (untreated, treated, (untreated[0], treated[1]), overall), strict=True
             )
         ]
 
@@ -178,6 +181,27 @@ def _changes(results: xr.Dataset) -> list[list[Effect]]:
         overall = (float(results["alpha"][0]), float(results["alpha"][-1])) if is_trial(results) else untreated
         found.append(effects("", "alpha", untreated, untreated if shared else anchors(results, 1), overall))
     return found
+
+
+def program_changes(results: xr.Dataset) -> list[list[Effect]]:
+    """As `_changes`, between the value nearest the observed coverage and each other, always upward, highest first."""
+    if "program" not in results.dims:
+        return []
+    values, labels = results["program"].values.tolist(), results["program_label"].values.tolist()
+    nearest = int(np.abs(results["program_coverage"].to_numpy() - np.nanmean(results["coverage"].to_numpy())).argmin())
+    pairs = (sorted((nearest, other)) for other in reversed(range(len(values))) if other != nearest)
+    return [
+        [
+            Effect(
+                words,
+                f"{labels[start]} → {labels[end]}",
+                f"program_{name}",
+                {"program_from": values[start], "program_to": values[end]} | own,
+            )
+            for words, name, own in _CHANGES
+        ]
+        for start, end in pairs
+    ]
 
 
 def _to_middle_arms(results: xr.Dataset) -> list[Effect]:
@@ -217,7 +241,7 @@ def complier_rows(results: xr.Dataset) -> list[tuple[Row, Row]]:
 
 def headline_effects(results: xr.Dataset) -> list[Effect]:
     """The effects that can stand for a whole run, best first: spillover on the untreated, direct, then overall."""
-    changes = _changes(results)
+    changes = [*program_changes(results), *_changes(results)]
     return [*(change[0] for change in changes), direct_effect(results), *(change[3] for change in changes)]
 
 
@@ -252,6 +276,7 @@ def subgroup_effects(results: xr.Dataset) -> list[Effect]:
     places = _direct_places(results)
     supported = [alpha for alpha in places if alpha in _supported(results, [0, 1], 1)] or places
     changes = [effect for change in _changes(results)[-1:] for effect in change if effect.at.get("treatment") != 1]
+    changes += [change[3] for change in program_changes(results)[:1]]
     effects, names = [_direct(supported[len(supported) // 2]), *changes], [None, *subgroup_names(results)]
     return [effect for effect in effects if any(not effect.row(results, name).reason for name in names)] or effects
 

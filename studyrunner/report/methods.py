@@ -15,6 +15,7 @@ _STEPS = {
     "propensity": "Propensity",
     "allocation": "Counterfactual allocation",
     "f_alpha": "Policies",
+    "program": "Programme",
     "response": "Missing outcomes",
     "estimator": "Estimator",
     "inference": "Inference",
@@ -41,7 +42,11 @@ def _steps(results: xr.Dataset, kinds: list[str]) -> list[str]:
 def _kinds(results: xr.Dataset) -> list[str]:
     """The kinds of plugin that played a part."""
     config = stored(results, "config")
-    played = {"response": has_missing_outcomes(results), "sensitivity": "confounder" in results.dims}
+    played = {
+        "response": has_missing_outcomes(results),
+        "sensitivity": "confounder" in results.dims,
+        "program": "program" in results.dims,
+    }
     return [kind for kind in _STEPS if kind in config and played.get(kind, True)]
 
 

@@ -91,12 +91,15 @@ def _run(results: xr.Dataset) -> Page:
     if is_trial(results):  # whose weights are known, and which has no surface between its arms
         names = [name for name in names if name not in ("mean_weight", "effective_clusters", "indirect_surface")]
     names += ["cluster_map"] * ("unit_location" in results) + ["subgroups"] * ("subgroup" in results)
+    names += ["program_outcome"] * ("program" in results.dims)
     values = {
         "data": stored(results, "config")["data"],
         "sizes": results.sizes,
         "level": level_text(results),
         "warnings": stored(results, "warnings"),
         "main": tables.main_table(results),
+        "program": tables.program_table(results),
+        "learners": tables.learner_table(results),
         "margin": tipping.margin_sentence(results),
         "tipping_sentences": tipping.tipping_sentences(results),
         "tipping": tipping.tipping_table(results),

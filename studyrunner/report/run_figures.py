@@ -121,6 +121,29 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
     return figure
 
 
+def program_outcome(results: xr.Dataset) -> Figure:
+    """The marginal mean outcome against each programme's mean coverage, beside the allocation's against α."""
+    outcome = outcome_label(results)
+    require("program" in results.dims, "These results have no programme. Set program=odds_multiplier.")
+    figure, axes = panel("Mean outcome under each programme", "Mean coverage", outcome)
+    draw_curve(axes, results["marginal_outcome"], GREY, "every cluster at that α")
+    x, (estimate, _, lower, upper) = (
+        results["program_coverage"].to_numpy(),
+        results["program_marginal_outcome"].to_numpy(),
+    )
+    axes.plot(x, estimate, "o", color=colour(0), label=f"programme, {level_text(results)} interval")
+    axes.vlines(x, lower, upper, color=colour(0))
+    mark_gaps(axes, x[np.isnan(estimate)], colour(0), "programme not estimable")
+    for k in np.unique(np.linspace(0, len(x) - 1, 5).round().astype(int)):
+        label = plain(results["program_label"].values[k], 16, 1)
+        axes.annotate(
+            label, (x[k], upper[k]), (0, 3), textcoords="offset points", ha="center", fontsize=8, color=colour(0)
+        )
+    axes.margins(0.1)
+    legend(figure)
+    return figure
+
+
 def cluster_map(results: xr.Dataset) -> Figure:
     """Where the units are, each joined to the middle of its cluster."""
     require("unit_location" in results, "These results have no coordinates to map.")

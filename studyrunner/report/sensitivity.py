@@ -1,7 +1,6 @@
 """What a sweep says: each run's headline effect, and which choices change its sign or significance."""
 
 import itertools
-import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import xarray as xr
 
 from studyrunner.analysis.gaps import INELIGIBLE
 from studyrunner.errors import counted, listing
+from studyrunner.messages import without_figures
 from studyrunner.report.headline import Effect, Footnotes, Row, direct_effect, headline_effects, stored, subgroup_names
 from studyrunner.report.tables import TextTable
 from studyrunner.report.tipping import main_threat, two_digits
@@ -45,8 +45,7 @@ def warnings_by_frequency(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> lis
     warned: dict[str, tuple[str, list[str]]] = {}
     for number, run in runs.items():
         for message in stored(run, "warnings"):
-            kind = re.sub(r"\d[\d.,]*(e[+-]\d+)?", "", message)
-            warned.setdefault(kind, (message, []))[1].append(str(sweep["label"].values[number]))
+            warned.setdefault(without_figures(message), (message, []))[1].append(str(sweep["label"].values[number]))
     return sorted(warned.values(), key=lambda entry: -len(entry[1]))
 
 
@@ -70,6 +69,8 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
         for number, run in runs.items()
     }
     shared = [key for key in next(iter(rows.values()), {}) if all(key in own for own in rows.values())]
+    if all("program" in run.dims for run in runs.values()):  # then each run's own programme, if they share none
+        shared = [key for key in shared if rows[next(iter(rows))][key][0].name.startswith("program_")]
     shared = [key for key in shared if any(not own[key][1].reason for own in rows.values())]
     found = []
     for number, run in runs.items():
@@ -79,11 +80,18 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
     return found
 
 
+def _coverage(item: Specification) -> str:
+    values = (value for key, value in item.effect.at.items() if key.startswith("program"))
+    return " → ".join(f"{float(item.results['program_coverage'].sel(program=value)):.1%}" for value in values)
+
+
 def run_table(found: list[Specification], direct: bool = True) -> TextTable:
     """Each run's headline effect and its tipping point, and with `direct` that effect too."""
     notes = Footnotes()
     estimates, intervals = zip(*(notes.cells(item.headline) for item in found), strict=True)
     columns = {"Run": [item.label for item in found], "Estimate": list(estimates), "Interval": list(intervals)}
+    if len({item.headline[:2] for item in found}) > 1:
+        columns = {"Run": columns["Run"], "At": [item.headline.where for item in found]} | columns
     threats, key = [main_threat(item.results, item.effect) for item in found], []
     if any(threats):
         points = (list(map(two_digits, threat.tipping_points())) if threat else None for threat in threats)
@@ -92,13 +100,20 @@ def run_table(found: list[Specification], direct: bool = True) -> TextTable:
         key = [
             f"Tipping λ: the strength of a hidden confounder {kinds} at which the estimate (its interval) reaches 0."
         ]
+    if any("program_to" in item.effect.at for item in found):
+        columns["Mean coverage"] = [_coverage(item) for item in found]
     if any("margin_share" in item.results for item in found):
         columns["Units kept"] = [f"{float(item.results.get('margin_share', 1)):.0%}" for item in found]
     if direct:
         rows = (direct_effect(item.results).row(item.results) for item in found)
         columns["Direct effect"] = [f"{' '.join(notes.cells(row))} at {row.where}" for row in rows]
     columns["Warnings"] = [str(len(stored(item.results, "warnings"))) for item in found]
-    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 1, (*notes.lines, *key))
+    return TextTable(
+        list(columns),
+        [list(row) for row in zip(*columns.values(), strict=True)],
+        1 + ("At" in columns),
+        (*notes.lines, *key),
+    )
 
 
 def subgroup_table(found: list[Specification]) -> TextTable | None:
@@ -118,7 +133,7 @@ def subgroup_table(found: list[Specification]) -> TextTable | None:
 def headline_name(found: list[Specification]) -> str:
     names = {f"{item.headline.effect}, {item.headline.where}" for item in found}
     effects = " or ".join(dict.fromkeys(item.headline.effect for item in found))
-    return names.pop() if len(names) == 1 else f"{effects}, over each run's own range of α"
+    return names.pop() if len(names) == 1 else f"{effects}, over each run's own change"
 
 
 def statement(found: list[Specification]) -> list[str]:

@@ -27,7 +27,7 @@ def _panels(simulation: xr.Dataset, title: str) -> tuple[Figure, list[tuple[Axes
     found = {
         name: rows
         for name, rows in families(summary_table(simulation)).items()
-        if rows["policy_to"].isna().all() and rows["subgroup"].isna().all()
+        if not rows["estimand"].str.startswith(("policy_", "program_", "subgroup_")).any()
     }
     for position, (name, rows) in enumerate(found.items(), 1):
         axes = figure.add_subplot(2, 2, position)

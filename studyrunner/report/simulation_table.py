@@ -15,6 +15,8 @@ def families(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "Direct": name == "direct",
         "Indirect, untreated": (name == "indirect") & untreated,
         "Indirect, policies": (name == "policy_indirect") & untreated,
+        "Direct, programmes": name == "program_direct",
+        "Overall, programmes": name == "program_overall",
         "Indirect, subgroups": (name == "subgroup_indirect") & untreated,
     }
     estimated = summary["replicates"] > 1

@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from studyrunner.report.headline import SUPPORT, Footnotes, level_text, main_rows, subgroup_rows
+from studyrunner.report.headline import (
+    SUPPORT,
+    Effect,
+    Footnotes,
+    level_text,
+    main_rows,
+    program_changes,
+    subgroup_rows,
+)
 
 _BINS = 4
 
@@ -25,6 +33,43 @@ def main_table(results: xr.Dataset) -> TextTable:
     return TextTable(
         ["Effect", "At", "Estimate", f"{level_text(results)} interval", "Support"], rows, 2, (*notes.lines, key)
     )
+
+
+def program_table(results: xr.Dataset) -> TextTable | None:
+    """Each value's mean outcome and direct effect, and the changes from the value nearest the observed coverage."""
+    if "program" not in results.dims:
+        return None
+    values, notes = results["program"].values.tolist(), Footnotes()
+    coverage = {value: f"{own:.1%}" for value, own in zip(values, results["program_coverage"].values, strict=True)}
+    effects = [
+        Effect(words, label, name, {"program": value})
+        for words, name in (("Mean outcome", "program_marginal_outcome"), ("Direct", "program_direct"))
+        for value, label in zip(values, results["program_label"].values.tolist(), strict=True)
+    ]
+    effects += [change[k] for k in (0, 3) for change in reversed(program_changes(results))]
+    rows = [
+        [
+            *effect[:2],
+            " → ".join(coverage[at] for key, at in effect.at.items() if key != "treatment"),
+            *notes.cells(row),
+            row.support,
+        ]
+        for effect, row in ((effect, effect.row(results)) for effect in effects)
+    ]
+    header = ["Effect", "Programme", "Mean coverage", "Estimate", f"{level_text(results)} interval", "Support"]
+    key = "Where a programme ties neighbours' treatments together, its direct effect also holds their spillover."
+    return TextTable(header, rows, 3, (*notes.lines, key))
+
+
+def learner_table(results: xr.Dataset) -> TextTable | None:
+    if "out_of_fold_r2" not in results:
+        return None
+    rows = [
+        [f"The {'treatment' if name == 'propensity' else name}", *(f"{share:z.1%}" for share in own)]
+        for name, own in zip(results["learnt_model"].values.tolist(), results["out_of_fold_r2"].values, strict=True)
+    ]
+    note = "Resamples do not retrain the learners. The spread between splits into folds counts in the intervals."
+    return TextTable(["Variance explained out of fold", "Learner", "Linear model"], rows, 1, (note,))
 
 
 def subgroup_table(results: xr.Dataset) -> TextTable | None:

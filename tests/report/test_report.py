@@ -125,3 +125,16 @@ def test_a_sweep_over_margins_has_their_figure_and_each_runs_tipping_point(cli):
     assert 'alt="effect by margin"' in Path("out/report.html").read_text()
     line = next(line for line in figures.effect_by_margin(sweep).axes[0].lines if line.get_marker() == "o")
     assert line.get_xydata()[1].tolist() == [25, run.policy_indirect[0, 0, 0, 1].item()]
+
+
+def test_a_programmes_coverage_stands_beside_its_effects(cli):
+    out = cli("run", *QUICK, "program=odds_multiplier", "program.values=[0.5,1,2]", "report=true", "output=out").out
+    results = studyrunner.load("out")
+    half, same, twice = (f"{share:.1%}" for share in results.program_coverage.values)
+    assert re.search(
+        rf"Overall +odds ×0.5 → odds ×1 +{half} → {same} +{results.program_overall[0, 0, 1].item():.3f}", out
+    )
+    page = Path("out/report.html").read_text()
+    assert f"{same} → {twice}" in page and 'alt="program outcome"' in page
+    out = cli("run", "-m", *QUICK, "program=odds_multiplier,minimum_coverage").out
+    assert re.search(rf"odds ×1 → odds ×2 .* {same} → {twice}", out) and "at least 0 → at least 0.5" in out
