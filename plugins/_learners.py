@@ -180,3 +180,15 @@ def _pools() -> ThreadpoolController:
 def _one_thread() -> Any:
     """Sums then round alike on every machine, and a sweep's workers do not compete."""
     return _pools().limit(limits=1)
+
+
+def learner_in_words(learner: Learner, folds: int, splits: int) -> str:
+    names = {
+        "ensemble": "a stacked ensemble of a linear model, gradient-boosted trees and a random forest",
+        "boosting": "gradient-boosted trees",
+        "forest": "a random forest",
+    }
+    name = names[learner] if isinstance(learner, str) else f"scikit-learn's {type(learner).__name__}"
+    return f"{name}, cross-fitted over {folds} folds of whole clusters" + f" in each of {splits} random splits" * (
+        splits > 1
+    )

@@ -8,6 +8,7 @@ from studyrunner.plugin import (
     AllocationLaw,
     Array,
     Counterfactual,
+    Description,
     FittedPropensity,
     Sample,
     StudyError,
@@ -41,6 +42,9 @@ class AsAssigned(Allocation):
         raise StudyError(
             "allocation=as_assigned has no law: how many a cluster would treat in another arm is not known."
         )
+
+    def description(self) -> Description:
+        return Description("Each value of α stands for the assignment mechanism of the arm with that nominal coverage.")
 
 
 class _Arms(Counterfactual):

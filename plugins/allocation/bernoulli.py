@@ -1,6 +1,8 @@
 import numpy as np
 
-from studyrunner.plugin import Array, IndependentAllocation, Sample, register
+from studyrunner.plugin import Array, Description, IndependentAllocation, Sample, register
+
+from .._references import TCHETGEN
 
 
 @register("bernoulli")
@@ -9,3 +11,8 @@ class Bernoulli(IndependentAllocation):
 
     def probabilities(self, sample: Sample, predictor: Array, alpha: Array) -> Array:
         return np.tile(alpha, (len(predictor), 1))
+
+    def description(self) -> Description:
+        return Description(
+            "In the counterfactual, every unit is treated independently with probability α.", (TCHETGEN,)
+        )

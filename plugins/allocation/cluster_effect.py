@@ -4,7 +4,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from studyrunner.numerics import expit
-from studyrunner.plugin import Allocation, AllocationLaw, Array, FittedPropensity, Sample, register, require, warn
+from studyrunner.plugin import (
+    Allocation,
+    AllocationLaw,
+    Array,
+    Description,
+    FittedPropensity,
+    Sample,
+    register,
+    require,
+    warn,
+)
 
 from .._random_intercept import log_marginal
 from ._logit_normal import LARGEST_SD, LogitNormalLaw, normal_rule
@@ -35,9 +45,18 @@ class ClusterEffect(IndependentLogit):
             warn("allocation.sd=null takes the propensity's sd, which is 0, so the allocation is independent.")
         return dataclasses.replace(self, sd=sd)
 
+    def _effect(self) -> str:
+        spread = (
+            "the fitted random intercept's standard deviation" if self.sd is None else f"standard deviation {self.sd:g}"
+        )
+        return f"a normal effect on the log odds, with {spread}"
+
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
         assert self.sd is not None
         return _ClusterEffectLaw(sample.clusters, predictor, alpha, self.sd)
+
+    def description(self) -> Description:
+        return Description(f"In the counterfactual, {self._log_odds()}; a cluster's units share {self._effect()}.")
 
 
 class _ClusterEffectLaw(LogitNormalLaw):

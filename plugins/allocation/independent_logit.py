@@ -3,12 +3,15 @@ from studyrunner.plugin import (
     Allocation,
     AllocationLaw,
     Array,
+    Description,
     FittedPropensity,
     IndependentLaw,
     Sample,
     register,
     warn,
 )
+
+from .._phrases import numbers
 
 
 @register("independent_logit")
@@ -34,7 +37,22 @@ class IndependentLogit(Allocation):
         covariates = propensity.covariates
         return self.scale * (covariates.values @ covariates.arrange(self.coefficients, "allocation.coefficients"))
 
+    def _log_odds(self) -> str:
+        slopes = "their fitted slopes in the treatment model"
+        if isinstance(given := self.coefficients, dict):
+            slopes = "the slopes " + ", ".join(f"{slope:g} for {term}" for term, slope in given.items())
+        elif given:
+            slopes = f"the slopes {numbers(given)}"
+        scale = f" multiplied by {self.scale:g}" * (self.scale != 1)
+        return (
+            f"a unit's log odds of treatment follow the covariates with {slopes}{scale}, held fixed, and each "
+            "cluster's intercept makes its mean probability of treatment α"
+        )
+
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
         log_odds = sample.clusters.expand(solve_intercept(sample.clusters, predictor, alpha))
         log_odds += predictor[:, None]
         return IndependentLaw(sample.clusters, log_odds)
+
+    def description(self) -> Description:
+        return Description(f"In the counterfactual, {self._log_odds()}; units are treated independently.")

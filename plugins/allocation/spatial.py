@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from studyrunner.numerics import expit
-from studyrunner.plugin import AllocationLaw, Array, FittedPropensity, Sample, register, require, warn
+from studyrunner.plugin import AllocationLaw, Array, Description, FittedPropensity, Sample, register, require, warn
 
 from ._latent_gaussian import ImportanceSampler, normal_points, random_shifts
 from ._logit_normal import LogitNormalLaw
@@ -57,6 +57,12 @@ class Spatial(ClusterEffect):
         if self.sd is None or self.sd < 1e-8:
             return super().law(sample, predictor, alpha, seed)
         return _SpatialLaw(self, sample, predictor, alpha, seed)
+
+    def description(self) -> Description:
+        return Description(
+            f"In the counterfactual, {self._log_odds()}; nearby units share {self._effect()} and a correlation that "
+            f"fades with distance ({self.kernel} kernel, range {self.range:g})."
+        )
 
 
 class _SpatialLaw(LogitNormalLaw):

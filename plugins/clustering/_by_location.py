@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.cluster import hierarchy
 
-from studyrunner.plugin import Array, Clustering, Coordinates, Units, require
+from studyrunner.plugin import Array, Clustering, Coordinates, Description, Units, require
 
 _MOST_UNITS = 20_000  # all pairwise distances are held in memory, twice
 
@@ -57,3 +57,10 @@ class Hierarchical(ByLocation):
         tree = hierarchy.linkage(coordinates.distances(), self.linkage)
         tree[:, 2] = np.arange(1, n)  # cut by order of merging, so that tied heights still give n_clusters
         return hierarchy.fcluster(tree, n - self.n_clusters, "distance")
+
+    def description(self) -> Description:
+        method = "Ward's method" if self.linkage == "ward" else f"{self.linkage} linkage"
+        return Description(
+            f"We formed {self.n_clusters:,} clusters from the units' locations by hierarchical clustering with "
+            f"{method}."
+        )

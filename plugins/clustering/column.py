@@ -1,6 +1,6 @@
 import numpy as np
 
-from studyrunner.plugin import Array, Clustering, StudyError, Units, register
+from studyrunner.plugin import Array, Clustering, Description, StudyError, Units, register
 
 
 @register("column")
@@ -14,3 +14,6 @@ class Column(Clustering):
                 "or cluster by coordinates with clustering=ward."
             )
         return units.cluster_labels
+
+    def description(self) -> Description:
+        return Description("The clusters were those recorded in the data.")

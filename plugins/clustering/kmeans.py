@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.cluster.vq import vq
 
-from studyrunner.plugin import Array, Coordinates, register, require
+from studyrunner.plugin import Array, Coordinates, Description, register, require
 
 from ._by_location import ByLocation
 
@@ -26,6 +26,12 @@ class KMeans(ByLocation):
         )
         fits = (_lloyd(points, _spread_centres(points, self.n_clusters, rng)) for _ in range(self.starts))
         return min(fits, key=lambda fit: fit[0])[1]
+
+    def description(self) -> Description:
+        return Description(
+            f"We formed {self.n_clusters:,} clusters from the units' locations by k-means, "
+            f"keeping the best of {self.starts} starts."
+        )
 
 
 def _spread_centres(points: Array, count: int, rng: np.random.Generator) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from studyrunner.plugin import Array, Estimator, EstimatorModel, Formula, Linearization, Sample, Weights, require
 
+from .._phrases import terms
 from ._outcome_models import OutcomeModel, outcome_model
 from ._weighted_mean import plain_mean
 
@@ -43,6 +44,18 @@ class ModellingEstimator(Estimator):
         changed = copy.copy(model.outcome)
         changed.regression = changed.regression.of(outcome)
         return type(model)(changed.regression.sample, model.weights, changed)
+
+    def _regression(self) -> str:
+        family = (
+            "regression (logistic if the outcome is binary, and otherwise linear)"
+            if self.family == "auto"
+            else f"{self.family} regression"
+        )
+        spline = f" as a natural spline with {self.share_df} degrees of freedom" * (self.share_df > 1)
+        return (
+            f"a {family} of the outcome on own treatment, the share of others treated{spline}, "
+            f"their interaction and {terms(self.formula)}"
+        )
 
     def outcome_model(self, sample: Sample, weights: Weights) -> OutcomeModel:
         outcome = sample.counted_outcomes

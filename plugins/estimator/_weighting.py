@@ -16,3 +16,7 @@ class WeightingEstimator(Estimator):
     @property
     def weighs_by(self) -> Literal["vector", "count"]:
         return self.exposure
+
+    def _weights(self) -> str:
+        assumption = " for the number of others treated (assuming that it does not matter which)"
+        return "inverse probability weights" + assumption * (self.exposure == "count")

@@ -2,9 +2,20 @@ import dataclasses
 
 import numpy as np
 
-from studyrunner.plugin import Array, Estimator, EstimatorModel, Linearization, Sample, Weights, register, require
+from studyrunner.plugin import (
+    Array,
+    Description,
+    Estimator,
+    EstimatorModel,
+    Linearization,
+    Sample,
+    Weights,
+    register,
+    require,
+)
 
-from .._learners import Learner, check_options
+from .._learners import Learner, check_options, learner_in_words
+from .._phrases import terms
 from ._learnt_outcome import LearntMean, LearntOutcome
 from ._modelled import ModelledMean, ModellingEstimator
 from ._outcome_models import OutcomeModel
@@ -46,6 +57,16 @@ class DoublyRobust(WeightingEstimator, ModellingEstimator):
 
     def for_any_outcome(self) -> Estimator:
         return dataclasses.replace(self, family="linear", learner=None)
+
+    def description(self) -> Description:
+        model = self._regression()
+        if self.learner is not None:
+            inputs = f"own treatment, the share of others treated and {terms(self.formula)}"
+            model = f"{learner_in_words(self.learner, self.folds, self.splits)}, given {inputs}"
+        return Description(
+            f"Our estimator was doubly robust: we averaged over the counterfactual the predictions of {model}, "
+            f"and added the mean of the residuals under normalised {self._weights()}."
+        )
 
 
 class _Corrected(ModelledMean):

@@ -1,5 +1,6 @@
-from studyrunner.plugin import Array, EstimatorModel, Linearization, Sample, Weights, register
+from studyrunner.plugin import Array, Description, EstimatorModel, Linearization, Sample, Weights, register
 
+from .._references import LIU
 from ._weighted_mean import SelfNormalised
 from ._weighting import WeightingEstimator
 
@@ -10,6 +11,11 @@ class Hajek(WeightingEstimator):
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         return _HajekModel(sample, weights)
+
+    def description(self) -> Description:
+        return Description(
+            f"We estimated each mean with {self._weights()}, normalised to average 1 as in the Hájek estimator.", (LIU,)
+        )
 
 
 class _HajekModel(EstimatorModel):

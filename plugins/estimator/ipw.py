@@ -1,7 +1,8 @@
 import numpy as np
 
-from studyrunner.plugin import Array, EstimatorModel, Linearization, Sample, Weights, register
+from studyrunner.plugin import Array, Description, EstimatorModel, Linearization, Sample, Weights, register
 
+from .._references import TCHETGEN
 from ._weighted_mean import plain_mean
 from ._weighting import WeightingEstimator
 
@@ -12,6 +13,9 @@ class InverseProbability(WeightingEstimator):
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         return _InverseProbabilityModel(sample, weights)
+
+    def description(self) -> Description:
+        return Description(f"We estimated each mean with unnormalised {self._weights()}.", (TCHETGEN,))
 
 
 class _InverseProbabilityModel(EstimatorModel):

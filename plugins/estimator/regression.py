@@ -1,6 +1,6 @@
 from typing import ClassVar
 
-from studyrunner.plugin import EstimatorModel, Sample, Weights, register
+from studyrunner.plugin import Description, EstimatorModel, Sample, Weights, register
 
 from ._modelled import ModelledMean, ModellingEstimator
 
@@ -19,3 +19,8 @@ class OutcomeRegression(ModellingEstimator):
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         return ModelledMean(sample, weights, self.outcome_model(sample, weights))
+
+    def description(self) -> Description:
+        return Description(
+            f"We estimated each mean by averaging over the counterfactual the predictions of {self._regression()}."
+        )

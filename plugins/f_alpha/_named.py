@@ -1,11 +1,11 @@
 """What the families of policies share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import numpy as np
 
-from studyrunner.plugin import Array, Policy, require
+from studyrunner.plugin import Array, Description, Policy, require
 
 T = TypeVar("T")
 
@@ -21,3 +21,9 @@ def empirical(name: str, values: Array) -> Policy:
     """The policy that gives each of the values the same mass."""
     support, counts = np.unique(values, return_counts=True)
     return Policy(name, support, counts / counts.sum())
+
+
+def described(what: str, settings: Mapping[str, T], spell: Callable[[T], str]) -> Description:
+    """A sentence on what the policies are, and each one's setting."""
+    each = "; ".join(f"{name}: {spell(setting)}" for name, setting in settings.items())
+    return Description(f"We also compared policies under which α varies between clusters, {what} ({each}).")

@@ -1,8 +1,9 @@
 from scipy.special import roots_jacobi
 
-from studyrunner.plugin import FAlpha, Policy, Sample, register, require
+from studyrunner.plugin import Description, FAlpha, Policy, Sample, register, require
 
-from ._named import named
+from .._phrases import numbers
+from ._named import described, named
 
 
 @register("beta")
@@ -29,3 +30,10 @@ class Beta(FAlpha):
             nodes, mass = roots_jacobi(self.points, b - 1, a - 1)
             policies.append(Policy(name, (nodes + 1) / 2, mass / mass.sum()))
         return policies
+
+    def description(self) -> Description:
+        return described(
+            "following beta distributions with two shapes",
+            named(self.baseline, self.counterfactual, self.others),
+            numbers,
+        )

@@ -2,9 +2,10 @@ import math
 
 import numpy as np
 
-from studyrunner.plugin import FAlpha, Policy, Sample, register, require
+from studyrunner.plugin import Description, FAlpha, Policy, Sample, register, require
 
-from ._named import named
+from .._phrases import numbers
+from ._named import described, named
 
 
 @register("discrete")
@@ -29,3 +30,10 @@ class Discrete(FAlpha):
             Policy(name, np.array(self.values), np.array(mass) / sum(mass))
             for name, mass in named(self.baseline, self.counterfactual, self.others).items()
         ]
+
+    def description(self) -> Description:
+        return described(
+            f"taking the values {numbers(self.values)} with given probabilities",
+            named(self.baseline, self.counterfactual, self.others),
+            numbers,
+        )

@@ -1,6 +1,6 @@
-from studyrunner.plugin import FAlpha, Policy, Sample, register, require
+from studyrunner.plugin import Description, FAlpha, Policy, Sample, register, require
 
-from ._named import empirical, named
+from ._named import described, empirical, named
 
 
 @register("odds_shift")
@@ -21,3 +21,10 @@ class OddsShift(FAlpha):
             empirical(name, factor * coverage / (factor * coverage + (1 - coverage)))
             for name, factor in named(self.baseline, self.counterfactual, self.others).items()
         ]
+
+    def description(self) -> Description:
+        return described(
+            "as the observed coverage does with its odds multiplied by a factor",
+            named(self.baseline, self.counterfactual, self.others),
+            "{:g}".format,
+        )

@@ -1,8 +1,9 @@
 import numpy as np
 
-from studyrunner.plugin import FAlpha, Policy, Sample, register, require
+from studyrunner.plugin import Description, FAlpha, Policy, Sample, register, require
 
-from ._named import empirical, named
+from .._phrases import numbers
+from ._named import described, empirical, named
 
 
 @register("quantile_shift")
@@ -29,3 +30,10 @@ class QuantileShift(FAlpha):
             )
             policies.append(empirical(name, inside))
         return policies
+
+    def description(self) -> Description:
+        return described(
+            "as the observed coverage does between two of its quantiles",
+            named(self.baseline, self.counterfactual, self.others),
+            numbers,
+        )

@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 
-from studyrunner.plugin import FAlpha, LabelColumn, Policy, Sample, StudyError, register, require, unknown
+from studyrunner.plugin import Description, FAlpha, LabelColumn, Policy, Sample, StudyError, register, require, unknown
 
 from .odds_shift import OddsShift
 
@@ -35,3 +35,9 @@ class Stratified(FAlpha):
             policies += [dataclasses.replace(policy, members=members) for policy in own]
         require(len(names) == 1, "Every stratum must define policies with the same names.")
         return policies
+
+    def description(self) -> Description:
+        return Description(
+            "We also compared policies under which α varies between clusters, "
+            f"with a distribution of its own in each stratum of {self.column}."
+        )

@@ -1,6 +1,6 @@
 import numpy as np
 
-from studyrunner.plugin import Estimation, Inference, Uncertainty, progress, register, require, warn
+from studyrunner.plugin import Description, Estimation, Inference, Uncertainty, progress, register, require, warn
 
 
 @register("bootstrap")
@@ -40,3 +40,9 @@ class Bootstrap(Inference):
         centre = np.nansum(draws, axis=0) / np.maximum(usable, 1)
         deviations = np.nan_to_num(draws - centre) / np.sqrt(np.maximum(usable - 1, 1))
         return Uncertainty(deviations, replicates=draws)
+
+    def description(self) -> Description:
+        return Description(
+            f"Standard errors and {100 * self.level:g}% percentile intervals came from {self.replicates:,} bootstrap "
+            "resamples of whole clusters, in which any models were fitted again."
+        )

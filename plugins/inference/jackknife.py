@@ -2,7 +2,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from studyrunner.plugin import Array, Estimation, Inference, Uncertainty, progress, register, warn
+from studyrunner.plugin import Array, Description, Estimation, Inference, Uncertainty, progress, register, warn
 
 from ._propensity_effect import propensity_effect
 
@@ -41,6 +41,13 @@ class Jackknife(Inference):
         changes -= changes.mean(axis=0)
         changes *= np.sqrt((n - 1) / n)
         return Uncertainty(changes, n - 1, by_cluster=self.degrees_of_freedom == "contrast")
+
+    def description(self) -> Description:
+        degrees = "its own effective" if self.degrees_of_freedom == "contrast" else "the clusters' N − 1"
+        return Description(
+            "Standard errors came from the jackknife over clusters, in which the fitted models were updated, and each "
+            f"{100 * self.level:g}% interval from a t distribution with {degrees} degrees of freedom."
+        )
 
 
 def _one_step(estimation: Estimation) -> tuple[Array, Array]:

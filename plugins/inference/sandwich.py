@@ -2,7 +2,7 @@ from typing import Literal
 
 import numpy as np
 
-from studyrunner.plugin import Estimation, Inference, Uncertainty, register, require, warn
+from studyrunner.plugin import Description, Estimation, Inference, Uncertainty, register, require, warn
 
 from ._propensity_effect import propensity_effect
 
@@ -29,3 +29,9 @@ class Sandwich(Inference):
         if not parameters:
             return Uncertainty(linear.by_count)
         return Uncertainty(linear.by_count + propensity_effect(estimation, linear, self.information != "hessian")[0])
+
+    def description(self) -> Description:
+        return Description(
+            "Standard errors came from the cluster-level sandwich variance, which allows for the estimation of any "
+            f"fitted models, and {100 * self.level:g}% intervals from the normal distribution."
+        )

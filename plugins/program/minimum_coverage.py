@@ -1,6 +1,9 @@
 import numpy as np
 
-from studyrunner.plugin import Array, Program, Uptake, register, require
+from studyrunner.plugin import Array, Description, Program, Uptake, register, require
+
+from .._phrases import numbers
+from .._references import LEE
 
 
 @register("minimum_coverage")
@@ -23,3 +26,10 @@ class MinimumCoverage(Program):
         )
         chance = np.exp(log_chance - cells.expand(np.maximum.reduceat(log_chance, cells.starts)))
         return chance / cells.expand(cells.sum(chance))
+
+    def description(self) -> Description:
+        return Description(
+            "We also evaluated programmes that keep the fitted uptake, "
+            f"given that each cluster's share treated is at least {numbers(self.values)}.",
+            (LEE,),
+        )

@@ -1,6 +1,9 @@
 import math
 
-from studyrunner.plugin import Array, Program, Uptake, register, require
+from studyrunner.plugin import Array, Description, Program, Uptake, register, require
+
+from .._phrases import numbers
+from .._references import LEE
 
 
 @register("odds_multiplier")
@@ -19,3 +22,10 @@ class OddsMultiplier(Program):
 
     def chances(self, uptake: Uptake, value: float, pooled: Array) -> Array:
         return uptake.chances(math.log(value))
+
+    def description(self) -> Description:
+        return Description(
+            "We also evaluated programmes that multiply every unit's fitted odds of treatment by "
+            f"{numbers(self.values)}.",
+            (LEE,),
+        )

@@ -1,7 +1,10 @@
 import numpy as np
 
 from studyrunner.numerics import logit, solve_increasing
-from studyrunner.plugin import Array, Program, Uptake, register, require
+from studyrunner.plugin import Array, Description, Program, Uptake, register, require
+
+from .._phrases import numbers
+from .._references import BARKLEY
 
 _STEP = 1e-4
 
@@ -41,6 +44,13 @@ class PopulationCoverage(Program):
             kinds
         ]
         return influence
+
+    def description(self) -> Description:
+        return Description(
+            "We also evaluated programmes that shift the treatment model's intercept so that mean coverage over "
+            f"clusters is {numbers(self.values)}.",
+            (BARKLEY,),
+        )
 
 
 def _kinds(uptake: Uptake) -> Array:

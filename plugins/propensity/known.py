@@ -6,6 +6,7 @@ from studyrunner.numerics import logit
 from studyrunner.plugin import (
     Array,
     Choices,
+    Description,
     Formula,
     NumberColumn,
     Propensity,
@@ -59,6 +60,12 @@ class Known(Propensity):
         named = {"Intercept": intercept} | dict(zip(covariates.terms, delta.tolist(), strict=True))
         summary = PropensitySummary(coefficients=named, sd=self.sd, covariates=covariates)
         return _KnownModel(sample, intercept + covariates.values @ delta, summary)
+
+    def description(self) -> Description:
+        if self.column is not None:
+            return Description(f"Units were treated independently, with known probabilities ({self.column}).")
+        effect = f" and a normal cluster effect with standard deviation {self.sd:g}" * bool(self.sd)
+        return Description(f"Treatment followed a logistic model with known coefficients{effect}.")
 
 
 class _KnownModel(PropensityModel):

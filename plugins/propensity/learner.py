@@ -8,6 +8,7 @@ from studyrunner.plugin import (
     Array,
     Choices,
     Covariates,
+    Description,
     Formula,
     Propensity,
     PropensityModel,
@@ -19,7 +20,8 @@ from studyrunner.plugin import (
     warn,
 )
 
-from .._learners import Learner, check_options, cross_fit
+from .._learners import Learner, check_options, cross_fit, learner_in_words
+from .._phrases import terms
 from ._logistic_models import MixedLogitModel
 
 _LEARNT = "learnt log odds"
@@ -68,6 +70,14 @@ class LearntPropensity(Propensity):
             )
         # Half a unit of each treatment keeps the log odds finite.
         return logit((n * p + 0.5) / (n + 1)), explained
+
+    def description(self) -> Description:
+        return Description(
+            f"We predicted treatment from {terms(self.formula)} by "
+            f"{learner_in_words(self.learner, self.folds, self.splits)}, and fitted a "
+            f"logistic regression on the predicted log odds with a normal random intercept "
+            f"for each cluster."
+        )
 
 
 class _LearntModel(MixedLogitModel):

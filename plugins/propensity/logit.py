@@ -1,5 +1,6 @@
-from studyrunner.plugin import Formula, Propensity, PropensityModel, Sample, register, require
+from studyrunner.plugin import Description, Formula, Propensity, PropensityModel, Sample, register, require
 
+from .._phrases import terms
 from ._logistic_models import LogitModel
 
 
@@ -16,5 +17,12 @@ class Logit(Propensity):
     def __post_init__(self) -> None:
         require(self.penalty >= 0, "penalty must not be negative.")
 
+    def _regression(self) -> str:
+        prior = f" (with a normal prior of precision {self.penalty:g} on each standardised slope)" * bool(self.penalty)
+        return f"logistic regression on {terms(self.formula)}{prior}"
+
     def model(self, sample: Sample) -> PropensityModel:
         return LogitModel(sample, self.formula, self.penalty)
+
+    def description(self) -> Description:
+        return Description(f"We modelled each unit's treatment, independently of the others', by {self._regression()}.")

@@ -1,4 +1,4 @@
-from studyrunner.plugin import PropensityModel, Sample, register, require
+from studyrunner.plugin import Description, PropensityModel, Sample, register, require
 
 from ._logistic_models import MixedLogitModel
 from .logit import Logit
@@ -19,5 +19,13 @@ class MixedLogit(Logit):
         points = self.quadrature_points
         require(points is None or 1 <= points <= 200, "quadrature_points must be from 1 to 200, or null.")
 
+    def _regression(self) -> str:
+        rules = {None: "adaptive quadrature", 1: "the Laplace approximation"}
+        rule = rules.get(self.quadrature_points, f"{self.quadrature_points}-point adaptive quadrature")
+        return f"{super()._regression()}, with a normal random intercept for each cluster, fitted by {rule}"
+
     def model(self, sample: Sample) -> PropensityModel:
         return MixedLogitModel(sample, self.formula, self.penalty, self.quadrature_points)
+
+    def description(self) -> Description:
+        return Description(f"We modelled treatment by {self._regression()}.")

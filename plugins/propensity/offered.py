@@ -8,6 +8,7 @@ from studyrunner.plugin import (
     Array,
     BinaryColumn,
     Choices,
+    Description,
     PropensityModel,
     PropensitySummary,
     Sample,
@@ -46,6 +47,13 @@ class Offered(MixedLogit):
         offered = 1.0 * (sample.clusters.of_unit % 5 > 0)
         columns = {**sample.columns, self.column: offered}
         return dataclasses.replace(sample, treatment=sample.treatment * offered, columns=columns)
+
+    def description(self) -> Description:
+        chance = "estimated by the observed share" if self.probability is None else f"of {self.probability:g}"
+        return Description(
+            f"Clusters were offered treatment at random ({self.column}), with a probability {chance}. "
+            f"Unless it was complete, we modelled uptake in those clusters by {self._regression()}."
+        )
 
 
 class _OfferedModel(PropensityModel):

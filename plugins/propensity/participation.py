@@ -9,6 +9,7 @@ from studyrunner.plugin import (
     Array,
     BinaryColumn,
     Choices,
+    Description,
     PropensityModel,
     PropensitySummary,
     Sample,
@@ -35,6 +36,12 @@ class Participation(MixedLogit):
 
     def model(self, sample: Sample) -> PropensityModel:
         return _ParticipationModel(sample, self)
+
+    def description(self) -> Description:
+        return Description(
+            f"Those who took part ({self.column}) were treated at random with probability {self.probability:.3g}, "
+            f"and we modelled taking part by {self._regression()}."
+        )
 
 
 class _ParticipationModel(PropensityModel):

@@ -6,6 +6,7 @@ from scipy.special import log_softmax
 
 from studyrunner.plugin import (
     Array,
+    Description,
     LabelColumn,
     Propensity,
     PropensityModel,
@@ -45,6 +46,13 @@ class Trial(Propensity):
         cluster = sample.clusters.of_unit
         columns = {**sample.columns, self.arm: np.array([0.3, 0.6, 0.6, 0.3, 0.6])[cluster % 5]}
         return dataclasses.replace(sample, columns=columns)
+
+    def description(self) -> Description:
+        blocks = "" if self.blocks is None else f" within blocks ({self.blocks})"
+        return Description(
+            f"Clusters were randomised to arms ({self.arm}){blocks}, "
+            "and a fixed number of each cluster's units to treatment."
+        )
 
 
 def _canonical(value: object) -> str:

@@ -5,9 +5,20 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
-from studyrunner.plugin import Array, Propensity, PropensityModel, Sample, StudyError, register, require, warn
+from studyrunner.plugin import (
+    Array,
+    Description,
+    Propensity,
+    PropensityModel,
+    Sample,
+    StudyError,
+    register,
+    require,
+    warn,
+)
 
 from .._fixed_counts import log_arrangements
+from .._phrases import numbers
 from ._advice import TRIAL
 
 
@@ -35,6 +46,15 @@ class TwoStage(Propensity):
     def model(self, sample: Sample) -> PropensityModel:
         chances = np.array(self.probabilities or [1.0] * len(self.levels))
         return _TwoStageModel(sample, np.array(self.levels), chances / chances.sum())
+
+    def description(self) -> Description:
+        chances = (
+            "equal probabilities" if self.probabilities is None else f"probabilities {numbers(self.probabilities)}"
+        )
+        return Description(
+            f"Clusters were randomised to coverage levels of {numbers(self.levels)}, with {chances}, "
+            "and their units were then treated independently."
+        )
 
 
 class _TwoStageModel(PropensityModel):

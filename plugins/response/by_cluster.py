@@ -1,6 +1,6 @@
 import numpy as np
 
-from studyrunner.plugin import Array, Response, ResponseModel, Sample, register
+from studyrunner.plugin import Array, Description, Response, ResponseModel, Sample, register
 
 
 @register("by_cluster")
@@ -9,6 +9,11 @@ class ByCluster(Response):
 
     def model(self, sample: Sample) -> ResponseModel:
         return _ByClusterModel(sample)
+
+    def description(self) -> Description:
+        return Description(
+            "We let each cluster's responders stand for all of its units, and left out clusters with none."
+        )
 
 
 class _ByClusterModel(ResponseModel):

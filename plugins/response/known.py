@@ -1,6 +1,6 @@
 import numpy as np
 
-from studyrunner.plugin import Array, NumberColumn, Response, ResponseModel, Sample, register, require
+from studyrunner.plugin import Array, Description, NumberColumn, Response, ResponseModel, Sample, register, require
 
 
 @register("known")
@@ -18,6 +18,11 @@ class KnownResponse(Response):
             "wherever there is an outcome.",
         )
         return _KnownResponseModel(sample, np.where(counted, probability, 1.0))
+
+    def description(self) -> Description:
+        return Description(
+            f"We weighted the responders by their known inverse probability of response ({self.column})."
+        )
 
 
 class _KnownResponseModel(ResponseModel):

@@ -1,10 +1,22 @@
 import numpy as np
 
 from studyrunner.numerics import expit
-from studyrunner.plugin import Array, Covariates, Formula, Response, ResponseModel, Sample, register, require, warn
+from studyrunner.plugin import (
+    Array,
+    Covariates,
+    Description,
+    Formula,
+    Response,
+    ResponseModel,
+    Sample,
+    register,
+    require,
+    warn,
+)
 
 from .._exposure_regression import ExposureDesign
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
+from .._phrases import terms
 
 _RARE = 0.05  # of the mean response rate
 
@@ -20,6 +32,12 @@ class LogitResponse(Response):
 
     def model(self, sample: Sample) -> ResponseModel:
         return _LogitResponseModel(sample, sample.design(self.formula))
+
+    def description(self) -> Description:
+        return Description(
+            "We weighted the responders by their inverse probability of response, from a logistic regression on own "
+            f"treatment, the share of others treated and {terms(self.formula)}."
+        )
 
 
 class _LogitResponseModel(ResponseModel):

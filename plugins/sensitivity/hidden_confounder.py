@@ -11,6 +11,7 @@ from studyrunner.plugin import (
     Choices,
     Confounder,
     Covariates,
+    Description,
     Sample,
     Sensitivity,
     register,
@@ -18,6 +19,7 @@ from studyrunner.plugin import (
     warn,
 )
 
+from .._phrases import numbers
 from .._random_intercept import posteriors
 from ._benchmarks import benchmarks
 
@@ -72,6 +74,19 @@ class HiddenConfounder(Sensitivity):
 
     def benchmarks(self, sample: Sample, choices: Choices, covariates: Covariates) -> Benchmarks:
         return benchmarks(sample, choices, covariates)
+
+    def description(self) -> Description:
+        units = ""
+        if self.kappa:
+            units = (
+                f", and for one of single units that adds {numbers(self.kappa)} to the log "
+                f"odds of treatment for each standard deviation"
+            )
+        return Description(
+            "To gauge unmeasured confounding, we found how much a hidden normal variable would have to add to the "
+            f"outcome to explain away each effect: for one that is the clusters' random "
+            f"intercept, if there is one{units}."
+        )
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.clustering import Clustering
 from studyrunner.plugin.columns import BinaryColumn, Formula, LabelColumn, NumberColumn, column_code
 from studyrunner.plugin.counterfactual import Counterfactual
+from studyrunner.plugin.description import Description, Reference
 from studyrunner.plugin.design import Design, Population
 from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearization
 from studyrunner.plugin.f_alpha import FAlpha, Policy
@@ -33,6 +34,7 @@ __all__ = [
     "Coordinates",
     "Counterfactual",
     "Covariates",
+    "Description",
     "Design",
     "Estimation",
     "Estimator",
@@ -53,6 +55,7 @@ __all__ = [
     "Propensity",
     "PropensityModel",
     "PropensitySummary",
+    "Reference",
     "Response",
     "ResponseModel",
     "Sample",

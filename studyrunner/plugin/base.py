@@ -7,6 +7,7 @@ from abc import ABC
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, get_type_hints
 
+from studyrunner.plugin.description import Description
 from studyrunner.plugin.sample import Sample
 
 KINDS = (
@@ -39,6 +40,10 @@ class Plugin(ABC):
         """How many random splits of the clusters into folds it wants. The analysis is run for each, and pooled."""
         return 0
 
+    def description(self) -> Description | None:
+        """Its part of a report's methods section. By default that quotes the docstring's first line."""
+        return None
+
     def example_sample(self, sample: Sample) -> Sample:
         """The checks' made-up sample, changed where the method needs data of a special kind."""
         return sample
@@ -52,6 +57,15 @@ def plugin_name(cls: type[Plugin]) -> str:
 def purpose(cls: type[Plugin]) -> str:
     """The first line of the docstring."""
     return (inspect.getdoc(cls) or "").partition("\n")[0]
+
+
+def own_description(plugin: Plugin) -> Description | None:
+    """Without one that it only inherits from another method, which would describe that method."""
+    author = next(cls for cls in type(plugin).__mro__ if "description" in vars(cls))
+    if (author is not type(plugin) and "name" in vars(author)) or not callable(plugin.description):
+        return None
+    found = plugin.description()
+    return found if isinstance(found, Description) else None
 
 
 def plugins_within(value: Any) -> Iterator[Plugin]:

@@ -1,5 +1,6 @@
 """What a result was made from."""
 
+import dataclasses
 import functools
 import hashlib
 import importlib.metadata
@@ -12,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from studyrunner.plugin import Plugin
-from studyrunner.plugin.base import plugin_name, plugins_within, purpose
+from studyrunner.plugin.base import KINDS, own_description, plugin_name, plugins_within, purpose
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import to_plain
 from studyrunner.settings import Settings
@@ -60,6 +61,12 @@ def _record(cls: type[Plugin], registry: Registry) -> dict[str, str]:
     return {"origin": registry.origin(cls), "version": version, "sha256": sha256, "purpose": purpose(cls)}
 
 
+def _descriptions(settings: Settings) -> dict[str, Any]:
+    """By kind, for the plugins that describe themselves."""
+    found = {kind: own_description(getattr(settings, kind)) for kind in KINDS if hasattr(settings, kind)}
+    return {kind: dataclasses.asdict(own) for kind, own in found.items() if own}
+
+
 def attributes(
     kind: str, settings: Settings, registry: Registry, data_sha256: str, notes: Iterable[str], warnings: Iterable[str]
 ) -> dict[str, Any]:
@@ -68,6 +75,7 @@ def attributes(
         "config": to_plain(settings),
         "versions": versions(),
         "plugins": plugin_records(settings, registry),
+        "methods": _descriptions(settings),
         "data_notes": list(notes),
         "warnings": list(dict.fromkeys(warnings)),
     }

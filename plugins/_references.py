@@ -1,0 +1,32 @@
+"""The works that the built-in methods cite."""
+
+from studyrunner.plugin import Reference
+
+BARKLEY = Reference(
+    authors=("Barkley, B. G.", "Hudgens, M. G.", "Clemens, J. D.", "Ali, M.", "Emch, M. E."),
+    year=2017,
+    title="Causal inference from observational studies with clustered interference",
+    journal="arXiv:1711.04834",
+)
+LEE = Reference(
+    authors=("Lee, C.", "Zeng, D.", "Hudgens, M. G."),
+    year=2022,
+    title="Efficient nonparametric estimation of stochastic policy effects with clustered interference",
+    journal="arXiv:2212.10959",
+)
+LIU = Reference(
+    authors=("Liu, L.", "Hudgens, M. G.", "Becker-Dreps, S."),
+    year=2016,
+    title="On inverse probability-weighted estimators in the presence of interference",
+    journal="Biometrika",
+    volume="103",
+    pages="829-842",
+)
+TCHETGEN = Reference(
+    authors=("Tchetgen Tchetgen, E. J.", "VanderWeele, T. J."),
+    year=2012,
+    title="On causal inference in the presence of interference",
+    journal="Statistical Methods in Medical Research",
+    volume="21",
+    pages="55-75",
+)
