@@ -47,6 +47,7 @@ class Analysis:
     columns: Columns
     targets: list[Target]  # the main one, then the subgroups
     arms: Array | None  # (N,) for a trial
+    randomised: bool
     propensity: PropensitySummary
     log_propensity: Array  # (N,)
     estimates: Estimates
@@ -97,6 +98,7 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
         columns=columns,
         targets=populations,
         arms=None if counterfactual.arms is None else counterfactual.arms[sample.clusters.starts],
+        randomised=propensity.model.randomised,
         propensity=propensity.summary,
         log_propensity=propensity.log_propensity,
         estimates=estimates,

@@ -48,6 +48,8 @@ class Intake:
     subgroup_labels: dict[str, str]
     #: The units with what depends on their clusters filled in, given each one's cluster (n,).
     clustered: Callable[[Array], Units]
+    #: The file's own description of each column that has one.
+    variable_labels: dict[str, str]
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -189,9 +191,9 @@ class _Reading:
         labels = {
             f"{name}={code}": label for name in subgroups for code, label in self._reader.value_labels(name).items()
         }
-        return Intake(
-            units, self._positions[kept], tuple(table.notes), (), labels, self._deferred(units, kept, covariates)
-        )
+        described = {name: column.label for name, column in self._reader.table.columns.items() if column.label}
+        deferred = self._deferred(units, kept, covariates)
+        return Intake(units, self._positions[kept], tuple(table.notes), (), labels, deferred, described)
 
     def _deferred(self, units: Units, kept: Array, covariates: CovariateColumns) -> Callable[[Array], Units]:
         """What waits for the clusters. It holds on to the table only if there is anything."""

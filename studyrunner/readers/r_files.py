@@ -42,12 +42,26 @@ def read_r(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
     )
     notes = [f"Read the data frame {name!r} of {path.name}.", *decoder.notes]
     positions = locate(headers[name], wanted, notes)
-    return table_of_columns([_column(own, frames[name].value[at]) for own, at in positions.items()], notes)
+    listed, columns = frames[name].strings("var.labels") or frames[name].strings("variable.labels"), []
+    for own, at in positions.items():
+        vector = frames[name].value[at]
+        if own in wanted or _is_plain(vector):
+            labels = vector.strings("label") or listed[at:]  # as haven keeps it, or foreign
+            columns.append(_column(own, vector).labelled(labels[0] if labels else None))
+    return table_of_columns(columns, notes)
+
+
+def _shape(vector: RObject) -> list[int]:
+    return vector.attributes["dim"].value.tolist() if "dim" in vector.attributes else []
+
+
+def _is_plain(vector: RObject) -> bool:
+    return vector.kind in ("logical", "integer", "double", "character") and math.prod(_shape(vector)[1:]) == 1
 
 
 def _column(name: str, vector: RObject) -> Column:
-    shape = vector.attributes["dim"].value.tolist() if "dim" in vector.attributes else []
-    if vector.kind not in ("logical", "integer", "double", "character") or math.prod(shape[1:]) != 1:
+    if not _is_plain(vector):
+        shape = _shape(vector)
         what = f"a matrix of {math.prod(shape[1:])} columns" if len(shape) > 1 else "a list, a nested table or the like"
         raise StudyError(f"{name!r} is {what}, and not one value for each row. In R, make plain columns of it.")
     classes, values = vector.strings("class"), vector.value

@@ -39,7 +39,11 @@ def read_statistical(path: Path, wanted: Sequence[str], data: DataSettings) -> T
             series = frame[header].map(spell) if more and frame[header].dtype.kind in "OT" else frame[header]
             labels = {spell(code): spell(label) for code, label in about.variable_value_labels.get(header, {}).items()}
             missing = [(spell(ends["lo"]), spell(ends["hi"])) for ends in about.missing_ranges.get(header, ())]
-            columns.append(column_of_series(name, series).declaring(labels, missing))
+            columns.append(
+                column_of_series(name, series)
+                .declaring(labels, missing)
+                .labelled(spell(about.column_names_to_labels.get(header)))
+            )
         return table_of_columns(columns, own_notes + decoder.notes)
 
     if data.encoding is None or function == "read_por":  # which takes no encoding

@@ -34,9 +34,13 @@ class Column:
     value_labels: Mapping[Code, str] = field(default_factory=dict)
     missing_codes: tuple[tuple[Code, Code], ...] = ()  # ranges, with both ends included
     levels: tuple[str, ...] | None = None  # if the file declares the column categorical
+    label: str = ""  # the file's description of the variable
 
     def declaring(self, value_labels: Mapping[Code, str], missing_codes: Iterable[tuple[Code, Code]]) -> "Column":
         return replace(self, value_labels=value_labels, missing_codes=tuple(missing_codes))
+
+    def labelled(self, label: str | None) -> "Column":
+        return replace(self, label=" ".join((label or "").split()))
 
     def __len__(self) -> int:
         return len(self.text if self.numbers is None else self.numbers)  # type: ignore[arg-type]

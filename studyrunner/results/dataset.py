@@ -1,5 +1,6 @@
 """An analysis as the dataset that `analyze` returns and `run` writes."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,12 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         "degrees_of_freedom": estimates.degrees_of_freedom,
         "proportions": estimates.proportions,
     }
-    return labelled(variables, labels, attrs | interval)
+    study = {
+        "labels": intake.variable_labels,
+        "binary_outcome": bool(np.isin(analysis.partition.sample.counted_outcomes, (0, 1)).all()),
+        "randomised": analysis.randomised,
+    }
+    return labelled(variables, labels, attrs | interval | {"study": json.dumps(study, ensure_ascii=False)})
 
 
 def _is_main(name: str) -> bool:
