@@ -26,8 +26,17 @@ def warn(message: str) -> None:
 
 
 def without_figures(message: str) -> str:
-    """What warnings of one kind have in common."""
-    return re.sub(r"\d[\d.,]*(e[+-]\d+)?", "", message)
+    """Its words, without numbers or what joins a list of them."""
+    return " ".join(re.sub(r"\b(\d+([.,]\d+)*(e[+-]\d+)?%?((, | and )(?=\d))?)+( more)?", "", message).split())
+
+
+def warning_kind(message: str) -> str:
+    """What warnings of one kind share: the reason for a gap, or else their opening clause if that says enough."""
+    words = without_figures(message)
+    if words.startswith("Not estimable:"):
+        return words.rpartition(", because ")[2]
+    opening = re.split(r"[,:;.] ", words)[0]
+    return opening if len(opening.split()) >= 3 else words
 
 
 @contextmanager
@@ -45,6 +54,10 @@ def progress(items: Iterable[T], label: str, total: int) -> Iterable[T]:
     """Iterate over `items`, behind a progress bar if one can be shown."""
     tracker = _tracker.get()
     return items if tracker is None else tracker(items, label, total)
+
+
+def is_tracked() -> bool:
+    return _tracker.get() is not None
 
 
 @contextmanager

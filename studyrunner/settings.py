@@ -18,6 +18,7 @@ from studyrunner.plugin import (
     Response,
     Sensitivity,
 )
+from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import coerce
 
@@ -167,3 +168,10 @@ S = TypeVar("S", bound=Settings)
 def build_settings(cls: type[S], config: Mapping[str, Any], registry: Registry) -> S:
     """Check a plain config. Plugins come from the registry alone: no name in a config is ever imported."""
     return coerce(cls, _LATER_KINDS | dict(config), "", registry.find)
+
+
+def value_at(config: Any, key: str) -> Any:
+    """The value at a dotted key, a plugin's name for a plugin, and None where there is none."""
+    for part in key.split("."):
+        config = config.get(part) if isinstance(config, dict) else None
+    return config["name"] if key in KINDS and config else config

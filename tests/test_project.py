@@ -97,6 +97,7 @@ LAYERS = [
     "errors",
     "limits",
     "messages",
+    "progress_display",
     "numerics",
     "plugin",
     "registry",

@@ -14,7 +14,7 @@ from studyrunner.analysis.splits import count_splits, draw_lots, pool
 from studyrunner.analysis.targets import Target
 from studyrunner.analysis.weight_warnings import warn_of_support
 from studyrunner.analysis.weighting import weigh
-from studyrunner.messages import collect_warnings, progress, warn, without_figures
+from studyrunner.messages import collect_warnings, progress, warn, warning_kind
 from studyrunner.numerics import Array
 from studyrunner.plugin import Counterfactual, FittedPropensity, Sample
 from studyrunner.plugin.eligibility import EligiblePart
@@ -64,9 +64,9 @@ def find(
                     propensity = FittedPropensity(eligible.propensity_model(settings.propensity))
             splits.append(_one_split(propensity, counterfactual, targets, settings, rng))
         for message in warnings:
-            if without_figures(message) not in said:
+            if warning_kind(message) not in said:
                 warn(message)
-        said |= set(map(without_figures, warnings))
+        said |= set(map(warning_kind, warnings))
     return dataclasses.replace(
         splits[0],
         estimates=pool([own.estimates for own in splits]),

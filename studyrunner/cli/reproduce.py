@@ -5,9 +5,10 @@ import math
 import tempfile
 from pathlib import Path
 
-from studyrunner.cli.terminal import print_results, progress_shown
+from studyrunner.cli.terminal import print_results
 from studyrunner.config.overrides import PATH_KEYS
 from studyrunner.errors import listing, require, unknown
+from studyrunner.progress_display import progress_shown
 from studyrunner.registry.names import current_registry
 from studyrunner.results.storage import load
 from studyrunner.runner.execute import execute, missing_jobs
@@ -37,7 +38,7 @@ def main(options: argparse.Namespace) -> int:
             print(f"Reading {listing(files)}")
         for part, changes in changed_inputs(stored, plan).items():
             print(f"{part.capitalize()}: {'differ: ' + listing(changes) if changes else 'the same'}", flush=True)
-        with locked(output), progress_shown():
+        with locked(output), progress_shown(in_logs=True):
             require(
                 len(missing_jobs(plan)) == len(plan.jobs), f"{output} already holds these results. Choose a new folder."
             )

@@ -6,13 +6,14 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from studyrunner.cli.terminal import print_results, progress_shown, tell
+from studyrunner.cli.terminal import print_results, tell
 from studyrunner.config.composer import Composer
 from studyrunner.config.expansion import Planner
 from studyrunner.config.hydra_internals import argument_parser
 from studyrunner.config.overrides import parse, respell
 from studyrunner.config.plan import Plan
 from studyrunner.errors import require
+from studyrunner.progress_display import progress_shown
 from studyrunner.registry.names import current_registry
 from studyrunner.report.sensitivity import failures
 from studyrunner.runner.callbacks import around_command, callback_settings
@@ -48,7 +49,7 @@ def _carry_out(plan: Plan, composer: Composer, config: DictConfig) -> int:
     elif not missing:
         print("Already done: the config, data and plugin code are unchanged.")
     launch = launcher(composer.hydra, config, plan) if plan.sweep and missing else None
-    with progress_shown():
+    with progress_shown(in_logs=True):
         results = execute(plan, missing, launch, callback_settings(config))
     print_results(results)
     print(f"Results: {plan.output}", flush=True)

@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -23,7 +22,9 @@ from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.options import coerce, to_plain
-from studyrunner.settings import FILE_KEYS, Settings, build_settings
+from studyrunner.report.chosen_effect import headline_attribute
+from studyrunner.results.sweep import job_label
+from studyrunner.settings import FILE_KEYS, Settings, build_settings, value_at
 
 _TOO_MANY = f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it."
 
@@ -166,6 +167,7 @@ class Planner:
         return Plan(
             command=self._command,
             title=runner.title or study or "Study",
+            headline=headline_attribute(runner.headline),
             jobs=jobs,
             sweep=sweep,
             output=self._output(runner.output, study, jobs, sweep),
@@ -204,14 +206,13 @@ class Planner:
 
     def _job(self, scenario: str | None, changes: list[_Change], varied: list[str]) -> Job:
         swept = {change.key: change.value for change in changes if change.sweep}
-        words = [f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in swept.items()]
-        label = " ".join([scenario, *words] if scenario is not None else words)
+        label = job_label(scenario, swept)
         try:
             settings = self._settings(changes)
         except StudyError as error:
             raise StudyError(f"In the job {label}: {error}" if label else str(error)) from error
         resolved = to_plain(settings)
-        choices = {} if scenario is None else {"scenario": scenario} | {key: _at(resolved, key) for key in varied}
+        choices = {} if scenario is None else {"scenario": scenario} | {key: value_at(resolved, key) for key in varied}
         return Job(label or "base", choices | swept, Inputs.of_settings(settings, self._registry, self._hashes))
 
     def _settings(self, changes: list[_Change]) -> Settings:
@@ -270,10 +271,3 @@ def _reset(plain: dict[str, Any], changes: Iterable[_Change]) -> dict[str, Any]:
         if change.key in SECTIONS:
             plain[key] = {}
     return plain
-
-
-def _at(config: Any, key: str) -> Any:
-    """The value at a dotted key, a plugin's name for a plugin, and None where there is none."""
-    for part in key.split("."):
-        config = config.get(part) if isinstance(config, dict) else None
-    return config["name"] if key in KINDS and config else config

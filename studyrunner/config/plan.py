@@ -91,11 +91,17 @@ class Plan:
     sweep: bool
     output: Path
     study_folder: Path | None = None
+    headline: str = "null"  # as results store it
     report: bool = False
     overwrite: bool = False
     workers: int | None = None
     jobs_per_task: int | None = None
     part_of_sweep: bool = False
+
+    @property
+    def presentation(self) -> dict[str, str]:
+        """The attributes of its results that change no number."""
+        return {"title": self.title, "headline": self.headline}
 
     def folder(self, job: Job) -> Path:
         return self.output / job.folder_name if self.sweep else self.output

@@ -20,6 +20,7 @@ class RunnerSettings:
     """Top-level keys that say how a study is run and stored. None of them changes a number."""
 
     title: str | None = None
+    headline: str | dict[str, Any] | None = None
     output: str | None = None
     report: bool = True
     overwrite: bool = False

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from studyrunner.numerics import Array
+from studyrunner.report.fonts import MultilingualFigure
 
 #: Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -34,7 +35,7 @@ def tidy(axes: Axes) -> Axes:
 
 def panel(title: str, x_label: str, y_label: str, height: float = 3.8) -> tuple[Figure, Axes]:
     """A figure with one pair of axes, narrow enough to read on a phone."""
-    figure = Figure(figsize=(5.2, height), layout="constrained")
+    figure = MultilingualFigure(figsize=(5.2, height), layout="constrained")
     axes = tidy(figure.subplots())
     figure.suptitle(title, fontsize=11)
     axes.set(xlabel=x_label, ylabel=y_label)

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.canvas import GREY, colour, legend, panel, plain, zero_line
-from studyrunner.report.headline import direct_effect, level_text, stored
+from studyrunner.report.effect import level_text, stored
 from studyrunner.report.run_figures import outcome_label
 from studyrunner.report.sensitivity import Specification, headline_name
 from studyrunner.report.sweep_figures import finished_specifications
-from studyrunner.report.tipping import Threat, main_threats, threats, two_digits
+from studyrunner.report.tipping import Threat, main_threats, questioned_effects, threats, two_digits
 from studyrunner.results.confounding import confounder_labels
 
 _MOST_NAMED = 4
@@ -60,7 +60,8 @@ def confounder_curve(results: xr.Dataset) -> Figure:
 
 def unit_threats(results: xr.Dataset) -> list[Threat]:
     """To the direct effect, in order of κ."""
-    found = [threat for threat in threats(results, direct_effect(results)) if not threat.of_clusters]
+    direct = (effect for effect in questioned_effects(results) if effect.family == "direct")
+    found = [threat for effect in direct for threat in threats(results, effect) if not threat.of_clusters]
     return sorted((threat for threat in found if np.isfinite(threat.bias)), key=lambda threat: threat.kappa)
 
 
@@ -153,6 +154,6 @@ def draw_margins(found: list[Specification]) -> Figure:
     return figure
 
 
-def effect_by_margin(sweep: xr.Dataset) -> Figure:
+def effect_by_margin(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
     """The headline effect against the margin between clusters, with the share of units that each margin keeps."""
-    return draw_margins(finished_specifications(sweep))
+    return draw_margins(finished_specifications(sweep, outcome))

@@ -1,4 +1,4 @@
-"""The names of the files under figures/. Kept apart so that the runner can tidy up without matplotlib."""
+"""The names of a report's files. Kept apart so that the runner can tidy up without matplotlib."""
 
 FIGURE_NAMES = (
     *("mean_outcome", "direct_effect", "indirect_effect", "indirect_surface", "cluster_map", "coverage"),
@@ -7,3 +7,7 @@ FIGURE_NAMES = (
     *("specification_curve", "curves_by_run", "effect_by_margin"),
     *("estimate_against_truth", "coverage_by_alpha", "variance_calibration", "power"),
 )
+#: A sweep's figures for its second outcome end in _2, and so on.
+NUMBERED = ("specification_curve", "curves_by_run", "effect_by_margin")
+#: What is written beside report.html, to paste into a paper.
+EXPORTS = ("report_table.tex", "report_table.md", "report_methods.md", "report_references.bib")

@@ -1,118 +1,24 @@
 """A run's main estimates, chosen and worded once for the terminal and the report."""
 
-import json
-import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from studyrunner.analysis.gaps import INELIGIBLE
 from studyrunner.numerics import Array
-from studyrunner.results.stored_estimates import reasons_for_gaps
+from studyrunner.report.effect import Effect, Row, is_trial, stored
 
 # What makes a value of α fit to stand in the main table.
 _LEAST_WEIGHT = 0.2
 _FEWEST_CLUSTERS = 3
-#: The fewest effective clusters for each mark.
-SUPPORT = {"good": 20, "fair": 8, "weak": 0}
 _CHANGES: tuple[tuple[str, str, dict[str, int]], ...] = (
     ("Indirect, on the untreated", "indirect", {"treatment": 0}),
     ("Indirect, on the treated", "indirect", {"treatment": 1}),
     ("Total", "total", {}),
     ("Overall", "overall", {}),
 )
-
-
-class Row(NamedTuple):
-    effect: str
-    where: str
-    estimate: float
-    se: float
-    lower: float
-    upper: float
-    reason: str = ""  # why it is not estimable
-    support: str = ""  # how well the data support it, in a word
-
-    @property
-    def sign(self) -> int:
-        return 0 if self.reason else int(np.sign(self.estimate))
-
-    @property
-    def significant(self) -> bool:
-        return self.lower > 0 or self.upper < 0
-
-    def cells(self) -> tuple[str, str]:
-        """The estimate and the interval, to the second significant digit of the standard error."""
-        if self.reason:
-            return "not estimable", ""
-        scale = self.se if self.se > 1e-9 * abs(self.estimate) else abs(self.estimate) / 100
-        decimals = 1 - math.floor(math.log10(scale)) if scale > 0 else 0
-        form = f"z.{max(decimals, 0)}f" if -8 < decimals < 9 else ".3g"
-        unbounded = self.lower == -math.inf and self.upper == math.inf
-        return f"{self.estimate:{form}}", "unbounded" if unbounded else f"({self.lower:{form}}, {self.upper:{form}})"
-
-
-class Footnotes:
-    """Numbers the reasons for the gaps in a table."""
-
-    def __init__(self) -> None:
-        self._numbers: dict[str, int] = {}
-
-    def cells(self, row: Row) -> tuple[str, str]:
-        if not row.reason:
-            return row.cells()
-        return row.cells()[0], f"[{self._numbers.setdefault(row.reason, len(self._numbers) + 1)}]"
-
-    @property
-    def lines(self) -> list[str]:
-        return [f"[{number}] Not estimable, because {reason}." for reason, number in self._numbers.items()]
-
-
-class Effect(NamedTuple):
-    """Where to find one estimate."""
-
-    words: str
-    where: str
-    name: str
-    at: dict[str, Any]
-
-    def row(self, results: xr.Dataset, subgroup: str | None = None) -> Row:
-        name, at = (
-            (self.name, self.at) if subgroup is None else (f"subgroup_{self.name}", self.at | {"subgroup": subgroup})
-        )
-        values = results[name].sel(at).to_numpy().tolist()
-        reason = reasons_for_gaps(results, name).sel(at).item() if math.isnan(values[0]) else ""
-        return Row._make([self.words, self.where, *values, reason, "" if reason else self._support(results, subgroup)])
-
-    def _support(self, results: xr.Dataset, subgroup: str | None) -> str:
-        """By the effective clusters of the thinnest mean that it uses. A marginal mean has both treatments' units."""
-        name = "".join(own for own in ("policy_", "program_") if own in self.name) + "effective_clusters"
-        if subgroup is not None and (name := f"subgroup_{name}") not in results:
-            return ""
-        clusters = results[name].sel({} if subgroup is None else {"subgroup": subgroup})
-        labels = results[clusters.dims[-1]].values.tolist()
-        places = [labels.index(place) for key, place in self.at.items() if key != "treatment"]
-        own = clusters.to_numpy()[:, places or results["direct"].notnull().to_numpy()[0]]
-        if "treatment" in self.at:
-            own = own[self.at["treatment"]]
-        elif not self.name.removesuffix("_effectiveness").endswith("direct"):
-            own = own.diagonal() if self.name.endswith("total") else own.max(axis=0)
-        return next(word for word, fewest in SUPPORT.items() if own.min() >= fewest)
-
-
-def stored(results: xr.Dataset, name: str) -> Any:
-    """An attribute that is kept as JSON."""
-    return json.loads(results.attrs[name])
-
-
-def level_text(results: xr.Dataset) -> str:
-    return f"{100 * results.attrs['level']:g}%"
-
-
-def is_trial(results: xr.Dataset) -> bool:
-    return "cluster_arm" in results
 
 
 def _supported(results: xr.Dataset, treatments: Iterable[int], fewest: int) -> Array:
@@ -239,9 +145,13 @@ def complier_rows(results: xr.Dataset) -> list[tuple[Row, Row]]:
     return [pair for pair in pairs if not pair[0].reason]
 
 
+def all_changes(results: xr.Dataset) -> list[list[Effect]]:
+    return [*program_changes(results), *_changes(results)]
+
+
 def headline_effects(results: xr.Dataset) -> list[Effect]:
     """The effects that can stand for a whole run, best first: spillover on the untreated, direct, then overall."""
-    changes = [*program_changes(results), *_changes(results)]
+    changes = all_changes(results)
     return [*(change[0] for change in changes), direct_effect(results), *(change[3] for change in changes)]
 
 
@@ -278,11 +188,17 @@ def subgroup_effects(results: xr.Dataset) -> list[Effect]:
     changes = [effect for change in _changes(results)[-1:] for effect in change if effect.at.get("treatment") != 1]
     changes += [change[3] for change in program_changes(results)[:1]]
     effects, names = [_direct(supported[len(supported) // 2]), *changes], [None, *subgroup_names(results)]
-    return [effect for effect in effects if any(not effect.row(results, name).reason for name in names)] or effects
+    return [
+        effect for effect in effects if any(not effect.within(name).row(results).reason for name in names)
+    ] or effects
 
 
 def subgroup_rows(results: xr.Dataset) -> list[tuple[str, Row]]:
     """By effect and then by subgroup, without the effects that need a treatment that the subgroup cannot get."""
     names = subgroup_names(results)
-    rows = ((shown, effect.row(results, name)) for effect in subgroup_effects(results) for name, shown in names.items())
+    rows = (
+        (shown, effect.within(name).row(results))
+        for effect in subgroup_effects(results)
+        for name, shown in names.items()
+    )
     return [(shown, row) for shown, row in rows if row.reason != INELIGIBLE] if names else []

@@ -1,68 +1,50 @@
-"""A methods paragraph, worded from the stored config and each plugin's own description."""
+"""A methods section for a paper, from the stored config and what each plugin said of itself."""
 
 import json
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
-from studyrunner.report.headline import is_trial, level_text, stored
+from studyrunner.plugin import Reference
+from studyrunner.report.effect import is_trial, stored
+from studyrunner.report.names import about, called, covariate_names, joined, outcome_name, treatment_name
+from studyrunner.report.references import HUDGENS, IMAI, LEUNG, PAPADOGEORGOU, Bibliography
 from studyrunner.report.tables import has_missing_outcomes
+from studyrunner.report.tipping import margin_sentence
 
-_STEPS = {
-    "design": "Design",
-    "clustering": "Clusters",
-    "propensity": "Propensity",
-    "allocation": "Counterfactual allocation",
-    "f_alpha": "Policies",
-    "program": "Programme",
-    "response": "Missing outcomes",
-    "estimator": "Estimator",
-    "inference": "Inference",
-    "sensitivity": "Hidden confounding",
+#: How a sentence starts for a plugin that has only its docstring.
+_LEADS = {
+    "design": "The population came from",
+    "clustering": "We formed the clusters by",
+    "propensity": "We modelled treatment by",
+    "allocation": "The counterfactual allocation was",
+    "f_alpha": "We also compared policies, under which α varies between clusters, from",
+    "program": "We also evaluated the programme",
+    "response": "We allowed for missing outcomes by",
+    "estimator": "We estimated the means by",
+    "inference": "We measured sampling error by",
+    "sensitivity": "We gauged unmeasured confounding by",
 }
+
+
+class Methods(NamedTuple):
+    paragraphs: list[str]
+    references: list[Reference]
 
 
 def _spelled(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def _steps(results: xr.Dataset, kinds: list[str]) -> list[str]:
-    config, plugins, sentences = stored(results, "config"), stored(results, "plugins"), []
-    for kind in kinds:
-        name = config[kind]["name"]
-        options = [
-            f"{key} = {_spelled(value)}" for key, value in config[kind].items() if key != "name" and value is not None
-        ]
-        chosen = ", ".join([name, *options])
-        sentences.append(f"{_STEPS[kind]} ({chosen}): {plugins[f'{kind}={name}']['purpose']}")
-    return sentences
-
-
 def _kinds(results: xr.Dataset) -> list[str]:
     """The kinds of plugin that played a part."""
-    config = stored(results, "config")
     played = {
         "response": has_missing_outcomes(results),
         "sensitivity": "confounder" in results.dims,
         "program": "program" in results.dims,
+        "f_alpha": "policy" in results.dims,
     }
-    return [kind for kind in _STEPS if kind in config and played.get(kind, True)]
-
-
-def _roles(data: dict[str, Any]) -> list[str]:
-    """Results from before a key existed lack it."""
-    sentences = {
-        "where": "The study is the rows with {}.",
-        "eligible": "Only units with {} could be treated. α counts those alone, and the main results concern them.",
-        "target": "Outcomes count for units with {}, and the rest are only neighbours.",
-        "weight": "Units are weighted by {}.",
-        "received": "The treatment received is {}. Complier effects have Fieller's intervals, and assume monotonicity "
-        "and that assignment acts only through the treatments received.",
-        "event": "The outcome is whether its value is {}.",
-        "outcome_key": "Outcomes come from a second table, each given to the unit that its {} names.",
-    }
-    return [sentence.format(data[key]) for key, sentence in sentences.items() if data.get(key)]
+    return [kind for kind in _LEADS if kind in stored(results, "config") and played.get(kind, True)]
 
 
 def method_names(results: xr.Dataset) -> str:
@@ -71,55 +53,135 @@ def method_names(results: xr.Dataset) -> str:
     return " ".join(f"{kind}={config[kind]['name']}" for kind in _kinds(results))
 
 
-def run_methods(results: xr.Dataset) -> str:
-    config, alpha, freedom = (
-        stored(results, "config"),
-        results["alpha"].to_numpy(),
-        results.attrs["degrees_of_freedom"],
-    )
-    data = config["data"]
-    degrees = "each contrast's own" if "largest_deviations" in results else f"{freedom:g}"
-    intervals = "normal" if math.isinf(freedom) else f"based on t with {degrees} degrees of freedom"
-    return " ".join(
-        [
-            f"We estimated the effects of {data['treatment']} on {data['outcome']} in {results.sizes['unit']:,} units "
-            f"and {results.sizes['cluster']:,} clusters, with the estimands of Papadogeorgou, Mealli and Zigler "
-            "(arXiv:1711.01280). We assume that units affect each other only within clusters, and that "
-            + (
-                "treatment was randomised as described." if is_trial(results) else "there is no unmeasured confounding."
-            ),
-            f"The study's covariates are {', '.join(data['covariates'])}." if data["covariates"] else "",
-            *_roles(data),
-            *_steps(results, _kinds(results)),
-            f"Effects were computed at {len(alpha)} values of the cluster's mean treatment probability α, from "
-            f"{alpha.min():.3g} to {alpha.max():.3g}, with clusters weighted "
-            f"{'equally' if config['cluster_weights'] == 'equal' else 'by size'}.",
-            f"Intervals are {level_text(results)} and "
-            f"{'from percentiles' if 'resampled_outcome' in results else intervals}, and hold the allocation's "
-            f"slopes and the policies fixed.",
-            f"The software was studyrunner {stored(results, 'versions')['studyrunner']}, with seed {config['seed']}.",
+class _Writer:
+    def __init__(self, results: xr.Dataset) -> None:
+        self.results, self.config, self.cited = results, stored(results, "config"), Bibliography()
+        self._data, self._played = self.config["data"], _kinds(results)
+        self._described = stored(results, "methods") if "methods" in results.attrs else {}
+
+    def plugin(self, kind: str) -> str:
+        if kind not in self._played:
+            return ""
+        if own := self._described.get(kind):
+            works = (Reference(**work | {"authors": tuple(work["authors"])}) for work in own["references"])
+            return self.cited.cite(own["sentence"], works)
+        name = (options := dict(self.config[kind])).pop("name")
+        purpose = stored(self.results, "plugins")[f"{kind}={name}"]["purpose"].rstrip(".")
+        given = ", ".join(f"{key} = {_spelled(value)}" for key, value in options.items() if value is not None)
+        return f"{_LEADS[kind]} the method “{name}”{f' ({given})' * bool(given)}{f': {purpose}' * bool(purpose)}."
+
+    def roles(self) -> list[str]:
+        """Results from before a key existed lack it."""
+        sentences = {
+            "where": "The study comprised the records with {}.",
+            "eligible": "Only units with {} could be treated; coverage counts those alone, "
+            "and the main results concern them.",
+            "target": "We counted the outcomes of units with {}, and kept the rest as neighbours.",
+            "weight": "Units had sampling weights ({}).",
+            "outcome_key": "Outcomes were measured elsewhere, and each was attributed to the unit that {} names.",
+        }
+        found = [sentence.format(self._data[key]) for key, sentence in sentences.items() if self._data.get(key)]
+        if self._data.get("missing") == "adjust":
+            found.append("Any missing covariate was filled in with its median or commonest value, and flagged.")
+        elif self._data.get("missing") == "drop":
+            found.append("Any record that lacked its treatment, cluster or a covariate was left out.")
+        return found
+
+    def study(self) -> list[str]:
+        results, margin = self.results, margin_sentence(self.results)
+        return [
+            f"We studied the effect of {treatment_name(results)} on {outcome_name(results)} among "
+            f"{results.sizes['unit']:,} units in {results.sizes['cluster']:,} clusters.",
+            self.plugin("clustering"),
+            *self.roles(),
+            self.cited.cite(margin, [LEUNG] * bool(margin)),
         ]
-    )
+
+    def estimands(self) -> list[str]:
+        alpha, trial = self.results["alpha"].to_numpy(), is_trial(self.results)
+        places = f"{len(alpha)} values of α from {alpha[0]:.3g} to {alpha[-1]:.3g}"
+        places = f"α = {joined([f'{own:.3g}' for own in alpha])}" if len(alpha) <= 5 else places
+        groups = [called(self.results, name) for name in self._data.get("subgroups", ())]
+        return [
+            self.cited.cite(
+                "Our estimands are mean outcomes under counterfactual allocations of treatment, "
+                "indexed by a cluster's coverage α.",
+                [HUDGENS] if trial else [HUDGENS, PAPADOGEORGOU],
+            ),
+            self.plugin("allocation"),
+            "The direct effect is the difference between treated and untreated units at one α. The indirect "
+            "(spillover) effect is that of changing α for a unit whose own treatment stays the same. The total effect "
+            "combines the two, and the overall effect is the change in the mean over all units.",
+            f"We evaluated them at {places}, weighting clusters "
+            f"{'equally' if self.config['cluster_weights'] == 'equal' else 'by their size'}"
+            f"{f', and also within subgroups of {joined(groups)}' * bool(groups)}.",
+            self.plugin("f_alpha"),
+            self.plugin("program"),
+        ]
+
+    def assumptions(self) -> list[str]:
+        found = [
+            "We assumed partial interference: a unit's outcome may depend on treatments in its own cluster, "
+            "and not in others."
+        ]
+        if about(self.results)["randomised"]:
+            found.append("The effects are identified by the randomisation.")
+        else:
+            names = covariate_names(self.results)
+            given = (
+                f"given the covariates ({joined(names)})" if names else "given the terms of the treatment model, if any"
+            )
+            found.append(
+                f"We further assumed no unmeasured confounding {given}, and that every pattern of treatment that the "
+                "counterfactual allows could have been observed."
+            )
+        if has_missing_outcomes(self.results):
+            asked, responded = (int(self.results[name].sum()) for name in ("cluster_targets", "cluster_responders"))
+            found.append(
+                f"The outcome was missing for {asked - responded:,} of {asked:,} units, whom we kept as neighbours and "
+                "assumed to be missing at random."
+            )
+        return found
+
+    def estimation(self) -> list[str]:
+        found = [self.plugin(kind) for kind in ("propensity", "response", "estimator", "inference")]
+        if "out_of_fold_r2" in self.results:
+            found.append(
+                "Resamples did not retrain the learners, and the spread between splits was added to the variance."
+            )
+        if received := self._data.get("received"):
+            found.append(
+                self.cited.cite(
+                    f"We divided effects of assignment by those on uptake ({called(self.results, received)}) to obtain "
+                    "complier effects, "
+                    "with Fieller's intervals, assuming monotonicity and that assignment acts only through the "
+                    "treatments received.",
+                    [IMAI],
+                )
+            )
+        version = stored(self.results, "versions")["studyrunner"]
+        return [*found, self.plugin("sensitivity"), f"We used studyrunner {version}, with seed {self.config['seed']}."]
+
+    def finish(self, *paragraphs: list[str]) -> Methods:
+        return Methods([" ".join(filter(None, sentences)) for sentences in paragraphs], self.cited.works)
 
 
-def simulation_methods(simulation: xr.Dataset) -> str:
-    config = stored(simulation, "config")
-    return " ".join(
-        [
-            f"Treatment was drawn {simulation.sizes['replicate']:,} times for a population of "
-            f"{int(simulation['n_units']):,} units in {int(simulation['n_clusters']):,} clusters with fixed potential "
-            f"outcomes (seed {config['seed']}), and every method was applied to the same draws.",
-            *(
-                [f"Each draw was a sample of {int(simulation['sample_size']):,} of those clusters."]
-                if "sample_size" in simulation
-                else []
-            ),
-            *_roles(config["data"]),
-            *(
-                [f"A share {rate:g} of the outcomes was lost."]
-                if (rate := config.get("attrition", {}).get("rate"))
-                else []
-            ),
-            *_steps(simulation, ["design", "allocation", "f_alpha"]),
-        ]
+def run_methods(results: xr.Dataset) -> Methods:
+    writer = _Writer(results)
+    return writer.finish(writer.study(), writer.estimands(), writer.assumptions(), writer.estimation())
+
+
+def simulation_methods(simulation: xr.Dataset) -> Methods:
+    writer = _Writer(simulation)
+    sentences = [
+        f"We drew treatment {simulation.sizes['replicate']:,} times for a population of "
+        f"{int(simulation['n_units']):,} units in {int(simulation['n_clusters']):,} clusters with fixed potential "
+        f"outcomes (seed {writer.config['seed']}), and applied every method to the same draws."
+    ]
+    if "sample_size" in simulation:
+        sentences.append(f"Each draw was a sample of {int(simulation['sample_size']):,} of those clusters.")
+    if rate := writer.config.get("attrition", {}).get("rate"):
+        sentences.append(f"A share {rate:g} of the outcomes was lost.")
+    return writer.finish(
+        [*sentences, *writer.roles(), *map(writer.plugin, ("design", "allocation", "f_alpha", "program"))]
     )

@@ -1,43 +1,70 @@
-"""report.html and its figure files."""
+"""report.html, and the files beside it."""
 
 import base64
+import hashlib
 import io
-import json
+import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable
+from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import xarray as xr
 from matplotlib.figure import Figure
 
-from studyrunner.report import (
-    confounder_figures,
-    run_figures,
-    sensitivity,
-    simulation_figures,
-    tables,
-    tipping,
-    trial_tables,
-)
-from studyrunner.report.headline import is_trial, level_text, stored
-from studyrunner.report.methods import run_methods, simulation_methods
-from studyrunner.report.power import main_power, power_table, sweep_power
-from studyrunner.report.simulation_table import coverage_table, families
-from studyrunner.report.sweep_figures import draw_curves, draw_specification_curve
-from studyrunner.results.simulation_summary import summary_table
-from studyrunner.results.storage import atomic, write_lines
-from studyrunner.settings import FILE_KEYS
-
-Page = tuple[str, dict[str, Any], dict[str, Figure]]  # the template, its values, and the figures by name
+from studyrunner.errors import require
+from studyrunner.report.contents import Contents, contents
+from studyrunner.report.figure_names import EXPORTS
+from studyrunner.report.local_paths import without_local_paths
+from studyrunner.report.markup import as_latex, as_markdown, markdown_text
+from studyrunner.report.references import bibtex, in_full
+from studyrunner.results.storage import atomic, check_results, write_lines
 
 
-def write_report(results: xr.Dataset, folder: Path) -> Path:
-    """Write report.html, which holds its own images, and each figure as PNG and PDF. Returns the page's path."""
-    kind = results.attrs["kind"]
-    template, values, drawn = {"run": _run, "sweep": _sweep, "simulation": _simulation}[kind](results)
-    images = {name: _save(figure, folder / "figures" / name) for name, figure in drawn.items()}
+def write_report(results: xr.Dataset, path: str | os.PathLike[str] = "report.html") -> Path:
+    """Write the report of a run, a sweep or a simulation, and return the page's path. The page needs no other file.
+
+    A path that does not end in .html is a folder. It gets report.html, each figure as PNG and PDF, the main table as
+    LaTeX and Markdown, the methods and the references.
+    """
+    check_results(results)
+    path = Path(path).expanduser()
+    alone = path.suffix.lower() in (".html", ".htm") and not path.is_dir()
+    require(
+        alone or path.is_dir() or not (path.suffix[1:].isalpha() or path.exists()),
+        f"The report is an HTML page, so {path.name} must end in .html, or be a folder. A browser can print it to PDF.",
+    )
+    results = without_local_paths(results)
+    found = contents(results)
+    exports = _exports(found)
+    drawn = {name: _render(draw, pdf=not alone) for name, draw in found.figures.items()}
+    if not alone:
+        for name, files in drawn.items():
+            for ending, content in files.items():
+                with atomic(path / "figures" / f"{name}.{ending}") as (temporary,):
+                    temporary.write_bytes(content)
+        for name, text in exports.items():
+            write_lines(path / name, [text])
+        path /= "report.html"
+    images = {name: base64.b64encode(files["png"]).decode() for name, files in drawn.items()}
+    write_lines(path, [_page(results.attrs.get("title", "Study"), found, images, exports)])
+    return path
+
+
+def _exports(found: Contents) -> dict[str, str]:
+    """By file name."""
+    paragraphs, works = found.methods or ([], [])
+    texts = [
+        "\n\n".join(as_latex(table, caption) for caption, table in found.main_tables.items()),
+        "\n\n".join(as_markdown(table, caption) for caption, table in found.main_tables.items()),
+        "\n\n".join(map(markdown_text, [*paragraphs, *map(in_full, works)])),
+        bibtex(works),
+    ]
+    return {name: text for name, text in zip(EXPORTS, texts, strict=True) if text}
+
+
+def _page(title: str, found: Contents, images: dict[str, str], exports: dict[str, str]) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("studyrunner.report"),
         autoescape=True,
@@ -45,141 +72,22 @@ def write_report(results: xr.Dataset, folder: Path) -> Path:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = environment.get_template(template).render(title=results.attrs.get("title", "Study"), images=images, **values)
-    write_lines(folder / "report.html", [page])
-    return folder / "report.html"
+    environment.filters["in_full"] = in_full
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    # The page's policy lets this one script run, and no other.
+    script = resources.files("studyrunner.report").joinpath("templates", "explorer.js").read_text(encoding="utf-8")
+    allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    shared = {"title": title, "images": images, "exports": exports, "methods": found.methods}
+    return environment.get_template(found.template).render(script=script, script_hash=allowed, **shared, **found.values)
 
 
-def _save(figure: Figure, stem: Path) -> str:
-    """Write both files, and return the PNG in base 64."""
-    png, pdf = io.BytesIO(), io.BytesIO()
+def _render(draw: Callable[[], Figure], pdf: bool) -> dict[str, bytes]:
+    """The figure's files, by their ending."""
+    figure, files = draw(), {"png": io.BytesIO()} | ({"pdf": io.BytesIO()} if pdf else {})
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text still spells the label
-        figure.savefig(png, format="png", dpi=170)
-        figure.set_layout_engine("none")  # laid out already
-        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    for ending, content in ((".png", png), (".pdf", pdf)):
-        with atomic(stem.with_suffix(ending)) as (temporary,):
-            temporary.write_bytes(content.getvalue())
-    return base64.b64encode(png.getvalue()).decode()
-
-
-def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
-    """What one run or many were made from. The config shown is the first run's."""
-    found: dict[str, Any] = {"notes": {}, "data": {}, "plugins": {}, "versions": {}, "config": ""}
-    for run in runs:
-        config = stored(run, "config")
-        found["notes"] |= dict.fromkeys(stored(run, "data_notes"))
-        for sha256, key in zip(run.attrs["data_sha256"].split(), FILE_KEYS, strict=False):
-            found["data"][sha256] = Path(config["data"][key] or "data frame").name
-        found["plugins"] |= stored(run, "plugins")
-        found["versions"] |= stored(run, "versions")
-        lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in config.items())
-        found["config"] = found["config"] or "\n".join(lines)
-    return found | {"synthetic": [note for note in found["notes"] if note.startswith("SYNTHETIC")]}
-
-
-def _run(results: xr.Dataset) -> Page:
-    names = ["coverage"]
-    if results["mean_outcome"].notnull().any():
-        names += ["mean_outcome", "mean_weight", "effective_clusters"]
-        names += ["direct_effect"] * bool(results["direct"].notnull().any())
-        changed = results["indirect"].sel(stat="se", treatment=0) > 0
-        names += ["indirect_effect", "indirect_surface"] * bool(changed.any())
-        names += ["spillover_balance"] * (bool(changed.any()) and "balance_by_alpha" in results)
-        names += ["balance"] * ("balance_after" in results and bool(results["balance_after"].notnull().any()))
-    if is_trial(results):  # whose weights are known, and which has no surface between its arms
-        names = [name for name in names if name not in ("mean_weight", "effective_clusters", "indirect_surface")]
-    names += ["cluster_map"] * ("unit_location" in results) + ["subgroups"] * ("subgroup" in results)
-    names += ["program_outcome"] * ("program" in results.dims)
-    values = {
-        "data": stored(results, "config")["data"],
-        "sizes": results.sizes,
-        "level": level_text(results),
-        "warnings": stored(results, "warnings"),
-        "main": tables.main_table(results),
-        "program": tables.program_table(results),
-        "learners": tables.learner_table(results),
-        "margin": tipping.margin_sentence(results),
-        "tipping_sentences": tipping.tipping_sentences(results),
-        "tipping": tipping.tipping_table(results),
-        "benchmarks": tipping.benchmark_table(results),
-        "arms": trial_tables.arm_table(results),
-        "tests": trial_tables.wald_table(results),
-        "compliers": trial_tables.complier_table(results),
-        "baseline": trial_tables.baseline_table(results),
-        "subgroups": tables.subgroup_table(results),
-        "response": tables.response_table(results),
-        "propensity": tables.propensity_table(results),
-        "diagnostics": tables.diagnostics_table(results),
-        "sd": float(results["propensity_sd"]),
-        "methods": run_methods(results),
-        "provenance": _provenance([results]),
-    }
-    drawn = {name: getattr(run_figures, name)(results) for name in names}
-    if tipping.main_threats(results):
-        drawn["confounder_curve"] = confounder_figures.confounder_curve(results)
-    if confounder_figures.unit_threats(results):
-        drawn["confounder_contour"] = confounder_figures.confounder_contour(results)
-    return "run.html", values, drawn
-
-
-def _sweep(sweep: xr.Dataset) -> Page:
-    runs = sensitivity.finished_runs(sweep)
-    found = sensitivity.specifications(sweep, runs)
-    labels = sweep["label"].to_numpy().tolist()
-    warned = sensitivity.warnings_by_frequency(sweep, runs)
-    values: dict[str, Any] = {
-        "count": len(labels),
-        "failures": sensitivity.failures(sweep),
-        "warned": warned,
-        "runs_warned": len({label for _, own in warned for label in own}),
-        "provenance": _provenance(runs.values()),
-        "simulations": {labels[number]: coverage_table(run) for number, run in runs.items() if not found},
-        "runs": None,
-        "power": None,
-    }
-    if not found:
-        if not runs or not len(power := sweep_power(sweep, runs)):
-            return "sweep.html", values, {}
-        return "sweep.html", values | {"power": power_table(power)}, {"power": simulation_figures.draw_power(power)}
-    values |= {
-        "headline": sensitivity.headline_name(found),
-        "statement": sensitivity.statement(found),
-        "runs": sensitivity.run_table(found),
-        "subgroups": sensitivity.subgroup_table(found),
-        "first": found[0].label,
-        "methods": run_methods(found[0].results),
-    }
-    drawn = {"specification_curve": draw_specification_curve(found), "curves_by_run": draw_curves(found)}
-    if confounder_figures.margin_lines(found):
-        drawn["effect_by_margin"] = confounder_figures.draw_margins(found)
-    return "sweep.html", values, drawn
-
-
-def _simulation(simulation: xr.Dataset) -> Page:
-    summary = summary_table(simulation)
-    accuracy = [
-        [
-            method,
-            family,
-            *(
-                f"{value:.3g}"
-                for value in (own["bias"].abs().max(), own["rmse"].mean(), (own["mean_se"] / own["sd"]).mean())
-            ),
-        ]
-        for family, rows in families(summary).items()
-        for method, own in rows.groupby("method", sort=False)
-    ]
-    values = {
-        "coverage": coverage_table(simulation),
-        "coverage_error": 100 * summary["coverage_se"].median(),
-        "truth_error": summary["truth_se"].max(),
-        "accuracy": accuracy,
-        "power": power_table(main_power(simulation)),
-        "warnings": stored(simulation, "warnings"),
-        "methods": simulation_methods(simulation),
-        "provenance": _provenance([simulation]),
-    }
-    names = ("estimate_against_truth", "coverage_by_alpha", "variance_calibration")
-    return "simulation.html", values, {name: getattr(simulation_figures, name)(simulation) for name in names}
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # from every font; the page's own text still spells it
+        figure.savefig(files["png"], format="png", dpi=170)
+        if pdf:
+            figure.set_layout_engine("none")  # laid out already
+            figure.savefig(files["pdf"], format="pdf", metadata={"CreationDate": None})
+    return {ending: content.getvalue() for ending, content in files.items()}

@@ -12,7 +12,10 @@ from studyrunner.analysis.gaps import INELIGIBLE
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.canvas import ALPHA_LABEL, GREY, colour, legend, mark_gaps, panel, plain, tidy, zero_line
-from studyrunner.report.headline import anchors, is_trial, level_text, stored, subgroup_effects, subgroup_names
+from studyrunner.report.effect import is_trial, level_text
+from studyrunner.report.fonts import MultilingualFigure
+from studyrunner.report.headline import anchors, subgroup_effects, subgroup_names
+from studyrunner.report.names import outcome_name
 
 _GROUPS = ("untreated", "treated")
 _MOST_MAPPED = 20_000
@@ -20,7 +23,7 @@ _MOST_MAPPED = 20_000
 
 def outcome_label(results: xr.Dataset) -> str:
     require(results.attrs.get("kind") == "run", "This figure takes one run. Use select_run to take one from a sweep.")
-    return plain(stored(results, "config")["data"]["outcome"], 28)
+    return plain(outcome_name(results).replace("“", "").replace("”", ""), 28)
 
 
 def draw_curve(
@@ -284,12 +287,18 @@ def subgroups(results: xr.Dataset) -> Figure:
     require(names, "These results have no subgroups. Set data.subgroups.")
     main = "eligible" if "cluster_eligible" in results else "all"
     panels = [
-        (effect, [(main, effect.row(results)), *((shown, effect.row(results, name)) for name, shown in names.items())])
+        (
+            effect,
+            [
+                (main, effect.row(results)),
+                *((shown, effect.within(name).row(results)) for name, shown in names.items()),
+            ],
+        )
         for effect in subgroup_effects(results)
     ]
     panels = [(effect, [(name, row) for name, row in rows if row.reason != INELIGIBLE]) for effect, rows in panels]
     heights = [max(len(rows), 1) for _, rows in panels]
-    figure = Figure(figsize=(6.4, 0.7 + 0.45 * len(panels) + 0.24 * sum(heights)), layout="constrained")
+    figure = MultilingualFigure(figsize=(6.4, 0.7 + 0.45 * len(panels) + 0.24 * sum(heights)), layout="constrained")
     grid = figure.subplots(len(panels), 1, sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for axes, (effect, rows) in zip(grid, panels, strict=True):
         tidy(axes).axvline(0, color=GREY, linewidth=0.8)

@@ -1,16 +1,20 @@
 """What a sweep says: each run's headline effect, and which choices change its sign or significance."""
 
 import itertools
+import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
 
 from studyrunner.analysis.gaps import INELIGIBLE
 from studyrunner.errors import counted, listing
-from studyrunner.messages import without_figures
-from studyrunner.report.headline import Effect, Footnotes, Row, direct_effect, headline_effects, stored, subgroup_names
+from studyrunner.messages import warning_kind, without_figures
+from studyrunner.report.chosen_effect import followed_effects
+from studyrunner.report.effect import Effect, Footnotes, Row, stored
+from studyrunner.report.headline import direct_effect, subgroup_names
+from studyrunner.report.names import outcome_name
 from studyrunner.report.tables import TextTable
 from studyrunner.report.tipping import main_threat, two_digits
 from studyrunner.results.sweep import select_run
@@ -28,7 +32,8 @@ class Specification:
 def finished_runs(sweep: xr.Dataset) -> dict[int, xr.Dataset]:
     """Each run that has results, by number."""
     done = sweep["run"].to_numpy()[sweep["status"].to_numpy() == "done"]
-    return {number: select_run(sweep, number) for number in done.tolist()}
+    headline = sweep.attrs.get("headline", "null")
+    return {number: select_run(sweep, number).assign_attrs(headline=headline) for number in done.tolist()}
 
 
 def failures(sweep: xr.Dataset) -> list[tuple[str, str]]:
@@ -41,12 +46,30 @@ def failures(sweep: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def warnings_by_frequency(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[tuple[str, list[str]]]:
-    """Each kind of warning, with the first run's figures, and the runs that raised it. The commonest come first."""
-    warned: dict[str, tuple[str, list[str]]] = {}
+    """Each kind of warning once, and the runs that raised it. The commonest come first.
+
+    It has the first run's figures, and any other advice that the rest give.
+    """
+    messages: dict[str, list[str]] = defaultdict(list)
+    labels: dict[str, dict[str, None]] = defaultdict(dict)
     for number, run in runs.items():
         for message in stored(run, "warnings"):
-            warned.setdefault(without_figures(message), (message, []))[1].append(str(sweep["label"].values[number]))
-    return sorted(warned.values(), key=lambda entry: -len(entry[1]))
+            messages[warning_kind(message)].append(message)
+            labels[warning_kind(message)][str(sweep["label"].values[number])] = None
+    return sorted(
+        ((_merged(own), list(labels[kind])) for kind, own in messages.items()), key=lambda entry: -len(entry[1])
+    )
+
+
+def _merged(messages: list[str]) -> str:
+    first, *others = (
+        re.split(r"(?<=[a-z)']\.) (?=[A-Z]|[a-z]+\.\w)|(?<=\d\.) (?=[A-Z])", own) for own in dict.fromkeys(messages)
+    )
+    said = set(map(without_figures, first))
+    more = {
+        without_figures(own): own for other in reversed(others) for own in other[1:] if without_figures(own) not in said
+    }
+    return " ".join([messages[0], *["In other runs:"] * bool(more), *more.values()])
 
 
 def _choice_text(value: Any) -> str:
@@ -65,7 +88,7 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
     runs = {number: run for number, run in runs.items() if run.attrs["kind"] == "run"}
     numbers = sweep["run"].to_numpy().tolist()
     rows = {
-        number: {effect[:2]: (effect, effect.row(run)) for effect in headline_effects(run)}
+        number: {effect[:2]: (effect, effect.row(run)) for effect in followed_effects(run)}
         for number, run in runs.items()
     }
     shared = [key for key in next(iter(rows.values()), {}) if all(key in own for own in rows.values())]
@@ -78,6 +101,26 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
         best = rows[number][shared[0]] if shared else min(rows[number].values(), key=lambda own: bool(own[1].reason))
         found.append(Specification(str(sweep["label"].values[at]), choices_of(sweep, number), run, *best))
     return found
+
+
+def by_outcome(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> dict[str, list[Specification]]:
+    """The analyses of each outcome, by its name in prose. Effects on different outcomes do not compare."""
+    groups: dict[str, dict[int, xr.Dataset]] = defaultdict(dict)
+    names: dict[tuple[str, str | None], str] = {}
+    for number, run in runs.items():
+        if run.attrs["kind"] == "run":
+            data = stored(run, "config")["data"]
+            if (key := (data["outcome"], data.get("event"))) not in names:
+                name = outcome_name(run)
+                names[key] = f"{name} ({key[0]})" if name in groups else name
+            groups[names[key]][number] = run
+    return {name: [*map(_without_outcome, specifications(sweep, own))] for name, own in groups.items()}
+
+
+def _without_outcome(item: Specification) -> Specification:
+    """Its section names that."""
+    words = f"data.outcome={item.choices.get('data.outcome')}"
+    return replace(item, label=f" {item.label} ".replace(f" {words} ", " ").strip() or item.label)
 
 
 def _coverage(item: Specification) -> str:
@@ -122,8 +165,9 @@ def subgroup_table(found: list[Specification]) -> TextTable | None:
     rows = [
         [shown, item.label, *notes.cells(row)]
         for item in found
+        if item.effect.subgroup is None
         for name, shown in subgroup_names(item.results).items()
-        if (row := item.effect.row(item.results, name)).reason != INELIGIBLE
+        if (row := item.effect.within(name).row(item.results)).reason != INELIGIBLE
     ]
     order = list(dict.fromkeys(row[0] for row in rows))
     rows.sort(key=lambda row: order.index(row[0]))
@@ -148,15 +192,15 @@ def statement(found: list[Specification]) -> list[str]:
 
 def _variation(found: list[Specification]) -> list[str]:
     tally = Counter((item.headline.sign, item.headline.significant) for item in found)
-    estimates = [item.headline.estimate for item in found]
+    low, high = (pick(found, key=lambda item: item.headline.estimate).headline.figures()[0] for pick in (min, max))
     parts = [
         f"{word} in {count} (significantly in {tally[sign, True]})"
         for sign, word in ((-1, "negative"), (1, "positive"), (0, "zero"))
         if (count := tally[sign, True] + tally[sign, False])
     ]
     sentences = [
-        f"Across {counted(len(found), 'finished run')} the headline effect ranges from {min(estimates):.3g} to "
-        f"{max(estimates):.3g}. It is {' and '.join(parts)}."
+        f"Across {counted(len(found), 'finished run')} the headline effect ranges from {low} to "
+        f"{high}. It is {' and '.join(parts)}."
     ]
     if len(found) == 1:
         return sentences

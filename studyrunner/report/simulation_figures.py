@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from studyrunner.errors import require
 from studyrunner.report.canvas import GREY, colour, plain, tidy
+from studyrunner.report.fonts import MultilingualFigure
 from studyrunner.report.power import effect_titles, sweep_power
 from studyrunner.report.sensitivity import finished_runs
 from studyrunner.report.simulation_table import families
@@ -21,7 +22,7 @@ _MARKERS = "osD^v<>p"
 def _panels(simulation: xr.Dataset, title: str) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
     """Four panels, each with its rows of the summary. Indirect effects start from the lowest α."""
     require(simulation.attrs.get("kind") == "simulation", "This figure takes the results of one simulation.")
-    figure, start = Figure(figsize=(7.5, 6.2), layout="constrained"), float(simulation["alpha"].min())
+    figure, start = MultilingualFigure(figsize=(7.5, 6.2), layout="constrained"), float(simulation["alpha"].min())
     figure.suptitle(title, fontsize=11)
     panels = []
     found = {
@@ -127,7 +128,9 @@ def draw_power(table: pd.DataFrame) -> Figure:
     ]
     table = table.assign(x=x.map(plain) if numbers.isna().any() else numbers, method=series)
     titles = effect_titles(table)
-    figure = Figure(figsize=(1 + 2.5 * len(titles), 3.4 + 0.2 * (len(set(series)) // 3)), layout="constrained")
+    figure = MultilingualFigure(
+        figsize=(1 + 2.5 * len(titles), 3.4 + 0.2 * (len(set(series)) // 3)), layout="constrained"
+    )
     grid = figure.subplots(1, len(titles), sharey=True, squeeze=False)[0]
     for axes, (effect, title) in zip(grid, titles.items(), strict=True):
         tidy(axes).set_title(title, fontsize=9)

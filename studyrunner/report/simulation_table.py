@@ -3,6 +3,7 @@
 import pandas as pd
 import xarray as xr
 
+from studyrunner.report.tables import TextTable
 from studyrunner.results.simulation_summary import summary_table
 
 
@@ -27,11 +28,46 @@ def _range(values: pd.Series) -> str:
     return "–".join(dict.fromkeys((f"{values.min():.1f}", f"{values.max():.1f}")))
 
 
-def coverage_table(simulation: xr.Dataset) -> tuple[list[str], list[list[str]]]:
-    """The header, and for each method the range of its coverage over α, in per cent."""
+def coverage_table(simulation: xr.Dataset) -> TextTable:
+    """For each method the range of its coverage over α, in per cent."""
     found, rows = families(summary_table(simulation)), []
     for method, failures in zip(simulation["method_name"].to_numpy(), simulation["failure"].to_numpy(), strict=True):
         coverages = (100 * family["coverage"][family["method"] == method] for family in found.values())
         ranges = (_range(values) if len(values) else "not estimable" for values in coverages)
         rows.append([str(method), *ranges, str((failures != "").sum())])
-    return ["Method", *found, "Failed"], rows
+    return TextTable(["Method", *found, "Failed"], rows)
+
+
+def simulation_findings(simulation: xr.Dataset) -> list[str]:
+    """For each method, how its intervals did against their level."""
+    table, sentences = summary_table(simulation), []
+    summary = pd.concat([table[:0], *families(table).values()])
+    for method, level in zip(
+        simulation["method_name"].values.tolist(), simulation["level"].values.tolist(), strict=True
+    ):
+        if not len(own := summary[summary["method"] == method]):
+            continue
+        short = own["coverage"] < level - 3 * (level * (1 - level) / own["replicates"]) ** 0.5
+        verdict = f"{short.sum()} of the {len(own)} estimands" if short.any() else "no estimand"
+        sentences.append(
+            f"With {method}, the {100 * level:g}% intervals held the truth {_range(100 * own['coverage'])}% of the "
+            "time. "
+            f"For {verdict} they fell short by more than chance explains."
+        )
+    return sentences
+
+
+def accuracy_table(simulation: xr.Dataset) -> TextTable:
+    rows = [
+        [
+            str(method),
+            family,
+            *(
+                f"{value:.3g}"
+                for value in (own["bias"].abs().max(), own["rmse"].mean(), (own["mean_se"] / own["sd"]).mean())
+            ),
+        ]
+        for family, found in families(summary_table(simulation)).items()
+        for method, own in found.groupby("method", sort=False)
+    ]
+    return TextTable(["Method", "Estimand", "Largest |bias|", "Mean RMSE", "Mean se ÷ sd"], rows, 2)

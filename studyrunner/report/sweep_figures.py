@@ -6,21 +6,30 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from studyrunner.errors import require
+from studyrunner.errors import require, unknown
+from studyrunner.numerics import Array
 from studyrunner.report.canvas import GREY, colour, mark_gaps, plain, tidy, zero_line
-from studyrunner.report.headline import anchors, stored
-from studyrunner.report.run_figures import drawer
+from studyrunner.report.effect import stored
+from studyrunner.report.fonts import MultilingualFigure
+from studyrunner.report.headline import anchors
+from studyrunner.report.run_figures import drawer, outcome_label
 from studyrunner.report.sensitivity import Specification, finished_runs, headline_name, specifications
 
 _MOST_ROWS = 16
 _MOST_VALUES = 16
+_WIDE = 3
 
 
-def finished_specifications(sweep: xr.Dataset) -> list[Specification]:
+def finished_specifications(sweep: xr.Dataset, outcome: str | None = None) -> list[Specification]:
+    """Those of one outcome, or all."""
     require(
         sweep.attrs.get("kind") == "sweep" and "direct_band" in sweep, "This figure takes a sweep with finished runs."
     )
-    return specifications(sweep, finished_runs(sweep))
+    runs = finished_runs(sweep)
+    outcomes = {number: stored(run, "config")["data"]["outcome"] for number, run in runs.items()}
+    if outcome is not None and outcome not in outcomes.values():
+        raise unknown("outcome", outcome, outcomes.values())
+    return specifications(sweep, {number: run for number, run in runs.items() if outcome in (None, outcomes[number])})
 
 
 def _values(found: list[Specification]) -> dict[str, list[str]]:
@@ -33,7 +42,7 @@ def _values(found: list[Specification]) -> dict[str, list[str]]:
 
 
 def _outcomes(found: list[Specification]) -> set[str]:
-    return {stored(item.results, "config")["data"]["outcome"] for item in found}
+    return {outcome_label(item.results) for item in found}
 
 
 def _rows(found: list[Specification]) -> dict[str, list[Specification]]:
@@ -47,11 +56,30 @@ def _rows(found: list[Specification]) -> dict[str, list[Specification]]:
     return rows
 
 
+def _share_scale(column: Array) -> None:
+    """Rows share their y axis, apart from those so much taller than the rest that they would flatten them."""
+    limits = np.array([np.nan_to_num(axes.dataLim.intervaly, posinf=0, neginf=0) for axes in column])
+    limits = np.column_stack([limits.min(axis=1, initial=0), limits.max(axis=1, initial=0)])
+    heights = np.ptp(limits, axis=1)
+    if not heights.any():
+        return
+    shared = heights <= _WIDE * np.quantile(heights[heights > 0], 0.25, method="lower")
+    low, high = limits[shared].min(), limits[shared].max()
+    for axes, shares in zip(column, shared, strict=True):
+        if shares:
+            axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+        else:
+            axes.set_facecolor("#fff3d6")
+            axes.annotate(
+                "own scale", (0.98, 0.97), xycoords="axes fraction", ha="right", va="top", fontsize=7, color=GREY
+            )
+
+
 def draw_curves(found: list[Specification]) -> Figure:
     rows = _rows(found)
     one_scale = len(_outcomes(found)) == 1
     height = 0.9 + 1.25 * len(rows)
-    figure = Figure(figsize=(8, height))
+    figure = MultilingualFigure(figsize=(8, height))
     spacing = {
         "left": 0.21,
         "right": 0.98,
@@ -86,16 +114,14 @@ def draw_curves(found: list[Specification]) -> Figure:
     starts = [f"α = {start:.3g}" for start in next(iter(ends))] if len(ends) == 1 else ["low α", "high α"]
     for column, title in zip(grid.T, ["Direct", *(f"Indirect from {start}" for start in starts)], strict=True):
         # Set once, since linked axes cost time quadratic in the number of rows.
-        x_limits, y_limits = (np.array([getattr(axes, f"get_{name}lim")() for axes in column]) for name in "xy")
+        x_limits = np.array([axes.get_xlim() for axes in column])
         for axes in column:
             tidy(axes).set_xlim(x_limits.min(), x_limits.max())
             axes.tick_params(labelsize=8, labelbottom=axes is column[-1])
             axes.locator_params(nbins=4)
             zero_line(axes)
-            if one_scale:
-                axes.set_ylim(
-                    min(y_limits.min(), 0) - 0.05 * np.ptp(y_limits), max(y_limits.max(), 0) + 0.05 * np.ptp(y_limits)
-                )
+        if one_scale:
+            _share_scale(column)
         column[0].set_title(title, fontsize=10)
         column[-1].set_xlabel("α")
     return figure
@@ -113,7 +139,7 @@ def draw_specification_curve(found: list[Specification]) -> Figure:
         for value in (own if len(own) <= _MOST_VALUES else [""])
     ]
     lower = 0.3 + 0.19 * len(rows)
-    figure = Figure(figsize=(8, 3.2 + lower + 1.1 * named), layout="constrained")
+    figure = MultilingualFigure(figsize=(8, 3.2 + lower + 1.1 * named), layout="constrained")
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2.6, lower])
     figure.suptitle(plain(headline_name(found), 80), fontsize=11)
     size, significant = (
@@ -127,7 +153,7 @@ def draw_specification_curve(found: list[Specification]) -> Figure:
         top.scatter(x[chosen], estimate[chosen], size, shade, linewidths=0, label=f"interval {label} 0", zorder=3)
     mark_gaps(top, x[np.isnan(estimate)])
     outcomes = _outcomes(found)
-    top.set_ylabel(f"Change in {plain(outcomes.pop(), 22) if len(outcomes) == 1 else 'the outcome'}")
+    top.set_ylabel(f"Change in {outcomes.pop() if len(outcomes) == 1 else 'the outcome'}")
     top.legend(
         frameon=False, fontsize=9, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), markerscale=5 / np.sqrt(size)
     )
@@ -163,11 +189,11 @@ def draw_specification_curve(found: list[Specification]) -> Figure:
     return figure
 
 
-def curves_by_run(sweep: xr.Dataset) -> Figure:
+def curves_by_run(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
     """The direct effect and two indirect curves on the untreated, a row for each run. Many runs share rows."""
-    return draw_curves(finished_specifications(sweep))
+    return draw_curves(finished_specifications(sweep, outcome))
 
 
-def specification_curve(sweep: xr.Dataset) -> Figure:
+def specification_curve(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
     """Every run's headline effect in order, with the run's choices beneath it."""
-    return draw_specification_curve(finished_specifications(sweep))
+    return draw_specification_curve(finished_specifications(sweep, outcome))

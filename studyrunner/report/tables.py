@@ -5,15 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from studyrunner.report.headline import (
-    SUPPORT,
-    Effect,
-    Footnotes,
-    level_text,
-    main_rows,
-    program_changes,
-    subgroup_rows,
-)
+from studyrunner.report.effect import SUPPORT, Effect, Footnotes, level_text
+from studyrunner.report.headline import main_rows, program_changes, subgroup_rows
 
 _BINS = 4
 

@@ -9,7 +9,9 @@ import xarray as xr
 from studyrunner.analysis.adjustment import along, bias_of, tipping_points
 from studyrunner.analysis.effects import Estimand
 from studyrunner.numerics import Array
-from studyrunner.report.headline import Effect, Row, direct_effect, headline_effects, stored
+from studyrunner.report.chosen_effect import followed_effects
+from studyrunner.report.effect import Effect, Row, stored
+from studyrunner.report.headline import headline_effects
 from studyrunner.report.tables import TextTable
 from studyrunner.results.stored_estimates import stored_estimands, stored_estimates
 
@@ -37,7 +39,7 @@ class Threat(NamedTuple):
         return "of clusters" if self.of_clusters else f"of units, κ = {self.kappa:g}"
 
     def _copies(self, count: int) -> Estimand:
-        whole, at = stored_estimands(self.results)[self.effect.name], self.effect.at
+        whole, at = stored_estimands(self.results)[self.effect.variable], self.effect.labels
         assert whole.minus is not None
         cell = tuple(self.results[dim].values.tolist().index(at[dim]) for dim in whole.dims)
         return whole._replace(plus=np.full(count, whole.plus[cell]), minus=np.full(count, whole.minus[cell]))
@@ -64,16 +66,18 @@ def threats(results: xr.Dataset, effect: Effect) -> list[Threat]:
 
 def main_threat(results: xr.Dataset, effect: Effect) -> Threat | None:
     """Of clusters for a spillover, which is learnt between them; for a direct effect, of units with κ nearest 1."""
-    of_clusters = not effect.name.endswith(("_direct", "total")) and effect.name != "direct"
+    of_clusters = effect.family in ("indirect", "overall")
     fitting = [threat for threat in threats(results, effect) if threat.of_clusters == of_clusters]
     return min(fitting, key=lambda threat: abs(math.log(threat.kappa)), default=None)
 
 
 def questioned_effects(results: xr.Dataset) -> list[Effect]:
-    """The first estimable headline effect that is not the direct one, and the direct one."""
-    direct = direct_effect(results)
-    changes = [effect for effect in headline_effects(results) if effect != direct and not effect.row(results).reason]
-    return [*changes[:1], direct]
+    """The first estimable headline change, and the direct effect. A chosen effect takes the place of one."""
+    effects = [
+        effect for effect in (*followed_effects(results), *headline_effects(results)) if not effect.row(results).reason
+    ]
+    changes, direct = ([effect for effect in effects if (effect.family == "direct") == side] for side in (False, True))
+    return changes[:1] + direct[:1]
 
 
 def main_threats(results: xr.Dataset) -> list[Threat]:
@@ -88,7 +92,7 @@ def two_digits(value: float) -> str:
 
 def _sentence(threat: Threat, row: Row) -> str:
     (vanishes, reaches), results = threat.tipping_points().tolist(), threat.results
-    name = _NAMES[threat.effect.name.rpartition("_")[2]]
+    name = _NAMES[threat.effect.family]
     if not math.isfinite(vanishes):
         return f"The {name} has no tipping point for a hidden confounder {threat.words}."
     shift = f"outcomes {two_digits(abs(vanishes))} {'higher' if vanishes > 0 else 'lower'}"

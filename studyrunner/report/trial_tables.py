@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from studyrunner.report.headline import Footnotes, complier_rows, is_trial, level_text
+from studyrunner.report.effect import Footnotes, is_trial, level_text
+from studyrunner.report.headline import complier_rows
 from studyrunner.report.tables import TextTable
 
 _HYPOTHESES = {"direct": "Every direct effect is 0", "indirect": "Every spillover is 0"}

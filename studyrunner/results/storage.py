@@ -102,5 +102,12 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     return dataset.drop_encoding()
 
 
+def check_results(results: object) -> None:
+    require(
+        isinstance(results, xr.Dataset) and results.attrs.get("kind") in FILES,
+        f"This takes the whole dataset from analyze, sweep or load, and not this {type(results).__name__}.",
+    )
+
+
 def check_format(version: int, file: Path) -> None:
     require(version <= FORMAT_VERSION, f"{file} has format {version}, from a newer studyrunner. Upgrade to read it.")

@@ -31,6 +31,12 @@ class SweepRun:
     error: str = ""
 
 
+def job_label(scenario: str | None, swept: Mapping[str, Any]) -> str:
+    """Empty if nothing sets the job apart."""
+    words = [f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in swept.items()]
+    return " ".join([scenario, *words] if scenario is not None else words)
+
+
 def _positional(dim: Any) -> str:
     return dim if dim in _SHARED else f"{dim}_index"
 

@@ -76,10 +76,10 @@ def execute(
 
 
 def _retitled(plan: Plan) -> xr.Dataset:
-    """Finished results, under the plan's title: it changes no number, so it is no reason to run again."""
+    """Finished results, under the plan's title and headline, which are no reason to run again."""
     results = load(plan.output)
-    if results.attrs["title"] != plan.title:
-        results.attrs["title"] = plan.title
+    if any(results.attrs.get(key) != value for key, value in plan.presentation.items()):
+        results.attrs |= plan.presentation
         write_record(plan)
         write_dataset(results, plan.output)
     return results
@@ -139,7 +139,7 @@ def _gather(plan: Plan, stopped: str) -> xr.Dataset:
             runs.append(SweepRun(job.label, folder.name, job.choices, None, cause))
     if all(run.results is None for run in runs) and holds_results(plan.output):
         raise StudyError(f"Every job failed, so the results in {plan.output} were not replaced. {runs[0].error}")
-    sweep = combine(runs).assign_attrs(title=plan.title)
+    sweep = combine(runs).assign_attrs(plan.presentation)
     store(plan, _joined_tables(plan, runs), sweep)
     if all(run.results is not None for run in runs):  # until then, an older job may be all that there is of one
         clear_other_jobs(plan)

@@ -1,6 +1,7 @@
 """What an output folder already holds, and whether a plan may write there."""
 
 import json
+import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -10,7 +11,7 @@ import xarray as xr
 
 from studyrunner.config.plan import Inputs, Job, Plan
 from studyrunner.errors import StudyError, listing
-from studyrunner.report.figure_names import FIGURE_NAMES
+from studyrunner.report.figure_names import EXPORTS, FIGURE_NAMES, NUMBERED
 from studyrunner.results.storage import FILES, PARTIAL, atomic, dump_dataset, dump_lines, opened, unwritable
 from studyrunner.runner.record import PENDING, RECORD, read_record, record_text
 
@@ -18,7 +19,8 @@ ERROR_FILE = "error.txt"
 TABLES = {"run": "effects.csv", "simulate": "summary.csv"}
 DATASETS = {"run": FILES["run"], "simulate": FILES["simulation"]}
 _FIGURES = (f"figures/{name}.{ending}" for name in FIGURE_NAMES for ending in ("png", "pdf"))
-_OWN_FILES = (*_FIGURES, *FILES.values(), *TABLES.values(), "report.html", ERROR_FILE, RECORD)
+_OWN_FILES = (*_FIGURES, *FILES.values(), *TABLES.values(), "report.html", *EXPORTS, ERROR_FILE, RECORD)
+_NUMBERED = re.compile(rf"({'|'.join(NUMBERED)})_\d+\.(png|pdf)")
 
 
 def _identities(path: Path) -> list[dict[str, str]] | None:
@@ -70,10 +72,15 @@ def _job_folders(output: Path) -> list[Path]:
     return sorted(folder for folder in folders if (record := _record(folder)) and record.part_of_sweep)
 
 
+def own_files(folder: Path) -> list[str]:
+    """Those in the folder that have the names of what studyrunner writes."""
+    return [name for name in _OWN_FILES if (folder / name).exists()]
+
+
 def _conflicts(plan: Plan) -> Iterator[str]:
     """Why finished results or someone's own files would be lost."""
     output = plan.output
-    if _record(output) is None and (foreign := [name for name in _OWN_FILES if (output / name).exists()]):
+    if _record(output) is None and (foreign := own_files(output)):
         yield f"it has its own {listing(foreign)}"
     wanted, folders = [job.inputs.identity for job in plan.jobs], {output, *map(plan.folder, plan.jobs)}
     for folder in dict.fromkeys([output, *_job_folders(output), *sorted(folders)]):
@@ -110,11 +117,12 @@ def check_output(plan: Plan) -> None:
         )
 
 
-def store(plan: Plan, table: Iterable[str], dataset: xr.Dataset) -> None:
+def store(plan: Plan, table: Iterable[str], dataset: xr.Dataset, recorded: bool = True) -> None:
     """Write a plan's results. Nothing that was there goes until they are whole, and the dataset moves in last."""
-    names = [RECORD, TABLES[plan.command], FILES[dataset.attrs["kind"]]]
-    with atomic(*(plan.output / name for name in names)) as (record, table_path, dataset_path):
-        dump_lines(record, [record_text(plan)])
+    names = [*[RECORD] * recorded, TABLES[plan.command], FILES[dataset.attrs["kind"]]]
+    with atomic(*(plan.output / name for name in names)) as (*records, table_path, dataset_path):
+        for record in records:
+            dump_lines(record, [record_text(plan)])
         dump_lines(table_path, table)
         dump_dataset(dataset_path, dataset)
     _clear(plan.output, keep=names)
@@ -122,8 +130,13 @@ def store(plan: Plan, table: Iterable[str], dataset: xr.Dataset) -> None:
 
 def _clear(folder: Path, keep: Iterable[str] = ()) -> None:
     """Remove the files that studyrunner writes in a folder, and no others."""
+    numbered = [path for path in folder.glob("figures/*") if _NUMBERED.fullmatch(path.name)]
     try:
-        for path in (*folder.glob(f".*{PARTIAL}"), *(folder / name for name in {*_OWN_FILES, PENDING} - set(keep))):
+        for path in (
+            *folder.glob(f".*{PARTIAL}"),
+            *numbered,
+            *(folder / name for name in {*_OWN_FILES, PENDING} - set(keep)),
+        ):
             path.unlink(missing_ok=True)
     except OSError as error:
         raise unwritable(folder, error) from error

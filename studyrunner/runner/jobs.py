@@ -6,15 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-import xarray as xr
-
 from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan
 from studyrunner.errors import StudyError, describe, require
 from studyrunner.registry.names import registry_for
-from studyrunner.results.simulation_summary import summary_table
 from studyrunner.results.storage import write_lines
-from studyrunner.results.tidy import csv_lines, effects_table
+from studyrunner.results.tables import tidy
+from studyrunner.results.tidy import csv_lines
 from studyrunner.runner.callbacks import around_job
 from studyrunner.runner.checkpoint import Checkpoint
 from studyrunner.runner.folder import ERROR_FILE, clear_other_jobs, holds_results, store
@@ -26,10 +23,6 @@ from studyrunner.single_run import analyze_intake, read_data
 #: Jobs that one process runs in turn: each one's number in the sweep and its folder's name.
 Task = list[tuple[int, str]]
 _CHANGED = "The data file or the code changed after the command started. Run the command again."
-
-
-def _table(results: xr.Dataset) -> pd.DataFrame:
-    return effects_table(results) if results.attrs["kind"] == "run" else summary_table(results)
 
 
 def run_job(plan: Plan) -> None:
@@ -45,8 +38,8 @@ def run_job(plan: Plan) -> None:
         assert isinstance(settings, AnalysisSettings)
         results = analyze_intake(*read_data(settings), settings, registry)
     require(Inputs.of_results(results.attrs).identity == job.inputs.identity, _CHANGED)
-    results.attrs["title"] = plan.title
-    store(plan, csv_lines(_table(results)), results)
+    results.attrs |= plan.presentation
+    store(plan, csv_lines(tidy(results)), results)
     clear_other_jobs(plan)
 
 

@@ -26,6 +26,7 @@ def record_text(plan: Plan) -> str:
         "format_version": FORMAT_VERSION,
         "command": plan.command,
         "title": plan.title,
+        "headline": json.loads(plan.headline),
         "sweep": plan.sweep,
         "part_of_sweep": plan.part_of_sweep,
         "relative_data_paths": {
@@ -41,7 +42,11 @@ def record_text(plan: Plan) -> str:
 def read_record(folder: Path, name: str = RECORD) -> tuple[Plan, dict[str, str]]:
     """The plan stored in a folder, and where each data file was relative to that folder."""
     path = folder / name
-    require(path.is_file(), f"{folder} has no {RECORD}. Give the output folder of a run, sweep or simulation.")
+    require(
+        path.is_file(),
+        f"{folder} has no {RECORD}. Give the output folder of a run, sweep or simulation. "
+        "Results saved from Python have one only if they were made from files, with named methods.",
+    )
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         check_format(record["format_version"], path)
@@ -50,6 +55,7 @@ def read_record(folder: Path, name: str = RECORD) -> tuple[Plan, dict[str, str]]
         if record["command"] not in COMMANDS or not all(job.folder_name for job in jobs):
             raise KeyError(record["command"])
         kept = {name: record[name] for name in ("command", "title", "sweep", "part_of_sweep")}
+        kept["headline"] = json.dumps(record.get("headline"), ensure_ascii=False)
         return Plan(jobs=jobs, output=folder, **kept), dict(record["relative_data_paths"])
     except StudyError:
         raise

@@ -3,8 +3,10 @@ import os
 import re
 import shutil
 import subprocess
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
@@ -19,20 +21,92 @@ from support import QUICK, ROOT, analyze, field_study, trial, with_missing
 HOSTILE = r"<script>document.title='run'</script> $\frac{$ 治療"
 
 
-def test_labels_stay_text_and_the_page_needs_nothing_else(tmp_path, chromium):
-    frame = trial().rename(columns={"Y": HOSTILE, "x1": f"_{HOSTILE}x"})
-    policies = {"name": "odds_shift", "others": {HOSTILE: 3}}
-    results = analyze(frame, outcome=HOSTILE, covariates=[f"_{HOSTILE}x"], f_alpha=policies).assign_attrs(title=HOSTILE)
-    page = write_report(results, tmp_path)
-    assert not re.search(r'<script|(src|href)="(?!data:|#)', page.read_text())
+def in_browser(chromium, page):
+    """The page after its scripts have run."""
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={page.parent / 'profile'}"]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    shown = subprocess.run(
+    return subprocess.run(
         [chromium, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
-    assert html.unescape(re.search("<h1>(.*)</h1>", shown)[1]) == HOSTILE
-    assert shown.count("<img") == 10 and shown.index("Warnings") < shown.index("Main estimates") < shown.index("<img")
+
+
+def test_labels_stay_text_and_the_page_needs_nothing_else(tmp_path, chromium):
+    frame = (
+        trial()
+        .rename(columns={"Y": HOSTILE, "x1": f"_{HOSTILE}x"})
+        .assign(k=lambda f: np.where(f.x2 > 0, HOSTILE, "b"))
+    )
+    policies = {"name": "odds_shift", "others": {HOSTILE: 3}}
+    results = analyze(
+        frame, outcome=HOSTILE, covariates=[f"_{HOSTILE}x"], f_alpha=policies, subgroups="k", title=HOSTILE
+    )
+    page = write_report(results, tmp_path)
+    assert not re.search(r'(src|href)="(?!data:|#)', page.read_text()) and page.read_text().count("<script") == 2
+    assert '<section class="screen" hidden>' in page.read_text()  # what a reader without scripts gets
+    shown = in_browser(chromium, page)
+    assert html.unescape(re.search("<h1>(.*)</h1>", shown)[1]) == HOSTILE and shown.count("<img") == 11
+    order = [shown.index(part) for part in (">Findings<", "How far to trust", "Main estimates", "<img")]
+    assert order == sorted(order) and '<section class="screen" hidden' not in shown
+
+
+def test_a_reader_can_choose_any_comparison(tmp_path, chromium):
+    results = analyze(field_study(), eligible="poor", subgroups="sex", alpha=[0.3, 0.4, 0.5])
+    page = write_report(results, tmp_path / "page.html")
+    choose = """<script>for (const picks of [[1, 2, 0, 2], [4, 0, 1, 0], [2, 0, 2, 1], [4, 0, 1, 3]]) {
+      [effect, from, to, group].forEach((menu, k) => menu.selectedIndex = picks[k]);
+      to.dispatchEvent(new Event("change", {bubbles: true}));
+      document.title += `|${answer.value}`;
+    }</script></body>"""
+    page.write_text(re.sub("<meta http-equiv.*", "", page.read_text()).replace("</body>", choose))
+    *answers, gap = re.search("<title>(.*)</title>", in_browser(chromium, page))[1].split("|")[1:]
+    expected = [results.subgroup_indirect[:, 1, 1, 2, 0], results.direct[:, 1], results.subgroup_total[:, 0, 0, 2]]
+    found = [[float(number) for number in re.findall(r"-?[\d.]+", answer)] for answer in answers]
+    np.testing.assert_allclose(found, [own[[0, 2, 3]] for own in expected], atol=0.0051)
+    assert gap == "Not estimable, because it includes units that cannot be treated."
+
+
+def test_the_page_holds_no_local_path(cli, tmp_path):
+    for folder in ("é one", "two"):
+        Path(folder).mkdir()
+        trial().drop(columns=["x2"] * (folder == "two")).to_csv(f"{folder}/t.csv", index=False)
+    roles = ["data.outcome=Y", "data.treatment=A", "data.cluster=g", "inference=sandwich", "alpha.points=2"]
+    cli("run", f"data.path={tmp_path}/é one/t.csv", *roles, "output=run")
+    cli(
+        "run",
+        "-m",
+        f"data.path={tmp_path}/é one/t.csv,{tmp_path}/two/t.csv",
+        *roles,
+        "data.covariates=[x1],[x2]",
+        "output=sweep",
+        status=1,
+    )
+    failed = combine([SweepRun("a", "", {}, None, f"KeyError: 1 ({tmp_path}/plugins/mine.py, line 3)")])
+    texts = [path.read_text() for path in (*Path().glob("*/report*"), write_report(failed, "failed.html"))]
+    assert len(texts) == 11 and not any(tmp_path.name in text or tmp_path.parent.name in text for text in texts)
+    assert "data.path=two/t.csv" in Path("sweep/report.html").read_text() and "(mine.py, line 3)" in texts[-1]
+
+
+def test_a_label_in_another_script_gets_a_font_that_has_it():
+    figure = figures.direct_effect(
+        analyze(trial().rename(columns={"Y": "の"}), outcome="の")
+    )  # which one of matplotlib's has
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        figure.savefig("a.png")
+    assert len(figure.axes[0].yaxis.label.get_fontfamily()) == 2
+
+
+def test_one_wide_interval_does_not_flatten_the_other_rows():
+    frame = trial(100).assign(Y=lambda f: f.Y + 500)
+    sweep = combine(
+        [
+            SweepRun(name, "", {"estimator": name}, analyze(frame, estimator=name))
+            for name in ("hajek", "ipw", "doubly_robust")
+        ]
+    )
+    narrow, wide, other = (axes.get_ylim() for axes in figures.curves_by_run(sweep).axes[::3])
+    assert narrow == other and np.ptp(narrow) < 3 and np.ptp(wide) > 20
 
 
 @pytest.mark.parametrize(("kind", "count"), [("run", 9), ("sweep", 2), ("simulation", 3)])

@@ -179,7 +179,7 @@ def test_the_ozone_sensitivity_study(cli, shared):
     data = f"data.path={shared}/data/power_plants.RData"
     outcome = cli("run", "study=ozone_sensitivity", data, "inference.replicates=20", "report=false", "output=out")
     assert "Compared with paper, its significance changes in ward_70" in outcome.out
-    assert studyrunner.load("out").status.values.tolist() == ["done"] * 14
+    assert studyrunner.load("out").status.values.tolist() == ["done"] * 16
 
 
 def test_finished_jobs_survive_a_new_key_and_an_overwrite_that_fails(cli, study_folder):

@@ -1,0 +1,177 @@
+"""What goes on the page for each kind of results."""
+
+import json
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from studyrunner.report import (
+    confounder_figures,
+    run_figures,
+    sensitivity,
+    simulation_figures,
+    tables,
+    tipping,
+    trial_tables,
+)
+from studyrunner.report.effect import is_trial, level_text, stored
+from studyrunner.report.explorer import explorer
+from studyrunner.report.findings import finding, findings, subject, trust
+from studyrunner.report.methods import Methods, run_methods, simulation_methods
+from studyrunner.report.names import outcome_name, treatment_name
+from studyrunner.report.power import main_power, power_table, sweep_power
+from studyrunner.report.simulation_table import accuracy_table, coverage_table, simulation_findings
+from studyrunner.report.sweep_figures import draw_curves, draw_specification_curve
+from studyrunner.report.tables import TextTable
+from studyrunner.results.simulation_summary import summary_table
+from studyrunner.settings import FILE_KEYS
+
+
+class Contents(NamedTuple):
+    template: str
+    values: dict[str, Any]
+    figures: dict[str, Callable[[], Figure]]
+    main_tables: dict[str, TextTable]  # by caption
+    methods: Methods | None
+
+
+def contents(results: xr.Dataset) -> Contents:
+    return {"run": _run, "sweep": _sweep, "simulation": _simulation}[results.attrs["kind"]](results)
+
+
+def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
+    """What one run or many were made from. The config shown is the first run's."""
+    found: dict[str, Any] = {"notes": {}, "data": {}, "plugins": {}, "versions": {}, "config": "", "from_files": True}
+    for run in runs:
+        config = stored(run, "config")
+        found["notes"] |= dict.fromkeys(stored(run, "data_notes"))
+        for sha256, key in zip(run.attrs["data_sha256"].split(), FILE_KEYS, strict=False):
+            found["data"][sha256] = Path(config["data"][key] or "data frame").name
+        found["plugins"] |= stored(run, "plugins")
+        found["versions"] |= stored(run, "versions")
+        lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in config.items())
+        found["config"] = found["config"] or "\n".join(lines)
+        found["from_files"] &= not run.attrs["data_sha256"] or bool(config["data"]["path"])
+    return found | {"synthetic": [note for note in found["notes"] if note.startswith("SYNTHETIC")]}
+
+
+def _run_figures(results: xr.Dataset) -> dict[str, Callable[[], Figure]]:
+    names = ["coverage"]
+    if results["mean_outcome"].notnull().any():
+        names += ["mean_outcome", "mean_weight", "effective_clusters"]
+        names += ["direct_effect"] * bool(results["direct"].notnull().any())
+        changed = results["indirect"].sel(stat="se", treatment=0) > 0
+        names += ["indirect_effect", "indirect_surface"] * bool(changed.any())
+        names += ["spillover_balance"] * (bool(changed.any()) and "balance_by_alpha" in results)
+        names += ["balance"] * ("balance_after" in results and bool(results["balance_after"].notnull().any()))
+    if is_trial(results):  # whose weights are known, and which has no surface between its arms
+        names = [name for name in names if name not in ("mean_weight", "effective_clusters", "indirect_surface")]
+    names += ["cluster_map"] * ("unit_location" in results) + ["subgroups"] * ("subgroup" in results)
+    names += ["program_outcome"] * ("program" in results.dims)
+    drawers = {name: getattr(run_figures, name) for name in names}
+    if tipping.main_threats(results):
+        drawers["confounder_curve"] = confounder_figures.confounder_curve
+    if "confounder" in results.dims and confounder_figures.unit_threats(results):
+        drawers["confounder_contour"] = confounder_figures.confounder_contour
+    return {name: partial(draw, results) for name, draw in drawers.items()}
+
+
+def _run(results: xr.Dataset) -> Contents:
+    values = {
+        "subject": subject(results),
+        "findings": findings(results),
+        "trust": trust(results),
+        "warnings": stored(results, "warnings"),
+        "received": stored(results, "config")["data"].get("received"),
+        "level": level_text(results),
+        "main": tables.main_table(results),
+        "explorer": explorer(results),
+        "program": tables.program_table(results),
+        "learners": tables.learner_table(results),
+        "tipping": tipping.tipping_table(results),
+        "benchmarks": tipping.benchmark_table(results),
+        "arms": trial_tables.arm_table(results),
+        "tests": trial_tables.wald_table(results),
+        "compliers": trial_tables.complier_table(results),
+        "baseline": trial_tables.baseline_table(results),
+        "subgroups": tables.subgroup_table(results),
+        "response": tables.response_table(results),
+        "propensity": tables.propensity_table(results),
+        "diagnostics": tables.diagnostics_table(results),
+        "sd": float(results["propensity_sd"]),
+        "provenance": _provenance([results]),
+    }
+    effects = f"effects of {treatment_name(results)} on {outcome_name(results)}"
+    captions = {
+        "main": f"Estimated {effects}. α is a cluster's coverage.",
+        "program": f"Estimated {effects} under each programme.",
+        "compliers": f"Complier {effects}.",
+        "subgroups": f"Estimated {effects} in subgroups.",
+    }
+    main = {caption: table for key, caption in captions.items() if isinstance(table := values[key], TextTable)}
+    return Contents("run.html", values, _run_figures(results), main, run_methods(results))
+
+
+def _sweep(sweep: xr.Dataset) -> Contents:
+    runs, labels = sensitivity.finished_runs(sweep), sweep["label"].to_numpy().tolist()
+    by_outcome, warned = sensitivity.by_outcome(sweep, runs), sensitivity.warnings_by_frequency(sweep, runs)
+    values: dict[str, Any] = {
+        "count": len(labels),
+        "failures": sensitivity.failures(sweep),
+        "warned": warned,
+        "runs_warned": len({label for _, own in warned for label in own}),
+        "provenance": _provenance(runs.values()),
+        "simulations": {labels[number]: coverage_table(run) for number, run in runs.items() if not by_outcome},
+        "sections": [],
+        "power": None,
+    }
+    figures: dict[str, Callable[[], Figure]] = {}
+    main = {f"Coverage (%) for {label}, as a range over α.": own for label, own in values["simulations"].items()}
+    if runs and not by_outcome and len(power := sweep_power(sweep, runs)):
+        values["power"], figures["power"] = power_table(power), partial(simulation_figures.draw_power, power)
+    for position, (outcome, found) in enumerate(by_outcome.items(), 1):
+        suffix = f"_{position}" * (position > 1)
+        section: dict[str, Any] = {
+            "outcome": outcome,
+            "suffix": suffix,
+            "first": found[0].label,
+            "finding": finding(found[0].results, found[0].effect).sentence,
+            "headline": sensitivity.headline_name(found),
+            "statement": sensitivity.statement(found),
+            "runs": sensitivity.run_table(found),
+            "subgroups": sensitivity.subgroup_table(found),
+        }
+        values["sections"].append(section)
+        main[f"The effect on {outcome} in each run: {section['headline']}."] = sensitivity.run_table(
+            found, direct=False
+        )
+        figures[f"specification_curve{suffix}"] = partial(draw_specification_curve, found)
+        figures[f"curves_by_run{suffix}"] = partial(draw_curves, found)
+        if confounder_figures.margin_lines(found):
+            figures[f"effect_by_margin{suffix}"] = partial(confounder_figures.draw_margins, found)
+    first = next((found[0].results for found in by_outcome.values()), None)
+    return Contents("sweep.html", values, figures, main, None if first is None else run_methods(first))
+
+
+def _simulation(simulation: xr.Dataset) -> Contents:
+    summary, coverage = summary_table(simulation), coverage_table(simulation)
+    values = {
+        "findings": simulation_findings(simulation),
+        "coverage": coverage,
+        "coverage_error": 100 * summary["coverage_se"].median(),
+        "truth_error": summary["truth_se"].max(),
+        "accuracy": accuracy_table(simulation),
+        "power": power_table(main_power(simulation)),
+        "warnings": stored(simulation, "warnings"),
+        "provenance": _provenance([simulation]),
+    }
+    names = ("estimate_against_truth", "coverage_by_alpha", "variance_calibration")
+    figures: dict[str, Callable[[], Figure]] = {
+        name: partial(getattr(simulation_figures, name), simulation) for name in names
+    }
+    main = {"Coverage (%) of each method's intervals, as a range over α.": coverage}
+    return Contents("simulation.html", values, figures, main, simulation_methods(simulation))

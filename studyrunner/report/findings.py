@@ -1,0 +1,172 @@
+"""A run's findings in plain sentences, and how far to trust them."""
+
+import math
+from typing import NamedTuple
+
+import xarray as xr
+
+from studyrunner.errors import counted
+from studyrunner.report.chosen_effect import chosen_effect
+from studyrunner.report.effect import SUPPORT, Effect, Row, is_trial, level_text, stored
+from studyrunner.report.headline import all_changes, direct_effect
+from studyrunner.report.names import about, covariate_names, joined, outcome_name, treatment_name
+from studyrunner.report.tables import has_missing_outcomes
+from studyrunner.report.tipping import margin_sentence, tipping_sentences
+
+_MOST = 4
+_MOST_COVARIATES = 6
+_LEADS = {"direct": "Own treatment", "indirect": "Spillover", "total": "Both together", "overall": "Overall"}
+
+
+class Finding(NamedTuple):
+    lead: str
+    sentence: str
+
+
+def subject(results: xr.Dataset) -> str:
+    """What was studied, in a line."""
+    units = "eligible units" if "cluster_eligible" in results else "units"
+    return (
+        f"Effects of {treatment_name(results)} on {outcome_name(results)}: {results.sizes['unit']:,} units in "
+        f"{results.sizes['cluster']:,} clusters. Coverage, or α, is the share of a cluster's {units} that are treated."
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def _place(results: xr.Dataset, key: str, value: float | str) -> str:
+    if key.startswith("policy"):
+        mean = float(results["policy_mass"].sel(policy=value) @ results["policy_support"])
+        return f"the policy “{value}” (mean coverage {_percent(mean)})"
+    if key.startswith("program"):
+        label, mean = (results[name].sel(program=value).item() for name in ("program_label", "program_coverage"))
+        return f"the programme “{label}” (mean coverage {_percent(mean)})"
+    return f"the {_percent(float(value))} arm" if is_trial(results) else _percent(float(value))
+
+
+def _cause(results: xr.Dataset, effect: Effect) -> str:
+    places = [_place(results, key, value) for key, value in effect.at.items() if key != "treatment"]
+    plain = not is_trial(results) and any(key.startswith("alpha") for key in effect.at)
+    assigned = "being assigned to treatment" if "complier_direct" in results else "being treated"
+    if effect.family == "direct":
+        where = f"At a coverage of {places[0]}" if plain else f"{'In' if is_trial(results) else 'Under'} {places[0]}"
+        return f"{where}, {'taking the treatment' if 'complier_' in effect.name else assigned}"
+    change = f"{'Changing coverage' if plain else 'Moving clusters'} from {places[0]} to {places[1]}"
+    if plain and effect.at["alpha_from"] < effect.at["alpha_to"]:
+        change = change.replace("Changing", "Raising")
+    return change + f", together with {assigned}," * (effect.family == "total")
+
+
+def _whose(results: xr.Dataset, effect: Effect) -> str:
+    if effect.subgroup == "ineligible":
+        return " among units that cannot be treated"
+    among = {0: " among the untreated", 1: " among the treated"}.get(effect.at.get("treatment", -1), "")
+    if effect.family == "overall":
+        among = f" over all {'eligible ' * ('cluster_eligible' in results and effect.subgroup != 'everyone')}units"
+    elif "complier_" in effect.name:
+        among = " among those who take it only if assigned"
+    return among + f" in the subgroup {effect.subgroup}" * (effect.subgroup not in (None, "everyone"))
+
+
+def _amount(results: xr.Dataset, row: Row) -> tuple[str, str]:
+    """The verb, and the size with its interval. A direction is claimed only if the interval excludes 0."""
+    binary = about(results)["binary_outcome"]
+    scale = (100 if binary else 1) * (-1 if row.significant and row.upper < 0 else 1)
+    lower, upper = sorted([scale * row.lower, scale * row.upper])
+    shown = row._replace(estimate=scale * row.estimate, se=abs(scale) * row.se, lower=lower, upper=upper)
+    estimate, low, high = (figure.replace("-", "−") for figure in shown.figures())
+    interval = f"{low} to {high}" if math.isfinite(upper - lower) else "unbounded"
+    size = f"by an estimated {estimate}{' percentage points' * binary} ({level_text(results)} interval {interval})"
+    if row.significant:
+        return "lowers" if scale < 0 else "raises", size
+    return "changes", f"{size}, so the data leave its direction open"
+
+
+def finding(results: xr.Dataset, effect: Effect) -> Finding:
+    row, lead = effect.row(results), "Compliers" if "complier_" in effect.name else _LEADS[effect.family]
+    if row.reason:
+        return Finding(lead, f"The {effect.family} effect ({effect.where}) is not estimable, because {row.reason}.")
+    (verb, size), outcome = _amount(results, row), outcome_name(results)
+    outcome = f"the rate of {outcome}" if about(results)["binary_outcome"] else outcome
+    return Finding(lead, f"{_cause(results, effect)} {verb} {outcome}{_whose(results, effect)} {size}.")
+
+
+def _told(results: xr.Dataset) -> list[Effect]:
+    """The chosen effect, and as many estimable ones as fit. The main two are named if there is room, even as gaps."""
+    direct, changes = direct_effect(results), all_changes(results)
+    change = next(
+        (own for own in changes if any(not effect.row(results).reason for effect in own)), next(iter(changes), [])
+    )
+    main = [direct, *change[:1]]
+    more = [direct._replace(name="complier_direct")] * ("complier_direct" in results)
+    if "cluster_eligible" in results:
+        more += [effect.within("ineligible") for effect in change[:1]]
+    chosen = [own] if (own := chosen_effect(results)) else []
+    estimable = [
+        effect for effect in (*main, *more, *change[3:]) if effect not in chosen and not effect.row(results).reason
+    ]
+    gaps = [effect for effect in main if effect not in chosen and effect.row(results).reason]
+    return (chosen + estimable + gaps)[:_MOST]
+
+
+def findings(results: xr.Dataset) -> list[Finding]:
+    return [finding(results, effect) for effect in _told(results)]
+
+
+def _identification(results: xr.Dataset) -> str:
+    if about(results)["randomised"]:
+        return "Treatment was randomised, so the findings need no assumption about confounding."
+    names, config = covariate_names(results), stored(results, "config")
+    if len(names) > _MOST_COVARIATES:
+        names = [counted(len(names), "covariate")]
+    if formula := config["propensity"].get("formula"):
+        names = [] if formula.strip() == "1" else [f"the terms {formula}"]
+    design = "The analysis does not take treatment as randomised."
+    if not names:
+        return (
+            f"{design} The treatment model has no covariates, so anything that drives "
+            f"both treatment and outcome biases the findings."
+        )
+    return f"{design} The findings are causal only if nothing beyond {joined(names)} drives both treatment and outcome."
+
+
+def _support(results: xr.Dataset) -> str:
+    counts = [
+        own
+        for effect in _told(results)
+        if not effect.row(results).reason and math.isfinite(own := effect.clusters(results))
+    ]
+    if not counts:
+        return ""
+    fewest = min(counts)
+    verdict = (
+        ""
+        if fewest >= SUPPORT["good"]
+        else ", so intervals are approximate"
+        if fewest >= SUPPORT["fair"]
+        else ", which is too few to rely on"
+    )
+    return (
+        f"The least supported finding rests in effect on {fewest:.0f} of the {results.sizes['cluster']:,} "
+        f"clusters{verdict}."
+    )
+
+
+def trust(results: xr.Dataset) -> list[str]:
+    """What the findings rest on, most pressing first."""
+    count, missing = len(stored(results, "warnings")), ""
+    if has_missing_outcomes(results):
+        lost = 1 - float(results["cluster_responders"].sum() / results["cluster_targets"].sum())
+        missing = f"{_percent(lost)} of outcomes are missing, and are assumed to be missing at random."
+    sentences = [
+        f"The analysis raised {counted(count, 'warning')}, given below. "
+        f"Read {'it' if count == 1 else 'them'} before quoting a number." * bool(count),
+        _identification(results),
+        *tipping_sentences(results),
+        _support(results),
+        missing,
+        f"Treatment is assumed not to reach across clusters. {margin_sentence(results)}".strip(),
+    ]
+    return list(filter(None, sentences))

@@ -1,0 +1,90 @@
+"""A table as aligned text, LaTeX and Markdown. In each, a user's text stays text."""
+
+import re
+
+from rich.cells import cell_len
+
+from studyrunner.report.tables import TextTable
+
+_LATEX = {
+    **{letter: f"\\{letter}" for letter in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    '"': "''",
+    "`": r"\textasciigrave{}",
+    # After \\ or a rule, these would start an optional argument.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "α": r"$\alpha$",
+    "κ": r"$\kappa$",
+    "λ": r"$\lambda$",
+    "μ": r"$\mu$",
+    "→": r"$\to$",
+    "×": r"$\times$",
+    "−": "$-$",
+    "–": "--",
+    "“": "``",
+    "”": "''",
+}
+_MINUS = re.compile(r"(?<![\w.])-(?=\d|inf)")
+
+
+def as_text(table: TextTable) -> str:
+    """Text to the left and numbers to the right. Nothing is wrapped or cut short."""
+    widths = [max(map(cell_len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    lines = []
+    for line in (table.header, ["-" * width for width in widths], *table.rows):
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        cells = (
+            own + gap if k < table.text_columns else gap + own
+            for k, (own, gap) in enumerate(zip(line, gaps, strict=True))
+        )
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join([*lines, *table.notes])
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(letter, letter) for letter in " ".join(text.split()))
+
+
+def as_latex(table: TextTable, caption: str) -> str:
+    def line(cells: list[str]) -> str:
+        signed = (cell if k < table.text_columns else _MINUS.sub("−", cell) for k, cell in enumerate(cells))
+        return "    " + " & ".join(map(latex_text, signed)) + r" \\"
+
+    wide = sum(max(map(cell_len, column)) + 2 for column in zip(table.header, *table.rows, strict=True)) > 75
+    columns = "l" * table.text_columns + "r" * (len(table.header) - table.text_columns)
+    return "\n".join(
+        [
+            r"% Needs \usepackage{booktabs}. Letters outside Western European alphabets need XeLaTeX or LuaLaTeX.",
+            r"\begin{table}",
+            r"  \centering" + (r"\scriptsize\setlength{\tabcolsep}{3pt}" if wide else r"\footnotesize"),
+            f"  \\caption{{{latex_text(' '.join([caption, *table.notes]))}}}\\smallskip",
+            f"  \\begin{{tabular}}{{{columns}}}",
+            r"    \toprule",
+            line(table.header),
+            r"    \midrule",
+            *map(line, table.rows),
+            r"    \bottomrule",
+            r"  \end{tabular}",
+            r"\end{table}",
+        ]
+    )
+
+
+def markdown_text(text: str) -> str:
+    """Also safe where a renderer reads HTML, mathematics or citations."""
+    escaped = re.sub(r"[\\`*_{}\[\]|~$#@^!]", r"\\\g<0>", " ".join(text.split()))
+    return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def as_markdown(table: TextTable, caption: str) -> str:
+    rule = ["---" if k < table.text_columns else "---:" for k in range(len(table.header))]
+    header, *rows = ([*map(markdown_text, cells)] for cells in (table.header, *table.rows))
+    lines = "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
+    return "\n\n".join([markdown_text(caption), lines, *map(markdown_text, table.notes)])

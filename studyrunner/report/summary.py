@@ -1,0 +1,132 @@
+"""The short summary of a run, a sweep or a simulation, for a terminal or a notebook."""
+
+import html
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import xarray as xr
+
+from studyrunner.errors import counted
+from studyrunner.report import sensitivity, tables, trial_tables
+from studyrunner.report.effect import is_trial, stored
+from studyrunner.report.findings import findings
+from studyrunner.report.markup import as_text
+from studyrunner.report.methods import method_names
+from studyrunner.report.power import main_power, power_table, sweep_power
+from studyrunner.report.simulation_table import coverage_table
+from studyrunner.report.tables import TextTable
+from studyrunner.report.tipping import margin_sentence, tipping_sentences
+from studyrunner.results.storage import check_results
+
+_MOST_RUNS = 30
+_MOST_WARNINGS = 4
+
+#: Lines of text that belong together, or a table.
+Block = list[str] | TextTable | None
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    _blocks: list[list[str] | TextTable]
+    _cautions: list[str]  # warnings and failures, which a command sends to standard error
+
+    def parts(self) -> tuple[str, str]:
+        """The results, and the cautions."""
+        texts = (as_text(block) if isinstance(block, TextTable) else "\n".join(block) for block in self._blocks)
+        return "\n\n".join(texts), "\n".join(self._cautions)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(filter(None, self.parts()))
+
+    def _repr_html_(self) -> str:
+        blocks = "".join(_html(block) for block in self._blocks)
+        cautions = f'<div style="border-left:4px solid #e69f00;padding-left:.7em">{_html(self._cautions)}</div>'
+        # The classes keep a notebook from reading a label's dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{blocks}{cautions * bool(self._cautions)}</div>'
+
+
+def _html(block: list[str] | TextTable) -> str:
+    if not isinstance(block, TextTable):
+        return f"<p>{'<br>'.join(map(html.escape, block))}</p>"
+
+    def line(tag: str, cells: list[str]) -> str:
+        sides = ("left" if k < block.text_columns else "right" for k in range(len(cells)))
+        pairs = zip(sides, map(html.escape, cells), strict=True)
+        return "<tr>" + "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for side, cell in pairs) + "</tr>"
+
+    rows = "".join(line("td", row) for row in block.rows)
+    notes = f"<small>{_html(list(block.notes))}</small>" * bool(block.notes)
+    return f"<table><thead>{line('th', block.header)}</thead><tbody>{rows}</tbody></table>{notes}"
+
+
+def summary(results: xr.Dataset) -> Summary:
+    """What the terminal prints for a run, a sweep or a simulation. In a notebook it shows as HTML."""
+    check_results(results)
+    title = [results.attrs["title"]] if "title" in results.attrs else []
+    if results.attrs["kind"] == "sweep":
+        runs = sensitivity.finished_runs(results)
+        notes = dict.fromkeys(note for run in runs.values() for note in stored(run, "data_notes"))
+        blocks, cautions = [[*title, *notes], *_sweep(results, runs)], sweep_cautions(results, _MOST_WARNINGS, runs)
+    else:
+        body = _run(results) if results.attrs["kind"] == "run" else _simulation(results)
+        blocks = [[*title, *stored(results, "data_notes")], *body]
+        cautions = [f"Warning: {message}" for message in stored(results, "warnings")]
+    return Summary([block for block in blocks if block], cautions)
+
+
+def _run(results: xr.Dataset) -> Iterator[Block]:
+    alpha = results["alpha"].to_numpy()
+    meaning = "an arm's nominal coverage" if is_trial(results) else "the mean probability of treatment"
+    yield [
+        f"{results.sizes['unit']:,} units in {results.sizes['cluster']:,} clusters; {method_names(results)}",
+        f"α, {meaning}: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]",
+    ]
+    yield [f"{lead}: {sentence}" for lead, sentence in findings(results)]
+    yield from (trial_tables.arm_table(results), tables.main_table(results), tables.program_table(results))
+    yield from (trial_tables.wald_table(results), trial_tables.complier_table(results))
+    yield from (tables.subgroup_table(results), tables.learner_table(results))
+    yield [*filter(None, [margin_sentence(results)]), *tipping_sentences(results)]
+
+
+def _simulation(simulation: xr.Dataset) -> Iterator[Block]:
+    yield [f"Coverage (%) in {simulation.sizes['replicate']} replicates, as a range over α:"]
+    yield coverage_table(simulation)
+    yield from _power(power_table(main_power(simulation)))
+
+
+def _power(table: TextTable | None) -> list[Block]:
+    return [["Power (%), the share of intervals that exclude 0:"], table] if table else []
+
+
+def _cut_short(table: TextTable | None) -> TextTable | None:
+    if table is None or len(table.rows) <= _MOST_RUNS:
+        return table
+    more = [f"and {len(table.rows) - _MOST_RUNS} more", *[""] * (len(table.header) - 1)]
+    return table._replace(rows=[*table.rows[:_MOST_RUNS], more])
+
+
+def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
+    sections = sensitivity.by_outcome(sweep, runs)
+    for outcome, found in sections.items():
+        yield [f"Headline effect{f' on {outcome}' * (len(sections) > 1)}: {sensitivity.headline_name(found)}"]
+        yield from map(_cut_short, (sensitivity.run_table(found, direct=False), sensitivity.subgroup_table(found)))
+        yield sensitivity.statement(found)
+    if runs and not sections:
+        for number, run in runs.items():
+            yield [f"Coverage (%) for {sweep['label'].values[number]}, as a range over α:"]
+            yield coverage_table(run)
+        yield from _power(power_table(sweep_power(sweep, runs)))
+
+
+def sweep_cautions(sweep: xr.Dataset, most: int | None, runs: dict[int, xr.Dataset] | None = None) -> list[str]:
+    """The commonest kinds of warning, and every failure."""
+    warned = sensitivity.warnings_by_frequency(sweep, sensitivity.finished_runs(sweep) if runs is None else runs)
+    lines = [
+        f"Warning ({labels[0]}{f'; similar in {len(labels) - 1} more' * (len(labels) > 1)}): {message}"
+        for message, labels in warned[:most]
+    ]
+    if len(warned) > len(lines):
+        lines.append(f"Warning: {len(warned) - len(lines)} more are in the report, and in the dataset's `warnings`.")
+    return lines + [f"Failed ({label}): {cause}" for label, cause in sensitivity.failures(sweep)]
