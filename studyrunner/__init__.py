@@ -6,11 +6,16 @@ from typing import TYPE_CHECKING, Any
 from studyrunner.errors import StudyError, StudyWarning
 
 if TYPE_CHECKING:
-    from studyrunner.api import analyze
+    from studyrunner.api.saving import save
+    from studyrunner.api.single import analyze
+    from studyrunner.api.sweeps import sweep
+    from studyrunner.report.page import write_report
+    from studyrunner.report.summary import summary
     from studyrunner.results.confounding import adjusted, tipping_point
     from studyrunner.results.contrasts import contrast, effectiveness, ratio
     from studyrunner.results.storage import load
     from studyrunner.results.sweep import select_run
+    from studyrunner.results.tables import tidy
 
 __all__ = [
     "StudyError",
@@ -21,13 +26,23 @@ __all__ = [
     "effectiveness",
     "load",
     "ratio",
+    "save",
     "select_run",
+    "summary",
+    "sweep",
+    "tidy",
     "tipping_point",
+    "write_report",
 ]
 
 # Imported on first use, so that `studyrunner --help` loads no scientific library.
 _HOMES = {
-    "analyze": "api",
+    "analyze": "api.single",
+    "sweep": "api.sweeps",
+    "save": "api.saving",
+    "summary": "report.summary",
+    "write_report": "report.page",
+    "tidy": "results.tables",
     "adjusted": "results.confounding",
     "tipping_point": "results.confounding",
     "contrast": "results.contrasts",
