@@ -13,6 +13,7 @@ from studyrunner.errors import StudyError, describe, unknown
 _EPILOG = """\
 examples:
   studyrunner run study=demo
+  studyrunner init mystudy data.path=trial.csv
   studyrunner run data.path=trial.csv data.outcome=Y data.treatment=A data.cluster=group
   studyrunner run -m study=demo estimator=hajek,ipw allocation=bernoulli,spatial
 
@@ -23,7 +24,7 @@ _COMMANDS = {
     "simulate": "test methods on a population whose true effects are known",
     "report": "rebuild the report from stored results",
     "reproduce": "run again from the stored record, and compare",
-    "init": "make a study folder with its own conf/ and plugins/",
+    "init": "make a study folder, with an example or a draft for your own file",
     "plugins": "list the plugins, or write or check one",
 }
 
@@ -45,6 +46,12 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         metavar="KEY=VALUE",
         help="data.path=FILE if the data moved; output=DIR to keep the new results",
+    )
+    parsers["init"].add_argument(
+        "keys",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="data.path=FILE drafts a study of that file; other data keys fill it in",
     )
     actions = parsers["plugins"].add_subparsers(dest="action", metavar="ACTION")
     for name, text in {"new": "write a small working plugin", "check": "verify a plugin's mathematics"}.items():

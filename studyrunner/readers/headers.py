@@ -2,12 +2,17 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from studyrunner.errors import StudyError, listing, require, unknown
 
 #: A header is looked for in this many rows at the top of a file.
 HEADER_ROWS = 100
+
+
+class AndTheRest(list[str]):
+    """Wanted names that also ask for every other column that has a header of its own."""
 
 
 def _exact(name: str) -> str:
@@ -33,7 +38,7 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[t
         found, width = count_found(row, wanted), sum(bool(cell.strip()) for cell in row)
         if found > best[0][0] or (found == best[0][0] and best[0][1] < min(width, 3)):
             best = ((found, width), position)
-        if found == len(wanted):
+        if wanted and found == len(wanted):
             break
     return best
 
@@ -57,6 +62,13 @@ def locate(headers: Sequence[str], wanted: Sequence[str], notes: list[str]) -> d
         positions[name] = found[0]
     if respelled:
         notes.append(f"Found {listing(respelled)}.")
+    if isinstance(wanted, AndTheRest):
+        times, named = Counter(exact), {position: name for name, position in positions.items()}
+        if repeated := [header for header, count in times.items() if header and count > 1]:
+            notes.append(f"These headers are duplicated, so their columns cannot be used: {listing(repeated)}.")
+        return {
+            named.get(k, header): k for k, header in enumerate(exact) if k in named or (header and times[header] == 1)
+        }
     return positions
 
 
@@ -69,5 +81,6 @@ def choose_sheet(found: Mapping[str, int], wanted: Sequence[str], chosen: str | 
             raise unknown(noun, chosen, found)
         return chosen if chosen in found else numbered[chosen]
     complete = [name for name, count in found.items() if count == len(wanted)]
-    require(len(complete) < 2, f"More than one {noun} has these columns: {listing(complete)}. Set data.sheet.")
+    several = f"More than one {noun} has these columns" if wanted else f"The file holds more than one {noun}"
+    require(len(complete) < 2, f"{several}: {listing(complete)}. Set data.sheet.")
     return max(found, key=lambda name: found[name])

@@ -1,0 +1,105 @@
+"""`init` on a user's own file."""
+
+from pathlib import Path
+
+import numpy as np
+import pyreadstat
+import pytest
+import yaml
+
+import studyrunner
+from support import analyze, as_trial, assert_matches, field_study, randomised, trial, with_missing
+
+STUDY = Path("s/conf/study/main.yaml")
+ROLES = ["data.outcome=Y", "data.treatment=A", "data.cluster=g"]
+QUICK = ["study=main", "report=false", "output=out"]
+
+
+def test_nothing_is_guessed(cli, monkeypatch):
+    trial().assign(sex=lambda f: np.where(f.x1 > 0, "F", "M")).to_csv("t.csv", index=False)
+    out = cli("init", "s", "data.path=t.csv").out
+    assert "Candidates for treatment: A, sex." in out and "Candidates for cluster: g (40 values)." in out
+    assert "sex    2 values: F, M" in STUDY.read_text()
+    expected = {"path": "../t.csv", "outcome": None, "treatment": None, "cluster": None, "covariates": []}
+    assert yaml.safe_load(STUDY.read_text())["data"] == expected
+    monkeypatch.chdir("s")
+    assert "Set data.outcome" in cli("run", *QUICK, status=2).err
+
+
+def test_given_the_roles_it_describes_the_clusters_and_the_study_runs(cli, monkeypatch):
+    frame = with_missing(trial()).rename(columns={"x1": "Âge: ${x} #1"})
+    frame.to_csv("t.csv", index=False, sep=";", decimal=",")
+    cli("init", "s", "data.path=t.csv")
+    out = cli("init", "s", *ROLES, "data.covariates=[Âge: ${x} #1,x2]").out
+    assert f"{len(frame)} units in 40 clusters of 3 to 8" in out and f"{frame.A.mean():.0%} are treated" in out
+    assert f"Y in {frame.Y.isna().sum()} rows" in out and "suggests an observational study" in out
+    STUDY.write_text(edited := STUDY.read_text().replace('# missing: "drop"', 'missing: "drop"'))
+    assert "has your own edits" in cli("init", "s", "data.cluster=g").out and STUDY.read_text() == edited
+    monkeypatch.chdir("s")
+    cli("run", *QUICK, "inference=sandwich", "alpha.values=[0.3,0.5]")
+    assert_matches(
+        studyrunner.load("out").direct, analyze(frame, covariates=["Âge: ${x} #1", "x2"], missing="drop").direct, 1e-9
+    )
+
+
+def flipped():
+    frame = trial(80, (15, 25))
+    return frame.assign(
+        arm=frame.g % 2, A=1 * (np.random.default_rng(0).random(len(frame)) < 0.2 + 0.5 * (frame.g % 2))
+    )
+
+
+@pytest.mark.parametrize(
+    ("frame", "propensity"),
+    [
+        (randomised().assign(arm=lambda f: f.arm.map({0.25: "low", 0.75: "high"})), "trial"),
+        (trial().assign(A=lambda f: f.g % 2), "trial"),
+        (trial(60).assign(offer=lambda f: 1 * (f.g % 3 > 0), A=lambda f: f.A * f.offer), "offered"),
+        (flipped(), "two_stage"),
+    ],
+)
+def test_a_suggested_design_runs_once_its_lines_are_uncommented(cli, monkeypatch, frame, propensity):
+    frame.to_csv("t.csv", index=False)
+    cli("init", "s", "data.path=t.csv", *ROLES)
+    assert "propensity" not in str(yaml.safe_load(STUDY.read_text()))
+    lines = STUDY.read_text().splitlines()
+    STUDY.write_text("\n".join(line.replace("# ", "", 1) if line.endswith("# design") else line for line in lines))
+    monkeypatch.chdir("s")
+    assert f"propensity={propensity}" in cli("run", *QUICK).out
+    if "low" in frame.values:
+        assert_matches(studyrunner.load("out").direct, as_trial(randomised()).direct, 1e-9)
+
+
+def test_ineligible_units_are_pointed_out(cli):
+    field_study().to_csv("t.csv", index=False)
+    cli("init", "s", "data.path=t.csv", *ROLES)
+    assert '# eligible: "poor != 0"' in STUDY.read_text()
+    assert "Nobody with" not in cli("init", "s", "data.eligible=poor != 0").out
+
+
+@pytest.mark.parametrize("ending", ["xlsx", "dta", "parquet", "csv"])
+def test_every_column_of_every_format_is_listed(cli, ending):
+    frame = trial()
+    writers = {
+        "xlsx": lambda name: frame.to_excel(name, index=False, startrow=2),
+        "dta": lambda name: pyreadstat.write_dta(frame, name, column_labels={"Y": "Days ill"}),
+        "parquet": frame.to_parquet,
+        "csv": lambda name: Path(name).write_text("Survey of 2020\n\n" + frame.to_csv(index=False)),
+    }
+    writers[ending](f"t.{ending}")
+    out = cli("init", "s", f"data.path=t.{ending}").out
+    assert f"{len(frame)} rows of 7 columns" in out and ("“Days ill”" in out) == (ending == "dta")
+
+
+def test_a_mistake_writes_nothing(cli):
+    trial().to_csv("t.csv", index=False)
+    for arguments, message in [
+        (["s", "data.path=no.csv"], "does not exist"),
+        (["s", "t.csv"], "data.path=t.csv"),
+        (["data.path=t.csv"], "Name the folder first"),
+        (["s", "data.outcome=Y"], "Add data.path"),
+        (["s", "data.path=t.csv", "data.outcom=Y"], "Did you mean 'data.outcome'"),
+        (["s", "data.path=t.csv", "data.cluster=gg"], "Unknown column 'gg'"),
+    ]:
+        assert message in cli("init", *arguments, status=2).err
+    assert [path.name for path in Path().iterdir()] == ["t.csv"]
