@@ -6,6 +6,8 @@ import shlex
 import shutil
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 from studyrunner import figures
@@ -36,7 +38,7 @@ def run_command(words, cli, monkeypatch):
 @pytest.mark.parametrize("page", sorted(name for name, blocks in BLOCKS.items() if blocks))
 def test_the_page_runs(page, cli, monkeypatch, request):
     trial().rename(columns={"g": "group", "x1": "X1", "x2": "X2"}).to_csv("trial.csv", index=False)
-    for name in ("power_plants.xlsx", "vaccine.csv", "india.csv", "households.csv"):
+    for name in ("power_plants.xlsx", "vaccine.csv", "india.csv", "households.csv", "progresa.dta", "deworming.csv"):
         if f"data.path={name}" in TEXT[page]:
             shutil.copy(request.getfixturevalue("shared") / "data" / name, name)
     for language, block in BLOCKS[page]:
@@ -47,6 +49,24 @@ def test_the_page_runs(page, cli, monkeypatch, request):
         else:
             for line in block.replace("\\\n", " ").splitlines():
                 run_command(shlex.split(line, comments=True), cli, monkeypatch)
+
+
+def test_the_notebook_runs_and_long_work_shows_a_bar():
+    notebook = nbformat.read(ROOT / "docs/notebook.ipynb", 4)
+    slow = (
+        "import time\nfrom studyrunner.messages import progress\nfrom studyrunner.progress_display import "
+        "progress_shown\n"
+        "with progress_shown(in_logs=False):\n    [time.sleep(0.4) for _ in progress(range(5), 'Work', 5)]"
+    )
+    notebook.cells.append(nbformat.v4.new_code_cell(slow))
+    client, shown = nbclient.NotebookClient(notebook), []
+    process = client.process_message
+    client.process_message = lambda message, *more: shown.append(str(message["content"])) or process(message, *more)
+    client.execute()
+    assert (
+        "<table>" in notebook.cells[1].outputs[-1].data["text/html"] and Path("outputs/notebook/report.html").exists()
+    )
+    assert any("</progress> Work: 3/5" in own for own in shown) and "<progress" not in str(notebook.cells[-1].outputs)
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))
