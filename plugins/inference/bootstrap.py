@@ -15,10 +15,8 @@ class Bootstrap(Inference):
 
     def uncertainty(self, estimation: Estimation, rng: np.random.Generator) -> Uncertainty:
         n, size = estimation.n_clusters, self.replicates
-        draws = np.empty((size, *estimation.estimate.shape))
-        for b in progress(range(size), "Bootstrap", size):
-            counts = np.bincount(estimation.order[rng.integers(n, size=n)], minlength=n)
-            draws[b] = estimation.resample(counts.astype(float))
+        counts = (1.0 * np.bincount(estimation.order[rng.integers(n, size=n)], minlength=n) for _ in range(size))
+        draws = np.array(list(progress(estimation.resample_each(counts), "Bootstrap", size)))
         draws = draws[~np.isnan(draws).all(axis=(1, 2))]
         usable = np.count_nonzero(~np.isnan(draws), axis=0)
         causes = "".join(f" {count} {trouble}" for trouble, count in estimation.troubles.most_common(1))

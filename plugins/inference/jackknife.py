@@ -2,41 +2,52 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from studyrunner.plugin import Array, Description, Estimation, Inference, Uncertainty, progress, register, warn
+from studyrunner.plugin import Array, Description, Estimation, Inference, Uncertainty, progress, register, require, warn
 
-from ._propensity_effect import propensity_effect
+from ._one_step import OneStep
+
+_FEWEST_FOR_A_PARAMETER = 4
+_LARGEST_FACTOR = 2.0
+_FEWEST_REFITS = 3
 
 
 @register("jackknife")
 class Jackknife(Inference):
     """Leave out one cluster at a time and refit the propensity, with t intervals.
 
-    Past `exact_up_to` clusters one Newton step stands in for each refit, so the cost is linear in the data.
-    A cluster with over half of an estimate's weight, or over 5% of the units, is still refitted.
+    Past `exact_up_to` clusters, derivatives stand in for the refits. The clusters that matter most are still refitted,
+    until what they show of the error left in any standard error is under `tolerance`. With None, only a cluster
+    with over half of an estimate's weight or over 5% of the units is.
     Each contrast has its own `degrees_of_freedom`, or with `clusters` all have one fewer than there are clusters.
     """
 
     proportions: Literal["logit", "clip", "plain"] = "logit"
-    exact_up_to: int = 300
+    exact_up_to: int = 30
     degrees_of_freedom: Literal["contrast", "clusters"] = "contrast"
-    earlier: ClassVar = Inference.earlier | {"degrees_of_freedom": "clusters"}
+    tolerance: float | None = 0.01
+    earlier: ClassVar = Inference.earlier | {"degrees_of_freedom": "clusters", "tolerance": None}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.tolerance is None or self.tolerance > 0, "tolerance must be positive, or null.")
 
     def uncertainty(self, estimation: Estimation, rng: np.random.Generator) -> Uncertainty:
         n, parameters = estimation.n_clusters, len(estimation.propensity.parameters)
-        if n <= self.exact_up_to:
-            changes, exact = np.empty((n, *estimation.estimate.shape)), np.arange(n)
+        if n <= self.exact_up_to or (self.tolerance is not None and n < _FEWEST_FOR_A_PARAMETER * parameters):
+            changes = np.empty((n, *estimation.estimate.shape))
+            _refit(estimation, changes, np.arange(n))
+        elif self.tolerance is not None:
+            changes = _within(self.tolerance, estimation)
         else:
-            changes, dominant = _one_step(estimation)
-            exact = np.flatnonzero(dominant)
+            changes = (step := OneStep(estimation)).first_order()
             if n < 20 * parameters:
                 warn(
                     f"The one-step jackknife has {n} clusters for {parameters} propensity parameters, so its "
                     f"intervals may be too narrow or too wide. Set inference.exact_up_to={n}."
                 )
-        for i in progress(exact, "Jackknife", len(exact)):
-            changes[i] = estimation.resample(1.0 * (np.arange(n) != i)) - estimation.estimate
-        if np.isnan(changes[exact]).any():
-            changes = np.where(np.isnan(changes), _one_step(estimation)[0], changes)
+            _refit(estimation, changes, np.flatnonzero(step.dominant))
+        if estimation.resamples and np.isnan(changes).any():
+            changes = np.where(np.isnan(changes), OneStep(estimation).first_order(), changes)
             warn("Where a jackknife refit failed, one Newton step from the full fit took its place.")
         changes -= changes.mean(axis=0)
         changes *= np.sqrt((n - 1) / n)
@@ -50,15 +61,48 @@ class Jackknife(Inference):
         )
 
 
-def _one_step(estimation: Estimation) -> tuple[Array, Array]:
-    """The change (N, 3, K) from leaving each cluster out; and which clusters (N,) carry too much for it."""
-    linear = estimation.linearize()
-    if len(estimation.propensity.parameters):
-        change, own = propensity_effect(estimation, linear, outer_product=False)
-        change += linear.by_ratio * own[:, None, None]  # once it is left out, its own weights no longer matter
-        change += linear.by_count
-    else:
-        change = linear.by_count.copy()
-    change /= np.minimum(linear.leverage - 1, -1e-12)
-    sizes = estimation.propensity.model.sample.clusters.sizes
-    return change, (linear.leverage.max(axis=(1, 2)) > 0.5) | (sizes > 0.05 * sizes.sum())
+def _refit(estimation: Estimation, changes: Array, clusters: Array) -> None:
+    counts = (1.0 * (np.arange(len(changes)) != i) for i in clusters)
+    for i, estimate in zip(
+        clusters, progress(estimation.resample_each(counts), "Jackknife", len(clusters)), strict=True
+    ):
+        changes[i] = estimate - estimation.estimate
+
+
+def _probes(changes: Array, judged: Array) -> Array:
+    """The means, direct effects and changes between successive columns, (N, C). Other contrasts err much alike."""
+    means = changes[..., judged]
+    return np.hstack([*means.swapaxes(0, 1), means[:, 1] - means[:, 0], *np.diff(means).swapaxes(0, 1)])
+
+
+def _within(tolerance: float, estimation: Estimation) -> Array:
+    """A cluster's error in a variance is taken to be its share of that, times its reach, times an unknown factor.
+
+    The refits so far give each variance's factor. A variance errs twice as much as its standard error, so holding
+    it to the tolerance leaves a margin of two.
+    """
+    step, judged = OneStep(estimation), estimation.judged
+    if _LARGEST_FACTOR * step.reach.max() < tolerance and not step.dominant.any():
+        return step.first_order()
+    changes, held = step.second_order()
+    reach, left = step.reach + held, np.ones(len(changes), dtype=bool)
+    squares = np.nan_to_num(_probes(changes, judged) ** 2)
+    missed = np.zeros(squares.shape[1])
+    batch = np.flatnonzero(step.dominant | (held > 0.5))
+    while True:
+        _refit(estimation, changes, batch)
+        found, left[batch] = _probes(changes[batch], judged) ** 2, False
+        found = np.where(np.isnan(found), squares[batch], found)  # where a refit failed
+        missed += np.abs(found - squares[batch]).sum(axis=0)
+        squares[batch], done = found, np.count_nonzero(~left)
+        variance = squares.sum(axis=0)
+        variance[variance <= 1e-20 * variance.max()] = np.inf  # as for a gap, or a difference of equal columns
+        risk = squares / variance * reach[:, None]
+        remaining = missed / variance * (left @ risk) / np.maximum(~left @ risk, 1e-300)
+        if not left.any() or (done >= _FEWEST_REFITS and remaining.max() < tolerance):
+            return changes
+        # Next, those that matter to the variances still in doubt.
+        priority = (risk * (remaining >= tolerance if done >= _FEWEST_REFITS else 1)).max(axis=1)
+        batch = np.argsort(np.where(left, -priority, np.inf), kind="stable")[
+            : min(max(_FEWEST_REFITS, done // 2), left.sum())
+        ]

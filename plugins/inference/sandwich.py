@@ -4,7 +4,7 @@ import numpy as np
 
 from studyrunner.plugin import Description, Estimation, Inference, Uncertainty, register, require, warn
 
-from ._propensity_effect import propensity_effect
+from ._propensity_effect import ScaledFit, propensity_effect
 
 
 @register("sandwich")
@@ -28,7 +28,8 @@ class Sandwich(Inference):
         linear = estimation.linearize()
         if not parameters:
             return Uncertainty(linear.by_count)
-        return Uncertainty(linear.by_count + propensity_effect(estimation, linear, self.information != "hessian")[0])
+        fit = ScaledFit(estimation, outer_product=self.information != "hessian")
+        return Uncertainty(linear.by_count + propensity_effect(fit, linear)[0])
 
     def description(self) -> Description:
         return Description(

@@ -150,6 +150,10 @@ class _OfferedModel(PropensityModel):
         require(counts @ self._offered, "No cluster has an offer.")
         return np.append(share, self._uptake.refit(uptake, counts * self._offered)) if len(uptake) else share
 
+    def anticipate(self, parameters: Array, counts: Array) -> None:
+        if len(uptake := self._split(parameters)[1]):
+            self._uptake.anticipate(uptake, counts * self._offered)
+
     def summary(self, parameters: Array) -> PropensitySummary:
         share, uptake = self._split(parameters)
         error = self._estimated * float(np.sqrt(share * (1 - share) / len(self._offered)))

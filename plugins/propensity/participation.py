@@ -121,6 +121,9 @@ class _ParticipationModel(PropensityModel):
     def choices(self, parameters: Array) -> Choices:
         return self._fitted.choices(parameters)
 
+    def anticipate(self, parameters: Array, counts: Array) -> None:
+        self._fitted.anticipate(parameters, counts)
+
     def summary(self, parameters: Array) -> PropensitySummary:
         return self._fitted.summary(parameters)
 

@@ -81,7 +81,8 @@ def estimate(
     _require_some(gaps)
     parts = [TargetMeans(fits[k], points[k], _unused(fits[k], points[k], gaps[k])) for k in live]
     joint = JointModel(fits[live[0]].target.sample, fits[live[0]].weights, parts)
-    estimation = Estimation(propensity, joint)
+    judged = np.repeat([not fits[k].target.is_bias for k in live], [part.width for part in parts])
+    estimation = Estimation(propensity, joint, judged)
     uncertainty = inference.uncertainty(estimation, rng)
     for trouble, count in estimation.troubles.most_common(5):
         warn(f"{count} of {estimation.resamples} resamples {trouble.rstrip('.')}.")

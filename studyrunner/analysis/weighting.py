@@ -102,6 +102,9 @@ class _OfCounts(PropensityModel):
     def fit(self) -> Array:
         return self.start
 
+    def anticipate(self, parameters: Array, counts: Array) -> None:
+        self._model.anticipate(parameters, counts)
+
     def refit(self, parameters: Array, counts: Array) -> Array:
         return self.fitted.refit(counts)
 

@@ -94,6 +94,9 @@ class _AmongEligible(PropensityModel):
     def refit(self, parameters: Array, counts: Array) -> Array:
         return self._model.refit(parameters, counts[self._part.clusters])
 
+    def anticipate(self, parameters: Array, counts: Array) -> None:
+        self._model.anticipate(parameters, counts[:, self._part.clusters])
+
     def summary(self, parameters: Array) -> PropensitySummary:
         summary = self._model.summary(parameters)
         return dataclasses.replace(summary, covariates=summary.covariates or self._part.sample.covariates)

@@ -1,8 +1,10 @@
 """The inference interface."""
 
+import itertools
 import math
 from abc import abstractmethod
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -16,16 +18,20 @@ from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.estimator import EstimatorModel, Linearization
 from studyrunner.plugin.propensity import FittedPropensity
 
+_BATCH_CELLS = 25_000
+
 
 class Estimation:
     """Point estimates, with the means to resample or differentiate them. δ and the policies stay fixed."""
 
-    def __init__(self, propensity: FittedPropensity, estimator: EstimatorModel) -> None:
+    def __init__(self, propensity: FittedPropensity, estimator: EstimatorModel, judged: Array | None = None) -> None:
         self.propensity = propensity
         self.n_clusters = len(propensity.log_propensity)
         self._estimator = estimator
         #: The mean outcomes, (3, K).
         self.estimate: Array = estimator.estimate(np.ones(self.n_clusters), np.ones(self.n_clusters))
+        #: The columns (K,) that an approximation should be judged by. The rest only serve to adjust them.
+        self.judged: Array = np.ones(self.estimate.shape[1], dtype=bool) if judged is None else judged
         #: How many resamples were run, how many failed, and in how many each trouble arose.
         self.resamples, self.failures = 0, 0
         self.troubles: Counter[str] = Counter()
@@ -52,6 +58,14 @@ class Estimation:
                 estimate = np.full(self.estimate.shape, np.nan)
         self.troubles.update(troubles)
         return estimate
+
+    def resample_each(self, resamples: Iterable[Array]) -> Iterator[Array]:
+        """`resample` for each in turn. It is quicker, since the propensity may fit many of them together."""
+        fitted, resamples = self.propensity, iter(resamples)
+        while batch := list(itertools.islice(resamples, max(1, _BATCH_CELLS // self.n_clusters))):
+            if len(fitted.parameters):
+                fitted.model.anticipate(fitted.parameters, np.array(batch))
+            yield from map(self.resample, batch)
 
     def _weight_ratio(self, counts: Array) -> Array:
         fitted = self.propensity

@@ -90,6 +90,9 @@ class PropensityModel(ABC):
         require(optimum.converged, "The propensity fit did not converge. Try fewer covariates.")
         return optimum.parameters
 
+    def anticipate(self, parameters: Array, counts: Array) -> None:  # noqa: B027
+        """A hint that `refit` will next be asked for these resamples, (B, N). A model may fit them together now."""
+
     def summary(self, parameters: Array) -> PropensitySummary:
         """The fit for the report. Without coefficients named after covariates, δ is 0."""
         named = {f"parameter {index}": float(value) for index, value in enumerate(parameters, 1)}

@@ -1,0 +1,83 @@
+"""What leaving out each cluster would do to the estimates, from derivatives at the full fit."""
+
+from functools import cached_property
+
+import numpy as np
+
+from studyrunner.plugin import Array, Estimation
+
+from ._propensity_effect import ScaledFit, propensity_effect
+
+_STEP = 1e-3  # in standard errors
+_MOST_CELLS = 20_000_000
+
+
+class OneStep:
+    def __init__(self, estimation: Estimation) -> None:
+        self._estimation, self._linear = estimation, estimation.linearize()
+        self._fit = ScaledFit(estimation, outer_product=False) if len(estimation.propensity.parameters) else None
+
+    def first_order(self) -> Array:
+        """The changes (N, 3, K), with one Newton step for each refit of the propensity."""
+        linear = self._linear
+        if self._fit is None:
+            change = linear.by_count.copy()
+        else:
+            change, own = propensity_effect(self._fit, linear)
+            change += linear.by_ratio * own[:, None, None]  # once it is left out, its own weights no longer matter
+            change += linear.by_count
+        change /= np.minimum(linear.leverage - 1, -1e-12)
+        return change
+
+    @property
+    def dominant(self) -> Array:
+        """The clusters (N,) with over half of an estimate's weight, or over 5% of the units."""
+        sizes = self._estimation.propensity.model.sample.clusters.sizes
+        return (self._linear.leverage.max(axis=(1, 2)) > 0.5) | (sizes > 0.05 * sizes.sum())
+
+    @cached_property
+    def reach(self) -> Array:
+        """How far each cluster moves the weights and the fit, (N,). The first order errs by about that share."""
+        moved = self._linear.leverage.max(axis=(1, 2))
+        return moved if self._fit is None else moved + (self._fit.influence * self._fit.score).sum(axis=1)
+
+    def second_order(self) -> tuple[Array, Array]:
+        """The changes (N, 3, K), and the share (N,) of some parameter's information that each cluster holds."""
+        fit, linear, size = self._fit, self._linear, self._estimation.n_clusters
+        if fit is None or size * fit.score.shape[1] ** 2 > _MOST_CELLS:
+            return self.first_order(), np.zeros(size)
+        by_score, by_gradient, by_information = _curvatures(fit)
+        step = -fit.influence
+        relative = -fit.inverse @ by_score  # each cluster's information, over the whole
+        # The fit without a cluster has less information, and the information itself changes along the way.
+        step = (
+            step
+            + np.einsum("ipq,iq->ip", relative, step)
+            - np.einsum("pqr,iq,ir->ip", by_information, step, step, optimize=True) @ fit.inverse / 2
+        )
+        pairs = (step[:, :, None] * step[:, None]).reshape(size, -1)
+        bend = (fit.gradient[:, :, None] * fit.gradient[:, None] - by_gradient).reshape(size, -1) / 2
+        own = (pairs * bend).sum(axis=1) - (step * fit.gradient).sum(axis=1)
+
+        def over_the_others(values: Array) -> Array:
+            """Σₖ valuesₖ · (the ratio of cluster k's new weight to its old − 1), without the cluster left out."""
+            flat = np.broadcast_to(values, linear.by_count.shape).reshape(size, -1)
+            return (pairs @ (bend.T @ flat) - step @ (fit.gradient.T @ flat) - own[:, None] * flat).reshape(
+                linear.by_count.shape
+            )
+
+        # Where only the weights' shares matter, a change in their total rescales the rest.
+        normalised = np.abs(linear.by_ratio.sum(axis=0)) < 1e-6 * np.abs(linear.by_ratio).sum(axis=0)
+        remaining = 1 - linear.leverage + normalised * over_the_others(linear.leverage)
+        changes = (over_the_others(linear.by_ratio) - linear.by_count) / np.maximum(remaining, 1e-12)
+        return changes, np.abs(np.trace(relative, axis1=1, axis2=2))
+
+
+def _curvatures(fit: ScaledFit) -> tuple[Array, Array, Array]:
+    """The derivatives in the parameters of the scores and the gradients, each (N, P, P), and of the information."""
+    now = fit.score, fit.gradient, fit.information
+    moved = zip(*(fit.at(_STEP * axis) for axis in np.eye(fit.score.shape[1])), strict=True)
+    first, second, third = (
+        (np.stack(own, axis=-1) - start[..., None]) / _STEP for own, start in zip(moved, now, strict=True)
+    )
+    return first, second, third
