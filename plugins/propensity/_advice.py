@@ -7,7 +7,10 @@ import numpy as np
 
 from studyrunner.plugin import Array, Covariates, Sample, column_code
 
-TRIAL = "For a trial that randomised whole clusters or fixed counts, use study=trial (propensity=trial)."
+TRIAL = (
+    "For a trial that randomised whole clusters or fixed counts, use study=trial "
+    "(propensity=trial with allocation=as_assigned)."
+)
 OFFERED = "If some clusters were not offered the programme, use propensity=offered with the column that says which."
 
 

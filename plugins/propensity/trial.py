@@ -207,10 +207,16 @@ class _TrialModel(PropensityModel):
         excess = sizes[mixed] * np.abs(sample.coverage[mixed] - share)
         spread = excess**2 / np.maximum(sizes[mixed] * share * (1 - share), 1e-12)
         if mixed.sum() >= 10 and np.mean(excess > 1) > 0.15 and 0.55 < spread.mean() < 1.5:
+            advice = (
+                "If they were flips, use allocation=bernoulli and propensity=two_stage, "
+                "with propensity.levels as a list "
+                "and no propensity.arm"
+            )
+            if np.abs(self._observed_means - self._levels).max() > 0.1:  # then they were not, at these levels
+                advice = "The shares treated are far from the nominal ones, as when the file is a sample of the units"
             warn(
-                "The numbers treated vary within an arm as coin flips would. If they were flips, use "
-                "propensity=two_stage with allocation=bernoulli: taking the numbers as fixed shifts the direct "
-                "effect by about -spillover / (cluster size - 1)."
+                f"The numbers treated vary within an arm as coin flips would. {advice}. Taking the numbers as fixed "
+                "shifts the direct effect by about -spillover / (cluster size - 1)."
             )
 
     def summary(self, parameters: Array) -> PropensitySummary:

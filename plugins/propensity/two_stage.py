@@ -79,12 +79,10 @@ class _TwoStageModel(PropensityModel):
             raise StudyError(
                 f"No level gives the treatments in {self.sample.where(impossible)}. Check propensity.levels. {TRIAL}"
             )
-        if not -3 < (dispersion := self._dispersion()) < 5:
+        if not -3 < self._dispersion() < 5:
             warn(
-                f"The numbers treated lie much {'closer to' if dispersion < 0 else 'further from'} the levels than "
-                "coin "
-                "flips would put them, so two_stage gives wrong estimates and intervals. Check propensity.levels. "
-                f"{TRIAL}"
+                "The numbers treated do not scatter about the levels as coin flips would, so two_stage gives wrong "
+                f"estimates and intervals. Check propensity.levels. {TRIAL}"
             )
         return self.start
 

@@ -93,6 +93,9 @@ def draft(data: DataSettings, given: dict[str, Any]) -> Draft:
     with collect_warnings() as warnings:
         survey = _Survey(data)
         pattern = survey.pattern()
+        for column in survey.columns:  # for the warnings of codes such as 999
+            if column.numbers is not None and column.name in (data.outcome, *data.covariates):
+                survey.reader.number(column.name)
     width = min(28, max(len(own.name) for own in survey.columns))
     columns = [f"  {own.name:{width}}  {' '.join(str(own).split())}" for own in survey.columns]
     heading = f"{len(survey.reader.table.rows):,} rows of {len(columns):,} columns:"
@@ -164,7 +167,19 @@ def _hints(survey: _Survey, given: dict[str, Any]) -> list[Hint]:
             "lack only an outcome stay as neighbours; adjust also keeps those that lack "
             "a covariate."
         )
-        hints.append(Hint(text, {}, {"data": {"missing": "drop"}}))
+        hints.append(
+            Hint(
+                text,
+                {},
+                {
+                    "data": {
+                        "missing": "adjust"
+                        if any(own.missing for own in survey.columns if own.name in survey.data.covariates)
+                        else "drop"
+                    }
+                },
+            )
+        )
     if axes := location_candidates(survey.columns):
         text = f"{' and '.join(axes.values())} look like coordinates, from which clustering=ward can form the clusters."
         hints.append(Hint(text, {}, {"data": axes}))

@@ -64,7 +64,10 @@ def check_missing_codes(given: Sequence[str], columns: Sequence[str]) -> None:
     for entry in given:
         require("=" in entry, f"Write each item of data.missing_codes as column=code, and not {entry!r}.")
         if not any(entry.startswith(f"{name}=") for name in columns):
-            warn(f"data.missing_codes has {entry}, but the study uses no such column. Check its spelling.")
+            warn(
+                f"data.missing_codes has {entry}, but this analysis uses no such column. If it should, "
+                "check its spelling."
+            )
 
 
 def _codes(entry: str, column: Column) -> list[Code]:

@@ -4,11 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from studyrunner.errors import counted
+from studyrunner.errors import counted, listing
 from studyrunner.intake.survey import Described
 from studyrunner.numerics import Array
 from studyrunner.plugin import column_code
 
+#: Counts vary as coin flips would if their variance, over that of flips, lies between these.
+_FLIPS = (0.55, 1.5)
+_YES = ("1", "true", "yes")
 _TRIAL = {"propensity": "trial", "allocation": "as_assigned"}
 
 
@@ -35,7 +38,8 @@ class Pattern:
         sizes, coverage = self._sizes, self._coverage
         low, middle, high = np.quantile(coverage, [0.2, 0.5, 0.8])
         return [
-            f"{sizes.sum():,} units in {counted(len(sizes), 'cluster')} of {sizes.min():,} to {sizes.max():,} (median "
+            f"{sizes.sum():,} units in {counted(len(sizes), 'cluster')} of "
+            f"{' to '.join(dict.fromkeys(f'{own:,}' for own in (sizes.min(), sizes.max())))} (median "
             f"{np.median(sizes):g}).",
             f"{self._treatment.mean():.0%} are treated. A cluster's coverage has median {middle:.0%}, and 20% and 80% "
             f"quantiles of {low:.0%} and {high:.0%}. {np.sum(coverage == 0):,} have nobody treated, "
@@ -54,18 +58,15 @@ class Pattern:
                 "Clusters are treated whole or not at all. If that was at random, this is a cluster-randomised trial."
             )
             return Hint(text, _TRIAL, {"propensity": {"arm": treatment}})
-        hints = [
-            hint
-            for column in self._columns
-            if (arms := self._by_cluster(column)) is not None and (hint := self._of_arms(column, arms))
-        ]
-        if hints:
-            return min(hints, key=lambda hint: hint[0])[1]
+        constant = [(column, arms) for column in self._columns if (arms := self._by_cluster(column)) is not None]
+        hints = [found for column, arms in constant if (found := self._of_arms(column, arms))]
         text = (
-            "No column of arms explains the clusters' coverage, which suggests an observational "
-            "study. List every confounder under covariates."
+            "No column of arms explains the clusters' coverage, which suggests an observational study. "
+            "List every confounder under covariates."
         )
-        return Hint(text, {}, {})
+        hint = min(hints, key=lambda own: own[0])[1] if hints else Hint(text, {}, {})
+        others = [column.name for column, _ in constant if not hint.text.startswith(f"{column.name} is constant")]
+        return hint._replace(text=hint.text + f" Also constant within clusters: {listing(others)}." * bool(others))
 
     def _of_arms(self, column: Described, arms: Array) -> tuple[float, Hint] | None:
         """How far counts stray from their arm's share, against coin flips; and what that suggests."""
@@ -77,40 +78,31 @@ class Pattern:
         mixed = (share > 0) & (share < 1)
         deviation = (self._coverage - share)[mixed] ** 2 * self._sizes[mixed] / (share * (1 - share))[mixed]
         spread = float(deviation.mean()) if mixed.any() else 0.0
-        shown = ", ".join(f"{own:.0%} where it is {name}" for name, own in zip(names, level, strict=True))
-        seen, rounded = f"{column.name} is constant within clusters, and coverage is {shown}.", level.round(2).tolist()
+        planned = level.round(2)
         if (
             column.numbers is not None
-            and np.all(np.abs(np.array(names, dtype=float) - level) < 0.25)
             and set(names) != {"0", "1"}
+            and np.all(np.abs(np.array(names, float) - level) < 0.25)
         ):
-            rounded = [float(name) for name in names]  # the column holds the planned coverages
-        if spread < 0.7:
-            text = (
-                f"{seen} Counts vary less than coin flips would, as in a trial that fixed "
-                f"them. Correct the levels to the planned ones."
-            )
-            return spread, Hint(
-                text, _TRIAL, {"propensity": {"arm": column.name, "levels": dict(zip(names, rounded, strict=True))}}
-            )
-        if len(level) == 2 and level.min() < 0.005 and names[level.argmax()].lower() in ("1", "true", "yes"):
-            text = f"{seen} If clusters were offered treatment at random and units then chose, use propensity=offered."
-            return spread, Hint(text, {"propensity": "offered"}, {"propensity": {"column": column.name}})
-        if spread < 1.3:
-            text = (
-                f"{seen} Counts vary as coin flips would, as in a trial that randomised each "
-                f"unit. Correct the levels and chances to the planned ones."
-            )
-            options = {"levels": rounded, "probabilities": (np.bincount(arm) / len(arm)).round(4).tolist()}
-            return spread, Hint(text, {"propensity": "two_stage", "allocation": "bernoulli"}, {"propensity": options})
+            planned = np.array(names, float)  # the column holds the coverages
+        plugins, levels = _TRIAL, dict(zip(names, planned.tolist(), strict=True))
+        options: dict[str, Any] = {"arm": column.name, "levels": levels}
+        design = "a trial that fixed the numbers treated, whose planned shares belong in levels"
+        if spread > _FLIPS[0] and len(level) == 2 and level.min() < 0.005 and names[level.argmax()].lower() in _YES:
+            plugins, options = {"propensity": "offered"}, {"column": column.name}
+            design = "an offer, after which units chose for themselves"
+        elif _FLIPS[0] < spread < _FLIPS[1] and np.abs(planned - level).max() < 0.1:
+            plugins = {"propensity": "two_stage", "allocation": "bernoulli"}
+            options = {"levels": planned.tolist(), "probabilities": (np.bincount(arm) / len(arm)).round(4).tolist()}
+            design = "a trial that flipped a coin for each unit, whose planned shares and chances belong in its options"
+        elif spread > _FLIPS[0]:
+            design = "a trial of which this file is a sample, or in which some units were not eligible"
+        shown = ", ".join(f"{own:.0%} where it is {name}" for name, own in zip(names, level, strict=True))
         text = (
-            f"{seen} Counts vary more than coin flips would. If these are a trial's arms, "
-            f"and the file is a sample of those assigned or some were not eligible, it "
-            f"is still a trial. Otherwise it is a covariate."
+            f"{column.name} is constant within clusters, and coverage is {shown}. If it was assigned at random, the "
+            f"counts suggest {design}. If it records uptake or contact, or was not assigned at all, ignore this."
         )
-        return spread, Hint(
-            text, _TRIAL, {"propensity": {"arm": column.name, "levels": dict(zip(names, rounded, strict=True))}}
-        )
+        return spread, Hint(text, plugins, {"propensity": options})
 
     def ineligibility(self) -> list[Hint]:
         """Groups within clusters in which nobody is treated, where chance would have treated many."""

@@ -45,8 +45,7 @@ def rows_to_keep(table: Table, gaps: Sequence[Gap], missing: str, clusters: Vari
     if fatal:
         warn(
             f"Dropped {(~kept).sum():,} of {len(kept):,} rows for missing or infinite values: {_places(table, fatal)}. "
-            f"Their treatments no longer count toward their neighbours' exposure{_affected(clusters, kept)}, which "
-            "biases spillover toward 0."
+            f"{_consequence(clusters, kept)}"
             + " data.missing=adjust keeps rows that lack a covariate."
             * any(gap.loss is Loss.COVARIATE for gap in fatal)
         )
@@ -77,10 +76,13 @@ def _advice(gaps: Sequence[Gap]) -> str:
     )
 
 
-def _affected(clusters: Variable | None, kept: Array) -> str:
+def _consequence(clusters: Variable | None, kept: Array) -> str:
+    bias = "Their treatments no longer count toward their neighbours' exposure{}, which biases spillover toward 0."
     if clusters is None:
-        return ""
+        return bias.format("")
     known = ~clusters.missing
-    touched, every = (len(np.unique(clusters.values[rows])) for rows in (known & ~kept, known))
-    least = "at least " * bool((~known & ~kept).any())
-    return f" in {least}{touched:,} of {every:,} clusters" if touched else " in clusters unknown"
+    touched, left, every = (np.unique(clusters.values[rows]) for rows in (known & ~kept, kept, known))
+    thinned, unplaced = np.intersect1d(touched, left).size, bool((~known & ~kept).any())
+    where = f" in {'at least ' * unplaced}{thinned:,} of {len(every):,} clusters" if thinned else " in clusters unknown"
+    gone = f"{len(touched) - thinned:,} of {len(every):,} clusters went whole, so the results do not speak for them."
+    return " ".join([bias.format(where)] * bool(thinned or unplaced) + [gone] * (len(touched) > thinned))

@@ -50,6 +50,7 @@ class Intake:
     clustered: Callable[[Array], Units]
     #: The file's own description of each column that has one.
     variable_labels: dict[str, str]
+    dropped: int  # rows, for missing values
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -193,7 +194,9 @@ class _Reading:
         }
         described = {name: column.label for name, column in self._reader.table.columns.items() if column.label}
         deferred = self._deferred(units, kept, covariates)
-        return Intake(units, self._positions[kept], tuple(table.notes), (), labels, deferred, described)
+        return Intake(
+            units, self._positions[kept], tuple(table.notes), (), labels, deferred, described, int((~kept).sum())
+        )
 
     def _deferred(self, units: Units, kept: Array, covariates: CovariateColumns) -> Callable[[Array], Units]:
         """What waits for the clusters. It holds on to the table only if there is anything."""

@@ -49,6 +49,16 @@ def _where(results: xr.Dataset, dim: str, places: list[Any]) -> str:
     return "α " + " → ".join(f"{value:.3g}" for value in places) if dim == "alpha" else " → ".join(places)
 
 
+def _lacking(results: xr.Dataset, key: str, value: Any) -> str:
+    dim = key.partition("_")[0]
+    if key not in results.dims:
+        return f"the run has no {dim}"
+    held = listing(f"{own:.3g}" if isinstance(own, float) else own for own in results[key].values.tolist())
+    return f"the run has no {dim} = {value} (it has {held})" + "; add it to alpha.include or alpha.values" * (
+        dim == "alpha"
+    )
+
+
 def chosen_effect(results: xr.Dataset) -> Effect | None:
     """What the choice leaves open is as in the main table. If the results do not hold it, it says so in `lacking`."""
     choice = stored(results, "headline") if "headline" in results.attrs else None
@@ -71,15 +81,7 @@ def chosen_effect(results: xr.Dataset) -> Effect | None:
         elif key in usual_at:
             labels = [usual_at[key]]
         if not labels:
-            asked = f"{key} = {choice[key]}" if key in choice else dim
-            held = (
-                listing(f"{own:.3g}" if isinstance(own, float) else own for own in results[key].values.tolist())
-                if key in results.dims
-                else ""
-            )
-            return Effect(
-                words, "as chosen", name, {}, None, f"the run has no {asked}" + f" (it has {held})" * bool(held)
-            )
+            return Effect(words, "as chosen", name, {}, None, _lacking(results, key, choice.get(key)))
         at[key] = labels[-1 if key.endswith("_to") else 0]
     subgroup = at.pop("subgroup", None)
     where = _where(results, dim, [at[key] for key in at if key != "treatment"])

@@ -20,8 +20,8 @@ from studyrunner.report import (
 )
 from studyrunner.report.effect import is_trial, level_text, stored
 from studyrunner.report.explorer import explorer
-from studyrunner.report.findings import finding, findings, subject, trust
-from studyrunner.report.methods import Methods, run_methods, simulation_methods
+from studyrunner.report.findings import assumptions, finding, findings, subject, trust
+from studyrunner.report.methods import Methods, run_methods, simulation_methods, sweep_methods
 from studyrunner.report.names import outcome_name, treatment_name
 from studyrunner.report.power import main_power, power_table, sweep_power
 from studyrunner.report.simulation_table import accuracy_table, coverage_table, simulation_findings
@@ -142,7 +142,7 @@ def _sweep(sweep: xr.Dataset) -> Contents:
             "finding": finding(found[0].results, found[0].effect).sentence,
             "headline": sensitivity.headline_name(found),
             "statement": sensitivity.statement(found),
-            "runs": sensitivity.run_table(found),
+            "runs": sensitivity.run_table(found, direct=found[0].effect.family != "direct"),
             "subgroups": sensitivity.subgroup_table(found),
         }
         values["sections"].append(section)
@@ -153,8 +153,12 @@ def _sweep(sweep: xr.Dataset) -> Contents:
         figures[f"curves_by_run{suffix}"] = partial(draw_curves, found)
         if confounder_figures.margin_lines(found):
             figures[f"effect_by_margin{suffix}"] = partial(confounder_figures.draw_margins, found)
-    first = next((found[0].results for found in by_outcome.values()), None)
-    return Contents("sweep.html", values, figures, main, None if first is None else run_methods(first))
+    methods, every = None, [item for found in by_outcome.values() for item in found]
+    if every:
+        keys = list(dict.fromkeys(key for item in every for key in item.choices))
+        methods = sweep_methods(every[0].results, every[0].label, list(by_outcome), keys, len(every))
+        values["trust"] = assumptions(every[0].results)
+    return Contents("sweep.html", values, figures, main, methods)
 
 
 def _simulation(simulation: xr.Dataset) -> Contents:

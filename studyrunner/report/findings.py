@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from studyrunner.errors import counted
 from studyrunner.report.chosen_effect import chosen_effect
 from studyrunner.report.effect import SUPPORT, Effect, Row, is_trial, level_text, stored
-from studyrunner.report.headline import all_changes, direct_effect
-from studyrunner.report.names import about, covariate_names, joined, outcome_name, treatment_name
+from studyrunner.report.headline import all_changes, average_direct, direct_effect, subgroup_names
+from studyrunner.report.names import about, called, covariate_names, joined, outcome_name, treatment_name
 from studyrunner.report.tables import has_missing_outcomes
 from studyrunner.report.tipping import margin_sentence, tipping_sentences
 
@@ -47,11 +48,12 @@ def _place(results: xr.Dataset, key: str, value: float | str) -> str:
 
 
 def _cause(results: xr.Dataset, effect: Effect) -> str:
-    places = [_place(results, key, value) for key, value in effect.at.items() if key != "treatment"]
+    places = [_place(results, key, value) for key, value in effect.at.items() if key != "treatment"] or [""]
     plain = not is_trial(results) and any(key.startswith("alpha") for key in effect.at)
     assigned = "being assigned to treatment" if "complier_direct" in results else "being treated"
     if effect.family == "direct":
         where = f"At a coverage of {places[0]}" if plain else f"{'In' if is_trial(results) else 'Under'} {places[0]}"
+        where = where if effect.at else "On average over the arms"
         return f"{where}, {'taking the treatment' if 'complier_' in effect.name else assigned}"
     change = f"{'Changing coverage' if plain else 'Moving clusters'} from {places[0]} to {places[1]}"
     if plain and effect.at["alpha_from"] < effect.at["alpha_to"]:
@@ -67,7 +69,11 @@ def _whose(results: xr.Dataset, effect: Effect) -> str:
         among = f" over all {'eligible ' * ('cluster_eligible' in results and effect.subgroup != 'everyone')}units"
     elif "complier_" in effect.name:
         among = " among those who take it only if assigned"
-    return among + f" in the subgroup {effect.subgroup}" * (effect.subgroup not in (None, "everyone"))
+    return among + (
+        ""
+        if effect.subgroup in (None, "everyone")
+        else f" in the subgroup {subgroup_names(results)[str(effect.subgroup)]}"
+    )
 
 
 def _amount(results: xr.Dataset, row: Row) -> tuple[str, str]:
@@ -76,6 +82,10 @@ def _amount(results: xr.Dataset, row: Row) -> tuple[str, str]:
     scale = (100 if binary else 1) * (-1 if row.significant and row.upper < 0 else 1)
     lower, upper = sorted([scale * row.lower, scale * row.upper])
     shown = row._replace(estimate=scale * row.estimate, se=abs(scale) * row.se, lower=lower, upper=upper)
+    while (
+        row.significant and not float(shown.figures()[1]) and shown.se > lower
+    ):  # so that the bound does not read as 0
+        shown = shown._replace(se=shown.se / 10)
     estimate, low, high = (figure.replace("-", "−") for figure in shown.figures())
     interval = f"{low} to {high}" if math.isfinite(upper - lower) else "unbounded"
     size = f"by an estimated {estimate}{' percentage points' * binary} ({level_text(results)} interval {interval})"
@@ -99,7 +109,7 @@ def _told(results: xr.Dataset) -> list[Effect]:
     change = next(
         (own for own in changes if any(not effect.row(results).reason for effect in own)), next(iter(changes), [])
     )
-    main = [direct, *change[:1]]
+    main = [*average_direct(results), direct][:1] + change[:1]
     more = [direct._replace(name="complier_direct")] * ("complier_direct" in results)
     if "cluster_eligible" in results:
         more += [effect.within("ineligible") for effect in change[:1]]
@@ -117,7 +127,9 @@ def findings(results: xr.Dataset) -> list[Finding]:
 
 def _identification(results: xr.Dataset) -> str:
     if about(results)["randomised"]:
-        return "Treatment was randomised, so the findings need no assumption about confounding."
+        arm = stored(results, "config")["propensity"].get("arm")
+        by = f", in the arms that {called(results, arm)} gives" if arm else ""
+        return f"The analysis takes treatment as randomised{by}. If it was, nothing confounds the findings."
     names, config = covariate_names(results), stored(results, "config")
     if len(names) > _MOST_COVARIATES:
         names = [counted(len(names), "covariate")]
@@ -154,19 +166,48 @@ def _support(results: xr.Dataset) -> str:
     )
 
 
-def trust(results: xr.Dataset) -> list[str]:
-    """What the findings rest on, most pressing first."""
-    count, missing = len(stored(results, "warnings")), ""
+def _arms(results: xr.Dataset) -> str:
+    """If an arm's share treated is far from its name."""
+    if not is_trial(results):
+        return ""
+    arm, coverage = results["cluster_arm"].to_numpy(), results["coverage"].to_numpy()
+    shares = {own: coverage[arm == own].mean() for own in np.unique(arm[~np.isnan(arm)]).tolist()}
+    strays = [
+        f"{_percent(share)} in the {_percent(own)} arm" for own, share in shares.items() if abs(share - own) > 0.05
+    ]
+    return f"Arms go by their nominal coverage. In these data the share treated is {joined(strays)}." * bool(strays)
+
+
+def _losses(results: xr.Dataset) -> list[str]:
+    sentences = (
+        [f"{counted(rows, 'row')} with missing values had to be left out."]
+        if (rows := about(results).get("dropped_rows"))
+        else []
+    )
     if has_missing_outcomes(results):
         lost = 1 - float(results["cluster_responders"].sum() / results["cluster_targets"].sum())
-        missing = f"{_percent(lost)} of outcomes are missing, and are assumed to be missing at random."
+        sentences.append(f"{_percent(lost)} of outcomes are missing, and are assumed to be missing at random.")
+    return sentences
+
+
+def assumptions(results: xr.Dataset) -> list[str]:
+    """What the findings rest on, most pressing first."""
+    reach = f"Treatment is assumed not to reach across clusters. {margin_sentence(results)}".strip()
     sentences = [
-        f"The analysis raised {counted(count, 'warning')}, given below. "
-        f"Read {'it' if count == 1 else 'them'} before quoting a number." * bool(count),
         _identification(results),
         *tipping_sentences(results),
+        _arms(results),
         _support(results),
-        missing,
-        f"Treatment is assumed not to reach across clusters. {margin_sentence(results)}".strip(),
+        *_losses(results),
+        reach,
     ]
     return list(filter(None, sentences))
+
+
+def trust(results: xr.Dataset) -> list[str]:
+    count = len(stored(results, "warnings"))
+    warned = (
+        f"The analysis raised {counted(count, 'warning')}, given below. Read {'it' if count == 1 else 'them'} "
+        f"before quoting a number."
+    )
+    return [warned] * bool(count) + assumptions(results)

@@ -155,6 +155,12 @@ def headline_effects(results: xr.Dataset) -> list[Effect]:
     return [*(change[0] for change in changes), direct_effect(results), *(change[3] for change in changes)]
 
 
+def average_direct(results: xr.Dataset) -> list[Effect]:
+    """Over a trial's arms, if several have one."""
+    several = "average_direct" in results and np.count_nonzero(results["direct"][0].notnull()) > 1
+    return [Effect("Direct", "all arms", "average_direct", {})] * bool(several)
+
+
 def main_rows(results: xr.Dataset) -> list[Row]:
     """The short table of a run."""
     effects = [_direct(alpha) for alpha in _direct_places(results)]
@@ -167,8 +173,7 @@ def main_rows(results: xr.Dataset) -> list[Row]:
         effects += [
             Effect("Direct", name, "policy_direct", {"policy": name}) for name in results["policy"].values.tolist()
         ]
-    if "average_direct" in results and np.count_nonzero(results["direct"][0].notnull()) > 1:
-        effects.append(Effect("Direct", "all arms", "average_direct", {}))
+    effects += average_direct(results)
     effects += [*_to_middle_arms(results), *(effect for change in reversed(_changes(results)) for effect in change)]
     return [effect.row(results) for effect in effects + ratios * ("direct_ratio" in results)]
 

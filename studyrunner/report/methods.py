@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from studyrunner.errors import counted
 from studyrunner.plugin import Reference
 from studyrunner.report.effect import is_trial, stored
 from studyrunner.report.names import about, called, covariate_names, joined, outcome_name, treatment_name
@@ -83,8 +84,8 @@ class _Writer:
         found = [sentence.format(self._data[key]) for key, sentence in sentences.items() if self._data.get(key)]
         if self._data.get("missing") == "adjust":
             found.append("Any missing covariate was filled in with its median or commonest value, and flagged.")
-        elif self._data.get("missing") == "drop":
-            found.append("Any record that lacked its treatment, cluster or a covariate was left out.")
+        if self.results.attrs["kind"] == "run" and (dropped := about(self.results).get("dropped_rows")):
+            found.append(f"We left out {counted(dropped, 'record')} for missing values other than the outcome.")
         return found
 
     def study(self) -> list[str]:
@@ -169,6 +170,18 @@ class _Writer:
 def run_methods(results: xr.Dataset) -> Methods:
     writer = _Writer(results)
     return writer.finish(writer.study(), writer.estimands(), writer.assumptions(), writer.estimation())
+
+
+def sweep_methods(results: xr.Dataset, label: str, outcomes: list[str], keys: list[str], runs: int) -> Methods:
+    """Those of the run `label`, and what the others change."""
+    paragraphs, references = run_methods(results)
+    changes = [f"the outcome ({joined(outcomes)})"] * (len(outcomes) > 1) + [
+        key for key in keys if key not in ("data.outcome", "scenario")
+    ]
+    varied = (
+        f"That describes the analysis “{label}”. We ran {runs} in all, varying {joined(changes) or 'nothing else'}."
+    )
+    return Methods([*paragraphs, *[varied] * (runs > 1)], references)
 
 
 def simulation_methods(simulation: xr.Dataset) -> Methods:

@@ -14,7 +14,7 @@ from studyrunner.messages import warning_kind, without_figures
 from studyrunner.report.chosen_effect import followed_effects
 from studyrunner.report.effect import Effect, Footnotes, Row, stored
 from studyrunner.report.headline import direct_effect, subgroup_names
-from studyrunner.report.names import outcome_name
+from studyrunner.report.names import about, outcome_name
 from studyrunner.report.tables import TextTable
 from studyrunner.report.tipping import main_threat, two_digits
 from studyrunner.results.sweep import select_run
@@ -191,8 +191,11 @@ def statement(found: list[Specification]) -> list[str]:
 
 
 def _variation(found: list[Specification]) -> list[str]:
+    if len(found) == 1:
+        return [f"Only the run {found[0].label} has an estimate, so there is nothing to compare."]
     tally = Counter((item.headline.sign, item.headline.significant) for item in found)
     low, high = (pick(found, key=lambda item: item.headline.estimate).headline.figures()[0] for pick in (min, max))
+    points = ", where 0.01 is a percentage point" * about(found[0].results)["binary_outcome"]
     parts = [
         f"{word} in {count} (significantly in {tally[sign, True]})"
         for sign, word in ((-1, "negative"), (1, "positive"), (0, "zero"))
@@ -200,10 +203,8 @@ def _variation(found: list[Specification]) -> list[str]:
     ]
     sentences = [
         f"Across {counted(len(found), 'finished run')} the headline effect ranges from {low} to "
-        f"{high}. It is {' and '.join(parts)}."
+        f"{high}{points}. It is {' and '.join(parts)}."
     ]
-    if len(found) == 1:
-        return sentences
     if len(tally) == 1:
         return [*sentences, "No choice changes its sign or its significance."]
     # A scenario's keys move together, so only the keys that are swept across scenarios stand alone.

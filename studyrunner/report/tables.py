@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from studyrunner.report.chosen_effect import chosen_effect
 from studyrunner.report.effect import SUPPORT, Effect, Footnotes, level_text
 from studyrunner.report.headline import main_rows, program_changes, subgroup_rows
 
@@ -20,9 +21,19 @@ class TextTable(NamedTuple):
 
 def main_table(results: xr.Dataset) -> TextTable:
     notes = Footnotes()
-    rows = [[row.effect, row.where, *notes.cells(row), row.support] for row in main_rows(results)]
+    found = main_rows(results)
+    if (
+        (chosen := chosen_effect(results))
+        and "program_" not in chosen.name
+        and chosen[:2] not in [row[:2] for row in found]
+    ):
+        found.insert(0, chosen.row(results))
+    rows = [[row.effect, row.where, *notes.cells(row), row.support] for row in found]
     good, fair = SUPPORT["good"], SUPPORT["fair"]
     key = f"Support is good with {good} clusters in effect behind each mean, and weak with under {fair}."
+    key += " 1 − ratio is the share by which treatment lowers the mean, as in vaccine effectiveness." * (
+        "direct_ratio" in results
+    )
     return TextTable(
         ["Effect", "At", "Estimate", f"{level_text(results)} interval", "Support"], rows, 2, (*notes.lines, key)
     )

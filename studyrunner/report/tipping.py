@@ -106,10 +106,10 @@ def _sentence(threat: Threat, row: Row) -> str:
         strengths = np.abs(results["benchmark_lambda"].to_numpy()[int(threat.of_clusters)])
         strongest = results["benchmark"].values[strengths.argmax()]
         beside = f"; the strongest measured covariate, {strongest}, accounts for {two_digits(strengths.max())}"
-    interval = "Its interval holds 0 already."
+    interval = "The effect's interval holds 0 already."
     if row.significant:
         way = "" if reaches * vanishes > 0 else " the other way"
-        interval = f"Its interval would reach 0 at {two_digits(abs(reaches))}{way}."
+        interval = f"The effect's interval would reach 0 at {two_digits(abs(reaches))}{way}."
     return f"The {name} ({row.where}) would vanish if {cause}{beside}. {interval}"
 
 

@@ -94,6 +94,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     study = {
         "labels": intake.variable_labels,
         "binary_outcome": bool(np.isin(analysis.partition.sample.counted_outcomes, (0, 1)).all()),
+        "dropped_rows": intake.dropped,
         "randomised": analysis.randomised,
     }
     return labelled(variables, labels, attrs | interval | {"study": json.dumps(study, ensure_ascii=False)})

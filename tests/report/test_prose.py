@@ -17,7 +17,7 @@ from studyrunner.report.markup import as_latex, as_markdown
 from studyrunner.report.methods import run_methods
 from studyrunner.report.references import bibtex
 from studyrunner.report.tables import TextTable
-from support import QUICK, ROOT, analyze, as_trial, field_study, randomised, trial, with_missing
+from support import QUICK, ROOT, analyze, as_trial, field_study, randomised, trial, warnings_of, with_missing
 
 
 def told(results):
@@ -51,12 +51,29 @@ def test_findings_and_trust_follow_the_design():
     whole = as_trial(trial().assign(A=lambda f: f.g % 2), propensity={"name": "trial", "arm": "A"})
     assert told(whole)["Overall"].startswith("Moving clusters from the 0% arm to the 100% arm")
     assert "not estimable, because no cluster has both" in told(whole)["Own treatment"]
-    assert "Treatment was randomised" in " ".join(trust(whole))
+    assert "takes treatment as randomised, in the arms that A gives" in " ".join(trust(whole))
     offered = told(as_trial(randomised().assign(D=lambda f: f.A * (f.x2 > -0.5)), received="D"))
     assert "being assigned" in offered["Own treatment"] and "only if assigned" in offered["Compliers"]
     field = analyze(with_missing(field_study()), eligible="poor", missing="drop", covariates=[])
     assert any("units that cannot be treated" in sentence for _, sentence in findings(field))
     assert re.search("has no covariates.*of outcomes are missing", " ".join(trust(field)))
+
+
+def test_a_trials_findings_average_the_arms_and_admit_their_true_shares():
+    results = as_trial(randomised(shares=(0.5, 0.75)))
+    assert told(results)["Own treatment"].startswith(
+        f"On average over the arms, being treated lowers Y by an estimated {-results.average_direct[0].item():.2f}"
+    )
+    assert re.search(r"share treated is (49|50)[.\d]*% in the 25% arm\.", " ".join(trust(results)))
+
+
+def test_rows_that_were_left_out_are_counted_and_whole_clusters_bias_no_exposure():
+    frame = trial().assign(x1=lambda f: f.x1.mask(f.g < 4))
+    results, rows = analyze(frame, missing="drop"), frame.x1.isna().sum()
+    assert "4 of 40 clusters went whole" in warnings_of(results) and "biases spillover" not in warnings_of(results)
+    assert f"left out {rows} records" in run_methods(results).paragraphs[0] and f"{rows} rows with" in " ".join(
+        trust(results)
+    )
 
 
 def test_headline_chooses_what_is_followed(cli):
@@ -79,7 +96,10 @@ def test_headline_chooses_what_is_followed(cli):
         "because the run has no alpha = 0.4 (it has 0.3, 0.5)"
         in cli(*command, "headline={effect:direct,alpha:0.4}").out
     )
-    assert findings(analyze(trial(), headline="total"))[0].lead == "Both together"
+    backwards = analyze(trial(), headline={"effect": "total", "alpha_from": 0.5, "alpha_to": 0.3})
+    assert findings(backwards)[0].lead == "Both together" and re.search(
+        "Total +α 0.5 → 0.3", str(studyrunner.summary(backwards))
+    )
     for headline, message in (
         ("overal", "Did you mean 'overall'"),
         ({"effect": "direct", "alpha_to": 1}, "Did you mean 'alpha'"),
@@ -96,6 +116,8 @@ def test_a_sweep_over_outcomes_has_a_section_for_each(cli):
         "Findings for illness" in Path("out/report.html").read_text()
         and Path("out/figures/curves_by_run_2.pdf").exists()
     )
+    assert "varying the outcome (illness and income) and estimator" in Path("out/report_methods.md").read_text()
+    assert "causal only if nothing beyond age" in Path("out/report.html").read_text()
     cli(*command, "seed=1,2", "report=false")
     assert not Path("out/figures").exists() and not list(Path("out").glob("report*"))
 
