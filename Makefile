@@ -24,6 +24,7 @@ $(VENV)/.run: pyproject.toml
 # From the folder above, Python would take a clone called studyrunner for the package, unless a path leads to it.
 	mkdir -p $(VENV)/checkout && ln -sfn "$(CURDIR)/studyrunner" $(VENV)/checkout/studyrunner
 	cd $(VENV) && for site in lib/python*/site-packages; do echo "$$PWD/checkout" > $$site/checkout.pth; done
+	$(BIN)/python -m compileall -q studyrunner plugins
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.run

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.cluster import hierarchy
 
 from studyrunner.plugin import Array, Clustering, Coordinates, Description, Units, require
 
@@ -49,6 +48,8 @@ class Hierarchical(ByLocation):
     linkage: ClassVar[str]
 
     def partition(self, coordinates: Coordinates, rng: np.random.Generator) -> Array:
+        from scipy.cluster import hierarchy  # slow to import, and most studies have their clusters
+
         n = len(coordinates.values)
         require(
             n <= _MOST_UNITS,

@@ -1,5 +1,4 @@
 import numpy as np
-from scipy.cluster.vq import vq
 
 from studyrunner.plugin import Array, Coordinates, Description, register, require
 
@@ -47,6 +46,8 @@ def _spread_centres(points: Array, count: int, rng: np.random.Generator) -> Arra
 
 def _lloyd(points: Array, centres: Array) -> tuple[float, Array]:
     """The sum of squares and the groups, stopping before any step that would empty a group."""
+    from scipy.cluster.vq import vq
+
     group, distance = vq(points, centres)
     for _ in range(300):
         totals = np.column_stack([np.bincount(group, axis) for axis in points.T])

@@ -1,6 +1,8 @@
 """The `studyrunner` command. Nothing scientific is imported until a subcommand needs it."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -84,6 +86,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a terminal that has no α should not stop a run
+    if arguments is None:  # the process is ours. Most of its objects are modules, which no collection would free
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         return _dispatch(sys.argv[1:] if arguments is None else arguments)
     except BrokenPipeError:

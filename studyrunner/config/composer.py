@@ -14,7 +14,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from studyrunner.config.explanations import explain, how_to_choose
-from studyrunner.config.hydra_internals import apply_overrides, create_hydra
+from studyrunner.config.hydra_internals import apply_overrides, create_hydra, has_options
 from studyrunner.config.overrides import PATH_KEYS, parse, unquoted
 from studyrunner.config.schema import annotations_of, register_schemas
 from studyrunner.errors import StudyError, require
@@ -71,7 +71,7 @@ class Composer:
 
     def is_group(self, key: str) -> bool:
         """Whether the key chooses a config, as `study` and `allocation` do, and does not set a value."""
-        return "." not in key and bool(self.hydra.config_loader.get_group_options(key.partition("@")[0]))
+        return "." not in key and has_options(self.hydra, key.partition("@")[0])
 
     def home(self, study: str | None) -> Path:
         """What relative paths in a study file start from: the folder that holds its conf folder."""

@@ -65,7 +65,10 @@ class Planner:
         axes = self._axes(arguments, multirun, typed=True)
         first = [axis[0] for axis in axes.values()]
         #: The first job's config, whose `hydra` part and runner keys hold for the whole command.
-        self.config = composer.compose([change.line for change in self._applicable(first) if not change.resets])
+        self.config = composer.compose(
+            lines := [change.line for change in self._applicable(first) if not change.resets]
+        )
+        self._first_lines = lines
         HydraConfig.instance().set_config(copy.deepcopy(self.config))  # for ${hydra:...} in a path
         self._multirun = multirun or self.config.hydra.mode == RunMode.MULTIRUN
         if not self._multirun:
@@ -116,10 +119,11 @@ class Planner:
 
     def _applicable(self, changes: Sequence[_Change]) -> list[_Change]:
         """The changes without the options that this job's plugins lack. Some job must take each option."""
-        kept, bare = [], self._with_groups(changes)
+        kept = []
         for change in changes:
             kind, _, option = change.key.partition(".")
             if kind in KINDS and option and not change.line.startswith("~"):
+                bare = self._with_groups(changes)
                 require(kind in bare, f"{change.key} is for studyrunner simulate.")
                 node, option = bare[kind], option.partition(".")[0]
                 if option not in list(node):
@@ -216,8 +220,12 @@ class Planner:
         return Job(label or "base", choices | swept, Inputs.of_settings(settings, self._registry, self._hashes))
 
     def _settings(self, changes: list[_Change]) -> Settings:
-        bare = self._with_groups(changes)
-        config = self._composer.vary(bare, [change.line for change in changes if not (change.group or change.resets)])
+        bare = config = self.config  # composing is slow, and a single run needs no more of it
+        if [change.line for change in changes if not change.resets] != self._first_lines:
+            bare = self._with_groups(changes)
+            config = self._composer.vary(
+                bare, [change.line for change in changes if not (change.group or change.resets)]
+            )
         require(
             config.scenarios == self.config.scenarios,
             "studies with different scenarios cannot be swept together. Run them one by one.",

@@ -14,7 +14,7 @@ from hydra.core.override_parser.types import Override
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-__all__ = ["Callbacks", "Hydra", "apply_overrides", "argument_parser", "create_hydra", "launch_context"]
+__all__ = ["Callbacks", "Hydra", "apply_overrides", "argument_parser", "create_hydra", "has_options", "launch_context"]
 
 
 def create_hydra(first: Sequence[Path], last: Sequence[str]) -> Hydra:
@@ -35,6 +35,12 @@ def argument_parser() -> argparse.ArgumentParser:
         parser._remove_action(action)  # from the help: it is still parsed, so that it can be refused by name
         parser.set_defaults(**{action.dest: None})
     return parser
+
+
+def has_options(hydra: Hydra, group: str) -> bool:
+    """The loader's own method would first copy every config that it knows."""
+    assert isinstance(hydra.config_loader, ConfigLoaderImpl)
+    return bool(hydra.config_loader.repository.get_group_options(group))
 
 
 def apply_overrides(overrides: list[Override], config: DictConfig) -> None:

@@ -13,11 +13,9 @@ from studyrunner.results.storage import write_lines
 from studyrunner.results.tables import tidy
 from studyrunner.results.tidy import csv_lines
 from studyrunner.runner.callbacks import around_job
-from studyrunner.runner.checkpoint import Checkpoint
 from studyrunner.runner.folder import ERROR_FILE, clear_other_jobs, holds_results, store
 from studyrunner.runner.record import PENDING, read_record, write_record
 from studyrunner.settings import AnalysisSettings, SimulationSettings, build_settings
-from studyrunner.simulation.replicates import simulate
 from studyrunner.single_run import analyze_intake, read_data
 
 #: Jobs that one process runs in turn: each one's number in the sweep and its folder's name.
@@ -30,6 +28,9 @@ def run_job(plan: Plan) -> None:
     (job,), registry = plan.jobs, registry_for(plan.study_folder)
     settings = build_settings(COMMANDS[plan.command], job.inputs.config, registry)
     if isinstance(settings, SimulationSettings):
+        from studyrunner.runner.checkpoint import Checkpoint  # a run need not wait for these imports
+        from studyrunner.simulation.replicates import simulate
+
         # Checked first too, so that the checkpoint never mixes replicates of two inputs.
         require(Inputs.of_settings(settings, registry, {}).identity == job.inputs.identity, _CHANGED)
         checkpoint = Checkpoint(plan.output, job)
