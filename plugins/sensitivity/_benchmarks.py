@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from studyrunner.numerics import independent_columns
 from studyrunner.plugin import Array, Benchmarks, Choices, Covariates, Sample
 
 from .._random_intercept import RandomIntercept
@@ -12,13 +13,17 @@ def benchmarks(sample: Sample, choices: Choices, covariates: Covariates) -> Benc
 
     The means join the models one at a time, since few clusters cannot tell many of them apart.
     """
-    own = covariates.values - covariates.values.mean(axis=0)
-    own /= np.maximum(own.std(axis=0), 1e-300)
+    counted, asked, values = sample.outcome_weight > 0, np.isfinite(choices.log_odds), covariates.values
+    # A term that the others span among a model's units has no slope there, and so is no benchmark.
+    in_outcome, in_treatment = independent_columns(values[counted]), independent_columns(values[asked])
+    own = (values - values[counted].mean(axis=0)) / np.where(in_outcome, values[counted].std(axis=0), np.inf)
+    controls = np.where(in_outcome, own, (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300))
     means = sample.clusters.mean(own)
-    spread, means = means.std(axis=0), sample.clusters.expand(means)
-    slopes = [_in_treatment(sample, choices, own, means), _in_outcome(sample, own, means)]
-    kappa, strength = (np.stack([direct, (direct + context) * spread]) for direct, context in slopes)
-    return Benchmarks(covariates.terms, kappa, strength, _unexplained_sd(sample, own))
+    spread, means = means[sample.clusters.sum(counted) > 0].std(axis=0), sample.clusters.expand(means)
+    slopes = [_in_treatment(sample, choices, controls * in_treatment, means), _in_outcome(sample, own, means)]
+    kept = in_outcome & in_treatment
+    kappa, strength = (np.stack([direct, (direct + context) * spread])[:, kept] for direct, context in slopes)
+    return Benchmarks(covariates.only(kept).terms, kappa, strength, _unexplained_sd(sample, own))
 
 
 def _in_treatment(sample: Sample, choices: Choices, own: Array, means: Array) -> tuple[Array, Array]:
@@ -58,26 +63,32 @@ def _one_more(information: Array, score: Array) -> tuple[Array, Array]:
 
 
 def _unexplained_sd(sample: Sample, own: Array) -> float:
-    """By Henderson's method 3. The neighbours' treatment is left out, since its effect is what is in doubt."""
-    counted = sample.outcome_weight > 0
-    columns = np.column_stack(
-        [np.ones(len(own)), sample.treatment, own, sample.outcome - sample.counted_outcomes.mean()]
-    )
-    columns *= counted[:, None]
-    sizes, sums = sample.clusters.sum(counted), sample.clusters.sum(columns)
-    total = columns.T @ columns
-    within = total - (sums.T / np.maximum(sizes, 1)) @ sums
+    """By Henderson's method 3. The neighbours' treatment is left out, since its effect is what is in doubt.
 
-    def regression(gram: Array) -> tuple[float, int, Array]:
-        """The residual sum of squares, the rank, and the inverse of the regressors' part."""
+    Own treatment goes with the confounder between clusters, so its slope is taken from within them alone.
+    """
+    counted = sample.outcome_weight > 0
+    outcome = sample.outcome - sample.counted_outcomes.mean()
+    columns = np.column_stack([sample.treatment, np.ones(len(own)), own, outcome]) * counted[:, None]
+    sizes = sample.clusters.sum(counted)
+
+    def regression(matrix: Array) -> tuple[Array, float, int, Array]:
+        """Of the last column on the rest: the slopes, the residual sum of squares, the rank, and (XᵀX)⁻¹."""
+        gram = matrix.T @ matrix
         values, axes = np.linalg.eigh(gram[:-1, :-1])
         kept = values > 1e-10 * counted.sum()
         inverse = axes[:, kept] / values[kept] @ axes[:, kept].T
-        return gram[-1, -1] - gram[-1, :-1] @ inverse @ gram[-1, :-1], int(kept.sum()), inverse
+        slopes = inverse @ gram[-1, :-1]
+        return slopes, gram[-1, -1] - gram[-1, :-1] @ slopes, int(kept.sum()), inverse
 
-    (left, rank, inverse), (left_within, rank_within, _) = regression(total), regression(within)
-    freedom = counted.sum() - np.count_nonzero(sizes) - rank_within
-    between = counted.sum() - np.vdot(sums[:, :-1] @ inverse, sums[:, :-1])
+    centres = sample.clusters.expand(sample.clusters.sum(columns) / np.maximum(sizes, 1)[:, None])
+    slopes, left_within, rank_within, _ = regression(columns - centres * counted[:, None])
+    columns[:, -1] -= slopes[0] * columns[:, 0]
+    (_, left, rank, inverse), sums = regression(columns[:, 1:]), sample.clusters.sum(columns[:, 1:-1])
+    freedom, between = (
+        counted.sum() - np.count_nonzero(sizes) - rank_within,
+        counted.sum() - np.vdot(sums @ inverse, sums),
+    )
     if freedom < 1 or between < 1e-6:
         return np.nan
     return float(np.sqrt(max(left - (counted.sum() - rank) * left_within / freedom, 0) / between))

@@ -42,8 +42,13 @@ def label(confounder: Confounder) -> str:
     return "cluster" if confounder.level == "cluster" else f"unit:{confounder.kappa:g}"
 
 
-def find_confounding(settings: Settings, propensity: FittedPropensity, main: Sample) -> Confounding | None:
-    """What the sensitivity plugin makes of the fit. `main` is the main target's sample."""
+def find_confounding(
+    settings: Settings, propensity: FittedPropensity, main: Sample, confounders: list[Confounder] | None = None
+) -> Confounding | None:
+    """What the sensitivity plugin makes of the fit, for the `confounders` if those are settled.
+
+    `main` is the main target's sample.
+    """
     sensitivity, model, parameters = settings.sensitivity, propensity.model, propensity.parameters
     if not sensitivity.active or isinstance(settings, SimulationSettings):
         return None
@@ -56,7 +61,8 @@ def find_confounding(settings: Settings, propensity: FittedPropensity, main: Sam
     if (choices := model.choices(parameters)) is None:
         warn(f"{own} is left out, because the model of {other} has no choices method. See docs/plugins.md.")
         return None
-    if not (confounders := sensitivity.confounders(choices)):
+    confounders = sensitivity.confounders(choices) if confounders is None else confounders
+    if not confounders:
         return None
     check_confounders(confounders)
     if choices.learnt:

@@ -124,7 +124,8 @@ def _bounded(estimates: Estimates, positions: Array, found: Array) -> Array:
         inside = (value > 1e-9) & (value < 1 - 1e-9)
         p = np.where(inside, value, 0.5)
         bounds = np.where(inside, special.expit(special.logit(p) + (bounds - p) / (p * (1 - p))), bounds)
-    return np.concatenate([found[:2], np.clip(bounds, 0, 1)])
+    possible = np.abs(value - 0.5) < 0.5 + 1e-9  # an interval cut off short of its own estimate would mislead
+    return np.concatenate([found[:2], np.where(possible, np.clip(bounds, 0, 1), bounds)])
 
 
 def _percentiles(draws: Array, level: float) -> Array:

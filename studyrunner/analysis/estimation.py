@@ -12,7 +12,7 @@ from studyrunner.analysis.fitting import TargetFit, fit_targets
 from studyrunner.analysis.programs import fit_program
 from studyrunner.analysis.splits import count_splits, draw_lots, pool
 from studyrunner.analysis.targets import Target
-from studyrunner.analysis.weight_warnings import warn_of_support
+from studyrunner.analysis.weight_warnings import check_overlap, warn_of_support
 from studyrunner.analysis.weighting import weigh
 from studyrunner.messages import collect_warnings, progress, warn, warning_kind
 from studyrunner.numerics import Array
@@ -30,6 +30,7 @@ class Findings:
     diagnostics: list[Diagnostics]  # for the allocation, and then for any programme
     confounding: Confounding | None
     program_coverage: Array  # (R,)
+    expected_clusters: Array  # (R,): the effective clusters that the fit expects under the programme
     out_of_fold: dict[str, Array]  # by learnt model: the learner's R² and a linear model's
 
 
@@ -51,7 +52,8 @@ def find(
             "Resamples do not retrain the propensity's learner, so with this estimator its error is in neither the "
             "estimates' correction nor their intervals. Use estimator=doubly_robust estimator.learner=ensemble."
         )
-    splits, said = [], set()
+    splits: list[Findings] = []
+    said: set[str] = set()
     for split in (
         progress(range(count := max(count_splits(settings), 1)), "Splits", count) if count_splits(settings) else [0]
     ):
@@ -62,7 +64,10 @@ def find(
                 if settings.propensity.cross_fits:
                     eligible = EligiblePart(dataclasses.replace(propensity.model.sample, lot=lot))
                     propensity = FittedPropensity(eligible.propensity_model(settings.propensity))
-            splits.append(_one_split(propensity, counterfactual, targets, settings, rng))
+            # Every split has the first one's confounders, although its own sd may be 0.
+            settled = None if not splits else splits[0].confounding.confounders if splits[0].confounding else []
+            confounding = find_confounding(settings, propensity, targets[0].sample, settled)
+            splits.append(_one_split(propensity, counterfactual, targets, confounding, settings, rng))
         for message in warnings:
             if warning_kind(message) not in said:
                 warn(message)
@@ -81,14 +86,17 @@ def _one_split(
     propensity: FittedPropensity,
     counterfactual: Counterfactual,
     targets: list[Target],
+    confounding: Confounding | None,
     settings: Settings,
     rng: np.random.Generator,
 ) -> Findings:
-    estimator, confounding = settings.estimator, find_confounding(settings, propensity, targets[0].sample)
+    estimator = settings.estimator
     weighting = weigh(propensity, counterfactual, targets[0].column_mass, estimator)
     blocks, coverage = [fit_targets(targets, weighting, estimator, settings.response)], np.zeros(0)
+    expected = np.zeros(0)
     if settings.program.values:
-        fits, coverage = fit_program(blocks[0], propensity, settings)
+        fits, shifted = fit_program(blocks[0], propensity, settings)
+        coverage, expected = shifted.coverage.mean(axis=0), check_overlap(shifted, fits[0].target, estimator)
         blocks.append(fits)
     blocks = [fits + fit_biases(fits, confounding, estimator) for fits in blocks]
     estimates, diagnostics = estimate(weighting.propensity, blocks, settings.inference, rng), []
@@ -100,4 +108,4 @@ def _one_split(
         "outcome": blocks[0][0].plain and blocks[0][0].plain.out_of_fold,
     }
     out_of_fold = {name: np.array(own) for name, own in learnt.items() if own}
-    return Findings(blocks[0], estimates, diagnostics, confounding, coverage, out_of_fold)
+    return Findings(blocks[0], estimates, diagnostics, confounding, coverage, expected, out_of_fold)

@@ -36,6 +36,7 @@ class ProgramPart:
     values: list[float]
     labels: list[str]
     coverage: Array  # (R,)
+    expected_clusters: Array  # (R,)
     diagnostics: Diagnostics
 
 
@@ -108,7 +109,11 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
         diagnostics=found.diagnostics[0],
         confounding=found.confounding,
         program=ProgramPart(
-            values, [*map(settings.program.label.format, values)], found.program_coverage, found.diagnostics[1]
+            values,
+            [*map(settings.program.label.format, values)],
+            found.program_coverage,
+            found.expected_clusters,
+            found.diagnostics[1],
         )
         if values
         else None,

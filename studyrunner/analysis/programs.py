@@ -196,8 +196,8 @@ def program_targets(targets: list[Target], shifted: Shifted) -> list[Target]:
 
 def fit_program(
     fits: list[TargetFit], propensity: FittedPropensity, settings: Settings
-) -> tuple[list[TargetFit], Array]:
-    """Each of the allocation's fits under the programme, and its mean coverage over clusters at each value, (R,)."""
+) -> tuple[list[TargetFit], Shifted]:
+    """Each of the allocation's fits under the programme, and the programme itself."""
     program, estimator, found = ProgramWeights(propensity, settings), settings.estimator, []
     weighting = program.state.weighting
     for fit, target in zip(fits, program_targets([fit.target for fit in fits], program.shifted), strict=True):
@@ -210,4 +210,4 @@ def fit_program(
             )
             own = dataclasses.replace(own, model=complete(estimator, plain), plain=plain, complete=complete)
         found.append(own)
-    return found, program.shifted.coverage.mean(axis=0)
+    return found, program.shifted

@@ -6,6 +6,8 @@ from studyrunner.analysis.diagnostics import Diagnostics
 from studyrunner.analysis.estimates import Estimates
 from studyrunner.analysis.fitting import TargetFit
 from studyrunner.analysis.gaps import GROUPS
+from studyrunner.analysis.program_law import Shifted
+from studyrunner.analysis.targets import Target
 from studyrunner.analysis.weighting import counts_would_help
 from studyrunner.errors import listing
 from studyrunner.messages import warn
@@ -14,6 +16,7 @@ from studyrunner.plugin import Estimator, FittedPropensity
 
 _MEAN_WEIGHT = (0.8, 1.25)
 _STANDARD_ERRORS = 3.5
+_UNSEEN = 0.02
 #: The fewest effective clusters, and the largest share for one, that an interval can be trusted with: in general,
 #: and if its degrees of freedom follow the weights.
 _FEW, _FEW_EVEN_SO = (10, 1 / 3), (6, 0.6)
@@ -109,3 +112,22 @@ def _warn_of_no_variation(fits: list[TargetFit], estimates: Estimates) -> None:
                 "do not vary, so its standard error of 0 is no measure of its uncertainty, and intervals that use it "
                 "are too narrow."
             )
+
+
+def check_overlap(shifted: Shifted, target: Target, estimator: Estimator) -> Array:
+    """The effective clusters that the fit expects under a programme, (R,), with a warning if much of it goes unseen.
+
+    The observed weights cannot show that: a cluster that had no real chance to do as the programme says gets none.
+    """
+    mass, cells = target.mass[target.sample.eligible_sizes > 0], shifted.uptake.cells
+    if not (size := np.count_nonzero(mass)):
+        return np.zeros(shifted.chances.shape[1])
+    share, weight = mass / mass.sum(), shifted.chances / np.maximum(shifted.uptake.chances(), 1e-300)[:, None]
+    unseen = share @ cells.sum(shifted.chances * (weight > max(size / 5, 10)))
+    if estimator.weighs_by is not None and unseen.max() > _UNSEEN:
+        warn(
+            f"Some of the programme is too far from what clusters do to be seen in the data: {unseen.max():.0%} of "
+            f"{target.columns.programs[unseen.argmax()]!r}. Weights alone are then biased, and doubly_robust rests on "
+            "its outcome model there. Keep program.values nearer the observed uptake, or use estimator=doubly_robust."
+        )
+    return 1 / (share**2 @ cells.sum(shifted.chances * np.minimum(weight, size)))

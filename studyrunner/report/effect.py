@@ -122,6 +122,8 @@ class Effect(NamedTuple):
             own = own[self.at["treatment"]]
         elif not self.name.removesuffix("_effectiveness").endswith("direct"):
             own = own.diagonal() if self.name.endswith("total") else own.max(axis=0)
+        if "program_" in self.name:
+            own = np.append(own, results["program_expected_clusters"].to_numpy()[places])
         return float(own.min())
 
 

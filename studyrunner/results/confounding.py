@@ -1,5 +1,6 @@
 """Hidden confounders in a run's dataset: storing their biases, and adjusting stored results for them."""
 
+import json
 import math
 import numbers
 
@@ -11,6 +12,7 @@ from studyrunner.analysis.biases import label
 from studyrunner.analysis.effects import Estimand, complement, intervals, ratio_intervals
 from studyrunner.analysis.pipeline import Analysis
 from studyrunner.errors import listing, require, unknown
+from studyrunner.messages import warn
 from studyrunner.results.labels import variable
 from studyrunner.results.stored_estimates import stored_estimands, stored_estimates
 
@@ -93,7 +95,11 @@ def adjusted(
         strengths[labels.index("cluster")] = cluster
     if unit and kappa != 0:
         strengths[_unit_level(results, kappa)] = unit * math.copysign(1, kappa or 1)
-    values = (intervals if name == effect else ratio_intervals)(adjust(estimates, strengths), estimand)
+    moved, used = adjust(estimates, strengths), np.concatenate([positions.ravel() for positions, _ in estimand.terms])
+    before, after = (np.abs(own.mean.ravel()[used] - 0.5) for own in (estimates, moved))
+    if json.loads(results.attrs["study"])["binary_outcome"] and np.any((after > 0.5 + 1e-9) & (before <= 0.5)):
+        warn("So strong a confounder takes some risks past 0 or 1, where adding λ·h is a poor model. Try a smaller λ.")
+    values = (intervals if name == effect else ratio_intervals)(moved, estimand)
     answer = results[name].copy(data=complement(values) if effect.endswith("_effectiveness") else values)
     return answer.rename(effect).assign_attrs(long_name=f"{estimand.long_name}, adjusted for a hidden confounder")
 

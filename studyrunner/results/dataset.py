@@ -268,6 +268,9 @@ def _program(analysis: Analysis) -> Variables:
         return {}
     return {
         "program_coverage": variable("program", program.coverage, "expected share treated, averaged over clusters"),
+        "program_expected_clusters": variable(
+            "program", program.expected_clusters, "effective clusters that the fit expects"
+        ),
         "program_label": variable("program", program.labels, "the value in words"),
     }
 

@@ -245,3 +245,28 @@ def test_the_vaccine_trials_tipping_point(shared):
     )
     assert results.indirect[0, 0, 0, 1] == pytest.approx(-0.1565, abs=5e-5)
     assert tipping_point(results, "indirect")[0, 0, 0, 0, 1] == pytest.approx(-0.161, abs=5e-4)
+
+
+def test_the_unexplained_sd_reaches_a_confounder_that_explains_the_whole_spillover():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(1500), 8)
+    x1, x2, noise = rng.normal(size=(3, len(g)))
+    hidden = stats.zscore(rng.normal(size=1500))[g]
+    treated = 1 * (rng.random(len(g)) < expit(0.3 * x1 + 3 * hidden))
+    frame = pd.DataFrame({"Y": 0.3 * x1 - treated + hidden + noise, "A": treated, "g": g, "x1": x1, "x2": x2})
+    assert analyze(frame, x=None, y=None, sensitivity=HIDDEN).unexplained_cluster_sd == pytest.approx(1, abs=0.04)
+
+
+def test_a_covariate_that_is_constant_in_the_target_is_no_benchmark():
+    options = {"eligible": "poor", "target": "sex == 'F'", "sensitivity": HIDDEN}
+    results, without = (
+        analyze(field_study(200), covariates=["x1", "x2", *more], **options) for more in (["poor", "sex"], [])
+    )
+    assert results.benchmark.values.tolist() == ["x1", "x2"]
+    assert_matches(results.benchmark_lambda, without.benchmark_lambda, 1e-8)
+
+
+def test_an_impossible_risk_is_warned_of_and_keeps_its_interval():
+    results = analyze(trial(100).assign(Y=lambda f: 1 * (f.Y > 5)), sensitivity=HIDDEN, inference="jackknife")
+    with pytest.warns(studyrunner.StudyWarning, match="past 0 or 1"):
+        estimate, _, lower, upper = adjusted(results, "mean_outcome", unit=1)[:, 1, 0].values
+    assert lower < estimate < upper < 0

@@ -1,6 +1,7 @@
 """Programmes that shift the observed uptake, against enumeration and analyses of resampled tables."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from support import (
     sample_of,
     trial,
     vectors,
+    warnings_of,
     with_missing,
 )
 
@@ -238,3 +240,19 @@ def test_population_coverage_matches_clusteredinterference(shared, reference):
     for found, own in pairs:
         assert found[0] == pytest.approx(own["estimate"], rel=1e-4) and found[1] == pytest.approx(own["se"], rel=0.002)
     assert_matches(results.program_coverage, expected["alphas"], 1e-8)
+
+
+def test_a_minimum_that_some_clusters_had_no_chance_of_is_warned_of():
+    rng, g = np.random.default_rng(3), np.repeat(np.arange(400), 20)
+    x1, x2 = rng.normal(size=400)[g], rng.normal(size=len(g))
+    treated = 1 * (rng.random(len(g)) < expit(-0.3 + x1 + 0.3 * x2 + rng.normal(0, 0.3, 400)[g]))
+    frame = pd.DataFrame({"Y": x1 - treated + rng.normal(size=len(g)), "A": treated, "g": g, "x1": x1, "x2": x2})
+    strict, mild = (
+        analyze(frame, x=None, y=None, program={"name": "minimum_coverage", "values": [0, own]}) for own in (0.5, 0.05)
+    )
+    assert "% of 'at least 0.5'. Weights alone are then biased" in warnings_of(strict) and "too far" not in warnings_of(
+        mild
+    )
+    assert strict.program_expected_clusters[0] == pytest.approx(400)
+    assert strict.program_expected_clusters[1] < 20 < strict.program_effective_clusters.min()
+    assert re.search(r"Overall +at least 0 → at least 0.5 .* (weak|fair)", str(studyrunner.summary(strict)))

@@ -12,6 +12,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
 from sklearn.model_selection import GridSearchCV
 
+import studyrunner
 from studyrunner import StudyError
 from studyrunner.analysis import estimation
 from studyrunner.messages import track_progress
@@ -203,3 +204,15 @@ def test_lees_design_has_the_true_values_of_their_table():
     at_least = current_registry().find("program", "minimum_coverage")(values=(0.3, 0.45, 0.6))
     experiment = Experiment(dataclasses.replace(experiment.settings, program=at_least), None)
     np.testing.assert_allclose(experiment.true_means()[0, 0, 2, 1:], [0.3584, 0.3423, 0.3139], atol=0.003)
+
+
+def test_splits_whose_sd_is_and_is_not_zero_pool_their_confounders(monkeypatch):
+    fitted, find = [], estimation.find_confounding
+    monkeypatch.setattr(
+        estimation, "find_confounding", lambda *given: fitted.append(given[1].summary.sd) or find(*given)
+    )
+    for seed in (2, 3):
+        propensity = {"name": "learner", "learner": "boosting", "folds": 2}
+        results = analyze(trial(60, sd=0.2, seed=seed), propensity=propensity, sensitivity="hidden_confounder")
+        assert np.isfinite(studyrunner.adjusted(results, "direct", unit=1, kappa=1)).all()
+        assert min(fitted[-3:]) == 0 < max(fitted[-3:])
