@@ -2,16 +2,12 @@
 
 import base64
 import hashlib
-import io
 import os
-import warnings
-from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
 
 import jinja2
 import xarray as xr
-from matplotlib.figure import Figure
 
 from studyrunner.errors import require
 from studyrunner.report.contents import Contents, contents
@@ -19,6 +15,7 @@ from studyrunner.report.figure_names import EXPORTS
 from studyrunner.report.local_paths import without_local_paths
 from studyrunner.report.markup import as_latex, as_markdown, markdown_text
 from studyrunner.report.references import bibtex, in_full
+from studyrunner.report.rendering import render_all
 from studyrunner.results.storage import atomic, check_results, write_lines
 
 
@@ -38,7 +35,7 @@ def write_report(results: xr.Dataset, path: str | os.PathLike[str] = "report.htm
     results = without_local_paths(results)
     found = contents(results)
     exports = _exports(found)
-    drawn = {name: _render(draw, pdf=not alone) for name, draw in found.figures.items()}
+    drawn = render_all(found.figures, pdf=not alone)
     if not alone:
         for name, files in drawn.items():
             for ending, content in files.items():
@@ -79,15 +76,3 @@ def _page(title: str, found: Contents, images: dict[str, str], exports: dict[str
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     shared = {"title": title, "images": images, "exports": exports, "methods": found.methods}
     return environment.get_template(found.template).render(script=script, script_hash=allowed, **shared, **found.values)
-
-
-def _render(draw: Callable[[], Figure], pdf: bool) -> dict[str, bytes]:
-    """The figure's files, by their ending."""
-    figure, files = draw(), {"png": io.BytesIO()} | ({"pdf": io.BytesIO()} if pdf else {})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # from every font; the page's own text still spells it
-        figure.savefig(files["png"], format="png", dpi=170)
-        if pdf:
-            figure.set_layout_engine("none")  # laid out already
-            figure.savefig(files["pdf"], format="pdf", metadata={"CreationDate": None})
-    return {ending: content.getvalue() for ending, content in files.items()}

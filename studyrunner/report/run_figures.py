@@ -114,6 +114,7 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
         axes.set_facecolor("#bbbbbb")
         axes.scatter([], [], 6, "#bbbbbb", marker="s", label="not estimable")
     mesh = axes.pcolormesh(alpha, alpha, estimate, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest")
+    mesh.set_rasterized(len(alpha) > 20)  # so many cells make a PDF slow to write and to open
     figure.colorbar(mesh, label=f"Change in {outcome}")
     before, after = np.nonzero((lower > 0) | (upper < 0))
     size = min(12, 70 / len(alpha))

@@ -1,0 +1,82 @@
+"""Figures as the bytes of their files, drawn on several cores where that is safe."""
+
+import io
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+_DPI = 170
+_MOST_PROCESSES = 4
+
+Files = dict[str, bytes]  # by ending
+
+
+def _render(draw: Callable[[], Figure], pdf: bool) -> Files:
+    """`savefig` would draw each figure once more, only to lay it out."""
+    figure, png, vector = draw(), io.BytesIO(), io.BytesIO()
+    figure.set_dpi(_DPI)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # from every font; the page's own text still spells it
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+        Image.frombuffer("RGBA", size, pixels).convert("RGB").save(png, "png", dpi=(_DPI, _DPI), compress_level=3)
+        if not pdf:
+            return {"png": png.getvalue()}
+        figure.set_layout_engine(None)  # laid out already
+        figure.savefig(vector, format="pdf", metadata={"CreationDate": None})
+    return {"png": png.getvalue(), "pdf": vector.getvalue()}
+
+
+def render_all(figures: Mapping[str, Callable[[], Figure]], pdf: bool) -> dict[str, Files]:
+    """Forked helpers need no imports and no copy of the results. Forking is safe on Linux, and with one thread."""
+    drawn: dict[str, Files] = {}
+    if sys.platform == "linux" and threading.active_count() == 1:
+        helpers = min(len(os.sched_getaffinity(0)), len(figures), _MOST_PROCESSES) - 1
+        with suppress(OSError, EOFError):  # where processes are rationed, or one is killed
+            drawn = _with_helpers(figures, pdf, helpers) if helpers > 0 else {}
+    return {name: drawn.get(name) or _render(draw, pdf) for name, draw in figures.items()}
+
+
+def _with_helpers(figures: Mapping[str, Callable[[], Figure]], pdf: bool, count: int) -> dict[str, Files]:
+    """Each process takes the next figure when it is free. One that fails in a helper is left out."""
+    import multiprocessing
+
+    context, names = multiprocessing.get_context("fork"), list(figures)[:256]
+    taken, hand_out = os.pipe()  # a byte for each figure is the queue
+    os.write(hand_out, bytes(range(len(names))))
+    os.close(hand_out)
+
+    def work(drawn: dict[str, Files]) -> dict[str, Files]:
+        while position := os.read(taken, 1):
+            drawn[names[position[0]]] = _render(figures[names[position[0]]], pdf)
+        return drawn
+
+    def help_out(sender: Any) -> None:
+        drawn: dict[str, Files] = {}
+        with suppress(BaseException):
+            work(drawn)
+        sender.send(drawn)
+
+    helpers = []
+    try:
+        for _ in range(0 if multiprocessing.current_process().daemon else count):
+            receiver, sender = context.Pipe(duplex=False)
+            (process := context.Process(target=help_out, args=[sender], daemon=True)).start()
+            sender.close()
+            helpers.append((process, receiver))
+        drawn = work({})
+        for _, receiver in helpers:
+            drawn |= receiver.recv()
+        return drawn
+    finally:
+        os.close(taken)
+        for process, _ in helpers:
+            process.kill()
+            process.join()
