@@ -4,15 +4,19 @@ import dataclasses
 
 import numpy as np
 
-from studyrunner.numerics import Basis, Optimum, expit, maximize
+from studyrunner.numerics import Basis, Optimum, expit, maximize, maximize_together
 from studyrunner.plugin import Array, Choices, PropensityModel, PropensitySummary, Sample, StudyError, require, warn
 
+from .._integrand import LARGEST_HERMITE_SD
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 from .._random_intercept import Derivatives, RandomIntercept, log_marginal
+from .._resampled_laplace import ResampledLaplace
 from ._advice import OFFERED, TRIAL, pure_controls, separation_advice
 from ._neighbours_check import check_cluster_means
 
 _LARGEST_SD = 15.0
+# Fitting resamples together pays for many of them, and for small data.
+_FEWEST_TOGETHER, _MOST_CELLS_TOGETHER = 16, 3_000_000
 
 
 def draw_treatment(sample: Sample, predictor: Array, sd: float, rng: np.random.Generator) -> Sample:
@@ -178,6 +182,10 @@ class MixedLogitModel(LogitModel):
         self._likelihood = RandomIntercept(sample.clusters, sample.treatment, self.matrix)
         self._fitted: Array | None = None
         self._latest: tuple[bytes, Derivatives] | None = None
+        # What `anticipate` found: fits or starts by their counts, and log f by the parameters.
+        self._optima: dict[bytes, Optimum] = {}
+        self._starts: dict[bytes, Array] = {}
+        self._log_propensities: dict[bytes, Array] = {}
 
     def split(self, parameters: Array) -> tuple[Array, float]:
         return self.matrix @ parameters[:-1], float(parameters[-1])
@@ -194,7 +202,8 @@ class MixedLogitModel(LogitModel):
             parameters, self._fitted
         ):  # whose derivatives will be wanted too
             return self._accurate(parameters, np.ones(len(self.sample.clusters))).log_likelihood
-        return super().log_propensity(parameters)
+        known = self._log_propensities.get(parameters.tobytes())
+        return super().log_propensity(parameters) if known is None else known
 
     def gradient(self, parameters: Array) -> Array:
         score = self._accurate(parameters, np.ones(len(self.sample.clusters))).score.copy()
@@ -230,7 +239,43 @@ class MixedLogitModel(LogitModel):
         )
 
     def refit(self, parameters: Array, counts: Array) -> Array:
-        return self._resampled(self._maximize(parameters, counts, self.points), counts)
+        key = parameters.tobytes() + counts.tobytes()
+        optimum = self._optima.get(key) or self._maximize(self._starts.get(key, parameters), counts, self.points)
+        return self._resampled(optimum, counts)
+
+    def anticipate(self, parameters: Array, counts: Array) -> None:
+        """The Laplace fits are the answers if that is the model, and else say how far to move each start."""
+        units, size = self.matrix.shape
+        if len(counts) < _FEWEST_TOGETHER or units * max(size**2, 600) > _MOST_CELLS_TOGETHER:
+            return
+        keys, counts = [parameters.tobytes() + own.tobytes() for own in counts], np.vstack([counts, counts.any(axis=0)])
+        likelihood = ResampledLaplace(self.sample.clusters, self.sample.treatment, self.matrix, counts)
+        precision, totals = self._precision(len(parameters)), counts.sum(axis=1)
+
+        def objective(which: Array, x: Array) -> tuple[Array, Array, Array]:
+            inside = np.abs(x[:, -1]) <= 2 * _LARGEST_SD
+            value, score, information = likelihood.derivatives(which, np.where(inside[:, None], x, parameters))
+            if precision.any():
+                pull = totals[which, None] * x @ precision
+                value, score = value - (pull * x).sum(axis=1) / 2, score - pull
+                information += totals[which, None, None] * precision
+            return np.where(inside, value, -np.inf), score, information
+
+        *optima, whole = map(
+            _with_positive_sd, maximize_together(objective, np.tile(_off_zero(parameters), (len(counts), 1)))
+        )
+        found = np.array([own.parameters for own in optima])
+        usable = np.flatnonzero([own.converged for own in optima] & (found[:, -1] < LARGEST_HERMITE_SD))
+        if self.points == 1:
+            usable = usable[np.argsort(found[usable, -1])]
+            self._optima = {keys[k]: optima[k] for k in usable}
+            self._log_propensities = dict(
+                zip(
+                    map(np.ndarray.tobytes, found[usable]), likelihood.log_marginals(usable, found[usable]), strict=True
+                )
+            )
+        elif whole.converged:
+            self._starts = {keys[k]: found[k] + (parameters - whole.parameters) for k in usable if found[k, -1] < 3}
 
     def _maximize(self, start: Array, counts: Array, points: int | None, tolerance: float = 1e-8) -> Optimum:
         precision = counts.sum() * self._precision(len(start))
@@ -242,11 +287,7 @@ class MixedLogitModel(LogitModel):
             pull = precision @ parameters
             return float(counts @ values - pull @ parameters / 2), counts @ scores - pull, information + precision
 
-        # sd = 0 is always stationary, so a search must not start there.
-        optimum = maximize(objective, np.append(start[:-1], max(start[-1], 0.1)), tolerance)
-        sd = abs(optimum.parameters[-1])
-        optimum.parameters[-1] = sd if sd > 1e-3 else 0.0
-        return optimum
+        return _with_positive_sd(maximize(objective, _off_zero(start), tolerance))
 
     def _converged(self, optimum: Optimum) -> Array:
         require(
@@ -256,3 +297,14 @@ class MixedLogitModel(LogitModel):
             f"{OFFERED} {TRIAL}",
         )
         return super()._converged(optimum)
+
+
+def _off_zero(start: Array) -> Array:
+    """sd = 0 is always stationary, so a search must not start there."""
+    return np.append(start[:-1], max(start[-1], 0.1))
+
+
+def _with_positive_sd(optimum: Optimum) -> Optimum:
+    sd = abs(optimum.parameters[-1])
+    optimum.parameters[-1] = sd if sd > 1e-3 else 0.0
+    return optimum

@@ -3,7 +3,7 @@
 from studyrunner.numerics.basis import Basis, independent_columns
 from studyrunner.numerics.clusters import Array, Clusters, Panel
 from studyrunner.numerics.logistic import expit, logit, softplus, solve_intercept
-from studyrunner.numerics.newton import Optimum, maximize
+from studyrunner.numerics.newton import Optimum, maximize, maximize_together
 from studyrunner.numerics.roots import solve_increasing
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "independent_columns",
     "logit",
     "maximize",
+    "maximize_together",
     "softplus",
     "solve_increasing",
     "solve_intercept",

@@ -44,6 +44,55 @@ def maximize(
     return Optimum(x, False, step, flat)
 
 
+def maximize_together(
+    objective: Callable[[Array, Array], tuple[Array, Array, Array]], starts: Array, tolerance: float = 1e-8
+) -> list[Optimum]:
+    """`maximize` for B objectives at once, from starts (B, P), taking the very steps that it would take for each.
+
+    `objective(which, x)` gives the values (b,), gradients (b, P) and information (b, P, P) of those still climbing.
+    """
+    count, size = starts.shape
+    found: dict[int, Optimum] = {}
+    which, x, step, value = np.arange(count), starts.copy(), np.zeros(starts.shape), np.full(count, -np.inf)
+    halvings, iterations = np.zeros((2, count), dtype=int)
+    flats = [np.zeros((size, 0))] * count
+    while len(which):
+        trial = x[which] + step[which] * 0.5 ** halvings[which, None]
+        values, gradient, information = objective(which, trial)
+        better = values >= value[which] - 1e-9 * (1 + np.abs(value[which]))
+        halvings[which] = np.where(better, 0, halvings[which] + 1)
+        moved = which[better]
+        x[moved], value[moved] = trial[better], values[better]
+        iterations[moved] += 1
+        sound = better & np.isfinite(values) & np.isfinite(information).all(axis=(1, 2))
+        step[which[sound]], definite = _solve_definite(information[sound], gradient[sound])
+        for row, plain in zip(np.flatnonzero(sound).tolist(), definite.tolist(), strict=True):
+            if not plain:
+                step[which[row]], flats[which[row]] = _uphill(gradient[row], information[row])
+            elif flats[which[row]].size:
+                flats[which[row]] = np.zeros((size, 0))
+        converged = sound & ((gradient * step[which]).sum(axis=1) < tolerance)
+        over = converged | (better & ~sound) | (halvings[which] >= 40) | (iterations[which] > 100)
+        for k, success in zip(which[over].tolist(), converged[over].tolist(), strict=True):
+            found[k] = Optimum(x[k] + success * step[k], success, step[k], flats[k])
+        which = which[~over]
+    return [found[k] for k in range(count)]
+
+
+def _solve_definite(matrices: Array, vectors: Array) -> tuple[Array, Array]:
+    """Solutions (b, P), which hold for those of the matrices (b, P, P) that are clearly positive definite, (b,)."""
+    rows = np.concatenate([matrices, vectors[..., None]], axis=2).transpose(1, 2, 0).copy()
+    size, largest = len(rows), np.einsum("bpp->bp", matrices).max(axis=1, initial=0)
+    definite = np.ones(len(matrices), dtype=bool)
+    for k in range(size):
+        definite &= rows[k, k] > 1e-7 * largest
+        rows[k, k:] /= np.where(definite, rows[k, k], np.inf)
+        rows[k + 1 :, k + 1 :] -= rows[k + 1 :, k, None] * rows[k, k + 1 :]
+    for k in range(size - 1, 0, -1):
+        rows[:k, size] -= rows[:k, k] * rows[k, size]
+    return rows[:, size].T, definite
+
+
 def _uphill(gradient: Array, information: Array) -> tuple[Array, Array]:
     """The Newton step, turned uphill where the surface is not concave, and the flat directions."""
     curvature, axes = np.linalg.eigh(information)
