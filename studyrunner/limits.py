@@ -12,6 +12,7 @@ SUBGROUPS = 50
 JOINT_MEANS = 5_000  # 3 × (alpha points + policies) × (1 + subgroups)
 WEIGHT_CELLS = 500_000_000  # units × (alpha points + policy points)
 COUNTED_CLUSTER = 1_000  # units in a cluster whose distribution of treated neighbours is needed
+NEIGHBOUR_CELLS = 300_000_000  # 2 × units × alphas × values of the share at which an outcome model is averaged
 JOBS = 5_000
 REPLICATES = 100_000
 SIMULATION_CELLS = 50_000_000  # replicates × methods × estimands

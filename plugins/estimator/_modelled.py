@@ -1,6 +1,7 @@
 """What the estimators with an outcome model share."""
 
 import copy
+import functools
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -78,31 +79,35 @@ class ModelledMean(EstimatorModel):
     def cluster_means(self, coefficients: Array) -> Array:
         return np.stack([self.weights.target_means(values) for values in self.outcome.unit_means(coefficients)], axis=1)
 
-    def at(self, coefficients: Array, counts: Array, ratio: Array) -> Array:
-        """The estimate with these coefficients."""
-        return plain_mean(self.weights, self.cluster_means(coefficients), counts)[0]
+    @functools.cached_property
+    def _fitted_means(self) -> Array:
+        return self.cluster_means(self.coefficients)
+
+    def correction(self, coefficients: Array, counts: Array, ratio: Array) -> Array:
+        """What is added to the model's mean, (3, K)."""
+        return np.zeros(self.weights.totals.shape[1:])
 
     def estimate(self, counts: Array, ratio: Array) -> Array:
         regression, coefficients = self.outcome.regression, self.coefficients
-        if np.any(counts != 1):
+        if resampled := np.any(counts != 1):
             coefficients = regression.fit(regression.weight * self.sample.clusters.expand(counts), coefficients)
-        return self.at(coefficients, counts, ratio)
+        means = self.cluster_means(coefficients) if resampled else self._fitted_means
+        return plain_mean(self.weights, means, counts)[0] + self.correction(coefficients, counts, ratio)
 
     def cluster_estimates(self) -> Array:
-        return self.cluster_means(self.coefficients)
+        return self._fitted_means
 
     def linearize(self) -> Linearization:
         regression, fitted, ones = self.outcome.regression, self.coefficients, np.ones(len(self.sample.clusters))
-        means = self.cluster_means(fitted)
+        means = self._fitted_means
         mean, share = plain_mean(self.weights, means, ones)
         # A cluster also acts through the regression's coefficients.
         residual = regression.residuals(fitted)
         scores = self.sample.clusters.sum(regression.matrix * (regression.weight * residual)[:, None])
         influence = scores @ np.linalg.pinv(regression.information(fitted), hermitian=True)
         step = 1e-4 * (residual[regression.weight > 0].std() or 1)
-        slopes = [
-            (self.at(fitted + h, ones, ones) - self.at(fitted - h, ones, ones)) / (2 * step)
-            for h in step * np.eye(len(fitted))
-        ]
-        count = share * (means - mean) + np.tensordot(influence, np.array(slopes), 1)
+        slopes = self.outcome.gradient(fitted, self.weights.share[:, None] * self.sample.clusters.expand(share[:, 0]))
+        for slope, h in zip(slopes, step * np.eye(len(fitted)), strict=True):
+            slope += (self.correction(fitted + h, ones, ones) - self.correction(fitted - h, ones, ones)) / (2 * step)
+        count = share * (means - mean) + np.tensordot(influence, slopes, 1)
         return Linearization(count, np.zeros(count.shape), share)

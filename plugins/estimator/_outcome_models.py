@@ -11,8 +11,6 @@ from studyrunner.plugin import Array, Counterfactual, Covariates, Sample, Weight
 
 from ._regressions import LinearRegression, LogisticRegression, Regression
 
-_MOST_CELLS = 300_000_000
-
 
 class OutcomeModel(ABC):
     regression: Regression
@@ -20,6 +18,15 @@ class OutcomeModel(ABC):
     @abstractmethod
     def unit_means(self, coefficients: Array) -> list[Array]:
         """Each unit's mean outcome under the allocation, (n, K): untreated, treated and marginal."""
+
+    def gradient(self, coefficients: Array, weight: Array) -> Array:
+        """The derivative in the coefficients, (P, 3, K), of the sum of `unit_means` times weight (n, K)."""
+        step = 1e-4 * (self.regression.residuals(coefficients)[self.regression.weight > 0].std() or 1)
+        changes = (
+            np.subtract(self.unit_means(coefficients + h), self.unit_means(coefficients - h))
+            for h in step * np.eye(len(coefficients))
+        )
+        return np.array([np.einsum("tnk,nk->tk", change, weight) for change in changes]) / (2 * step)
 
     def under(self, weights: Weights) -> "OutcomeModel":
         """The same fit, averaged over the counterfactual of these weights."""
@@ -129,6 +136,20 @@ class _ShareOutcome(OutcomeModel):
     def _average(self, level: Array, slopes: Array, own: int) -> Array:
         """The mean of the model at level (n,) + b(S)·slopes over the allocation given own treatment, (n, K)."""
 
+    @abstractmethod
+    def _derivatives(self, level: Array, slopes: Array, own: int) -> tuple[Array, Array]:
+        """Those of `_average` in the level, which broadcast to (n, K), and in the slopes, (n, K, q)."""
+
+    def gradient(self, coefficients: Array, weight: Array) -> Array:
+        found, probability = np.zeros((len(coefficients), 3, weight.shape[1])), self.counterfactual.probability
+        directions = [self._lines(axis) for axis in np.eye(len(coefficients))]  # the lines are linear in them
+        for own, line in enumerate(self._lines(coefficients)):
+            by_level, by_slopes = self._derivatives(*line, own)
+            levels, slopes = map(np.array, zip(*(direction[own] for direction in directions), strict=True))
+            for row, mass in ((own, weight), (2, weight * (probability if own else 1 - probability))):
+                found[:, row] += levels @ (mass * by_level) + slopes @ np.einsum("nk,nkq->qk", mass, by_slopes)
+        return found
+
     def unit_means(self, coefficients: Array) -> list[Array]:
         untreated, treated = (self._average(*line, own) for own, line in enumerate(self._lines(coefficients)))
         return [untreated, treated, untreated + self.counterfactual.probability * (treated - untreated)]
@@ -142,13 +163,12 @@ class LinearOutcome(_ShareOutcome):
         if len(self._knots) < 3:
             self._mean_terms = self.counterfactual.neighbour_share()[..., None]
             return
-        self._mean_terms = _zeros(weights, len(self._knots) - 1)
-        terms = functools.cache(lambda size: self._spline(np.arange(size) / max(size - 1, 1)))
+        self._mean_terms = self.counterfactual.neighbour_means(
+            lambda size: self._spline(np.arange(size) / max(size - 1, 1)), len(self._knots) - 1
+        )
 
-        def store(units: Array, k: int, distribution: Array) -> None:
-            self._mean_terms[:, units, k] = distribution @ terms(distribution.shape[-1])
-
-        self.counterfactual.neighbour_counts(store)
+    def _derivatives(self, level: Array, slopes: Array, own: int) -> tuple[Array, Array]:
+        return np.ones((len(level), 1)), self._mean_terms[own]
 
     def _average(self, level: Array, slopes: Array, own: int) -> Array:
         return level[:, None] + np.tensordot(self._mean_terms[own], slopes, 1)
@@ -169,32 +189,21 @@ class LogisticOutcome(_ShareOutcome):
         gradient = np.diff(self._spline(np.linspace(0, 1, 51)), axis=0) * 50
         steepest = max(np.abs(gradient @ slopes).max() for _, slopes in self._lines(self.regression.coefficients))
         width = int(min(sample.eligible_others.max() + 1, 10 + 2.5 * steepest + 6 * (gradient.shape[1] - 1)))
-        nodes, self._mass = np.zeros((len(sample.outcome), width)), _zeros(weights, width)
-        rule = functools.cache(_share_rule)
+        self._mass = self.counterfactual.neighbour_means(lambda size: _share_rule(size, width)[1], width)
+        sizes, size_of = np.unique(sample.eligible_others + 1, return_inverse=True)
+        shares = (_share_rule(size, width)[0] for size in sizes.tolist())
+        self._terms = self._spline(np.array([np.pad(own, (0, width - len(own))) for own in shares]))[size_of]
 
-        def store(units: Array, k: int, distribution: Array) -> None:
-            shares, interpolation = rule(distribution.shape[-1], width)
-            nodes[units, : len(shares)] = shares
-            self._mass[:, units, k, : len(shares)] = distribution @ interpolation
-
-        self.counterfactual.neighbour_counts(store)
-        self._terms = self._spline(nodes)
+    def _derivatives(self, level: Array, slopes: Array, own: int) -> tuple[Array, Array]:
+        p = expit(level[:, None] + np.tensordot(self._terms, slopes, 1))[..., None]
+        found = self._mass[own] @ ((p - p**2) * np.concatenate([np.ones(p.shape), self._terms], axis=2))
+        return found[..., 0], found[..., 1:]
 
     def _average(self, level: Array, slopes: Array, own: int) -> Array:
         return (self._mass[own] @ expit(level[:, None] + np.tensordot(self._terms, slopes, 1))[..., None])[..., 0]
 
 
-def _zeros(weights: Weights, width: int) -> Array:
-    """(2, n, K, width)"""
-    n, columns = weights.unit.shape
-    require(
-        2 * n * columns * width <= _MOST_CELLS,
-        f"A non-linear outcome model for {n:,} units at {columns} values of alpha is over the memory limit. "
-        "Lower alpha.points, or set estimator.family=linear estimator.share_df=1.",
-    )
-    return np.zeros((2, n, columns, width))
-
-
+@functools.lru_cache(maxsize=256)
 def _share_rule(size: int, points: int) -> tuple[Array, Array]:
     """Values of S (q,), and the matrix (size, q) that spreads each possible count of neighbours over them."""
     shares = np.arange(size) / max(size - 1, 1)

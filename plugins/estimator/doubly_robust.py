@@ -77,10 +77,8 @@ class _Corrected(ModelledMean):
     def _residuals(self, coefficients: Array) -> Array:
         return self.outcome.weighted_residuals(coefficients, self.weights)
 
-    def at(self, coefficients: Array, counts: Array, ratio: Array) -> Array:
-        return super().at(coefficients, counts, ratio) + self._normalised.mean(
-            self._residuals(coefficients), counts * ratio
-        )
+    def correction(self, coefficients: Array, counts: Array, ratio: Array) -> Array:
+        return self._normalised.mean(self._residuals(coefficients), counts * ratio)
 
     def cluster_estimates(self) -> Array:
         mean_weight = plain_mean(self.weights, self.weights.totals, np.ones(len(self.sample.clusters)))[0]

@@ -1,6 +1,7 @@
 """How many of a unit's neighbours are treated, under a mixture of independent treatments."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -52,3 +53,28 @@ def total_distribution(others: Array, own: Array) -> Array:
     """P(k of a whole cluster treated), (m, s + 1), from one unit's `count_distributions` and probability (m,)."""
     untreated, treated = others[0] * (1 - own)[:, None], others[1] * own[:, None]
     return np.pad(untreated, ((0, 0), (0, 1))) + np.pad(treated, ((0, 0), (1, 0)))
+
+
+def independent_means(clusters: Clusters, probability: Array, terms: Callable[[int], Array], width: int) -> Array:
+    """The mean of `terms(s)[number of others treated]`, (n, K, width), for independent probabilities (n, K).
+
+    As in `count_distributions`, but the terms are transformed and the distribution never is. In a large cluster it is
+    smooth, so its high frequencies are under 1e-10 and are left out.
+    """
+    means = np.zeros((*probability.shape, width))
+    for size in np.unique(clusters.sizes).tolist():
+        period, own = size | 1, terms(size)
+        frequency = 2 * np.pi * np.arange(period // 2 + 1) / period
+        spectrum = np.fft.rfft(own, period, axis=0) * np.where(frequency > 0, 2, 1)[:, None] / period
+        parts = np.stack([spectrum.real, spectrum.imag], axis=1).reshape(-1, own.shape[1])
+        starts, batch = clusters.starts[clusters.sizes == size], max(1, _CELLS // 10 // (size * len(frequency)))
+        for first, k in itertools.product(range(0, len(starts), batch), range(probability.shape[1])):
+            units = starts[first : first + batch] + np.arange(size)[:, None]
+            p = probability[units, k]
+            variance = (p - p**2).sum(axis=0).min() - 0.25
+            kept = np.count_nonzero(variance * (1 - np.cos(frequency)) < 23)
+            factor = p[..., None] * (np.exp(-1j * frequency[:kept]) - 1)
+            factor += 1
+            others = np.divide(factor.prod(axis=0), factor, out=factor).view(float)
+            means[units.ravel(), k, : own.shape[1]] = others.reshape(units.size, -1) @ parts[: 2 * kept]
+    return means

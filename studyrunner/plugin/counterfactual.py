@@ -1,7 +1,8 @@
 """An allocation bound to a sample's units, at every α of an analysis."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from studyrunner import limits
 from studyrunner.errors import require
 from studyrunner.numerics import Array, Clusters, expit
-from studyrunner.numerics.neighbours import total_distribution
+from studyrunner.numerics.neighbours import independent_means, total_distribution
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.plugin.law import IndependentLaw
 from studyrunner.plugin.sample import Sample
@@ -102,7 +103,7 @@ class Counterfactual:
         joint = self._part.by_cluster(joint)
         return joint, self._for_all_units(others, joint), self._part.by_cluster(error)
 
-    @cached_property
+    @functools.cached_property
     def probability(self) -> Array:
         """Each unit's probability of treatment, (n, K)."""
         probability = np.empty(self._shape)
@@ -110,7 +111,7 @@ class Counterfactual:
             probability[units, columns] = expit(law.log_odds)
         return self._part.by_unit(probability)
 
-    @cached_property
+    @functools.cached_property
     def selection(self) -> Array | None:
         """The laws' `selection`, (n,), if they have one that α only shifts by a constant in each cluster."""
         selection = np.zeros(self._shape[0])
@@ -125,11 +126,18 @@ class Counterfactual:
                 selection[units] = centred[:, 0]
         return self._part.by_unit(selection)
 
+    @functools.cached_property
+    def _is_independent(self) -> bool:
+        """Whether all can be treated, and a unit's own treatment says nothing of the others'."""
+        return not len(self._ineligible) and all(type(piece.law) is IndependentLaw for piece in self._pieces())
+
     def neighbour_share(self, repeat: int = 0) -> Array:
         """E[share of the other eligible units treated | own treatment], (2, n, K).
 
         Where the allocation has no exact form, each `repeat` uses its own random draws.
         """
+        if self._is_independent:
+            return np.stack([self._sample.clusters.share_of_others(self.probability)] * 2)
         share = np.empty((2, *self._shape))
         rng, positions = np.random.default_rng([self._seed, repeat]), np.arange(len(self.alpha))
         for _, units, columns, law in self._pieces():
@@ -140,17 +148,44 @@ class Counterfactual:
         coverage = self._part.by_cluster(self._sample.clusters.mean(self.probability[self._part.units]))
         return np.stack([self._for_all_units(given_own, coverage) for given_own in share])
 
-    def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
-        """Call `visit(units, k, distribution)` for batches of m units that all have s − 1 eligible others.
-
-        `distribution` (2, m, s) is P(0, …, s − 1 of the others treated | own treatment) at `alpha[k]`.
-        """
+    def _check_countable(self) -> None:
         largest = self._sample.clusters.sizes.max()
         require(
             largest <= limits.COUNTED_CLUSTER,
             f"A non-linear outcome model handles clusters of up to {limits.COUNTED_CLUSTER:,} units, and one "
             f"has {largest:,}. Set estimator.family=linear estimator.share_df=1, or use smaller clusters.",
         )
+
+    def neighbour_means(self, terms: Callable[[int], Array], width: int) -> Array:
+        """E[terms(s)[number of others treated] | own], (2, n, K, width), for a unit with s − 1 eligible others.
+
+        `terms(s)` is (s, at most `width`). The answer may be read-only.
+        """
+        shape, terms = (2, len(self._whole.outcome), len(self.alpha), width), functools.cache(terms)
+        require(
+            math.prod(shape) <= limits.NEIGHBOUR_CELLS,
+            f"A non-linear outcome model for {shape[1]:,} units at {shape[2]} values of alpha is over the memory "
+            "limit. "
+            "Lower alpha.points, or set estimator.family=linear estimator.share_df=1.",
+        )
+        if self._is_independent:
+            self._check_countable()
+            return np.broadcast_to(independent_means(self._sample.clusters, self.probability, terms, width), shape)
+        means = np.zeros(shape)
+
+        def store(units: Array, k: int, distribution: Array) -> None:
+            own = terms(distribution.shape[-1])
+            means[:, units, k, : own.shape[1]] = distribution @ own
+
+        self.neighbour_counts(store)
+        return means
+
+    def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
+        """Call `visit(units, k, distribution)` for batches of m units that all have s − 1 eligible others.
+
+        `distribution` (2, m, s) is P(0, …, s − 1 of the others treated | own treatment) at `alpha[k]`.
+        """
+        self._check_countable()
         rng = np.random.default_rng([self._seed, repeat])
         for _, batch, columns, law in self._pieces():
             for column, units, distribution in law.neighbour_counts(rng):
