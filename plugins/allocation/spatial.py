@@ -3,7 +3,6 @@ from collections.abc import Callable, Iterator
 from typing import Literal
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from studyrunner.numerics import expit
 from studyrunner.plugin import AllocationLaw, Array, Description, FittedPropensity, Sample, register, require, warn
@@ -76,6 +75,8 @@ class _SpatialLaw(LogitNormalLaw):
         self._fields: list[tuple[Array, Array, int]] = []
         for part in sample.clusters:
             units = part.start + np.lexsort([predictor[part], *points[part].T])
+            from scipy.spatial.distance import cdist  # slow to import
+
             distance = np.minimum(cdist(points[units], points[units]), 1e3 * options.range)
             variance, axes = np.linalg.eigh(_KERNELS[options.kernel](distance / options.range))
             kept = np.flatnonzero(variance > 1e-10 * variance[-1])[::-1]  # shared locations lower the rank

@@ -82,8 +82,13 @@ def _within(tolerance: float, estimation: Estimation) -> Array:
     it to the tolerance leaves a margin of two.
     """
     step, judged = OneStep(estimation), estimation.judged
-    if _LARGEST_FACTOR * step.reach.max() < tolerance and not step.dominant.any():
-        return step.first_order()
+    if _LARGEST_FACTOR * step.reach.mean() < tolerance and not step.dominant.any():
+        changes = step.first_order()
+        variance, risk = (
+            np.einsum("itk,itk,i->tk", changes, changes, own) for own in (np.ones(len(changes)), step.reach)
+        )
+        if not np.any((_LARGEST_FACTOR * risk > tolerance * variance)[:, judged]):
+            return changes
     changes, held = step.second_order()
     reach, left = step.reach + held, np.ones(len(changes), dtype=bool)
     squares = np.nan_to_num(_probes(changes, judged) ** 2)

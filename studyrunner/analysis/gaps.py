@@ -57,16 +57,19 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
     )
     informed = np.count_nonzero(target.report(totals) > _NEGLIGIBLE, axis=0) > 1
     reached, grid = _reached(fit, totals), slice(len(target.columns.grid))
+    exposures = _exposures(target)
     if not target.columns.arms:
         informed[:, grid] &= ~_astray(fit, totals, reached)[:, grid]
-        informed &= ~_out_of_range(target)
+        informed &= ~_out_of_range(target, exposures)
     reason[~informed | ~np.isfinite(target.report(point))] = UNINFORMED
     reason[np.isnan(target.report(_identified(target)))] = ALL_OR_NONE
     reason[~target.has_means] = INELIGIBLE
     if target.is_main:
         _warn_of_limits(fit, totals, reason)
     estimated = reason == ""
-    return Gaps(reason, _indistinct(fit, totals, target.report(reached)) & estimated[:, :, None] & estimated[:, None])
+    return Gaps(
+        reason, _indistinct(fit, totals, target.report(reached), exposures) & estimated[:, :, None] & estimated[:, None]
+    )
 
 
 def _identified(target: Target) -> Array:
@@ -110,25 +113,26 @@ def _exposures(target: Target) -> list[Array]:
     """The shares of others treated among the untreated and the treated units that count and have a neighbour."""
     sample = target.sample
     counted = (sample.outcome_weight > 0) & (sample.eligible_others > 0)
-    return [sample.share_of_others[counted & (sample.treatment == own)] for own in (0, 1)]
+    shares, treated = sample.share_of_others, sample.treatment > 0
+    return [np.compress(counted & own, shares) for own in (~treated, treated)]
 
 
-def _out_of_range(target: Target) -> Array:
+def _out_of_range(target: Target, exposures: list[Array]) -> Array:
     """Which means, (3, T), are at an α far from every such unit's neighbours, however well the weights behave."""
     aimed = target.report(target.columns.alpha)
     untreated, treated = (
         (np.abs(aimed - aimed.clip(own.min(), own.max())) > _FAR_ASTRAY) if own.size else np.zeros(len(aimed), bool)
-        for own in _exposures(target)
+        for own in exposures
     )
     return np.array([untreated, treated, (untreated & (aimed < 1)) | (treated & (aimed > 0))])
 
 
-def _indistinct(fit: TargetFit, totals: Array, reached: Array) -> Array:
+def _indistinct(fit: TargetFit, totals: Array, reached: Array, exposures: list[Array]) -> Array:
     """Pairs of places that rest on the same clusters, and between which the neighbours' treatment does not move."""
     aimed = fit.target.report(fit.target.columns.alpha)
     moved, asked = np.abs(reached[:, :, None] - reached[:, None]), np.abs(aimed[:, None] - aimed)
     stuck = (moved < _LEAST_CHANGE * asked) & (asked > 1e-9)
-    for own, shares in enumerate(_exposures(fit.target)):
+    for own, shares in enumerate(exposures):
         if shares.size and np.ptp(shares) == 0:  # then even policies with one mean cannot be told apart
             nodes = fit.target.report(np.eye(len(fit.target.columns.alpha)))
             stuck[own] |= (asked <= 1e-9) & np.any(nodes[:, :, None] != nodes[:, None], axis=0)

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from studyrunner.analysis.balance import Balance, balance
 from studyrunner.analysis.biases import Confounding
 from studyrunner.analysis.columns import Columns, choose_columns, warn_of_extrapolation
 from studyrunner.analysis.compliers import warn_of_weak_uptake
@@ -56,6 +57,7 @@ class Analysis:
     cluster_outcome: Array  # (N, 2, G)
     allocation_error: Array  # (N,)
     diagnostics: Diagnostics
+    balance: Balance | None
     confounding: Confounding | None
     program: ProgramPart | None
     out_of_fold: dict[str, Array]
@@ -107,6 +109,7 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
         cluster_outcome=np.where(absent, np.nan, by_cluster[:, :2, : len(columns.grid)]),
         allocation_error=main.weights.error.max(axis=1),
         diagnostics=found.diagnostics[0],
+        balance=balance(main, np.isnan(estimates.mean[0])),
         confounding=found.confounding,
         program=ProgramPart(
             values,

@@ -28,10 +28,11 @@ def read_delimited(path: Path, wanted: Sequence[str], data: DataSettings) -> Tab
     csv.field_size_limit(2**31 - 1)
     declared = re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', text, re.IGNORECASE)
     head = list(islice(_lines(text), HEADER_ROWS))
-    found = {
-        delimiter: find_header([next(_reader(iter([line]), delimiter), []) for line in head], wanted)
-        for delimiter in ([declared[1]] if declared else _DELIMITERS)
-    }
+    found = {}
+    for delimiter in [declared[1]] if declared else _DELIMITERS:
+        found[delimiter] = find_header((next(_reader(iter([line]), delimiter), []) for line in head), wanted)
+        if len(wanted) > 1 and found[delimiter][0][0] == len(wanted):
+            break
     delimiter = max(found, key=lambda d: (found[d][0][0], d != " ", found[d][0][1]))
     skipped = found[delimiter][1]
     notes = [f"Read {path.name} as {encoding} text separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."]

@@ -1,9 +1,10 @@
 """Matching the names in a study to a file's headers."""
 
+import functools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from studyrunner.errors import StudyError, listing, require, unknown
 
@@ -19,6 +20,7 @@ def _exact(name: str) -> str:
     return unicodedata.normalize("NFC", name).strip().strip("\ufeff\u200b")
 
 
+@functools.lru_cache(maxsize=4096)
 def _loose(name: str) -> str:
     """Without case, accents, spaces, dots, hyphens and underscores."""
     letters = (letter for letter in unicodedata.normalize("NFKD", name) if not "\u0300" <= letter <= "\u036f")
@@ -31,7 +33,7 @@ def count_found(headers: Sequence[str], wanted: Sequence[str]) -> int:
     return sum(_loose(name) in present for name in wanted)
 
 
-def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[tuple[int, int], int]:
+def find_header(rows: Iterable[Sequence[str]], wanted: Sequence[str]) -> tuple[tuple[int, int], int]:
     """How good the best header is, and its position: the first row with most wanted names, or the widest."""
     best = ((-1, 0), 0)
     for position, row in enumerate(rows):

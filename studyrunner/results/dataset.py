@@ -229,14 +229,14 @@ def _diagnostics(analysis: Analysis, wanted: dict[str, Estimand]) -> Variables:
         if name.endswith("direct") and _is_main(name):
             long_name = f"{estimand.long_name} that the estimator gives for a constant outcome"
             variables[f"constant_{name}"] = variable(estimand.dims, estimand.of(constant), long_name)
-    if len(found.balance_before):
+    if (balance := analysis.balance) is not None:
         difference = "treated minus untreated mean, in standard deviations"
-        variables["balance_before"] = variable("covariate", found.balance_before, f"{difference}, unweighted")
-        variables["balance_after"] = variable("covariate alpha", found.balance_after, f"{difference}, weighted")
+        variables["balance_before"] = variable("covariate", balance.before, f"{difference}, unweighted")
+        variables["balance_after"] = variable("covariate alpha", balance.after, f"{difference}, weighted")
         shift = "weighted mean among the untreated minus the target's mean, in standard deviations"
-        variables["balance_by_alpha"] = variable("covariate alpha", found.balance_by_alpha[0], shift)
+        variables["balance_by_alpha"] = variable("covariate alpha", balance.by_alpha[0], shift)
         variables["cluster_mean_balance_by_alpha"] = variable(
-            "covariate alpha", found.balance_by_alpha[1], f"for the cluster's mean: {shift}"
+            "covariate alpha", balance.by_alpha[1], f"for the cluster's mean: {shift}"
         )
     return variables
 

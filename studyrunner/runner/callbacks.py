@@ -23,6 +23,9 @@ def callback_settings(config: DictConfig) -> dict[str, Any] | None:
 
 @contextmanager
 def around_command(config: DictConfig, plan: Plan) -> Iterator[None]:
+    if not config.hydra.callbacks:
+        yield
+        return
     callbacks, config, kind = Callbacks(config), copy.deepcopy(config), "multirun" if plan.sweep else "run"
     config.hydra.run.dir = config.hydra.sweep.dir = literal_path(plan.output)
     getattr(callbacks, f"on_{kind}_start")(config=config, config_name=config.hydra.job.config_name)
