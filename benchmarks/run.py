@@ -1,14 +1,17 @@
-"""Times studyrunner beside lme4::glmer's fit of the same data. Run it with `make bench`."""
+"""Times studyrunner, each piece of work beside another in the same run. Run it with `make bench`."""
 
 import argparse
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 import workloads
-from workloads import PAPER, analyze_population, seconds
+from workloads import PAPER, analyze_population, in_turn, seconds
+
+import studyrunner
 
 HERE = Path(__file__).resolve().parent
 
@@ -27,53 +30,97 @@ def glmer(name: str, table: pd.DataFrame) -> float:
     return float(took)
 
 
-def show(work: str, value: float, target: float | None, unit: str = "s") -> None:
-    verdict = "" if target is None else f"target {target:7.3g} {unit:2}  {'met' if value <= target else 'MISSED'}"
-    print(f"  {work:56} {value:7.3g} {unit:2}  {verdict}", flush=True)
+def show(work: str, took: float, against: float | None, name: str, more: str = "") -> None:
+    ratio = "" if against is None else f"{took / against:7.3g} × {name}"
+    print(f"  {work:52} {took:7.3g} s  {ratio}{more}", flush=True)
 
 
-def time_ozone(path: Path, with_r: bool) -> None:
-    table, analyze = workloads.ozone(path)
+def ozone(data: Path, with_r: bool) -> None:
+    table, analyze = workloads.ozone(data / "power_plants.csv")
     fit = glmer("the ozone data", table) if with_r else None
-    alone = seconds(analyze, 21)
-    show("Ozone, the paper's method, 42 α", alone, fit and fit / 150)
-    spatial = analyze(allocation="spatial")
-    error = float(spatial["numerical_error"].max() / spatial["mean_outcome"].sel(stat="estimate").max())
-    show(
-        f"Ozone, spatial allocation (error {error:.1g})",
-        seconds(lambda: analyze(allocation="spatial"), 5),
-        fit and fit / 4,
-    )
+    show("Ozone, the paper's method, 42 α", seconds(analyze, 21), fit, "glmer")
+    show("With the spatial allocation", seconds(lambda: analyze(allocation="spatial"), 5), fit, "glmer")
     bootstrap = {"name": "bootstrap", "replicates": 2000}
-    show("Ozone, 2,000 bootstrap refits", seconds(lambda: analyze(inference=bootstrap), 1), fit and 2 * fit)
-    took, reports = workloads.sweep(path)
-    show(f"100-job sweep, overhead for each job ({reports} report)", took / 100 - alone, 0.4)
+    show("With 2,000 bootstrap refits", seconds(lambda: analyze(inference=bootstrap), 3), fit, "glmer")
 
 
-def time_populations(with_r: bool) -> None:
+def commands(data: Path, with_r: bool) -> None:
+    imports, bare, whole = workloads.commands(data / "power_plants.csv")
+    show("Importing the libraries", imports, None, "")
+    show("The ozone command, without the report", bare, imports, "imports")
+    show("With it", whole, imports, "imports")
+    show(
+        "A job of a 100-job sweep, with its share of the report",
+        workloads.sweep(data / "power_plants.csv") / 100,
+        None,
+        "",
+    )
+
+
+def defaults(data: Path, with_r: bool) -> None:
+    studies = {
+        "300 clusters of 100": partial(analyze_population, workloads.population(300, 100, 100)),
+        "75 clusters of 800": partial(analyze_population, workloads.population(75, 800, 800)),
+    }
+    if (path := data / "vaccine.csv").is_file():
+        roles = {"outcome": "Y", "treatment": "A", "cluster": "group", "covariates": ["X1", "X2"]}
+        studies = {"vaccine.csv": partial(studyrunner.analyze, pd.read_csv(path), **roles)} | studies
+    for name, analyze in studies.items():
+        found, exact = analyze(), analyze(inference={"name": "jackknife", "exact_up_to": 1000})
+        error = (
+            f"; {int(found['resamples'])} refits, standard errors within {workloads.largest_gap(found, exact):.2%} "
+            f"of exact"
+        )
+        show(f"The defaults, {name}", *in_turn(analyze, partial(analyze, inference="sandwich")), "sandwich", error)
+
+
+def options(data: Path, with_r: bool) -> None:
+    plain = partial(analyze_population, workloads.population(300, 100, 100))
+    sandwich, bernoulli = partial(plain, inference="sandwich"), partial(plain, allocation="bernoulli")
+    for work, changed, usual in (
+        ("doubly_robust, logistic, with the sandwich", {"estimator": "doubly_robust"}, sandwich),
+        ("Count weights, under bernoulli", {"estimator": {"name": "hajek", "exposure": "count"}}, bernoulli),
+        ("Five subgroups", {"subgroups": "group"}, plain),
+        ("hidden_confounder", {"sensitivity": "hidden_confounder"}, plain),
+    ):
+        show(work, *in_turn(partial(usual, **changed), usual), "without")
+
+
+def simulation(data: Path, with_r: bool) -> None:
     table = workloads.population(2000)
-    fit = glmer("2,000 clusters", table.drop(columns="Y")) if with_r else None
-    paper = seconds(lambda: analyze_population(table, **PAPER), 11)
-    show("2,000 clusters, the paper's method, 40 α", paper, fit and fit / 60)
-    show("The same with the defaults", seconds(lambda: analyze_population(table), 11), 2 * paper)
-    show("The paper's simulation, 500 replicates, two cores", workloads.paper_simulation(), fit and 2 * fit)
+    fit = glmer("2,000 clusters", table.drop(columns=["Y", "group"])) if with_r else None
+    paper = seconds(lambda: analyze_population(table, alpha={"points": 40}, **PAPER), 11)
+    show("2,000 clusters, the paper's method, 40 α", paper, fit, "glmer")
+    show("The paper's simulation, 500 replicates, two cores", workloads.paper_simulation(), fit, "glmer")
+
+
+def scale(data: Path, with_r: bool) -> None:
     (small, _), (large, memory) = workloads.at_scale(100_000), workloads.at_scale(1_000_000)
-    show("100,000 units, the defaults, 40 α", small, None)
-    show("1,000,000 units", large, 12 * small)
-    show("1,000,000 units, peak memory", memory, 1.5, "GB")
+    show("100,000 units, the defaults, 40 α", small, None, "")
+    show("1,000,000 units", large, small, "100,000", f"; at most {memory:.2f} GB")
+
+
+PARTS = {part.__name__: part for part in (ozone, commands, defaults, options, simulation, scale)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=HERE.parents[1] / "shared/data/power_plants.csv")
-    path, with_r = parser.parse_args().data.resolve(), has_lme4()
+    parser.add_argument(
+        "--data",
+        type=Path,
+        default=HERE.parents[1] / "shared/data",
+        help="the folder of power_plants.csv and vaccine.csv",
+    )
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    arguments, with_r = parser.parse_args(), has_lme4()
+    data = (arguments.data.parent if arguments.data.is_file() else arguments.data).resolve()
     if not with_r:
-        print("R with lme4 is absent (Debian: r-cran-lme4), so studyrunner is timed alone.")
-    if path.is_file():
-        time_ozone(path, with_r)
-    else:
-        print("The ozone rows are left out. Add them with: make bench DATA=path/to/power_plants.csv")
-    time_populations(with_r)
+        print("R with lme4 is absent (Debian: r-cran-lme4), so there are no ratios to glmer.")
+    for name in arguments.only:
+        if name in ("ozone", "commands") and not (data / "power_plants.csv").is_file():
+            print(f"The part '{name}' is left out. Add it with: make bench DATA=folder/of/power_plants.csv")
+        else:
+            PARTS[name](data, with_r)
 
 
 if __name__ == "__main__":

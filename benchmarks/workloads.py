@@ -1,5 +1,6 @@
 """The work that the benchmark times."""
 
+import compileall
 import json
 import resource
 import subprocess
@@ -8,6 +9,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -40,6 +42,18 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
     return median(times)
 
 
+def in_turn(*works: Callable[[], object], repeats: int = 7) -> list[float]:
+    """Each one's median time, taken in alternation so that a change in the machine's speed falls on all."""
+    return np.median([[seconds(work, 1) for work in works] for _ in range(repeats)], axis=0).tolist()
+
+
+def largest_gap(found: xr.Dataset, exact: xr.Dataset) -> float:
+    """Between their standard errors, relatively, over every mean and effect."""
+    names = ("mean_outcome", "marginal_outcome", "direct", "indirect", "total", "overall")
+    ratios = (found[name].sel(stat="se") / exact[name].sel(stat="se") for name in names)
+    return max(float(abs(ratio - 1).max()) for ratio in ratios)
+
+
 def study_config(command: str, *overrides: str) -> dict[str, Any]:
     composer = Composer(command, current_registry(), [], None)
     return Planner(command, composer, overrides, multirun=False).plan().jobs[0].inputs.config
@@ -58,20 +72,22 @@ def ozone(path: Path) -> tuple[pd.DataFrame, Callable[..., xr.Dataset]]:
     return frame[columns["covariates"]].assign(A=1 * frame[columns["treatment"]], cluster=clusters), analyze
 
 
-def population(n_clusters: int) -> pd.DataFrame:
+def population(n_clusters: int, smallest: int = 14, largest: int = 18) -> pd.DataFrame:
     """Data of the kind in the paper's simulation."""
     rng = np.random.default_rng(0)
-    clusters = Clusters(rng.integers(14, 19, n_clusters))
+    clusters = Clusters(rng.integers(smallest, largest + 1, n_clusters))
     n, shared = clusters.n_units, clusters.expand(rng.normal(0, 0.5, n_clusters))
     covariates = rng.normal(size=(n, 4))
     treated = 1 * (rng.random(n) < expit(-0.2 + covariates @ [0.3, -0.15, 0.2, -0.18] + shared))
     outcome = 1 * (rng.random(n) < expit(0.5 - 0.6 * treated - 1.4 * clusters.share_of_others(treated)))
-    return pd.DataFrame(covariates, columns=COVARIATES).assign(A=treated, cluster=clusters.of_unit, Y=outcome)
+    return pd.DataFrame(covariates, columns=COVARIATES).assign(
+        A=treated, cluster=clusters.of_unit, Y=outcome, group=rng.integers(5, size=n)
+    )
 
 
 def analyze_population(frame: pd.DataFrame, **changes: Any) -> xr.Dataset:
     roles = {"outcome": "Y", "treatment": "A", "cluster": "cluster"}
-    return studyrunner.analyze(frame, covariates=COVARIATES, alpha={"points": 40}, **roles, **changes)
+    return studyrunner.analyze(frame, covariates=COVARIATES, **roles, **changes)
 
 
 def paper_simulation() -> float:
@@ -87,18 +103,31 @@ def at_scale(units: int) -> tuple[float, float]:
     return tuple(json.loads(output))
 
 
-def sweep(path: Path) -> tuple[float, int]:
-    """Seconds for 100 ozone jobs from the command line, start-up and report included; and the reports drawn."""
+def commands(path: Path) -> list[float]:
+    """Seconds to import the libraries, and for the ozone command without and with its report."""
+
+    def python(*arguments: str) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run([sys.executable, *arguments], capture_output=True, check=True, cwd=folder)
+
+    for package in ("studyrunner", "plugins"):  # as pip does for the libraries, also where Python writes no bytecode
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
+    run = partial(python, "-m", "studyrunner", "run", "study=ozone", f"data.path={path}")
+    imports = partial(python, "-c", "import numpy, pandas, xarray, scipy.special, hydra, netCDF4")
+    return in_turn(imports, partial(run, "report=false"), run, repeats=5)
+
+
+def sweep(path: Path) -> float:
+    """Seconds for 100 ozone jobs from the command line, start-up and report included."""
     with tempfile.TemporaryDirectory() as folder:
         jobs = ["clustering=ward,complete", "clustering.n_clusters=range(40,65)", "allocation.scale=0.5,1"]
         command = [sys.executable, "-m", "studyrunner", "run", "-m", "study=ozone", f"data.path={path}", *jobs]
-        took = seconds(lambda: subprocess.run([*command, f"output={folder}"], capture_output=True, check=True), 1)
-        return took, len(list(Path(folder).rglob("report.html")))
+        return seconds(lambda: subprocess.run([*command, f"output={folder}"], capture_output=True, check=True), 1)
 
 
 if __name__ == "__main__":
     analyze_population(population(400))
     table = population(int(sys.argv[1]) // 16)
-    took = seconds(lambda: analyze_population(table), 5)
+    took = seconds(lambda: analyze_population(table, alpha={"points": 40}), 5)
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
     print(json.dumps([took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9]))
