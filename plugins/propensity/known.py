@@ -18,7 +18,7 @@ from studyrunner.plugin import (
 )
 
 from .._random_intercept import log_marginal
-from ._logistic_models import draw_treatment
+from ._logit_model import draw_treatment
 
 
 @register("known")

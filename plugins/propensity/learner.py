@@ -22,7 +22,7 @@ from studyrunner.plugin import (
 
 from .._learners import Learner, check_options, cross_fit, learner_in_words
 from .._phrases import terms
-from ._logistic_models import MixedLogitModel
+from ._mixed_logit_model import MixedLogitModel
 
 _LEARNT = "learnt log odds"
 

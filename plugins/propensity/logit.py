@@ -1,7 +1,7 @@
 from studyrunner.plugin import Description, Formula, Propensity, PropensityModel, Sample, register, require
 
 from .._phrases import terms
-from ._logistic_models import LogitModel
+from ._logit_model import LogitModel
 
 
 @register("logit")

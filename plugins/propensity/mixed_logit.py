@@ -1,6 +1,6 @@
 from studyrunner.plugin import Description, PropensityModel, Sample, register, require
 
-from ._logistic_models import MixedLogitModel
+from ._mixed_logit_model import MixedLogitModel
 from .logit import Logit
 
 

@@ -18,7 +18,7 @@ from studyrunner.plugin import (
     require,
 )
 
-from ._logistic_models import MixedLogitModel
+from ._mixed_logit_model import MixedLogitModel
 from .mixed_logit import MixedLogit
 
 

@@ -1,0 +1,157 @@
+"""The logistic propensity model with a random intercept."""
+
+import numpy as np
+
+from studyrunner.numerics import Optimum, maximize, maximize_together
+from studyrunner.plugin import Array, Sample, require, warn
+
+from .._integrand import LARGEST_HERMITE_SD
+from .._random_intercept import Derivatives, RandomIntercept
+from .._resampled_laplace import ResampledLaplace
+from ._advice import OFFERED, TRIAL
+from ._logit_model import LogitModel
+
+_LARGEST_SD = 15.0
+# Fitting resamples together pays for many of them, and for small data.
+_FEWEST_TOGETHER, _MOST_CELLS_TOGETHER = 16, 3_000_000
+
+
+class MixedLogitModel(LogitModel):
+    """Adds sd as the last parameter. `points` changes only the fit; everything else is integrated accurately."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        formula: str | None,
+        penalty: float,
+        points: int | None,
+        fitted_clusters: float | None = None,
+    ) -> None:
+        super().__init__(sample, formula, penalty, fitted_clusters)
+        self.start = np.append(self.start, 0.5)
+        self.points = points
+        self._likelihood = RandomIntercept(sample.clusters, sample.treatment, self.matrix)
+        self._fitted: Array | None = None
+        self._latest: tuple[bytes, Derivatives] | None = None
+        # What `anticipate` found: fits or starts by their counts, and log f by the parameters.
+        self._optima: dict[bytes, Optimum] = {}
+        self._starts: dict[bytes, Array] = {}
+        self._log_propensities: dict[bytes, Array] = {}
+
+    def split(self, parameters: Array) -> tuple[Array, float]:
+        return self.matrix @ parameters[:-1], float(parameters[-1])
+
+    def _accurate(self, parameters: Array, counts: Array) -> Derivatives:
+        """Remembered, since the summary and the variance ask for the same thing."""
+        key = parameters.tobytes() + counts.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._likelihood.derivatives(parameters, counts, None)
+        return self._latest[1]
+
+    def log_propensity(self, parameters: Array) -> Array:
+        # At the fit, the derivatives will be wanted too.
+        if self._fitted is not None and np.array_equal(parameters, self._fitted):
+            return self._accurate(parameters, np.ones(len(self.sample.clusters))).log_likelihood
+        known = self._log_propensities.get(parameters.tobytes())
+        return super().log_propensity(parameters) if known is None else known
+
+    def gradient(self, parameters: Array) -> Array:
+        score = self._accurate(parameters, np.ones(len(self.sample.clusters))).score.copy()
+        if parameters[-1] == 0:
+            score[:, -1] = 0  # exactly, so that the variance drops it and does not regress on rounding error
+        return score
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        return self._accurate(parameters, counts).information + counts.sum() * self._precision(len(parameters))
+
+    def fit_among(self, counts: Array) -> Array:
+        coverage = self.sample.coverage[counts > 0]
+        require(
+            np.any((coverage > 0) & (coverage < 1)),
+            "No cluster has both treated and untreated units, so the random intercept's sd cannot be estimated "
+            "and spillover cannot be told from the direct effect. Check the clusters. "
+            f"If each unit is its own cluster, use propensity=logit. "
+            f"{OFFERED} {TRIAL}",
+        )
+        start = np.append(super().fit_among(counts), 0.5)
+        if self.points != 1:  # the Laplace approximation gets close at a fraction of the cost
+            rough = self._maximize(start, counts, 1, tolerance=1.0)
+            start = rough.parameters if rough.converged and rough.parameters[-1] < 3 else start
+        self._fitted = parameters = self._converged(self._maximize(start, counts, self.points))
+        if parameters[-1] == 0:
+            self.warn_of_no_sd()
+        return parameters
+
+    def warn_of_no_sd(self) -> None:
+        warn(
+            "The random intercept's sd is estimated as 0, so the fit equals propensity=logit "
+            f"and the score for sd is dropped from the variance. {TRIAL}"
+        )
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        key = parameters.tobytes() + counts.tobytes()
+        optimum = self._optima.get(key) or self._maximize(self._starts.get(key, parameters), counts, self.points)
+        return self._resampled(optimum, counts)
+
+    def anticipate(self, parameters: Array, counts: Array) -> None:
+        """The Laplace fits are the answers if that is the model, and else say how far to move each start."""
+        units, size = self.matrix.shape
+        if len(counts) < _FEWEST_TOGETHER or units * max(size**2, 600) > _MOST_CELLS_TOGETHER:
+            return
+        keys, counts = [parameters.tobytes() + own.tobytes() for own in counts], np.vstack([counts, counts.any(axis=0)])
+        likelihood = ResampledLaplace(self.sample.clusters, self.sample.treatment, self.matrix, counts)
+        precision, totals = self._precision(len(parameters)), counts.sum(axis=1)
+
+        def objective(which: Array, x: Array) -> tuple[Array, Array, Array]:
+            inside = np.abs(x[:, -1]) <= 2 * _LARGEST_SD
+            value, score, information = likelihood.derivatives(which, np.where(inside[:, None], x, parameters))
+            if precision.any():
+                pull = totals[which, None] * x @ precision
+                value, score = value - (pull * x).sum(axis=1) / 2, score - pull
+                information += totals[which, None, None] * precision
+            return np.where(inside, value, -np.inf), score, information
+
+        *optima, whole = map(
+            _with_positive_sd, maximize_together(objective, np.tile(_off_zero(parameters), (len(counts), 1)))
+        )
+        found = np.array([own.parameters for own in optima])
+        usable = np.flatnonzero([own.converged for own in optima] & (found[:, -1] < LARGEST_HERMITE_SD))
+        if self.points == 1:
+            usable = usable[np.argsort(found[usable, -1])]
+            self._optima = {keys[k]: optima[k] for k in usable}
+            logs = likelihood.log_marginals(usable, found[usable])
+            self._log_propensities = {found[k].tobytes(): own for k, own in zip(usable, logs, strict=True)}
+        elif whole.converged:
+            self._starts = {keys[k]: found[k] + (parameters - whole.parameters) for k in usable if found[k, -1] < 3}
+
+    def _maximize(self, start: Array, counts: Array, points: int | None, tolerance: float = 1e-8) -> Optimum:
+        precision = counts.sum() * self._precision(len(start))
+
+        def objective(parameters: Array) -> tuple[float, Array, Array]:
+            if abs(parameters[-1]) > 2 * _LARGEST_SD:
+                return -np.inf, parameters, parameters
+            values, scores, information = self._likelihood.derivatives(parameters, counts, points)
+            pull = precision @ parameters
+            return float(counts @ values - pull @ parameters / 2), counts @ scores - pull, information + precision
+
+        return _with_positive_sd(maximize(objective, _off_zero(start), tolerance))
+
+    def _converged(self, optimum: Optimum) -> Array:
+        require(
+            optimum.parameters[-1] < _LARGEST_SD,
+            f"The random intercept's sd grows past {_LARGEST_SD:g}: treatment hardly varies within clusters, "
+            f"or the covariates separate it there. Check the clusters, or use fewer covariates. "
+            f"{OFFERED} {TRIAL}",
+        )
+        return super()._converged(optimum)
+
+
+def _off_zero(start: Array) -> Array:
+    """sd = 0 is always stationary, so a search must not start there."""
+    return np.append(start[:-1], max(start[-1], 0.1))
+
+
+def _with_positive_sd(optimum: Optimum) -> Optimum:
+    sd = abs(optimum.parameters[-1])
+    optimum.parameters[-1] = sd if sd > 1e-3 else 0.0
+    return optimum
