@@ -19,6 +19,8 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 ALPHA = [0.3, 0.5]
 TRIAL = {"name": "trial", "arm": "arm"}
+#: The jackknife with every cluster refitted, for identities that hold to rounding error.
+EXACT = {"name": "jackknife", "exact_up_to": 1000}
 #: The demo, made quick.
 QUICK = ["study=demo", "inference=sandwich", "alpha.values=[0.3,0.5]", "report=false"]
 
@@ -133,5 +135,5 @@ def randomised(frame=None, arms=(0.25, 0.75), shares=None, seed=0):
 
 
 def as_trial(frame, **changes):
-    options = {"propensity": TRIAL, "allocation": "as_assigned", "alpha": None, "inference": "jackknife"}
+    options = {"propensity": TRIAL, "allocation": "as_assigned", "alpha": None, "inference": EXACT}
     return analyze(frame, **options | changes)

@@ -95,7 +95,9 @@ def test_a_flag_that_would_separate_is_left_out_with_a_warning():
 def test_a_row_that_must_go_is_counted_with_its_clusters():
     frame = trial()
     text = warnings_of(analyze(frame.assign(x1=frame.x1.mask((frame.g < 3) & (frame.x2 > -1))), missing="drop"))
-    assert "in 3 of 40 clusters, which biases spillover toward 0. data.missing=adjust keeps" in text
+    left = frame[frame.x2 <= -1].query("g < 3").g.nunique()
+    assert f"in {left} of 40 clusters, which biases spillover toward 0. {3 - left} of 40 clusters went whole" in text
+    assert "data.missing=adjust keeps" in text
 
 
 def test_a_unit_without_a_subgroup_or_a_weight_stays():

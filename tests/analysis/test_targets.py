@@ -12,6 +12,7 @@ from studyrunner import StudyError
 from studyrunner.plugin import Counterfactual, Weights
 from support import (
     ALPHA,
+    EXACT,
     analyze,
     assert_finite_or_explained,
     assert_matches,
@@ -151,9 +152,9 @@ def test_outcomes_outside_the_target_and_the_scale_of_weights_do_not_matter(esti
 
 def test_outcomes_for_the_ineligible_alone():
     frame = field_study()
-    results = analyze(frame, eligible="poor", target="poor == 0", inference="jackknife")
+    results = analyze(frame, eligible="poor", target="poor == 0", inference=EXACT)
     assert results.mean_outcome.isnull().all() and "no unit that can be treated" in warnings_of(results)
-    expected = analyze(frame, eligible="poor", inference="jackknife").subgroup_indirect[:, 0, 0]
+    expected = analyze(frame, eligible="poor", inference=EXACT).subgroup_indirect[:, 0, 0]
     assert_matches(results.subgroup_indirect[:, 0, 0], expected, 1e-9)
 
 

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from studyrunner.numerics import Clusters, solve_intercept
+from studyrunner.numerics import Clusters, maximize, maximize_together, solve_intercept
 from studyrunner.numerics.bands import band_critical_value
-from studyrunner.numerics.neighbours import count_distributions
+from studyrunner.numerics.neighbours import count_distributions, independent_means
 from studyrunner.numerics.newton import differentiate
 from studyrunner_plugins._random_intercept import RandomIntercept, log_marginal
 
@@ -74,3 +74,34 @@ def test_bands_hold_their_level_and_are_tight(freedom):
 
 def test_a_log_probability_stays_negative_where_the_odds_are_capped():
     assert -1 < log_marginal(Clusters(np.array([1])), np.ones(1), np.full(1, 16.0), 29)[0] < 0
+
+
+@pytest.mark.parametrize("sizes", [[1, 2, 5, 5, 8], [400]])
+def test_means_over_neighbours_against_convolution(sizes):
+    clusters, rng = Clusters(np.array(sizes)), np.random.default_rng(0)
+    probability, table = rng.beta(0.7, 0.7, (sum(sizes), 2)), rng.normal(size=(max(sizes), 3))
+    found = independent_means(clusters, probability, lambda size: table[:size], 3)
+    for first, size in zip(clusters.starts, sizes, strict=True):
+        for k in range(2):
+            distribution = np.ones(1)
+            for p in probability[first + 1 : first + size, k]:
+                distribution = np.convolve(distribution, [1 - p, p])
+            np.testing.assert_allclose(found[first, k], distribution @ table[:size], atol=1e-9)
+
+
+def test_maximising_together_ends_where_each_would_alone():
+    """Cauchy locations: not concave, so steps are turned and halved. The last parameter does nothing in one."""
+    rng = np.random.default_rng(0)
+    data, starts = 3 * rng.standard_cauchy((12, 9, 2)), 5 * rng.normal(size=(12, 2))
+    used = np.vstack([np.ones((11, 2)), [1, 0]])
+
+    def one(k, x):
+        r = (data[k] - x) * used[k]
+        bend = used[k] * (2 * (1 - r**2) / (1 + r**2) ** 2).sum(axis=0)
+        return -np.log1p(r**2).sum(), (2 * r / (1 + r**2)).sum(axis=0), np.diag(bend)
+
+    found = maximize_together(lambda which, x: tuple(map(np.array, zip(*map(one, which, x), strict=True))), starts)
+    for k, optimum in enumerate(found):
+        alone = maximize(lambda x, k=k: one(k, x), starts[k])
+        assert optimum.converged and optimum.flat.shape == alone.flat.shape == (2, k == 11)
+        np.testing.assert_allclose(optimum.parameters, alone.parameters, atol=1e-9)

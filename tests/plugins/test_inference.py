@@ -5,7 +5,7 @@ from scipy import stats
 
 from studyrunner import StudyError
 from studyrunner.plugin import Propensity, PropensityModel
-from support import analyze, assert_finite, assert_finite_or_explained, assert_matches, trial, warnings_of
+from support import EXACT, analyze, assert_finite, assert_finite_or_explained, assert_matches, trial, warnings_of
 
 FIXED = {"name": "independent_logit", "coefficients": [0.6, -0.3]}
 
@@ -25,7 +25,7 @@ def test_the_one_step_jackknife_against_the_exact_one(estimator):
     frame = trial(320)
     quick, exact = (
         analyze(frame, estimator=estimator, inference={"name": "jackknife", **options})
-        for options in ({}, {"exact_up_to": 320})
+        for options in ({"tolerance": None}, {"exact_up_to": 320})
     )
     assert (int(quick.resamples), int(exact.resamples)) == (0, 320)
     for name in ("mean_outcome", "direct", "indirect"):
@@ -71,9 +71,9 @@ class FragileModel(PropensityModel):
 
 
 def test_failed_resamples_are_counted_and_reported():
-    jackknife = analyze(trial(), propensity=Fragile(), inference="jackknife")
+    jackknife = analyze(trial(), propensity=Fragile(), inference=EXACT)
     assert "1 of 40 resamples failed: no first cluster" in warnings_of(jackknife)
-    sound = analyze(trial(), propensity={"name": "logit", "formula": "1"}, inference="jackknife")
+    sound = analyze(trial(), propensity={"name": "logit", "formula": "1"}, inference=EXACT)
     assert_matches(jackknife.mean_outcome.sel(stat="se"), sound.mean_outcome.sel(stat="se"), 0.01)
     bootstrap = analyze(trial(), propensity=Fragile(), inference={"name": "bootstrap", "replicates": 100})
     assert 0 < int(bootstrap.failed_resamples) == 100 - bootstrap.sizes["resample"]
@@ -97,7 +97,9 @@ def test_the_sandwich_warns_only_when_clusters_are_few():
 
 def test_the_one_step_jackknife_refits_a_cluster_that_dominates_the_propensity():
     frame = pd.concat([trial(100), trial(1, sizes=(1500, 1500), seed=1).assign(g=999, x1=lambda f: f.x1 / 3)])
-    quick, exact = (analyze(frame, inference={"name": "jackknife", "exact_up_to": n}) for n in (0, 101))
+    quick, exact = (
+        analyze(frame, inference={"name": "jackknife", "exact_up_to": n, "tolerance": None}) for n in (0, 101)
+    )
     assert int(quick.resamples) == 1
     np.testing.assert_allclose(quick.direct.sel(stat="se"), exact.direct.sel(stat="se"), rtol=0.05)
 

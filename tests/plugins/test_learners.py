@@ -19,7 +19,16 @@ from studyrunner.messages import track_progress
 from studyrunner.registry.names import current_registry
 from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.experiment import Experiment
-from support import analyze, assert_finite_or_explained, assert_matches, field_study, trial, warnings_of, with_missing
+from support import (
+    EXACT,
+    analyze,
+    assert_finite_or_explained,
+    assert_matches,
+    field_study,
+    trial,
+    warnings_of,
+    with_missing,
+)
 
 
 def learners(propensity, outcome=None, **options):
@@ -76,7 +85,7 @@ class Spy(RegressorMixin, BaseEstimator):
 def test_no_cluster_predicts_itself_even_in_tuning_and_no_resample_retrains():
     Spy.fits, tuned = 0, GridSearchCV(Spy(), {"level": [0.3, 0.5]}, error_score="raise")
     results = analyze(
-        trial(), covariates=["x1", "g"], inference="jackknife", program="odds_multiplier", **learners(tuned, splits=2)
+        trial(), covariates=["x1", "g"], inference=EXACT, program="odds_multiplier", **learners(tuned, splits=2)
     )
     assert Spy.fits == 2 * 2 * 2 * (2 * 4 + 1) and results.resamples == 80
     assert json.loads(results.attrs["config"])["propensity"]["learner"].startswith("GridSearchCV(")

@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from studyrunner import StudyError
-from support import analyze, assert_matches, trial, warnings_of
+from support import EXACT, analyze, assert_matches, trial, warnings_of
 
 KNOWN = {"name": "known", "coefficients": [-0.3, 0.6, -0.3], "sd": 0.8}
 
@@ -63,7 +63,7 @@ def test_stratified_ipw_is_the_mean_of_each_clusters_own_mixture(inference):
     assert_matches(found[1], own.std(axis=0, ddof=int(inference != "sandwich")) / np.sqrt(300), 1e-10)
 
 
-@pytest.mark.parametrize("inference", ["jackknife", {"name": "bootstrap", "replicates": 30}])
+@pytest.mark.parametrize("inference", [EXACT, {"name": "bootstrap", "replicates": 30}])
 def test_the_same_policy_in_many_small_strata_is_that_policy(inference):
     frame, options = trial().assign(zone=lambda f: f.g % 25), {"estimator": "ipw", "inference": inference}
     split = analyze(frame, f_alpha={"name": "stratified", "column": "zone", "within": "discrete"}, **options)

@@ -12,6 +12,7 @@ import studyrunner
 from studyrunner import StudyError, figures
 from studyrunner.report.page import write_report
 from support import (
+    EXACT,
     TRIAL,
     analyze,
     as_trial,
@@ -107,7 +108,7 @@ def test_the_jackknife_with_blocks_against_analyses_without_each_cluster(estimat
     assert_matches(as_trial(frame, **options).indirect[1, :, 0, 1], left_out.std(axis=0) * np.sqrt(20), 1e-8)
 
 
-@pytest.mark.parametrize("inference", ["sandwich", "jackknife", {"name": "bootstrap", "replicates": 15}])
+@pytest.mark.parametrize("inference", ["sandwich", EXACT, {"name": "bootstrap", "replicates": 15}])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_trial_with_every_role(estimator, inference):
     frame = with_missing(randomised(field_study(45, sizes=(10, 16)), arms=(0, 0.4, 0.7))).assign(
@@ -173,7 +174,7 @@ def test_fiellers_bounds_are_where_the_adjusted_outcome_just_shows_an_effect(est
         {"name": estimator} | ({"family": "linear"} if estimator == "doubly_robust" else {}),
     )
     frame["Y"] += np.random.default_rng(1).normal(size=len(frame))
-    options = {"estimator": choice, "inference": {"name": "jackknife", "degrees_of_freedom": "clusters"}}
+    options = {"estimator": choice, "inference": EXACT | {"degrees_of_freedom": "clusters"}}
     results = as_trial(frame, received="D", **options)
     assert_matches(results.uptake_direct, as_trial(frame, outcome="D", **options).direct, 1e-9)
     assert_matches(results.direct, as_trial(frame, **options).direct, 1e-9)
@@ -244,7 +245,7 @@ def test_other_propensities_name_the_trial():
     two_stage = {"name": "two_stage", "levels": [0.25, 0.75]}
     assert "study=trial" in warnings_of(analyze(FRAME, propensity=two_stage))
     assert "study=trial" not in warnings_of(analyze(coins, propensity=two_stage))
-    assert "further from the levels" in warnings_of(analyze(coins, propensity=two_stage | {"levels": [0.5]}))
+    assert "do not scatter about the levels" in warnings_of(analyze(coins, propensity=two_stage | {"levels": [0.5]}))
     whole = randomised(arms=(0, 1))
     for frame, options in (
         (whole, {}),

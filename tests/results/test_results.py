@@ -141,3 +141,9 @@ def test_reproduce_corrects_outcomes_that_were_dropped_and_says_so(cli):
     as_it_was = {"name": "jackknife", "degrees_of_freedom": "clusters"}
     expected = analyze(frame, covariates=["x1"], x=None, y=None, missing="drop", inference=as_it_was)
     assert_matches(studyrunner.load("out").indirect, expected.indirect, 1e-10)
+
+
+def test_a_record_without_a_tolerance_keeps_the_single_step_that_it_was_made_with(cli):
+    folder = ROOT / "tests/results/format_1/one_step"
+    assert int(studyrunner.load(folder).resamples) == 0
+    assert "The numbers agree" in cli("reproduce", folder).out
