@@ -84,7 +84,7 @@ def adjusted(
     estimates, labels = stored_estimates(results), confounder_labels(results)
     for key, value in (("cluster", cluster), ("unit", unit), ("kappa", 1 if kappa is None else kappa)):
         require(isinstance(value, numbers.Real) and math.isfinite(value), f"{key} must be a number, not {value!r}.")
-    name = effect.removesuffix("_ratio").removesuffix("_effectiveness")
+    name = str(effect).removesuffix("_ratio").removesuffix("_effectiveness")
     estimand, strengths = _of_the_outcome(results, effect, name), {}
     if cluster:
         require(
@@ -110,7 +110,7 @@ def tipping_point(results: xr.Dataset, effect: str) -> xr.DataArray:
     The second is 0 if the interval holds 0 already. The confounders are labelled "cluster", "unit:0.5" and so on.
     """
     estimates, labels = stored_estimates(results), confounder_labels(results)
-    estimand = _of_the_outcome(results, effect, effect)
+    estimand = _of_the_outcome(results, effect, str(effect))
     require(estimand.minus is not None, f"{effect} is a mean, and only an effect has a tipping point.")
     values = np.stack([tipping_points(estimates, estimand, c) for c in range(len(labels))], axis=1)
     coords = {"stat": ["estimate", "interval"], "confounder": labels} | {dim: results[dim] for dim in estimand.dims}

@@ -227,6 +227,7 @@ def test_what_cannot_be_adjusted_says_why():
         ("direct", {"unit": 1, "kappa": 0.7}, "add it to sensitivity.kappa"),
         ("direct", {"unit": float("nan")}, "unit must be a number"),
         ("complier_direct", {}, "moves uptake"),
+        (0.5, {}, "Unknown effect 0.5. Choose from"),
         ("indirekt", {}, "Did you mean 'indirect'"),
     ]:
         with pytest.raises(StudyError, match=message):
