@@ -22,13 +22,17 @@ def check_cluster_means(sample: Sample, design: Covariates, formula: str | None,
     if not names:
         return
     clusters, root = sample.clusters, np.sqrt(variance)[:, None]
-    means = clusters.mean(design.values)
-    level = means[:, np.abs(design.values - clusters.expand(means)).max(axis=0) <= 1e-9 * np.abs(means).max(axis=0)]
+    firsts = design.values[clusters.starts].T
+    constant = [
+        np.abs(own - clusters.expand(first)).max() <= 1e-9 * np.abs(first).max()
+        for own, first in zip(design.values.T, firsts, strict=True)
+    ]
+    level, values = firsts[constant].T, values - values.mean(axis=0)
     known = np.linalg.qr(root * np.column_stack([np.ones(len(level)), level[:, independent_columns(level)]]))[0]
-    whole = np.column_stack([score / root[:, 0], root * clusters.mean(values - values.mean(axis=0))])
+    whole = np.column_stack([score / root[:, 0], root * np.column_stack([clusters.mean(own) for own in values.T])])
     left = whole - known @ (known.T @ whole)
     sizes, freedom = np.linalg.norm(left, axis=0), len(score) - known.shape[1] - 1
-    usable = sizes[1:] > 1e-7 * np.linalg.norm(root) * values.std(axis=0)
+    usable = sizes[1:] > 1e-7 * np.linalg.norm(root) * np.sqrt(np.einsum("jp,jp->p", values, values) / len(values))
     if freedom < _FEWEST_DEGREES or not usable.any() or not sizes[0]:
         return
     correlation = np.where(usable, left[:, 0] @ left[:, 1:] / np.maximum(sizes[0] * sizes[1:], 1e-300), 0)
@@ -51,16 +55,16 @@ def check_cluster_means(sample: Sample, design: Covariates, formula: str | None,
 def _candidates(sample: Sample, design: Covariates) -> tuple[list[str], Array]:
     """The model's columns whose mean it lacks, and for each the name of the table's column that it comes from."""
     found, used = {}, " ".join(design.terms)
-    for source in (sample.covariates, design):
+    for source in dict.fromkeys([sample.covariates, design]):
         for term, values in zip(source.terms, source.values.T, strict=True):
             name = re.sub(r"\[.*\]$", "", term)
             is_column = source is sample.covariates or not re.search(r"[():]", name)
-            mentioned = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", used)
+            mentioned = source is design or re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", used)
             if (
                 is_column
                 and mentioned
                 and not term.endswith("[missing]")
-                and not re.search(rf"_mean\(([\w]+\()?{re.escape(name)}\b", used)
+                and not ("_mean(" in used and re.search(rf"_mean\(([\w]+\()?{re.escape(name)}\b", used))
             ):
                 found[term] = name, values
     return [name for name, _ in found.values()], np.array([values for _, values in found.values()]).T

@@ -89,10 +89,12 @@ def _reached(fit: TargetFit, totals: Array) -> Array:
     sample, weights = fit.target.sample, fit.weights
     neighboured = sample.eligible_others > 0
     weighted = totals if neighboured.all() else weights.cluster_means(1.0 * neighboured)
-    weight, exposure = (
-        np.einsum("ik,itk->tk", weights.mass, values)
-        for values in (weighted, weights.cluster_means(sample.share_of_others))
-    )
+    if sample.eligible is None:  # a cluster's units with one treatment then all have the same share
+        others = sample.clusters.sum(sample.treatment)[:, None] - np.array([0, 1, 0])
+        exposed = weighted * (others / np.maximum(sample.clusters.sizes - 1, 1)[:, None])[..., None]
+    else:
+        exposed = weights.cluster_means(sample.share_of_others)
+    weight, exposure = (np.einsum("ik,itk->tk", weights.mass, values) for values in (weighted, exposed))
     # The marginal outcome moves with the unit's own treatment too, so there it is the whole cluster's coverage.
     carried = weights.mass * totals[:, 2]
     weight[2], exposure[2] = (sample.eligible_sizes > 0) @ carried, np.nan_to_num(sample.coverage) @ carried

@@ -73,4 +73,5 @@ def analyze(
         results = run_study(frame, outcome_table, settings_of(config_of(arguments), frame, outcome_table))
     for message in json.loads(results.attrs["warnings"]):
         warnings.warn(message, StudyWarning, stacklevel=2)
-    return results.assign_attrs(shown)
+    results.attrs |= shown
+    return results

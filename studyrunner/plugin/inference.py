@@ -18,7 +18,7 @@ from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.estimator import EstimatorModel, Linearization
 from studyrunner.plugin.propensity import FittedPropensity
 
-_BATCH_CELLS = 25_000
+_BATCH_CELLS = 100_000
 
 
 class Estimation:

@@ -132,4 +132,6 @@ def table_of_frame(frame: pd.DataFrame, wanted: Sequence[str], notes: list[str])
     if indexed := [name for name in frame.index.names if name in wanted and name not in frame.columns]:
         frame = frame.reset_index(indexed)
     positions = locate([str(header) for header in frame.columns], wanted, notes)
-    return table_of_columns([column_of_series(name, frame.iloc[:, at]) for name, at in positions.items()], notes)
+    by_name = frame.columns.is_unique  # which is several times quicker than by position
+    series = {name: frame[frame.columns[at]] if by_name else frame.iloc[:, at] for name, at in positions.items()}
+    return table_of_columns([column_of_series(name, own) for name, own in series.items()], notes)

@@ -79,6 +79,7 @@ def folder_sources(folder: Path | None) -> list[Source]:
     return [Source(package, "study folder", "", tuple(helpers), tuple(problems))]
 
 
+@functools.cache
 def _package_of(folder: Path | None) -> str:
     return _FOLDER_PACKAGE + hashlib.sha256(repr(folder).encode()).hexdigest()[:12]
 

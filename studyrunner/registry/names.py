@@ -21,9 +21,9 @@ class Registry:
     def plugins(self, kind: str) -> dict[str, list[type[Plugin]]]:
         """Every class that claims each name; more than one is a clash."""
         found: dict[str, list[type[Plugin]]] = {}
-        for (its_kind, name, module), cls in sorted(REGISTERED.items()):
-            if its_kind == kind and not discovery.is_hidden(module, self.folder):
-                found.setdefault(name, []).append(cls)
+        for key in sorted(key for key in REGISTERED if key[0] == kind):
+            if not discovery.is_hidden(key[2], self.folder):
+                found.setdefault(key[1], []).append(REGISTERED[key])
         return found
 
     def find(self, kind: str, name: str) -> type[Plugin]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from studyrunner.analysis.effects import STATS
@@ -42,10 +43,15 @@ def variable(dims: str | Sequence[str], values: Any, long_name: str) -> xr.Varia
 def labelled(variables: dict[str, xr.Variable], labels: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
     """A dataset with a coordinate for each of its dimensions that has labels. alpha_to takes alpha's."""
     labels = {"stat": STATS, "bound": STATS[2:], "treatment": [0, 1]} | labels
-    coords = {}
+    coords: dict[Any, xr.Variable] = {}
+    indexes = {}
     for dim in dict.fromkeys(str(dim) for item in variables.values() for dim in item.dims):
         suffix = next((suffix for suffix in _SUFFIXES if dim.endswith(suffix)), "")
         base = dim.removesuffix(suffix)
         if base in labels:
-            coords[dim] = variable([dim], np.asarray(labels[base]), LONG_NAMES[base] + _SUFFIXES.get(suffix, ""))
-    return xr.Dataset(variables, coords, attrs)
+            own = variable([dim], np.asarray(labels[base]), LONG_NAMES[base] + _SUFFIXES.get(suffix, ""))
+            # Left to the dataset, making the indexes would take a tenth of a small analysis.
+            values = pd.Index(own.values, dtype=object if own.dtype.kind in "OU" else None, name=dim)
+            indexes[dim] = xr.indexes.PandasIndex(values, dim, own.dtype, fastpath=True)
+            coords |= indexes[dim].create_variables({dim: own})
+    return xr.Dataset(variables, xr.Coordinates(coords, indexes), attrs)
