@@ -13,7 +13,7 @@ from studyrunner.numerics import Array
 from studyrunner.report.canvas import GREY, colour, legend, panel, plain, zero_line
 from studyrunner.report.effect import level_text, stored
 from studyrunner.report.run_figures import outcome_label
-from studyrunner.report.sensitivity import Specification, headline_name
+from studyrunner.report.specifications import Specification, headline_name
 from studyrunner.report.sweep_figures import finished_specifications
 from studyrunner.report.tipping import Threat, main_threats, questioned_effects, threats, two_digits
 from studyrunner.results.confounding import confounder_labels

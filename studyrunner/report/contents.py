@@ -12,8 +12,11 @@ from matplotlib.figure import Figure
 from studyrunner.report import (
     confounder_figures,
     run_figures,
-    sensitivity,
     simulation_figures,
+    specifications,
+    sweep_findings,
+    sweep_runs,
+    sweep_tables,
     tables,
     tipping,
     trial_tables,
@@ -117,11 +120,11 @@ def _run(results: xr.Dataset) -> Contents:
 
 
 def _sweep(sweep: xr.Dataset) -> Contents:
-    runs, labels = sensitivity.finished_runs(sweep), sweep["label"].to_numpy().tolist()
-    by_outcome, warned = sensitivity.by_outcome(sweep, runs), sensitivity.warnings_by_frequency(sweep, runs)
+    runs, labels = sweep_runs.finished_runs(sweep), sweep["label"].to_numpy().tolist()
+    by_outcome, warned = specifications.by_outcome(sweep, runs), sweep_runs.warnings_by_frequency(sweep, runs)
     values: dict[str, Any] = {
         "count": len(labels),
-        "failures": sensitivity.failures(sweep),
+        "failures": sweep_runs.failures(sweep),
         "warned": warned,
         "runs_warned": len({label for _, own in warned for label in own}),
         "provenance": _provenance(runs.values()),
@@ -140,13 +143,13 @@ def _sweep(sweep: xr.Dataset) -> Contents:
             "suffix": suffix,
             "first": found[0].label,
             "finding": finding(found[0].results, found[0].effect).sentence,
-            "headline": sensitivity.headline_name(found),
-            "statement": sensitivity.statement(found),
-            "runs": sensitivity.run_table(found, direct=found[0].effect.family != "direct"),
-            "subgroups": sensitivity.subgroup_table(found),
+            "headline": specifications.headline_name(found),
+            "statement": sweep_findings.statement(found),
+            "runs": sweep_tables.run_table(found, direct=found[0].effect.family != "direct"),
+            "subgroups": sweep_tables.subgroup_table(found),
         }
         values["sections"].append(section)
-        main[f"The effect on {outcome} in each run: {section['headline']}."] = sensitivity.run_table(
+        main[f"The effect on {outcome} in each run: {section['headline']}."] = sweep_tables.run_table(
             found, direct=False
         )
         figures[f"specification_curve{suffix}"] = partial(draw_specification_curve, found)

@@ -12,8 +12,8 @@ from studyrunner.errors import require
 from studyrunner.report.canvas import GREY, colour, plain, tidy
 from studyrunner.report.fonts import MultilingualFigure
 from studyrunner.report.power import effect_titles, sweep_power
-from studyrunner.report.sensitivity import finished_runs
 from studyrunner.report.simulation_table import families
+from studyrunner.report.sweep_runs import finished_runs
 from studyrunner.results.simulation_summary import summary_table
 
 _MARKERS = "osD^v<>p"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import xarray as xr
 
 from studyrunner.errors import counted
-from studyrunner.report import sensitivity, tables, trial_tables
+from studyrunner.report import specifications, sweep_findings, sweep_runs, sweep_tables, tables, trial_tables
 from studyrunner.report.effect import is_trial, stored
 from studyrunner.report.findings import findings
 from studyrunner.report.markup import as_text
@@ -66,7 +66,7 @@ def summary(results: xr.Dataset) -> Summary:
     check_results(results)
     title = [results.attrs["title"]] if "title" in results.attrs else []
     if results.attrs["kind"] == "sweep":
-        runs = sensitivity.finished_runs(results)
+        runs = sweep_runs.finished_runs(results)
         notes = dict.fromkeys(note for run in runs.values() for note in stored(run, "data_notes"))
         blocks, cautions = [[*title, *notes], *_sweep(results, runs)], sweep_cautions(results, _MOST_WARNINGS, runs)
     else:
@@ -108,11 +108,11 @@ def _cut_short(table: TextTable | None) -> TextTable | None:
 
 
 def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
-    sections = sensitivity.by_outcome(sweep, runs)
+    sections = specifications.by_outcome(sweep, runs)
     for outcome, found in sections.items():
-        yield [f"Headline effect{f' on {outcome}' * (len(sections) > 1)}: {sensitivity.headline_name(found)}"]
-        yield from map(_cut_short, (sensitivity.run_table(found, direct=False), sensitivity.subgroup_table(found)))
-        yield sensitivity.statement(found)
+        yield [f"Headline effect{f' on {outcome}' * (len(sections) > 1)}: {specifications.headline_name(found)}"]
+        yield from map(_cut_short, (sweep_tables.run_table(found, direct=False), sweep_tables.subgroup_table(found)))
+        yield sweep_findings.statement(found)
     if runs and not sections:
         for number, run in runs.items():
             yield [f"Coverage (%) for {sweep['label'].values[number]}, as a range over α:"]
@@ -122,11 +122,11 @@ def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
 
 def sweep_cautions(sweep: xr.Dataset, most: int | None, runs: dict[int, xr.Dataset] | None = None) -> list[str]:
     """The commonest kinds of warning, and every failure."""
-    warned = sensitivity.warnings_by_frequency(sweep, sensitivity.finished_runs(sweep) if runs is None else runs)
+    warned = sweep_runs.warnings_by_frequency(sweep, sweep_runs.finished_runs(sweep) if runs is None else runs)
     lines = [
         f"Warning ({labels[0]}{f'; similar in {len(labels) - 1} more' * (len(labels) > 1)}): {message}"
         for message, labels in warned[:most]
     ]
     if len(warned) > len(lines):
         lines.append(f"Warning: {len(warned) - len(lines)} more are in the report, and in the dataset's `warnings`.")
-    return lines + [f"Failed ({label}): {cause}" for label, cause in sensitivity.failures(sweep)]
+    return lines + [f"Failed ({label}): {cause}" for label, cause in sweep_runs.failures(sweep)]

@@ -13,7 +13,8 @@ from studyrunner.report.effect import stored
 from studyrunner.report.fonts import MultilingualFigure
 from studyrunner.report.headline import anchors
 from studyrunner.report.run_figures import drawer, outcome_label
-from studyrunner.report.sensitivity import Specification, finished_runs, headline_name, specifications
+from studyrunner.report.specifications import Specification, headline_name, specifications
+from studyrunner.report.sweep_runs import finished_runs
 
 _MOST_ROWS = 16
 _MOST_VALUES = 16

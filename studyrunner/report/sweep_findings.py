@@ -1,0 +1,92 @@
+"""Which of a sweep's choices change the sign or significance of its headline effect, in plain sentences."""
+
+import itertools
+from collections import Counter, defaultdict
+
+from studyrunner.errors import counted, listing
+from studyrunner.report.names import about
+from studyrunner.report.specifications import Specification
+
+
+def statement(found: list[Specification]) -> list[str]:
+    """Plain sentences on how the headline effect varies."""
+    lost: dict[str, list[str]] = defaultdict(list)
+    for item in found:
+        lost[item.headline.reason].append(item.label)
+    gaps = [f"It is not estimable in {listing(labels)}, because {reason}." for reason, labels in lost.items() if reason]
+    estimable = [item for item in found if not item.headline.reason]
+    return _variation(estimable) + gaps if estimable else gaps
+
+
+def _variation(found: list[Specification]) -> list[str]:
+    if len(found) == 1:
+        return [f"Only the run {found[0].label} has an estimate, so there is nothing to compare."]
+    tally = Counter((item.headline.sign, item.headline.significant) for item in found)
+    low, high = (pick(found, key=lambda item: item.headline.estimate).headline.figures()[0] for pick in (min, max))
+    points = ", where 0.01 is a percentage point" * about(found[0].results)["binary_outcome"]
+    parts = [
+        f"{word} in {count} (significantly in {tally[sign, True]})"
+        for sign, word in ((-1, "negative"), (1, "positive"), (0, "zero"))
+        if (count := tally[sign, True] + tally[sign, False])
+    ]
+    sentences = [
+        f"Across {counted(len(found), 'finished run')} the headline effect ranges from {low} to "
+        f"{high}{points}. It is {' and '.join(parts)}."
+    ]
+    if len(tally) == 1:
+        return [*sentences, "No choice changes its sign or its significance."]
+    # A scenario's keys move together, so only the keys that are swept across scenarios stand alone.
+    keys = list(dict.fromkeys(key for item in found for key in item.choices))
+    if "scenario" in keys:
+        keys = [key for key in keys if any(f" {key}=" in item.label for item in found)]
+        sentences += _scenario_sentences(found, keys)
+    everything = [*keys, "scenario"]
+    return sentences + [sentence for key in keys if (sentence := _key_sentence(found, key, everything))]
+
+
+def _scenario_sentences(found: list[Specification], keys: list[str]) -> list[str]:
+    base = found[0].choices["scenario"]
+    references = [item for item in found if item.choices["scenario"] == base]
+    pairs = [
+        (reference, item)
+        for item in found
+        for reference in references
+        if item.choices["scenario"] != base and _alike(reference, item, keys)
+    ]
+    sentences = []
+    for what, attribute in (("sign", "sign"), ("significance", "significant")):
+        changed = [
+            b.choices["scenario"] for a, b in pairs if getattr(a.headline, attribute) != getattr(b.headline, attribute)
+        ]
+        ending = f"changes in {listing(dict.fromkeys(changed), 30)}" if changed else "changes in no scenario"
+        sentences.append(f"Compared with {base}, its {what} {ending}.")
+    return sentences
+
+
+def _alike(a: Specification, b: Specification, keys: list[str]) -> bool:
+    """Whether two runs agree on each of these keys that both have."""
+    return all(a.choices[key] == b.choices[key] for key in keys if key in a.choices and key in b.choices)
+
+
+def _key_sentence(found: list[Specification], key: str, keys: list[str]) -> str:
+    """Compares the pairs of runs that differ in this key alone."""
+    having, others = ([item for item in found if key in item.choices], [other for other in keys if other != key])
+    universal = [other for other in others if all(other in item.choices for item in having)]
+    groups = defaultdict(list)
+    for item in having:
+        groups[tuple(item.choices[other] for other in universal)].append(item)
+    pairs = signs = significances = 0
+    for group in groups.values():
+        for a, b in itertools.combinations(group, 2):
+            if a.choices[key] != b.choices[key] and _alike(a, b, others):
+                pairs += 1
+                signs += a.headline.sign != b.headline.sign
+                significances += a.headline.significant != b.headline.significant
+    if not pairs:
+        return ""
+    if not signs and not significances:
+        return f"Changing {key} alone changes neither its sign nor its significance."
+    return (
+        f"Changing {key} alone changes its sign in {signs} and its significance in {significances} "
+        f"of {counted(pairs, 'comparison')}."
+    )
