@@ -1,18 +1,20 @@
 """The report's figures, as functions from a results dataset to a matplotlib Figure."""
 
 from studyrunner.report.confounder_figures import confounder_contour, confounder_curve, effect_by_margin
-from studyrunner.report.run_figures import (
+from studyrunner.report.diagnostic_figures import (
     balance,
     cluster_map,
     coverage,
-    direct_effect,
     effective_clusters,
+    mean_weight,
+    spillover_balance,
+)
+from studyrunner.report.effect_figures import (
+    direct_effect,
     indirect_effect,
     indirect_surface,
     mean_outcome,
-    mean_weight,
     program_outcome,
-    spillover_balance,
     subgroups,
 )
 from studyrunner.report.simulation_figures import coverage_by_alpha, estimate_against_truth, power, variance_calibration

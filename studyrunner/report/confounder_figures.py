@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.canvas import GREY, colour, legend, panel, plain, zero_line
+from studyrunner.report.curves import outcome_label
 from studyrunner.report.effect import level_text, stored
-from studyrunner.report.run_figures import outcome_label
 from studyrunner.report.specifications import Specification, headline_name
 from studyrunner.report.sweep_figures import finished_specifications
 from studyrunner.report.tipping import Threat, main_threats, questioned_effects, threats, two_digits

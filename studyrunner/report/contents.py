@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from studyrunner.report import (
     confounder_figures,
-    run_figures,
+    diagnostic_figures,
+    effect_figures,
     simulation_figures,
     specifications,
     sweep_findings,
@@ -75,7 +76,7 @@ def _run_figures(results: xr.Dataset) -> dict[str, Callable[[], Figure]]:
         names = [name for name in names if name not in ("mean_weight", "effective_clusters", "indirect_surface")]
     names += ["cluster_map"] * ("unit_location" in results) + ["subgroups"] * ("subgroup" in results)
     names += ["program_outcome"] * ("program" in results.dims)
-    drawers = {name: getattr(run_figures, name) for name in names}
+    drawers = {name: getattr(effect_figures, name, None) or getattr(diagnostic_figures, name) for name in names}
     if tipping.main_threats(results):
         drawers["confounder_curve"] = confounder_figures.confounder_curve
     if "confounder" in results.dims and confounder_figures.unit_threats(results):

@@ -1,4 +1,4 @@
-"""Figures and the short table of a simulation study."""
+"""Figures of a simulation study."""
 
 from collections.abc import Iterator
 

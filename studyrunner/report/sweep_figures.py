@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require, unknown
 from studyrunner.numerics import Array
 from studyrunner.report.canvas import GREY, colour, mark_gaps, plain, tidy, zero_line
+from studyrunner.report.curves import drawer, outcome_label
 from studyrunner.report.effect import stored
 from studyrunner.report.fonts import MultilingualFigure
 from studyrunner.report.headline import anchors
-from studyrunner.report.run_figures import drawer, outcome_label
 from studyrunner.report.specifications import Specification, headline_name, specifications
 from studyrunner.report.sweep_runs import finished_runs
 

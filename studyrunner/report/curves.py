@@ -1,0 +1,56 @@
+"""Drawing an estimate along α: as a curve, or as points at a trial's arms."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from studyrunner.errors import require
+from studyrunner.numerics import Array
+from studyrunner.report.canvas import mark_gaps, plain
+from studyrunner.report.effect import is_trial
+from studyrunner.report.names import outcome_name
+
+GROUPS = ("untreated", "treated")
+
+
+def outcome_label(results: xr.Dataset) -> str:
+    require(results.attrs.get("kind") == "run", "This figure takes one run. Use select_run to take one from a sweep.")
+    return plain(outcome_name(results).replace("“", "").replace("”", ""), 28)
+
+
+def draw_curve(
+    axes: Axes, values: xr.DataArray, shade: str, label: str | None = None, group: int | None = None
+) -> None:
+    """An estimate along its α dimension, with its pointwise interval. `group` names whose gaps it marks."""
+    x, (estimate, _, lower, upper) = values[values.dims[-1]].to_numpy(), values.to_numpy()
+    axes.plot(x, estimate, color=shade, label=label, marker="o" if len(x) <= 6 else None, markersize=4)
+    axes.fill_between(x, lower, upper, color=shade, alpha=0.18, linewidth=0)
+    lost = np.pad(np.isnan(estimate), 1, constant_values=True)
+    if (alone := ~lost[1:-1] & lost[:-2] & lost[2:]).any():
+        axes.plot(x[alone], estimate[alone], "o", color=shade, markersize=4)
+        axes.vlines(x[alone], lower[alone], upper[alone], color=shade)
+    _mark_gaps(axes, x[lost[1:-1]], shade, group)
+
+
+def draw_arms(axes: Axes, values: xr.DataArray, shade: str, label: str | None = None, group: int | None = None) -> None:
+    """As `draw_curve`, but as points, since a trial says nothing of what lies between its arms."""
+    arms, (estimate, _, lower, upper) = values[values.dims[-1]].to_numpy(), values.to_numpy()
+    span = np.ptp(arms) or 1
+    x = arms + (0 if group is None else span * 0.012 * (2 * group - 1))
+    axes.plot(x, estimate, "o", color=shade, label=label, markersize=5)
+    axes.vlines(x, lower, upper, color=shade)
+    _mark_gaps(axes, arms[np.isnan(estimate)], shade, group)
+    axes.set_xticks(arms, [f"{arm:.3g}" for arm in arms])
+    axes.set_xlim(arms[0] - 0.1 * span, arms[-1] + 0.1 * span)
+
+
+def _mark_gaps(axes: Axes, x: Array, shade: str, group: int | None) -> None:
+    whose = "" if group is None else f" ({GROUPS[group]})"
+    mark_gaps(axes, x, shade, f"not estimable{whose}", "x+"[group or 0])
+
+
+def drawer(results: xr.Dataset) -> Callable[..., None]:
+    """How to draw an estimate along α."""
+    return draw_arms if is_trial(results) else draw_curve

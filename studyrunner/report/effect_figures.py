@@ -1,0 +1,136 @@
+"""Figures of a run's estimates."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from studyrunner.analysis.gaps import INELIGIBLE
+from studyrunner.errors import require
+from studyrunner.report.canvas import ALPHA_LABEL, GREY, colour, legend, mark_gaps, panel, plain, tidy, zero_line
+from studyrunner.report.curves import GROUPS, draw_curve, drawer, outcome_label
+from studyrunner.report.effect import is_trial, level_text
+from studyrunner.report.fonts import MultilingualFigure
+from studyrunner.report.headline import anchors, subgroup_effects, subgroup_names
+
+
+def _x_label(results: xr.Dataset) -> str:
+    return "α, the arm's nominal coverage" if is_trial(results) else ALPHA_LABEL
+
+
+def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: float) -> Figure:
+    figure, axes = panel(title, x_label, f"Change in {outcome_label(results)}")
+    zero_line(axes)
+    drawer(results)(axes, results[name].sel(at), colour(0), f"estimate, {level_text(results)} interval")
+    lower, upper = results[f"{name}_band"].sel(at).to_numpy()
+    style = "_" if is_trial(results) else "--"
+    axes.plot(results["alpha"], lower, style, color=colour(0), linewidth=0.9, label="simultaneous band")
+    axes.plot(results["alpha"], upper, style, color=colour(0), linewidth=0.9)
+    legend(figure)
+    return figure
+
+
+def mean_outcome(results: xr.Dataset) -> Figure:
+    """The mean outcome of untreated and treated units against α."""
+    figure, axes = panel("Mean outcome", _x_label(results), outcome_label(results))
+    for treatment, group in enumerate(GROUPS):
+        drawer(results)(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group, treatment)
+    legend(figure)
+    return figure
+
+
+def direct_effect(results: xr.Dataset) -> Figure:
+    """The effect of a unit's own treatment against α, with its interval and simultaneous band."""
+    return _effect(results, "Direct effect", _x_label(results), "direct")
+
+
+def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatment: int = 0) -> Figure:
+    """The effect of moving coverage from the stored value of α nearest `alpha_from` to each other one."""
+    start = (
+        anchors(results)[0] if alpha_from is None else float(results["alpha"].sel(alpha=alpha_from, method="nearest"))
+    )
+    title = f"Indirect effect on the {GROUPS[treatment]}, from α = {start:.3g}"
+    return _effect(results, title, "α after the change", "indirect", treatment=treatment, alpha_from=start)
+
+
+def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
+    """The indirect effect for every pair of α, with dots where its interval excludes 0."""
+    outcome = outcome_label(results)
+    figure, axes = panel(f"Indirect effect on the {GROUPS[treatment]}", "α after the change", "α before the change")
+    alpha, (estimate, _, lower, upper) = (
+        results["alpha"].to_numpy(),
+        results["indirect"].sel(treatment=treatment).values,
+    )
+    reach = np.abs(np.nan_to_num(estimate)).max() or 1
+    if np.isnan(estimate).any():
+        axes.set_facecolor("#bbbbbb")
+        axes.scatter([], [], 6, "#bbbbbb", marker="s", label="not estimable")
+    mesh = axes.pcolormesh(alpha, alpha, estimate, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest")
+    mesh.set_rasterized(len(alpha) > 20)  # so many cells make a PDF slow to write and to open
+    figure.colorbar(mesh, label=f"Change in {outcome}")
+    before, after = np.nonzero((lower > 0) | (upper < 0))
+    size = min(12, 70 / len(alpha))
+    axes.scatter(
+        alpha[after], alpha[before], size, "black", linewidths=0, label=f"{level_text(results)} interval excludes 0"
+    )
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9, markerscale=3 / np.sqrt(size))
+    return figure
+
+
+def program_outcome(results: xr.Dataset) -> Figure:
+    """The marginal mean outcome against each programme's mean coverage, beside the allocation's against α."""
+    outcome = outcome_label(results)
+    require("program" in results.dims, "These results have no programme. Set program=odds_multiplier.")
+    figure, axes = panel("Mean outcome under each programme", "Mean coverage", outcome)
+    draw_curve(axes, results["marginal_outcome"], GREY, "every cluster at that α")
+    x, (estimate, _, lower, upper) = (
+        results["program_coverage"].to_numpy(),
+        results["program_marginal_outcome"].to_numpy(),
+    )
+    axes.plot(x, estimate, "o", color=colour(0), label=f"programme, {level_text(results)} interval")
+    axes.vlines(x, lower, upper, color=colour(0))
+    mark_gaps(axes, x[np.isnan(estimate)], colour(0), "programme not estimable")
+    for k in np.unique(np.linspace(0, len(x) - 1, 5).round().astype(int)):
+        label = plain(results["program_label"].values[k], 16, 1)
+        axes.annotate(
+            label, (x[k], upper[k]), (0, 3), textcoords="offset points", ha="center", fontsize=8, color=colour(0)
+        )
+    axes.margins(0.1)
+    legend(figure)
+    return figure
+
+
+def subgroups(results: xr.Dataset) -> Figure:
+    """A forest plot of the main effects in each subgroup, beneath the main result."""
+    outcome, names = outcome_label(results), subgroup_names(results)
+    require(names, "These results have no subgroups. Set data.subgroups.")
+    main = "eligible" if "cluster_eligible" in results else "all"
+    panels = [
+        (
+            effect,
+            [
+                (main, effect.row(results)),
+                *((shown, effect.within(name).row(results)) for name, shown in names.items()),
+            ],
+        )
+        for effect in subgroup_effects(results)
+    ]
+    panels = [(effect, [(name, row) for name, row in rows if row.reason != INELIGIBLE]) for effect, rows in panels]
+    heights = [max(len(rows), 1) for _, rows in panels]
+    figure = MultilingualFigure(figsize=(6.4, 0.7 + 0.45 * len(panels) + 0.24 * sum(heights)), layout="constrained")
+    grid = figure.subplots(len(panels), 1, sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (effect, rows) in zip(grid, panels, strict=True):
+        tidy(axes).axvline(0, color=GREY, linewidth=0.8)
+        for y, (name, row) in enumerate(rows):
+            if row.reason:
+                axes.annotate(
+                    "not estimable", (0.02, y), xycoords=("axes fraction", "data"), va="center", color=GREY, fontsize=8
+                )
+                continue
+            shade = "black" if name == main else colour(0)
+            axes.plot([row.lower, row.upper], [y, y], color=shade)
+            axes.plot(row.estimate, y, "D" if name == main else "o", color=shade, markersize=5)
+        axes.set_yticks(range(len(rows)), [plain(name, 28, 1) for name, _ in rows])
+        axes.set_ylim(len(rows) - 0.4, -0.6)
+        axes.set_title(f"{effect.words}, {effect.where}", fontsize=10, loc="left")
+    grid[-1].set_xlabel(f"Change in {outcome}")
+    return figure
