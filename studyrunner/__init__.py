@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from studyrunner.results.contrasts import contrast, effectiveness, ratio
     from studyrunner.results.storage import load
     from studyrunner.results.sweep import select_run
-    from studyrunner.results.tables import tidy
+    from studyrunner.results.tidy import tidy
 
 __all__ = [
     "StudyError",
@@ -42,7 +42,7 @@ _HOMES = {
     "save": "api.saving",
     "summary": "report.summary",
     "write_report": "report.page",
-    "tidy": "results.tables",
+    "tidy": "results.tidy",
     "adjusted": "results.confounding",
     "tipping_point": "results.confounding",
     "contrast": "results.contrasts",

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.numerics import Array
-from studyrunner.results.tidy import KEYS, PROGRAM_KEYS, key_columns, stacked
+from studyrunner.results.stacking import KEYS, PROGRAM_KEYS, key_columns, stacked
 
 _MEASURES = (
     *("truth", "truth_se", "mean_estimate", "bias", "bias_se", "sd", "rmse", "mean_se", "mean_variance"),

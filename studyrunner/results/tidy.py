@@ -1,36 +1,38 @@
-"""Results as tidy tables."""
+"""Results of any kind as one tidy table."""
 
 import json
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from studyrunner.analysis.effects import STATS
-from studyrunner.numerics import Array
+from studyrunner.results.simulation_summary import summary_table
+from studyrunner.results.stacking import KEYS, PROGRAM_KEYS, key_columns, stacked
+from studyrunner.results.storage import check_results
 from studyrunner.results.stored_estimates import reasons_for_gaps
-
-KEYS = ("treatment", "alpha", "alpha_from", "alpha_to", "policy", "policy_from", "policy_to")
-#: Later columns come last, so that a script that reads the earlier ones by position still can.
-PROGRAM_KEYS = ("program", "program_from", "program_to")
+from studyrunner.results.sweep import select_run
 
 
-def key_columns(dims: Sequence[Hashable], labels: Mapping[Any, Any]) -> dict[Any, Array]:
-    """The labels of each cell of an array with these dimensions, in C order."""
-    grids = np.meshgrid(*(np.asarray(labels[dim]) for dim in dims), indexing="ij")
-    return {dim: grid.ravel() for dim, grid in zip(dims, grids, strict=True)}
+def tidy(results: xr.Dataset) -> pd.DataFrame:
+    """A row for each estimate, as in effects.csv; for a simulation, as in summary.csv.
 
-
-def stacked(parts: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
-    """Tables of different estimands as one. A scalar fills its column, and a key that a part lacks is empty."""
-    sizes, table = [max(map(np.size, part.values())) for part in parts], {}
-    for column in columns:
-        pieces = [np.broadcast_to(part.get(column, np.nan), size) for part, size in zip(parts, sizes, strict=True)]
-        dtype = object if any(piece.dtype.kind in "OU" for piece in pieces) else None
-        table[column] = pd.Series(np.concatenate(pieces, dtype=dtype), dtype=dtype)
-    return pd.DataFrame(table).astype({"treatment": "Int64"})
+    A sweep's rows start with their run's number and its value of each swept key.
+    """
+    check_results(results)
+    if results.attrs["kind"] != "sweep":
+        return effects_table(results) if results.attrs["kind"] == "run" else summary_table(results)
+    swept, parts = json.loads(results.attrs["swept"]), []
+    for position, number in enumerate(results["run"].values.tolist()):
+        if results["status"].values[position] == "done":
+            table = tidy(select_run(results, number))
+            keys = (name.removesuffix("_choice") for name in swept)
+            choices = {
+                f"{key}_choice" if key in table else key: results[name].values[position]
+                for key, name in zip(keys, swept, strict=True)
+            }
+            parts.append(pd.concat([pd.DataFrame({"run": number} | choices, index=table.index), table], axis=1))
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({"run": []})
 
 
 def effects_table(results: xr.Dataset) -> pd.DataFrame:
@@ -44,24 +46,3 @@ def effects_table(results: xr.Dataset) -> pd.DataFrame:
                 reasons = reasons_for_gaps(results, str(name)).to_numpy().ravel()
                 parts[-1]["not_estimable"] = np.where(reasons == "", np.nan, reasons)
     return stacked(parts, ["estimand", *KEYS, *STATS, "subgroup", "not_estimable", *PROGRAM_KEYS])
-
-
-def csv_cell(value: Any) -> str:
-    """A value as one cell on one line. Text that a spreadsheet would run as a formula gets an apostrophe."""
-    if not isinstance(value, str):
-        value = "" if value is None else json.dumps(value, ensure_ascii=False)
-    elif value.lstrip().startswith(("=", "+", "-", "@")):
-        value = f"'{value}"
-    text = " ".join(value.splitlines())
-    return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
-
-
-def csv_lines(table: pd.DataFrame) -> list[str]:
-    """The header and rows. Each distinct value is formatted once, which is several times faster than pandas."""
-    columns = []
-    for name, series in table.items():
-        codes, distinct = pd.factorize(series)
-        spell = repr if series.dtype.kind == "f" else csv_cell
-        cells = np.array([*map(spell, distinct.tolist()), ""], dtype=object)
-        columns.append([csv_cell(name), *cells[codes]])
-    return [",".join(row) for row in zip(*columns, strict=True)]

@@ -13,9 +13,9 @@ from studyrunner.config.plan import COMMANDS, Job, Plan, uses_data
 from studyrunner.errors import StudyError, describe
 from studyrunner.messages import progress
 from studyrunner.registry.names import registry_for
+from studyrunner.results.csv_text import csv_cell
 from studyrunner.results.storage import load, write_dataset
 from studyrunner.results.sweep import SweepRun, combine
-from studyrunner.results.tidy import csv_cell
 from studyrunner.runner.callbacks import around_job
 from studyrunner.runner.folder import (
     ERROR_FILE,
