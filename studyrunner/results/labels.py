@@ -9,6 +9,8 @@ import xarray as xr
 
 from studyrunner.analysis.effects import STATS
 
+Variables = dict[str, xr.Variable]
+
 LONG_NAMES = {
     "stat": "statistic",
     "bound": "end of the band",
@@ -33,6 +35,11 @@ _SUFFIXES = {"_from": ", before", "_to": ", after", "_2": ", second of a pair"}
 def program_place(value: float) -> str:
     """How a programme's value is named beside values of α and policies."""
     return f"program={value:.12g}"
+
+
+def is_main(name: str) -> bool:
+    """Whether an estimand is of the outcome, in the main target."""
+    return not name.startswith(("subgroup_", "uptake_"))
 
 
 def variable(dims: str | Sequence[str], values: Any, long_name: str) -> xr.Variable:
