@@ -3,21 +3,21 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Override, OverrideType
+from hydra.core.override_parser.types import OverrideType
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from studyrunner import limits
+from studyrunner.config.changes import TOO_MANY, Change, changes_of, refuse_sweeps, with_resets
 from studyrunner.config.composer import Composer
-from studyrunner.config.overrides import parse, respell, scenario_overrides, unquoted
+from studyrunner.config.overrides import parse, respell, scenario_overrides
 from studyrunner.config.plan import COMMANDS, Hashes, Inputs, Job, Plan, digest
-from studyrunner.config.schema import SECTIONS, RunnerSettings
+from studyrunner.config.schema import RunnerSettings
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
@@ -26,30 +26,8 @@ from studyrunner.report.chosen_effect import headline_attribute
 from studyrunner.results.sweep import job_label
 from studyrunner.settings import FILE_KEYS, Settings, build_settings, value_at
 
-_TOO_MANY = f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it."
-
-
-@dataclass(frozen=True)
-class _Change:
-    """One override with one value."""
-
-    key: str
-    line: str
-    value: Any
-    group: bool  # it chooses a config
-    typed: bool  # on the command line, and not in a study file
-    sweep: str = ""  # the sweep that it is a value of, as written
-
-    @property
-    def resets(self) -> bool:
-        """Whether it is ~key for one of the study's own keys, which then takes its default."""
-        section, *rest = self.key.split(".")
-        own = section != "hydra" and len(rest) <= (section in (*KINDS, *SECTIONS))
-        return self.line.startswith("~") and own and not self.group
-
-
 #: A scenario's name, if any, and all the changes that make one job.
-_Point = tuple[str | None, list[_Change]]
+_Point = tuple[str | None, list[Change]]
 
 
 class Planner:
@@ -72,7 +50,7 @@ class Planner:
         HydraConfig.instance().set_config(copy.deepcopy(self.config))  # for ${hydra:...} in a path
         self._multirun = multirun or self.config.hydra.mode == RunMode.MULTIRUN
         if not self._multirun:
-            _refuse_sweeps(first)
+            refuse_sweeps(first)
         self._resets = [change for change in first if change.resets]
         require(
             self.config.hydra.runtime.choices["hydra/sweeper"] == "basic",
@@ -83,41 +61,18 @@ class Planner:
         self._grid = self._axes(params, True, typed=False) | axes
         self._typed = set(axes)
 
-    def _axes(self, arguments: Sequence[str], multirun: bool, typed: bool) -> dict[str, list[_Change]]:
+    def _axes(self, arguments: Sequence[str], multirun: bool, typed: bool) -> dict[str, list[Change]]:
         overrides = [parse(respell(text, multirun, self._registry), self._composer.parser) for text in arguments]
-        return {override.key_or_group: self._values(override, typed) for override in overrides}
+        return {override.key_or_group: changes_of(override, self._composer, typed) for override in overrides}
 
-    def _values(self, override: Override, typed: bool) -> list[_Change]:
-        key = override.key_or_group
-        group = self._composer.is_group(key)
-        if not override.is_sweep_override():
-            return [_Change(key, str(override.input_line), override.value(), group, typed)]
-        require(
-            override.is_discrete_sweep()
-            and not override.is_hydra_override()
-            and key not in option_types(RunnerSettings),
-            f"{override.input_line} cannot be swept. A sweep takes listed values of the analysis's keys.",
-        )
-        # Each value is read back from the line that will run, since Hydra shuffles anew for every iterator.
-        texts = itertools.islice(override.sweep_string_iterator(), limits.JOBS + 1)
-        lines = [f"{override.get_key_element()}={text}" for text in texts]
-        require(lines, f"{override.input_line} has no values, so there is nothing to run.")
-        require(len(lines) <= limits.JOBS, _TOO_MANY)
-        return [
-            _Change(
-                key, line, unquoted(parse(line, self._composer.parser).value()), group, typed, str(override.input_line)
-            )
-            for line in lines
-        ]
-
-    def _with_groups(self, changes: Sequence[_Change]) -> DictConfig:
+    def _with_groups(self, changes: Sequence[Change]) -> DictConfig:
         """The config with only the changes that choose a config, composed once for all jobs that share them."""
         groups = tuple(change.line for change in changes if change.group)
         if groups not in self._bare:
             self._bare[groups] = self._composer.compose(groups)
         return self._bare[groups]
 
-    def _applicable(self, changes: Sequence[_Change]) -> list[_Change]:
+    def _applicable(self, changes: Sequence[Change]) -> list[Change]:
         """The changes without the options that this job's plugins lack. Some job must take each option."""
         kept = []
         for change in changes:
@@ -138,7 +93,7 @@ class Planner:
             kept.append(change)
         return kept
 
-    def _scenarios(self, scenarios: Mapping[str, Any] | None) -> Iterator[tuple[str | None, dict[str, _Change]]]:
+    def _scenarios(self, scenarios: Mapping[str, Any] | None) -> Iterator[tuple[str | None, dict[str, Change]]]:
         for name, changes in (scenarios or {}).items():
             try:
                 lines = scenario_overrides(changes, self._registry)
@@ -150,8 +105,8 @@ class Planner:
                         f"{key} holds for the whole study, so a scenario cannot change it.",
                     )
                     require(override.type != OverrideType.DEL, f"set {key} to a value, or to null.")
-                own = {override.key_or_group: self._values(override, False)[0] for override in overrides}
-                _refuse_sweeps(own.values())
+                own = {override.key_or_group: changes_of(override, self._composer, False)[0] for override in overrides}
+                refuse_sweeps(own.values())
                 yield name, own
             except StudyError as error:
                 raise StudyError(f"In the scenario {name!r}: {error}") from error
@@ -183,17 +138,17 @@ class Planner:
         )
 
     def _runner_settings(self) -> RunnerSettings:
-        plain = _reset(self._composer.plain(self.config), self._resets)
+        plain = with_resets(self._composer.plain(self.config), self._resets)
         keys = {key: plain[key] for key in option_types(RunnerSettings) if key in plain}
         runner: RunnerSettings = coerce(RunnerSettings, keys, "", self._registry.find)
         require(runner.workers is None or runner.workers >= 1, "workers must be at least 1, or null for every core.")
         require(runner.jobs_per_task is None or runner.jobs_per_task >= 1, "jobs_per_task must be at least 1, or null.")
         return runner
 
-    def _crossed(self, scenarios: Mapping[str | None, dict[str, _Change]]) -> list[_Point]:
+    def _crossed(self, scenarios: Mapping[str | None, dict[str, Change]]) -> list[_Point]:
         """Each scenario at each point of the grid. Points that differ only in options that do not apply are one."""
         count = len(scenarios) * math.prod(len(axis) for axis in self._grid.values())
-        require(count <= limits.JOBS, _TOO_MANY)
+        require(count <= limits.JOBS, TOO_MANY)
         distinct: dict[tuple[Any, ...], _Point] = {}
         for (name, own), point in itertools.product(scenarios.items(), itertools.product(*self._grid.values())):
             changes = self._applicable(list(({change.key: change for change in point} | own).values()))
@@ -208,7 +163,7 @@ class Planner:
         for key in self._typed - {change.key for _, changes in crossed for change in changes if change.typed}:
             raise StudyError(f"{key} would change nothing, because the study's scenarios set it. Edit them instead.")
 
-    def _job(self, scenario: str | None, changes: list[_Change], varied: list[str]) -> Job:
+    def _job(self, scenario: str | None, changes: list[Change], varied: list[str]) -> Job:
         swept = {change.key: change.value for change in changes if change.sweep}
         label = job_label(scenario, swept)
         try:
@@ -219,7 +174,7 @@ class Planner:
         choices = {} if scenario is None else {"scenario": scenario} | {key: value_at(resolved, key) for key in varied}
         return Job(label or "base", choices | swept, Inputs.of_settings(settings, self._registry, self._hashes))
 
-    def _settings(self, changes: list[_Change]) -> Settings:
+    def _settings(self, changes: list[Change]) -> Settings:
         bare = config = self.config  # composing is slow, and a single run needs no more of it
         if [change.line for change in changes if not change.resets] != self._first_lines:
             bare = self._with_groups(changes)
@@ -230,7 +185,7 @@ class Planner:
             config.scenarios == self.config.scenarios,
             "studies with different scenarios cannot be swept together. Run them one by one.",
         )
-        plain = _reset(self._composer.plain(config), changes)
+        plain = with_resets(self._composer.plain(config), changes)
         plain = {key: value for key, value in plain.items() if key not in option_types(RunnerSettings)}
         self._resolve_paths(plain["data"], changes, bare.hydra.runtime.choices.get("study"))
         settings = build_settings(COMMANDS[self._command], plain, self._registry)
@@ -244,7 +199,7 @@ class Planner:
             )
         return settings
 
-    def _resolve_paths(self, data: dict[str, Any], changes: list[_Change], study: str | None) -> None:
+    def _resolve_paths(self, data: dict[str, Any], changes: list[Change], study: str | None) -> None:
         """A path that was typed starts from the working directory, and one in a study file from that file's home."""
         for key in (key for key in FILE_KEYS if data.get(key) and data[key] != DEMO_PATH):
             typed = any(change.typed and change.key in ("data", f"data.{key}") for change in changes)
@@ -260,22 +215,3 @@ class Planner:
             return (self._registry.folder or Path.cwd()) / "outputs" / f"{Path(study or self._command).name}-{name}"
         home = Path.cwd() if self._typed & {"output", hydra_key} else self._composer.home(study)
         return (home / Path(given).expanduser()).resolve()
-
-
-def _refuse_sweeps(changes: Iterable[_Change]) -> None:
-    for change in (change for change in changes if change.sweep):
-        as_list = "" if change.group else f", or write '{change.key}=[{change.sweep.partition('=')[2]}]' for a list"
-        raise StudyError(f"{change.sweep} has several values. Add -m to sweep them{as_list}.")
-
-
-def _reset(plain: dict[str, Any], changes: Iterable[_Change]) -> dict[str, Any]:
-    """The config without the keys that ~key names, so that they take their defaults."""
-    for change in (change for change in changes if change.resets):
-        section, _, key = change.key.rpartition(".")
-        owner = plain.get(section, {}) if section else plain
-        if key not in owner.keys() - {"name"}:
-            raise unknown("key", change.key, [f"{section}.{name}".lstrip(".") for name in owner if name != "name"])
-        del owner[key]
-        if change.key in SECTIONS:
-            plain[key] = {}
-    return plain
