@@ -12,6 +12,7 @@ from ._advice import OFFERED, TRIAL
 from ._logit_model import LogitModel
 
 _LARGEST_SD = 15.0
+_NEGLIGIBLE = 1e-12  # a step's squared length, in standard errors
 # Fitting resamples together pays for many of them, and for small data.
 _FEWEST_TOGETHER, _MOST_CELLS_TOGETHER = 16, 3_000_000
 
@@ -32,7 +33,7 @@ class MixedLogitModel(LogitModel):
         self.points = points
         self._likelihood = RandomIntercept(sample.clusters, sample.treatment, self.matrix)
         self._fitted: Array | None = None
-        self._latest: tuple[bytes, Derivatives] | None = None
+        self._latest: tuple[Array, Array, Derivatives] | None = None
         # What `anticipate` found: fits or starts by their counts, and log f by the parameters.
         self._optima: dict[bytes, Optimum] = {}
         self._starts: dict[bytes, Array] = {}
@@ -42,11 +43,18 @@ class MixedLogitModel(LogitModel):
         return self.matrix @ parameters[:-1], float(parameters[-1])
 
     def _accurate(self, parameters: Array, counts: Array) -> Derivatives:
-        """Remembered, since the summary and the variance ask for the same thing."""
-        key = parameters.tobytes() + counts.tobytes()
-        if self._latest is None or self._latest[0] != key:
-            self._latest = key, self._likelihood.derivatives(parameters, counts, None)
-        return self._latest[1]
+        """Remembered, since the summary and the variance ask for what a fit last found, a negligible step away."""
+        if self._latest is not None and np.array_equal(counts, self._latest[1]):
+            step, known = parameters - self._latest[0], self._latest[2]
+            if np.abs(step) @ np.abs(known.information) @ np.abs(step) < _NEGLIGIBLE and step @ step < _NEGLIGIBLE:
+                return known._replace(log_likelihood=known.log_likelihood + known.score @ step)
+        return self._derivatives(parameters, counts, None)
+
+    def _derivatives(self, parameters: Array, counts: Array, points: int | None) -> Derivatives:
+        found = self._likelihood.derivatives(parameters, counts, points)
+        if points is None:
+            self._latest = parameters.copy(), counts.copy(), found
+        return found
 
     def log_propensity(self, parameters: Array) -> Array:
         # At the fit, the derivatives will be wanted too.
@@ -130,7 +138,7 @@ class MixedLogitModel(LogitModel):
         def objective(parameters: Array) -> tuple[float, Array, Array]:
             if abs(parameters[-1]) > 2 * _LARGEST_SD:
                 return -np.inf, parameters, parameters
-            values, scores, information = self._likelihood.derivatives(parameters, counts, points)
+            values, scores, information = self._derivatives(parameters, counts, points)
             pull = precision @ parameters
             return float(counts @ values - pull @ parameters / 2), counts @ scores - pull, information + precision
 
