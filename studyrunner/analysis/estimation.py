@@ -54,9 +54,8 @@ def find(
         )
     splits: list[Findings] = []
     said: set[str] = set()
-    for split in (
-        progress(range(count := max(count_splits(settings), 1)), "Splits", count) if count_splits(settings) else [0]
-    ):
+    count = count_splits(settings)
+    for split in progress(range(count), "Splits", count) if count else [0]:
         with collect_warnings() as warnings:
             if split:
                 lot = draw_lots(propensity.model.sample, settings.seed, split)

@@ -89,8 +89,11 @@ class Target:
         if not self.columns.policies:
             return values[..., :size]
         nodes, used = values[..., size:], self.node_mass[size:]
-        mixed = np.nan_to_num(nodes) @ used
-        mixed[np.isnan(nodes) @ (used > 0)] = np.nan  # a gap spoils only the policies that use that node
+        if np.isfinite(nodes).all():
+            mixed = nodes @ used
+        else:
+            mixed = np.nan_to_num(nodes) @ used
+            mixed[np.isnan(nodes) @ (used > 0)] = np.nan  # a gap spoils only the policies that use that node
         return np.concatenate([values[..., :size], mixed], axis=-1)
 
 

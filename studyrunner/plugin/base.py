@@ -76,7 +76,8 @@ def plugins_within(value: Any) -> Iterator[Plugin]:
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
     if isinstance(value, dict | list | tuple):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from plugins_within(item)
+            if not (item is None or isinstance(item, str | int | float)):
+                yield from plugins_within(item)
 
 
 def _option_types(cls: type) -> dict[str, Any]:

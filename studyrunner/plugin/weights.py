@@ -24,17 +24,21 @@ class Weights:
         self.counterfactual = counterfactual
         joint, others, error = counterfactual.log_probabilities(sample.treatment)
         joint -= log_propensity[:, None]
-        others -= sample.clusters.expand(log_propensity)[:, None]
-        if not others.max() <= _LARGEST_LOG_WEIGHT:
-            bad = counterfactual.alpha[~(others.max(axis=0) <= _LARGEST_LOG_WEIGHT)]
-            raise StudyError(
-                f"Weights overflow at alpha = {listing(bad.round(3), 4)}: the propensity finds some cluster's "
-                "treatments all but impossible. Use propensity=mixed_logit, or smaller clusters."
-            )
+        for clusters, units, layout in sample.clusters.blocks:  # each of which stays in the cache
+            block = others[units]
+            block -= layout.expand(log_propensity[clusters])[:, None]
+            if not block.max() <= _LARGEST_LOG_WEIGHT:
+                rest = others[units.stop :] - sample.clusters.expand(log_propensity)[units.stop :, None]
+                bad = counterfactual.alpha[~(np.vstack([block, rest]).max(axis=0) <= _LARGEST_LOG_WEIGHT)]
+                raise StudyError(
+                    f"Weights overflow at alpha = {listing(bad.round(3), 4)}: the propensity finds some cluster's "
+                    "treatments all but impossible. Use propensity=mixed_logit, or smaller clusters."
+                )
+            np.exp(block, out=block)
         #: P(A) / f, (N, K).
         self.cluster: Array = np.exp(joint, out=joint)
         #: P(the others' treatments | own) / f, (n, K).
-        self.unit: Array = np.exp(others, out=others)
+        self.unit: Array = others
         #: The relative standard error that numerical integration leaves in each cluster's weights, (N, K).
         self.error = error
         self._clusters = sample.clusters
@@ -70,6 +74,8 @@ class Weights:
 
         Only units of the target whose outcome is observed enter it.
         """
+        if "totals" in vars(self) and values.min() == values.max():
+            return values[0] * self.totals
         n, size, shared = len(values), len(self._clusters), values * self.observed_share
         spread = sparse.csc_array((shared, self._rows, np.arange(n + 1)), shape=(3 * size, n))
         means = (spread @ self.unit).reshape(size, 3, -1)
