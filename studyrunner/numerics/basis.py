@@ -49,7 +49,7 @@ class Basis:
 
     def _largest(self, directions: Array, share: float) -> list[str]:
         size = np.abs(directions).max(axis=1, initial=0)
-        return [term for term, s in zip(self.terms, size, strict=True) if s > share * size.max()]
+        return [*dict.fromkeys(term for term, s in zip(self.terms, size, strict=True) if s > share * size.max())]
 
 
 def independent_columns(values: Array) -> Array:
