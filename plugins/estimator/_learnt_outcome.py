@@ -79,3 +79,6 @@ class LearntMean(EstimatorModel):
         mean, share = plain_mean(self.weights, self.means, np.ones(len(self.means)))
         correction = self._normalised.linearize(self._residuals)
         return correction._replace(by_count=share * (self.means - mean) + correction.by_count)
+
+    def fit_leverage(self) -> Array:
+        return np.zeros(len(self.sample.clusters))

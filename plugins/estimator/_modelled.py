@@ -111,3 +111,7 @@ class ModelledMean(EstimatorModel):
             slope += (self.correction(fitted + h, ones, ones) - self.correction(fitted - h, ones, ones)) / (2 * step)
         count = share * (means - mean) + np.tensordot(influence, slopes, 1)
         return Linearization(count, np.zeros(count.shape), share)
+
+    def fit_leverage(self) -> Array:
+        regression = self.outcome.regression  # whose derivatives say little at an infinite coefficient
+        return np.maximum(regression.leverage(), regression.separated * super().fit_leverage())

@@ -10,6 +10,7 @@ from studyrunner.numerics import expit
 from studyrunner.plugin import Array, Covariates, Sample, require, warn
 
 from .._exposure_regression import ExposureDesign
+from .._leverage import leverage
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 
 _LOST_A_TERM = "lost the variation in a term of the outcome model, which kept its full-sample coefficient"
@@ -17,6 +18,9 @@ _LOST_A_TERM = "lost the variation in a term of the outcome model, which kept it
 
 class Regression(ABC):
     """On some terms of exposure and the covariates. The coefficients are those of the whitened columns."""
+
+    #: Whether some coefficient is infinite.
+    separated = False
 
     def __init__(self, sample: Sample, exposure: Covariates, covariates: Covariates) -> None:
         self.sample, self._exposure = sample, exposure.values
@@ -38,6 +42,10 @@ class Regression(ABC):
     @abstractmethod
     def information(self, coefficients: Array) -> Array:
         """Minus the derivative of Xᵀ·weight·(Y − fitted), (p, p)."""
+
+    @abstractmethod
+    def leverage(self) -> Array:
+        """Each cluster's, (N,)."""
 
     def of(self, outcome: Array) -> "Regression":
         """The same regression for another outcome (n,)."""
@@ -72,13 +80,19 @@ class LinearRegression(Regression):
     def information(self, coefficients: Array) -> Array:
         return (self.matrix.T * self.weight) @ self.matrix
 
+    def leverage(self) -> Array:
+        return leverage(self.sample.clusters, self.matrix, self.weight)
+
 
 class LogisticRegression(Regression):
     def fit(self, weight: Array, start: Array | None = None) -> Array:
         first = np.zeros(self.matrix.shape[1]) if start is None else start
         optimum = fit_logistic(self.matrix, self.sample.outcome, weight, first)
         require(optimum.converged, "The outcome model did not converge. Try estimator.family=linear.")
-        if terms := ", ".join(separating_terms(self._design.basis, optimum, weight[self._fitted] > 0)):
+        terms = ", ".join(separating_terms(self._design.basis, optimum, weight[self._fitted] > 0))
+        if start is None:
+            self.separated = bool(terms)
+        if terms:
             warn(
                 f"In the outcome model, {terms} predicts some outcomes perfectly. Consider estimator.family=linear."
                 if start is None
@@ -93,3 +107,7 @@ class LogisticRegression(Regression):
 
     def information(self, coefficients: Array) -> Array:
         return logistic_information(self.matrix, expit(self.matrix @ coefficients), self.weight)
+
+    def leverage(self) -> Array:
+        p, weight = expit(self.matrix @ self.coefficients), self.weight
+        return leverage(self.sample.clusters, self.matrix, weight * p * (1 - p), weight * (self.sample.outcome - p))

@@ -1,3 +1,5 @@
+import numpy as np
+
 from studyrunner.plugin import Array, Description, EstimatorModel, Linearization, Sample, Weights, register
 
 from .._references import LIU
@@ -30,3 +32,6 @@ class _HajekModel(EstimatorModel):
 
     def linearize(self) -> Linearization:
         return self._normalised.linearize(self._values)
+
+    def fit_leverage(self) -> Array:
+        return np.zeros(len(self.sample.clusters))

@@ -29,3 +29,6 @@ class _InverseProbabilityModel(EstimatorModel):
     def linearize(self) -> Linearization:
         mean, share = plain_mean(self.weights, self._values, np.ones(len(self._values)))
         return Linearization(share * (self._values - mean), share * self._values, share)
+
+    def fit_leverage(self) -> Array:
+        return np.zeros(len(self.sample.clusters))

@@ -6,6 +6,7 @@ import numpy as np
 
 from studyrunner.plugin import Array, Estimation
 
+from .._leverage import leverage
 from ._propensity_effect import ScaledFit, propensity_effect
 
 _STEP = 1e-3  # in standard errors
@@ -37,9 +38,22 @@ class OneStep:
 
     @cached_property
     def reach(self) -> Array:
-        """How far each cluster moves the weights and the fit, (N,). The first order errs by about that share."""
-        moved = self._linear.leverage.max(axis=(1, 2))
+        """How far each cluster moves the weights and the fits, (N,). The first order errs by about that share."""
+        moved = self._linear.leverage.max(axis=(1, 2)) + self._estimation.fit_leverage()
         return moved if self._fit is None else moved + (self._fit.influence * self._fit.score).sum(axis=1)
+
+    @cached_property
+    def outlying(self) -> Array:
+        """The clusters (N,) that hold most of some covariate's spread. A fit bends to them, which hides their pull."""
+        sample = self._estimation.propensity.model.sample
+        values = sample.covariates.values
+        if self._fit is None or not values.size:
+            return np.zeros(len(sample.clusters), dtype=bool)
+        values = values - values.mean(axis=0)
+        return (
+            leverage(sample.clusters, values / np.maximum(np.abs(values).max(axis=0), 1e-300), np.ones(len(values)))
+            > 0.5
+        )
 
     def second_order(self) -> tuple[Array, Array]:
         """The changes (N, 3, K), and the share (N,) of some parameter's information that each cluster holds."""

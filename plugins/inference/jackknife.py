@@ -9,6 +9,7 @@ from ._one_step import OneStep
 _FEWEST_FOR_A_PARAMETER = 4
 _LARGEST_FACTOR = 2.0
 _FEWEST_REFITS = 3
+_LEAST_PROBED = 1e-3
 
 
 @register("jackknife")
@@ -56,7 +57,8 @@ class Jackknife(Inference):
     def description(self) -> Description:
         degrees = "its own effective" if self.degrees_of_freedom == "contrast" else "the clusters' N − 1"
         return Description(
-            "Standard errors came from the jackknife over clusters, in which the fitted models were updated, and each "
+            "Standard errors came from the jackknife over clusters, in which the fitted models were updated (past "
+            f"{self.exact_up_to:,} clusters, by derivatives for all but the most influential), and each "
             f"{100 * self.level:g}% interval from a t distribution with {degrees} degrees of freedom."
         )
 
@@ -78,11 +80,12 @@ def _probes(changes: Array, judged: Array) -> Array:
 def _within(tolerance: float, estimation: Estimation) -> Array:
     """A cluster's error in a variance is taken to be its share of that, times its reach, times an unknown factor.
 
-    The refits so far give each variance's factor. A variance errs twice as much as its standard error, so holding
-    it to the tolerance leaves a margin of two.
+    The refits so far give each variance's factor, and one that they hardly touch takes the largest. A variance errs
+    twice as much as its standard error, so holding it to the tolerance leaves a margin of two.
     """
     step, judged = OneStep(estimation), estimation.judged
-    if _LARGEST_FACTOR * step.reach.mean() < tolerance and not step.dominant.any():
+    doubtful = step.dominant | step.outlying | (step.reach > 0.5)
+    if _LARGEST_FACTOR * step.reach.mean() < tolerance and not doubtful.any():
         changes = step.first_order()
         variance, risk = (
             np.einsum("itk,itk,i->tk", changes, changes, own) for own in (np.ones(len(changes)), step.reach)
@@ -90,24 +93,27 @@ def _within(tolerance: float, estimation: Estimation) -> Array:
         if not np.any((_LARGEST_FACTOR * risk > tolerance * variance)[:, judged]):
             return changes
     changes, held = step.second_order()
-    reach, left = step.reach + held, np.ones(len(changes), dtype=bool)
+    doubtful |= held > 0.5
+    _refit(estimation, changes, np.flatnonzero(doubtful))  # which say little of how well the rest are predicted
+    reach, left, tried = step.reach + held, ~doubtful, np.zeros(len(changes), dtype=bool)
     squares = np.nan_to_num(_probes(changes, judged) ** 2)
     missed = np.zeros(squares.shape[1])
-    batch = np.flatnonzero(step.dominant | (held > 0.5))
-    while True:
-        _refit(estimation, changes, batch)
-        found, left[batch] = _probes(changes[batch], judged) ** 2, False
-        found = np.where(np.isnan(found), squares[batch], found)  # where a refit failed
-        missed += np.abs(found - squares[batch]).sum(axis=0)
-        squares[batch], done = found, np.count_nonzero(~left)
+    while left.any():
         variance = squares.sum(axis=0)
         variance[variance <= 1e-20 * variance.max()] = np.inf  # as for a gap, or a difference of equal columns
         risk = squares / variance * reach[:, None]
-        remaining = missed / variance * (left @ risk) / np.maximum(~left @ risk, 1e-300)
-        if not left.any() or (done >= _FEWEST_REFITS and remaining.max() < tolerance):
-            return changes
-        # Next, those that matter to the variances still in doubt.
-        priority = (risk * (remaining >= tolerance if done >= _FEWEST_REFITS else 1)).max(axis=1)
-        batch = np.argsort(np.where(left, -priority, np.inf), kind="stable")[
-            : min(max(_FEWEST_REFITS, done // 2), left.sum())
-        ]
+        seen, unseen = tried @ risk, left @ risk
+        factor, probed = missed / variance / np.maximum(seen, 1e-300), seen > _LEAST_PROBED * unseen
+        factor[~probed] = factor[probed].max() if probed.any() else _LARGEST_FACTOR
+        in_doubt = factor * unseen >= tolerance
+        if tried.any() and not in_doubt.any():
+            break
+        priority = (risk[:, in_doubt] if tried.any() else risk).max(axis=1)
+        size = min(max(_FEWEST_REFITS, tried.sum() // 2), left.sum())
+        batch = np.argsort(np.where(left, -priority, np.inf), kind="stable")[:size]
+        _refit(estimation, changes, batch)
+        found = _probes(changes[batch], judged) ** 2
+        found = np.where(np.isnan(found), squares[batch], found)  # where a refit failed
+        missed += np.abs(found - squares[batch]).sum(axis=0)
+        squares[batch], left[batch], tried[batch] = found, False, True
+    return changes

@@ -15,6 +15,7 @@ from studyrunner.plugin import (
 )
 
 from .._exposure_regression import ExposureDesign
+from .._leverage import leverage
 from .._logistic_regression import fit_logistic, logistic_information, separating_terms
 from .._phrases import terms
 
@@ -83,3 +84,8 @@ class _LogitResponseModel(ResponseModel):
         scores = self.sample.clusters.sum(self._design.matrix * residual[:, None])
         information = logistic_information(self._matrix, fitted, np.ones(len(fitted)))
         return scores @ np.linalg.pinv(information, 1e-12, hermitian=True)
+
+    def fit_leverage(self) -> Array:
+        p, asked = self.probability(self.parameters), self._asked
+        residual = asked * ((self.sample.outcome_weight > 0) - p)
+        return leverage(self.sample.clusters, self._design.matrix, asked * p * (1 - p), residual)

@@ -108,6 +108,9 @@ class _FollowingTheFit(EstimatorModel):
         own = self._model.linearize()
         return own._replace(by_count=own.by_count + np.tensordot(self._influence, self._slopes, 1))
 
+    def fit_leverage(self) -> Array:
+        return self._model.fit_leverage()
+
 
 def fit_biases(fits: list[TargetFit], confounding: Confounding | None, estimator: Estimator) -> list[TargetFit]:
     """For each confounder in turn, a fit for each target of the outcome."""

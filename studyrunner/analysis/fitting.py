@@ -37,7 +37,7 @@ class _Remembering:
 
     def __init__(self, factor: UnitFactor) -> None:
         self._factor, self.parameters, self.probability = factor, factor.parameters, factor.probability
-        self.influence = functools.cache(factor.influence)
+        self.influence, self.fit_leverage = functools.cache(factor.influence), functools.cache(factor.fit_leverage)
         self._last: tuple[Array, Array] | None = None
 
     def refit(self, counts: Array) -> Array:
@@ -76,6 +76,9 @@ class _WithUnitFactors(EstimatorModel):
         own = self._model.linearize()
         through = (self._through(k) for k, factor in enumerate(self._factors) if len(factor.parameters))
         return own._replace(by_count=sum(through, own.by_count))
+
+    def fit_leverage(self) -> Array:
+        return np.max([self._model.fit_leverage(), *(factor.fit_leverage() for factor in self._factors)], axis=0)
 
     def _through(self, k: int) -> Array:
         """Each cluster's effect on the estimates by way of one factor's parameters."""

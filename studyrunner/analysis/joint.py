@@ -22,6 +22,7 @@ class TargetMeans:
         """Where `gaps` (3, K) is set, the mean is given as a constant 0, so that no inference method trips on it."""
         assert fit.model is not None
         self._target, self._model, self._gaps = fit.target, fit.model, gaps
+        self.fit_leverage = fit.model.fit_leverage
         self._columns, self._point = fit.target.columns, np.where(gaps, 0, point)
         self.width = point.shape[1] + self._columns.stratified * len(fit.target.stratum_share)
 
@@ -84,6 +85,9 @@ class JointModel(EstimatorModel):
 
     def linearize(self) -> Linearization:
         return _side_by_side([part.linearize() for part in self._parts], len(self.sample.clusters), self._widths)
+
+    def fit_leverage(self) -> Array:
+        return np.max([part.fit_leverage() for part in self._parts], axis=0)
 
     def reported(self, changes: Array) -> list[Array]:
         """Changes in `estimate`, (R, 3, all columns), as changes in what each part reports, each (R, 3, its places)."""

@@ -180,6 +180,9 @@ class _UnderProgram(EstimatorModel):
         by_count = sum((scale * own.by_count for scale, own in parts), self._program.through(self))
         return Linearization(by_count, np.zeros(by_count.shape), parts[0][1].leverage)
 
+    def fit_leverage(self) -> Array:
+        return self._fitted[0][1].fit_leverage()
+
 
 def program_targets(targets: list[Target], shifted: Shifted) -> list[Target]:
     """The same targets, with a column for each value. Its α is the coverage of the target's own clusters."""

@@ -28,6 +28,8 @@ class UnitFactor(Protocol):
 
     def influence(self) -> Array: ...
 
+    def fit_leverage(self) -> Array: ...
+
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
@@ -123,6 +125,9 @@ class _OwnGivenCount:
 
     def influence(self) -> Array:
         return self._model.fitted.influence
+
+    def fit_leverage(self) -> Array:
+        return np.zeros(len(self._model.sample.clusters))  # it has no fit but the propensity's
 
 
 def weigh(propensity: FittedPropensity, counterfactual: Counterfactual, mass: Array, estimator: Estimator) -> Weighting:

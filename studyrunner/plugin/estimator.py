@@ -20,6 +20,11 @@ class Linearization(NamedTuple):
     leverage: Array  # h, such that leaving the cluster out moves the estimate by about −by_count / (1 − h)
 
 
+def unknown_leverage(n_clusters: int) -> Array:
+    """For a model that does not say: so much that the jackknife refits every cluster, if they are few enough."""
+    return np.full(n_clusters, float(n_clusters <= 300))
+
+
 class EstimatorModel(ABC):
     """An estimator bound to one sample and its weights. Only `estimate` is required."""
 
@@ -51,6 +56,13 @@ class EstimatorModel(ABC):
             count[i] = (self.estimate(up, ones) - self.estimate(down, ones)) / (2 * step)
             ratio[i] = (self.estimate(ones, up) - self.estimate(ones, down)) / (2 * step)
         return Linearization(count, ratio, (self.weights.mass / self.weights.mass.sum(axis=0))[:, None])
+
+    def fit_leverage(self) -> Array:
+        """Each cluster's leverage, (N,), in the models that `estimate` fits again; zeros if it fits none.
+
+        Near 1, derivatives say little of what leaving the cluster out would do, so the jackknife refits it.
+        """
+        return unknown_leverage(len(self.sample.clusters))
 
 
 class Estimator(Plugin):

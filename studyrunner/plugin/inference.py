@@ -80,6 +80,10 @@ class Estimation:
         """How the estimates respond to each cluster when the propensity is held fixed."""
         return self._estimator.linearize()
 
+    def fit_leverage(self) -> Array:
+        """Each cluster's largest leverage, (N,), in the models other than the propensity that a resample fits again."""
+        return self._estimator.fit_leverage()
+
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:

@@ -7,6 +7,7 @@ import numpy as np
 
 from studyrunner.numerics import Array
 from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.estimator import unknown_leverage
 from studyrunner.plugin.sample import Sample
 
 
@@ -34,6 +35,10 @@ class ResponseModel(ABC):
         ones = np.ones(len(self.sample.clusters))
         steps = (1e-4 * (np.arange(len(ones)) == i) for i in range(len(ones)))
         return np.array([(self.refit(ones + step) - self.refit(ones - step)) / 2e-4 for step in steps])
+
+    def fit_leverage(self) -> Array:
+        """Each cluster's leverage in the fit, (N,), as an estimator's `fit_leverage`."""
+        return unknown_leverage(len(self.sample.clusters)) * bool(len(self.parameters))
 
 
 class Response(Plugin):

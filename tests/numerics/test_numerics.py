@@ -4,10 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from studyrunner.numerics import Clusters, maximize, maximize_together, solve_intercept
+from studyrunner.numerics import Basis, Clusters, maximize, maximize_together, solve_intercept
 from studyrunner.numerics.bands import band_critical_value
 from studyrunner.numerics.neighbours import count_distributions, independent_means
 from studyrunner.numerics.newton import differentiate
+from studyrunner_plugins._leverage import leverage
 from studyrunner_plugins._random_intercept import RandomIntercept, log_marginal
 
 
@@ -105,3 +106,15 @@ def test_maximising_together_ends_where_each_would_alone():
         alone = maximize(lambda x, k=k: one(k, x), starts[k])
         assert optimum.converged and optimum.flat.shape == alone.flat.shape == (2, k == 11)
         np.testing.assert_allclose(optimum.parameters, alone.parameters, atol=1e-9)
+
+
+def test_leverage_is_the_hat_matrix_summed_over_clusters():
+    rng, clusters = np.random.default_rng(0), Clusters(np.array([1, 4, 2, 5]))
+    matrix, weight = rng.normal(size=(12, 3)), rng.uniform(0, 2, 12)
+    hat = np.square(np.linalg.qr(np.sqrt(weight)[:, None] * matrix)[0]).sum(axis=1)
+    np.testing.assert_allclose(leverage(clusters, matrix, weight), clusters.sum(hat))
+
+
+def test_terms_that_share_a_name_are_named_once():
+    basis = Basis(np.random.default_rng(0).normal(size=(50, 2)), ("spline", "spline"), "model")
+    assert basis.terms_along(np.ones((3, 1))) == ["spline"]

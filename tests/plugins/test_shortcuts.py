@@ -5,7 +5,7 @@ import pytest
 
 from studyrunner import adjusted
 from studyrunner_plugins.propensity._mixed_logit_model import MixedLogitModel
-from support import EXACT, TRIAL, analyze, assert_matches, field_study, randomised, trial, with_missing
+from support import EXACT, TRIAL, analyze, assert_matches, field_study, randomised, trial, warnings_of, with_missing
 
 
 def largest_gap(quick, exact):
@@ -32,26 +32,73 @@ def test_the_default_jackknife_is_within_its_tolerance_with_a_fraction_of_the_re
     assert int(quick.resamples) < int(exact.resamples) / 3 == 40
 
 
+def mistyped(frame, value=40):
+    return frame.assign(x1=frame.x1.mask(frame.index == 7, value))
+
+
+def skewed(frame, seed):
+    income = np.exp(np.random.default_rng(seed).normal(0, 2, len(frame)))
+    return frame.assign(x2=income, Y=frame.Y + np.log(income))
+
+
+def arms(n_clusters, seed):
+    return randomised(trial(n_clusters, (8, 14), seed=seed), seed=seed)
+
+
+AS_TRIAL = {"propensity": TRIAL, "allocation": "as_assigned", "alpha": None}
+ROBUST = {"estimator": "doubly_robust"}
+#: Small studies in which a few clusters carry some fit. docs/validation.md has the figures over 20 seeds.
 STUDIES = {
-    "field": (with_missing(field_study(50)), {"eligible": "poor", "subgroups": "sex", "missing": "drop"}),
-    "programme": (trial(40), {"program": "odds_multiplier"}),
-    "compliers": (
-        randomised().assign(D=lambda f: f.A * (f.x2 < 0.5)),
-        {
-            "propensity": TRIAL,
-            "allocation": "as_assigned",
-            "alpha": None,
-            "received": "D",
-            "estimator": "doubly_robust",
-        },
+    "mistyped in the propensity": lambda seed: (mistyped(trial(80, seed=seed)), {}),
+    "mistyped in the outcome model": lambda seed: (mistyped(arms(40, seed)), AS_TRIAL | ROBUST),
+    "mistyped in the response model": lambda seed: (
+        mistyped(with_missing(arms(50, seed), seed), 15),
+        AS_TRIAL | {"missing": "drop"},
+    ),
+    "skewed covariate": lambda seed: (skewed(arms(100, seed), seed), AS_TRIAL | ROBUST),
+    "rare outcome": lambda seed: (trial(80, seed=seed).assign(Y=lambda f: 1 * (f.Y.quantile(0.95) < f.Y)), ROBUST),
+    "field": lambda seed: (
+        with_missing(field_study(50, seed=seed), seed),
+        {"eligible": "poor", "subgroups": "sex", "missing": "drop", "weight": "s"},
+    ),
+    "programme": lambda seed: (skewed(trial(50, seed=seed), seed), {"program": "odds_multiplier"}),
+    "compliers": lambda seed: (
+        arms(60, seed).assign(D=lambda f: 1 * (np.random.default_rng(seed).random(len(f)) < 0.1 + 0.6 * f.A)),
+        AS_TRIAL | ROBUST | {"received": "D"},
     ),
 }
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_in_small_studies_with_many_fitted_parts_it_is_within_twice_that(name):
-    frame, options = STUDIES[name]
+def test_in_hard_small_studies_it_is_within_twice_that(name):
+    frame, options = STUDIES[name](0)
     assert np.nanmax(gaps(*both(frame, **options))) < 0.02
+
+
+@pytest.mark.parametrize("options", [{}, AS_TRIAL | ROBUST], ids=["propensity", "outcome model"])
+def test_a_large_study_still_refits_the_cluster_that_a_fit_bends_to(options):
+    frame = arms(1500, 0) if options else trial(4000, (2, 4))
+    frame = mistyped(frame, 1e6 * (1 - 2 * frame.A[7]))
+    options = options or {"propensity": "logit", "allocation": "bernoulli"}
+    whole, without = (analyze(own, inference="jackknife", **options) for own in (frame, frame[frame.g != frame.g[7]]))
+    # The exact variance is at least that one cluster's squared deviation.
+    change = abs(whole.direct[0] - without.direct[0])
+    assert (whole.direct[1] > 0.99 * change).all() and (change > 2 * without.direct[1]).any()
+
+
+def test_a_term_that_rests_on_one_cluster_is_reported():
+    frame, estimator = trial(100).assign(r=lambda f: 1 * (f.g == 5)), {"name": "doubly_robust", "formula": "x1 + r"}
+    assert "lost the variation in a term" in warnings_of(analyze(frame, inference="jackknife", estimator=estimator))
+
+
+def test_a_separated_outcome_model_is_always_refitted():
+    frame = trial(60).assign(Y=lambda f: f.A * (f.x2 < 0.5))
+    assert int(analyze(frame, inference="jackknife", **ROBUST).resamples) == 60
+
+
+def test_a_model_that_does_not_give_its_leverage_is_always_refitted(monkeypatch):
+    monkeypatch.delattr("studyrunner_plugins.estimator.hajek._HajekModel.fit_leverage")
+    assert int(analyze(trial(60), inference="jackknife").resamples) == 60
 
 
 def test_asking_for_hidden_confounders_changes_no_refit_and_their_errors_are_as_good():
