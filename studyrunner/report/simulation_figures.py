@@ -121,24 +121,29 @@ def draw_power(table: pd.DataFrame) -> Figure:
     key = max(choices, key=lambda name: choices[name].nunique(), default=None)
     x = table["label"] if key is None else choices[key]
     numbers = pd.to_numeric(x, errors="coerce")
-    others = [name for name in choices if name != key and choices[name].nunique() > 1]
+    named, others = numbers.isna().any(), list[str]()
+    for name in choices:  # a key that follows from the earlier ones, as from a scenario, tells no series apart
+        if choices.groupby([key, *others])[name].nunique().max() > 1:
+            others.append(name)
     series = [
         " ".join([*(f"{name}={own.get(name, '')}" for name in others), *[method] * (table["method"].nunique() > 1)])
         for own, method in zip(table["choices"], table["method"], strict=True)
     ]
-    table = table.assign(x=x.map(plain) if numbers.isna().any() else numbers, method=series)
+    table = table.assign(x=x.map(plain) if named else numbers, method=series)
     titles = effect_titles(table)
     figure = MultilingualFigure(
-        figsize=(1 + 2.5 * len(titles), 3.4 + 0.2 * (len(set(series)) // 3)), layout="constrained"
+        figsize=(1 + 2.5 * len(titles), 3.4 + named + 0.2 * (len(set(series)) // 3)), layout="constrained"
     )
     grid = figure.subplots(1, len(titles), sharey=True, squeeze=False)[0]
     for axes, (effect, title) in zip(grid, titles.items(), strict=True):
         tidy(axes).set_title(title, fontsize=9)
         axes.axhline(80, color=GREY, linewidth=0.8, linestyle=":", label="80%")
         for own, style in _methods(table[table["effect"] == effect]):
-            own = own if numbers.isna().any() else own.sort_values("x")
+            own, style = (own, style | {"linestyle": "none"}) if named else (own.sort_values("x"), style)
             error = 196 * np.sqrt(own["power"] * (1 - own["power"]) / own["replicates"])
             axes.errorbar(own["x"], 100 * own["power"], error, linewidth=1, **style)
         axes.set(xlabel=plain(key or "run", 30), ylim=(0, 102))
+        if named:
+            axes.tick_params(axis="x", labelrotation=90, labelsize=8)
     grid[0].set_ylabel("Power (%)")
     return _finish(figure)

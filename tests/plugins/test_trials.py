@@ -295,6 +295,14 @@ def test_simulated_power_against_the_closed_form(cli, outcome):
         assert abs(row.power - power) < 3 * np.sqrt(power * (1 - power) / 600)
 
 
+def test_a_scenarios_own_keys_make_no_series_of_power(cli):
+    scenarios = "+scenarios={few:{design:{n_clusters:12}},many:{design:{n_clusters:30}}}"
+    cli(*SMALL, "replicates=5", "inference=sandwich", scenarios)
+    axes = figures.power(studyrunner.load("out")).axes[0]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["few", "many"]
+    assert not any("n_clusters" in label for label in axes.get_legend_handles_labels()[1])
+
+
 def test_power_is_drawn_against_the_swept_key(cli):
     shown = cli(
         *SMALL,
