@@ -8,7 +8,7 @@ run: $(VENV)/.run
 	$(BIN)/studyrunner run study=demo_sensitivity
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

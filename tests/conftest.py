@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -14,6 +15,12 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """As the command does: a collection would otherwise walk every imported module, many times in each test."""
+    gc.freeze()
+    gc.set_threshold(200_000)
 
 
 def unavailable(reason):
