@@ -18,7 +18,7 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    """As the command does: a collection would otherwise walk every imported module, many times in each test."""
+    """The garbage collector would otherwise walk every imported module, many times in each test."""
     gc.freeze()
     gc.set_threshold(200_000)
 
