@@ -6,6 +6,7 @@ SANDWICH_CLUSTERS_PER_PARAMETER = 10  # with fewer, the fit absorbs much of the 
 ONE_STEP_CLUSTERS_PER_PARAMETER = 20  # with fewer, one Newton step is far from a refit
 BOOTSTRAP_LEAST_SUCCESS = 0.5  # if more of the resamples fail, the rest are a selected few
 BOOTSTRAP_FEWEST_IN_TAILS = 10  # a percentile with fewer resamples beyond it is mostly noise
+BOOTSTRAP_FEWEST_DEGREES = 19  # with fewer, percentiles miss the heavy tails of t, and cover under 93.5%
 
 # Fitted models
 FEWEST_UNITS_PER_COEFFICIENT = 2  # with fewer, a regression all but interpolates

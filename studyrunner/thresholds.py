@@ -16,6 +16,13 @@ SAME_CLUSTERS = 0.5
 #: Percentiles mean little if over this share of the resamples lack an estimate.
 MOST_RESAMPLES_LOST = 0.5
 
+# Independent groups.
+
+#: Fewer leave a variance under two degrees of freedom.
+FEWEST_GROUPS = 3
+#: With so many blocks, leaving them out whole costs an interval little of its width.
+MANY_BLOCKS = 10
+
 # Few events.
 
 #: Under so many events a normal approximation is poor, by the usual rule for a binomial count.

@@ -137,3 +137,24 @@ def randomised(frame=None, arms=(0.25, 0.75), shares=None, seed=0):
 def as_trial(frame, **changes):
     options = {"propensity": TRIAL, "allocation": "as_assigned", "alpha": None, "inference": EXACT}
     return analyze(frame, **options | changes)
+
+
+def in_blocks(blocks, size=8, coverage=None, seed=0):
+    """A trial whose `blocks` each list their clusters' arms. Blocks differ much more than the clusters within one.
+
+    An arm treats its `coverage` of each cluster; by default all, or none in the arm 0. Treatment adds 1.
+    """
+    rng, arm = np.random.default_rng(seed), np.concatenate(blocks)
+    block = np.repeat(np.arange(len(blocks)), [len(arms) for arms in blocks])
+    share = np.array([coverage[name] for name in arm.tolist()]) if coverage else 1.0 * (arm != arm[0])
+    g = np.repeat(np.arange(len(arm)), size)
+    treated = 1 * (pd.Series(rng.random(len(g))).groupby(g).rank() <= np.round(share[g] * np.bincount(g)[g]))
+    level = 3 * rng.normal(size=len(blocks))[block] + 0.3 * rng.normal(size=len(arm))
+    x1, x2, noise = rng.normal(size=(3, len(g)))
+    columns = {"A": treated, "g": g, "arm": arm[g], "block": block[g], "x1": x1, "x2": x2}
+    return pd.DataFrame(columns).assign(Y=level[g] + treated + x1 + noise)
+
+
+def as_blocked(frame, propensity=(), **changes):
+    options = {"propensity": TRIAL | {"blocks": "block"} | dict(propensity), "x": None, "y": None}
+    return as_trial(frame, **options | changes)

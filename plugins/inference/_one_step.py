@@ -1,4 +1,4 @@
-"""What leaving out each cluster would do to the estimates, from derivatives at the full fit."""
+"""What leaving out each of G groups would do to the estimates, from derivatives at the full fit."""
 
 from functools import cached_property
 
@@ -17,71 +17,82 @@ _MOST_CELLS = 20_000_000
 class OneStep:
     def __init__(self, estimation: Estimation) -> None:
         self._estimation = estimation
+        self._groups = estimation.groups
         self._linear = estimation.linearize()
+        self._leverage = self._by_group(self._linear.leverage)
         self._fit = ScaledFit(estimation, outer_product=False) if len(estimation.propensity.parameters) else None
 
+    def _by_group(self, values: Array) -> Array:
+        """The totals (G, ...) of one part of the linearization."""
+        return self._groups.sum(np.broadcast_to(values, (self._estimation.n_clusters, *values.shape[1:])))
+
     def first_order(self) -> Array:
-        """The changes (N, 3, K), with one Newton step for each refit of the propensity."""
-        linear = self._linear
+        """The changes (G, 3, K), with one Newton step for each refit of the propensity."""
+        linear, groups = self._linear, self._groups
         if self._fit is None:
             change = linear.by_count.copy()
         else:
             change = propensity_effect(self._fit, linear)
-            # Once a cluster is left out, its effect on its own weights no longer matters.
-            change += linear.by_ratio * (self._fit.influence * self._fit.gradient).sum(axis=1)[:, None, None]
+            # Once a group is left out, its effect on its own weights no longer matters.
+            own_influence = groups.expand(groups.sum(self._fit.influence))
+            change += linear.by_ratio * (own_influence * self._fit.gradient).sum(axis=1)[:, None, None]
             change += linear.by_count
-        change /= np.minimum(linear.leverage - 1, -1e-12)
+        change = groups.sum(change)
+        change /= np.minimum(self._leverage - 1, -1e-12)
         return change
 
     @property
     def dominant(self) -> Array:
-        """The clusters (N,) with over half of an estimate's weight, or over 5% of the units."""
-        sizes = self._estimation.propensity.model.sample.clusters.sizes
-        return (self._linear.leverage.max(axis=(1, 2)) > DOMINANT_SHARE) | (sizes > 0.05 * sizes.sum())
+        """The groups (G,) with over half of an estimate's weight, or over 5% of the units."""
+        sizes = self._groups.sum(self._estimation.sample.clusters.sizes)
+        return (self._leverage.max(axis=(1, 2)) > DOMINANT_SHARE) | (sizes > 0.05 * sizes.sum())
 
     @cached_property
     def reach(self) -> Array:
-        """How far each cluster moves the weights and the fits, (N,). The first order errs by about that share."""
-        moved = self._linear.leverage.max(axis=(1, 2)) + self._estimation.fit_leverage()
-        return moved if self._fit is None else moved + (self._fit.influence * self._fit.score).sum(axis=1)
+        """How far each group moves the weights and the fits, (G,). The first order errs by about that share."""
+        groups = self._groups
+        moved = self._leverage.max(axis=(1, 2)) + groups.sum(self._estimation.fit_leverage())
+        if self._fit is None:
+            return moved
+        return moved + (groups.sum(self._fit.influence) * groups.sum(self._fit.score)).sum(axis=1)
 
     @cached_property
     def outlying(self) -> Array:
-        """The clusters (N,) that hold most of some covariate's spread. A fit bends to them, which hides their pull."""
-        sample = self._estimation.propensity.model.sample
+        """The groups (G,) that hold most of some covariate's spread. A fit bends to them, which hides their pull."""
+        sample = self._estimation.sample
         values = sample.covariates.values
         if self._fit is None or not values.size:
-            return np.zeros(len(sample.clusters), dtype=bool)
+            return np.zeros(len(self._groups), dtype=bool)
         centred = values - values.mean(axis=0)
         scaled = centred / np.maximum(np.abs(centred).max(axis=0), 1e-300)
-        return leverage(sample.clusters, scaled, np.ones(len(scaled))) > DOMINANT_SHARE
+        return self._groups.sum(leverage(sample.clusters, scaled, np.ones(len(scaled)))) > DOMINANT_SHARE
 
     def second_order(self) -> tuple[Array, Array]:
-        """The changes (N, 3, K), and the share (N,) of some parameter's information that each cluster holds."""
-        fit, linear = self._fit, self._linear
+        """The changes (G, 3, K), and the share (G,) of some parameter's information that each group holds."""
+        fit, linear, groups = self._fit, self._linear, self._groups
         size = self._estimation.n_clusters
         if fit is None or size * fit.score.shape[1] ** 2 > _MOST_CELLS:
-            return self.first_order(), np.zeros(size)
+            return self.first_order(), np.zeros(len(groups))
         curvature = _curvatures(fit)
-        relative = -fit.inverse @ curvature.score  # each cluster's information, over the whole
-        step = -fit.influence
-        # The fit without a cluster has less information, and the information itself changes along the way.
+        relative = -fit.inverse @ groups.sum(curvature.score)  # each group's information, over the whole
+        step = -groups.sum(fit.influence)
+        # The fit without a group has less information, and the information itself changes along the way.
         drift = np.einsum("pqr,iq,ir->ip", curvature.information, step, step, optimize=True) @ fit.inverse / 2
         step = step + np.einsum("ipq,iq->ip", relative, step) - drift
-        pairs = (step[:, :, None] * step[:, None]).reshape(size, -1)
+        pairs = (step[:, :, None] * step[:, None]).reshape(len(groups), -1)
         bend = (fit.gradient[:, :, None] * fit.gradient[:, None] - curvature.gradient).reshape(size, -1) / 2
-        on_itself = (pairs * bend).sum(axis=1) - (step * fit.gradient).sum(axis=1)
+        on_itself = (groups.expand(pairs) * bend).sum(axis=1) - (groups.expand(step) * fit.gradient).sum(axis=1)
 
         def over_the_others(values: Array) -> Array:
-            """Σₖ valuesₖ · (the ratio of cluster k's new weight to its old − 1), without the cluster left out."""
+            """Σₖ valuesₖ · (the ratio of cluster k's new weight to its old − 1), without the group left out."""
             flat = np.broadcast_to(values, linear.by_count.shape).reshape(size, -1)
             over_all = pairs @ (bend.T @ flat) - step @ (fit.gradient.T @ flat)
-            return (over_all - on_itself[:, None] * flat).reshape(linear.by_count.shape)
+            return (over_all - groups.sum(on_itself[:, None] * flat)).reshape(-1, *linear.by_count.shape[1:])
 
         # Where only the weights' shares matter, a change in their total rescales the rest.
         normalised = np.abs(linear.by_ratio.sum(axis=0)) < 1e-6 * np.abs(linear.by_ratio).sum(axis=0)
-        remaining = 1 - linear.leverage + normalised * over_the_others(linear.leverage)
-        changes = (over_the_others(linear.by_ratio) - linear.by_count) / np.maximum(remaining, 1e-12)
+        remaining = 1 - self._leverage + normalised * over_the_others(linear.leverage)
+        changes = (over_the_others(linear.by_ratio) - groups.sum(linear.by_count)) / np.maximum(remaining, 1e-12)
         return changes, np.abs(np.trace(relative, axis1=1, axis2=2))
 
 

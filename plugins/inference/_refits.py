@@ -1,4 +1,4 @@
-"""The jackknife's real refits, and which clusters need one. `changes` (N, 3, K) are what leaving each out does."""
+"""The jackknife's real refits, and which groups need one. `changes` (G, 3, K) are what leaving each out does."""
 
 import numpy as np
 
@@ -11,12 +11,12 @@ _FEWEST_REFITS = 3
 _LEAST_PROBED = 1e-3
 
 
-def refit(estimation: Estimation, changes: Array, clusters: Array) -> None:
-    """Overwrite the changes of the clusters at these positions with exact ones."""
-    counts = (1.0 * (np.arange(len(changes)) != cluster) for cluster in clusters)
-    estimates = progress(estimation.resample_each(counts), "Jackknife", len(clusters))
-    for cluster, estimate in zip(clusters, estimates, strict=True):
-        changes[cluster] = estimate - estimation.estimate
+def refit(estimation: Estimation, changes: Array, groups: Array) -> None:
+    """Overwrite the changes of the groups at these positions with exact ones."""
+    counts = (1.0 * (estimation.groups.of_cluster != group) for group in groups)
+    estimates = progress(estimation.resample_each(counts), "Jackknife", len(groups))
+    for group, estimate in zip(groups, estimates, strict=True):
+        changes[group] = estimate - estimation.estimate
 
 
 def changes_within(tolerance: float, estimation: Estimation) -> Array:
@@ -47,21 +47,21 @@ def _may_err(changes: Array, reach: Array, tolerance: float) -> Array:
 
 
 def _squared_contrasts(changes: Array, judged: Array) -> Array:
-    """Of the means, direct effects and steps between successive columns, (N, C). Other contrasts err much alike."""
+    """Of the means, direct effects and steps between successive columns, (G, C). Other contrasts err much alike."""
     means = changes[..., judged]
     direct = means[:, Mean.TREATED] - means[:, Mean.UNTREATED]
     return np.hstack([*means.swapaxes(0, 1), direct, *np.diff(means).swapaxes(0, 1)]) ** 2
 
 
 class _Audit:
-    """What the refits so far show of the error that the approximated clusters leave in C variances.
+    """What the refits so far show of the error that the approximated groups leave in C variances.
 
-    A cluster's error in a variance is taken to be its risk, which is its share of that variance times its reach, times
+    A group's error in a variance is taken to be its risk, which is its share of that variance times its reach, times
     an unknown factor. The refits give each variance's factor, and one that they hardly touch takes the largest.
     """
 
     def __init__(self, squares: Array, reach: Array, approximated: Array) -> None:
-        """`squares` (N, C) are the clusters' terms in the variances. The other two are (N,)."""
+        """`squares` (G, C) are the groups' terms in the variances. The other two are (G,)."""
         self._squares = np.nan_to_num(squares)
         self._reach = reach
         self._approximated = approximated
@@ -69,7 +69,7 @@ class _Audit:
         self._error_found = np.zeros(squares.shape[1])
 
     def next_batch(self, tolerance: float) -> Array | None:
-        """The positions of the riskiest clusters still approximated, or None once no variance is in doubt."""
+        """The positions of the riskiest groups still approximated, or None once no variance is in doubt."""
         if not self._approximated.any():
             return None
         variance = self._squares.sum(axis=0)
@@ -84,7 +84,7 @@ class _Audit:
         return np.argsort(np.where(self._approximated, -risk.max(axis=1), np.inf), kind="stable")[:size]
 
     def _error_left(self, risk: Array, variance: Array) -> Array:
-        """The relative error (C,) in each variance, for risk (N, C)."""
+        """The relative error (C,) in each variance, for risk (G, C)."""
         seen, unseen = self._audited @ risk, self._approximated @ risk
         factor = self._error_found / variance / np.maximum(seen, 1e-300)
         probed = seen > _LEAST_PROBED * unseen

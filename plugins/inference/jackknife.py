@@ -2,9 +2,10 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from studyrunner.plugin import Description, Estimation, Inference, Uncertainty, register, require, warn
+from studyrunner.plugin import Description, Estimation, Inference, Sample, Uncertainty, register, require, warn
 
 from .. import _thresholds as thresholds
+from ._groups import count_in_words, groups_in_words, n_varying_parameters
 from ._one_step import OneStep
 from ._refits import changes_within, refit
 
@@ -13,12 +14,12 @@ _FEWEST_FOR_A_PARAMETER = 4
 
 @register("jackknife")
 class Jackknife(Inference):
-    """Leave out one cluster at a time and refit the propensity, with t intervals.
+    """Leave out one cluster, or group of them, at a time and refit the propensity, with t intervals.
 
-    Past `exact_up_to` clusters, derivatives stand in for the refits. The clusters that matter most are still refitted,
-    until what they show of the error left in any standard error is under `tolerance`. With None, only a cluster
+    Past `exact_up_to` groups, derivatives stand in for the refits. The groups that matter most are still refitted,
+    until what they show of the error left in any standard error is under `tolerance`. With None, only a group
     with over half of an estimate's weight or over 5% of the units is.
-    Each contrast has its own `degrees_of_freedom`, or with `clusters` all have one fewer than there are clusters.
+    Each contrast has its own `degrees_of_freedom`, or with `clusters` all have one fewer than there are groups.
     """
 
     proportions: Literal["logit", "clip", "plain"] = "logit"
@@ -26,14 +27,15 @@ class Jackknife(Inference):
     degrees_of_freedom: Literal["contrast", "clusters"] = "contrast"
     tolerance: float | None = 0.01
     earlier: ClassVar = Inference.earlier | {"degrees_of_freedom": "clusters", "tolerance": None}
+    handles_groups = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.tolerance is None or self.tolerance > 0, "tolerance must be positive, or null.")
 
     def uncertainty(self, estimation: Estimation, rng: np.random.Generator) -> Uncertainty:
-        n = estimation.n_clusters
-        parameters = len(estimation.propensity.parameters)
+        n = len(estimation.groups)
+        parameters = n_varying_parameters(estimation)
         if n <= self.exact_up_to or (self.tolerance is not None and n < _FEWEST_FOR_A_PARAMETER * parameters):
             changes = np.empty((n, *estimation.estimate.shape))
             refit(estimation, changes, np.arange(n))
@@ -44,8 +46,8 @@ class Jackknife(Inference):
             changes = step.first_order()
             if n < thresholds.ONE_STEP_CLUSTERS_PER_PARAMETER * parameters:
                 warn(
-                    f"The one-step jackknife has {n} clusters for {parameters} propensity parameters, so its "
-                    f"intervals may be too narrow or too wide. Set inference.exact_up_to={n}."
+                    f"The one-step jackknife has {count_in_words(estimation)} for {parameters} propensity parameters, "
+                    f"so its intervals may be too narrow or too wide. Set inference.exact_up_to={n}."
                 )
             refit(estimation, changes, np.flatnonzero(step.dominant))
         if estimation.resamples and np.isnan(changes).any():
@@ -56,9 +58,17 @@ class Jackknife(Inference):
         return Uncertainty(changes, n - 1, by_cluster=self.degrees_of_freedom == "contrast")
 
     def description(self) -> Description:
-        degrees = "its own effective" if self.degrees_of_freedom == "contrast" else "the clusters' N − 1"
+        return self.fitted_description(None)
+
+    def fitted_description(self, model: Sample | None) -> Description:
+        groups = groups_in_words(self, model)
+        counted = groups if groups in ("clusters", "blocks") else "groups"
+        degrees = "its own effective" if self.degrees_of_freedom == "contrast" else f"the {counted}' N − 1"
+        shortcut = f" (past {self.exact_up_to:,} {counted}, by derivatives for all but the most influential)"
+        if model is not None and len(model.groups) <= self.exact_up_to:
+            shortcut = ""
         return Description(
-            "Standard errors came from the jackknife over clusters, in which the fitted models were updated (past "
-            f"{self.exact_up_to:,} clusters, by derivatives for all but the most influential), and each "
-            f"{100 * self.level:g}% interval from a t distribution with {degrees} degrees of freedom."
+            f"Standard errors came from the jackknife over {groups}, in which any fitted models were updated"
+            f"{shortcut}, and each {100 * self.level:g}% interval from a t distribution with {degrees} degrees of "
+            "freedom."
         )

@@ -139,11 +139,6 @@ class _TrialModel(PropensityModel):
                 "populations. Merge it with one that had the same chances, or leave out all such blocks with "
                 f"{self._without(str(options.blocks), self._cells.min(axis=1)[self._block] == 0)}."
             )
-        if not self._free.all():
-            warn(
-                f"{np.sum(~self._free):,} blocks have an arm of one cluster. The intervals ignore the precision that "
-                "blocking gained there, and may be wider than they need be."
-            )
         if np.any(np.diff(self._observed_means) < -thresholds.COVERAGE_GAP):
             pairs = (f"{mean:.0%} at {level:g}" for level, mean in zip(self._levels, self._observed_means, strict=True))
             warn(f"The share treated falls as the nominal coverage rises: {', '.join(pairs)}. Check propensity.levels.")

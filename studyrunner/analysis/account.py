@@ -25,9 +25,11 @@ def give_account(found: Findings, propensity: FittedPropensity, settings: Settin
     """The sentences are those of the main target's models, or else of the first target that has one."""
     estimators = [fit.plain for fit in found.fits.every if fit.plain is not None]
     responses = [response.model for fit in found.fits.every for response in fit.response]
+    sample = found.fits.main.target.sample
+    fitted = (settings.estimator, estimators), (settings.response, responses), (settings.inference, [sample])
     descriptions = {
         plugin.kind: description
-        for plugin, models in ((settings.estimator, estimators), (settings.response, responses))
+        for plugin, models in fitted
         if models and (description := own_description(plugin, models[0]))
     }
     weighs_treatment = found.estimator.weighs_by is not None

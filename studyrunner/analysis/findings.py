@@ -18,6 +18,7 @@ from studyrunner.analysis.estimation.inference import estimate, with_events
 from studyrunner.analysis.estimation.programs import fit_program
 from studyrunner.analysis.estimation.splits import count_splits, draw_lots, pool
 from studyrunner.analysis.population.assignment import with_assignment
+from studyrunner.analysis.population.groups import with_given_groups
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.targets import Target
 from studyrunner.analysis.weights.weighting import weigh
@@ -53,6 +54,7 @@ class Findings:
 
 def first_split(sample: Sample, settings: Settings) -> Sample:
     """The sample to fit the propensity to, and to choose targets from."""
+    sample = with_given_groups(sample, settings.inference)
     return dataclasses.replace(sample, lot=draw_lots(sample, settings.seed, 0)) if count_splits(settings) else sample
 
 
@@ -128,7 +130,7 @@ def _one_split(
 ) -> Findings:
     """Weights → each target's estimator → estimates and their covariance → diagnostics."""
     estimator = settings.estimator.for_design(propensity, counterfactual)
-    targets = with_assignment(targets, propensity, counterfactual)
+    targets = with_assignment(targets, propensity, counterfactual, settings.inference)
     weighting = weigh(propensity, counterfactual, targets[MAIN].column_mass, estimator)
     allocated = fit_targets(targets, weighting, estimator, settings.response)
     program = None

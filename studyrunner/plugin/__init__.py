@@ -21,6 +21,7 @@ from studyrunner.plugin.registration import register
 from studyrunner.plugin.response import Response, ResponseModel
 from studyrunner.plugin.sample import Coordinates, Covariates, Sample, Units
 from studyrunner.plugin.sensitivity import Benchmarks, Confounder, Sensitivity
+from studyrunner.plugin.structure import Groups
 from studyrunner.plugin.weights import Weights
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "FAlpha",
     "FittedPropensity",
     "Formula",
+    "Groups",
     "IndependentAllocation",
     "IndependentLaw",
     "Inference",

@@ -45,7 +45,10 @@ class Plugin(ABC):
         return None
 
     def fitted_description(self, model: Any) -> Description | None:
-        """For an estimator or a response: `description`, given the model that it fitted for the main results."""
+        """`description`, given the model that an estimator or a response fitted for the main results.
+
+        An inference method is given those results' sample, which has the groups.
+        """
         return None
 
     def example_sample(self, sample: Sample) -> Sample:
@@ -56,6 +59,11 @@ class Plugin(ABC):
 def plugin_name(cls: type[Plugin]) -> str:
     """The registered name, or the class's own for a plugin that is only passed as an instance."""
     return str(vars(cls).get("name", cls.__name__))
+
+
+def inherits_option(plugin: Plugin, base: type[Plugin], name: str) -> bool:
+    """False for a plugin that had an option of its own by that name before its kind gained one."""
+    return plugin.__dataclass_fields__[name] is base.__dataclass_fields__[name]
 
 
 def purpose(cls: type[Plugin]) -> str:

@@ -15,6 +15,7 @@ from studyrunner.errors import StudyError, require
 from studyrunner.messages import collect_warnings
 from studyrunner.numerics import Array
 from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.columns import LabelColumn
 from studyrunner.plugin.estimator import EstimatorModel, Linearization
 from studyrunner.plugin.propensity import FittedPropensity
 
@@ -28,6 +29,9 @@ class Estimation:
         self.propensity = propensity
         self.n_clusters = len(propensity.log_propensity)
         self._estimator = estimator
+        self.sample = estimator.sample
+        #: What a method leaves out or draws. They are the clusters, unless it declares `handles_groups`.
+        self.groups = estimator.sample.groups
         #: The mean outcomes, (3, K).
         self.estimate: Array = estimator.estimate(np.ones(self.n_clusters), np.ones(self.n_clusters))
         #: The columns (K,) that an approximation should be judged by. The rest only serve to adjust them.
@@ -39,7 +43,7 @@ class Estimation:
     @cached_property
     def order(self) -> Array:
         """The clusters in an order that depends on their data alone, not on labels or the order of rows."""
-        sample = self._estimator.sample
+        sample = self.sample
         keys = [sample.clusters.sum(values) for values in (sample.outcome, sample.treatment)]
         return np.lexsort([*keys, self.propensity.log_propensity.astype(np.float32), sample.clusters.sizes])
 
@@ -95,7 +99,7 @@ class Uncertainty:
     degrees_of_freedom: float = math.inf
     #: Resampled estimates (B, 3, K). If given, intervals are their percentiles.
     replicates: Array | None = None
-    #: Whether each row is one cluster's, so that a contrast that rests on few of them gets fewer degrees of freedom.
+    #: Whether each row is one group's, so that a contrast that rests on few of them gets fewer degrees of freedom.
     by_cluster: bool = False
 
 
@@ -105,12 +109,19 @@ class Inference(Plugin):
 
     `proportions` keeps the intervals of a binary outcome's means within 0 and 1: by forming them on the logit
     scale, or by cutting them off. `plain` lets them stray.
+
+    `groups` is a column of the groups of clusters that are independent. Without one, and with `use_blocks`, each
+    small block of a trial is a group.
     """
 
     kind = "inference"
     level: float = 0.95
     proportions: Literal["logit", "clip", "plain"] = "clip"
-    earlier: ClassVar[dict[str, Any]] = {"proportions": "plain"}
+    groups: LabelColumn | None = None
+    use_blocks: bool = True
+    earlier: ClassVar[dict[str, Any]] = {"proportions": "plain", "use_blocks": False}
+    #: Whether it takes `Estimation.groups`, and not the clusters, to be what is independent.
+    handles_groups: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require(0 < self.level < 1, "level must lie between 0 and 1, such as 0.95.")

@@ -118,6 +118,7 @@ class Units:
     #: Both are −1 in a cluster with nobody eligible. They come from the propensity, for responses and estimators.
     arm: Array | None = None
     block: Array | None = None
+    group: Array | None = None  # (n,) labels of the independent groups, if those are not the clusters
     origin: Origin | None = None
     lot: Array | None = None  # (n,) for cross-fitting: the cluster's place in a seeded shuffle, as a share of all
 
@@ -207,10 +208,12 @@ class Sample(Units):
         """The units whose treatments can affect each one."""
         return ClusterMates(self.clusters)
 
-    @property
+    @cached_property
     def groups(self) -> Groups:
-        """What is independent of what. Each cluster is a group."""
-        return Groups(np.arange(len(self.clusters)))
+        """What is independent of what. By default each cluster is a group."""
+        if self.group is None:
+            return Groups(np.arange(len(self.clusters)))
+        return Groups.of_labels(self.group[self.clusters.starts])
 
     @property
     def eligible_others(self) -> Array:

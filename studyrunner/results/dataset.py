@@ -174,6 +174,8 @@ def _roles(analysis: Analysis, intake: Intake) -> Variables:
             variables[name] = variable("cluster treatment", counts, long_name)
     if np.any(main.mass != 1):
         variables["cluster_mass"] = variable("cluster", main.mass, "how much the cluster counts in the main results")
+    if not (groups := main.sample.groups).are_clusters:
+        variables["cluster_group"] = variable("cluster", groups.of_cluster, "number of the cluster's independent group")
     if (share := analysis.partition.share_kept) is not None:
         variables["margin_share"] = variable("", share, "share of the target's units that the margin keeps")
     if subgroups:

@@ -36,10 +36,15 @@ def warn_of_weights(
         name: np.nanmin(support.effective_clusters) for name, support in named if _rests_on_few(support, estimates)
     }:
         warn(
-            "A few clusters carry some subgroups' estimates, so their intervals may be too narrow. The fewest in "
-            f"effect: {listing(f'{name} ({count:.1f})' for name, count in few.items())}. "
+            f"A few {_independent(fits.main)} carry some subgroups' estimates, so their intervals may be too narrow. "
+            "The fewest in effect: "
+            f"{listing(f'{name} ({count:.1f})' for name, count in few.items())}. "
             "Merge small subgroups, or keep alpha nearer the observed coverage."
         )
+
+
+def _independent(fit: TargetFit) -> str:
+    return "clusters" if fit.target.sample.groups.are_clusters else "groups of clusters"
 
 
 def _rests_on_few(support: Support, estimates: Estimates) -> bool:
@@ -87,7 +92,7 @@ def _warn_of_mean_weight(fit: TargetFit, support: Support, propensity: FittedPro
     if not _strays(weight).any():
         return
     # The relative standard error of a mean of skewed weights, which is that of its logarithm.
-    error = np.sqrt(np.maximum(1 / support.effective_clusters - 1 / np.count_nonzero(fit.target.mass), 0))
+    error = np.sqrt(np.maximum(1 / support.effective_clusters - 1 / fit.target.n_groups, 0))
     if not np.any(_strays(weight) & (np.abs(np.log(weight)) > thresholds.MEAN_WEIGHT_ERRORS * error)):
         return
     if fit.target.columns.arms:
@@ -132,8 +137,8 @@ def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool) -> N
             "others are treated, and not on which."
         )
     warn(
-        f"A few clusters carry some estimates: for {fit.target.mean_in_words(mean, place)}, "
-        f"{effective[mean, place]:.1f} of the {np.count_nonzero(fit.target.mass)} in effect, and one has "
+        f"A few {_independent(fit)} carry some estimates: for {fit.target.mean_in_words(mean, place)}, "
+        f"{effective[mean, place]:.1f} of the {fit.target.n_groups} in effect, and one has "
         f"{support.largest_weight_share[mean, place]:.0%} of the weight. {advice}"
     )
 

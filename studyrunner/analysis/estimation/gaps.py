@@ -14,6 +14,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import Mean
 
 UNINFORMED = "fewer than two clusters resemble such units at that α"
+ONE_GROUP = "all the clusters that resemble such units are in one independent group"
 INELIGIBLE = "it includes units that cannot be treated"
 ALL_OR_NONE = "no cluster has both treated and untreated units"
 UNRESAMPLED = "over half of the resamples lack an estimate"
@@ -52,8 +53,9 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
         "The estimator returned values that are not finite. Try estimator=hajek.",
     )
     reached, exposures = _reached(fit, totals), _exposures(target)
-    by_group = target.sample.groups.sum(target.report(totals))
-    informed = np.count_nonzero(by_group > thresholds.NEGLIGIBLE_WEIGHT, axis=0) > 1
+    by_cluster = target.report(totals)
+    informed = _has_several(by_cluster)
+    reason[~_has_several(target.sample.groups.sum(by_cluster))] = ONE_GROUP
     if not target.columns.arms:
         informed[:, target.columns.on_grid] &= ~_astray(fit, totals, reached)[:, target.columns.on_grid]
         informed &= ~_out_of_range(target, exposures)
@@ -65,6 +67,11 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
         _warn_of_extrapolated_nodes(target, totals, estimable)
     indistinct = _indistinct(fit, totals, target.report(reached), exposures)
     return Gaps(reason, indistinct & estimable[:, :, None] & estimable[:, None])
+
+
+def _has_several(weight: Array) -> Array:
+    """Whether over one of the rows of weights (..., 3, T) informs each mean."""
+    return np.count_nonzero(weight > thresholds.NEGLIGIBLE_WEIGHT, axis=0) > 1
 
 
 def _identified(target: Target) -> Array:

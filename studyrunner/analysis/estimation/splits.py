@@ -17,18 +17,23 @@ def count_splits(settings: Settings) -> int:
 
 
 def draw_lots(sample: Sample, seed: int, split: int) -> Array:
-    """`Sample.lot` for one split. The clusters are first sorted by their data, so labels and row order play no part."""
+    """`Sample.lot` for one split. Groups stay whole.
+
+    They are first sorted by their data, so labels and row order play no part.
+    """
     tables = [sample.covariates.values, *(design.values for design in sample.formulas.values())]
     # Rounded, since a cluster's mean depends on the order of its sum in the last digits.
     columns = (np.column_stack([sample.outcome, sample.treatment, *tables]).astype(np.float32) + 0).view(np.uint32)
     digest = np.zeros(len(columns), dtype=np.uint64)
     for column in columns.T:
         digest = (digest ^ (digest >> np.uint64(29)) ^ column) * np.uint64(0x9E3779B97F4A7C15)
-    size = len(sample.clusters)
-    by_data = np.argsort(np.add.reduceat(digest, sample.clusters.starts))
+    size = len(sample.groups)
+    by_group = np.zeros(size, dtype=np.uint64)
+    np.add.at(by_group, sample.groups.of_cluster, np.add.reduceat(digest, sample.clusters.starts))
+    by_data = np.argsort(by_group)
     lots = np.empty(size)
     lots[by_data] = np.random.default_rng([seed, split]).permutation(size)
-    return sample.clusters.expand((lots + 0.5) / size)
+    return sample.clusters.expand(sample.groups.expand((lots + 0.5) / size))
 
 
 def pool(splits: list[Estimates]) -> Estimates:

@@ -1,17 +1,21 @@
-"""Passing what the propensity knows of a randomised design on to the response and the outcome model."""
+"""Passing what the propensity knows of a randomised design on to the response, the outcome model and inference."""
+
+import dataclasses
 
 import numpy as np
 
+from studyrunner.analysis.population.groups import trial_groups
+from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.targets import Target
 from studyrunner.numerics import Array
-from studyrunner.plugin import Counterfactual, FittedPropensity, Sample
+from studyrunner.plugin import Counterfactual, FittedPropensity, Inference, Sample
 
 
 def with_assignment(
-    targets: list[Target], propensity: FittedPropensity, counterfactual: Counterfactual
+    targets: list[Target], propensity: FittedPropensity, counterfactual: Counterfactual, inference: Inference
 ) -> list[Target]:
-    """The targets, with each unit's `arm` and `block` in their samples."""
-    sample, summary = propensity.model.sample, propensity.summary
+    """The targets, with each unit's `arm`, `block` and `group` in their samples."""
+    sample, summary = targets[MAIN].sample, propensity.summary
     arms = summary.offered
     if counterfactual.arms is not None:
         arms = counterfactual.arms[sample.clusters.starts][sample.eligible_sizes > 0]
@@ -19,7 +23,8 @@ def with_assignment(
         return targets
     arm = _codes(sample, arms)
     block = None if summary.blocks is None else _codes(sample, summary.blocks)
-    return [target.with_units(arm=arm, block=block) for target in targets]
+    group = trial_groups(dataclasses.replace(sample, arm=arm, block=block), inference)
+    return [target.with_units(arm=arm, block=block, group=group) for target in targets]
 
 
 def _codes(sample: Sample, labels: Array) -> Array:

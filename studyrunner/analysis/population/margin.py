@@ -7,12 +7,12 @@ import numpy as np
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Clustering, Coordinates, Sample
+from studyrunner.plugin.base import inherits_option
 
 
 def margin_of(clustering: Clustering) -> float:
     """0 for a plugin that has an option of its own by that name."""
-    inherited = clustering.__dataclass_fields__["margin"] is Clustering.__dataclass_fields__["margin"]
-    return clustering.margin if inherited else 0.0
+    return clustering.margin if inherits_option(clustering, Clustering, "margin") else 0.0
 
 
 def distance_to_other_clusters(coordinates: Coordinates, cluster: Array) -> Array:

@@ -50,6 +50,11 @@ class Target:
         return dataclasses.replace(self, mass=self.mass * clusters)
 
     @property
+    def n_groups(self) -> int:
+        """How many independent groups count."""
+        return int(np.count_nonzero(self.sample.groups.sum(self.mass)))
+
+    @property
     def coverage(self) -> Array:
         """The observed coverage of the clusters that count, or of all if none does."""
         return self.sample.coverage[self.mass > 0] if self.mass.any() else self.sample.coverage

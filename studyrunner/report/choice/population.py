@@ -43,6 +43,18 @@ def clusters_in_words(results: xr.Dataset) -> str:
     return "clusters that count" if count_clusters(results) < results.sizes["cluster"] else "clusters"
 
 
+def independent_in_words(results: xr.Dataset) -> str:
+    """What support is counted in."""
+    return "groups of clusters" if "cluster_group" in results else "clusters"
+
+
+def count_independent(results: xr.Dataset) -> int:
+    if "cluster_group" not in results:
+        return count_clusters(results)
+    counts = cluster_masses(results) > 0
+    return len(np.unique(results["cluster_group"].to_numpy()[counts | ~counts.any()]))
+
+
 def size_in_words(results: xr.Dataset) -> str:
     """'900 units in 60 clusters', or '300 units in 150 clusters count, of 1,200 in 1,050'."""
     units, clusters = results.sizes["unit"], results.sizes["cluster"]

@@ -9,7 +9,12 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.choice.headline import anchors
-from studyrunner.report.choice.population import cluster_masses, clusters_in_words, count_clusters
+from studyrunner.report.choice.population import (
+    cluster_masses,
+    clusters_in_words,
+    count_independent,
+    independent_in_words,
+)
 from studyrunner.report.figures.canvas import ALPHA_LABEL, GREY, colour, legend, panel, plain
 from studyrunner.report.figures.curves import GROUPS
 from studyrunner.report.figures.fonts import without_tex
@@ -84,8 +89,8 @@ def mean_weight(results: xr.Dataset) -> Figure:
 @without_tex
 def effective_clusters(results: xr.Dataset) -> Figure:
     """How many equally weighted clusters each estimate is worth."""
-    title = f"Effective number of clusters, of {count_clusters(results):,}"
-    figure, axes = _by_treatment(results, "effective_clusters", title, "Clusters")
+    title = f"Effective number of {independent_in_words(results)}, of {count_independent(results):,}"
+    figure, axes = _by_treatment(results, "effective_clusters", title, independent_in_words(results).capitalize())
     axes.set_ylim(bottom=0)
     return figure
 

@@ -14,9 +14,10 @@ from studyrunner.report.choice.headline import all_changes, average_direct, dire
 from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
 from studyrunner.report.choice.population import (
     clusters_in_words,
-    count_clusters,
+    count_independent,
     count_units,
     has_target,
+    independent_in_words,
     missing_values,
     size_in_words,
     who_counts,
@@ -134,7 +135,7 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
 def _thinnest(results: xr.Dataset, effect: Effect) -> str:
     """What a weakly supported effect has too few of."""
     if (clusters := effect.clusters(results)) < FAIR_CLUSTERS:
-        return f"{clusters:.1f} clusters"
+        return f"{clusters:.1f} {independent_in_words(results)}"
     return f"{effect.events(results):.1f} events"
 
 
@@ -189,7 +190,8 @@ def _support(results: xr.Dataset) -> str:
     if not counts:
         return ""
     fewest = min(counts)
-    basis = f"{fewest:.0f} of the {count_clusters(results):,} {clusters_in_words(results)}"
+    independent = "independent groups of clusters" if "cluster_group" in results else clusters_in_words(results)
+    basis = f"{fewest:.0f} of the {count_independent(results):,} {independent}"
     if fewest < FAIR_CLUSTERS:
         basis += ", which is too few to rely on"
     elif fewest < GOOD_CLUSTERS:

@@ -8,7 +8,7 @@ import xarray as xr
 from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Footnotes, has_estimate, level_text
 from studyrunner.report.choice.headline import main_rows, program_changes, subgroup_rows
-from studyrunner.report.choice.population import has_missing_outcomes, has_target
+from studyrunner.report.choice.population import has_missing_outcomes, has_target, independent_in_words
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.thresholds import FAIR_CLUSTERS, FAIR_EVENTS, GOOD_CLUSTERS, GOOD_EVENTS
 
@@ -22,7 +22,7 @@ def main_table(results: xr.Dataset) -> TextTable:
     if chosen and "program_" not in chosen.name and chosen.heading not in [row.heading for row in estimates]:
         estimates.insert(0, chosen.row(results))
     rows = [[row.effect, row.where, *notes.cells(row), row.support] for row in estimates]
-    key = f"Support is good with {GOOD_CLUSTERS} clusters in effect behind each mean, "
+    key = f"Support is good with {GOOD_CLUSTERS} {independent_in_words(results)} in effect behind each mean, "
     key += f"and weak with under {FAIR_CLUSTERS}."
     if "effective_events" in results:
         key += f" Good support also needs {GOOD_EVENTS} events in effect, and under {FAIR_EVENTS} are weak."
@@ -124,8 +124,8 @@ def diagnostics_table(results: xr.Dataset) -> TextTable | None:
 
     rows = [
         ["Mean weight", span("mean_weight", ".3g")],
-        ["Effective number of clusters", span("effective_clusters", ".1f")],
-        ["Largest cluster's share of the weight", span("largest_weight_share", ".1%")],
+        [f"Effective number of {independent_in_words(results)}", span("effective_clusters", ".1f")],
+        ["Largest share of the weight that one has", span("largest_weight_share", ".1%")],
         ["Largest direct effect for a constant outcome", largest("constant_direct")],
         ["Largest indirect effect for a constant outcome", largest("constant_indirect")],
         ["Largest error from numerical integration", largest("numerical_error")],

@@ -29,9 +29,10 @@ def test_the_target_that_is_advised_for_tiny_clusters_removes_a_false_spillover(
     assert "mixed arms" not in warnings_of(after)
 
 
-def test_a_bootstrap_says_when_it_loses_arms_of_blocks():
+def test_a_bootstrap_that_ignores_blocks_says_when_it_loses_arms_of_blocks():
     frame, model = randomised().assign(block=lambda table: table.g // 4), TRIAL | {"blocks": "block"}
-    resampled = as_trial(frame, propensity=model, estimator="ipw", inference={"name": "bootstrap", "replicates": 20})
+    bootstrap = {"name": "bootstrap", "replicates": 20, "use_blocks": False}
+    resampled = as_trial(frame, propensity=model, estimator="ipw", inference=bootstrap)
     assert "resamples lost an arm" in warnings_of(resampled)
     assert "lost an arm" not in warnings_of(as_trial(frame, propensity=model, estimator="ipw"))
 
