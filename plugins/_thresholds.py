@@ -31,6 +31,7 @@ EMPTY_PER_NEARLY_EMPTY = 3  # with fewer, they are the tail of one distribution 
 # Randomised designs
 MOST_ARMS = 100  # a column with more values is something else
 COVERAGE_GAP = 0.1  # two coverages further apart than this differ by more than rounding and chance
+NEARLY_ALL_CLUSTERS = 0.9  # an arm is one of whole clusters if so many of them are; the rest are then strays
 RELABELLING_MARGIN = 0.02  # a column's own values must fit better than the levels by more than rounding
 FLIPS_FEWEST_CLUSTERS = 10  # fewer cannot tell coin flips from fixed numbers
 FLIPS_LEAST_OFF_PLAN = 0.15  # the share of clusters over one unit from their arm's share, which rounding cannot explain

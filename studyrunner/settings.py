@@ -110,9 +110,19 @@ class Settings:
 
 @dataclass(frozen=True, kw_only=True)
 class AnalysisSettings(Settings):
-    """One analysis. `ratios` stores ratio contrasts too; None does so for a binary outcome."""
+    """One analysis. `ratios` stores ratio contrasts too; None does so for a binary outcome.
+
+    `permutations` is how many times a trial's arms are drawn again for its randomisation tests.
+    """
 
     ratios: bool | None = None
+    permutations: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            0 <= self.permutations <= limits.PERMUTATIONS, f"permutations must be from 0 to {limits.PERMUTATIONS:,}."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,6 +6,7 @@ import xarray as xr
 
 from studyrunner.analysis.pipeline import run_analysis, single_threaded
 from studyrunner.analysis.population.partition import partition
+from studyrunner.intake.request import ControlArm
 from studyrunner.intake.units import Intake, take_in
 from studyrunner.messages import collect_warnings
 from studyrunner.readers.files import data_sha256, outcome_file, read_table
@@ -19,15 +20,15 @@ from studyrunner.settings import AnalysisSettings, DataSettings, Settings
 def read_data(settings: Settings) -> tuple[Intake, str]:
     """The study's data file, checked, and its SHA-256."""
     sha256 = data_sha256(settings.data)
-    return _read_once(settings.data, tuple(data_needs(settings)), sha256), sha256
+    return _read_once(settings.data, tuple(data_needs(settings)), settings.propensity.control_arm, sha256), sha256
 
 
 @functools.lru_cache(maxsize=2)
-def _read_once(data: DataSettings, needs: tuple[Need, ...], sha256: str) -> Intake:
+def _read_once(data: DataSettings, needs: tuple[Need, ...], control_arm: ControlArm, sha256: str) -> Intake:
     """The jobs of a sweep mostly read the same columns of the same file."""
     second = outcome_file(data)
     read_outcomes = None if second is None else functools.partial(read_table, second)
-    return take_in(functools.partial(read_table, data), data, needs, read_outcomes)
+    return take_in(functools.partial(read_table, data), data, needs, read_outcomes, control_arm)
 
 
 def analyze_intake(intake: Intake, sha256: str, settings: AnalysisSettings, registry: Registry) -> xr.Dataset:

@@ -48,14 +48,15 @@ def test_the_hint_for_levels_pools_no_arms(cli, others):
     error = cli(*command, status=2).err
     assert all(f"{name} (0% treated)" in error for name in others)
     cli(*command, *settings_in(error, "as in"))
-    assert_holds(studyrunner.load("out").overall[:, 0, 1], 1)
+    against_none = studyrunner.load("out").arm_overall.sel(arm_from="none", arm_to=[*others, "drug"])
+    assert (abs(against_none[0] - 1) < 4 * against_none[1]).all() and (against_none[1] < 0.1).all()
 
 
 def test_that_hint_keeps_the_studys_own_rows(cli):
     command = named_arms({"diet": 1, "drug": 1, "none": 0})
     error = cli(*command, "data.where=year == 1", status=2).err
     cli(*command, *settings_in(error, "as in"))
-    assert studyrunner.load("out").sizes["unit"] == len(pd.read_csv("study.csv").query("year == 1 and arm != 'diet'"))
+    assert studyrunner.load("out").sizes["unit"] == len(pd.read_csv("study.csv").query("year == 1"))
 
 
 def test_arms_that_the_user_pools_are_named(cli):
@@ -80,12 +81,11 @@ def test_whole_clusters_that_chose_are_not_sent_to_a_randomised_design(cli):
     frame.to_csv("study.csv")
     command = [*STUDY, "data.treatment=A", "data.covariates=[wealth]"]
     error = cli(*command, status=2).err
-    assert "offered" not in error and "one row of means for each cluster" in error
+    assert "offered" not in error and "set propensity=cluster_logit" in error
     for randomised_design in (["propensity=offered", "propensity.column=A"], ["study=trial", "propensity.arm=A"]):
-        assert "The arms differ in wealth by more than chance" in cli(*command, *randomised_design).err
-    frame.groupby("g").mean().to_csv("study.csv")
-    cli(*command, "propensity=logit")
-    assert_holds(studyrunner.load("out").direct[:, 0], 0)
+        assert "Then use propensity=cluster_logit" in cli(*command, *randomised_design).err
+    cli(*command, "propensity=cluster_logit")
+    assert_holds(studyrunner.load("out").overall[:, 0, 1], 0)
 
 
 def test_a_cut_by_size_counts_the_eligible_and_keeps_the_target(cli):

@@ -12,6 +12,7 @@ from studyrunner.plugin import (
     FittedPropensity,
     Sample,
     StudyError,
+    TrialArms,
     register,
     require,
 )
@@ -22,6 +23,9 @@ from .._fixed_counts import log_arrangements, planned_counts
 @register("as_assigned")
 class AsAssigned(Allocation):
     """The trial's own arms, each treating a fixed number of a cluster's units. They are the values of α."""
+
+    def with_propensity(self, propensity: FittedPropensity) -> Allocation:
+        return _ByName() if propensity.summary.named_arms else self
 
     def grid(self, propensity: FittedPropensity) -> Array:
         if propensity.summary.arms is None:
@@ -36,7 +40,7 @@ class AsAssigned(Allocation):
         return sample.clusters.expand(propensity.summary.arms)
 
     def counterfactual(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Counterfactual:
-        return _Arms(sample, predictor, alpha)
+        return _Arms(sample, TrialArms.by_coverage(_for_all_units(sample, predictor, np.nan), alpha), alpha)
 
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
         raise StudyError(
@@ -44,25 +48,62 @@ class AsAssigned(Allocation):
         )
 
     def description(self) -> Description:
-        return Description("Each value of α stands for the assignment mechanism of the arm with that nominal coverage.")
+        return Description("Each mean is that under one arm's assignment mechanism.")
+
+
+class _ByName(AsAssigned):
+    """For arms that are known by name. Each is a column, and a unit's predictor is its arm's position."""
+
+    def grid(self, propensity: FittedPropensity) -> Array:
+        coverage = np.empty(len(propensity.summary.named_arms))
+        coverage[self._positions(propensity)] = propensity.summary.arms
+        return coverage
+
+    def predictor(self, sample: Sample, propensity: FittedPropensity) -> Array:
+        return sample.clusters.expand(self._positions(propensity))
+
+    def _positions(self, propensity: FittedPropensity) -> Array:
+        summary = propensity.summary
+        assert summary.arm_names is not None
+        return np.array([summary.named_arms.index(name) for name in summary.arm_names])
+
+    def counterfactual(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Counterfactual:
+        return _Arms(sample, TrialArms(alpha, _for_all_units(sample, predictor, -1), np.arange(len(alpha))), alpha)
+
+
+def _for_all_units(sample: Sample, of_eligible: Array, without: float) -> Array:
+    """(n,): the value that the eligible units of each unit's cluster share, or `without` if it has none."""
+    by_cluster = np.full(len(sample.clusters), without)
+    by_cluster[sample.clusters.of_unit[sample.can_be_treated]] = of_eligible
+    return sample.clusters.expand(by_cluster)
 
 
 class _Arms(Counterfactual):
     """A cluster's treatments are possible only in its own arm, where every choice of so many units is as likely."""
 
-    def __init__(self, sample: Sample, predictor: Array, alpha: Array) -> None:
-        self.alpha = alpha
+    trial: TrialArms
+
+    def __init__(self, sample: Sample, trial: TrialArms, alpha: Array) -> None:
+        self.alpha, self.trial = alpha, trial
         self._sample = sample
         self._eligible = sample.can_be_treated
-        self._arm = np.full(len(sample.clusters), np.nan)
-        self._arm[sample.clusters.of_unit[self._eligible]] = predictor
-        self.arms = sample.clusters.expand(self._arm)
+        self._arm = trial.of_unit[sample.clusters.starts]
+
+    @cached_property
+    def arms(self) -> Array:  # type: ignore[override]
+        """An estimator that tells arms apart by their coverage, or by the share treated, would pool these."""
+        require(
+            len(np.unique(self.trial.coverage)) == len(self.trial.coverage),
+            "This estimator knows an arm by its coverage, and some of these arms have the same. "
+            "Use a built-in estimator.",
+        )
+        return np.append(self.trial.coverage, np.nan)[self.trial.of_unit]
 
     def log_probabilities(self, treatment: Array) -> tuple[Array, Array, Array]:
         clusters = self._sample.clusters
         sizes = self._sample.eligible_sizes
         treated = clusters.sum(treatment)
-        possible = (np.abs(self._arm[:, None] - self.alpha) < 1e-9) | (sizes == 0)[:, None]
+        possible = (self._arm[:, None] == self.trial.of_column) | (sizes == 0)[:, None]
         joint = np.where(possible, -log_arrangements(sizes, treated)[:, None], -np.inf)
         share = clusters.expand(treated / np.maximum(sizes, 1))
         own_chance = np.where(self._eligible, np.where(treatment > 0, share, 1 - share), 1)
@@ -77,8 +118,9 @@ class _Arms(Counterfactual):
         """How many each unit's cluster would treat in each arm, (n, K): known only if the trial kept to its plan."""
         sample = self._sample
         sizes = sample.eligible_sizes
+        coverage = np.nan_to_num(self.arms[sample.clusters.starts])
         require(
-            np.array_equal(planned_counts(sizes, np.nan_to_num(self._arm)), sample.clusters.sum(sample.treatment)),
+            np.array_equal(planned_counts(sizes, coverage), sample.clusters.sum(sample.treatment)),
             "This estimator needs the number that a cluster would treat in another arm, which allocation=as_assigned "
             "does not know when the shares treated differ from the nominal ones. Use a built-in estimator.",
         )

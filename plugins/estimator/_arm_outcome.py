@@ -18,24 +18,28 @@ class ArmOutcome(OutcomeModel):
     def __init__(
         self, sample: Sample, covariates: Covariates, weights: Weights, fit_weight: Array, family: type[Regression]
     ) -> None:
-        arms = weights.counterfactual.arms
-        assert arms is not None
-        levels = np.unique(arms[~np.isnan(arms)])
-        self._in_arm = np.abs(arms[:, None] - levels) < 1e-9
-        self._levels = levels
+        trial = weights.counterfactual.trial
+        assert trial is not None
+        self._in_arm = trial.of_unit[:, None] == np.arange(len(trial.coverage))
+        self._levels, self._are_whole = trial.coverage, trial.are_whole
         self._bind(weights)
         self._eligible = sample.can_be_treated
         cells = np.hstack([self._in_arm, self._in_arm * sample.treatment[:, None]])
-        names = tuple(f"{term}the arm {level:g}" for term in ("", "treatment in ") for level in levels)
+        names = ("the arm",) * len(trial.coverage) + ("treatment in an arm",) * len(trial.coverage)
         self.regression = family(sample, Covariates(cells, names), covariates, fit_weight)
 
     @property
     def exposure_in_words(self) -> list[str]:
         eligibility = [term for term in self.regression.design.other_terms if term == "eligibility"]
-        return ["a level for each treatment in each arm", *eligibility]
+        return ["the arm" if self._are_whole else "a level for each treatment in each arm", *eligibility]
+
+    @property
+    def averaged_over(self) -> str:
+        return "all units, as if each were in the same arm" if self._are_whole else super().averaged_over
 
     def _bind(self, weights: Weights) -> None:
-        self._column = np.abs(weights.counterfactual.alpha[:, None] - self._levels).argmin(axis=1)
+        assert weights.counterfactual.trial is not None
+        self._column = weights.counterfactual.trial.of_column
 
     def _by_arm(self, coefficients: Array) -> list[Array]:
         """Each unit's three means in each of the L arms, (n, L)."""

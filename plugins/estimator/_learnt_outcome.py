@@ -65,8 +65,8 @@ class LearntMean(EstimatorModel):
         """`means` are the outcome's `cluster_means`, if those are known."""
         super().__init__(sample, weights)
         require(
-            weights.counterfactual.arms is None,
-            "estimator.learner models the share treated, which a trial's arms fix. Set estimator.learner=null.",
+            weights.counterfactual.trial is None,
+            "estimator.learner models the share treated, which this design's arms fix. Set estimator.learner=null.",
         )
         self.outcome = outcome
         self.out_of_fold = outcome.explained

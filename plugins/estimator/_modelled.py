@@ -73,6 +73,9 @@ class ModellingEstimator(Estimator):
             f"their interaction and {terms(self.formula)}"
         )
 
+    def _averaged_over(self, model: EstimatorModel | None) -> str:
+        return model.outcome.averaged_over if isinstance(model, ModelledMean) else "the counterfactual"
+
     def outcome_model(self, sample: Sample, weights: Weights) -> OutcomeModel:
         outcome = sample.counted_outcomes
         binary = np.all((outcome == 0) | (outcome == 1)) and np.ptp(outcome) > 0
@@ -83,7 +86,7 @@ class ModellingEstimator(Estimator):
         )
         covariates = sample.design(self.formula)
         fit_weight = self._fit_weight(sample, weights)
-        if weights.counterfactual.arms is not None:
+        if weights.counterfactual.trial is not None:
             family = LogisticRegression if logistic else LinearRegression
             return ArmOutcome(sample, covariates, weights, fit_weight, family)
         kind = LogisticOutcome if logistic else LinearOutcome

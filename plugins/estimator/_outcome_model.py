@@ -28,6 +28,11 @@ class OutcomeModel(ABC):
         """The terms that were fitted, other than the covariates."""
         return list(self.regression.design.other_terms)
 
+    @property
+    def averaged_over(self) -> str:
+        """In words."""
+        return "the counterfactual"
+
     @abstractmethod
     def unit_means(self, coefficients: Array) -> list[Array]:
         """Each unit's mean outcome under the allocation, (n, K): untreated, treated and marginal."""

@@ -54,6 +54,6 @@ class DoublyRobust(WeightingEstimator, ModellingEstimator):
             inputs = fitted_terms(exposure, model.adjusts_for) if model else joined([*exposure, terms(self.formula)])
             fitted = f"{learner_in_words(self.learner, self.folds, self.splits)}, given {inputs}"
         return Description(
-            f"Our estimator was doubly robust. We fitted {fitted}. We averaged its predictions over the "
-            f"counterfactual, and added the mean of its residuals under normalised {self._weights()}."
+            f"Our estimator was doubly robust. We fitted {fitted}. We averaged its predictions over "
+            f"{self._averaged_over(model)}, and added the mean of its residuals under normalised {self._weights()}."
         )

@@ -46,9 +46,10 @@ class OutcomeRegression(ModellingEstimator):
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(OutcomeRegression)}
         log_odds = _unequal_log_odds(propensity)
         covariates = propensity.model.sample.design(self.formula).values
-        if counterfactual.arms is None and (log_odds is None or _spans(covariates, log_odds)):
+        by_arm = counterfactual.trial is not None and propensity.model.randomised
+        if not by_arm and (log_odds is None or _spans(covariates, log_odds)):
             return _WithChances(**options, log_odds=log_odds) if log_odds is not None and self.design_terms else self
-        by_count = counterfactual.arms is None and counterfactual.selection is not None
+        by_count = not by_arm and counterfactual.selection is not None
         return _WithKnownWeights(**options, exposure="count" if by_count else "vector", log_odds=log_odds)
 
     def _fit_weight(self, sample: Sample, weights: Weights) -> Array:
@@ -67,7 +68,7 @@ class OutcomeRegression(ModellingEstimator):
         fit = f"We fitted {self._regression(model)}, with each unit weighted by the population that it stands for."
         correction = ", and added the mean of its residuals under the randomisation's inverse probability weights"
         return Description(
-            f"{fit} We estimated each mean by averaging its predictions over the counterfactual"
+            f"{fit} We estimated each mean by averaging its predictions over {self._averaged_over(model)}"
             f"{correction if isinstance(model, CorrectedMean) else ''}."
         )
 

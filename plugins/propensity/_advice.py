@@ -20,9 +20,8 @@ OFFERED = (
 )
 #: For clusters that were treated whole or not at all. Neither `trial` nor `offered` would adjust for a covariate.
 WHOLE_CLUSTERS = (
-    "If that was decided at random, remove any values of alpha, and set propensity=trial allocation=as_assigned with "
-    "the treatment's column as propensity.arm. If it was not, no propensity here can adjust for it. Make a table with "
-    "one row of means for each cluster and use propensity=logit: its direct effect is that of treating a whole cluster."
+    "Remove any values of alpha. If that was decided at random, set propensity=trial with the treatment's column as "
+    "propensity.arm. If it was not, set propensity=cluster_logit, with every confounder in data.covariates."
 )
 
 
@@ -107,10 +106,13 @@ def check_randomised(sample: Sample, covariates: Covariates, arm: Array, block: 
     varies = total > 1e-20 * np.sum(means**2, axis=0)
     statistic = np.where(varies, total - residual, 0) / arms.shape[1] / np.maximum(residual / freedom, 1e-100)
     p = fdtrc(arms.shape[1], freedom, np.maximum(statistic, 0)) * len(covariates.terms)
+    are_two_whole_arms = arms.shape[1] == 1 and bool(np.isin(sample.coverage, (0, 1)).all())
     if unequal := [
         term for term, chance in zip(covariates.terms, p, strict=True) if chance < thresholds.IMBALANCE_LEVEL
     ]:
         warn(
             f"The arms differ in {', '.join(unequal)} by more than chance explains. This propensity takes the "
             "clusters as randomised, and adjusts that for no covariate. If they were not, the estimates are confounded."
+            + " Then use propensity=cluster_logit, without the other propensity's options."
+            * are_two_whole_arms
         )

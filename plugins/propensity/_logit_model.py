@@ -23,6 +23,8 @@ def draw_treatment(sample: Sample, predictor: Array, sd: float, rng: np.random.G
 class LogitModel(PropensityModel):
     """Independent treatments. The parameters are coefficients of the whitened columns."""
 
+    noun = "units"
+
     def __init__(
         self, sample: Sample, formula: str | None, penalty: float, fitted_clusters: float | None = None
     ) -> None:
@@ -107,14 +109,20 @@ class LogitModel(PropensityModel):
         if not (terms := separating_terms(self.basis, unpenalised, present)):
             return
         drift = (self.matrix @ unpenalised.last_step)[present]
-        advice = separation_advice(self.sample.take(np.flatnonzero(counts)), self.covariates[present], terms, drift)
-        cause = f"Separation in the propensity model: some units' treatment follows exactly from {', '.join(terms)}, "
+        advice = self.separation_advice(terms, drift, counts)
+        cause = (
+            f"Separation in the propensity model: some {self.noun}' treatment follows exactly from {', '.join(terms)}, "
+        )
         require(
             self._prior.any(),
             f"{cause}so they had no chance of the other. {advice} If it is chance, among many covariates or in a "
             "rare category, set propensity.penalty=1 or merge categories.",
         )
         warn(f"{cause}and only the penalty gives them a chance of the other. {advice}")
+
+    def separation_advice(self, terms: list[str], drift: Array, counts: Array) -> str:
+        covariates = self.covariates[self.sample.clusters.expand(counts > 0)]
+        return separation_advice(self.sample.take(np.flatnonzero(counts)), covariates, terms, drift)
 
     def _converged(self, optimum: Optimum) -> Array:
         if not optimum.converged:
@@ -129,7 +137,7 @@ class LogitModel(PropensityModel):
         """A resample's fit. Its propensities have a limit even where a coefficient has none."""
         parameters = self._converged(optimum)
         present = self.sample.clusters.expand(counts > 0)
-        require(np.ptp(self.sample.treatment[present]) > 0, "All units have the same treatment.")
+        require(np.ptp(self.sample.treatment[present]) > 0, f"All {self.noun} have the same treatment.")
         if terms := separating_terms(self.basis, optimum, present):
             warn(f"were separated by {', '.join(terms)} and used the limiting propensities")
         slopes = optimum.flat[: self.matrix.shape[1]]

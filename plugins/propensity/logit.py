@@ -17,9 +17,11 @@ class Logit(Propensity):
     def __post_init__(self) -> None:
         require(self.penalty >= 0, "penalty must not be negative.")
 
+    def _prior_in_words(self) -> str:
+        return f" (with a normal prior of precision {self.penalty:g} on each standardised slope)" * bool(self.penalty)
+
     def _regression(self) -> str:
-        prior = f" (with a normal prior of precision {self.penalty:g} on each standardised slope)"
-        return f"logistic regression on {terms(self.formula)}{prior if self.penalty else ''}"
+        return f"logistic regression on {terms(self.formula)}{self._prior_in_words()}"
 
     def model(self, sample: Sample) -> PropensityModel:
         return LogitModel(sample, self.formula, self.penalty)

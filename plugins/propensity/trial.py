@@ -1,4 +1,5 @@
 import dataclasses
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import log_softmax
@@ -11,17 +12,16 @@ from studyrunner.plugin import (
     PropensityModel,
     PropensitySummary,
     Sample,
-    StudyError,
-    column_code,
     register,
     require,
     warn,
 )
 
-from .. import _thresholds as thresholds
 from .._fixed_counts import log_arrangements, planned_counts
+from ..allocation.as_assigned import AsAssigned
 from ._advice import check_randomised
-from ._arm_levels import nominal_coverage
+from ._trial_arms import find_arms
+from ._trial_checks import CountChecks, require_each_arm_in_each_block, require_two_in_each_arm
 
 
 @register("trial")
@@ -29,30 +29,47 @@ class Trial(Propensity):
     """A randomised trial: clusters are assigned to arms, and a fixed number of each one's units to treatment.
 
     `levels` gives each value of `arm` its nominal coverage, by value or in order, unless the values are those
-    coverages. `blocks` is a column within whose values the arms were randomised.
+    coverages. With a `control`, arms are known by name, and need no levels. Without `arm` there is a single one.
+    `blocks` is a column within whose values the arms were randomised.
     """
 
-    arm: LabelColumn
+    arm: LabelColumn | None = None
     levels: dict[str, float] | tuple[float, ...] | None = None
     blocks: LabelColumn | None = None
+    control: str | None = None
+    example: ClassVar = {"arm": "arm"}
 
     def __post_init__(self) -> None:
         levels = list(self.levels.values() if isinstance(self.levels, dict) else self.levels or ())
         require(all(0 <= level <= 1 for level in levels), "levels are shares treated, from 0 to 1.")
+        require(
+            self.arm is not None or (self.blocks is None and self.control is None),
+            "blocks and control concern the clusters' arms. Set propensity.arm to the column that holds those.",
+        )
+
+    @property
+    def control_arm(self) -> tuple[str, str] | None:
+        return None if self.arm is None or self.control is None else (self.arm, self.control)
 
     def model(self, sample: Sample) -> PropensityModel:
         return _TrialModel(sample, self)
 
     def example_sample(self, sample: Sample) -> Sample:
-        cluster = sample.clusters.of_unit
-        columns = {**sample.columns, self.arm: np.array([0.3, 0.6, 0.6, 0.3, 0.6])[cluster % 5]}
-        return dataclasses.replace(sample, columns=columns)
+        arm = np.array([0.3, 0.6, 0.6, 0.3, 0.6])[sample.clusters.of_unit % 5]
+        return dataclasses.replace(sample, columns={**sample.columns, str(self.arm): arm})
 
     def description(self) -> Description:
+        return self.fitted_description(None)
+
+    def fitted_description(self, model: PropensitySummary | None) -> Description:
+        if self.arm is None:
+            return Description("A fixed number of each cluster's units were randomised to treatment.")
         blocks = "" if self.blocks is None else f" within blocks ({self.blocks})"
+        are_whole = model is not None and model.allocation is not None
+        units = "" if are_whole else ", and a fixed number of each cluster's units to treatment"
         return Description(
-            f"Clusters were randomised to arms ({self.arm}){blocks}, "
-            "and a fixed number of each cluster's units to treatment."
+            f"Clusters were randomised to arms ({self.arm}){blocks}{units}. We took the probability of an arm to be "
+            f"its share of the clusters{' in the block' if blocks else ''}."
         )
 
 
@@ -67,30 +84,24 @@ class _TrialModel(PropensityModel):
 
     def __init__(self, sample: Sample, options: Trial) -> None:
         self._options = options
-        values, value_of = np.unique(sample.cluster_values(options.arm), return_inverse=True)
-        require(
-            len(values) <= thresholds.MOST_ARMS,
-            f"{options.arm!r} has {len(values):,} values, too many to be a trial's arms.",
-        )
-        observed = [sample.coverage[value_of == k] for k in range(len(values))]
-        nominal = np.round(nominal_coverage(sample, options.arm, options.levels, values, observed), 12)
-        self._levels, self._arm = np.unique(nominal[value_of], return_inverse=True)
-        self._observed_means = np.bincount(self._arm, sample.coverage) / np.bincount(self._arm)
+        self._arms = find_arms(sample, options.arm, options.levels, options.control)
+        self._arm = self._arms.of_cluster
         blocks = np.zeros(len(self._arm)) if options.blocks is None else sample.cluster_values(options.blocks)
-        self._blocks, self._block = np.unique(blocks, return_inverse=True)
+        _, self._block = np.unique(blocks, return_inverse=True)
+        self._n_blocks, self._n_arms = self._block.max() + 1, len(self._arms.names)
         self._cells = self._count(np.ones(len(self._arm)))
         self._free = self._cells.min(axis=1) > 1
         self._ways = log_arrangements(sample.clusters.sizes, sample.clusters.sum(sample.treatment))
-        super().__init__(sample, np.zeros(self._free.sum() * (len(self._levels) - 1)))
+        super().__init__(sample, np.zeros(self._free.sum() * (self._n_arms - 1)))
 
     def _count(self, counts: Array) -> Array:
         """Clusters by block and arm."""
-        blocks, arms = len(self._blocks), len(self._levels)
-        return np.bincount(self._block * arms + self._arm, counts, blocks * arms).reshape(blocks, arms)
+        cells = np.bincount(self._block * self._n_arms + self._arm, counts, self._n_blocks * self._n_arms)
+        return cells.reshape(self._n_blocks, self._n_arms)
 
     def _log_shares(self, parameters: Array) -> Array:
         odds = np.log(np.maximum(self._cells, 1e-100))
-        odds[self._free] = np.pad(parameters.reshape(self._free.sum(), len(self._levels) - 1), ((0, 0), (1, 0)))
+        odds[self._free] = np.pad(parameters.reshape(self._free.sum(), self._n_arms - 1), ((0, 0), (1, 0)))
         return log_softmax(odds, axis=1)
 
     def log_propensity(self, parameters: Array) -> Array:
@@ -100,9 +111,9 @@ class _TrialModel(PropensityModel):
         return np.zeros(self.sample.clusters.n_units)
 
     def gradient(self, parameters: Array) -> Array:
-        residual = np.eye(len(self._levels))[self._arm] - np.exp(self._log_shares(parameters))[self._block]
+        residual = np.eye(self._n_arms)[self._arm] - np.exp(self._log_shares(parameters))[self._block]
         inside = self._block[:, None] == np.flatnonzero(self._free)
-        return (inside[:, :, None] * residual[:, None, 1:]).reshape(len(residual), -1)
+        return (inside[:, :, None] * residual[:, None, 1:]).reshape(len(residual), len(parameters))
 
     def information(self, parameters: Array, counts: Array) -> Array:
         shares = np.exp(self._log_shares(parameters))[self._free, 1:]
@@ -113,100 +124,26 @@ class _TrialModel(PropensityModel):
     def refit(self, parameters: Array, counts: Array) -> Array:
         cells = self._count(counts)[self._free]
         if np.any(cells.any(axis=1) & ~cells.all(axis=1)):
-            warn("lost an arm of a block, which shifts the intervals, most for ipw. Use inference=jackknife")
+            warn("lost an arm of a block, which shifts the intervals, most for ipw")
         odds = np.log(np.maximum(cells, 1e-100))
         return (odds[:, 1:] - odds[:, :1]).ravel()
 
     def fit(self) -> Array:
-        self._check_arms()
-        self._check_counts()
+        require_two_in_each_arm(self.sample, self._arms, self._options.arm)
+        require_each_arm_in_each_block(self.sample, self._arms, self._options.blocks, self._block, self._cells)
+        CountChecks(self.sample, self._arms, self._cells).run()
         check_randomised(self.sample, self.sample.covariates, self._arm, self._block)
         return self.refit(self.start, np.ones(len(self._arm)))
 
-    def _check_arms(self) -> None:
-        options = self._options
-        sizes = self._cells.sum(axis=0)
-        if sizes.min() <= 1:
-            raise StudyError(
-                f"The arm with coverage {self._levels[sizes.argmin()]:g} has one cluster, which gives no variance. "
-                f"Check {options.arm!r}, or take that arm from any propensity.levels and leave it out with "
-                f"{self._without(options.arm, self._arm == sizes.argmin())}."
-            )
-        for block, arm in np.argwhere(self._cells == 0):
-            raise StudyError(
-                f"The block {str(self._blocks[block])!r} of {options.blocks!r} has no cluster in the arm with coverage "
-                f"{self._levels[arm]:g}, or none with an eligible unit, so the arms would stand for different "
-                "populations. Merge it with one that had the same chances, or leave out all such blocks with "
-                f"{self._without(str(options.blocks), self._cells.min(axis=1)[self._block] == 0)}."
-            )
-        if np.any(np.diff(self._observed_means) < -thresholds.COVERAGE_GAP):
-            pairs = (f"{mean:.0%} at {level:g}" for level, mean in zip(self._levels, self._observed_means, strict=True))
-            warn(f"The share treated falls as the nominal coverage rises: {', '.join(pairs)}. Check propensity.levels.")
-
-    def _without(self, column: str, clusters: Array) -> str:
-        """The setting that leaves out the column's values in the clusters that the booleans choose."""
-        values = np.unique(self.sample.cluster_values(column)[clusters]).tolist()
-        return self.sample.narrowing("where", f"{column_code(column)} not in {values}")
-
-    def _check_counts(self) -> None:
-        sample = self.sample
-        nominal = self._levels[self._arm]
-        of_unit = sample.clusters.expand(nominal)
-        stray = np.isin(of_unit, (0, 1)) & (sample.treatment != of_unit)
-        if stray.any():
-            warn(
-                f"Some units in an arm with coverage 0 or 1 have the other treatment: {sample.where(stray)}. "
-                "data.treatment should be the treatment assigned, and data.received the one taken."
-            )
-        mixed = (nominal > 0) & (nominal < 1)
-        lopsided = mixed & np.isin(sample.coverage, (0, 1)) & (sample.clusters.sum(sample.target_weight) > 0)
-        if lopsided.any():
-            warn(
-                f"Of the clusters in mixed arms, {lopsided.sum():,} had only treated or only untreated units, so the "
-                "means rest on different clusters, and every effect is biased if those differ from the rest. "
-                + self._advice_on_lopsided(lopsided)
-            )
-        if mixed.sum() >= thresholds.FLIPS_FEWEST_CLUSTERS and self._vary_like_flips(mixed):
-            warn(
-                "The numbers treated vary within an arm as coin flips would. Taking the numbers as fixed shifts the "
-                f"direct effect by about -spillover / (cluster size - 1). {self._advice_on_flips()}".strip()
-            )
-
-    def _vary_like_flips(self, mixed: Array) -> bool:
-        """Whether the numbers treated in the `mixed` clusters (N,) have about a binomial variance."""
-        sizes = self.sample.clusters.sizes[mixed]
-        share = self._observed_means[self._arm][mixed]
-        excess = sizes * np.abs(self.sample.coverage[mixed] - share)
-        dispersion = np.mean(excess**2 / np.maximum(sizes * share * (1 - share), 1e-12))
-        low, high = thresholds.FLIPS_DISPERSION
-        return bool(np.mean(excess > 1) > thresholds.FLIPS_LEAST_OFF_PLAN and low < dispersion < high)
-
-    def _advice_on_lopsided(self, lopsided: Array) -> str:
-        """A cut by size compares like with like, but only if it is small clusters that could not be mixed."""
-        sample = self.sample
-        sizes = sample.clusters.sizes
-        size = int(sizes[lopsided].max())
-        if np.mean(sizes > size) >= 0.5:
-            return f"To compare like with like, set {sample.narrowing('target', sample.larger_than(size))}."
-        return f"Check the treatments in {sample.where(sample.clusters.expand(lopsided))}."
-
-    def _advice_on_flips(self) -> str:
-        if (
-            np.abs(self._observed_means - self._levels).max() > thresholds.COVERAGE_GAP
-        ):  # then they were not, at these levels
-            return "The shares treated are far from the nominal ones, as when the file is a sample of the units."
-        shares = self._cells / self._cells.sum(axis=1, keepdims=True)
-        if np.ptp(shares, axis=0).max() > 0.05:  # two_stage has no blocks
-            return ""
-        levels, chances = (",".join(f"{x:.4g}" for x in values) for values in (self._levels, shares.mean(axis=0)))
-        return (
-            "If they were flips, replace the trial's propensity and its options, in the study file if they are set "
-            "there, by allocation=bernoulli "
-            f"propensity=two_stage 'propensity.levels=[{levels}]' 'propensity.probabilities=[{chances}]'."
-        )
-
     def summary(self, parameters: Array) -> PropensitySummary:
-        return PropensitySummary(arms=self._levels[self._arm], blocks=self._block if len(self._blocks) > 1 else None)
+        arms = self._arms
+        return PropensitySummary(
+            arms=arms.coverage[self._arm],
+            arm_names=np.array(arms.names, dtype=object)[self._arm],
+            named_arms=arms.names if arms.known_by_name else (),
+            allocation=AsAssigned() if arms.are_whole else None,
+            blocks=self._block if self._n_blocks > 1 else None,
+        )
 
     def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
         """The arms are shuffled within blocks, and each cluster treats the number nearest its nominal share."""
@@ -216,7 +153,8 @@ class _TrialModel(PropensityModel):
         shuffled = np.lexsort([rng.random(clusters.n_units), clusters.of_unit])
         rank = np.empty(clusters.n_units, dtype=np.intp)
         rank[shuffled] = np.arange(len(rank)) - clusters.expand(clusters.starts)
-        treatment = 1.0 * (rank < clusters.expand(planned_counts(clusters.sizes, self._levels[self._arm[source]])))
-        arm = clusters.expand(self.sample.cluster_values(self._options.arm)[source])
-        columns = {**self.sample.columns, self._options.arm: arm}
-        return dataclasses.replace(self.sample, treatment=treatment, columns=columns)
+        counts = planned_counts(clusters.sizes, self._arms.coverage[self._arm[source]])
+        columns = dict(self.sample.columns)
+        if (column := self._options.arm) is not None:
+            columns[column] = clusters.expand(self.sample.cluster_values(column)[source])
+        return dataclasses.replace(self.sample, treatment=1.0 * (rank < clusters.expand(counts)), columns=columns)

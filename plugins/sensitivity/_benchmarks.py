@@ -44,6 +44,26 @@ def benchmarks(sample: Sample, choices: Choices, covariates: Covariates) -> Benc
     return Benchmarks(covariates.only(kept).terms, kappa, strength, _unexplained_sd(sample, scaled))
 
 
+def whole_cluster_benchmarks(sample: Sample, choices: Choices, covariates: Covariates) -> Benchmarks:
+    """Where clusters chose together: the slopes of their means, in regressions with one row for each cluster."""
+    clusters, first = sample.clusters, sample.clusters.starts
+    weight = clusters.sum(sample.outcome_weight)
+    log_odds = np.maximum.reduceat(choices.log_odds, first)  # that of its eligible units
+    used = (weight > 0) & np.isfinite(log_odds)
+    asked = np.isfinite(choices.log_odds)
+    means = clusters.sum(covariates.values * asked[:, None])[used] / clusters.sum(asked)[used, None]
+    kept = independent_columns(means)
+    scaled = (means[:, kept] - means[:, kept].mean(axis=0)) / means[:, kept].std(axis=0)
+    known = np.column_stack([scaled, np.ones(len(scaled)), sample.eligible_sizes[used]])
+    outcome = clusters.sum(sample.outcome * sample.outcome_weight)[used] / weight[used]
+    slopes = (
+        np.linalg.lstsq(known, log_odds[used])[0],
+        np.linalg.lstsq(np.column_stack([known, sample.coverage[used]]), outcome)[0],
+    )
+    kappa, strength = (np.stack([np.full(kept.sum(), np.nan), found[: kept.sum()]]) for found in slopes)
+    return Benchmarks(covariates.only(kept).terms, kappa, strength, np.nan)
+
+
 def _in_treatment(sample: Sample, choices: Choices, scaled: Array, means: Array) -> _Slopes:
     """The fit's slopes (p,), and those that one Newton step from it gives each mean (p,)."""
     asked = np.isfinite(choices.log_odds)

@@ -21,7 +21,7 @@ from studyrunner.plugin import (
 
 from .._mixed_logit.random_intercept import posteriors
 from .._wording.phrases import numbers
-from ._benchmarks import benchmarks
+from ._benchmarks import benchmarks, whole_cluster_benchmarks
 
 _LARGEST_KAPPA = 5.0
 # The table of E[h | a unit's own choice] spans these log odds, past which it is flat, in steps of 1 / _DENSITY.
@@ -32,10 +32,12 @@ _REACH, _DENSITY = 60, 100
 class HiddenConfounder(Sensitivity):
     """A normal variable that nobody measured moves treatment and outcome, in whole clusters or in single units.
 
-    A cluster's is its random intercept. A unit's adds `kappa` times itself to the log odds.
+    A cluster's is its random intercept. A unit's adds `kappa` times itself to the log odds, and so does a
+    cluster's where clusters were treated whole.
     """
 
     kappa: tuple[float, ...] = (0.5, 1.0, 2.0)
+    handles_whole_clusters = True
 
     def __post_init__(self) -> None:
         require(
@@ -45,6 +47,8 @@ class HiddenConfounder(Sensitivity):
         require(len(self.kappa) <= 10, "kappa takes at most 10 values.")
 
     def confounders(self, choices: Choices) -> list[Confounder]:
+        if choices.together:
+            return [Confounder("cluster", kappa) for kappa in sorted(set(self.kappa))]
         of_units = [Confounder("unit", kappa) for kappa in sorted(set(self.kappa))]
         if choices.sd > 0:
             return [Confounder("cluster", choices.sd), *of_units]
@@ -65,7 +69,7 @@ class HiddenConfounder(Sensitivity):
             step = np.clip(place, 0, 2 * _REACH * _DENSITY, out=place).astype(np.intp)
             present = panel.present > 0
             for row, (level, kappa) in zip(expected, confounders, strict=True):
-                if level == "cluster":
+                if level == "cluster" and not choices.together:
                     values = np.broadcast_to((posterior.mass * posterior.nodes).sum(axis=0), present.shape)
                 else:
                     intercept, slope = _given_chosen(kappa)
@@ -76,20 +80,28 @@ class HiddenConfounder(Sensitivity):
         return expected
 
     def benchmarks(self, sample: Sample, choices: Choices, covariates: Covariates) -> Benchmarks:
-        return benchmarks(sample, choices, covariates)
+        return (whole_cluster_benchmarks if choices.together else benchmarks)(sample, choices, covariates)
 
     def description(self) -> Description:
+        return self.fitted_description(None)
+
+    def fitted_description(self, model: Choices | None) -> Description:
+        lead = (
+            "To gauge unmeasured confounding, we found how much a hidden normal variable would have to add to the "
+            "outcome to explain away each effect"
+        )
+        if model is not None and model.together:
+            return Description(
+                f"{lead}, if each standard deviation of it added {numbers(self.kappa)} to a cluster's log odds of "
+                "treatment."
+            )
         units = ""
         if self.kappa:
             units = (
                 f", and for one of single units that adds {numbers(self.kappa)} to the log "
                 f"odds of treatment for each standard deviation"
             )
-        return Description(
-            "To gauge unmeasured confounding, we found how much a hidden normal variable would have to add to the "
-            f"outcome to explain away each effect: for one that is the clusters' random "
-            f"intercept, if there is one{units}."
-        )
+        return Description(f"{lead}: for one that is the clusters' random intercept, if there is one{units}.")
 
 
 @functools.cache

@@ -1,13 +1,14 @@
 """What an analysis in fact fitted, so that a report never has to work that out from the config."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from studyrunner.analysis.estimation.fitting import TargetFit
 from studyrunner.analysis.findings import Findings
 from studyrunner.analysis.population.layout import OUTCOME, UPTAKE
-from studyrunner.plugin import Description, FittedPropensity
+from studyrunner.plugin import Description, FittedPropensity, Plugin
 from studyrunner.plugin.base import own_description
 from studyrunner.settings import Settings
 
@@ -26,7 +27,13 @@ def give_account(found: Findings, propensity: FittedPropensity, settings: Settin
     estimators = [fit.plain for fit in found.fits.every if fit.plain is not None]
     responses = [response.model for fit in found.fits.every for response in fit.response]
     sample = found.fits.main.target.sample
-    fitted = (settings.estimator, estimators), (settings.response, responses), (settings.inference, [sample])
+    fitted: list[tuple[Plugin, list[Any]]] = [
+        (settings.propensity, [propensity.summary]),
+        (settings.response, responses),
+        (settings.estimator, estimators),
+        (settings.inference, [sample]),
+        (settings.sensitivity, [propensity.model.choices(propensity.parameters)] if found.confounding else []),
+    ]
     descriptions = {
         plugin.kind: description
         for plugin, models in fitted

@@ -13,17 +13,22 @@ from studyrunner.analysis.diagnostics.balance import Balance, balance
 from studyrunner.analysis.diagnostics.sample_warnings import warn_of_the_sample
 from studyrunner.analysis.effects.compliers import warn_of_weak_uptake
 from studyrunner.analysis.effects.estimands import Estimand, estimands
+from studyrunner.analysis.effects.randomisation import RandomisationTest, randomisation_tests
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import TargetFit
 from studyrunner.analysis.findings import Findings, find, first_split
+from studyrunner.analysis.population.assignment import allocation_for
 from studyrunner.analysis.population.columns import choose_columns, warn_of_extrapolation
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.partition import Partition
 from studyrunner.analysis.population.targets import Target, choose_targets
+from studyrunner.errors import require
+from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import BY_TREATMENT, FittedPropensity
+from studyrunner.plugin import BY_TREATMENT, FittedPropensity, Groups, TrialArms
+from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
-from studyrunner.settings import Settings
+from studyrunner.settings import AnalysisSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +37,13 @@ class Analysis:
 
     partition: Partition
     propensity: FittedPropensity
-    arms: Array | None  # (N,) for a trial
+    trial: TrialArms | None
     findings: Findings
     estimands: dict[str, Estimand]
     cluster_outcome: Array  # (N, 2, G)
     balance: Balance | None
     account: Account
+    tests: list[RandomisationTest]
 
     @property
     def estimates(self) -> Estimates:
@@ -60,13 +66,18 @@ def single_threaded() -> Iterator[None]:
         yield
 
 
-def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
+def run_analysis(clustered: Partition, settings: AnalysisSettings) -> Analysis:
     """Propensity, targets and allocation → weights → estimates → covariance."""
     sample = first_split(clustered.sample, settings)
     eligible = EligiblePart(sample)
     propensity = FittedPropensity(eligible.propensity_model(settings.propensity))
-    allocation = settings.allocation.with_propensity(propensity)
-    columns = choose_columns(eligible, settings, allocation.grid(propensity))
+    require(
+        not settings.permutations or (propensity.model.randomised and propensity.summary.arms is not None),
+        "permutations draws a trial's arms again, and propensity="
+        f"{plugin_name(type(settings.propensity))} has no randomised arms. Set permutations=0.",
+    )
+    allocation = allocation_for(propensity, settings.allocation)
+    columns = choose_columns(eligible, settings, allocation.grid(propensity), propensity.summary.named_arms)
     targets = choose_targets(sample, columns, settings.cluster_weights == "size")
     main = targets[MAIN]
     warn_of_the_sample(main, settings)
@@ -80,13 +91,29 @@ def run_analysis(clustered: Partition, settings: Settings) -> Analysis:
     return Analysis(
         partition=clustered,
         propensity=propensity,
-        arms=None if counterfactual.arms is None else counterfactual.arms[sample.clusters.starts],
+        trial=counterfactual.trial,
         findings=findings,
         estimands=wanted,
         cluster_outcome=_cluster_outcome(findings.fits.main, lost),
-        balance=balance(findings.fits.main, lost),
+        balance=balance(
+            findings.fits.main, lost, between_arms=columns.are_whole_arms and not propensity.model.randomised
+        ),
         account=give_account(findings, propensity, settings),
+        tests=_tests(findings, counterfactual.trial, sample.groups, settings),
     )
+
+
+def _tests(
+    findings: Findings, trial: TrialArms | None, groups: Groups, settings: AnalysisSettings
+) -> list[RandomisationTest]:
+    if trial is None or not settings.permutations:
+        return []
+    targets = [fit.target for fit in findings.fits.of_outcome]
+    rng = np.random.default_rng([settings.seed, 1])
+    tests = randomisation_tests(targets, trial, groups, settings.permutations, settings.inference.level, rng)
+    if not tests:
+        warn("There is no randomisation test, since no two of the arms asked for have outcomes in several clusters.")
+    return tests
 
 
 def _cluster_outcome(fit: TargetFit, lost: Array) -> Array:

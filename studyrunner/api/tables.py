@@ -40,7 +40,9 @@ def run_study(frame: Any, outcome_table: Any, settings: AnalysisSettings) -> xr.
     if settings.data.path is not None:
         return analyze_intake(*read_data(settings), settings, current_registry())
     second = None if outcome_table is None else _reader(outcome_table, dataclasses.replace(settings.data, sheet=None))
-    intake = take_in(_reader(frame, settings.data), settings.data, data_needs(settings), second)
+    intake = take_in(
+        _reader(frame, settings.data), settings.data, data_needs(settings), second, settings.propensity.control_arm
+    )
     results = analyze_intake(intake, "", settings, current_registry())
     clusters, _ = pd.factorize(results["cluster_of_unit"].to_numpy())
     results.attrs["data_sha256"] = _sha256(intake.clustered(clusters))

@@ -105,7 +105,8 @@ class Values:
                 f"{self.shown(self.values[1:2])} "
                 f"it has {self.shown(self.values[2:])} in {counted(rare.sum(), 'row')} ({self._table.where(rare)}). "
                 "If a value means unknown, add it to data.missing_codes, and say with data.missing what to do about "
-                "it. If every value is a known treatment, give a condition that says which count as treated."
+                "it. If every value is a known treatment, give a condition that says which count as treated; or for a "
+                "trial's arms, remove data.treatment and set study=trial with propensity.arm and propensity.control."
             )
 
     def yes(self, advice: str) -> str:

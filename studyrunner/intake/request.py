@@ -1,5 +1,6 @@
 """Which columns a study needs, worked out before any is read."""
 
+import dataclasses
 from collections.abc import Iterable
 
 from studyrunner.errors import StudyError, require
@@ -9,13 +10,28 @@ from studyrunner.plugin.columns import Role
 from studyrunner.registry.options import Need
 from studyrunner.settings import DataSettings
 
+#: A column of arms, and the value that is the control.
+ControlArm = tuple[str, str] | None
+
 
 class Request:
     """The study's conditions and formulas, parsed, and the columns that they and its options name."""
 
-    def __init__(self, data: DataSettings, needs: Iterable[Need], treatment_is_condition: bool) -> None:
+    def __init__(
+        self, data: DataSettings, needs: Iterable[Need], treatment_is_condition: bool, control_arm: ControlArm
+    ) -> None:
         require(data.outcome is not None, "Set data.outcome to the column that holds the outcome.")
-        require(data.treatment is not None, "Set data.treatment to the column that holds the treatment.")
+        #: If it is the arm that says who is treated, its control. The arm's column is then `data.treatment`.
+        self.control: str | None = None
+        if data.treatment is None and control_arm is not None:
+            require(data.treated is None, "data.treated is a value of data.treatment. Set that, or remove it.")
+            arm, self.control = control_arm
+            data = dataclasses.replace(data, treatment=arm)
+        require(
+            data.treatment is not None,
+            "Set data.treatment to the column that holds the treatment. A trial of whole clusters can instead name "
+            "its control arm in propensity.control.",
+        )
         self.data, needs = data, list(needs)
         self.where, self.eligible, self.target = (
             None if text is None else Condition(text, f"data.{key}", clustered=key == "target")

@@ -8,6 +8,7 @@ from studyrunner.intake.conditions import Condition
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.numerics import Array
 from studyrunner.plugin.columns import column_code
+from studyrunner.plugin.labels import Labels
 from studyrunner.settings import DataSettings
 
 
@@ -20,11 +21,22 @@ def read_treatment(reader: VariableReader, data: DataSettings, condition: Condit
     return Variable(1.0 * condition.decided(reader)), f"Treated means {condition.text}"
 
 
-def treated_as_condition(data: DataSettings, condition: Condition | None) -> str:
+def outside_the_control(reader: VariableReader, column: str, control: str, eligible: Array) -> tuple[Variable, str]:
+    """As `read_treatment`, for arms that treat whole clusters."""
+    labels = Labels(reader.in_order(column).tolist(), reader.value_labels(column))
+    position = labels.find(control, "propensity.control")
+    arm = reader.label(column)
+    treated = np.where(arm.missing, np.nan, eligible & (arm.labels != labels.values[position]))
+    return Variable(treated), f"In {column!r}, every arm but {labels.names[position]!r} is treated whole"
+
+
+def treated_as_condition(data: DataSettings, condition: Condition | None, control: str | None) -> str:
     """Being treated, spelled so that advice can put it in another condition."""
     if condition is not None:
         return f"({condition.text})"
     column = column_code(str(data.treatment))
+    if control is not None:
+        return f"({column} != {control!r})"
     return column if data.treated is None else f"({column} == {data.treated!r})"
 
 

@@ -17,9 +17,10 @@ from studyrunner.intake.doubts import LOOKALIKES
 from studyrunner.intake.missing import Gap, Loss, rows_to_keep
 from studyrunner.intake.missing_codes import check_missing_codes, without_missing_codes
 from studyrunner.intake.outcomes import Read, outcomes_by_key
-from studyrunner.intake.request import Request
+from studyrunner.intake.request import ControlArm, Request
 from studyrunner.intake.roles import (
     among_eligible,
+    outside_the_control,
     read_clusters,
     read_treatment,
     read_weight,
@@ -71,7 +72,13 @@ class Intake:
             raise
 
 
-def take_in(read: Read, data: DataSettings, needs: Iterable[Need], read_outcomes: Read | None = None) -> Intake:
+def take_in(
+    read: Read,
+    data: DataSettings,
+    needs: Iterable[Need],
+    read_outcomes: Read | None = None,
+    control_arm: ControlArm = None,
+) -> Intake:
     """Read, through `read`, the columns that the study and its plugins' options name, and check them."""
     require(
         (read_outcomes is None) == (data.id is None) == (data.outcome_key is None),
@@ -79,7 +86,7 @@ def take_in(read: Read, data: DataSettings, needs: Iterable[Need], read_outcomes
         "data.outcome_key, its column that names a unit, and data.id, the first table's column of those names.",
     )
     with collect_warnings() as warnings:
-        request, table = _read(read, data, list(needs))
+        request, table = _read(read, data, list(needs), control_arm)
         require(len(table.rows), "The table has a header and no rows.")
         check_missing_codes(data.missing_codes, [*request.columns, str(data.outcome)])
         intake = _Reading(request, without_missing_codes(table, data.missing_codes), read_outcomes).intake()
@@ -88,16 +95,16 @@ def take_in(read: Read, data: DataSettings, needs: Iterable[Need], read_outcomes
     return dataclasses.replace(intake, warnings=tuple(warnings))
 
 
-def _read(read: Read, data: DataSettings, needs: list[Need]) -> tuple[Request, Table]:
+def _read(read: Read, data: DataSettings, needs: list[Need], control_arm: ControlArm) -> tuple[Request, Table]:
     """The treatment is a column if one has its name, and else a condition."""
-    request = Request(data, needs, treatment_is_condition=False)
+    request = Request(data, needs, treatment_is_condition=False, control_arm=control_arm)
     try:
         with collect_warnings() as raised:
             table = read(request.columns)
     except StudyError:
         if not is_condition(str(data.treatment)):
             raise
-        request = Request(data, needs, treatment_is_condition=True)
+        request = Request(data, needs, treatment_is_condition=True, control_arm=None)
         return request, read(request.columns)
     for message in raised:
         warn(message)
@@ -130,7 +137,10 @@ class _Reading:
         self._reader, everyone = reader, np.ones(len(self._positions), dtype=bool)
 
         self._eligible = everyone if request.eligible is None else request.eligible.decided(reader)
-        treatment, self._coding = read_treatment(reader, data, request.treatment)
+        if request.control is None:
+            treatment, self._coding = read_treatment(reader, data, request.treatment)
+        else:
+            treatment, self._coding = outside_the_control(reader, str(data.treatment), request.control, self._eligible)
         self._treatment = among_eligible(treatment, self._eligible, reader)
         self._clusters = read_clusters(reader, request.clusters)
         if read_outcomes is None:
@@ -198,6 +208,8 @@ class _Reading:
         given = {"where": data.where, "eligible": data.eligible, "target": data.target}
         conditions = {key: as_code(text) for key, text in given.items() if text is not None}
         orders = {name: self._reader.in_order(name) for role, name, _ in request.extras if role is Role.LABEL}
+        value_labels = {name: self._reader.value_labels(name) for name in orders}
+        treated = treated_as_condition(data, request.treatment, request.control)
         units = Units(
             outcome=np.where(observed, outcome, outcome[observed].min()),
             treatment=treatment,
@@ -211,9 +223,7 @@ class _Reading:
                 if not formula.by_cluster
             },
             received=None if self._received is None else self._received[kept],
-            origin=Origin(
-                table.rows, table.row_word, treated_as_condition(data, request.treatment), conditions, orders
-            ),
+            origin=Origin(table.rows, table.row_word, treated, conditions, orders, value_labels),
             eligible=None if eligible.all() else eligible,
             weight=None if np.all(weight == 1) else weight,
             observed=None if observed.all() else observed,

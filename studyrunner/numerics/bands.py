@@ -1,10 +1,14 @@
-"""Critical values for pointwise intervals and for bands that hold along a whole curve."""
+"""Critical values for pointwise intervals, and for those that hold along a whole curve or all at once."""
+
+import functools
 
 import numpy as np
 from scipy import special
 
 from studyrunner.numerics.clusters import Array
 from studyrunner.numerics.roots import solve_increasing
+
+_DIRECTIONS, _BINS = 2**15, 256
 
 
 def critical_value(level: float, degrees_of_freedom: Array | float) -> Array:
@@ -34,3 +38,28 @@ def band_critical_value(correlation: Array, level: float, degrees_of_freedom: Ar
     # Few degrees of freedom converge slowly, and a curve's band must not depend on those solved beside it.
     tolerance = 1e-9 if np.ndim(degrees_of_freedom) else 1e-4
     return np.clip(solve_increasing(gap, lower, lower - 1, 100 * upper, tolerance), lower, upper)
+
+
+@functools.lru_cache(maxsize=4)
+def _directions(dimensions: int) -> Array:
+    """Points (D, d) on the unit sphere. They are always the same, so that no result depends on a seed."""
+    points = np.random.default_rng(0).standard_normal((_DIRECTIONS, dimensions))
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def pointwise_level(correlation: Array, level: float, degrees_of_freedom: float) -> float:
+    """The level that each of d t intervals needs for all to hold at once, given their `correlation` (d, d).
+
+    The errors are a direction times a length, whose square over d has an F distribution. So only the direction is
+    averaged over, which leaves the critical value an error of about 0.002.
+    """
+    size, nu = len(correlation), min(degrees_of_freedom, 1e7)
+    spread, axes = np.linalg.eigh(correlation)
+    root = axes * np.sqrt(np.maximum(spread, 0)) @ axes.T
+    largest = np.sort(np.abs(_directions(size) @ root).max(axis=1)).reshape(_BINS, -1).mean(axis=1)
+    low, high = critical_value(level, nu), critical_value(1 - (1 - level) / size, nu)
+    for _ in range(40):
+        middle = (low + high) / 2
+        is_enough = special.fdtr(size, nu, (middle / largest) ** 2 / size).mean() >= level
+        low, high = (low, middle) if is_enough else (middle, high)
+    return float(2 * special.stdtr(nu, high) - 1)

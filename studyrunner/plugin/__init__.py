@@ -7,7 +7,7 @@ from studyrunner.plugin.allocation import Allocation, IndependentAllocation
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.clustering import Clustering
 from studyrunner.plugin.columns import BinaryColumn, Formula, LabelColumn, NumberColumn, column_code
-from studyrunner.plugin.counterfactual import Counterfactual
+from studyrunner.plugin.counterfactual import Counterfactual, TrialArms
 from studyrunner.plugin.description import Description, Reference
 from studyrunner.plugin.design import Design, Population
 from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearization
@@ -66,6 +66,7 @@ __all__ = [
     "Sample",
     "Sensitivity",
     "StudyError",
+    "TrialArms",
     "Uncertainty",
     "Units",
     "Uptake",

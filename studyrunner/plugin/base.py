@@ -47,7 +47,7 @@ class Plugin(ABC):
     def fitted_description(self, model: Any) -> Description | None:
         """`description`, given the model that an estimator or a response fitted for the main results.
 
-        An inference method is given those results' sample, which has the groups.
+        A propensity is given its summary, an inference method the sample, and a sensitivity the `Choices`.
         """
         return None
 

@@ -48,6 +48,26 @@ class _Piece(NamedTuple):
     law: Law
 
 
+class TrialArms(NamedTuple):
+    """The L arms that the K columns of a counterfactual stand for."""
+
+    coverage: Array  # (L,), nominal
+    of_unit: Array  # (n,) positions, and −1 in a cluster with nobody eligible
+    of_column: Array  # (K,) positions
+
+    @classmethod
+    def by_coverage(cls, of_unit: Array, alpha: Array) -> "TrialArms":
+        """From each unit's nominal coverage (n,), which is NaN where it has none."""
+        coverage = np.unique(of_unit[~np.isnan(of_unit)])
+        position = np.where(np.isnan(of_unit), -1, np.searchsorted(coverage, of_unit))
+        return cls(coverage, position, np.abs(alpha[:, None] - coverage).argmin(axis=1))
+
+    @property
+    def are_whole(self) -> bool:
+        """Whether every arm treats all of a cluster or none of it."""
+        return bool(np.isin(self.coverage, (0, 1)).all())
+
+
 class Counterfactual:
     """The allocation for n units at K values of α in [0, 1]. It does not depend on the observed treatments.
 
@@ -71,6 +91,11 @@ class Counterfactual:
         )
         self._kept = list(self._solve()) if self._shape[0] * self._shape[1] <= _KEPT_CELLS else None
         self._ineligible = np.flatnonzero(~sample.can_be_treated)
+
+    @functools.cached_property
+    def trial(self) -> TrialArms | None:
+        """If the columns are a trial's arms, which is which. Unlike `arms`, it tells apart those of one coverage."""
+        return None if self.arms is None else TrialArms.by_coverage(self.arms, self.alpha)
 
     def _solve(self) -> Iterator[_Piece]:
         inside = (self.alpha > 0) & (self.alpha < 1)

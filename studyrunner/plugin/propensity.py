@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from studyrunner.numerics.newton import differentiate
 from studyrunner.numerics.remembering import LastResult
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.sample import Covariates, Sample
+
+if TYPE_CHECKING:
+    from studyrunner.plugin.allocation import Allocation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,6 +29,12 @@ class PropensitySummary:
     #: For a trial: each cluster's arm, as its nominal coverage, (N,). f is then the probability of that arm and of
     #: the cluster's treatments, given how many it has.
     arms: Array | None = None
+    #: What each cluster's arm is called, (N,).
+    arm_names: Array | None = None
+    #: If arms are known by those names and not by their coverage: each name once, with the control's first.
+    named_arms: tuple[str, ...] = ()
+    #: If clusters were treated whole, all allocations agree, and this one takes the place of the study's.
+    allocation: "Allocation | None" = None
     #: A label for each cluster, (N,), if the arms were drawn within blocks.
     blocks: Array | None = None
     #: Booleans (N,), if clusters were randomised to an offer and not to a coverage.
@@ -41,6 +51,7 @@ class Choices:
     sd: float
     chosen: Array  # (n,) of 0.0 and 1.0: the treatment, or taking part if treatment was then randomised
     learnt: bool = False  # whether the log odds hold a learner's error, which the parameters do not carry
+    together: bool = False  # whether each cluster chose as one. Its units then all repeat its log odds and its choice
 
 
 class PropensityModel(ABC):
@@ -123,6 +134,11 @@ class Propensity(Plugin):
     """A model for how treatment came about."""
 
     kind = "propensity"
+
+    @property
+    def control_arm(self) -> tuple[str, str] | None:
+        """A column of arms and its control. Without `data.treatment`, the units of all other arms are the treated."""
+        return None
 
     @abstractmethod
     def model(self, sample: Sample) -> PropensityModel:

@@ -12,6 +12,7 @@ import numpy as np
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, listing, require, rows_named, unknown
 from studyrunner.numerics import Array, Clusters
+from studyrunner.plugin.labels import Labels
 from studyrunner.plugin.structure import ClusterMates, Groups
 
 _EARTH_RADIUS_KM = 6371.0
@@ -92,6 +93,8 @@ class Origin:
     conditions: Mapping[str, str] = field(default_factory=dict)
     #: The values of each label column that an option names, in the order that its file gives them.
     orders: Mapping[str, Array] = field(default_factory=dict)
+    #: For those columns, the file's label for each value that has one.
+    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def __getitem__(self, units: Array | slice) -> "Origin":
         return dataclasses.replace(self, rows=self.rows[units])
@@ -129,6 +132,14 @@ class Units:
         if self.cluster_labels is None:
             return place
         return f"{place} ({rows_named('cluster', list(dict.fromkeys(self.cluster_labels[units].tolist())))})"
+
+    def labels(self, column: str) -> Labels:
+        """The values that these units have in a label column that an option names."""
+        present = np.unique(self.columns[column]).tolist()
+        if self.origin is None or column not in self.origin.orders:
+            return Labels(present, {})
+        in_order = [value for value in self.origin.orders[column].tolist() if value in present]
+        return Labels(in_order, self.origin.value_labels.get(column, {}))
 
     def narrowing(self, key: str, condition: str) -> str:
         """For advice: the setting, quoted for a shell, that adds a condition to any that `data.KEY` already has."""

@@ -20,7 +20,7 @@ class Confounder(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Benchmarks:
-    """How strong the measured covariates are, on a confounder's scales."""
+    """How strong the measured covariates are, on a confounder's scales. If clusters chose together, units' are NaN."""
 
     terms: tuple[str, ...]
     kappa: Array  # (2, p): for a unit's own value and for its cluster's mean, each in its own sd
@@ -34,10 +34,15 @@ class Sensitivity(Plugin):
     kind = "sensitivity"
     #: False only for a plugin that stands for no analysis at all, and so goes with every propensity.
     active: ClassVar[bool] = True
+    #: Whether it allows for `Choices.together`.
+    handles_whole_clusters: ClassVar[bool] = False
 
     @abstractmethod
     def confounders(self, choices: Choices) -> list[Confounder]:
-        """At most one of clusters, and any number of units with different positive κ."""
+        """At most one of clusters, and any number of units with different positive κ.
+
+        If clusters chose together, all are of clusters, and there may be several.
+        """
 
     @abstractmethod
     def expected(self, sample: Sample, choices: Choices, confounders: Sequence[Confounder]) -> Array:

@@ -10,7 +10,6 @@ import xarray as xr
 from studyrunner.analysis.effects.adjustment import adjust, tipping_points
 from studyrunner.analysis.effects.estimands import Estimand
 from studyrunner.analysis.effects.intervals import complement, intervals, ratio_intervals
-from studyrunner.analysis.estimation.biases import label
 from studyrunner.analysis.pipeline import Analysis
 from studyrunner.errors import listing, require, unknown
 from studyrunner.messages import warn
@@ -24,7 +23,7 @@ def confounding_variables(analysis: Analysis) -> dict[str, xr.Variable]:
     estimates = analysis.estimates
     biases = [estimates.mean[estimates.layout.targets(bias)].ravel() for bias in estimates.layout.biases]
     variables = {
-        "confounder": variable("confounder", [*map(label, found.confounders)], "hidden confounder: level and kappa"),
+        "confounder": variable("confounder", found.labels, "hidden confounder: level and kappa"),
         "confounder_kappa": variable(
             "confounder", [hidden.kappa for hidden in found.confounders], "its slope in the log odds of treatment"
         ),
@@ -64,14 +63,34 @@ def _of_the_outcome(results: xr.Dataset, effect: str, name: str) -> Estimand:
     return known[name]
 
 
-def _unit_level(results: xr.Dataset, kappa: float | None) -> int:
-    labels = confounder_labels(results)
-    stored = {k: slope for k, slope in enumerate(results["confounder_kappa"].values.tolist()) if labels[k] != "cluster"}
+def _with_kappa(results: xr.Dataset, level: str, kappa: float | None) -> int:
+    """The position of a confounder of that level whose κ the user chooses."""
+    pairs = enumerate(zip(confounder_labels(results), results["confounder_kappa"].values.tolist(), strict=True))
+    stored = {position: slope for position, (label, slope) in pairs if label.startswith(f"{level}:")}
     matches = [k for k, slope in stored.items() if kappa is None or math.isclose(slope, abs(kappa))]
     have = f"These results have {listing(f'{slope:g}' for slope in stored.values()) or 'none'}"
-    require(len(matches) == 1 or kappa is not None, f"A confounder of units needs its kappa. {have}.")
+    require(len(matches) == 1 or kappa is not None, f"A confounder of {level}s needs its kappa. {have}.")
     require(matches, f"kappa = {kappa} was not estimated. {have}; add it to sensitivity.kappa and run again.")
     return matches[0]
+
+
+def _strengths(results: xr.Dataset, cluster: float, unit: float, kappa: float | None) -> dict[int, float]:
+    """Each λ, by its confounder's position."""
+    labels, strengths = confounder_labels(results), {}
+    level, strength = "unit", unit
+    if labels[0].startswith("cluster:"):
+        require(not unit, "Clusters were treated whole, so only a confounder of clusters matters. Give λ as cluster.")
+        level, strength = "cluster", cluster
+    elif cluster:
+        require(
+            "cluster" in labels,
+            "These results have no confounder of whole clusters. It needs a random intercept whose sd is above 0, "
+            "as propensity=mixed_logit fits.",
+        )
+        strengths[labels.index("cluster")] = cluster
+    if strength and kappa != 0:
+        strengths[_with_kappa(results, level, kappa)] = strength * math.copysign(1, kappa or 1)
+    return strengths
 
 
 def adjusted(
@@ -80,24 +99,15 @@ def adjusted(
     """A mean, effect or ratio such as "indirect", as it would be estimated had a hidden confounder been measured.
 
     `cluster` and `unit` are λ: how much higher the outcome is for each sd of a confounder that inclines whole
-    clusters, or single units, toward treatment. `kappa` is the second one's slope in the log odds.
+    clusters, or single units, toward treatment. `kappa` is the second one's slope in the log odds, or the first
+    one's if clusters were treated whole.
     """
-    estimates, labels = stored_estimates(results), confounder_labels(results)
+    estimates = stored_estimates(results)
     for key, value in (("cluster", cluster), ("unit", unit), ("kappa", 1 if kappa is None else kappa)):
         require(isinstance(value, numbers.Real) and math.isfinite(value), f"{key} must be a number, not {value!r}.")
     name = str(effect).removesuffix("_ratio").removesuffix("_effectiveness")
     estimand = _of_the_outcome(results, effect, name)
-    strengths = {}
-    if cluster:
-        require(
-            "cluster" in labels,
-            "These results have no confounder of whole clusters. It needs a random intercept whose sd is above 0, "
-            "as propensity=mixed_logit fits.",
-        )
-        strengths[labels.index("cluster")] = cluster
-    if unit and kappa != 0:
-        strengths[_unit_level(results, kappa)] = unit * math.copysign(1, kappa or 1)
-    moved = adjust(estimates, strengths)
+    moved = adjust(estimates, _strengths(results, cluster, unit, kappa))
     used = np.concatenate([positions.ravel() for positions, _ in estimand.terms])
     before, after = (np.abs(mean.ravel()[used] - 0.5) for mean in (estimates.mean, moved.mean))
     if json.loads(results.attrs["study"])["binary_outcome"] and np.any((after > 0.5 + 1e-9) & (before <= 0.5)):

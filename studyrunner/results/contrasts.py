@@ -8,28 +8,42 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.analysis.effects.intervals import STATS, combination, complement, ratio_intervals, without_noise
-from studyrunner.analysis.population.layout import GRID, MEAN_KEYS, Layout
+from studyrunner.analysis.population.layout import ARMS, GRID, MEAN_KEYS, Layout
 from studyrunner.errors import listing, require, unknown
 from studyrunner.messages import warn
+from studyrunner.plugin.labels import Labels
 from studyrunner.results.stored_estimates import stored_estimands, stored_estimates
 
 _MEANS = {key: mean for mean, key in MEAN_KEYS.items()}
 
 
-def _place(layout: Layout, place: float | str) -> int:
+def _place(results: xr.Dataset, layout: Layout, place: float | str) -> int:
+    if names := layout.places[ARMS]:
+        return Labels(list(names), {}).find(str(place), "an arm")
     grid = np.array(layout.places[GRID])
-    if isinstance(place, numbers.Real):
-        nearest = int(np.abs(grid - float(place)).argmin())
-        require(
-            abs(grid[nearest] - place) < 1e-9,
-            f"alpha = {place} was not estimated; the results have {listing(grid)}. "
-            "Add it to alpha.values, or to alpha.include if that is null.",
-        )
-        return nearest
     named = layout.place_labels[len(grid) :]
-    if place not in named:
-        raise unknown("policy", place, named)
-    return len(grid) + named.index(place)
+    if place in named:
+        return len(grid) + named.index(place)
+    if not isinstance(place, numbers.Real):
+        arms = _coverage_by_name(results)
+        if place not in arms:
+            raise unknown("arm or policy" if arms else "policy", place, [*arms, *named])
+        place = arms[str(place)]
+    nearest = int(np.abs(grid - float(place)).argmin())
+    require(
+        abs(grid[nearest] - float(place)) < 1e-9,
+        f"alpha = {place} was not estimated; the results have {listing(grid)}. "
+        "Add it to alpha.values, or to alpha.include if that is null.",
+    )
+    return nearest
+
+
+def _coverage_by_name(results: xr.Dataset) -> dict[str, float]:
+    """For a trial whose arms are known by their coverage."""
+    if "cluster_arm_name" not in results:
+        return {}
+    pairs = zip(results["cluster_arm_name"].values.tolist(), results["cluster_arm"].values.tolist(), strict=True)
+    return {name: coverage for name, coverage in pairs if name}
 
 
 def _target(layout: Layout, subgroup: str | None = None) -> int:
@@ -41,20 +55,23 @@ def _target(layout: Layout, subgroup: str | None = None) -> int:
 def contrast(results: xr.Dataset, weights: Mapping[Any, float]) -> xr.DataArray:
     """A linear combination of mean outcomes, with its standard error and interval, along `stat`.
 
-    Each key is (own treatment, where): 0, 1 or "marginal", and a value of α, a policy's name or "program=VALUE".
-    A third item names a subgroup. `{(1, 0.4): 1, (0, 0.4): -1}` is the direct effect at α = 0.4. One that is not
-    estimable is NaN, with a warning that gives the reason.
+    Each key is (own treatment, where): 0, 1 or "marginal", and a value of α, an arm's or a policy's name, or
+    "program=VALUE". A third item names a subgroup. `{(1, 0.4): 1, (0, 0.4): -1}` is the direct effect at α = 0.4.
+    A name alone stands for its marginal mean, so `{"both": 1, "a": -1, "b": -1, "none": 1}` is the interaction of a
+    factorial trial. A contrast that is not estimable is NaN, with a warning that gives the reason.
     """
     estimates = stored_estimates(results)
     table = np.zeros(estimates.mean.shape)
-    for key, weight in weights.items():
+    for given, weight in weights.items():
+        is_name = isinstance(given, str) or (estimates.layout.places[ARMS] and not isinstance(given, tuple))
+        key = ("marginal", given) if is_name else given
         require(
             isinstance(key, tuple) and len(key) in (2, 3) and key[0] in _MEANS,
-            f"{key!r} must be a pair: 0, 1 or 'marginal', and a value of alpha or a policy's name. "
+            f"{key!r} must be a pair: 0, 1 or 'marginal', and a value of alpha or an arm's or a policy's name. "
             "A third item may name a subgroup.",
         )
         whose, place, *subgroup = key
-        table[_target(estimates.layout, *subgroup), _MEANS[whose], _place(estimates.layout, place)] += weight
+        table[_target(estimates.layout, *subgroup), _MEANS[whose], _place(results, estimates.layout, place)] += weight
     values, reason = combination(estimates, table)
     if reason:
         warn(f"The contrast is not estimable, because {reason}.")

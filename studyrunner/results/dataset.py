@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from studyrunner.analysis.effects.estimands import Estimand
 from studyrunner.analysis.effects.intervals import band, complement, intervals, ratio_intervals, without_noise
+from studyrunner.analysis.effects.simultaneous import all_at_once
+from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.pipeline import Analysis
-from studyrunner.analysis.population.layout import OUTCOME
+from studyrunner.analysis.population.layout import ARMS, OUTCOME
 from studyrunner.intake.units import Intake
 from studyrunner.messages import warn
+from studyrunner.numerics import Array
 from studyrunner.results.confounding import confounding_variables
 from studyrunner.results.diagnostic_variables import diagnostic_variables, propensity_variables
 from studyrunner.results.labels import Variables, is_main, labelled, variable
@@ -96,10 +100,10 @@ def _effects(analysis: Analysis, ratios: bool) -> Variables:
         dims = ("stat", *estimand.dims)
         values = intervals(estimates, estimand)
         variables[name] = variable(dims, values, estimand.long_name)
-        if name.removeprefix("subgroup_") in ("direct", "indirect"):
+        if (bounds := _band(estimates, name.removeprefix("subgroup_"), estimand, values)) is not None:
             variables[f"{name}_band"] = variable(
                 ("bound", *estimand.dims),
-                band(estimates, estimand, values),
+                bounds,
                 f"confidence band for the {estimand.long_name}, simultaneous over {estimand.dims[-1]}",
             )
         if ratios and estimand.minus is not None and "uptake_" not in name:
@@ -109,6 +113,12 @@ def _effects(analysis: Analysis, ratios: bool) -> Variables:
                 dims, complement(ratio), f"{estimand.long_name}, as 1 − ratio"
             )
     return variables
+
+
+def _band(estimates: Estimates, name: str, estimand: Estimand, pointwise: Array) -> Array | None:
+    if name.startswith(ARMS.prefix) and estimand.minus is not None:
+        return all_at_once(estimates, estimand)
+    return band(estimates, estimand, pointwise) if name in ("direct", "indirect") else None
 
 
 def _covariances(analysis: Analysis) -> Variables:
@@ -192,8 +202,11 @@ def _roles(analysis: Analysis, intake: Intake) -> Variables:
 def _clusters(analysis: Analysis) -> Variables:
     clustered, sample = analysis.partition, analysis.partition.sample
     error = analysis.findings.fits.main.weights.error.max(axis=1)
+    kind = analysis.estimates.layout.main_kind
     return {
-        "cluster_outcome": variable("cluster treatment alpha", analysis.cluster_outcome, "cluster's mean outcome"),
+        f"{kind.prefix}cluster_outcome": variable(
+            f"cluster treatment {kind.dim}", analysis.cluster_outcome, "cluster's mean outcome"
+        ),
         "cluster_of_unit": variable("unit", clustered.labels[clustered.of_unit], "unit's cluster"),
         "cluster_size": variable("cluster", sample.clusters.sizes, "units in the cluster"),
         "coverage": variable(

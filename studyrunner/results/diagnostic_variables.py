@@ -17,14 +17,16 @@ _LONG_NAMES = {
 
 def diagnostic_variables(analysis: Analysis) -> Variables:
     found, program = analysis.findings.diagnostics, analysis.findings.program
-    columns = analysis.main.columns
+    columns, kind = analysis.main.columns, analysis.estimates.layout.main_kind
     variables = {}
     for name, values in (found.support._asdict() | {"numerical_error": found.numerical_error[BY_TREATMENT]}).items():
         long_name = _LONG_NAMES[name]
         if found.subgroup_support and name in Support._fields:
             by_subgroup = [getattr(support, name)[:, columns.on_grid] for support in found.subgroup_support]
-            variables[f"subgroup_{name}"] = variable("subgroup treatment alpha", by_subgroup, long_name)
-        variables[name] = variable("treatment alpha", values[:, columns.on_grid], long_name)
+            variables[f"subgroup_{kind.prefix}{name}"] = variable(
+                f"subgroup treatment {kind.dim}", by_subgroup, long_name
+            )
+        variables[kind.prefix + name] = variable(f"treatment {kind.dim}", values[:, columns.on_grid], long_name)
         if columns.policies:
             variables[f"policy_{name}"] = variable("treatment policy", values[:, columns.off_grid], long_name)
         if program and name in Support._fields:

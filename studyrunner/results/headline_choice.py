@@ -38,4 +38,6 @@ def headline_attribute(headline: Headline) -> str:
         if key.startswith(("alpha", "program", "treatment")):
             require(isinstance(value, numbers.Real), f"headline's {key} must be a number, not {value!r}.")
             choice[key] = float(value)
+        elif key.startswith("arm"):
+            choice[key] = str(value)
     return json.dumps(choice, ensure_ascii=False, default=str)

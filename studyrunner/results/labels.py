@@ -16,6 +16,7 @@ LONG_NAMES = {
     "bound": "end of the band",
     "treatment": "own treatment",
     "alpha": "mean probability of treatment in the cluster",
+    "arm": "arm of the trial",
     "policy": "distribution of alpha over clusters",
     "program": "value of the programme",
     "subgroup": "subgroup",
@@ -24,7 +25,7 @@ LONG_NAMES = {
     "term": "term of the propensity model",
     "covariate": "covariate",
     "axis": "coordinate",
-    "target": "mean outcome, as treatment|alpha, treatment|policy or treatment|program=value, "
+    "target": "mean outcome, as treatment|alpha, treatment|arm, treatment|policy or treatment|program=value, "
     "then |subgroup for a subgroup's",
     "biased_target": "mean outcome, labelled as in target",
     "method_name": "method",

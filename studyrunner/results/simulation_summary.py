@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from studyrunner.analysis.population.layout import PLACE_KINDS
 from studyrunner.numerics import Array
-from studyrunner.results.stacking import KEYS, PROGRAM_KEYS, key_columns, stacked
+from studyrunner.results.stacking import KEYS, LATER_KEYS, key_columns, stacked
 
 _MEASURES = (
     *("truth", "truth_se", "mean_estimate", "bias", "bias_se", "sd", "rmse", "mean_se", "mean_variance"),
@@ -26,8 +27,8 @@ def summary_table(simulation: xr.Dataset) -> pd.DataFrame:
             part["truth_se"] = stored[f"{name}_truth_se"].to_numpy().ravel()
             measures = _measures(truth, *values.reshape(len(values), 4, -1).swapaxes(0, 1))
             parts.append(key_columns(stored[name].dims[3:], stored) | part | measures)
-    table = stacked(parts, ["method", "estimand", *KEYS, *_MEASURES, "subgroup", "power", *PROGRAM_KEYS])
-    unchanged = np.any([table[f"{dim}_from"] == table[f"{dim}_to"] for dim in ("alpha", "policy", "program")], axis=0)
+    table = stacked(parts, ["method", "estimand", *KEYS, *_MEASURES, "subgroup", "power", *LATER_KEYS])
+    unchanged = np.any([table[f"{kind.dim}_from"] == table[f"{kind.dim}_to"] for kind in PLACE_KINDS], axis=0)
     estimated = table["replicates"].to_numpy().reshape(simulation.sizes["method_name"], -1).any(axis=0)
     is_zero = unchanged & table["estimand"].str.endswith(("indirect", "overall"))
     kept = ~is_zero & np.resize(estimated, len(table))

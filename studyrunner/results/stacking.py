@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES, PROGRAMS, PlaceKind
 from studyrunner.numerics import Array
 
-KEYS = ("treatment", "alpha", "alpha_from", "alpha_to", "policy", "policy_from", "policy_to")
+
+def _keys(*kinds: PlaceKind) -> tuple[str, ...]:
+    return tuple(kind.dim + suffix for kind in kinds for suffix in ("", "_from", "_to"))
+
+
+KEYS = ("treatment", *_keys(GRID, POLICIES))
 #: Later columns come last, so that a script that reads the earlier ones by position still can.
-PROGRAM_KEYS = ("program", "program_from", "program_to")
+LATER_KEYS = _keys(PROGRAMS, ARMS)
 
 
 def key_columns(dims: Sequence[Hashable], labels: Mapping[Any, Any]) -> dict[Any, Array]:

@@ -12,6 +12,8 @@ from studyrunner.analysis.effects.intervals import STATS
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.events import NO_EVENTS, Events
 from studyrunner.analysis.population.layout import (
+    ARMS,
+    GRID,
     MAIN,
     OUTCOME,
     PLACE_KINDS,
@@ -19,6 +21,7 @@ from studyrunner.analysis.population.layout import (
     SUBGROUPS,
     UPTAKE,
     Layout,
+    PlaceKind,
     bias_from,
 )
 from studyrunner.errors import require
@@ -28,11 +31,16 @@ from studyrunner.plugin import BY_TREATMENT, Mean
 _WHOLE = "Pass the whole results, and select from the answer afterwards."
 
 
+def main_kind(results: xr.Dataset) -> PlaceKind:
+    """Of one run or simulation: its named arms, or else its values of α."""
+    return ARMS if ARMS.means_name in results.variables else GRID
+
+
 def stored_layout(results: xr.Dataset) -> Layout:
     def along(dim: str) -> list[Any]:
         return results.variables[dim].values.tolist() if dim in results.dims else []
 
-    uptake = [UPTAKE] if "uptake_direct" in results else []
+    uptake = [UPTAKE] if f"uptake_{main_kind(results).prefix}direct" in results else []
     outcomes = [OUTCOME, *uptake, *map(bias_from, along("confounder"))]
     return Layout({kind: along(kind.dim) for kind in PLACE_KINDS}, along("subgroup"), outcomes)
 
@@ -57,7 +65,9 @@ def stored_estimates(results: xr.Dataset) -> Estimates:
         results.attrs.get("kind") == "run", "This needs one run's results. Use select_run to take one from a sweep."
     )
     layout = stored_layout(results)
-    require({"stat", "alpha", "treatment"} <= set(results.dims) and results.sizes["treatment"] == 2, _WHOLE)
+    require(
+        {"stat", main_kind(results).dim, "treatment"} <= set(results.dims) and results.sizes["treatment"] == 2, _WHOLE
+    )
     require(math.prod(layout.shape) == results.sizes["target"], _WHOLE)
     found = {str(name): values.to_numpy() for name, values in results.data_vars.variables.items()}
     mean = _means(found, layout)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from studyrunner.analysis.effects.intervals import STATS
 from studyrunner.results.simulation_summary import summary_table
-from studyrunner.results.stacking import KEYS, PROGRAM_KEYS, key_columns, stacked
+from studyrunner.results.stacking import KEYS, LATER_KEYS, key_columns, stacked
 from studyrunner.results.storage import check_results
 from studyrunner.results.stored_estimates import reasons_for_gaps
 from studyrunner.results.sweep import select_run
@@ -45,4 +45,4 @@ def effects_table(results: xr.Dataset) -> pd.DataFrame:
             if np.isnan(stats["estimate"]).any():
                 reasons = reasons_for_gaps(results, str(name)).to_numpy().ravel()
                 parts[-1]["not_estimable"] = np.where(reasons == "", np.nan, reasons)
-    return stacked(parts, ["estimand", *KEYS, *STATS, "subgroup", "not_estimable", *PROGRAM_KEYS])
+    return stacked(parts, ["estimand", *KEYS, *STATS, "subgroup", "not_estimable", *LATER_KEYS])

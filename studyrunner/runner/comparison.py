@@ -9,6 +9,7 @@ import xarray as xr
 
 from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
+from studyrunner.results.stored_estimates import main_kind
 from studyrunner.results.sweep import select_run
 from studyrunner.runner.corrections import corrections
 
@@ -57,7 +58,7 @@ def _compared(label: str, stored: xr.Dataset, again: xr.Dataset) -> Comparison:
 
 def _largest_difference(stored: xr.Dataset, again: xr.Dataset) -> tuple[float, str]:
     """The largest relative difference, and the variable that has it."""
-    outcome_scale = _largest(_estimates(stored["mean_outcome"].variable)) or 1.0
+    outcome_scale = _largest(_estimates(stored[main_kind(stored).means_name].variable)) or 1.0
     worst = (0.0, "")
     for name, then in stored.variables.items():
         if name in _NOT_RESULTS:

@@ -9,6 +9,7 @@ from studyrunner.analysis.effects.estimands import estimands
 from studyrunner.analysis.effects.intervals import STATS, intervals
 from studyrunner.analysis.estimation.programs import fitted_uptake, program_target
 from studyrunner.analysis.findings import find, first_split
+from studyrunner.analysis.population.assignment import allocation_for
 from studyrunner.analysis.population.columns import Columns, choose_columns, warn_of_extrapolation
 from studyrunner.analysis.population.layout import MAIN, PROGRAMS, Layout
 from studyrunner.analysis.population.partition import partition
@@ -49,11 +50,11 @@ class Experiment:
         self.population = dataclasses.replace(self.population, sample=sample)
         eligible = EligiblePart(sample)
         self._truth = FittedPropensity(eligible.propensity_model(self.population.propensity))
-        self._allocation = settings.allocation.with_propensity(self._truth)
+        self._allocation = allocation_for(self._truth, settings.allocation)
         arms = self._allocation.grid(self._truth)
         self._predictor = eligible.by_unit(self._allocation.predictor(eligible.sample, self._truth))
         self._attrition = Attrition(settings.attrition, sample)
-        self.columns = choose_columns(eligible, settings, arms)
+        self.columns = choose_columns(eligible, settings, arms, self._truth.summary.named_arms)
         self.targets = self._targets(sample, self.columns)
         warn_of_extrapolation(self.columns, self.targets[MAIN].node_mass, self.targets[MAIN].coverage)
         # A trial's true values are those of the counts that the simulation draws, which need not be the table's.

@@ -46,6 +46,14 @@ def is_for_arms(plugin: Plugin) -> bool:
 def _stands_for_all_clusters(propensity: Propensity) -> None:
     sample = made_up_sample(propensity, _SIZES)
     fitted = FittedPropensity(propensity.model(sample))
+    if not fitted.model.randomised:  # its weights then average 1 only over the arms that a cluster might have had
+        untreated, treated = (
+            propensity.model(dataclasses.replace(sample, treatment=np.full(len(sample.outcome), whole)))
+            for whole in (0.0, 1.0)
+        )
+        total = sum(np.exp(model.log_propensity(fitted.parameters)) for model in (untreated, treated))
+        close(np.asarray(total), 1, 1e-6, "The total probability of treating a cluster whole and not at all")
+        return
     chance = np.exp(fitted.log_propensity) * _ways(_SIZES, sample.clusters.sum(sample.treatment))
     _, arm = np.unique(np.asarray(fitted.summary.arms), return_inverse=True)
     close(np.bincount(arm, 1 / chance) / len(arm), 1, 1e-6, "The mean weight of an arm")

@@ -19,10 +19,13 @@ class Balance(NamedTuple):
     cluster_mean_by_alpha: Array  # (p, G): the same for the cluster's mean of the covariate
 
 
-def balance(fit: TargetFit, lost: Array) -> Balance | None:
-    """NaN where the target's means (3, T) are `lost`."""
+def balance(fit: TargetFit, lost: Array, between_arms: bool) -> Balance | None:
+    """NaN where the target's means (3, T) are `lost`. Named arms have their covariates' means instead.
+
+    `between_arms`, the treated at α = 1 are set against the untreated at α = 0, for clusters that were treated whole.
+    """
     target, sample = fit.target, fit.target.sample
-    if lost.all() or not sample.covariates.terms:
+    if lost.all() or target.columns.names or not sample.covariates.terms:
         return None
     lost = lost[:, target.columns.on_grid]
     values = _standardised(sample)
@@ -30,9 +33,12 @@ def balance(fit: TargetFit, lost: Array) -> Balance | None:
     plain = responders @ values.T / np.maximum(responders.sum(axis=1, keepdims=True), 1)
     weighted = _weighted_means(fit, responders, values)
     population = fit.weights.share * sample.clusters.expand(target.mass / target.mass.sum())
+    after = np.where(lost[BY_TREATMENT].any(axis=0), np.nan, weighted[Mean.TREATED] - weighted[Mean.UNTREATED])
+    if between_arms and target.columns.grid.tolist() == [0, 1]:
+        after[:] = (weighted[Mean.TREATED, :, 1] - weighted[Mean.UNTREATED, :, 0])[:, None]
     return Balance(
         before=plain[Mean.TREATED] - plain[Mean.UNTREATED],
-        after=np.where(lost[BY_TREATMENT].any(axis=0), np.nan, weighted[Mean.TREATED] - weighted[Mean.UNTREATED]),
+        after=after,
         by_alpha=np.where(lost[Mean.UNTREATED], np.nan, weighted[Mean.UNTREATED] - (values @ population)[:, None]),
         cluster_mean_by_alpha=np.where(lost[Mean.UNTREATED], np.nan, _cluster_mean_shift(fit, values, population)),
     )

@@ -13,7 +13,8 @@ def warn_of_the_sample(main: Target, settings: Settings) -> None:
     outcomes = main.sample.counted_outcomes
     if main.mass.any() and outcomes.size and np.ptp(outcomes) == 0:
         warn("The outcome is the same for every unit. Check data.outcome.")
-    _warn_of_singletons(main, settings.data.eligible)
+    if not main.columns.are_whole_arms:  # which aim at no spillover
+        _warn_of_singletons(main, settings.data.eligible)
     if settings.data.weight is not None and settings.cluster_weights == "equal" and main.mass.any():
         _warn_of_weights_between_clusters(main, settings.data.weight)
 

@@ -30,7 +30,7 @@ def warn_of_weights(
         and counts_would_help(propensity, fits.main.weights.counterfactual)
     )
     if by_count or _rests_on_few(main, estimates):
-        _warn_of_few_clusters(fits.main, main, by_count)
+        _warn_of_few_clusters(fits.main, main, by_count, propensity.model.randomised)
     named = zip(estimates.layout.subgroups, subgroups, strict=True)
     if few := {
         name: np.nanmin(support.effective_clusters) for name, support in named if _rests_on_few(support, estimates)
@@ -95,8 +95,8 @@ def _warn_of_mean_weight(fit: TargetFit, support: Support, propensity: FittedPro
     error = np.sqrt(np.maximum(1 / support.effective_clusters - 1 / fit.target.n_groups, 0))
     if not np.any(_strays(weight) & (np.abs(np.log(weight)) > thresholds.MEAN_WEIGHT_ERRORS * error)):
         return
-    if fit.target.columns.arms:
-        advice = "The arms differ in how many of their units count, or in their clusters' sizes or sampling weights."
+    if fit.target.columns.arms and propensity.model.randomised:
+        advice = _how_arms_differ(fit)
     elif propensity.model.randomised:
         advice = "Check the propensity's options against how treatment was assigned."
     else:
@@ -109,12 +109,26 @@ def _warn_of_mean_weight(fit: TargetFit, support: Support, propensity: FittedPro
     )
 
 
+def _how_arms_differ(fit: TargetFit) -> str:
+    """A trial's weights average 1 over its clusters, so it is what counts of them that differs."""
+    target = fit.target
+    arm = np.asarray(target.sample.arm)[target.sample.clusters.starts]
+    masses = np.bincount(arm[arm >= 0], target.mass[arm >= 0]) / np.bincount(arm[arm >= 0])
+    if np.isin(target.mass, (0, 1)).all():
+        return "The arms differ in how many of their clusters have units that count."
+    return (
+        f"The clusters' sizes differ by arm: what counts of one averages {masses.min():.3g} in one arm and "
+        f"{masses.max():.3g} in another. If units were recruited after the arms were known, the arms may not be "
+        "comparable."
+    )
+
+
 def _nearer(columns: Columns, place: int) -> str:
     """How to bring a place nearer the data, as a clause."""
     if columns.programs:
         return "keep program.values nearer the observed uptake"
     if set(columns.grid.tolist()) == {0, 1}:  # as for clusters that were treated whole, which have no middle
-        return "make sure that it describes how whole clusters came to be treated"
+        return "make sure that the propensity describes how whole clusters came to be treated"
     if place >= len(columns.grid):
         return "keep the f_alpha policies nearer the middle of the observed coverage"
     return "set alpha.values nearer the middle of the observed coverage"
@@ -124,12 +138,12 @@ def _could_add_outcome_model(fit: TargetFit) -> bool:
     return bool(fit.target.sample.covariates.terms) and not (fit.plain and fit.plain.adjusts_for)
 
 
-def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool) -> None:
+def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, randomised: bool) -> None:
     columns, effective = fit.target.columns, support.effective_clusters
     mean, place = divmod(int(np.nanargmin(effective)), columns.n_places)
     compare = ", and compare with estimator=doubly_robust" if _could_add_outcome_model(fit) else ""
     advice = f"They may be biased by more than their intervals allow, so {_nearer(columns, place)}{compare}."
-    if columns.arms:
+    if columns.arms and randomised:
         advice = "Intervals for so small an arm are rough."
     elif by_count:
         advice = (

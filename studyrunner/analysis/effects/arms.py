@@ -8,10 +8,10 @@ from scipy import special
 from studyrunner.analysis.effects.estimands import Estimand
 from studyrunner.analysis.effects.intervals import combination, degrees_of_freedom
 from studyrunner.analysis.estimation.estimates import Estimates
-from studyrunner.analysis.population.layout import GRID, MAIN
-from studyrunner.analysis.population.targets import Target
+from studyrunner.analysis.population.columns import Columns
+from studyrunner.analysis.population.layout import MAIN
 from studyrunner.numerics import Array
-from studyrunner.plugin import BY_TREATMENT
+from studyrunner.plugin import BY_TREATMENT, Mean
 
 
 class WaldTest(NamedTuple):
@@ -21,19 +21,36 @@ class WaldTest(NamedTuple):
 
 
 def _at_the_arms(estimates: Estimates) -> tuple[Array, Array]:
-    """The positions (2, G) of the main target's untreated and treated means, and whether each is estimable."""
-    positions = estimates.layout.positions()[MAIN, BY_TREATMENT, estimates.layout.span(GRID)]
+    """The positions (3, G) of the main target's means, and whether each is estimable."""
+    layout = estimates.layout
+    positions = layout.positions()[MAIN, :, layout.span(layout.main_kind)]
     return positions, ~np.isnan(estimates.mean.ravel()[positions])
 
 
-def wald_tests(estimates: Estimates) -> dict[str, WaldTest]:
-    """That every estimable direct effect is 0, and that every estimable spillover is. Left out if none is."""
+def _direct_pairs(estimates: Estimates) -> Array:
+    """The positions (2, arms) of the untreated and treated means, in the arms that have both."""
     positions, estimable = _at_the_arms(estimates)
-    by_treatment = map(np.compress, estimable, positions)
-    pairs = {
-        "direct": positions[:, estimable.all(axis=0)],
-        "indirect": np.hstack([np.stack([arms[:-1], arms[1:]]) for arms in by_treatment]),
-    }
+    return positions[BY_TREATMENT][:, estimable[BY_TREATMENT].all(axis=0)]
+
+
+def wald_tests(estimates: Estimates, columns: Columns) -> dict[str, WaldTest]:
+    """That every estimable effect of a family is 0. A family is left out if it has none.
+
+    The treated of two named arms may have had different treatments, so only the untreated show a spillover there.
+    """
+    positions, estimable = _at_the_arms(estimates)
+
+    def between_arms(*means: Mean) -> Array:
+        by_mean = (positions[mean, estimable[mean]] for mean in means)
+        return np.hstack([np.stack([arms[:-1], arms[1:]]) for arms in by_mean])
+
+    pairs = {"direct": _direct_pairs(estimates)}
+    if not columns.names:
+        pairs["indirect"] = between_arms(Mean.UNTREATED, Mean.TREATED)
+    elif not columns.are_whole_arms:
+        pairs["indirect"] = between_arms(Mean.UNTREATED)
+    if len(columns.names) > 2:
+        pairs["overall"] = between_arms(Mean.MARGINAL)
     return {name: _wald(estimates, minus, plus) for name, (minus, plus) in pairs.items() if plus.size}
 
 
@@ -56,21 +73,10 @@ def _wald(estimates: Estimates, minus: Array, plus: Array) -> WaldTest:
 
 def average_direct(estimates: Estimates) -> Array | None:
     """The direct effect (4,) averaged equally over the arms that have one."""
-    positions, estimable = _at_the_arms(estimates)
-    untreated, treated = positions[:, estimable.all(axis=0)]
+    untreated, treated = _direct_pairs(estimates)
     if not treated.size:
         return None
     table = np.zeros(estimates.mean.shape)
     table.flat[untreated], table.flat[treated] = -1 / treated.size, 1 / treated.size
     average, _ = combination(estimates, table)
     return average
-
-
-def baseline(target: Target, in_arm: Array) -> tuple[Array, Array]:
-    """Each covariate's mean in each arm, (p, G), weighted as outcomes are; and its sd over units, (p,)."""
-    sample, weight = target.sample, target.sample.target_weight
-    totals = np.maximum(sample.clusters.sum(weight), 1e-300)
-    means = sample.clusters.sum(sample.covariates.values * weight[:, None]) / totals[:, None]
-    mass = in_arm * target.mass[:, None]
-    with np.errstate(invalid="ignore"):
-        return means.T @ mass / mass.sum(axis=0), sample.covariates.values[weight > 0].std(axis=0)

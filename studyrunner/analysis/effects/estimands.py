@@ -7,7 +7,7 @@ import numpy as np
 
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.gaps import INDISTINCT
-from studyrunner.analysis.population.layout import GRID, MAIN, SUBGROUPS, Layout, PlaceKind
+from studyrunner.analysis.population.layout import MAIN, SUBGROUPS, Layout, PlaceKind
 from studyrunner.numerics import Array
 from studyrunner.plugin import BY_TREATMENT, Mean
 
@@ -72,9 +72,10 @@ def _at_places(at: Array, kind: PlaceKind) -> dict[str, Estimand]:
     """For positions (populations, 3, places). Each estimand has the populations as a first axis, before its dims."""
     origin, to = np.broadcast_arrays(at[..., :, None], at[..., None, :])
     one, pair = (kind.dim,), (f"{kind.dim}_from", f"{kind.dim}_to")
-    mean_name = "mean_outcome" if kind is GRID else "outcome"
     found = {
-        mean_name: Estimand(("treatment", *one), at[:, BY_TREATMENT], None, "mean outcome"),
+        kind.means_name.removeprefix(kind.prefix): Estimand(
+            ("treatment", *one), at[:, BY_TREATMENT], None, "mean outcome"
+        ),
         "marginal_outcome": Estimand(one, at[:, Mean.MARGINAL], None, "marginal mean outcome"),
         "direct": Estimand(one, at[:, Mean.TREATED], at[:, Mean.UNTREATED], "direct effect"),
         "indirect": Estimand(("treatment", *pair), to[:, BY_TREATMENT], origin[:, BY_TREATMENT], "indirect effect"),

@@ -37,10 +37,12 @@ class Confounding:
     stepped: list[Array]  # P of (C, n), each with one parameter moved by a small step
     influence: Array  # (N, P): of each cluster on the parameters, in steps
     benchmarks: Benchmarks | None
+    labels: list[str]
 
 
-def label(confounder: Confounder) -> str:
-    return "cluster" if confounder.level == "cluster" else f"unit:{confounder.kappa:g}"
+def labels_of(confounders: list[Confounder], together: bool = False) -> list[str]:
+    """A confounder of clusters is their random intercept, whose κ is fitted, unless they chose `together`."""
+    return [level if level == "cluster" and not together else f"{level}:{kappa:g}" for level, kappa in confounders]
 
 
 def find_confounding(
@@ -63,10 +65,15 @@ def find_confounding(
     if (choices := model.choices(parameters)) is None:
         warn(f"{asked} is left out, because the model of {fitted} has no choices method. See docs/plugins.md.")
         return None
+    require(
+        sensitivity.handles_whole_clusters or not choices.together,
+        f"{asked} does not declare handles_whole_clusters, so it cannot be used with {fitted}. "
+        "Use sensitivity=hidden_confounder.",
+    )
     confounders = sensitivity.confounders(choices) if confounders is None else confounders
     if not confounders:
         return None
-    check_confounders(confounders)
+    check_confounders(confounders, choices.together)
     if choices.learnt:
         advice = "Compare with propensity=mixed_logit."
         warn(f"Adjusted intervals and tipping points ignore the error of {fitted}. {advice}")
@@ -82,12 +89,13 @@ def find_confounding(
         terms = main.design(None if main.covariates.terms else next(formulas, None))
         benchmarks = sensitivity.benchmarks(main, choices, terms)
     stepped = [expected(parameters + step) for step in _STEP * np.eye(len(parameters))]
-    return Confounding(confounders, expected(parameters), stepped, propensity.influence / _STEP, benchmarks)
+    labels = labels_of(confounders, choices.together)
+    return Confounding(confounders, expected(parameters), stepped, propensity.influence / _STEP, benchmarks, labels)
 
 
-def check_confounders(confounders: list[Confounder]) -> None:
+def check_confounders(confounders: list[Confounder], together: bool = False) -> None:
     require(
-        len(set(map(label, confounders))) == len(confounders) and all(one.kappa > 0 for one in confounders),
+        len(set(labels_of(confounders, together))) == len(confounders) and all(one.kappa > 0 for one in confounders),
         "A sensitivity plugin may give one confounder of clusters, and those of units need different positive kappas.",
     )
 
@@ -132,7 +140,7 @@ def with_biases(fits: Fits, confounding: Confounding | None, estimator: Estimato
 
 def _for_target(fit: TargetFit, confounding: Confounding, estimator: Estimator) -> list[TargetFit]:
     """A fit for each confounder."""
-    targets = [dataclasses.replace(fit.target, outcome=bias_from(label(one))) for one in confounding.confounders]
+    targets = [dataclasses.replace(fit.target, outcome=bias_from(label)) for label in confounding.labels]
     if fit.model is None:
         return [dataclasses.replace(fit, target=target) for target in targets]
     try:

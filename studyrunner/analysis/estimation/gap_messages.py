@@ -3,6 +3,8 @@
 import itertools
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from studyrunner.analysis.estimation.gaps import ALL_OR_NONE, INDISTINCT, INELIGIBLE, Gaps
 from studyrunner.analysis.population.columns import Columns
 from studyrunner.analysis.population.layout import MAIN
@@ -37,9 +39,10 @@ def warn_of_gaps(by_target: Mapping[Target, Gaps]) -> None:
 
 
 def _lacking(columns: Columns, gaps: Gaps) -> Iterator[tuple[str, str]]:
-    """Each reason, and what it leaves without an estimate. What follows from ineligibility is no news."""
-    for reason in sorted(set(gaps.reason.ravel()) - {"", INELIGIBLE}):
-        yield reason, _means(columns, gaps.reason == reason)
+    """Each reason, and what it leaves without an estimate. What follows from the design is no news."""
+    reasons = np.where(columns.absent_by_design, "", gaps.reason)
+    for reason in sorted(set(reasons.ravel()) - {"", INELIGIBLE}):
+        yield reason, _means(columns, reasons == reason)
     if whose := [mean.whose for mean in Mean if gaps.indistinct[mean].any()]:
         changed = "the programme" if columns.programs else "α"
         yield INDISTINCT, f"some effects of changing {changed} on {' or '.join(whose)} units"
@@ -56,6 +59,8 @@ def _means(columns: Columns, lost: Array) -> str:
 def _places(columns: Columns, chosen: Array) -> str:
     if columns.programs:
         return f"under {listing(map(repr, itertools.compress(columns.programs.values(), chosen)))}"
+    if columns.names:
+        return f"in {listing(map(repr, itertools.compress(columns.names, chosen)))}"
     parts = []
     values = [f"{value:.3g}" for value in columns.grid[chosen[columns.on_grid]]]
     if len(values) > 4:

@@ -14,6 +14,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import Mean
 
 UNINFORMED = "fewer than two clusters resemble such units at that α"
+TOO_FEW_IN_ARM = "fewer than two clusters of that arm have such units"
 ONE_GROUP = "all the clusters that resemble such units are in one independent group"
 INELIGIBLE = "it includes units that cannot be treated"
 ALL_OR_NONE = "no cluster has both treated and untreated units"
@@ -59,7 +60,7 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
     if not target.columns.arms:
         informed[:, target.columns.on_grid] &= ~_astray(fit, totals, reached)[:, target.columns.on_grid]
         informed &= ~_out_of_range(target, exposures)
-    reason[~informed | ~np.isfinite(target.report(point))] = UNINFORMED
+    reason[~informed | ~np.isfinite(target.report(point))] = TOO_FEW_IN_ARM if target.columns.names else UNINFORMED
     reason[np.isnan(target.report(_identified(target)))] = ALL_OR_NONE
     reason[~target.has_means] = INELIGIBLE
     estimable = reason == ""

@@ -45,6 +45,7 @@ def fitted_uptake(propensity: FittedPropensity, part: EligiblePart, parameters: 
     choices = propensity.model.choices(parameters)
     require(
         choices is not None
+        and not choices.together
         and np.isfinite(choices.log_odds[part.units]).all()
         and np.array_equal(choices.chosen, part.whole.treatment),
         f"program={plugin_name(type(settings.program))} shifts a logit model of each unit's treatment, which "

@@ -1,4 +1,4 @@
-"""Passing what the propensity knows of a randomised design on to the response, the outcome model and inference."""
+"""Passing what the propensity knows of a randomised design on to the allocation, the models and inference."""
 
 import dataclasses
 
@@ -8,7 +8,12 @@ from studyrunner.analysis.population.groups import trial_groups
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.targets import Target
 from studyrunner.numerics import Array
-from studyrunner.plugin import Counterfactual, FittedPropensity, Inference, Sample
+from studyrunner.plugin import Allocation, Counterfactual, FittedPropensity, Inference, Sample
+
+
+def allocation_for(propensity: FittedPropensity, chosen: Allocation) -> Allocation:
+    """The study's allocation, unless the design leaves it no part, with what it takes from the propensity."""
+    return (propensity.summary.allocation or chosen).with_propensity(propensity)
 
 
 def with_assignment(
@@ -17,8 +22,8 @@ def with_assignment(
     """The targets, with each unit's `arm`, `block` and `group` in their samples."""
     sample, summary = targets[MAIN].sample, propensity.summary
     arms = summary.offered
-    if counterfactual.arms is not None:
-        arms = counterfactual.arms[sample.clusters.starts][sample.eligible_sizes > 0]
+    if counterfactual.trial is not None:
+        arms = counterfactual.trial.of_unit[sample.clusters.starts][sample.eligible_sizes > 0]
     if arms is None:
         return targets
     arm = _codes(sample, arms)

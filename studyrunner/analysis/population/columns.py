@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from studyrunner import limits, thresholds
-from studyrunner.analysis.population.layout import GRID, POLICIES, PROGRAMS, PlaceKind
+from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES, PROGRAMS, PlaceKind
 from studyrunner.errors import StudyError, listing, require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import Policy, Sample
+from studyrunner.plugin import BY_TREATMENT, Mean, Policy, Sample
+from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import AlphaSettings, Settings
 
@@ -38,6 +39,8 @@ class Columns:
     policy_mass: Array  # (K, P), summing to 1 within each stratum that a policy uses
     members: Array  # (N, S) booleans
     arms: bool  # whether the values of α are a trial's arms, and so nominal
+    #: The arms' names, if they are known by those. The grid is then their coverages, in that order.
+    names: tuple[str, ...] = ()
     #: A programme's values with their labels. If there are any, the grid is their mean coverages.
     programs: Mapping[float, str] = field(default_factory=dict)
 
@@ -57,7 +60,22 @@ class Columns:
 
     @property
     def places(self) -> dict[PlaceKind, Sequence[Any]]:
-        return {PROGRAMS: list(self.programs)} if self.programs else {GRID: self.grid.tolist(), POLICIES: self.policies}
+        if self.programs:
+            return {PROGRAMS: list(self.programs)}
+        return {ARMS: self.names} if self.names else {GRID: self.grid.tolist(), POLICIES: self.policies}
+
+    @property
+    def are_whole_arms(self) -> bool:
+        """Whether they are arms that each treat all of a cluster or none of it."""
+        return self.arms and bool(np.isin(self.alpha, (0, 1)).all())
+
+    @property
+    def absent_by_design(self) -> Array:
+        """Booleans (3, T): the untreated of an arm that treats everyone, and the treated of one that treats nobody."""
+        absent = np.zeros((len(Mean), self.n_places), dtype=bool)
+        if self.arms:
+            absent[BY_TREATMENT, self.on_grid] = self.grid == 1, self.grid == 0
+        return absent
 
     @property
     def n_places(self) -> int:
@@ -67,6 +85,8 @@ class Columns:
     def places_in_words(self) -> list[str]:
         if self.programs:
             return [f"under {label!r}" for label in self.programs.values()]
+        if self.names:
+            return [f"in the arm {name!r}" for name in self.names]
         return [f"at alpha = {alpha:.3g}" for alpha in self.grid] + [f"under {name!r}" for name in self.policies]
 
     def take(self, chosen: Array) -> "Columns":
@@ -74,8 +94,13 @@ class Columns:
         return dataclasses.replace(self, members=self.members[chosen])
 
 
-def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | None) -> Columns:
-    """The columns that the settings ask for. `arms`, if given, are the only values of α that there are."""
+def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | None, named: tuple[str, ...]) -> Columns:
+    """The columns that the settings ask for. `arms`, if given, are the only values of α that there are.
+
+    Arms that are `named` are the columns, whatever their coverages.
+    """
+    if named:
+        return _named_columns(eligible, settings, arms, named)
     grid = _grid(eligible.sample, settings.alpha, arms)
     policies = _policies(eligible.sample, settings, arms)
     check_policies(policies, len(eligible.sample.clusters))
@@ -94,6 +119,30 @@ def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | Non
         policy_mass=np.vstack([np.zeros((len(grid), len(names))), *nodes.values()]),
         members=members,
     )
+
+
+def _named_columns(eligible: EligiblePart, settings: Settings, arms: Array | None, names: tuple[str, ...]) -> Columns:
+    require(
+        arms is not None and len(arms) == len(names),
+        f"allocation={plugin_name(type(settings.allocation))} does not tell arms apart by name. "
+        "Use allocation=as_assigned.",
+    )
+    assert arms is not None
+    require(
+        settings.alpha.values is None and not settings.alpha.include,
+        "With propensity.control the arms are known by name, and not by alpha. Set alpha.values=null "
+        "'alpha.include=[]'. To leave out an arm, use data.where.",
+    )
+    try:
+        has_policies = bool(settings.f_alpha.policies(eligible.sample))
+    except StudyError:
+        has_policies = True
+    require(
+        not has_policies,
+        "With propensity.control the arms are known by name, so there is no alpha for a policy to vary. Set "
+        "f_alpha=none with no options. For a mixture of arms, give their weights to studyrunner.contrast.",
+    )
+    return dataclasses.replace(_plain_columns(arms, len(eligible.whole.clusters)), arms=True, names=names)
 
 
 class _Node(NamedTuple):
@@ -149,14 +198,18 @@ def _policies(sample: Sample, settings: Settings, arms: Array | None) -> list[Po
 
 def program_columns(labels: Mapping[float, str], coverage: Array, n_clusters: int) -> Columns:
     """A column for each value of a programme."""
+    return dataclasses.replace(_plain_columns(coverage, n_clusters), programs=labels)
+
+
+def _plain_columns(coverage: Array, n_clusters: int) -> Columns:
+    """One for each coverage, and no policies."""
     return Columns(
         arms=False,
-        programs=labels,
         grid=coverage,
         policies=(),
         alpha=coverage,
-        stratum=np.full(len(labels), WHOLE),
-        policy_mass=np.zeros((len(labels), 0)),
+        stratum=np.full(len(coverage), WHOLE),
+        policy_mass=np.zeros((len(coverage), 0)),
         members=np.ones((n_clusters, 1), dtype=bool),
     )
 

@@ -19,12 +19,18 @@ class PlaceKind(NamedTuple):
     suffix: str  # of their long names
     label: Callable[[Any], str]  # names one such place beside those of other kinds
 
+    @property
+    def means_name(self) -> str:
+        """Of the variable that holds the means of the untreated and the treated."""
+        return f"{self.prefix or 'mean_'}outcome"
+
 
 GRID = PlaceKind("alpha", "", "", repr)
+ARMS = PlaceKind("arm", "arm_", " in a named arm", str)  # which take the place of the grid
 POLICIES = PlaceKind("policy", "policy_", " under a policy", str)
 PROGRAMS = PlaceKind("program", "program_", " under a programme", "program={:.12g}".format)
 #: In the order in which their places lie.
-PLACE_KINDS = (GRID, POLICIES, PROGRAMS)
+PLACE_KINDS = (GRID, ARMS, POLICIES, PROGRAMS)
 
 
 class Outcome(NamedTuple):
@@ -66,6 +72,11 @@ class Layout:
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.outcomes) * (1 + len(self.subgroups)), len(Mean), sum(map(len, self.places.values()))
+
+    @property
+    def main_kind(self) -> PlaceKind:
+        """Every study has either values of α or named arms."""
+        return ARMS if self.places.get(ARMS) else GRID
 
     @property
     def biases(self) -> list[Outcome]:
