@@ -1,5 +1,6 @@
 """The report's figures, as functions from a results dataset to a matplotlib Figure."""
 
+from studyrunner.report.figures.arms import arm_effect, arm_outcome
 from studyrunner.report.figures.confounders import confounder_contour, confounder_curve, effect_by_margin
 from studyrunner.report.figures.diagnostics import (
     balance,
@@ -26,6 +27,8 @@ from studyrunner.report.figures.simulations import (
 from studyrunner.report.figures.sweeps import curves_by_run, specification_curve
 
 __all__ = [
+    "arm_effect",
+    "arm_outcome",
     "balance",
     "cluster_map",
     "confounder_contour",

@@ -54,7 +54,8 @@ def test_the_hint_for_levels_pools_no_arms(cli, others):
 
 def test_that_hint_keeps_the_studys_own_rows(cli):
     command = named_arms({"diet": 1, "drug": 1, "none": 0})
-    error = cli(*command, "data.where=year == 1", status=2).err
+    command.append("data.where=year == 1")
+    error = cli(*command, status=2).err
     cli(*command, *settings_in(error, "as in"))
     assert studyrunner.load("out").sizes["unit"] == len(pd.read_csv("study.csv").query("year == 1"))
 

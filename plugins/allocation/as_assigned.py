@@ -48,7 +48,7 @@ class AsAssigned(Allocation):
         )
 
     def description(self) -> Description:
-        return Description("Each mean is that under one arm's assignment mechanism.")
+        return Description("Each value of α stands for the assignment mechanism of the arm with that nominal coverage.")
 
 
 class _ByName(AsAssigned):

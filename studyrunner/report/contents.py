@@ -10,12 +10,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from studyrunner.report.choice import specifications, sweep_runs
+from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.effect import is_trial, level_text, stored, warnings_of
-from studyrunner.report.choice.names import outcome_name, treatment_name
+from studyrunner.report.choice.names import about, outcome_name, treatment_name
 from studyrunner.report.choice.threats import main_threats
 from studyrunner.report.explorer import explorer
-from studyrunner.report.figures import confounders, diagnostics, effects, simulations
-from studyrunner.report.figures.sweeps import draw_curves, draw_specification_curve
+from studyrunner.report.figures import arms, confounders, diagnostics, effects, simulations
+from studyrunner.report.figures.sweeps import draw_curves, draw_specification_curve, with_curves
 from studyrunner.report.prose import sweep_findings
 from studyrunner.report.prose.findings import assumptions, finding, findings, subject, trust
 from studyrunner.report.prose.methods import Methods, run_methods, simulation_methods, sweep_methods
@@ -60,29 +61,39 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
 
 
 def _run_figures(results: xr.Dataset) -> dict[str, Callable[[], Figure]]:
-    def has_values(name: str) -> bool:
-        return name in results and bool(results[name].notnull().any())
+    wanted = (_figures_by_arm if goes_by_arm(results) else _figures_along_alpha)(results) | {
+        diagnostics.balance: _has_values(results, "mean_outcome") and _has_values(results, "balance_after"),
+        diagnostics.cluster_map: "unit_location" in results,
+        effects.subgroups: "subgroup" in results,
+        confounders.confounder_curve: main_threats(results),
+        confounders.confounder_contour: "confounder" in results.dims and confounders.threats_by_kappa(results),
+    }
+    return {draw.__name__: partial(draw, results) for draw, shown in wanted.items() if shown}
 
-    estimated = has_values("mean_outcome")
+
+def _has_values(results: xr.Dataset, name: str) -> bool:
+    return name in results and bool(results[name].notnull().any())
+
+
+def _figures_by_arm(results: xr.Dataset) -> dict[Callable[..., Figure], object]:
+    return {arms.arm_outcome: True, arms.arm_effect: True, diagnostics.coverage: not has_whole_arms(results)}
+
+
+def _figures_along_alpha(results: xr.Dataset) -> dict[Callable[..., Figure], object]:
+    estimated = _has_values(results, "mean_outcome")
     changed = estimated and bool((results["indirect"].sel(stat="se", treatment=0) > 0).any())
     trial = is_trial(results)  # whose weights are known, and which has no surface between its arms
-    wanted: dict[Callable[..., Figure], object] = {
+    return {
         diagnostics.coverage: True,
         effects.mean_outcome: estimated,
         diagnostics.mean_weight: estimated and not trial,
         diagnostics.effective_clusters: estimated and not trial,
-        effects.direct_effect: estimated and has_values("direct"),
+        effects.direct_effect: estimated and _has_values(results, "direct"),
         effects.indirect_effect: changed,
         effects.indirect_surface: changed and not trial,
         diagnostics.spillover_balance: changed and "balance_by_alpha" in results,
-        diagnostics.balance: estimated and has_values("balance_after"),
-        diagnostics.cluster_map: "unit_location" in results,
-        effects.subgroups: "subgroup" in results,
         effects.program_outcome: "program" in results.dims,
-        confounders.confounder_curve: main_threats(results),
-        confounders.confounder_contour: "confounder" in results.dims and confounders.unit_threats(results),
     }
-    return {draw.__name__: partial(draw, results) for draw, shown in wanted.items() if shown}
 
 
 def _run(results: xr.Dataset) -> Contents:
@@ -101,18 +112,25 @@ def _run(results: xr.Dataset) -> Contents:
         "benchmarks": tipping.benchmark_table(results),
         "arms": trial_tables.arm_table(results),
         "tests": trial_tables.wald_table(results),
+        "randomisation": trial_tables.randomisation_table(results),
         "compliers": trial_tables.complier_table(results),
         "baseline": trial_tables.baseline_table(results),
         "subgroups": run_tables.subgroup_table(results),
         "response": run_tables.response_table(results),
         "propensity": run_tables.propensity_table(results),
         "diagnostics": run_tables.diagnostics_table(results),
+        "by_arm": goes_by_arm(results),
+        "whole": has_whole_arms(results),
+        "one_arm": has_one_arm(results),
+        "randomised": about(results)["randomised"],
+        "grouped": "cluster_group" in results,
         "sd": float(results["propensity_sd"]),
         "provenance": _provenance([results]),
     }
     what = f"effects of {treatment_name(results)} on {outcome_name(results)}"
     captions = {
-        "main": f"Estimated {what}. α is a cluster's coverage.",
+        "main": f"Estimated {what}." + " α is a cluster's coverage." * (not goes_by_arm(results)),
+        "randomisation": f"Randomisation tests of the {what}.",
         "program": f"Estimated {what} under each programme.",
         "compliers": f"Estimated {what}, for each further unit that takes the treatment.",
         "subgroups": f"Estimated {what} in subgroups.",
@@ -147,7 +165,8 @@ def _sweep(sweep: xr.Dataset) -> Contents:
         caption = f"The effect on {outcome} in each run: {specifications.headline_name(specs)}."
         main[caption] = sweep_tables.run_table(specs, direct=False)
         figures[f"specification_curve{suffix}"] = partial(draw_specification_curve, specs)
-        figures[f"curves_by_run{suffix}"] = partial(draw_curves, specs)
+        if along_alpha := with_curves(specs):
+            figures[f"curves_by_run{suffix}"] = partial(draw_curves, along_alpha)
         if confounders.margin_lines(specs):
             figures[f"effect_by_margin{suffix}"] = partial(confounders.draw_margins, specs)
     methods = None

@@ -9,6 +9,7 @@ import xarray as xr
 from studyrunner.consoles import printable
 from studyrunner.errors import counted
 from studyrunner.report.choice import specifications, sweep_runs
+from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.effect import is_trial, stored, warnings_of
 from studyrunner.report.choice.names import outcome_name, treatment_name
 from studyrunner.report.choice.population import size_in_words, who_counts
@@ -89,18 +90,27 @@ def summary(results: xr.Dataset) -> Summary:
     return Summary([block for block in blocks if block], cautions)
 
 
-def _run(results: xr.Dataset) -> Iterator[Block]:
+def _alpha_line(results: xr.Dataset) -> str:
+    if goes_by_arm(results):
+        return ""
     alpha = results["alpha"].to_numpy()
     meaning = "an arm's nominal coverage" if is_trial(results) else "the mean probability of treatment"
+    return f"α, {meaning}: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]"
+
+
+def _run(results: xr.Dataset) -> Iterator[Block]:
     variables = f"Effects of {treatment_name(results)} on {outcome_name(results)}"
     yield [
         f"{size_in_words(results)}; {method_names(results)}",
-        *filter(None, [who_counts(results), variables if "“" in variables else ""]),
-        f"α, {meaning}: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]",
+        *filter(None, [who_counts(results), variables if "“" in variables else "", _alpha_line(results)]),
     ]
     yield [f"{lead}: {sentence}" for lead, sentence in findings(results)]
     yield from (trial_tables.arm_table(results), run_tables.main_table(results), run_tables.program_table(results))
-    yield from (trial_tables.wald_table(results), trial_tables.complier_table(results))
+    yield from (
+        trial_tables.wald_table(results),
+        trial_tables.randomisation_table(results),
+        trial_tables.complier_table(results),
+    )
     yield from (run_tables.subgroup_table(results), run_tables.learner_table(results))
     yield [*filter(None, [margin_sentence(results)]), *tipping_sentences(results)]
 

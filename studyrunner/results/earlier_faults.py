@@ -40,8 +40,13 @@ def earlier_faults(results: xr.Dataset) -> Iterator[str]:
 
 
 def corrected_sentence(results: xr.Dataset, sentence: str) -> str:
-    """A plugin's stored sentence. Those of 0.2.0 gave a trial the outcome model of an observational study."""
+    """A plugin's stored sentence. Those of 0.2.0 gave a trial the outcome model of an observational study.
+
+    They also spoke of fixed numbers where clusters were treated whole.
+    """
     if made_by(results) == "0.2.0" and "cluster_arm" in results:
+        if np.isin(np.nan_to_num(results["cluster_arm"]), (0, 1)).all():
+            sentence = sentence.replace(", and a fixed number of each cluster's units to treatment", "")
         return _SHARE_TERMS.sub("a level for each treatment in each arm and", sentence)
     return sentence
 

@@ -46,6 +46,9 @@ def _arms(analysis: Analysis, trial: TrialArms, arm: Array) -> Variables:
         variables["cluster_arm_name"] = variable("cluster", names.astype(str), "name of the cluster's arm")
     if columns.names:
         variables["arm_coverage"] = variable("arm", columns.grid, "nominal coverage of the arm")
+    if np.isin(sample.counted_outcomes, (0, 1)).all():
+        events = sample.clusters.sum(sample.outcome * (sample.outcome_weight > 0)).astype(int)
+        variables["cluster_events"] = variable("cluster", events, "events among the responders that count")
     if sample.block is not None:
         block = sample.block[sample.clusters.starts]
         variables["cluster_block"] = variable("cluster", block, "number of the cluster's block, or -1")

@@ -5,12 +5,15 @@ from typing import Any
 import xarray as xr
 
 from studyrunner.errors import listing
+from studyrunner.report.choice.arms import arm_name, goes_by_arm
 from studyrunner.report.choice.effect import Effect, stored
-from studyrunner.report.choice.headline import all_changes, direct_effect, headline_effects
+from studyrunner.report.choice.headline import choices_for, headline_effects
 from studyrunner.results.headline_choice import HEADLINE_EFFECTS, headline_keys
 
 
 def _where(results: xr.Dataset, dim: str, places: list[Any]) -> str:
+    if dim in ("alpha", "arm") and goes_by_arm(results):
+        return " vs ".join(arm_name(results, place) for place in reversed(places))
     if dim == "program":
         places = [results["program_label"].sel(program=value).item() for value in places]
     return "α " + " → ".join(f"{value:.3g}" for value in places) if dim == "alpha" else " → ".join(places)
@@ -35,8 +38,10 @@ def chosen_effect(results: xr.Dataset) -> Effect | None:
     if choice is None:
         return None
     name = choice.pop("effect")
+    if "arm" in results.dims and HEADLINE_EFFECTS[name] == "alpha" and choice.keys() <= {"treatment", "subgroup"}:
+        name = f"arm_{name}"
     words = name.rpartition("_")[2].capitalize()
-    usual = [direct_effect(results), *(effect for change in all_changes(results) for effect in change)]
+    usual = choices_for(results).usual_effects(results)
     usual_at = next((effect.at for effect in usual if effect.name == name), {"treatment": 0})
     if "treatment" in headline_keys(name):
         words += f", on the {'treated' if choice.get('treatment') else 'untreated'}"
@@ -52,6 +57,8 @@ def chosen_effect(results: xr.Dataset) -> Effect | None:
         at[key] = labels[-1 if key.endswith("_to") else 0]
     subgroup = at.pop("subgroup", None)
     where = _where(results, HEADLINE_EFFECTS[name], [at[key] for key in at if key != "treatment"])
+    if alike := [effect.words for effect in usual if (effect.name, effect.at) == (name, at)]:
+        words = alike[0]
     return Effect(words, where if subgroup is None else f"{where}, in {subgroup}", name, at, subgroup)
 
 

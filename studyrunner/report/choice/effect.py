@@ -35,6 +35,11 @@ class Row(NamedTuple):
     def heading(self) -> tuple[str, str]:
         return self.effect, self.where
 
+    def in_percent(self) -> "Row":
+        return self._replace(
+            estimate=100 * self.estimate, se=100 * self.se, lower=100 * self.lower, upper=100 * self.upper
+        )
+
     @property
     def sign(self) -> int:
         return 0 if self.reason else int(np.sign(self.estimate))
@@ -93,7 +98,7 @@ class Effect(NamedTuple):
 
     @property
     def places(self) -> list[Any]:
-        """Its value of α, policy or programme; two for a change, and none for an average over arms."""
+        """Its value of α, arm, policy or programme; two for a change, and none for an average over arms."""
         return [place for key, place in self.at.items() if key != "treatment"]
 
     @property
@@ -123,6 +128,14 @@ class Effect(NamedTuple):
             return row._replace(reason=reasons_for_gaps(results, self.variable).values[cell])
         return row._replace(support=_support(self.clusters(results), self.events(results)))
 
+    def all_at_once(self, results: xr.Dataset) -> Row | None:
+        """With the interval that holds together with those of the other arms, if there are others."""
+        band = results.variables.get(f"{self.variable}_band")
+        if band is None or not self.name.startswith("arm_") or (row := self.row(results)).reason:
+            return None
+        lower, upper = (end[self.cell(results, band.dims[1:])].item() for end in band.values)
+        return None if (lower, upper) == (row.lower, row.upper) else row._replace(lower=lower, upper=upper)
+
     def events(self, results: xr.Dataset) -> float:
         """The effective events of the thinnest mean that it uses; infinite if the outcome has none to count."""
         if "effective_events" not in results.variables:
@@ -137,7 +150,7 @@ class Effect(NamedTuple):
 
     def _means(self, results: xr.Dataset) -> Array:
         """The positions of the means that it uses."""
-        estimand = stored_estimands(results)[re.sub("complier_|average_|_effectiveness", "", self.variable)]
+        estimand = stored_estimands(results)[re.sub("complier_|average_|_effectiveness|_ratio", "", self.variable)]
         # An effect without a place is an average over the arms that have one.
         cell = self.cell(results, estimand.dims) if self.at else has_estimate(results, "direct")
         return np.ravel([positions[cell] for positions, _ in estimand.terms])

@@ -1,202 +1,64 @@
-"""A run's main estimates, chosen and worded once for the terminal and the report."""
+"""A run's main estimates, chosen and worded once for the terminal and the report.
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+`along_alpha` and `against_control` each make every choice, and a run follows one of them.
+"""
 
-import numpy as np
+from collections.abc import Callable
+from typing import Protocol
+
 import xarray as xr
 
+from studyrunner.analysis.effects.intervals import STATS
 from studyrunner.analysis.estimation.gaps import INELIGIBLE
-from studyrunner.numerics import Array
-from studyrunner.plugin import Mean
-from studyrunner.report.choice.effect import Effect, Row, has_estimate, is_trial, stored
-from studyrunner.report.choice.population import cluster_masses
-from studyrunner.thresholds import FAIR_CLUSTERS, FEWEST_CLUSTERS, LEAST_MEAN_WEIGHT, LEAST_RANGE
+from studyrunner.report.choice import against_control, along_alpha
+from studyrunner.report.choice.arms import goes_by_arm
+from studyrunner.report.choice.effect import Effect, Row
+from studyrunner.results.stored_estimates import main_kind
 
-_BOTH = (Mean.UNTREATED, Mean.TREATED)
-
-
-class Change(NamedTuple):
-    """The effects of moving from one α, policy or programme to another."""
-
-    on_untreated: Effect
-    on_treated: Effect
-    total: Effect
-    overall: Effect
+_Choice = Callable[[xr.Dataset], list[Effect]]
 
 
-def _change(dim: str, start: Any, end: Any, where: str = "") -> Change:
-    prefix = "" if dim == "alpha" else f"{dim}_"
-    where = where or (f"α {start:.3g} → {end:.3g}" if dim == "alpha" else f"{start} → {end}")
-    at = {f"{dim}_from": start, f"{dim}_to": end}
-    return Change(
-        Effect("Indirect, on the untreated", where, f"{prefix}indirect", at | {"treatment": Mean.UNTREATED}),
-        Effect("Indirect, on the treated", where, f"{prefix}indirect", at | {"treatment": Mean.TREATED}),
-        Effect("Total", where, f"{prefix}total", at),
-        Effect("Overall", where, f"{prefix}overall", at),
-    )
+class Choices(Protocol):
+    main_effects: _Choice  # for the short table
+    headline_effects: _Choice  # those that can stand for the whole run, best first
+    usual_effects: _Choice  # to fill in what a user's own choice leaves open
+    subgroup_effects: _Choice
+    complier_effects: _Choice
+    told_effects: Callable[[xr.Dataset], tuple[list[Effect], list[Effect]]]
 
 
-def _supported(results: xr.Dataset, treatments: Iterable[int], fewest: int) -> Array:
-    """At least `fewest` values of α: those that the data support well for these units, or at all, or else any."""
-    grid = results["alpha"].to_numpy()
-    rows = list(treatments)
-    estimable = has_estimate(results, "mean_outcome")[rows].all(axis=0)
-    weight, clusters = (results[name].to_numpy()[rows].min(axis=0) for name in ("mean_weight", "effective_clusters"))
-    well = estimable & (weight >= LEAST_MEAN_WEIGHT) & (clusters >= FEWEST_CLUSTERS)
-    if not is_trial(results) and well.sum() >= fewest:
-        return grid[well]
-    return grid[estimable] if estimable.sum() >= fewest else grid
+def choices_for(results: xr.Dataset) -> Choices:
+    return against_control if goes_by_arm(results) else along_alpha
 
 
-def anchors(results: xr.Dataset, treatment: int = Mean.UNTREATED, widest: bool = False) -> tuple[float, float]:
-    """The two values of α to compare: the ends of alpha.include if it has two, or else of what the data support.
-
-    Ends whose support is weak move inward, unless `widest` is set or that would leave little of the range.
-    """
-    options = stored(results, "config")["alpha"]
-    grid = results["alpha"].to_numpy()
-    estimable = has_estimate(results, "mean_outcome")[treatment]
-    nearest = [np.abs(grid - alpha).argmin() for alpha in options["include"] if options["values"] is None]
-    included = {float(grid[k]) for k in nearest if estimable[k]}
-    if len(included) > 1:
-        return min(included), max(included)
-    chosen = _supported(results, [treatment], 2)
-    fair = np.intersect1d(chosen, grid[results["effective_clusters"].to_numpy()[treatment] >= FAIR_CLUSTERS])
-    if not widest and not is_trial(results) and len(fair) > 1 and np.ptp(fair) >= LEAST_RANGE * np.ptp(chosen):
-        chosen = fair
-    return float(chosen.min()), float(chosen.max())
+def headline_effects(results: xr.Dataset) -> list[Effect]:
+    return choices_for(results).headline_effects(results)
 
 
-def _nearest(grid: Array, alpha: float) -> float:
-    return float(grid[np.abs(grid - alpha).argmin()])
+def main_rows(results: xr.Dataset) -> list[Row]:
+    return [effect.row(results) for effect in choices_for(results).main_effects(results)]
 
 
-def _direct_places(results: xr.Dataset) -> list[float]:
-    """Every α of a short grid, or else the two ends of the comparison and its middle, as far as they are supported."""
-    if results.sizes["alpha"] <= 4 or is_trial(results):
-        return results["alpha"].values.tolist()
-    supported = _supported(results, _BOTH, 1)
-    low, high = np.clip(anchors(results), supported.min(), supported.max())
-    return sorted({_nearest(supported, alpha) for alpha in (low, (low + high) / 2, high)})
-
-
-def _direct(alpha: float) -> Effect:
-    return Effect("Direct", f"α {alpha:.3g}", "direct", {"alpha": alpha})
-
-
-def _is_weak(results: xr.Dataset, effect: Effect) -> bool:
-    """By its clusters alone, so that the outcomes play no part in which effect is shown."""
-    return effect.clusters(results) < FAIR_CLUSTERS
-
-
-def _lowest_direct(results: xr.Dataset, widest: bool = False) -> Effect:
-    low, _ = anchors(results, widest=widest)
-    return _direct(_nearest(_supported(results, _BOTH, 1), low))
-
-
-def direct_effect(results: xr.Dataset) -> Effect:
-    """At the low end of the comparison; or, if its support there is weak, the best supported in the main table."""
-    if not _is_weak(results, lowest := _lowest_direct(results)):
-        return lowest
-    shown = [effect for effect in map(_direct, _direct_places(results)) if not effect.row(results).reason]
-    return max(shown, key=lambda effect: effect.clusters(results), default=lowest)
-
-
-def _changes(results: xr.Dataset, widest: bool = False) -> list[Change]:
-    """Those worth showing, most important first: from the first policy to each other, and then between values of α."""
-    policies = results["policy"].to_numpy().tolist() if "policy" in results else []
-    changes = [_change("policy", policies[0], other) for other in policies[1:]]
-    low, high = anchors(results, widest=widest)
-    if low < high:
-        changes.append(_change_of_alpha(results, low, high, widest))
-    return changes
-
-
-def _change_of_alpha(results: xr.Dataset, low: float, high: float, widest: bool) -> Change:
-    """The treated get ends of their own if these lack support. A trial's overall effect spans all its arms."""
-    shared = {low, high} <= set(_supported(results, [Mean.TREATED], 2).tolist())
-    treated_low, treated_high = (low, high) if shared else anchors(results, Mean.TREATED, widest)
-    grid = results["alpha"].values.tolist()
-    overall_ends = (grid[0], grid[-1]) if is_trial(results) else (low, high)
-    return Change(
-        _change("alpha", low, high).on_untreated,
-        _change("alpha", treated_low, treated_high).on_treated,
-        _change("alpha", low, treated_high).total,
-        _change("alpha", *overall_ends).overall,
-    )
-
-
-def program_changes(results: xr.Dataset) -> list[Change]:
-    """Between the value nearest the observed coverage and each other, always upward, highest first."""
-    if "program" not in results.dims:
-        return []
-    values, labels = results["program"].values.tolist(), results["program_label"].values.tolist()
-    coverage = results["coverage"].to_numpy()
-    masses = (cluster_masses(results) + 1e-100) * ~np.isnan(coverage)
-    observed = np.average(np.nan_to_num(coverage), weights=masses)
-    nearest = int(np.abs(results["program_coverage"].to_numpy() - observed).argmin())
-    pairs = (sorted((nearest, other)) for other in reversed(range(len(values))) if other != nearest)
-    return [_change("program", values[start], values[end], f"{labels[start]} → {labels[end]}") for start, end in pairs]
-
-
-def _to_middle_arms(results: xr.Dataset) -> list[Effect]:
-    """A trial's spillovers on the untreated from the lowest arm, short of the one that `_changes` has."""
-    low, high = anchors(results)
-    arms = results["alpha"].values.tolist() if is_trial(results) else []
-    return [_change("alpha", low, arm).on_untreated for arm in arms if low < arm < high]
+def has_uptake(results: xr.Dataset) -> bool:
+    return f"complier_{main_kind(results).prefix}direct" in results
 
 
 def complier_rows(results: xr.Dataset) -> list[tuple[Row, Row]]:
     """Each effect on uptake that is estimable, and the complier effect that it gives."""
-    if "complier_direct" not in results:
-        return []
-    effects = [_direct(alpha) for alpha in _direct_places(results)]
-    effects += [effect for change in _changes(results) for effect in (change.on_untreated, change.on_treated)]
-    if "complier_total" in results and results["direct"].isnull().all():  # whole clusters were randomised
-        effects += [change.total for change in _changes(results)]
 
     def row(prefix: str, effect: Effect) -> Row:
         return effect._replace(name=f"{prefix}_{effect.name}").row(results)
 
-    return [(uptake, row("complier", effect)) for effect in effects if not (uptake := row("uptake", effect)).reason]
-
-
-def all_changes(results: xr.Dataset) -> list[Change]:
-    """Most important first, except that those with weak support come after the rest."""
-    changes = [*program_changes(results), *_changes(results)]
-    return sorted(changes, key=lambda change: _is_weak(results, change.on_untreated))
-
-
-def headline_effects(results: xr.Dataset) -> list[Effect]:
-    """The effects that can stand for a whole run, best first: spillover on the untreated, direct, then overall."""
-    # The widest comparison comes last, for runs of a sweep whose supported ones differ.
-    changes = [*all_changes(results), *_changes(results, widest=True)]
-    direct = [direct_effect(results), _lowest_direct(results, widest=True)]
-    return [*(change.on_untreated for change in changes), *direct, *(change.overall for change in changes)]
-
-
-def average_direct(results: xr.Dataset) -> list[Effect]:
-    """Over a trial's arms, if several have one."""
-    several = "average_direct" in results and has_estimate(results, "direct").sum() > 1
-    return [Effect("Direct", "all arms", "average_direct", {})] if several else []
-
-
-def main_rows(results: xr.Dataset) -> list[Row]:
-    """The short table of a run."""
-    effects = [_direct(alpha) for alpha in _direct_places(results)]
-    ratios = [
-        effect._replace(words="Direct, as 1 − ratio", name="direct_effectiveness")
-        for effect in effects
-        if "direct_ratio" in results and not effect.row(results).reason
+    effects = choices_for(results).complier_effects(results) if has_uptake(results) else []
+    stored = [effect for effect in effects if f"complier_{effect.name}" in results]
+    return [
+        (_rounded(uptake), row("complier", effect)) for effect in stored if not (uptake := row("uptake", effect)).reason
     ]
-    if "policy" in results:
-        effects += [
-            Effect("Direct", name, "policy_direct", {"policy": name}) for name in results["policy"].values.tolist()
-        ]
-    effects += average_direct(results)
-    effects += [*_to_middle_arms(results), *(effect for change in reversed(_changes(results)) for effect in change)]
-    return [effect.row(results) for effect in effects + ratios]
+
+
+def _rounded(uptake: Row) -> Row:
+    """An effect on uptake that is 0 by design is otherwise printed as its rounding error."""
+    return uptake._replace(**{stat: round(getattr(uptake, stat), 12) for stat in STATS})
 
 
 def subgroup_names(results: xr.Dataset) -> dict[str, str]:
@@ -209,12 +71,7 @@ def subgroup_names(results: xr.Dataset) -> dict[str, str]:
 
 def subgroup_effects(results: xr.Dataset) -> list[Effect]:
     """The effects that are shown for each subgroup."""
-    places = _direct_places(results)
-    supported = [alpha for alpha in places if alpha in _supported(results, _BOTH, 1)] or places
-    effects = [_direct(supported[len(supported) // 2])]
-    for change in _changes(results)[-1:]:
-        effects += [change.on_untreated, change.total, change.overall]
-    effects += [change.overall for change in program_changes(results)[:1]]
+    effects = choices_for(results).subgroup_effects(results)
     groups = [None, *subgroup_names(results)]
     estimable = [effect for effect in effects if any(not effect.within(name).row(results).reason for name in groups)]
     return estimable or effects
@@ -222,10 +79,11 @@ def subgroup_effects(results: xr.Dataset) -> list[Effect]:
 
 def subgroup_rows(results: xr.Dataset) -> list[tuple[str, Row]]:
     """By effect and then by subgroup, without the effects that need a treatment that the subgroup cannot get."""
-    names = subgroup_names(results)
+    if not (names := subgroup_names(results)):
+        return []
     rows = (
         (shown, effect.within(name).row(results))
         for effect in subgroup_effects(results)
         for name, shown in names.items()
     )
-    return [(shown, row) for shown, row in rows if row.reason != INELIGIBLE] if names else []
+    return [(shown, row) for shown, row in rows if row.reason != INELIGIBLE]

@@ -33,7 +33,11 @@ def outcome_name(results: xr.Dataset, again: bool = False) -> str:
 
 
 def treatment_name(results: xr.Dataset) -> str:
-    data = stored(results, "config")["data"]
+    """That of the column of arms, if those are known by name, since they may be different treatments."""
+    config = stored(results, "config")
+    data = config["data"]
+    if "arm_coverage" in results and (column := config["propensity"].get("arm")):
+        return called(results, column)
     return called(results, data["treatment"]) + (f" = {data['treated']}" if data.get("treated") else "")
 
 

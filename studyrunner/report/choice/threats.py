@@ -9,6 +9,7 @@ import xarray as xr
 from studyrunner.analysis.effects.adjustment import along, bias_of, tipping_points
 from studyrunner.analysis.effects.estimands import Estimand
 from studyrunner.numerics import Array
+from studyrunner.report.choice.arms import has_whole_arms
 from studyrunner.report.choice.chosen_effect import followed_effects
 from studyrunner.report.choice.effect import Effect
 from studyrunner.report.choice.headline import headline_effects
@@ -29,6 +30,11 @@ class Threat(NamedTuple):
 
     @property
     def of_clusters(self) -> bool:
+        return str(self.results["confounder"].values[self.confounder]).startswith("cluster")
+
+    @property
+    def is_intercept(self) -> bool:
+        """Whether it is the clusters' random intercept, whose κ was fitted and not chosen."""
         return bool(self.results["confounder"].values[self.confounder] == "cluster")
 
     @property
@@ -37,7 +43,7 @@ class Threat(NamedTuple):
 
     @property
     def words(self) -> str:
-        return "of clusters" if self.of_clusters else f"of units, κ = {self.kappa:g}"
+        return f"of {'clusters' if self.of_clusters else 'units'}" + f", κ = {self.kappa:g}" * (not self.is_intercept)
 
     def _copies(self, count: int) -> Estimand:
         whole = stored_estimands(self.results)[self.effect.variable]
@@ -67,7 +73,7 @@ def threats(results: xr.Dataset, effect: Effect) -> list[Threat]:
 
 def main_threat(results: xr.Dataset, effect: Effect) -> Threat | None:
     """Of clusters for a spillover, which is learnt between them; for a direct effect, of units with κ nearest 1."""
-    of_clusters = effect.family in ("indirect", "overall")
+    of_clusters = effect.family in ("indirect", "overall") or has_whole_arms(results)
     fitting = [threat for threat in threats(results, effect) if threat.of_clusters == of_clusters]
     return min(fitting, key=lambda threat: abs(math.log(threat.kappa)), default=None)
 

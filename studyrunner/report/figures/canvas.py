@@ -59,3 +59,8 @@ def mark_gaps(axes: Axes, x: Array, shade: str = GREY, label: str = "not estimab
     if len(x):
         style: dict[str, Any] = {"color": shade, "markersize": 6, "label": label, "clip_on": False}
         axes.plot(x, np.zeros(len(x)), marker, transform=axes.get_xaxis_transform(), **style)
+
+
+def mark_row_gap(axes: Axes, y: float) -> None:
+    """In a forest plot's row that has no estimate."""
+    axes.annotate("not estimable", (0.02, y), xycoords=("axes fraction", "data"), va="center", color=GREY, fontsize=8)

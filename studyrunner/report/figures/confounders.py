@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from studyrunner.errors import require
 from studyrunner.numerics import Array
+from studyrunner.report.choice.arms import has_whole_arms
 from studyrunner.report.choice.effect import level_text, stored
 from studyrunner.report.choice.specifications import Specification, headline_name
 from studyrunner.report.choice.threats import Threat, main_threats, questioned_effects, threats
@@ -62,10 +63,11 @@ def confounder_curve(results: xr.Dataset) -> Figure:
     return figure
 
 
-def unit_threats(results: xr.Dataset) -> list[Threat]:
-    """To the direct effect, in order of κ."""
-    direct = (effect for effect in questioned_effects(results) if effect.family == "direct")
-    found = [threat for effect in direct for threat in threats(results, effect) if not threat.of_clusters]
+def threats_by_kappa(results: xr.Dataset) -> list[Threat]:
+    """To the effect of treating whoever chose, a unit or a whole cluster, in order of κ."""
+    whole = has_whole_arms(results)
+    effects = [effect for effect in questioned_effects(results) if whole or effect.family == "direct"][:1]
+    found = [threat for effect in effects for threat in threats(results, effect) if not threat.is_intercept]
     return sorted((threat for threat in found if np.isfinite(threat.bias)), key=lambda threat: threat.kappa)
 
 
@@ -73,18 +75,19 @@ def unit_threats(results: xr.Dataset) -> list[Threat]:
 def confounder_contour(results: xr.Dataset) -> Figure:
     """The adjusted direct effect over κ and λ of a confounder of units, with the covariates marked.
 
+    If clusters were treated whole, it is their difference, and a confounder of clusters.
     Between the stored values of κ the bias is interpolated, through 0 at κ = 0.
     """
     from scipy.interpolate import PchipInterpolator
 
     outcome = outcome_label(results)
     require(
-        confounder_labels(results) and (by_kappa := unit_threats(results)),
+        confounder_labels(results) and (by_kappa := threats_by_kappa(results)),
         "No direct effect has a confounder of units.",
     )
     row = by_kappa[0].effect.row(results)
     stored_kappa = [threat.kappa for threat in by_kappa]
-    covariate_kappa, covariate_strength = _benchmarks(results, of_clusters=False)
+    covariate_kappa, covariate_strength = _benchmarks(results, by_kappa[0].of_clusters)
     kappa = np.linspace(0, stored_kappa[-1], 60)
     bias = PchipInterpolator([0, *stored_kappa], [0, *(threat.bias for threat in by_kappa)])(kappa)
     reach = 1.2 * max(2 * abs(row.estimate / bias[-1]), np.abs(covariate_strength).max(initial=0)) or 1

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from studyrunner.errors import require
 from studyrunner.numerics import Array
-from studyrunner.report.choice.headline import anchors
+from studyrunner.report.choice.along_alpha import anchors, require_alpha
+from studyrunner.report.choice.arms import has_whole_arms
 from studyrunner.report.choice.population import (
     cluster_masses,
     clusters_in_words,
@@ -69,6 +70,7 @@ def coverage(results: xr.Dataset) -> Figure:
 
 
 def _by_treatment(results: xr.Dataset, name: str, title: str, y_label: str) -> tuple[Figure, Axes]:
+    require_alpha(results)
     figure, axes = panel(title, ALPHA_LABEL, y_label, height=3.2)
     estimable = results[name].where(results["mean_outcome"].sel(stat="estimate").notnull())
     for treatment, group in enumerate(GROUPS):
@@ -110,6 +112,7 @@ def _covariate_panel(results: xr.Dataset, imbalance: Array, title: str, x_label:
 @without_tex
 def balance(results: xr.Dataset) -> Figure:
     """Each covariate's difference between treated and untreated units, for the 30 least balanced."""
+    require_alpha(results)
     require("balance_before" in results, "These results have no covariates.")
     before, after = results["balance_before"].to_numpy(), results["balance_after"].to_numpy()
     after = after[:, ~np.isnan(after).all(axis=0)]
@@ -118,8 +121,9 @@ def balance(results: xr.Dataset) -> Figure:
     rows = np.arange(len(shown))
     axes.plot(before[shown], rows, "o", color=GREY, markerfacecolor="white", markersize=5, label="unweighted")
     axes.hlines(rows, after[shown].min(axis=1), after[shown].max(axis=1), color=colour(0))
+    ranged = "" if has_whole_arms(results) else ": median, range over α"
     medians = np.median(after[shown], axis=1)
-    axes.plot(medians, rows, "o", color=colour(0), markersize=4, label="weighted: median, range over α")
+    axes.plot(medians, rows, "o", color=colour(0), markersize=4, label=f"weighted{ranged}")
     legend(figure)
     return figure
 
@@ -127,6 +131,7 @@ def balance(results: xr.Dataset) -> Figure:
 @without_tex
 def spillover_balance(results: xr.Dataset) -> Figure:
     """The indirect effect that the weights find on each covariate and on its cluster mean, for the 30 largest."""
+    require_alpha(results)
     require("balance_by_alpha" in results, "These results have no covariates, or are from before this was stored.")
     low, high = anchors(results)
     names = {"balance_by_alpha": "a unit's own", "cluster_mean_balance_by_alpha": "its cluster's mean"}

@@ -6,8 +6,9 @@ from matplotlib.figure import Figure
 
 from studyrunner.analysis.estimation.gaps import INELIGIBLE
 from studyrunner.errors import require
+from studyrunner.report.choice.along_alpha import anchors, require_alpha
 from studyrunner.report.choice.effect import Effect, Row, is_trial, level_text
-from studyrunner.report.choice.headline import anchors, subgroup_effects, subgroup_names
+from studyrunner.report.choice.headline import subgroup_effects, subgroup_names
 from studyrunner.report.choice.population import main_group
 from studyrunner.report.figures.canvas import (
     ALPHA_LABEL,
@@ -15,6 +16,7 @@ from studyrunner.report.figures.canvas import (
     colour,
     legend,
     mark_gaps,
+    mark_row_gap,
     panel,
     plain,
     tidy,
@@ -25,6 +27,7 @@ from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
 
 
 def _x_label(results: xr.Dataset) -> str:
+    require_alpha(results)
     return "α, the arm's nominal coverage" if is_trial(results) else ALPHA_LABEL
 
 
@@ -59,6 +62,7 @@ def direct_effect(results: xr.Dataset) -> Figure:
 @without_tex
 def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatment: int = 0) -> Figure:
     """The effect of moving coverage from the stored value of α nearest `alpha_from` to each other one."""
+    require_alpha(results)
     if alpha_from is None:
         start, _ = anchors(results)
     else:
@@ -71,6 +75,7 @@ def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatm
 def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
     """The indirect effect for every pair of α, with dots where its interval excludes 0."""
     outcome = outcome_label(results)
+    require_alpha(results)
     figure, axes = panel(f"Indirect effect on the {GROUPS[treatment]}", "α after the change", "α before the change")
     alpha = results["alpha"].to_numpy()
     estimate, _, lower, upper = results["indirect"].sel(treatment=treatment).values
@@ -132,9 +137,7 @@ def subgroups(results: xr.Dataset) -> Figure:
         tidy(axes).axvline(0, color=GREY, linewidth=0.8)
         for y, (name, row) in enumerate(rows):
             if row.reason:
-                axes.annotate(
-                    "not estimable", (0.02, y), xycoords=("axes fraction", "data"), va="center", color=GREY, fontsize=8
-                )
+                mark_row_gap(axes, y)
                 continue
             shade = "black" if name == main else colour(0)
             axes.plot([row.lower, row.upper], [y, y], color=shade)

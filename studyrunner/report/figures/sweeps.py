@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from studyrunner.errors import require, unknown
 from studyrunner.numerics import Array
+from studyrunner.report.choice.along_alpha import anchors
+from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.effect import stored
-from studyrunner.report.choice.headline import anchors
 from studyrunner.report.choice.specifications import Specification, headline_name, specifications
 from studyrunner.report.choice.sweep_runs import finished_runs
 from studyrunner.report.figures.canvas import GREY, colour, mark_gaps, plain, tidy, zero_line
@@ -26,7 +27,7 @@ _WIDE = 3
 def finished_specifications(sweep: xr.Dataset, outcome: str | None = None) -> list[Specification]:
     """Those of one outcome, or all."""
     require(
-        sweep.attrs.get("kind") == "sweep" and "direct_band" in sweep, "This figure takes a sweep with finished runs."
+        sweep.attrs.get("kind") == "sweep" and "joint_cov" in sweep, "This figure takes a sweep with finished runs."
     )
     runs = finished_runs(sweep)
     outcomes = {number: stored(run, "config")["data"]["outcome"] for number, run in runs.items()}
@@ -102,7 +103,13 @@ def _draw_row(line: Array, label: str, specs: list[Specification]) -> None:
     line[0].annotate(text, (0.01, 0.5), xycoords=("figure fraction", "axes fraction"), va="center", fontsize=8)
 
 
+def with_curves(specs: list[Specification]) -> list[Specification]:
+    return [spec for spec in specs if not goes_by_arm(spec.results)]
+
+
 def draw_curves(specs: list[Specification]) -> Figure:
+    specs = [spec for spec in specs if "alpha" in spec.results.dims]
+    require(specs, "These runs have named arms, and no curves along α. Draw specification_curve.")
     rows = _rows(specs)
     one_scale = len(_outcomes(specs)) == 1
     height = 0.9 + 1.25 * len(rows)

@@ -8,9 +8,11 @@ import xarray as xr
 
 from studyrunner.analysis.effects.compliers import COMPLIER_ASSUMPTION
 from studyrunner.errors import counted
+from studyrunner.report.choice.against_control import as_ratios
+from studyrunner.report.choice.arms import arm_name, arms_of, goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Row, is_trial, level_text, stored, warnings_of
-from studyrunner.report.choice.headline import all_changes, average_direct, direct_effect, subgroup_names
+from studyrunner.report.choice.headline import choices_for, has_uptake, subgroup_names
 from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
 from studyrunner.report.choice.population import (
     clusters_in_words,
@@ -25,8 +27,9 @@ from studyrunner.report.choice.population import (
 from studyrunner.report.prose.tipping import margin_sentence, tipping_sentences
 from studyrunner.thresholds import ARM_DRIFT, FAIR_CLUSTERS, GOOD_CLUSTERS, GOOD_EVENTS
 
-_MOST = 4
+_MOST, _MOST_BY_ARM = 4, 12
 _MOST_COVARIATES = 6
+_PLAIN_ARMS = ("control", "intervention")
 _LEADS = {"direct": "Own treatment", "indirect": "Spillover", "total": "Both together", "overall": "Overall"}
 
 
@@ -41,7 +44,7 @@ def subject(results: xr.Dataset) -> str:
     sentences = [
         f"Effects of {treatment_name(results)} on {outcome_name(results)}: {size_in_words(results)}.",
         who_counts(results),
-        f"Coverage, or α, is the share of a cluster's {units} that are treated.",
+        "" if goes_by_arm(results) else f"Coverage, or α, is the share of a cluster's {units} that are treated.",
     ]
     return " ".join(filter(None, sentences))
 
@@ -58,18 +61,24 @@ def _place(results: xr.Dataset, key: str, value: float | str) -> str:
         label, mean = (results[name].sel(program=value).item() for name in ("program_label", "program_coverage"))
         whose = " in the clusters that count" if has_target(results) else ""
         return f"the programme “{label}” (mean coverage {_percent(mean)}{whose})"
+    if goes_by_arm(results):
+        name = arm_name(results, value)
+        return name if name.startswith("arm ") else f"the {name} arm" if name in _PLAIN_ARMS else f"“{name}”"
     return f"the {_percent(float(value))} arm" if is_trial(results) else _percent(float(value))
 
 
 def _cause(results: xr.Dataset, effect: Effect) -> str:
     places = [_place(results, key, value) for key, value in effect.at.items() if key != "treatment"]
     plain = not is_trial(results) and any(key.startswith("alpha") for key in effect.at)
-    assigned = "being assigned to treatment" if "complier_direct" in results else "being treated"
+    assigned = "being assigned to treatment" if has_uptake(results) else "being treated"
     if effect.family == "direct":
         lead = "At a coverage of" if plain else "In" if is_trial(results) else "Under"
         where = f"{lead} {places[0]}" if places else "On average over the arms"
+        where = "Within clusters" if has_one_arm(results) else where
         return f"{where}, {'taking the treatment' if 'complier_' in effect.name else assigned}"
     start, end = places
+    if goes_by_arm(results) and effect.family != "total":
+        return f"Compared with {start}, assignment to {end}" if about(results)["randomised"] else "Treating a cluster"
     action = "Moving clusters"
     if plain:
         action = "Raising coverage" if effect.at["alpha_from"] < effect.at["alpha_to"] else "Changing coverage"
@@ -88,7 +97,7 @@ def _whose(results: xr.Dataset, effect: Effect) -> str:
     elif that_count:
         number = f"{count_units(results):,} " if effect.subgroup is None else ""
         among = f" {'over' if effect.family == 'overall' else 'among'} the {number}units that count"
-    elif effect.family == "overall":
+    elif effect.family == "overall" and ("cluster_eligible" in results or not has_whole_arms(results)):
         only_eligible = "cluster_eligible" in results and effect.subgroup != "everyone"
         among = " over all eligible units" if only_eligible else " over all units"
     else:
@@ -119,17 +128,41 @@ def _amount(results: xr.Dataset, row: Row) -> tuple[str, str]:
 def finding(results: xr.Dataset, effect: Effect) -> Finding:
     row = effect.row(results)
     lead = "Compliers" if "complier_" in effect.name else _LEADS[effect.family]
+    if effect.words == "Difference":
+        lead = effect.where[0].upper() + effect.where[1:] if len(arms_of(results)) > 2 else "Difference"
     if row.reason:
-        return Finding(lead, f"The {effect.family} effect ({effect.where}) is not estimable, because {row.reason}.")
+        name = "difference" if effect.words == "Difference" else f"{effect.family} effect"
+        return Finding(lead, f"The {name} ({effect.where}) is not estimable, because {row.reason}.")
     verb, size = _amount(results, row)
     outcome = outcome_name(results, again=True)
     outcome = f"the rate of {outcome}" if about(results)["binary_outcome"] else outcome
     sentences = [f"{_cause(results, effect)} {verb} {outcome}{_whose(results, effect)} {size}."]
+    if goes_by_arm(results):
+        sentences += filter(None, [_as_a_ratio(results, effect), _among_several(results, effect)])
     if "complier_" in effect.name:
         sentences.append(f"That holds only if {COMPLIER_ASSUMPTION}.")
     if row.support == "weak":
         sentences.append(f"Its support is weak: it rests in effect on {_thinnest(results, effect)}.")
     return Finding(lead, " ".join(sentences))
+
+
+def _as_a_ratio(results: xr.Dataset, effect: Effect) -> str:
+    rows = [ratio.row(results) for ratio in as_ratios(results, effect)]
+    if not rows or rows[0].reason or not math.isfinite(rows[0].upper):
+        return ""
+    ratio, effectiveness = rows
+    percent = effectiveness.in_percent()
+    sentence = "The {}ratio is {} ({} to {})".format("risk " * about(results)["binary_outcome"], *ratio.figures())
+    if ratio.estimate < 1:
+        sentence += ", an effectiveness of {}% ({}% to {}%)".format(*percent.figures()).replace("-", "−")
+    return f"{sentence}."
+
+
+def _among_several(results: xr.Dataset, effect: Effect) -> str:
+    joint = effect.all_at_once(results)
+    if joint is None or joint.significant or not effect.row(results).significant:
+        return ""
+    return "Allowing for the other arms' comparisons, its interval holds 0."
 
 
 def _thinnest(results: xr.Dataset, effect: Effect) -> str:
@@ -141,20 +174,12 @@ def _thinnest(results: xr.Dataset, effect: Effect) -> str:
 
 def _told(results: xr.Dataset) -> list[Effect]:
     """The chosen effect, and as many estimable ones as fit. The main two are named if there is room, even as gaps."""
-    direct = direct_effect(results)
-    main = average_direct(results) or [direct]
-    more = [direct._replace(name="complier_direct")] if "complier_direct" in results else []
-    if changes := all_changes(results):
-        with_estimates = (change for change in changes if any(not effect.row(results).reason for effect in change))
-        change = next(with_estimates, changes[0])
-        main.append(change.on_untreated)
-        if "cluster_eligible" in results:
-            more.append(change.on_untreated.within("ineligible"))
-        more.append(change.overall)
+    main, more = choices_for(results).told_effects(results)
+    most = _MOST_BY_ARM if goes_by_arm(results) else _MOST
     chosen = chosen_effect(results)
     estimable = [effect for effect in main + more if effect != chosen and not effect.row(results).reason]
     gaps = [effect for effect in main if effect != chosen and effect.row(results).reason]
-    return [effect for effect in (chosen, *estimable, *gaps) if effect][:_MOST]
+    return [effect for effect in (chosen, *estimable, *gaps) if effect][:most]
 
 
 def findings(results: xr.Dataset) -> list[Finding]:
@@ -202,8 +227,10 @@ def _support(results: xr.Dataset) -> str:
 
 
 def _arms(results: xr.Dataset) -> str:
-    """If an arm's share treated is far from its name."""
-    if not is_trial(results):
+    """If there is one arm, or an arm's share treated is far from its name."""
+    if has_one_arm(results):
+        return "The design has a single arm, so it shows no spillover. The direct effect holds at its share treated."
+    if not is_trial(results) or "arm" in results.dims:
         return ""
     arm, coverage = results["cluster_arm"].to_numpy(), results["coverage"].to_numpy()
     strays = []

@@ -8,6 +8,7 @@ import xarray as xr
 from studyrunner.analysis.effects.compliers import COMPLIER_ASSUMPTION
 from studyrunner.errors import counted
 from studyrunner.plugin import Reference
+from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.effect import is_trial, stored
 from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
 from studyrunner.report.choice.population import (
@@ -19,6 +20,7 @@ from studyrunner.report.choice.population import (
 )
 from studyrunner.report.prose.references import HUDGENS, IMAI, LEUNG, PAPADOGEORGOU, Bibliography
 from studyrunner.report.prose.tipping import margin_sentence
+from studyrunner.report.prose.trial_methods import arms_sentence, design_sentences, estimand_sentences
 from studyrunner.results.earlier_faults import corrected_sentence
 from studyrunner.results.stored_estimates import stored_estimates
 from studyrunner.thresholds import FEW_EVENTS
@@ -52,6 +54,7 @@ def _kinds(results: xr.Dataset) -> list[str]:
     played = {
         "response": results.attrs["kind"] == "run"
         and about(results).get("weighs_responders", has_missing_outcomes(results)),
+        "allocation": not has_whole_arms(results),
         "sensitivity": "confounder" in results.dims,
         "program": "program" in results.dims,
         "f_alpha": "policy" in results.dims,
@@ -90,8 +93,9 @@ class _Writer:
         """Results from before a key existed lack it."""
         templates = {
             "where": "The study comprised the records with {}.",
-            "eligible": "Only units with {} could be treated; coverage counts those alone, "
-            "and the main results concern them.",
+            "eligible": "Only units with {} could be treated; "
+            + "coverage counts those alone, and " * (not goes_by_arm(self.results))
+            + "the main results concern them.",
             "target": "We counted the outcomes of units with {}, and kept the rest as neighbours.",
             "weight": "Units had sampling weights ({}), and a cluster's size was the sum of them."
             if self.config["cluster_weights"] == "size"
@@ -117,19 +121,25 @@ class _Writer:
         return [
             f"We studied the effect of {treatment_name(results)} on {outcome_name(results)} among {whom}.",
             self.plugin("clustering"),
+            arms_sentence(results) if goes_by_arm(results) else "",
             *self.roles(),
             self.cited.cite(margin, [LEUNG] if margin else []),
         ]
 
     def estimands(self) -> list[str]:
+        groups = [called(self.results, name) for name in self._data.get("subgroups", ())]
+        weighting = f"weighting clusters {'equally' if self.config['cluster_weights'] == 'equal' else 'by their size'}"
+        weighting += f", and also within subgroups of {joined(groups)}" if groups else ""
+        if goes_by_arm(self.results):
+            return estimand_sentences(self.results, weighting, self.cited)
         alpha = self.results["alpha"].to_numpy()
         places = f"{len(alpha)} values of α from {alpha[0]:.3g} to {alpha[-1]:.3g}"
         places = f"α = {joined([f'{place:.3g}' for place in alpha])}" if len(alpha) <= 5 else places
         everyone = "all eligible units" if "cluster_eligible" in self.results else "all units"
         everyone = "the units whose outcomes we counted" if has_target(self.results) else everyone
-        groups = [called(self.results, name) for name in self._data.get("subgroups", ())]
-        within = f", and also within subgroups of {joined(groups)}" if groups else ""
-        weighting = "equally" if self.config["cluster_weights"] == "equal" else "by their size"
+        if has_one_arm(self.results):
+            direct = "Our estimand is the direct effect: the difference between a cluster's treated and untreated units"
+            return [self.cited.cite(f"{direct}, at {places}, {weighting}.", [HUDGENS])]
         return [
             self.cited.cite(
                 "Our estimands are mean outcomes under counterfactual allocations of treatment, "
@@ -140,7 +150,7 @@ class _Writer:
             "The direct effect is the difference between treated and untreated units at one α. The indirect "
             "(spillover) effect is that of changing α for a unit whose own treatment stays the same. The total effect "
             f"combines the two, and the overall effect is the change in the mean over {everyone}.",
-            f"We evaluated them at {places}, weighting clusters {weighting}{within}.",
+            f"We evaluated them at {places}, {weighting}.",
             self.plugin("f_alpha"),
             self.plugin("program"),
         ]
@@ -155,21 +165,22 @@ class _Writer:
         else:
             names = adjusted_for(self.results)
             given = f"given {joined(names)}" if names else "even without adjusting for any covariate"
-            sentences.append(
-                f"We further assumed no unmeasured confounding {given}, and that every pattern of treatment that the "
-                "counterfactual allows could have been observed."
-            )
+            possible = "every pattern of treatment that the counterfactual allows could have been observed"
+            if has_whole_arms(self.results):
+                possible = "any cluster could have been treated or not"
+            sentences.append(f"We further assumed no unmeasured confounding {given}, and that {possible}.")
         if lacking := missing_values(self.results):
-            sentences.append(
-                "Units that lacked a value stayed as neighbours, and we assumed it to be missing at random: "
-                f"{joined(lacking)}."
-            )
+            lead = "Units that lacked a value stayed as neighbours, and we assumed it"
+            if has_whole_arms(self.results):
+                lead = "We assumed any missing value"
+            sentences.append(f"{lead} to be missing at random: {joined(lacking)}.")
         return sentences
 
     def estimation(self) -> list[str]:
         sentences = [self.plugin("propensity")]
         if not about(self.results).get("weighs_treatment", True):
-            sentences.append("That served only to define the allocation and to judge the data's support.")
+            also = "" if has_whole_arms(self.results) else "define the allocation and to "
+            sentences.append(f"That served only to {also}judge the data's support.")
         sentences += [self.plugin(kind) for kind in ("response", "estimator", "inference")]
         if (events := stored_estimates(self.results).events) is not None and events.few.any():
             which = "A ratio's interval" if self.results.attrs["proportions"] == "plain" else "An interval"
@@ -177,6 +188,7 @@ class _Writer:
                 f"{which} was widened to hold exact binomial limits if it used a rare outcome's mean with under "
                 f"{FEW_EVENTS} events in effect."
             )
+        sentences += design_sentences(self.results, self.cited)
         if "out_of_fold_r2" in self.results:
             sentences.append(
                 "Resamples did not retrain the learners, and the spread between splits was added to the variance."

@@ -32,6 +32,23 @@ IMAI = Reference(
     volume="116",
     pages="632-644",
 )
+IMAI_KING_NALL = Reference(
+    authors=("Imai, K.", "King, G.", "Nall, C."),
+    year=2009,
+    title="The essential role of pair matching in cluster-randomized experiments, with application to the Mexican "
+    "universal health insurance evaluation",
+    journal="Statistical Science",
+    volume="24",
+    pages="29-53",
+)
+BASSE = Reference(
+    authors=("Basse, G. W.", "Feller, A.", "Toulis, P."),
+    year=2019,
+    title="Randomization tests of causal effects under interference",
+    journal="Biometrika",
+    volume="106",
+    pages="487-494",
+)
 LEUNG = Reference(
     authors=("Leung, M. P.",),
     year=2023,

@@ -16,17 +16,18 @@ def _sentence(threat: Threat) -> str:
     results = threat.results
     row = threat.effect.row(results)
     vanishes, reaches = threat.tipping_points()
-    name = _NAMES[threat.effect.family]
+    name = "difference" if threat.effect.words == "Difference" else _NAMES[threat.effect.family]
     if math.isnan(vanishes):
         return f"No tipping point could be computed for the {name} and a hidden confounder {threat.words}."
     if math.isinf(vanishes):
         return f"The {name} has no tipping point for a hidden confounder {threat.words}."
     shift = f"outcomes {two_digits(abs(vanishes))} {'higher' if vanishes > 0 else 'lower'}"
-    if threat.of_clusters:
+    if threat.is_intercept:
         cause = f"clusters one sd more inclined to treatment had {shift} for other reasons"
     else:
         odds = two_digits(math.exp(threat.kappa))
-        cause = f"one sd of a hidden trait multiplied a unit's odds of treatment by {odds} and made {shift}"
+        chooser = "cluster" if threat.of_clusters else "unit"
+        cause = f"one sd of a hidden trait multiplied a {chooser}'s odds of treatment by {odds} and made {shift}"
     beside = ""
     if "benchmark" in results.dims:
         strengths = np.abs(results["benchmark_lambda"].to_numpy()[int(threat.of_clusters)])

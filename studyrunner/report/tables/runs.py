@@ -5,9 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from studyrunner.numerics import Array
+from studyrunner.report.choice.along_alpha import program_changes
+from studyrunner.report.choice.arms import arms_of, goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Footnotes, has_estimate, level_text
-from studyrunner.report.choice.headline import main_rows, program_changes, subgroup_rows
+from studyrunner.report.choice.headline import choices_for, subgroup_rows
+from studyrunner.report.choice.names import about
 from studyrunner.report.choice.population import has_missing_outcomes, has_target, independent_in_words
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.thresholds import FAIR_CLUSTERS, FAIR_EVENTS, GOOD_CLUSTERS, GOOD_EVENTS
@@ -16,20 +20,39 @@ _BINS = 4
 
 
 def main_table(results: xr.Dataset) -> TextTable:
-    notes = Footnotes()
-    estimates = main_rows(results)
+    effects = choices_for(results).main_effects(results)
     chosen = chosen_effect(results)
-    if chosen and "program_" not in chosen.name and chosen.heading not in [row.heading for row in estimates]:
-        estimates.insert(0, chosen.row(results))
-    rows = [[row.effect, row.where, *notes.cells(row), row.support] for row in estimates]
-    key = f"Support is good with {GOOD_CLUSTERS} {independent_in_words(results)} in effect behind each mean, "
-    key += f"and weak with under {FAIR_CLUSTERS}."
+    if chosen and "program_" not in chosen.name and chosen.heading not in [effect.heading for effect in effects]:
+        effects.insert(0, chosen)
+    notes = Footnotes()
+    rows = [effect.row(results) for effect in effects]
+    estimates, intervals = zip(*map(notes.cells, rows), strict=True)
+    columns = {
+        "Effect": [row.effect for row in rows],
+        "Arm" if goes_by_arm(results) else "At": [row.where for row in rows],
+        "Estimate": estimates,
+        f"{level_text(results)} interval": intervals,
+    }
+    key = [_support_key(results)]
+    if any(joint := [effect.all_at_once(results) for effect in effects]):
+        columns["All at once"] = [row.cells()[1] if row else "" for row in joint]
+        key.append(f"All at once: with {level_text(results)} confidence, an effect's intervals hold for all arms.")
+    if any(effect.name.endswith("_effectiveness") for effect in effects):
+        lead = "Effectiveness, or 1 − ratio," if goes_by_arm(results) else "1 − ratio"
+        key.append(f"{lead} is the share by which treatment lowers the mean, as in vaccine effectiveness.")
+    columns["Support"] = [row.support for row in rows]
+    cells = [list(row) for row in zip(*columns.values(), strict=True)]
+    return TextTable(list(columns), cells, 2, (*notes.lines, " ".join(key)))
+
+
+def _support_key(results: xr.Dataset) -> str:
+    key = (
+        f"Support is good with {GOOD_CLUSTERS} {independent_in_words(results)} in effect behind each mean, "
+        f"and weak with under {FAIR_CLUSTERS}."
+    )
     if "effective_events" in results:
         key += f" Good support also needs {GOOD_EVENTS} events in effect, and under {FAIR_EVENTS} are weak."
-    if any("ratio" in row.effect for row in estimates):
-        key += " 1 − ratio is the share by which treatment lowers the mean, as in vaccine effectiveness."
-    header = ["Effect", "At", "Estimate", f"{level_text(results)} interval", "Support"]
-    return TextTable(header, rows, 2, (*notes.lines, key))
+    return key
 
 
 def program_table(results: xr.Dataset) -> TextTable | None:
@@ -71,30 +94,46 @@ def learner_table(results: xr.Dataset) -> TextTable | None:
 def subgroup_table(results: xr.Dataset) -> TextTable | None:
     notes = Footnotes()
     rows = [[row.effect, row.where, name, *notes.cells(row), row.support] for name, row in subgroup_rows(results)]
-    header = ["Effect", "At", "Subgroup", "Estimate", f"{level_text(results)} interval", "Support"]
+    header = [
+        "Effect",
+        "Arm" if goes_by_arm(results) else "At",
+        "Subgroup",
+        "Estimate",
+        f"{level_text(results)} interval",
+        "Support",
+    ]
     return TextTable(header, rows, 3, tuple(notes.lines)) if rows else None
 
 
-def response_table(results: xr.Dataset) -> TextTable | None:
-    """Response rates by own treatment, over all clusters and in a few ranges of coverage."""
-    if not has_missing_outcomes(results):
-        return None
-    asked, responded = (results[name].to_numpy() for name in ("cluster_targets", "cluster_responders"))
+def _by_coverage(results: xr.Dataset, present: Array) -> dict[str, Array]:
+    """The `present` clusters (N,) in a few ranges of coverage."""
     coverage = results["coverage"].to_numpy()
-    present = asked.any(axis=1)
     edges = np.unique(np.quantile(coverage[present], np.arange(1, _BINS) / _BINS, method="lower"))
     bins = np.searchsorted(edges, coverage)
     groups = {}
     for members in (present & (bins == k) for k in np.unique(bins[present])):
         ends = coverage[members].min(), coverage[members].max()
         groups["–".join(dict.fromkeys(f"{end:.0%}" for end in ends))] = members
+    return groups
+
+
+def response_table(results: xr.Dataset) -> TextTable | None:
+    """Response rates by own treatment, over all clusters and by their arm or coverage."""
+    if not has_missing_outcomes(results) or has_whole_arms(results):  # whose table of arms says the same
+        return None
+    asked, responded = (results[name].to_numpy() for name in ("cluster_targets", "cluster_responders"))
+    present = asked.sum(axis=1) > 0
+    if goes_by_arm(results):
+        heading, groups = "Arm", {arm.name: present & arm.clusters for arm in arms_of(results)}
+    else:
+        heading, groups = "Coverage", _by_coverage(results, present)
 
     def rates(members: Any) -> list[str]:
         counts = [[*units[members].sum(axis=0), units[members].sum()] for units in (responded, asked)]
         return [f"{some / every:.1%} of {every:,}" if every else "none" for some, every in zip(*counts, strict=True)]
 
     rows = [[name, f"{members.sum():,}", *rates(members)] for name, members in (groups | {"Any": present}).items()]
-    return TextTable(["Coverage", "Clusters", "Untreated", "Treated", "All"], rows)
+    return TextTable([heading, "Clusters", "Untreated", "Treated", "All"], rows)
 
 
 def propensity_table(results: xr.Dataset) -> TextTable | None:
@@ -109,7 +148,9 @@ def propensity_table(results: xr.Dataset) -> TextTable | None:
 
 
 def diagnostics_table(results: xr.Dataset) -> TextTable | None:
-    """Over the means that are estimable."""
+    """Over the means that are estimable. Randomised arms that are not compared along α need none."""
+    if has_one_arm(results) or (goes_by_arm(results) and about(results)["randomised"]) or "arm" in results.dims:
+        return None
     means = results["mean_outcome"].to_numpy()
     if not (estimable := has_estimate(results, "mean_outcome")).any():
         return None
@@ -126,9 +167,12 @@ def diagnostics_table(results: xr.Dataset) -> TextTable | None:
         ["Mean weight", span("mean_weight", ".3g")],
         [f"Effective number of {independent_in_words(results)}", span("effective_clusters", ".1f")],
         ["Largest share of the weight that one has", span("largest_weight_share", ".1%")],
-        ["Largest direct effect for a constant outcome", largest("constant_direct")],
-        ["Largest indirect effect for a constant outcome", largest("constant_indirect")],
-        ["Largest error from numerical integration", largest("numerical_error")],
-        ["Resamples that failed", f"{int(results['failed_resamples'])} of {int(results['resamples'])}"],
     ]
-    return TextTable(["Over both treatments and all α", "Value"], rows)
+    if not has_whole_arms(results):
+        rows += [
+            ["Largest direct effect for a constant outcome", largest("constant_direct")],
+            ["Largest indirect effect for a constant outcome", largest("constant_indirect")],
+            ["Largest error from numerical integration", largest("numerical_error")],
+        ]
+    rows.append(["Resamples that failed", f"{int(results['failed_resamples'])} of {int(results['resamples'])}"])
+    return TextTable(["Over both arms" if has_whole_arms(results) else "Over both treatments and all α", "Value"], rows)

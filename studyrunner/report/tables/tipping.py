@@ -5,6 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
+from studyrunner.report.choice.arms import has_whole_arms
 from studyrunner.report.choice.threats import questioned_effects, threats
 from studyrunner.report.tables.markup import TextTable
 
@@ -34,6 +35,9 @@ def benchmark_table(results: xr.Dataset) -> TextTable | None:
     if "benchmark" not in results.dims:
         return None
     kappa, strength = results["benchmark_kappa"].to_numpy(), results["benchmark_lambda"].to_numpy()
+    header = ["κ", "λ", "κ of its cluster mean", "λ of its cluster mean"]
+    if has_whole_arms(results):  # no unit chose for itself
+        kappa, strength, header = kappa[1:], strength[1:], header[2:]
     order = np.argsort(-np.abs(kappa * strength).max(axis=0), kind="stable")
     shown = [k for rank, k in enumerate(order) if rank < _MOST_BENCHMARKS or k in np.abs(strength).argmax(axis=1)]
     columns = [slopes[level] for level in range(len(kappa)) for slopes in (kappa, strength)]  # units, then clusters
@@ -45,4 +49,4 @@ def benchmark_table(results: xr.Dataset) -> TextTable | None:
             f"{two_digits(spread)}. "
             "If there were no spillover, a confounder of clusters could have a λ of at most about that."
         )
-    return TextTable(["Covariate", "κ", "λ", "κ of its cluster mean", "λ of its cluster mean"], rows, 1, tuple(notes))
+    return TextTable(["Covariate", *header], rows, 1, tuple(notes))

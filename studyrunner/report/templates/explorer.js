@@ -4,9 +4,9 @@ const { effect, group, from, to, answer } = form.elements;
 function show() {
   const cells = data.cells[group.selectedIndex][effect.selectedIndex];
   const single = effect.value === "Direct";
-  const cell = cells[single ? to.selectedIndex : from.selectedIndex * data.alpha.length + to.selectedIndex];
+  const cell = cells[single ? to.selectedIndex : from.selectedIndex * data.places.length + to.selectedIndex];
   from.parentNode.hidden = single;
-  to.previousElementSibling.textContent = single ? "At α" : "To α";
+  to.previousElementSibling.textContent = `${single ? "At" : "To"} ${data.word}`;
   answer.value = typeof cell === "string" ? cell : `Not estimable, because ${data.reasons[cell]}.`;
 }
 form.addEventListener("change", show);

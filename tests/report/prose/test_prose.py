@@ -52,8 +52,8 @@ def test_a_direction_is_claimed_only_if_the_interval_has_one():
 
 def test_findings_and_trust_follow_the_design():
     whole = as_trial(trial().assign(A=lambda f: f.g % 2), propensity={"name": "trial", "arm": "A"})
-    assert told(whole)["Overall"].startswith("Moving clusters from the 0% arm to the 100% arm")
-    assert "not estimable, because no cluster has both" in told(whole)["Own treatment"]
+    assert told(whole)["Difference"].startswith("Compared with the control arm, assignment to the intervention arm")
+    assert list(told(whole)) == ["Difference"]
     assert "takes treatment as randomised, in the arms that A gives" in " ".join(trust(whole))
     offered = told(as_trial(randomised().assign(D=lambda f: f.A * (f.x2 > -0.5)), received="D"))
     assert "being assigned" in offered["Own treatment"] and "only if assigned" in offered["Compliers"]
