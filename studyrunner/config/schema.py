@@ -62,10 +62,10 @@ def _node(title: str, *classes: type, **fixed: str) -> type:
                 fields.append((name, section, _field(section())))
             else:
                 default = defaults.get(name, MISSING)
-                # Hydra merges a new mapping into a default one, where a user means to replace it.
-                fields.append(
-                    (name, _hydra_type(annotation), _field(MISSING if isinstance(default, dict) else default))
-                )
+                # Hydra tries to merge a new mapping into a default mapping or list, where a user means to replace it.
+                takes_a_mapping = any(get_origin(member) is dict for member in alternatives(annotation))
+                would_merge = isinstance(default, dict) or (isinstance(default, list) and takes_a_mapping)
+                fields.append((name, _hydra_type(annotation), _field(MISSING if would_merge else default)))
     return dataclasses.make_dataclass(title, fields)
 
 

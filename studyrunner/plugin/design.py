@@ -1,7 +1,7 @@
 """The design interface: populations whose true effects are known."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,6 +11,8 @@ from studyrunner.numerics import Array
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.propensity import Propensity
 from studyrunner.plugin.sample import Sample
+
+PotentialOutcomes = Callable[[Array, Array, Array], Array]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,7 +25,11 @@ class Population:
     propensity: Propensity
     #: outcome(units, own, others): potential outcomes of the units at these positions, given their own
     #: treatment and how many others in the cluster are treated. The three arrays broadcast together.
-    outcome: Callable[[Array, Array, Array], Array]
+    outcome: PotentialOutcomes
+    #: For named arms that are different treatments: what takes the place of `outcome` in each.
+    arm_outcomes: Mapping[str, PotentialOutcomes] | None = None
+    #: The study's propensity, completed with the arms and blocks that the design made.
+    analysed_with: Propensity | None = None
     #: Whether `outcome` is linear in `others`. True values then need only its mean, which is fractional.
     linear: bool = False
     #: Whether each replicate also draws its clusters from the population, with replacement.

@@ -27,7 +27,7 @@ from studyrunner.report.tables import tipping
 from studyrunner.report.tables import trials as trial_tables
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
-from studyrunner.report.tables.simulations import accuracy_table, coverage_table
+from studyrunner.report.tables.simulations import accuracy_table, coverage_table, places_in_words
 from studyrunner.results.simulation_summary import summary_table
 from studyrunner.settings import FILE_KEYS
 
@@ -155,7 +155,11 @@ def _sweep(sweep: xr.Dataset) -> Contents:
         "power": None,
     }
     figures: dict[str, Callable[[], Figure]] = {}
-    main = {f"Coverage (%) for {label}, as a range over α.": table for label, table in values["simulations"].items()}
+    values["places"] = " or ".join(dict.fromkeys(map(places_in_words, runs.values())))
+    main = {
+        f"Coverage (%) for {label}, as a range over {values['places']}.": table
+        for label, table in values["simulations"].items()
+    }
     if runs and not by_outcome and len(power := sweep_power(sweep, runs)):
         values["power"] = power_table(power)
         figures["power"] = partial(simulations.draw_power, power)
@@ -197,6 +201,7 @@ def _simulation(simulation: xr.Dataset) -> Contents:
     values = {
         "findings": simulation_findings(simulation),
         "coverage": coverage,
+        "places": places_in_words(simulation),
         "coverage_error": 100 * summary["coverage_se"].median(),
         "truth_error": summary["truth_se"].max(),
         "accuracy": accuracy_table(simulation),
@@ -206,5 +211,5 @@ def _simulation(simulation: xr.Dataset) -> Contents:
     }
     drawers = simulations.estimate_against_truth, simulations.coverage_by_alpha, simulations.variance_calibration
     figures: dict[str, Callable[[], Figure]] = {draw.__name__: partial(draw, simulation) for draw in drawers}
-    main = {"Coverage (%) of each method's intervals, as a range over α.": coverage}
+    main = {f"Coverage (%) of each method's intervals, as a range over {values['places']}.": coverage}
     return Contents("simulation.html", values, figures, main, simulation_methods(simulation))

@@ -22,7 +22,7 @@ from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import trials as trial_tables
 from studyrunner.report.tables.markup import TextTable, as_text
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
-from studyrunner.report.tables.simulations import coverage_table
+from studyrunner.report.tables.simulations import coverage_table, places_in_words
 from studyrunner.results.storage import check_results
 
 _MOST_RUNS = 30
@@ -116,7 +116,9 @@ def _run(results: xr.Dataset) -> Iterator[Block]:
 
 
 def _simulation(simulation: xr.Dataset) -> Iterator[Block]:
-    yield [f"Coverage (%) in {simulation.sizes['replicate']} replicates, as a range over α:"]
+    yield [
+        f"Coverage (%) in {simulation.sizes['replicate']} replicates, as a range over {places_in_words(simulation)}:"
+    ]
     yield coverage_table(simulation)
     yield from _power(power_table(main_power(simulation)))
 
@@ -143,7 +145,7 @@ def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
         yield sweep_findings.statement(specs)
     if runs and not sections:
         for number, run in runs.items():
-            yield [f"Coverage (%) for {sweep_runs.run_labels(sweep)[number]}, as a range over α:"]
+            yield [f"Coverage (%) for {sweep_runs.run_labels(sweep)[number]}, as a range over {places_in_words(run)}:"]
             yield coverage_table(run)
         yield from _power(power_table(sweep_power(sweep, runs)))
 

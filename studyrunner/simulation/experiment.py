@@ -5,18 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from studyrunner.analysis.effects.estimands import estimands
-from studyrunner.analysis.effects.intervals import STATS, intervals
+from studyrunner.analysis.effects.intervals import STATS
 from studyrunner.analysis.estimation.programs import fitted_uptake, program_target
 from studyrunner.analysis.findings import find, first_split
 from studyrunner.analysis.population.assignment import allocation_for
 from studyrunner.analysis.population.columns import Columns, choose_columns, warn_of_extrapolation
-from studyrunner.analysis.population.layout import MAIN, PROGRAMS, Layout
+from studyrunner.analysis.population.layout import MAIN, PROGRAMS
 from studyrunner.analysis.population.partition import partition
-from studyrunner.analysis.population.targets import Target, choose_targets
+from studyrunner.analysis.population.targets import Target, choose_targets, layout_of
 from studyrunner.analysis.weights.program_law import Shifted, program_values
 from studyrunner.analysis.weights.weighting import Fixed
-from studyrunner.errors import StudyError
+from studyrunner.errors import StudyError, require
 from studyrunner.intake.units import Intake
 from studyrunner.messages import collect_warnings, track_progress
 from studyrunner.numerics import Array
@@ -25,7 +24,14 @@ from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import Method, SimulationSettings
 from studyrunner.simulation.attrition import Attrition
-from studyrunner.simulation.populations import check_roles_are_kept, with_formulas, with_outcomes
+from studyrunner.simulation.compliance import Compliance
+from studyrunner.simulation.measures import measures
+from studyrunner.simulation.populations import (
+    check_clusters_can_be_drawn,
+    check_roles_are_kept,
+    with_formulas,
+    with_outcomes,
+)
 from studyrunner.simulation.truth import true_means
 
 
@@ -45,41 +51,50 @@ class Experiment:
             table = partition(intake, settings.clustering, settings.seed).sample
             data = with_outcomes(table, has_attrition=bool(settings.attrition.rate))
         self.population = settings.design.population(data, settings.propensity, self._rng(0))
+        self.settings = settings = dataclasses.replace(
+            settings, propensity=self.population.analysed_with or settings.propensity
+        )
         check_roles_are_kept(data, self.population.sample, settings)
         sample = with_formulas(self.population.sample, settings)
         self.population = dataclasses.replace(self.population, sample=sample)
         eligible = EligiblePart(sample)
         self._truth = FittedPropensity(eligible.propensity_model(self.population.propensity))
+        check_clusters_can_be_drawn(self.population, self._truth.summary, settings)
         self._allocation = allocation_for(self._truth, settings.allocation)
         arms = self._allocation.grid(self._truth)
         self._predictor = eligible.by_unit(self._allocation.predictor(eligible.sample, self._truth))
         self._attrition = Attrition(settings.attrition, sample)
+        self._compliance = None if sample.received is None else Compliance(self.population)
         self.columns = choose_columns(eligible, settings, arms, self._truth.summary.named_arms)
         self.targets = self._targets(sample, self.columns)
         warn_of_extrapolation(self.columns, self.targets[MAIN].node_mass, self.targets[MAIN].coverage)
-        # A trial's true values are those of the counts that the simulation draws, which need not be the table's.
-        self.counterfactual = (
-            self._counterfactual(sample, self._predictor) if arms is None else self._of_arms(self._redraw(self._rng(4)))
-        )
-        self.program_values = program_values(settings.program)
-        subgroups = [target.name for target in self.targets if target.name]
-        self.estimands = estimands(Layout(self.columns.places | {PROGRAMS: self.program_values}, subgroups))
-        self.n_estimands = sum(estimand.plus.size for estimand in self.estimands.values())
+        self.counterfactual = self._counterfactual(sample, self._predictor) if arms is None else self._as_planned()
+        layout = layout_of(self.targets)
+        self.layout = dataclasses.replace(layout, places={**layout.places, PROGRAMS: program_values(settings.program)})
+        self.measures = measures(self.layout)
+        self.n_estimands = sum(measure.size for measure in self.measures.values())
         only = "+".join(plugin_name(type(plugin)) for plugin in (settings.estimator, settings.inference))
         self.methods = settings.methods or {only: Method()}
 
     def true_means(self) -> Array:
         """Independent evaluations (R, B, 3, T). R is 1 where the allocation needs no draws."""
-        means = true_means(self.population, self.counterfactual, self.targets)
-        if not self.program_values:
+        means = self._true_means(self.counterfactual, self.targets)
+        if not self.layout.places[PROGRAMS]:
             return means
         sample = self.population.sample
         settings = dataclasses.replace(self.settings, propensity=self.population.propensity)
         uptake = fitted_uptake(self._truth, EligiblePart(sample), self._truth.parameters, settings)
         shifted = Shifted.fitted(settings.program, uptake, np.ones(len(uptake.cells)))
         targets = [program_target(target, shifted) for target in self.targets]
-        more = true_means(self.population, shifted.counterfactual(sample), targets)
+        more = self._true_means(shifted.counterfactual(sample), targets)
         return np.concatenate([means, more.repeat(len(means), axis=0)], axis=-1)
+
+    def _true_means(self, counterfactual: Counterfactual, targets: list[Target]) -> Array:
+        if self._compliance is None:
+            return true_means(self.population, counterfactual, targets)
+        populations = self._compliance.by_assignment(self.population), self._compliance.of_uptake(self.population)
+        by_outcome = (true_means(each, counterfactual, targets[self.layout.targets()]) for each in populations)
+        return np.concatenate(np.broadcast_arrays(*by_outcome), axis=1)
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=stream))
@@ -89,12 +104,27 @@ class Experiment:
         of_eligible = predictor[sample.can_be_treated]
         return self._allocation.counterfactual(sample, of_eligible, self.columns.alpha, self.settings.seed)
 
-    def _of_arms(self, sample: Sample) -> Counterfactual:
-        """A trial's allocation depends on which arm each cluster drew."""
-        eligible = EligiblePart(sample)
+    def _drawn_arms(self, sample: Sample) -> FittedPropensity:
         with collect_warnings():
-            drawn = FittedPropensity(eligible.propensity_model(self.population.propensity))
-        return self._counterfactual(sample, eligible.by_unit(self._allocation.predictor(eligible.sample, drawn)))
+            return FittedPropensity(self._true_model(sample))
+
+    def _of_arms(self, drawn: FittedPropensity) -> Counterfactual:
+        """A trial's allocation depends on which arm each cluster drew."""
+        sample, allocation = drawn.model.sample, allocation_for(drawn, self.settings.allocation)
+        predictor = allocation.predictor(EligiblePart(sample).sample, drawn)
+        return allocation.counterfactual(sample, predictor, self.columns.alpha, self.settings.seed)
+
+    def _as_planned(self) -> Counterfactual:
+        """For a trial's true values. They are those of the counts that are drawn, which need not be the table's.
+
+        Here an arm is only its coverage, and that is the population's even if a draw's shares suggest another.
+        """
+        drawn, planned = self._drawn_arms(self._redraw(self._rng(4))), self._truth.summary
+        if planned.arm_names is not None and planned.arms is not None and drawn.summary.arm_names is not None:
+            coverage = dict(zip(planned.arm_names, planned.arms, strict=True))
+            arms = np.array([coverage[name] for name in drawn.summary.arm_names])
+            drawn.summary = dataclasses.replace(drawn.summary, arms=arms, named_arms=())
+        return self._of_arms(drawn)
 
     def _targets(self, sample: Sample, columns: Columns) -> list[Target]:
         return choose_targets(sample, columns, self.settings.cluster_weights == "size")
@@ -106,10 +136,22 @@ class Experiment:
             whole = self.population.sample
             model, units = self._true_model(whole.take(chosen)), whole.clusters.units_of(chosen)
         sample = model.redraw(self._truth.parameters, rng)
-        treated = sample.treatment.astype(int)
-        outcome = self.population.outcome(units, treated, sample.neighbours.sum(treated).astype(int))
-        noise = self.population.noise
+        if self._compliance is not None:
+            sample = dataclasses.replace(sample, received=self._compliance.draw(sample, rng))
+        outcome, noise = self._outcomes(sample, units), self.population.noise
         return dataclasses.replace(sample, outcome=outcome if noise is None else noise(outcome, rng))
+
+    def _outcomes(self, sample: Sample, units: Array) -> Array:
+        """For a sample whose units are at those positions in the population."""
+        taken = (sample.treatment if sample.received is None else sample.received).astype(int)
+        exposure = units, taken, sample.neighbours.sum(taken).astype(int)
+        outcome = self.population.outcome(*exposure)
+        if by_arm := self.population.arm_outcomes:
+            arm = np.full(len(sample.clusters), "", dtype=object)
+            arm[sample.eligible_sizes > 0] = self._true_model(sample).summary(self._truth.parameters).arm_names
+            for name, in_that_arm in by_arm.items():
+                outcome = np.where(sample.clusters.expand(arm == name), in_that_arm(*exposure), outcome)
+        return outcome
 
     def _true_model(self, sample: Sample) -> PropensityModel:
         return EligiblePart(sample).propensity_model(self.population.propensity)
@@ -143,6 +185,7 @@ class Experiment:
             sample,
             treatment=np.array([draw.treatment for draw in draws])[cells],
             outcome=np.array([draw.outcome for draw in draws])[cells],
+            received=None if whole.received is None else np.array([draw.received for draw in draws])[cells],
             columns={name: np.array([draw.columns[name] for draw in draws])[cells] for name in whole.columns},
         )
         truths = [self._true_propensity(draw) for draw in draws]
@@ -159,6 +202,16 @@ class Experiment:
             chosen["propensity"] = self.population.propensity
         return dataclasses.replace(self.settings, **{kind: plugin for kind, plugin in chosen.items() if plugin})
 
+    def _fitted(self, propensity: Propensity, sample: Sample) -> FittedPropensity:
+        """A method's propensity, or an error if it does not go with the study's allocation and arms."""
+        fitted = FittedPropensity(EligiblePart(sample).propensity_model(propensity))
+        require(
+            fitted.summary.named_arms == self.columns.names,
+            "Every method's propensity needs the same arm and control as the study's.",
+        )
+        self._allocation.grid(fitted)
+        return fitted
+
     def replicate(self, index: int) -> Replicate:
         """Every method on one draw. It depends on the seed and `index` alone."""
         truth, counterfactual, columns = self._draw(self._rng(1, index))
@@ -168,13 +221,14 @@ class Experiment:
         def fit(propensity: Propensity | None, sample: Sample) -> tuple[FittedPropensity, Counterfactual, bool]:
             """Once for all the methods that share it. The last is whether it warned."""
             if id(propensity) not in fits:
+                arms = self._drawn_arms(sample) if columns.arms else None
                 with collect_warnings() as warnings:
                     if propensity is None:
-                        fitted = FittedPropensity(Fixed.at(truth, truth.start, sample))
+                        known = Fixed.at(truth, truth.start, sample)
+                        fitted = FittedPropensity(known.with_design(arms) if arms else known)
                     else:
-                        fitted = FittedPropensity(EligiblePart(sample).propensity_model(propensity))
-                        self._allocation.grid(fitted)  # refuses a propensity that does not go with the allocation
-                bound = self._of_arms(sample) if columns.arms else counterfactual
+                        fitted = self._fitted(propensity, sample)
+                bound = self._of_arms(arms) if arms else counterfactual
                 fits[id(propensity)] = fitted, bound, bool(warnings)
             return fits[id(propensity)]
 
@@ -187,7 +241,9 @@ class Experiment:
                     sample = first_split(drawn, settings)
                     fitted, bound, warned = fit(None if method.true_propensity else settings.propensity, sample)
                     found = find(fitted, bound, self._targets(sample, columns), settings, self._rng(2, index)).estimates
-                    row[:] = np.hstack([intervals(found, e).reshape(len(STATS), -1) for e in self.estimands.values()])
+                    row[:] = np.hstack(
+                        [each.estimate(found).reshape(len(STATS), -1) for each in self.measures.values()]
+                    )
                 except (StudyError, np.linalg.LinAlgError) as error:
                     failure = str(error)
             result.failures.append(failure)

@@ -4,12 +4,13 @@ import dataclasses
 
 import numpy as np
 
+from studyrunner.analysis.population.groups import groups_column, smallest_arms
 from studyrunner.analysis.population.margin import margin_of
 from studyrunner.errors import require
 from studyrunner.intake.formula import ModelFormula
 from studyrunner.intake.variables import Variable
 from studyrunner.messages import warn
-from studyrunner.plugin import Sample
+from studyrunner.plugin import Population, PropensitySummary, Sample
 from studyrunner.plugin.base import plugin_name
 from studyrunner.registry.options import Role, data_needs
 from studyrunner.settings import SimulationSettings
@@ -32,6 +33,7 @@ def _roles(sample: Sample) -> dict[str, bool]:
         "target": weighted,
         "weight": weighted,
         "subgroups": bool(sample.subgroups),
+        "received": sample.received is not None,
     }
 
 
@@ -49,6 +51,26 @@ def check_roles_are_kept(data: Sample | None, sample: Sample, settings: Simulati
             f"design={plugin_name(type(settings.design))} makes its own units, "
             f"so it cannot follow data.{key}. Remove that, or use design=table with data.path.",
         )
+
+
+def check_clusters_can_be_drawn(
+    population: Population, design: PropensitySummary, settings: SimulationSettings
+) -> None:
+    """Clusters are drawn one by one, which would break up groups, and leave small blocks without an arm."""
+    if not population.resample_clusters and population.sample_size is None:
+        return
+    methods = [method.inference for method in (settings.methods or {}).values() if method.inference]
+    has_groups = any(map(groups_column, [settings.inference, *methods]))
+    has_small_blocks = False
+    if design.blocks is not None and design.arms is not None:
+        arm = design.arms if design.arm_names is None else design.arm_names
+        codes = (np.unique(labels, return_inverse=True)[1] for labels in (arm, design.blocks))
+        has_small_blocks = bool(smallest_arms(*codes).min() == 1)
+    require(
+        not (has_groups or has_small_blocks),
+        "This design draws its clusters one by one, which would break up "
+        f"{'groups' if has_groups else 'small blocks'}. Set design.resample_clusters=false.",
+    )
 
 
 def with_formulas(sample: Sample, settings: SimulationSettings) -> Sample:

@@ -37,7 +37,6 @@ def simulate(
 
     It goes on after the first replicates, if those are `finished`, and passes each new one to `keep`.
     """
-    require(settings.data.received is None, "A simulation has no model of uptake. Set data.received=null.")
     intake, sha256 = read_data(settings) if settings.design.uses_data else (None, "")
     with collect_warnings() as warnings, single_threaded():
         with intake.explaining() if intake else contextlib.nullcontext():
@@ -123,20 +122,15 @@ def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) 
     }
     if size := experiment.population.sample_size:
         variables["sample_size"] = variable("", size, "clusters in each replicate")
-    for name, estimand in experiment.estimands.items():
-        dims, shape, what = estimand.dims, estimand.plus.shape, estimand.long_name
-        block = values[..., first : first + estimand.plus.size].reshape(*values.shape[:3], *shape)
-        first += estimand.plus.size
-        true = np.array([estimand.of(means) for means in truth])
+    for name, measure in experiment.measures.items():
+        dims, what = measure.dims, measure.long_name
+        block = values[..., first : first + measure.size].reshape(*values.shape[:3], *measure.shape)
+        first += measure.size
+        true = np.array([measure.truth(means) for means in truth])
         error = true.std(axis=0) / np.sqrt(max(len(true) - 1, 1))
         variables[name] = variable(("method_name", "replicate", "stat", *dims), block, what)
         variables[f"{name}_truth"] = variable(dims, true.mean(axis=0), f"true {what}")
         variables[f"{name}_truth_se"] = variable(dims, error, f"Monte Carlo error of the true {what}; 0 if exact")
-    labels = {
-        "method_name": list(experiment.methods),
-        "alpha": experiment.columns.grid,
-        "policy": experiment.columns.policies,
-        "program": experiment.program_values,
-        "subgroup": [target.name for target in experiment.targets[1:]],
-    }
-    return labelled(variables, labels, {})
+    layout = experiment.layout
+    labels = {kind.dim: places for kind, places in layout.places.items()}
+    return labelled(variables, labels | {"method_name": list(experiment.methods), "subgroup": layout.subgroups}, {})

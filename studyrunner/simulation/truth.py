@@ -1,5 +1,7 @@
 """True mean outcomes of a population under an allocation."""
 
+import dataclasses
+
 import numpy as np
 
 from studyrunner.analysis.population.targets import Target
@@ -11,6 +13,10 @@ _REPEATS = 16
 
 def true_means(population: Population, counterfactual: Counterfactual, targets: list[Target]) -> Array:
     """Independent evaluations (R, B, 3, T) of the true means. R is 1 where the allocation needs no draws."""
+    if (by_arm := population.arm_outcomes) and (names := targets[0].columns.names):
+        populations = (dataclasses.replace(population, outcome=by_arm[name], arm_outcomes=None) for name in names)
+        as_in_each_arm = [true_means(alike, counterfactual, targets) for alike in populations]
+        return np.stack([means[..., arm] for arm, means in enumerate(as_in_each_arm)], axis=-1)
 
     def evaluate(repeat: int) -> Array:
         unit_means = _unit_means(population, counterfactual, repeat)

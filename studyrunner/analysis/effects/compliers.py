@@ -32,6 +32,11 @@ def complier_estimands(estimands: dict[str, Estimand]) -> dict[str, tuple[Estima
     }
 
 
+def per_taker(on_outcome: Array, on_uptake: Array) -> Array:
+    """NaN where uptake does not change."""
+    return on_outcome / np.where(np.abs(on_uptake) > _NO_CHANGE, on_uptake, np.nan)
+
+
 def fieller(estimates: Estimates, outcome: Estimand, uptake: Estimand) -> Array:
     """Their ratio, (4, ...), with the delta method's standard error and Fieller's interval.
 
@@ -42,7 +47,7 @@ def fieller(estimates: Estimates, outcome: Estimand, uptake: Estimand) -> Array:
     d, d_se, _, _ = intervals(estimates, uptake)
     both = outcome.covariance(uptake, estimates.covariance)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.where(np.abs(d) > _NO_CHANGE, y / d, np.nan)
+        ratio = per_taker(y, d)
         variance = np.maximum(y_se**2 - 2 * ratio * both + ratio**2 * d_se**2, 0)  # of outcome − ratio·uptake
         freedom = degrees_of_freedom(estimates, variance, outcome.terms_less(ratio, uptake))
         se = np.sqrt(variance) / np.abs(d)

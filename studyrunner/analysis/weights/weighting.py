@@ -14,7 +14,16 @@ from studyrunner.numerics import Array
 from studyrunner.numerics.given_total import given_total
 from studyrunner.numerics.newton import differentiate
 from studyrunner.numerics.remembering import LastResult
-from studyrunner.plugin import Choices, Counterfactual, Estimator, FittedPropensity, PropensityModel, Sample, Weights
+from studyrunner.plugin import (
+    Choices,
+    Counterfactual,
+    Estimator,
+    FittedPropensity,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+    Weights,
+)
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.thresholds import COUNTS_HELP
 
@@ -50,11 +59,20 @@ class Fixed(PropensityModel):
     ) -> None:
         super().__init__(sample)
         self._log_propensity, self._selection, self._choices = log_propensity, selection, choices
+        self._summary = PropensitySummary()
 
     @classmethod
     def at(cls, model: PropensityModel, parameters: Array, sample: Sample) -> "Fixed":
         """The model at those parameters, for a sample with the same treatments as its own."""
         return cls(sample, model.log_propensity(parameters), model.selection(parameters), model.choices(parameters))
+
+    def with_design(self, fitted: FittedPropensity) -> "Fixed":
+        """With the arms and blocks that a fit to the same sample found."""
+        self.randomised, self._summary = fitted.model.randomised, fitted.summary
+        return self
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        return self._summary
 
     def choices(self, parameters: Array) -> Choices | None:
         return self._choices

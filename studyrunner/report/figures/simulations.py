@@ -15,25 +15,30 @@ from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
 from studyrunner.report.tables.power import effect_titles, sweep_power
 from studyrunner.report.tables.simulations import families
 from studyrunner.results.simulation_summary import summary_table
+from studyrunner.results.stored_estimates import main_kind
 
 _MARKERS = "osD^v<>p"
 
 
 def _panels(simulation: xr.Dataset, title: str) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
-    """Four panels, each with its rows of the summary. Indirect effects start from the lowest α."""
+    """Four panels, each with its rows of the summary. Changes start from the lowest α, or from the control."""
     require(simulation.attrs.get("kind") == "simulation", "This figure takes the results of one simulation.")
     figure = MultilingualFigure(figsize=(7.5, 6.2), layout="constrained")
     figure.suptitle(title, fontsize=11)
-    start = float(simulation["alpha"].min())
+    dim = main_kind(simulation).dim
+    start = simulation[dim].values[0]
     panels: list[tuple[Axes, pd.DataFrame]] = []
     for name, rows in families(summary_table(simulation)).items():
-        if rows["estimand"].str.startswith(("policy_", "program_", "subgroup_")).any():
+        if rows["estimand"].str.startswith(("policy_", "program_", "subgroup_", "complier_")).any():
             continue
         axes = figure.add_subplot(2, 2, len(panels) + 1)
-        if rows["alpha"].isna().all():
-            name += f", from α = {start:.3g}"
-            rows = rows[rows["alpha_from"] == start].assign(alpha=rows["alpha_to"])
+        if rows[dim].isna().all():
+            name += f", from α = {start:.3g}" if dim == "alpha" else f", from {plain(start, 16, 1)}"
+            rows = rows[rows[f"{dim}_from"] == start]
+        place = rows[dim if rows[dim].notna().any() else f"{dim}_to"]
+        rows = rows.assign(place=place if dim == "alpha" else place.map(plain))
         tidy(axes).set_title(name, fontsize=10)
+        axes.set_xlabel("α" if dim == "alpha" else "Arm")
         panels.append((axes, rows.dropna(subset="method")))
     return figure, panels
 
@@ -56,11 +61,10 @@ def estimate_against_truth(simulation: xr.Dataset) -> Figure:
     """Each method's mean estimate, and the true value, against α."""
     figure, panels = _panels(simulation, "Mean estimate against the truth")
     for axes, rows in panels:
-        truth = rows.drop_duplicates("alpha")
-        axes.plot(truth["alpha"], truth["truth"], ".-", color="black", linewidth=1, markersize=3, label="truth")
+        truth = rows.drop_duplicates("place")
+        axes.plot(truth["place"], truth["truth"], ".-", color="black", linewidth=1, markersize=3, label="truth")
         for points, style in _methods(rows):
-            axes.plot(points["alpha"], points["mean_estimate"], linestyle="none", **style)
-        axes.set_xlabel("α")
+            axes.plot(points["place"], points["mean_estimate"], linestyle="none", **style)
     return _finish(figure)
 
 
@@ -76,8 +80,8 @@ def coverage_by_alpha(simulation: xr.Dataset) -> Figure:
             axes.axhspan(100 * (level - margin), 100 * (level + margin), color="#e4e4e4", linewidth=0, label=label)
             axes.axhline(100 * level, color=GREY, linewidth=0.8)
         for points, style in _methods(rows):
-            axes.plot(points["alpha"], 100 * points["coverage"], linewidth=1, **style)
-        axes.set(xlabel="α", ylabel="Coverage (%)", ylim=(min(100 * lowest - 2, 88), 101))
+            axes.plot(points["place"], 100 * points["coverage"], linewidth=1, **style)
+        axes.set(ylabel="Coverage (%)", ylim=(min(100 * lowest - 2, 88), 101))
     return _finish(figure)
 
 
@@ -103,7 +107,7 @@ def variance_calibration(simulation: xr.Dataset) -> Figure:
 @without_tex
 def power(sweep: xr.Dataset) -> Figure:
     """How often the main effects' intervals excluded 0, against the swept key that has most values."""
-    require(sweep.attrs.get("kind") == "sweep" and "direct_truth" in sweep, "This figure takes a sweep of simulations.")
+    require(sweep.attrs.get("kind") == "sweep" and "failure" in sweep, "This figure takes a sweep of simulations.")
     return draw_power(sweep_power(sweep, finished_runs(sweep)))
 
 

@@ -13,6 +13,8 @@ def main_power(simulation: xr.Dataset) -> pd.DataFrame:
     """The summary's rows, named in `effect`, for the direct effect at a middle α and the widest changes of α."""
     summary = summary_table(simulation)
     summary = summary[summary["replicates"] >= LEAST_ESTIMABLE_SHARE * simulation.sizes["replicate"]]
+    if "arm" in simulation.dims:
+        return _against_control(summary, str(simulation["arm"].values[0]))
     direct = summary[summary["estimand"] == "direct"]
     parts = [direct[direct["alpha"] == direct["alpha"].quantile(0.5, interpolation="lower")].assign(effect="Direct")]
     for words, name in (("Indirect, untreated", "indirect"), ("Overall", "overall")):
@@ -24,6 +26,18 @@ def main_power(simulation: xr.Dataset) -> pd.DataFrame:
     return table.assign(
         where=[f"α {at:.3g}" if at == at else f"α {start:.3g} → {end:.3g}" for at, start, end in places]
     )
+
+
+def _against_control(summary: pd.DataFrame, control: str) -> pd.DataFrame:
+    """For named arms, each is an effect of its own."""
+    parts = []
+    for words, name in (("Direct", "direct"), ("Indirect, untreated", "indirect"), ("Overall", "overall")):
+        rows = summary[(summary["estimand"] == f"arm_{name}") & (summary["treatment"].fillna(0) == 0)]
+        if name != "direct":
+            rows = rows[rows["arm_from"] == control]
+        arms = rows["arm" if name == "direct" else "arm_to"]
+        parts.append(rows.assign(effect=[f"{words}: {arm}" for arm in arms], where=""))
+    return pd.concat(parts)
 
 
 def sweep_power(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> pd.DataFrame:
@@ -38,7 +52,10 @@ def sweep_power(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> pd.DataFrame:
 def effect_titles(power: pd.DataFrame) -> dict[str, str]:
     """Each effect, with its values of α if every row has the same."""
     by_effect = power.groupby("effect", sort=False)["where"].unique()
-    return {effect: f"{effect}, {places[0]}" if len(places) == 1 else effect for effect, places in by_effect.items()}
+    return {
+        effect: f"{effect}, {places[0]}" if len(places) == 1 and places[0] else effect
+        for effect, places in by_effect.items()
+    }
 
 
 def power_table(power: pd.DataFrame) -> TextTable | None:

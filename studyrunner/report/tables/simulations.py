@@ -7,21 +7,29 @@ from studyrunner.report.tables.markup import TextTable
 from studyrunner.results.simulation_summary import summary_table
 
 
+def places_in_words(simulation: xr.Dataset) -> str:
+    return "the arms" if "arm" in simulation.dims else "α"
+
+
 def families(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """The rows of the summary for each kind of estimand that the paper tabulates, and for policies."""
+    """The rows of the summary for each kind of estimand that the paper tabulates, and for other kinds of place."""
     name = summary["estimand"]
     untreated = summary["treatment"].fillna(1) == 0
+    estimated = summary["replicates"] > 1
+    has_direct = bool((name.isin(["direct", "arm_direct"]) & estimated).any())
     chosen = {
         "Mean, untreated": (name == "mean_outcome") & untreated,
         "Mean, treated": (name == "mean_outcome") & ~untreated,
-        "Direct": name == "direct",
-        "Indirect, untreated": (name == "indirect") & untreated,
+        "Mean of an arm": name == "arm_marginal_outcome",
+        "Direct": name.isin(["direct", "arm_direct"]),
+        "Indirect, untreated": name.isin(["indirect", "arm_indirect"]) & untreated,
+        "Overall": (name == "arm_overall") | ((name == "overall") & (not has_direct)),
         "Indirect, policies": (name == "policy_indirect") & untreated,
         "Direct, programmes": name == "program_direct",
         "Overall, programmes": name == "program_overall",
-        "Indirect, subgroups": (name == "subgroup_indirect") & untreated,
+        "Indirect, subgroups": name.isin(["subgroup_indirect", "subgroup_arm_indirect"]) & untreated,
+        "Per taker": name.str.fullmatch(f"complier_(arm_)?{'direct' if has_direct else 'total'}"),
     }
-    estimated = summary["replicates"] > 1
     return {family: summary[rows & estimated] for family, rows in chosen.items() if (rows & estimated).any()}
 
 
