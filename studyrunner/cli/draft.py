@@ -4,35 +4,38 @@ import json
 import textwrap
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from studyrunner.errors import StudyError, listing, require
-from studyrunner.intake.conditions import Condition, is_condition
-from studyrunner.intake.design_hints import Hint, Pattern
-from studyrunner.intake.missing_codes import without_missing_codes
-from studyrunner.intake.roles import read_clusters, read_treatment
+from studyrunner.cli.dry_run import why_it_fails
+from studyrunner.cli.table_survey import Survey
+from studyrunner.errors import listing
 from studyrunner.intake.survey import (
+    Described,
+    arm_candidates,
     cluster_candidates,
-    describe_columns,
     location_candidates,
     period_candidates,
     treatment_candidates,
 )
-from studyrunner.intake.variables import VariableReader
+from studyrunner.intake.trial_hints import TRIAL, Hint
 from studyrunner.messages import collect_warnings
 from studyrunner.plugin import column_code
-from studyrunner.readers.files import read_table
-from studyrunner.readers.headers import AndTheRest
 from studyrunner.settings import DataSettings
 
 #: Ends each commented line that the suggested design needs.
 MARK = "# design"
+_NOTHING = Hint("", {}, {})
+_AS_DRAFTED = "As drafted, propensity=cluster_logit takes them as not randomised, and adjusts for the covariates."
+_NOTES = {"hidden_confounder": " # or none, as for a randomised trial"}
+
+#: By section, the keys that the user set.
+Given = dict[str, dict[str, Any]]
 
 
 class Draft(NamedTuple):
     text: str  # of the study file
     seen: list[str]  # lines for the terminal
-    unset: list[str]  # the keys that a run still needs
+    unset: list[str]  # the keys of `data` that a run still needs
+    failure: str  # why it would not run even so, or ""
+    suggested: Hint  # the design in its comments
 
 
 def _yaml(value: Any) -> str:
@@ -43,115 +46,125 @@ def _comment(text: str, indent: str = "") -> list[str]:
     return [f"{indent}# {line}" for line in textwrap.wrap(text, 116 - len(indent), break_long_words=False)]
 
 
-class _Survey:
-    def __init__(self, data: DataSettings) -> None:
-        self.data = data
-        self.clusters = (data.cluster,) if isinstance(data.cluster, str) else data.cluster or ()
-        self._where, self._eligible = (
-            None if text is None else Condition(text, f"data.{key}")
-            for key, text in (("where", data.where), ("eligible", data.eligible))
-        )
-        named = [*filter(None, [data.outcome if data.outcome_key is None else None]), *self.clusters, *data.covariates]
-        named += [name for condition in (self._where, self._eligible) if condition for name in condition.columns]
-        self._rule: Condition | None = None
-        try:
-            table = read_table(data, AndTheRest(dict.fromkeys([*named, *filter(None, [data.treatment])])))
-        except StudyError:
-            if not is_condition(data.treatment or ""):
-                raise
-            self._rule = Condition(str(data.treatment), "data.treatment")
-            table = read_table(data, AndTheRest(dict.fromkeys([*named, *self._rule.columns])))
-        require(len(table.rows) and table.columns, "The table has a header and no rows.")
-        self.reader = VariableReader(
-            without_missing_codes(table, data.missing_codes), data.decimal, list(table.columns)
-        )
-        if self._where is not None:
-            self.reader = self.reader.take(self._where.decided(self.reader))
-        self.columns = describe_columns(self.reader)
+class _Drafting:
+    """`assumed` is what the file says, and `suggested` what its comments offer in place of that."""
 
-    def pattern(self) -> Pattern | None:
-        data = self.data
-        if data.treatment is None or (cluster := read_clusters(self.reader, self.clusters)) is None:
-            return None
-        treatment = read_treatment(self.reader, data, self._rule)[0].values
-        if self._eligible is not None:
-            treatment = np.where(self._eligible.decided(self.reader), treatment, np.nan)
-        require(np.isfinite(treatment + cluster.values).any(), "No row has both a treatment and a cluster.")
-        used = {data.outcome, data.treatment, *self.clusters, *(self._rule.columns if self._rule else ())}
-        return Pattern(treatment, cluster.values, [column for column in self.columns if column.name not in used])
-
-    def gaps(self) -> list[str]:
-        data = self.data
-        roles = {data.outcome, data.treatment, *self.clusters, *data.covariates}
-        return [
-            f"{column.name} in {column.missing:,} rows"
-            for column in self.columns
-            if column.name in roles and column.missing
-        ]
-
-
-def draft(data: DataSettings, given: dict[str, Any]) -> Draft:
-    """`given` holds the keys of `data` that the user set, as the study file should spell them."""
-    with collect_warnings() as warnings:
-        survey = _Survey(data)
-        pattern = survey.pattern()
+    def __init__(self, data: DataSettings, given: Given) -> None:
+        self.data = dict(given["data"])
+        self.survey = survey = Survey(data)
+        self.facts: list[str] = []
+        declared = {kind: options for kind, options in given.items() if kind != "data" and options}
+        self.assumed = Hint("", TRIAL if "propensity" in declared else {}, declared)
+        self.suggested = survey.arms() or _NOTHING
+        if self.suggested.plugins:
+            self.data.pop("treatment", None)  # if it was given, it is the column of arms
+        self.hints = _hints(survey, self.data)
+        if not self.suggested.plugins and (pattern := survey.pattern()):
+            missing = f"Missing: {listing(survey.gaps()) or 'nothing in the columns named so far'}."
+            self.facts = [*pattern.facts(), missing]
+            self.suggested = pattern.design(survey.treatment_column, data.covariates)
+            self.hints = [*pattern.ineligibility(), *self.hints]
+            if pattern.is_whole and not self.assumed.plugins:
+                self.assumed = self.assumed._replace(text=_AS_DRAFTED, plugins={"propensity": "cluster_logit"})
+        if "propensity" in declared:
+            self.suggested = _NOTHING
+        self._check_the_suggestion()
+        if "trial" not in (design.plugins.get("propensity") for design in (self.assumed, self.suggested)):
+            self._add_hidden_confounder()
         for column in survey.columns:  # for the warnings of codes such as 999
             if column.numbers is not None and column.name in (data.outcome, *data.covariates):
                 survey.reader.number(column.name)
+
+    def _add_hidden_confounder(self) -> None:
+        if self.suggested.plugins.get("propensity") != "two_stage":
+            self.assumed = self.assumed._replace(plugins=self.assumed.plugins | {"sensitivity": "hidden_confounder"})
+
+    def unset(self, design: Hint) -> list[str]:
+        """The roles that the design needs and lacks."""
+        implied = ["treatment"] if design.options.get("propensity", {}).get("control") is not None else []
+        return [key for key in ("outcome", "treatment", "cluster") if key not in [*self.data, *implied]]
+
+    def _check_the_suggestion(self) -> None:
+        """Missing values are the user's to decide on, and no fault of a design."""
+        if not self.suggested.plugins or self.unset(self.suggested):
+            return
+        if failure := why_it_fails({"missing": "adjust"} | self.data, self.assumed, self.suggested):
+            self.suggested = Hint(f"{self.suggested.text} But that analysis would stop: {failure}", {}, {})
+
+    def candidates(self) -> dict[str, str]:
+        """A sentence for each role that is open and has some."""
+        columns, unset = self.survey.columns, self.unset(self.assumed)
+        clusters = cluster_candidates(columns)
+        given = [column for column in columns if column.name in self.survey.clusters]
+        found = {
+            "treatment": treatment_candidates(columns),
+            "cluster": list(map(_with_count, clusters)),
+            "arm": list(map(_with_count, arm_candidates(columns, given or clusters))),
+        }
+        wanted = [*unset, "arm"] if "treatment" in unset else unset
+        return {key: f"Candidates for {key}: {listing(found[key], 5)}." for key in wanted if found.get(key)}
+
+    def design_lines(self) -> list[str]:
+        assumed, suggested = self.assumed, self.suggested
+        lines = [line for text in (*self.facts, suggested.text, assumed.text) for line in _comment(text)]
+        if suggested.plugins:
+            lines += _comment(
+                f"Nothing is assumed. If you know this to be so, uncomment the lines that end in '{MARK}'."
+            )
+        lines.append("defaults:")
+        # Of two overrides of one kind, Hydra takes the first.
+        lines += [f"  # - override /{kind}: {name} {MARK}" for kind, name in suggested.plugins.items()]
+        lines += [f"  - override /{kind}: {name}{_NOTES.get(name, '')}" for kind, name in assumed.plugins.items()]
+        lines += ["  - _self_", "", *(f"{kind}: {_yaml(options)}" for kind, options in assumed.options.items())]
+        others = {kind: options for kind, options in suggested.options.items() if kind not in assumed.options}
+        return lines + [f"# {kind}: {_yaml(options)} {MARK}" for kind, options in others.items()]
+
+    def data_lines(self, paths: dict[str, str]) -> list[str]:
+        lines = ["data:", *(f"  {key}: {_yaml(value)}" for key, value in (self.data | paths).items())]
+        candidates = self.candidates()
+        for key in self.unset(self.assumed):
+            need = "required" if key in self.unset(self.suggested) else "required, but not with that design"
+            lines.append(f"  {key}: null # {need}. {' '.join(candidates.get(key, '').split())}".rstrip())
+        if "covariates" not in self.data:
+            lines.append("  covariates: [] # everything measured beforehand that drives both treatment and outcome")
+        for hint in self.hints:
+            lines += _comment(hint.text, "  ")
+            lines += [f"  # {key}: {_yaml(value)}" for key, value in hint.options["data"].items()]
+        return lines
+
+
+def _with_count(column: Described) -> str:
+    return f"{column.name} ({len(column.values):,} values)"
+
+
+def draft(data: DataSettings, given: Given, paths: dict[str, str]) -> Draft:
+    """`paths` holds the keys of `data` that name files, as the study file should spell them."""
+    with collect_warnings() as warnings:
+        found = _Drafting(data, given)
+    survey = found.survey
     width = min(28, max(len(column.name) for column in survey.columns))
-    columns = [f"  {column.name:{width}}  {' '.join(str(column).split())}" for column in survey.columns]
-    heading = f"{len(survey.reader.table.rows):,} rows of {len(columns):,} columns:"
-    candidates = {
-        "outcome": [],
-        "treatment": treatment_candidates(survey.columns),
-        "cluster": cluster_candidates(survey.columns),
-    }
-    unset = [key for key in candidates if key not in given]
-    facts = []
-    hints = _hints(survey, given)
-    design = Hint("", {}, {})
-    if pattern:
-        facts = [*pattern.facts(), f"Missing: {listing(survey.gaps()) or 'nothing in the columns named so far'}."]
-        design = pattern.design(str(data.treatment))
-        hints = [*pattern.ineligibility(), *hints]
+    table = [f"{len(survey.reader.table.rows):,} rows of {len(survey.columns):,} columns:"]
+    table += [f"  {column.name:{width}}  {' '.join(str(column).split())}" for column in survey.columns]
     lines = [
         "# @package _global_",
         "# Keep the line above: it lets this file set any key. Run it with: studyrunner run study=main",
         "#",
-    ]
-    lines += [f"# {' '.join(line.splitlines())}" for line in (heading, *columns)]
-    lines += ["", *(line for text in (*facts, design.text) for line in _comment(text))]
-    if design.plugins:
-        lines += _comment(f"Nothing is assumed. If you know this to be so, uncomment the lines that end in '{MARK}'.")
-    lines += ["defaults:", *(f"  # - override /{kind}: {name} {MARK}" for kind, name in design.plugins.items())]
-    if design.plugins.get("propensity") not in ("trial", "two_stage"):
-        lines.append("  - override /sensitivity: hidden_confounder # or none, as for a randomised trial")
-    lines += ["  - _self_", "", *(f"# {kind}: {_yaml(options)} {MARK}" for kind, options in design.options.items())]
-    lines += [f"title: {_yaml('Study of ' + str(given['path']).rpartition('/')[2])}", "", "data:"]
-    lines += [f"  {key}: {_yaml(value)}" for key, value in given.items()]
-    suggested = {key: f"Candidates for {key}: {listing(names, 5)}." for key in unset if (names := candidates[key])}
-    lines += [f"  {key}: null # required. {' '.join(suggested.get(key, '').split())}".rstrip() for key in unset]
-    if "covariates" not in given:
-        lines.append("  covariates: [] # everything measured beforehand that drives both treatment and outcome")
-    for hint in hints:
-        lines += [
-            *_comment(hint.text, "  "),
-            *(f"  # {key}: {_yaml(value)}" for key, value in hint.options["data"].items()),
-        ]
-    seen = [
-        *survey.reader.table.notes,
-        heading,
-        *columns,
+        *(f"# {' '.join(line.splitlines())}" for line in table),
         "",
-        *suggested.values(),
-        *facts,
-        *filter(None, [design.text]),
+        *found.design_lines(),
+        f"title: {_yaml('Study of ' + paths['path'].rpartition('/')[2])}",
+        "",
+        *found.data_lines(paths),
     ]
-    seen += [*(hint.text for hint in hints), *(f"Warning: {message}" for message in warnings)]
-    return Draft("\n".join(lines), seen, unset)
+    seen = [*survey.reader.table.notes, *table, "", *found.candidates().values(), *found.facts]
+    seen += [hint.text for hint in (found.suggested, found.assumed, *found.hints) if hint.text]
+    seen += [f"Warning: {message}" for message in warnings]
+    unset = found.unset(found.assumed)
+    failure = "" if unset else why_it_fails(found.data, found.assumed)
+    return Draft("\n".join(lines), seen, unset, failure, found.suggested)
 
 
-def _hints(survey: _Survey, given: dict[str, Any]) -> list[Hint]:
+def _hints(survey: Survey, given: dict[str, Any]) -> list[Hint]:
     """For the keys of `data` that are still open."""
     hints = []
     for column in period_candidates(survey.columns)[:1]:

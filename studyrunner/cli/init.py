@@ -3,9 +3,10 @@
 import argparse
 import hashlib
 import os
+import re
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 
@@ -19,6 +20,13 @@ from studyrunner.registry.options import coerce
 from studyrunner.results.storage import write_lines
 from studyrunner.settings import FILE_KEYS, DataSettings
 
+if TYPE_CHECKING:
+    from studyrunner.cli.draft import Draft
+    from studyrunner.intake.trial_hints import Hint
+
+#: Giving one of the propensity's says that the study is a randomised trial.
+_DESIGN_KEYS = ("propensity.arm", "propensity.control", "propensity.levels", "propensity.blocks", "inference.groups")
+_SECTIONS = ("data", "propensity", "inference")
 _STUDY = "conf/study/main.yaml"
 _SIGNATURE = "# While this file is as init wrote it, init may write it again: "
 _FOLDER = {
@@ -63,21 +71,22 @@ def _write_new(folder: Path, files: dict[str, str]) -> None:
         write_lines(folder / name, [text.rstrip("\n")])
 
 
-def _typed_keys(arguments: list[str]) -> dict[str, Any]:
-    """Keys of `data`, spelled as for `run`."""
+def _typed_keys(arguments: list[str]) -> dict[str, dict[str, Any]]:
+    """By section: keys of `data` and of a trial's design, spelled as for `run`."""
     from hydra.core.override_parser.overrides_parser import OverridesParser
 
     from studyrunner.config.overrides import parse, respell, unquoted
 
-    given = {}
-    keys = [f"data.{key}" for key in option_types(DataSettings)]
+    given: dict[str, dict[str, Any]] = {section: {} for section in _SECTIONS}
+    keys = [*(f"data.{key}" for key in option_types(DataSettings)), *_DESIGN_KEYS]
     for argument in arguments:
         key, equals, _ = argument.partition("=")
         require(equals, f"Write {argument!r} as KEY=VALUE, such as {quoted(f'data.path={argument}')}.")
         if key not in keys:
             raise unknown("key for init", key, keys)
         override = parse(respell(argument, False, registry_for(None)), OverridesParser.create())
-        given[key.removeprefix("data.")] = unquoted(override.value())
+        section, _, option = key.partition(".")
+        given[section][option] = unquoted(override.value())
     return given
 
 
@@ -91,13 +100,16 @@ def _from_file(folder: Path, arguments: list[str]) -> int:
     from studyrunner.cli.draft import draft
 
     study = folder / _STUDY
-    given = _typed_keys(arguments)
+    typed = _typed_keys(arguments)
     earlier = study.read_text(encoding="utf-8") if study.is_file() else None
-    given |= {key: str(Path(given[key]).expanduser().resolve()) for key in FILE_KEYS if given.get(key)}
-    given = {key: value for key, value in (_stored_keys(folder, earlier) | given).items() if value not in (None, [])}
-    require("path" in given, "Add data.path=FILE, or give no keys for a folder with an example study.")
-    data = coerce(DataSettings, given, "data", registry_for(None).find)
-    found = draft(data, given | {key: _from_folder(given[key], folder) for key in FILE_KEYS if key in given})
+    typed["data"] |= {
+        key: str(Path(path).expanduser().resolve()) for key in FILE_KEYS if (path := typed["data"].get(key))
+    }
+    given = {section: stored | typed[section] for section, stored in _stored_keys(folder, earlier).items()}
+    roles = given["data"] = {key: value for key, value in given["data"].items() if value not in (None, [])}
+    require("path" in roles, "Add data.path=FILE, or give no keys for a folder with an example study.")
+    data = coerce(DataSettings, roles, "data", registry_for(None).find)
+    found = draft(data, given, {key: _from_folder(roles[key], folder) for key in FILE_KEYS if key in roles})
     print(*found.seen, "", sep="\n")
     if earlier is not None and earlier != _signed(earlier.rpartition(f"\n{_SIGNATURE}")[0]):
         print(f"{study} has your own edits, so it was not changed. Add any of the above to it yourself.")
@@ -105,26 +117,50 @@ def _from_file(folder: Path, arguments: list[str]) -> int:
     if not (folder / MARKER).exists():
         _write_new(folder, _FOLDER)
     write_lines(study, [_signed(found.text).rstrip("\n")])
-    name = quoted(str(folder))
-    if found.unset:
-        keys = " ".join(f"data.{key}=COLUMN" for key in found.unset)
-        print(f"Wrote {study}. Fill in what it marks as required, or give it here:\n\n  studyrunner init {name} {keys}")
-    else:
-        print(
-            f"Wrote {study}, with these suggestions as comments. Read it, "
-            f"and then:\n\n  cd {name}\n  studyrunner run study=main"
-        )
+    print(_next_steps(found, study, quoted(str(folder))))
     return 0
 
 
-def _stored_keys(folder: Path, text: str | None) -> dict[str, Any]:
+def _next_steps(found: "Draft", study: Path, folder: str) -> str:
+    steps = []
+    if design := _as_keys(found.suggested):
+        steps.append(f"If it was that trial, say so:\n\n  studyrunner init {folder} {design}\n")
+    otherwise = "Otherwise" if design else "Now"
+    if found.unset:
+        keys = " ".join(f"data.{key}=COLUMN" for key in found.unset)
+        command = f"studyrunner init {folder} {keys}"
+        steps.append(f"{otherwise} fill in what it marks as required, or give it here:\n\n  {command}")
+    elif found.failure:
+        steps.append(f"As it stands, the study will not run: {found.failure}")
+    else:
+        steps.append(f"{otherwise} read it, and then:\n\n  cd {folder}\n  studyrunner run study=main")
+    return f"Wrote {study}, with any suggestions as comments. " + "\n".join(steps)
+
+
+def _as_keys(design: "Hint") -> str:
+    """A trial's options for a command line. It is "" for another design, or if only a file can spell them."""
+    settings = {f"{kind}.{key}": value for kind, options in design.options.items() for key, value in options.items()}
+    if design.plugins.get("propensity") != "trial":
+        return ""
+    if isinstance(levels := settings.get("propensity.levels"), dict):
+        if not all(re.fullmatch(r"[\w.]+", name, re.ASCII) for name in levels):
+            return ""
+        settings["propensity.levels"] = "{" + ",".join(f"{name}:{level:g}" for name, level in levels.items()) + "}"
+    words = (f"{key}={'null' if value is None else value}" for key, value in settings.items())
+    return " ".join(map(quoted, words))
+
+
+def _stored_keys(folder: Path, text: str | None) -> dict[str, dict[str, Any]]:
     try:
-        stored = dict((yaml.safe_load(text or "") or {}).get("data") or {})
+        config = yaml.safe_load(text or "") or {}
+        stored = {section: dict(config.get(section) or {}) for section in _SECTIONS}
     except (yaml.YAMLError, AttributeError, TypeError, ValueError) as error:
         raise StudyError(
             f"{folder / _STUDY} cannot be read as a study. Correct it, or choose another folder."
         ) from error
-    return stored | {key: str((folder / stored[key]).resolve()) for key in FILE_KEYS if stored.get(key)}
+    data = stored["data"]
+    data |= {key: str((folder / data[key]).resolve()) for key in FILE_KEYS if data.get(key)}
+    return stored
 
 
 def _from_folder(path: str, folder: Path) -> str:

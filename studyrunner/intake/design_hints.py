@@ -1,42 +1,40 @@
 """What the pattern of treatment over clusters says about how it came about. It only ever suggests."""
 
 import itertools
-from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import stdtr
 
 from studyrunner.errors import counted, listing
-from studyrunner.intake.conditions import is_condition
-from studyrunner.intake.survey import Described
+from studyrunner.intake.survey import MOST_ARMS, Described, likely_control, looks_like_arms
+from studyrunner.intake.trial_hints import TRIAL, Arms, Hint, mixed_arms_hint, whole_arms_hint, with_structure
 from studyrunner.numerics import Array
 from studyrunner.plugin import column_code
 
-#: Counts vary as coin flips would if their variance, over that of flips, lies between these.
-_FLIPS = (0.55, 1.5)
-_BLOCKS_LEVEL = 0.01
-_YES = ("1", "true", "yes")
-_TRIAL = {"propensity": "trial", "allocation": "as_assigned"}
+_IMBALANCE_LEVEL = 0.001
+_FEWEST_CLUSTERS = 8
 
 
-class Hint(NamedTuple):
-    """What was seen, and the keys that would follow if the user knows it to be so."""
+class Clustered:
+    """The rows that have a cluster, and the other columns in them."""
 
-    text: str
-    plugins: dict[str, str]
-    options: dict[str, dict[str, Any]]
+    def __init__(self, cluster: Array, columns: list[Described]) -> None:
+        """`cluster` (n,) is NaN where it is missing."""
+        self.rows = np.isfinite(cluster)
+        self.of_row = np.unique(cluster[self.rows], return_inverse=True)[1]
+        self.sizes = np.bincount(self.of_row)
+        self.columns = columns
+        codes = {column: column.within(self.of_row, self.rows) for column in columns if len(column.values) > 1}
+        #: Those that are constant within clusters, with each cluster's code.
+        self.constant = {column: found for column, found in codes.items() if found is not None}
 
-
-class _Arms(NamedTuple):
-    """A column that may hold a trial's arms."""
-
-    column: Described
-    names: list[str]
-    of_cluster: Array  # (N,) positions in `names`
-    level: Array  # the share treated in each
-    spread: float  # the variance of the numbers treated within an arm, over that of coin flips
+    def arms_hint(self, named: str | None) -> Hint | None:
+        """For a study without a treatment. The arms are the column `named`, or else one that looks like them."""
+        for column, codes in self.constant.items():
+            if (column.name == named if named else looks_like_arms(column)) and len(column.values) <= MOST_ARMS:
+                hint = whole_arms_hint(column, likely_control(column.names) or column.names[0])
+                return with_structure(hint, codes, self.constant)
+        return None
 
 
 class Pattern:
@@ -44,13 +42,15 @@ class Pattern:
 
     def __init__(self, treatment: Array, cluster: Array, columns: list[Described]) -> None:
         """`treatment` and `cluster` (n,) are NaN where missing. The `columns` may explain the treatment."""
-        self._kept = np.isfinite(treatment) & np.isfinite(cluster)
-        self._treatment, self._cluster = treatment[self._kept], np.unique(cluster[self._kept], return_inverse=True)[1]
-        self._sizes = np.bincount(self._cluster)
-        self._coverage = np.bincount(self._cluster, self._treatment) / self._sizes
-        self._columns = [
-            column for column in columns if 2 <= len(column.values) <= 8 and np.all(column.codes[self._kept] >= 0)
-        ]
+        self._clustered = clustered = Clustered(np.where(np.isfinite(treatment), cluster, np.nan), columns)
+        self._treatment, self._sizes = treatment[clustered.rows], clustered.sizes
+        self._coverage = np.bincount(clustered.of_row, self._treatment) / self._sizes
+        self._few = {column: codes for column, codes in clustered.constant.items() if len(column.values) <= MOST_ARMS}
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether clusters of several units were treated whole or not at all."""
+        return bool(self._sizes.max() > 1 and np.isin(self._coverage, (0, 1)).all())
 
     def facts(self) -> list[str]:
         sizes, coverage = self._sizes, self._coverage
@@ -64,78 +64,102 @@ class Pattern:
             f"and {np.sum(coverage == 1):,} everybody.",
         ]
 
-    def _by_cluster(self, column: Described) -> Array | None:
-        """Each cluster's code, if the column is constant within them."""
-        codes, by_cluster = column.codes[self._kept], np.zeros(len(self._sizes), dtype=int)
-        by_cluster[self._cluster] = codes
-        return by_cluster if np.array_equal(by_cluster[self._cluster], codes) else None
-
-    def design(self, treatment: str) -> Hint:
-        if self._sizes.max() > 1 and np.all((self._coverage == 0) | (self._coverage == 1)):
-            return self._in_blocks(self._whole_clusters(treatment), self._coverage.astype(int))
-        candidates = [arms for column, codes in self._constant if (arms := self._as_arms(column, codes))]
-        if not candidates:
+    def design(self, treatment: str | None, covariates: tuple[str, ...]) -> Hint:
+        """`treatment` is its column, or None if it is a condition."""
+        if self.is_whole:
+            return self._whole_clusters(treatment, covariates)
+        candidates = [arms for column, codes in self._few.items() if (arms := self._as_arms(column, codes))]
+        if candidates:
+            best = min(candidates, key=lambda arms: (round(arms.spread, 1), not looks_like_arms(arms.column)))
+            hint = with_structure(mixed_arms_hint(best), best.of_cluster, self._clustered.constant)
+            return hint._replace(text=hint.text + self._also_constant(best.column))
+        if self._has_set_numbers():
             text = (
-                "No column of arms explains the clusters' coverage, which suggests an observational study. "
-                "List every confounder under covariates."
+                "Every cluster has the same share or number treated. If those units were chosen at random, this is a "
+                "trial with a single arm, which shows the direct effect and no spillover."
             )
-            return Hint(text + self._also_constant(None), {}, {})
-        best = min(candidates, key=lambda arms: arms.spread)
-        hint = self._in_blocks(_trial_hint(best), best.of_cluster)
-        return hint._replace(text=hint.text + self._also_constant(best.column))
+            return Hint(text, TRIAL, {"propensity": {"arm": None}})
+        text = (
+            "No column of arms explains the clusters' coverage, which suggests an observational study. "
+            "List every confounder under covariates."
+        )
+        return Hint(text + self._also_constant(None), {}, {})
 
-    def _whole_clusters(self, treatment: str) -> Hint:
-        """A condition cannot be the arm, but a column that says the same can."""
-        text = "Clusters are treated whole or not at all. If that was at random, this is a cluster-randomised trial."
-        same = [
-            column.name
-            for column, codes in self._constant
-            if len(np.unique(codes)) == len(set(zip(codes, self._coverage, strict=True))) == 2
-        ]
-        if is_condition(treatment) and not same:
-            return Hint(f"{text} Add a column of its two arms, to give as propensity.arm.", {}, {})
-        return Hint(text, _TRIAL, {"propensity": {"arm": same[0] if is_condition(treatment) else treatment}})
+    def _has_set_numbers(self) -> bool:
+        treated = np.round(self._coverage * self._sizes)
+        as_planned = np.all(np.abs(treated - self._treatment.mean() * self._sizes) < 1) or np.ptp(treated) == 0
+        mixed = (self._coverage > 0) & (self._coverage < 1)
+        return bool(as_planned and mixed.mean() > 0.95 and len(treated) >= _FEWEST_CLUSTERS)
 
-    @cached_property
-    def _constant(self) -> list[tuple[Described, Array]]:
-        """The columns that are constant within clusters, with each cluster's code."""
-        return [(column, codes) for column in self._columns if (codes := self._by_cluster(column)) is not None]
+    def _whole_clusters(self, treatment: str | None, covariates: tuple[str, ...]) -> Hint:
+        unequal = self._unequal_means()
+        seen = "Clusters are treated whole or not at all."
+        if listed := [name for name in unequal if name in covariates]:
+            text = f"They differ in {listing(listed)} by more than chance explains, so they were not randomised."
+            return Hint(f"{seen} {text} List every confounder under covariates.", {}, {})
+        hint, arm = self._whole_trial(treatment)
+        hint = with_structure(hint._replace(text=f"{seen} {hint.text}"), arm, self._clustered.constant)
+        if unequal:
+            hint = hint.adding(
+                f"They differ in {listing(unequal)} by more than chance explains. What was measured beforehand and "
+                "differs shows that they were not randomised, and belongs under covariates."
+            )
+        return hint
+
+    def _whole_trial(self, treatment: str | None) -> tuple[Hint, Array]:
+        """The hint, and each cluster's arm. A column that says more than the treatment does keeps its arms apart."""
+        treated = self._coverage.astype(int)
+        deciding = [self._as_arms(column, codes, fewest=2) for column, codes in self._few.items()]
+        columns = [arms for arms in deciding if arms and np.isin(arms.level, (0, 1)).all()]
+        columns.sort(key=lambda arms: (not looks_like_arms(arms.column), -len(arms.level)))
+        for arms in columns:
+            has_one_control = np.count_nonzero(arms.level == 0) == 1
+            if len(arms.level) > 2 and (looks_like_arms(arms.column) or has_one_control):
+                return whole_arms_hint(arms.column, arms.control), arms.of_cluster
+        text = "If that was at random, this is a cluster-randomised trial."
+        same = [arms.column.name for arms in columns if len(arms.level) == 2]
+        if column := treatment or next(iter(same), None):
+            return Hint(text, TRIAL, {"propensity": {"arm": column}}), treated
+        return Hint(f"{text} Add a column of its two arms, to give as propensity.arm.", {}, {}), treated
+
+    def _unequal_means(self) -> list[str]:
+        """The columns of measurements whose cluster means differ between the treated clusters and the rest."""
+        clustered, p_values = self._clustered, {}
+        for column in clustered.columns:
+            is_code = column.is_whole and column in clustered.constant
+            if column.numbers is None or is_code or not np.isfinite(values := column.numbers[clustered.rows]).all():
+                continue
+            means = np.bincount(clustered.of_row, values) / self._sizes
+            if (freedom := len(means) - 2) > 0 and np.ptp(means) > 0 and np.ptp(self._coverage) > 0:
+                square = min(np.corrcoef(means, self._coverage)[0, 1] ** 2, 1 - 1e-12)
+                p_values[column.name] = 2 * stdtr(freedom, -np.sqrt(freedom * square / (1 - square)))
+        return [name for name, p in p_values.items() if p * len(p_values) < _IMBALANCE_LEVEL]
 
     def _also_constant(self, named: Described | None) -> str:
-        others = [column.name for column, _ in self._constant if column is not named]
+        others = [column.name for column in self._few if column is not named]
         return f" Also constant within clusters: {listing(others)}." if others else ""
 
-    def _as_arms(self, column: Described, codes: Array) -> _Arms | None:
-        """None if the column does not explain the clusters' coverage."""
+    def _as_arms(self, column: Described, codes: Array, fewest: int = 3) -> Arms | None:
+        """None if the column does not explain the clusters' coverage, or has an arm of under `fewest` clusters."""
         present, arm = np.unique(codes, return_inverse=True)
         level = np.bincount(arm, self._coverage * self._sizes) / np.bincount(arm, self._sizes)
-        if np.bincount(arm).min() < 3 or np.ptp(level) < 0.15:
+        if np.bincount(arm).min() < fewest or np.ptp(level) < 0.15:
             return None
         share = level[arm]
         mixed = (share > 0) & (share < 1)
         deviation = (self._coverage - share)[mixed] ** 2 * self._sizes[mixed] / (share * (1 - share))[mixed]
-        spread = float(deviation.mean()) if mixed.any() else 0.0
-        return _Arms(column, [column.values[k] for k in present], arm, level, spread)
-
-    def _in_blocks(self, hint: Hint, arm: Array) -> Hint:
-        """Ignoring blocks in which the arms had other chances would confound the arms."""
-        for column, codes in self._constant if hint.plugins else ():
-            cells = pd.crosstab(codes, arm).to_numpy()
-            expected = np.outer(cells.sum(axis=1), cells.sum(axis=0)) / cells.sum()
-            freedom = (cells.shape[0] - 1) * (cells.shape[1] - 1)
-            if cells.all() and chdtrc(freedom, np.sum((cells - expected) ** 2 / expected)) < _BLOCKS_LEVEL:
-                text = f"{hint.text} The arms' shares differ by {column.name}, as if they were randomised within it."
-                if hint.plugins != _TRIAL:
-                    return Hint(f"{text} Only propensity=trial can allow for that, with propensity.blocks.", {}, {})
-                return Hint(text, _TRIAL, {"propensity": hint.options["propensity"] | {"blocks": column.name}})
-        return hint
+        return Arms(column, present, arm, level, float(deviation.mean()) if mixed.any() else 0.0)
 
     def ineligibility(self) -> list[Hint]:
         """One hint for all groups within clusters in which nobody is treated, where chance would have treated many."""
-        groups, conditions = [], []
-        for column in self._columns:
-            codes = column.codes[self._kept]
-            treated, expected = np.bincount(codes, self._treatment), np.bincount(codes, self._coverage[self._cluster])
+        clustered, groups, conditions = self._clustered, [], []
+        for column in clustered.columns:
+            if len(column.values) > MOST_ARMS or (codes := column.codes[clustered.rows]).min() < 0:
+                continue
+            treated, expected = (
+                np.bincount(codes, self._treatment),
+                np.bincount(codes, self._coverage[clustered.of_row]),
+            )
             for value in itertools.compress(column.values, (treated == 0) & (expected > 10)):
                 groups.append(f"{column.name} = {value}")
                 conditions.append(f"{column_code(column.name)} != {repr(value) if column.numbers is None else value}")
@@ -144,40 +168,3 @@ class Pattern:
             "if it records taking part or the treatment received, see propensity=participation and data.received."
         )
         return [Hint(text, {}, {"data": {"eligible": " and ".join(conditions)}})] if groups else []
-
-
-def _planned(arms: _Arms) -> Array:
-    """The column's own values if they are coverages, and else the shares treated. Near ones are taken to be equal."""
-    if arms.column.numbers is not None and set(arms.names) != {"0", "1"}:
-        values = np.array(arms.names, float)
-        if np.all(np.abs(values - arms.level) < 0.25):
-            return values
-    return np.array([arms.level[np.abs(arms.level - share) < 0.03].mean() for share in arms.level]).round(2)
-
-
-def _trial_hint(arms: _Arms) -> Hint:
-    name = arms.column.name
-    planned = _planned(arms)
-    fewest_flips, most_flips = _FLIPS
-    plugins = _TRIAL
-    options: dict[str, Any] = {"arm": name, "levels": dict(zip(arms.names, planned.tolist(), strict=True))}
-    design = "a trial that fixed the numbers treated, whose planned shares belong in levels"
-    if arms.spread > fewest_flips and len(arms.level) == 2 and arms.level.min() < 0.005:
-        plugins, options = {"propensity": "offered"}, {"column": name}
-        design = "an offer, after which units chose for themselves"
-        if arms.names[arms.level.argmax()].lower() not in _YES:
-            plugins, options = {}, {}
-            design += f". Recode {name} as 1 for an offer and 0 for none, and use propensity=offered"
-    elif fewest_flips < arms.spread < most_flips and np.abs(planned - arms.level).max() < 0.1:
-        plugins = {"propensity": "two_stage", "allocation": "bernoulli"}
-        chances = np.bincount(arms.of_cluster) / len(arms.of_cluster)
-        options = {"levels": planned.tolist(), "probabilities": chances.round(4).tolist()}
-        design = "a trial that flipped a coin for each unit, whose planned shares and chances belong in its options"
-    elif arms.spread > fewest_flips:
-        design = "a trial of which this file is a sample, or in which some units were not eligible"
-    shown = ", ".join(f"{share:.0%} where it is {value}" for value, share in zip(arms.names, arms.level, strict=True))
-    text = (
-        f"{name} is constant within clusters, and coverage is {shown}. If it was assigned at random, the "
-        f"counts suggest {design}. If it records uptake or contact, or was not assigned at all, ignore this."
-    )
-    return Hint(text, plugins, {"propensity": options} if options else {})

@@ -5,6 +5,7 @@ import numpy as np
 from studyrunner import limits
 from studyrunner.errors import StudyError, counted, require
 from studyrunner.intake.conditions import Condition
+from studyrunner.intake.survey import MOST_ARMS
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.numerics import Array
 from studyrunner.plugin.columns import column_code
@@ -18,7 +19,22 @@ def read_treatment(reader: VariableReader, data: DataSettings, condition: Condit
         variable, coding = reader.binary(str(data.treatment), data.treated, "Set data.treated to it.")
         return variable, f"In {data.treatment!r}, {coding}"
     require(data.treated is None, "data.treatment is a condition, so data.treated has no meaning. Remove it.")
-    return Variable(1.0 * condition.decided(reader)), f"Treated means {condition.text}"
+    treated = condition.decided(reader)
+    return Variable(1.0 * treated), f"Treated means {condition.text}{_pooled(reader, condition, treated)}"
+
+
+def _pooled(reader: VariableReader, condition: Condition, treated: Array) -> str:
+    """A clause for a condition that joins several of a column's few categories into one treatment; or else ""."""
+    if len(condition.columns) != 1:
+        return ""
+    (name,) = condition.columns
+    labels = reader.value_labels(name)
+    if reader.is_dated(name) or (reader.is_numeric(name) and not labels):
+        return ""
+    cells = reader.spelled(name)
+    sides = [sorted(set(cells[side].tolist()) - {""}) for side in (treated, ~treated)]
+    pools = [" with ".join(labels.get(value, value) for value in side) for side in sides if len(side) > 1]
+    return f", which pools {' and '.join(pools)}" if pools and sum(map(len, sides)) <= MOST_ARMS else ""
 
 
 def outside_the_control(reader: VariableReader, column: str, control: str, eligible: Array) -> tuple[Variable, str]:

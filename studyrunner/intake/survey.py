@@ -10,8 +10,16 @@ from studyrunner.intake.variables import VariableReader
 from studyrunner.messages import collect_warnings
 from studyrunner.numerics import Array
 
-_CLUSTER_WORDS = "clust|group|vill|school|sch|house|hh|famil|site|commun|class|district|ward|agenc|county|clinic|cent"
+#: Each must start a word, so that "opposite" is no site and "percent" no centre.
+_CLUSTER_WORDS = (
+    r"(?<![a-z])(clust|group|vill|sch|house|hh|famil|site|commun|class|district|ward|agenc|county|clinic|cent(er|re)"
+    r"|borough|town|hospital|facilit|litter|psu)"
+)
 _TREATMENT_WORDS = r"treat|trt|vacc|assign|expos|interv|receiv|dose|^[adtwz]$"
+_ARM_WORDS = r"(?<![a-z])(arm|tr\b|treat|trt|assign|interv|condition|allocat)"
+_CONTROL_WORDS = r"control|placebo|none|usual|standard|comparison|^0$"
+#: A column with more values is not suggested as a trial's arms.
+MOST_ARMS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +41,18 @@ class Described:
     @property
     def is_whole(self) -> bool:
         return self.numbers is None or bool(np.all(self.numbers[self.codes >= 0] % 1 == 0))
+
+    @property
+    def names(self) -> list[str]:
+        """Each value's label in the file, or else the value."""
+        return [self.value_labels.get(value, value) for value in self.values]
+
+    def within(self, group: Array, rows: Array | None = None) -> Array | None:
+        """Its code in each group, if it is constant and known within them. `group` numbers the `rows` from 0."""
+        codes = self.codes if rows is None else self.codes[rows]
+        by_group = np.zeros(group.max() + 1, dtype=int)
+        by_group[group] = codes
+        return by_group if codes.min() >= 0 and np.array_equal(by_group[group], codes) else None
 
     def __str__(self) -> str:
         shown = [
@@ -87,7 +107,18 @@ def describe_columns(reader: VariableReader) -> list[Described]:
 
 
 def _named_like(column: Described, words: str) -> bool:
-    return bool(re.search(words, column.name, re.IGNORECASE) or re.search(words, column.label, re.IGNORECASE))
+    texts = (re.sub("(?<=[a-z])(?=[A-Z])", " ", text).lower() for text in (column.name, column.label))
+    return any(re.search(words, text) for text in texts)
+
+
+def likely_control(names: list[str]) -> str | None:
+    return next((name for name in names if re.search(_CONTROL_WORDS, name, re.IGNORECASE)), None)
+
+
+def looks_like_arms(column: Described) -> bool:
+    """By its name, or by a value that is named like a control."""
+    has_a_control = likely_control(column.names) not in (None, "0")
+    return 2 <= len(column.values) <= MOST_ARMS and (_named_like(column, _ARM_WORDS) or has_a_control)
 
 
 def treatment_candidates(columns: list[Described]) -> list[str]:
@@ -99,21 +130,39 @@ def treatment_candidates(columns: list[Described]) -> list[str]:
     ]
 
 
-def cluster_candidates(columns: list[Described]) -> list[str]:
-    """Labels that repeat. Telling names come first, and then those by which the rows are most nearly sorted."""
-    found = [
+def _constant_within(cluster: Described, columns: list[Described]) -> list[Described]:
+    """The columns of a few values that do not vary within any of its values, and that chance would have made vary."""
+    known = cluster.codes >= 0
+    few = (column for column in columns if 2 <= len(column.values) <= MOST_ARMS and column is not cluster)
+    return [
         column
-        for column in columns
-        if column.is_whole
-        and not column.is_dated
-        and 8 <= len(column.values) <= (len(column.codes) - column.missing) / 1.5
+        for column in few
+        if len(column.values) < len(cluster.values) and column.within(cluster.codes[known], known) is not None
     ]
 
-    def rank(column: Described) -> tuple[bool, float]:
-        runs = 1 + np.count_nonzero(np.diff(column.codes))  # files are often sorted by cluster
-        return not _named_like(column, _CLUSTER_WORDS), runs / len(column.values)
 
-    return [f"{column.name} ({len(column.values):,} values)" for column in sorted(found, key=rank)]
+def cluster_candidates(columns: list[Described]) -> list[Described]:
+    """Labels that repeat, likeliest first. If some show a sign of being clusters, the rest are left out.
+
+    The signs are that arms are constant within it, a telling name, that any column is constant within it, and that
+    the rows are sorted by it.
+    """
+    signs = {}
+    for column in columns:
+        size = len(column.values)
+        if column.is_whole and not column.is_dated and 8 <= size <= (len(column.codes) - column.missing) / 1.5:
+            constant = _constant_within(column, columns)
+            runs = 1 + np.count_nonzero(np.diff(column.codes))
+            holds_arms = any(map(looks_like_arms, constant))
+            signs[column] = holds_arms, _named_like(column, _CLUSTER_WORDS), bool(constant), runs < 1.2 * size
+    found = [column for column in signs if any(signs[column])] or list(signs)
+    return sorted(found, key=lambda column: ([not sign for sign in signs[column]], len(column.values)))
+
+
+def arm_candidates(columns: list[Described], clusters: list[Described]) -> list[Described]:
+    """Columns that look like arms, and are constant within one of the likely clusters."""
+    found = (column for cluster in clusters for column in _constant_within(cluster, columns))
+    return [column for column in dict.fromkeys(found) if looks_like_arms(column)]
 
 
 def location_candidates(columns: list[Described]) -> dict[str, str]:

@@ -1,5 +1,7 @@
 """`init` on a user's own file."""
 
+import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import yaml
 
 import studyrunner
-from support import analyze, as_trial, assert_matches, field_study, randomised, trial, with_missing
+from support import analyze, as_trial, assert_matches, field_study, in_blocks, randomised, trial, with_missing
 
 STUDY = Path("s/conf/study/main.yaml")
 ROLES = ["data.outcome=Y", "data.treatment=A", "data.cluster=g"]
@@ -61,13 +63,89 @@ def flipped():
 def test_a_suggested_design_runs_once_its_lines_are_uncommented(cli, monkeypatch, frame, propensity):
     frame.to_csv("t.csv", index=False)
     cli("init", "s", "data.path=t.csv", *ROLES)
-    assert "propensity" not in str(yaml.safe_load(STUDY.read_text()))
+    assert "trial" not in str(yaml.safe_load(STUDY.read_text()))
     lines = STUDY.read_text().splitlines()
     STUDY.write_text("\n".join(line.replace("# ", "", 1) if line.endswith("# design") else line for line in lines))
     monkeypatch.chdir("s")
     assert f"propensity={propensity}" in cli("run", *QUICK).out
     if "low" in frame.values:
         assert_matches(studyrunner.load("out").direct, as_trial(randomised()).direct, 1e-9)
+
+
+NETS = {"none": 0, "net": 0.5, "spray": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("frame", "treatment", "keys"),
+    [
+        (
+            in_blocks([[0, 1]] * 12).drop(columns="arm"),
+            ["data.treatment=A"],
+            "propensity.arm=A propensity.blocks=block",
+        ),
+        (in_blocks([["none", "a", "b"] * 5]), [], "propensity.arm=arm propensity.control=none"),
+        (in_blocks([["b", "a", "usual"] * 5]), ["data.treatment=arm"], "propensity.arm=arm propensity.control=usual"),
+        (
+            in_blocks([["none", "a", "b"] * 5]),
+            ["data.treatment=arm=='a'"],
+            "propensity.arm=arm propensity.control=none",
+        ),
+        (in_blocks([["none", "a", "b"] * 5]), ["data.treatment=arm=='a'", "data.where=arm!='b'"], "propensity.arm=arm"),
+        (
+            in_blocks([list(NETS)] * 9, coverage=NETS),
+            ["data.treatment=A"],
+            "propensity.arm=arm propensity.control=none propensity.blocks=block",
+        ),
+        (randomised(arms=(0.5,)), ["data.treatment=A"], "propensity.arm=null"),
+        (
+            in_blocks([[0] * 12 + [1] * 12]).assign(arm=0, district=lambda f: f.g // 3),
+            ["data.treatment=A"],
+            "propensity.arm=A inference.groups=district",
+        ),
+    ],
+)
+def test_a_trial_is_recognised_and_runs_by_the_command_shown_or_by_its_comments(
+    cli, monkeypatch, frame, treatment, keys
+):
+    frame.to_csv("t.csv", index=False)
+    out = cli("init", "s", "data.path=t.csv", "data.outcome=Y", "data.cluster=g", *treatment).out
+    assert shlex.split(re.search(r"say so:\s+studyrunner init s (.*)", out)[1]) == keys.split()
+    commented = STUDY.read_text()
+    assert "studyrunner run study=main" in cli("init", "s", *keys.split()).out
+    Path("s/conf/study/edited.yaml").write_text(re.sub(r"# (.*# design)$", r"\1", commented, flags=re.M))
+    Path("s/conf/study/unedited.yaml").write_text(commented)
+    monkeypatch.chdir("s")
+    declared, edited = (
+        cli("run", f"study={name}", "report=false").out.partition("Results")[0] for name in ("main", "edited")
+    )
+    assert "propensity=trial" in declared and declared == edited
+    cli("run", "study=unedited", "report=false", status=0 if "studyrunner run study=main" in out else 2)
+
+
+def test_clusters_that_differ_beforehand_are_not_called_a_trial(cli, monkeypatch):
+    in_blocks([[0, 1] * 50]).assign(x1=lambda f: f.x1 + 0.4 * f.A).to_csv("t.csv", index=False)
+    assert "They differ in x1 by more than chance" in cli("init", "s", "data.path=t.csv", *ROLES).out
+    out = cli("init", "s", "data.covariates=[x1]").out
+    assert "so they were not randomised" in out and "say so" not in out
+    monkeypatch.chdir("s")
+    assert "propensity=cluster_logit" in cli("run", *QUICK).out
+
+
+def test_it_never_says_to_run_a_study_that_would_fail(cli):
+    with_missing(trial()).to_csv("t.csv", index=False)
+    out = cli("init", "s", "data.path=t.csv", *ROLES).out
+    assert "will not run" in out and "data.missing" in out and "studyrunner run" not in out
+    assert "studyrunner run study=main" in cli("init", "s", "data.missing=drop").out
+    in_blocks([["none", "a"] * 5 + ["b"]]).to_csv("t.csv", index=False)
+    out = cli("init", "lone", "data.path=t.csv", "data.outcome=Y", "data.cluster=g").out
+    assert "that analysis would stop: The arm 'b' has one cluster" in out and "say so" not in out
+
+
+def test_the_real_cluster_and_arm_are_told_from_other_codes(cli):
+    frame = in_blocks([["none", "a", "b"] * 5]).rename(columns={"g": "place"}).sample(frac=1, random_state=0)
+    frame.assign(opposite=frame.index % 17, percent=frame.index % 23).to_csv("t.csv", index=False)
+    out = cli("init", "s", "data.path=t.csv").out
+    assert "Candidates for cluster: place (15 values)." in out and "Candidates for arm: arm (3 values)." in out
 
 
 def test_ineligible_units_are_pointed_out(cli):

@@ -89,7 +89,9 @@ def test_each_new_design_can_be_simulated_from_its_table(cli, frame, design):
     cli(*TABLE, *design, methods, "design.direct=2", "replicates=30", "report=false")
     every = summary("replicates > 0")
     assert (
-        2 in every.truth.round(9).tolist() and (every.bias.abs() < 4.5 * every.bias_se).all() and not every.failed.any()
+        2 in every.truth.round(9).tolist()
+        and (every.bias.abs() < 4.5 * every.bias_se + 1e-9).all()
+        and not every.failed.any()
     )
 
 

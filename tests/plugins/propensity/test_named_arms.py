@@ -126,6 +126,8 @@ def test_pooling_is_said_aloud_and_the_advice_names_the_control():
     assert "propensity.control=none" in warnings_of(pooled)
     with pytest.raises(StudyError, match="propensity.control=none"):
         as_blocked(FACTORIAL, treatment="arm == 'drug'")
+    recoded = as_blocked(FACTORIAL.assign(t=FACTORIAL.arm == "drug"), {"arm": "t"}, treatment="arm == 'drug'")
+    assert "which pools both with diet with none" in recoded.attrs["data_notes"]
 
 
 @pytest.mark.parametrize(

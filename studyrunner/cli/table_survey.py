@@ -1,0 +1,76 @@
+"""A data file, read with whatever roles `init` has been given so far."""
+
+import numpy as np
+
+from studyrunner.errors import StudyError, require
+from studyrunner.intake.conditions import Condition, is_condition
+from studyrunner.intake.design_hints import Clustered, Pattern
+from studyrunner.intake.missing_codes import without_missing_codes
+from studyrunner.intake.roles import read_clusters, read_treatment
+from studyrunner.intake.survey import MOST_ARMS, describe_columns
+from studyrunner.intake.trial_hints import Hint
+from studyrunner.intake.variables import VariableReader
+from studyrunner.readers.files import read_table
+from studyrunner.readers.headers import AndTheRest
+from studyrunner.settings import DataSettings
+
+
+class Survey:
+    def __init__(self, data: DataSettings) -> None:
+        self.data = data
+        self.clusters = (data.cluster,) if isinstance(data.cluster, str) else data.cluster or ()
+        self._where, self._eligible = (
+            None if text is None else Condition(text, f"data.{key}")
+            for key, text in (("where", data.where), ("eligible", data.eligible))
+        )
+        named = [*filter(None, [data.outcome if data.outcome_key is None else None]), *self.clusters, *data.covariates]
+        named += [name for condition in (self._where, self._eligible) if condition for name in condition.columns]
+        self._rule: Condition | None = None
+        try:
+            table = read_table(data, AndTheRest(dict.fromkeys([*named, *filter(None, [data.treatment])])))
+        except StudyError:
+            if not is_condition(data.treatment or ""):
+                raise
+            self._rule = Condition(str(data.treatment), "data.treatment")
+            table = read_table(data, AndTheRest(dict.fromkeys([*named, *self._rule.columns])))
+        require(len(table.rows) and table.columns, "The table has a header and no rows.")
+        self.reader = VariableReader(
+            without_missing_codes(table, data.missing_codes), data.decimal, list(table.columns)
+        )
+        if self._where is not None:
+            self.reader = self.reader.take(self._where.decided(self.reader))
+        self.columns = describe_columns(self.reader)
+        self._cluster = read_clusters(self.reader, self.clusters)
+
+    @property
+    def treatment_column(self) -> str | None:
+        return self.data.treatment if self._rule is None else None
+
+    def arms(self) -> Hint | None:
+        """If there is no treatment, or one with several values: the trial that a column of arms would make."""
+        given = [column for column in self.columns if column.name == self.data.treatment]
+        has_several = any(2 < len(column.values) <= MOST_ARMS for column in given) and self.data.treated is None
+        if self._cluster is None or self._cluster.missing.all() or not (self.data.treatment is None or has_several):
+            return None
+        others = [column for column in self.columns if column.name not in (self.data.outcome, *self.clusters)]
+        return Clustered(self._cluster.values, others).arms_hint(self.data.treatment)
+
+    def pattern(self) -> Pattern | None:
+        data = self.data
+        if data.treatment is None or self._cluster is None:
+            return None
+        treatment = read_treatment(self.reader, data, self._rule)[0].values
+        if self._eligible is not None:
+            treatment = np.where(self._eligible.decided(self.reader), treatment, np.nan)
+        require(np.isfinite(treatment + self._cluster.values).any(), "No row has both a treatment and a cluster.")
+        used = {data.outcome, data.treatment, *self.clusters}
+        return Pattern(treatment, self._cluster.values, [column for column in self.columns if column.name not in used])
+
+    def gaps(self) -> list[str]:
+        data = self.data
+        roles = {data.outcome, data.treatment, *self.clusters, *data.covariates}
+        return [
+            f"{column.name} in {column.missing:,} rows"
+            for column in self.columns
+            if column.name in roles and column.missing
+        ]
