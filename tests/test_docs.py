@@ -38,7 +38,16 @@ def run_command(words, cli, monkeypatch):
 @pytest.mark.parametrize("page", sorted(name for name, blocks in BLOCKS.items() if blocks))
 def test_the_page_runs(page, cli, monkeypatch, request):
     trial().rename(columns={"g": "group", "x1": "X1", "x2": "X2"}).to_csv("trial.csv", index=False)
-    for name in ("power_plants.xlsx", "vaccine.csv", "india.csv", "households.csv", "progresa.dta", "deworming.csv"):
+    for name in (
+        "power_plants.xlsx",
+        "vaccine.csv",
+        "india.csv",
+        "households.csv",
+        "progresa.dta",
+        "deworming.csv",
+        "wash.rda",
+        "awards.csv",
+    ):
         if f"data.path={name}" in TEXT[page]:
             shutil.copy(request.getfixturevalue("shared") / "data" / name, name)
     for language, block in BLOCKS[page]:
