@@ -1,5 +1,7 @@
 """The outcome regression of a trial."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from studyrunner.plugin import Array, Covariates, Mean, Sample, Weights
@@ -16,7 +18,13 @@ class ArmOutcome(OutcomeModel):
     """
 
     def __init__(
-        self, sample: Sample, covariates: Covariates, weights: Weights, fit_weight: Array, family: type[Regression]
+        self,
+        sample: Sample,
+        covariates: Covariates,
+        weights: Weights,
+        fit_weight: Array,
+        family: type[Regression],
+        cluster_terms: Mapping[str, Array],
     ) -> None:
         trial = weights.counterfactual.trial
         assert trial is not None
@@ -26,12 +34,14 @@ class ArmOutcome(OutcomeModel):
         self._eligible = sample.can_be_treated
         cells = np.hstack([self._in_arm, self._in_arm * sample.treatment[:, None]])
         names = ("the arm",) * len(trial.coverage) + ("treatment in an arm",) * len(trial.coverage)
-        self.regression = family(sample, Covariates(cells, names), covariates, fit_weight)
+        self.regression = family(sample, Covariates(cells, names), covariates, fit_weight, cluster_terms)
 
     @property
     def exposure_in_words(self) -> list[str]:
-        eligibility = [term for term in self.regression.design.other_terms if term == "eligibility"]
-        return ["the arm" if self._are_whole else "a level for each treatment in each arm", *eligibility]
+        further = [
+            term for term in self.regression.design.other_terms if term not in ("the arm", "treatment in an arm")
+        ]
+        return ["the arm" if self._are_whole else "a level for each treatment in each arm", *further]
 
     @property
     def averaged_over(self) -> str:

@@ -47,6 +47,10 @@ class ModellingEstimator(Estimator):
         """Columns (n,) or (n, q) with which the effects may vary, by name."""
         return {}
 
+    def _cluster_terms(self) -> dict[str, Array]:
+        """Further columns for a model of arms, by name."""
+        return {}
+
     def for_any_outcome(self) -> Estimator:
         return replace(self, family="linear")
 
@@ -88,7 +92,7 @@ class ModellingEstimator(Estimator):
         fit_weight = self._fit_weight(sample, weights)
         if weights.counterfactual.trial is not None:
             family = LogisticRegression if logistic else LinearRegression
-            return ArmOutcome(sample, covariates, weights, fit_weight, family)
+            return ArmOutcome(sample, covariates, weights, fit_weight, family, self._cluster_terms())
         kind = LogisticOutcome if logistic else LinearOutcome
         modifiers = self._modifiers(sample, weights, logistic)
         return kind(sample, covariates, weights, fit_weight, self.share_df, modifiers)

@@ -44,6 +44,8 @@ class OutcomeRegression(ModellingEstimator):
     def for_design(self, propensity: FittedPropensity, counterfactual: Counterfactual) -> Estimator:
         """Unequal chances confound a regression that does not hold them, and their weights are known."""
         options = {field.name: getattr(self, field.name) for field in dataclasses.fields(OutcomeRegression)}
+        if (choices := propensity.model.choices(propensity.parameters)) is not None and choices.together:
+            return _OfClustersThatChose(**options, chose_by=_chose_by(propensity))
         log_odds = _unequal_log_odds(propensity)
         covariates = propensity.model.sample.design(self.formula).values
         by_arm = counterfactual.trial is not None and propensity.model.randomised
@@ -82,11 +84,29 @@ def _unequal_log_odds(propensity: FittedPropensity) -> Array | None:
     return choices.log_odds if independent_columns(drawn[:, None])[0] else None
 
 
+def _chose_by(propensity: FittedPropensity) -> Array:
+    """The terms (n, p) of a model of whole clusters. One with nobody eligible, and so no choice, gets their means."""
+    sample, terms = propensity.model.sample, propensity.covariates.values
+    by_cluster = np.tile(terms.mean(axis=0), (len(sample.clusters), 1))
+    by_cluster[sample.clusters.of_unit[sample.can_be_treated]] = terms
+    return sample.clusters.expand(by_cluster)
+
+
 def _spans(covariates: Array, log_odds: Array) -> bool:
     """Whether the chances, or their log odds, are linear in the covariates (n, p)."""
     drawn = np.isfinite(log_odds)
     scales = (log_odds[drawn], expit(log_odds[drawn]))
     return not all(independent_columns(np.column_stack([covariates[drawn], values]))[-1] for values in scales)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _OfClustersThatChose(OutcomeRegression):
+    """Without weights, it must itself hold what the clusters chose by."""
+
+    chose_by: Array
+
+    def _cluster_terms(self) -> dict[str, Array]:
+        return {"the clusters' terms in the model of treatment": self.chose_by}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

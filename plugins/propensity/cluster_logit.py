@@ -31,7 +31,10 @@ class ClusterLogit(Logit):
     """
 
     def model(self, sample: Sample) -> PropensityModel:
-        return _ClusterLogitModel(sample, self)
+        return self.model_of_eligible(sample, sample)
+
+    def model_of_eligible(self, eligible: Sample, whole: Sample) -> PropensityModel:
+        return _ClusterLogitModel(eligible, _cluster_terms(whole, self.formula), self.penalty)
 
     def example_sample(self, sample: Sample) -> Sample:
         return dataclasses.replace(sample, treatment=sample.clusters.expand(sample.treatment[sample.clusters.starts]))
@@ -71,16 +74,16 @@ class _OfClusters(LogitModel):
 
 
 class _ClusterLogitModel(PropensityModel):
-    def __init__(self, sample: Sample, options: ClusterLogit) -> None:
+    def __init__(self, sample: Sample, covariates: Covariates, penalty: float) -> None:
         size = len(sample.clusters)
         self._treated = sample.treatment[sample.clusters.starts]
         as_units = Sample(
             clusters=Clusters(np.ones(size, dtype=np.intp)),
             treatment=self._treated,
             outcome=np.zeros(size),
-            covariates=_cluster_terms(sample, options.formula),
+            covariates=covariates,
         )
-        self._model = _OfClusters(as_units, None, options.penalty)
+        self._model = _OfClusters(as_units, None, penalty)
         super().__init__(sample, self._model.start)
 
     def log_propensity(self, parameters: Array) -> Array:

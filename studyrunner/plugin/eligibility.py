@@ -38,8 +38,9 @@ class EligiblePart:
 
     def propensity_model(self, propensity: Propensity) -> PropensityModel:
         """The propensity of the eligible units, as a model of the whole sample."""
-        model = propensity.model(self.sample)
-        return model if self.sample is self.whole else _AmongEligible(self, model)
+        if self.sample is self.whole:
+            return propensity.model(self.sample)
+        return _AmongEligible(self, propensity.model_of_eligible(self.sample, self.whole.take(self.clusters)))
 
 
 def _varying(covariates: Covariates) -> Covariates:

@@ -144,6 +144,10 @@ class Propensity(Plugin):
     def model(self, sample: Sample) -> PropensityModel:
         """The model for this sample, not yet fitted."""
 
+    def model_of_eligible(self, eligible: Sample, whole: Sample) -> PropensityModel:
+        """`model`, for a method that also needs the ineligible units. `whole` has all units of the same clusters."""
+        return self.model(eligible)
+
 
 class FittedPropensity:
     """A propensity model at its fitted parameters."""

@@ -96,3 +96,19 @@ class OfUnits(Sensitivity):
 def test_named_causes(columns, options, cause):
     with pytest.raises(StudyError, match=cause):
         analyze(chose().assign(**columns), **options)
+
+
+def test_the_ineligible_count_in_a_clusters_means_and_size():
+    frame = chose()
+    frame["first"] = frame.groupby("g").cumcount() < 2
+    some = analyze(frame.assign(A=frame.A * frame["first"]), eligible="first", inference="sandwich")
+    assert_matches(some.log_propensity, analyze(frame, inference="sandwich").log_propensity, 1e-9)
+
+
+def test_a_regression_adjusts_for_what_the_clusters_chose_by():
+    frame = chose()
+    frame["mean_wealth"] = frame.groupby("g").wealth.transform("mean")
+    terms = np.column_stack([np.ones(len(frame)), frame[["A", "wealth", "mean_wealth", "size"]]])
+    root = frame["size"].to_numpy() ** -0.5
+    slope = np.linalg.lstsq(terms * root[:, None], frame.Y * root)[0][1]
+    assert_matches(analyze(frame, estimator="regression").overall[0, 0, 1], slope, 1e-9)
