@@ -22,6 +22,8 @@ MOST_RESAMPLES_LOST = 0.5
 FEWEST_GROUPS = 3
 #: With so many blocks, leaving them out whole costs an interval little of its width.
 MANY_BLOCKS = 10
+#: If so many standard deviations more groups lie in one arm than chance would put there, they were randomised whole.
+GROUPED_ERRORS = 4
 
 # Few events.
 

@@ -12,7 +12,7 @@ from studyrunner.plugin import Array, Sample, require, warn
 from .._thresholds import COVERAGE_GAP, RELABELLING_MARGIN
 from .._wording.phrases import joined
 
-_LIKE_A_CONTROL = re.compile(r"control|placebo|none|usual|standard|^0$", re.IGNORECASE)
+_LIKE_A_CONTROL = re.compile(r"control|^ctr?l$|placebo|none|usual|standard|^0$", re.IGNORECASE)
 
 Levels = dict[str, float] | Sequence[float] | None
 

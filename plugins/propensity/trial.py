@@ -146,10 +146,16 @@ class _TrialModel(PropensityModel):
         )
 
     def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
-        """The arms are shuffled within blocks, and each cluster treats the number nearest its nominal share."""
+        """The arms are shuffled within blocks, and each cluster treats the number nearest its nominal share.
+
+        Groups of clusters that were randomised whole are shuffled whole.
+        """
         clusters = self.sample.clusters
-        source = np.empty(len(clusters), dtype=np.intp)  # the cluster whose arm each one takes
-        source[np.argsort(self._block, kind="stable")] = np.lexsort([rng.random(len(source)), self._block])
+        drawn = self.sample.randomised_together(self._block * self._n_arms + self._arm)
+        _, first = np.unique(drawn.of_cluster, return_index=True)
+        block, source = self._block[first], np.empty(len(drawn), dtype=np.intp)
+        source[np.argsort(block, kind="stable")] = first[np.lexsort([rng.random(len(source)), block])]
+        source = drawn.expand(source)  # the cluster whose arm each one takes
         shuffled = np.lexsort([rng.random(clusters.n_units), clusters.of_unit])
         rank = np.empty(clusters.n_units, dtype=np.intp)
         rank[shuffled] = np.arange(len(rank)) - clusters.expand(clusters.starts)

@@ -17,7 +17,7 @@ _CLUSTER_WORDS = (
 )
 _TREATMENT_WORDS = r"treat|trt|vacc|assign|expos|interv|receiv|dose|^[adtwz]$"
 _ARM_WORDS = r"(?<![a-z])(arm|tr\b|treat|trt|assign|interv|condition|allocat)"
-_CONTROL_WORDS = r"control|placebo|none|usual|standard|comparison|^0$"
+_CONTROL_WORDS = r"control|^ctr?l$|placebo|none|usual|standard|comparison|^0$"
 #: A column with more values is not suggested as a trial's arms.
 MOST_ARMS = 12
 

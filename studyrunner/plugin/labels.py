@@ -29,4 +29,5 @@ class Labels:
 def _loosely(text: str) -> str | float:
     with contextlib.suppress(ValueError):
         return float(text)
-    return text.strip().casefold()
+    word = text.strip().casefold()
+    return {"false": 0.0, "true": 1.0}.get(word, word)

@@ -226,6 +226,16 @@ class Sample(Units):
             return Groups(np.arange(len(self.clusters)))
         return Groups.of_labels(self.group[self.clusters.starts])
 
+    def randomised_together(self, cell: Array) -> Groups:
+        """The groups if each lies in one `cell` (N,), which is an arm of a block; and otherwise the clusters.
+
+        A cluster in the cell −1 was not randomised, and stays alone.
+        """
+        alone = np.arange(len(self.clusters))
+        groups = Groups.of_labels(np.where(cell < 0, -1 - alone, self.groups.of_cluster))
+        is_mixed = groups.expand(groups.shared(cell + 1) < 0)
+        return Groups(alone) if is_mixed.any() else groups
+
     @property
     def eligible_others(self) -> Array:
         """How many of each unit's neighbours can be treated, (n,)."""

@@ -13,6 +13,8 @@ _MEASURES = (
     *("coverage", "coverage_se", "replicates", "failed"),
 )
 
+_ROUNDING = 1e-11
+
 
 def summary_table(simulation: xr.Dataset) -> pd.DataFrame:
     """One row for each method and estimand that was ever estimable.
@@ -43,6 +45,9 @@ def _measures(truth: Array, estimate: Array, se: Array, lower: Array, upper: Arr
     def mean(values: Array) -> Array:
         return np.where(given, values, 0).sum(axis=0) / count
 
+    # An effect that cannot vary, as that on the uptake of units who never take any, is exact but for rounding.
+    rounding = _ROUNDING * max(np.nanmax(np.abs(truth), initial=0), 1e-3)
+    lower, upper = lower - rounding, upper + rounding
     with np.errstate(divide="ignore", invalid="ignore"):
         centre, coverage = mean(estimate), mean((lower <= truth) & (truth <= upper))
         sd = np.sqrt(mean((estimate - centre) ** 2) * count / (count - 1))

@@ -18,6 +18,7 @@ _TEST_FIELDS = {
     "exact": "1 if the test is exact",
     "assignments": "assignments that were tried",
     "enumerated": "1 if those were all that there are",
+    "by_group": "1 if groups of clusters were drawn whole",
 }
 
 

@@ -10,6 +10,7 @@ from studyrunner.analysis.estimation.programs import fitted_uptake, program_targ
 from studyrunner.analysis.findings import find, first_split
 from studyrunner.analysis.population.assignment import allocation_for
 from studyrunner.analysis.population.columns import Columns, choose_columns, warn_of_extrapolation
+from studyrunner.analysis.population.groups import with_given_groups
 from studyrunner.analysis.population.layout import MAIN, PROGRAMS
 from studyrunner.analysis.population.partition import partition
 from studyrunner.analysis.population.targets import Target, choose_targets, layout_of
@@ -27,6 +28,7 @@ from studyrunner.simulation.attrition import Attrition
 from studyrunner.simulation.compliance import Compliance
 from studyrunner.simulation.measures import measures
 from studyrunner.simulation.populations import (
+    check_arms_can_be_drawn,
     check_clusters_can_be_drawn,
     check_roles_are_kept,
     with_formulas,
@@ -55,16 +57,17 @@ class Experiment:
             settings, propensity=self.population.analysed_with or settings.propensity
         )
         check_roles_are_kept(data, self.population.sample, settings)
-        sample = with_formulas(self.population.sample, settings)
+        sample = with_given_groups(with_formulas(self.population.sample, settings), settings.inference)
         self.population = dataclasses.replace(self.population, sample=sample)
         eligible = EligiblePart(sample)
         self._truth = FittedPropensity(eligible.propensity_model(self.population.propensity))
         check_clusters_can_be_drawn(self.population, self._truth.summary, settings)
+        check_arms_can_be_drawn(eligible.sample, self._truth.summary)
         self._allocation = allocation_for(self._truth, settings.allocation)
         arms = self._allocation.grid(self._truth)
         self._predictor = eligible.by_unit(self._allocation.predictor(eligible.sample, self._truth))
         self._attrition = Attrition(settings.attrition, sample)
-        self._compliance = None if sample.received is None else Compliance(self.population)
+        self._compliance = None if sample.received is None else Compliance(self.population, self._named_arms(sample))
         self.columns = choose_columns(eligible, settings, arms, self._truth.summary.named_arms)
         self.targets = self._targets(sample, self.columns)
         warn_of_extrapolation(self.columns, self.targets[MAIN].node_mass, self.targets[MAIN].coverage)
@@ -135,9 +138,10 @@ class Experiment:
         if chosen is not None:
             whole = self.population.sample
             model, units = self._true_model(whole.take(chosen)), whole.clusters.units_of(chosen)
-        sample = model.redraw(self._truth.parameters, rng)
+        # Each method of inference says for itself what its groups are.
+        sample = dataclasses.replace(model.redraw(self._truth.parameters, rng), group=None)
         if self._compliance is not None:
-            sample = dataclasses.replace(sample, received=self._compliance.draw(sample, rng))
+            sample = dataclasses.replace(sample, received=self._compliance.draw(sample, self._named_arms(sample), rng))
         outcome, noise = self._outcomes(sample, units), self.population.noise
         return dataclasses.replace(sample, outcome=outcome if noise is None else noise(outcome, rng))
 
@@ -147,11 +151,17 @@ class Experiment:
         exposure = units, taken, sample.neighbours.sum(taken).astype(int)
         outcome = self.population.outcome(*exposure)
         if by_arm := self.population.arm_outcomes:
-            arm = np.full(len(sample.clusters), "", dtype=object)
-            arm[sample.eligible_sizes > 0] = self._true_model(sample).summary(self._truth.parameters).arm_names
+            arm = self._named_arms(sample)
             for name, in_that_arm in by_arm.items():
-                outcome = np.where(sample.clusters.expand(arm == name), in_that_arm(*exposure), outcome)
+                outcome = np.where(arm == name, in_that_arm(*exposure), outcome)
         return outcome
+
+    def _named_arms(self, sample: Sample) -> Array:
+        """The name of each unit's arm, (n,); "" if it has none, or if arms are not known by name."""
+        arm = np.full(len(sample.clusters), "", dtype=object)
+        if self._truth.summary.named_arms:
+            arm[sample.eligible_sizes > 0] = self._true_model(sample).summary(self._truth.parameters).arm_names
+        return sample.clusters.expand(arm)
 
     def _true_model(self, sample: Sample) -> PropensityModel:
         return EligiblePart(sample).propensity_model(self.population.propensity)

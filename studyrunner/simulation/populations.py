@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from studyrunner.analysis.population.groups import groups_column, smallest_arms
+from studyrunner.analysis.population.groups import groups_column, require_plain_randomisation, smallest_arms
 from studyrunner.analysis.population.margin import margin_of
 from studyrunner.errors import require
 from studyrunner.intake.formula import ModelFormula
@@ -51,6 +51,13 @@ def check_roles_are_kept(data: Sample | None, sample: Sample, settings: Simulati
             f"design={plugin_name(type(settings.design))} makes its own units, "
             f"so it cannot follow data.{key}. Remove that, or use design=table with data.path.",
         )
+
+
+def check_arms_can_be_drawn(eligible: Sample, design: PropensitySummary) -> None:
+    if design.arm_names is not None:
+        blocks = np.zeros(len(design.arm_names)) if design.blocks is None else design.blocks
+        arm, block = (np.unique(labels, return_inverse=True)[1] for labels in (design.arm_names, blocks))
+        require_plain_randomisation(eligible, arm, block)
 
 
 def check_clusters_can_be_drawn(

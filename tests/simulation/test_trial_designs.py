@@ -99,3 +99,24 @@ def test_pairs_cannot_be_drawn_cluster_by_cluster(cli):
     in_blocks([[0, 1]] * 8).to_csv("t.csv")
     design = ["study=trial", "propensity.arm=A", "propensity.blocks=block", "design.resample_clusters=true"]
     assert "would break up small blocks" in cli(*TABLE, *design, status=2).err
+
+
+def test_districts_that_were_randomised_whole_are_drawn_whole(cli):
+    frame = in_blocks([[0] * 60 + [1] * 60]).assign(district=lambda f: f.g // 6)
+    frame.assign(Y=frame.Y + 2 * np.random.default_rng(1).normal(size=20)[frame.district]).to_csv("t.csv")
+    cli(*TABLE, "study=trial", "propensity.arm=A", "inference.groups=district", "replicates=100", "report=false")
+    (row,) = summary("estimand == 'overall' and alpha_from == 0").itertuples()
+    assert 0.75 < row.mean_se / row.sd < 1.3  # it is 2.4 if clusters are drawn one by one
+
+
+def test_each_named_arm_keeps_its_own_uptake(cli):
+    frame = in_blocks([["none", "pill", "diet"] * 12], coverage={"none": 0, "pill": 0.5, "diet": 0.5})
+    frame["taken"] = frame.A * (frame.x2 > np.where(frame.arm == "pill", -1.3, 0.5))
+    frame.to_csv("t.csv")
+    design = ["study=trial", "propensity.arm=arm", "propensity.control=none", "data.received=taken"]
+    cli(*TABLE, *design, "replicates=40", "report=false")
+    direct = summary("estimand == 'uptake_arm_direct'").set_index("arm")
+    assert np.allclose(direct.truth, frame.query("A == 1").groupby("arm").taken.mean()[direct.index])
+    assert (direct.bias.abs() < 4.5 * direct.bias_se).all()
+    never = summary("estimand == 'uptake_arm_indirect' and treatment == 0")
+    assert (never.power == 0).all() and (never.coverage == 1).all()

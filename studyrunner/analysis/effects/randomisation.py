@@ -4,12 +4,14 @@ Each compares one arm with the first, and draws again only the clusters of those
 for no covariate.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from studyrunner import limits
+from studyrunner.analysis.population.groups import cells_of, require_plain_randomisation
 from studyrunner.analysis.population.targets import Target
 from studyrunner.errors import require
 from studyrunner.messages import progress
@@ -28,6 +30,7 @@ class RandomisationTest(NamedTuple):
     exact: bool
     assignments: int
     enumerated: bool
+    by_group: bool = False  # whether groups of clusters were drawn whole
 
 
 class _Question(NamedTuple):
@@ -42,17 +45,20 @@ def randomisation_tests(
 ) -> list[RandomisationTest]:
     """`targets` are the main one and its subgroups. `groups` are those that the user gave, or else the clusters."""
     main, *subgroups = targets
+    by_group = False
     if len(trial.coverage) == 1:
         questions = [_Question("direct", 0, _within_clusters(main))]
     else:
         ineligible = [target for target in subgroups if target.name == "ineligible"]
-        questions = list(_Comparisons(main, trial, groups).questions(ineligible, rng))
+        comparisons = _Comparisons(main, trial, groups)
+        questions, by_group = list(comparisons.questions(ineligible, rng)), comparisons.draws_groups
     questions = [question for question in questions if _can_be_tested(question.elements)]
     require(
         draws * sum(len(question.elements.value) for question in questions) <= limits.PERMUTED_CELLS,
         f"permutations={draws:,} would shuffle over {limits.PERMUTED_CELLS:,} values in all. Use fewer.",
     )
-    return [_answer(question, draws, level, rng) for question in progress(questions, "Tests", len(questions))]
+    answers = (_answer(question, draws, level, rng) for question in progress(questions, "Tests", len(questions)))
+    return [answer._replace(by_group=by_group) for answer in answers]
 
 
 def _can_be_tested(elements: Elements) -> bool:
@@ -95,13 +101,14 @@ class _Comparisons:
         block = (
             np.zeros(len(self._arm), dtype=np.intp) if sample.block is None else sample.block[sample.clusters.starts]
         )
-        cell = np.where(self._arm < 0, -1, block * len(trial.coverage) + self._arm)
-        # A cluster with nobody eligible is in no arm, and so does not make its group a mixed one.
-        assigned = self._arm >= 0
-        self._assigned, self._groups = assigned, Groups.of_labels(groups.of_cluster[assigned])
-        if (self._groups.shared(cell[assigned]) < 0).any():
-            self._groups = Groups(np.arange(assigned.sum()))
-        self._block_of_group, self._arm_of_group = np.divmod(self._groups.shared(cell[assigned]), len(trial.coverage))
+        as_given = dataclasses.replace(sample, group=sample.clusters.expand(groups.of_cluster))
+        require_plain_randomisation(as_given, self._arm, block)
+        self._assigned = self._arm >= 0
+        drawn = as_given.randomised_together(cells_of(self._arm, block))
+        self._groups = Groups.of_labels(drawn.of_cluster[self._assigned])
+        self._block_of_group = self._groups.shared(block[self._assigned])
+        self._arm_of_group = self._groups.shared(self._arm[self._assigned])
+        self.draws_groups = not self._groups.are_clusters
 
     def questions(self, ineligible: list[Target], rng: np.random.Generator) -> Iterator[_Question]:
         main, columns = self._main, self._main.columns

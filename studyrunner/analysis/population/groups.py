@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from studyrunner.errors import counted, require
+from studyrunner.errors import StudyError, counted, require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import Inference, Sample
+from studyrunner.plugin import Groups, Inference, Sample
 from studyrunner.plugin.base import inherits_option, plugin_name
-from studyrunner.thresholds import FEWEST_GROUPS, MANY_BLOCKS
+from studyrunner.thresholds import FEWEST_GROUPS, GROUPED_ERRORS, MANY_BLOCKS
 
 
 def groups_column(inference: Inference) -> str | None:
@@ -33,6 +33,30 @@ def with_given_groups(sample: Sample, inference: Inference) -> Sample:
     return dataclasses.replace(sample, group=sample.clusters.expand(group))
 
 
+def cells_of(arm: Array, block: Array) -> Array:
+    """A number for each arm of each block, and −1 where the arm is −1. All are (N,)."""
+    return np.where(arm < 0, -1, block * (arm.max() + 1) + arm)
+
+
+def require_plain_randomisation(sample: Sample, arm: Array, block: Array) -> None:
+    """Refuse to draw clusters again one by one if their groups look randomised whole, yet cannot be drawn whole."""
+    if sample.group is None or not sample.randomised_together(cells_of(arm, block)).are_clusters:
+        return
+    assigned = arm >= 0
+    groups = Groups.of_labels(sample.groups.of_cluster[assigned])
+    sizes, shares = groups.sum(np.ones(assigned.sum())), np.bincount(arm[assigned]) / assigned.sum()
+    in_one_arm = groups.shared(arm[assigned]) >= 0
+    by_chance = np.sum(shares ** sizes[:, None], axis=1)
+    if in_one_arm.sum() - by_chance.sum() > GROUPED_ERRORS * np.sqrt(np.sum(by_chance * (1 - by_chance))) + 1:
+        mixed = np.zeros(len(arm), dtype=bool)
+        mixed[assigned] = groups.expand(groups.shared(cells_of(arm, block)[assigned]) < 0)
+        raise StudyError(
+            "The arms cannot be drawn again: the groups of inference.groups look randomised whole, but some lie in "
+            f"several arms or blocks, as in {sample.where(sample.clusters.expand(mixed))}. Check those rows, and "
+            "propensity.blocks."
+        )
+
+
 def smallest_arms(arm: Array, block: Array) -> Array:
     """For each cluster (N,), how many clusters the smallest arm of its block has; 0 if it is in no block."""
     assigned = block >= 0
@@ -45,24 +69,37 @@ def trial_groups(sample: Sample, inference: Inference) -> Array | None:
     """`Sample.group` for a sample that has its arms and blocks.
 
     An arm of one cluster has no variance of its own, so its block is left out whole. Leaving out one cluster of two
-    overstates a standard error by a sixth, so such blocks are groups too where there are enough of them.
+    overstates a standard error by a sixth, so such blocks are groups too where there are enough of them. Given groups
+    that were randomised whole count as one cluster each.
     """
     if sample.arm is None or sample.block is None:
         return sample.group
-    block = sample.block[sample.clusters.starts]
-    smallest = smallest_arms(sample.arm[sample.clusters.starts], block)
-    if sample.group is not None:
+    arm, block = sample.arm[sample.clusters.starts], sample.block[sample.clusters.starts]
+    drawn = sample.randomised_together(cells_of(arm, block))
+    smallest = drawn.expand(smallest_arms(drawn.shared(arm + 1) - 1, drawn.shared(block + 1) - 1))
+    _warn_of_lost_partners(sample, drawn, smallest == 1)
+    if sample.group is not None and drawn.are_clusters:
         _warn_of_split_blocks(block[smallest == 1], sample.groups.of_cluster[smallest == 1], "inference.groups splits")
         return sample.group
     is_small = np.isin(smallest, (1, 2))
     if len(np.unique(block[is_small])) < MANY_BLOCKS:
         is_small = smallest == 1
-    alone = block.max() + 1 + np.arange(len(block))
+    alone = block.max() + 1 + sample.groups.of_cluster
     group = np.where(is_small, block, alone)
     if not (obstacle := _obstacle(inference, len(np.unique(group)))):
-        return sample.clusters.expand(group) if is_small.any() else None
+        return sample.clusters.expand(group) if is_small.any() else sample.group
     _warn_of_split_blocks(block[smallest == 1], alone[smallest == 1], obstacle)
-    return None
+    return sample.group
+
+
+def _warn_of_lost_partners(sample: Sample, drawn: Groups, in_small_block: Array) -> None:
+    asked, heard = (drawn.sum(sample.clusters.sum(weight)) for weight in (sample.target_weight, sample.outcome_weight))
+    if (lost := drawn.expand((asked > 0) & (heard == 0)) & in_small_block).any():
+        warn(
+            f"No outcome is observed in {counted(lost.sum(), 'cluster')} of pairs or other small blocks: see "
+            f"{sample.where(sample.clusters.expand(lost))}. Their partners stay in, so the arms no longer cover the "
+            "same blocks. To compare within whole blocks only, leave those blocks out with data.where."
+        )
 
 
 def _obstacle(inference: Inference, n_groups: int) -> str:

@@ -81,7 +81,8 @@ def _test_sentences(results: xr.Dataset, cited: Bibliography) -> list[str]:
     draws = f"{stored(results, 'config')['permutations']:,} random assignments"
     tried = {True: "every possible assignment", False: draws}
     over = ", or else ".join(tried[way] for way in (True, False) if way in is_enumerated)
-    what = "the units within clusters" if "direct" in effects else "the two arms compared"
+    drawn = "whole groups of clusters" if results["test_by_group"].any() else "the clusters"
+    what = "the units within clusters" if "direct" in effects else f"{drawn} to the two arms compared"
     what += " within blocks" * ("cluster_block" in results)
     sentences = [
         f"Two-sided randomisation tests used the studentised difference in unadjusted means, over {over} of {what}."

@@ -101,6 +101,9 @@ def _test_notes(results: xr.Dataset) -> Iterator[str]:
         f"observed, depends on {drawn}. For equal means of the observed outcomes it holds in large samples. The tests "
         "use no model."
     )
+    if "direct" not in effects:
+        drawn = "whole groups of clusters" if results["test_by_group"].any() else "clusters one by one"
+        yield f"They draw {drawn}, and hold only if that is how the trial was randomised."
     if "overall" in effects:
         yield "An interval holds the effects that its test accepts. It is exact if the arm shifts all clusters alike."
     if (is_spillover & is_exact).any():

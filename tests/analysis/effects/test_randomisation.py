@@ -132,3 +132,25 @@ def test_with_one_arm_it_is_the_units_that_are_drawn_again():
 def test_a_study_without_randomised_arms_is_refused():
     with pytest.raises(StudyError, match="propensity=mixed_logit has no randomised arms"):
         analyze(trial(), permutations=100)
+
+
+def paired_districts(pairs=8):
+    """Districts of three clusters were randomised in pairs, and differ much more than their clusters."""
+    frame = in_blocks([[0, 0, 0, 1, 1, 1]] * pairs).assign(district=lambda f: f.g // 3)
+    return frame.assign(Y=frame.Y + np.random.default_rng(1).normal(size=2 * pairs)[frame.district])
+
+
+def test_paired_districts_get_the_paired_interval_and_are_drawn_whole():
+    frame = paired_districts()
+    found = as_blocked(frame, inference={"name": "jackknife", "groups": "district"}, permutations=10)
+    differences = np.diff(frame.groupby("district").Y.mean().to_numpy().reshape(-1, 2))
+    assert_matches(found.overall[:2, 0, 1], [differences.mean(), differences.std(ddof=1) / np.sqrt(8)], 1e-9)
+    assert found.test_assignments[0] == 2**8 and found.test_by_group[0] and found.attrs["warnings"] == "[]"
+
+
+def test_groups_that_look_randomised_whole_are_not_drawn_cluster_by_cluster():
+    frame = paired_districts()
+    by_district = {"inference": {"name": "jackknife", "groups": "district"}, "permutations": 10}
+    with pytest.raises(StudyError, match=r"look randomised whole.*clusters 0, 3, 4"):
+        as_blocked(frame.assign(district=frame.district.where(frame.g > 0, 1)), **by_district)
+    assert not as_blocked(frame.assign(district=frame.block), **by_district).test_by_group[0]

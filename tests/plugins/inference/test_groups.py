@@ -148,3 +148,10 @@ def test_an_arm_within_one_group_has_no_estimate():
     frame = in_blocks([[0] * 9 + [1] * 3]).assign(district=lambda f: f.g // 3)
     found = as_blocked(frame, inference=EXACT | {"groups": "district"})
     assert np.isnan(found.overall[0, 0, 1]) and "in one independent group" in warnings_of(found)
+
+
+def test_a_pair_that_lost_all_the_outcomes_of_a_cluster_is_named():
+    frame = in_blocks([[0, 1]] * 12)
+    found = as_blocked(frame.assign(Y=frame.Y.where(frame.g != 5)), missing="drop")
+    assert "No outcome is observed in 1 cluster of pairs" in found.attrs["warnings"]
+    assert "(cluster 5)" in found.attrs["warnings"]
