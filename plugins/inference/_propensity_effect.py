@@ -6,6 +6,9 @@ import numpy as np
 
 from studyrunner.plugin import Array, Estimation, Linearization
 
+#: A parameter's squared scores add up to about its information. Under this share of that, they are rounding error.
+_VANISHING = 1e-6
+
 
 class FitDerivatives(NamedTuple):
     score: Array  # (N, P)
@@ -22,8 +25,10 @@ class ScaledFit:
     def __init__(self, estimation: Estimation, outer_product: bool) -> None:
         self._propensity = estimation.propensity
         self._outer_product = outer_product
-        score = self._propensity.model.score(self._propensity.parameters)
-        self._kept = np.any(score != 0, axis=0)
+        model, parameters = self._propensity.model, self._propensity.parameters
+        score = model.score(parameters)
+        information = np.abs(np.diag(model.information(parameters, np.ones(len(score)))))
+        self._kept = np.sum(score**2, axis=0) > _VANISHING * information
         self._scale = np.linalg.norm(score[:, self._kept], axis=0)
         self.score, self.gradient, self.information = self.at(0 * self._scale)
         self.inverse = np.linalg.pinv(self.information, 1e-12, hermitian=True)

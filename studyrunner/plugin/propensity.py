@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,9 +12,6 @@ from studyrunner.numerics.newton import differentiate
 from studyrunner.numerics.remembering import LastResult
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.sample import Covariates, Sample
-
-if TYPE_CHECKING:
-    from studyrunner.plugin.allocation import Allocation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,7 +30,7 @@ class PropensitySummary:
     #: If arms are known by those names and not by their coverage: each name once, with the control's first.
     named_arms: tuple[str, ...] = ()
     #: If clusters were treated whole, all allocations agree, and this one takes the place of the study's.
-    allocation: "Allocation | None" = None
+    allocation: Plugin | None = None
     #: A label for each cluster, (N,), if the arms were drawn within blocks.
     blocks: Array | None = None
     #: Booleans (N,), if clusters were randomised to an offer and not to a coverage.

@@ -7,7 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from studyrunner import StudyError
-from support import analyze, assert_finite, assert_finite_or_explained, assert_matches, trial, warnings_of
+from support import (
+    EXACT,
+    analyze,
+    assert_finite,
+    assert_finite_or_explained,
+    assert_matches,
+    randomised,
+    trial,
+    warnings_of,
+)
 
 FRAME = trial()
 WIDE = {f"z{k}": np.random.default_rng(k).normal(size=len(FRAME)) for k in range(12)}
@@ -30,7 +39,11 @@ WIDE = {f"z{k}": np.random.default_rng(k).normal(size=len(FRAME)) for k in range
         ({"x3": FRAME.x1 * 2 - 1}, {"covariates": ["x1", "x2", "x3"]}, "Collinear in the propensity model: x1, x3"),
         ({"x2": FRAME.A + FRAME.x2 / 100}, {}, "Separation.* from x2,"),
         ({"x2": FRAME.A * (FRAME.g < 5)}, {}, "Separation.* from x2,"),
-        ({"g": FRAME.g % 8, **WIDE}, {"covariates": list(WIDE)}, "more clusters .8. than propensity parameters .14."),
+        (
+            {"g": FRAME.g % 8, **WIDE},
+            {"covariates": list(WIDE)},
+            "8 clusters for 14 propensity parameters, and needs more",
+        ),
         ({}, {"covariates": ["x1", "A"]}, "cannot be a covariate"),
         ({}, {"alpha": [0.2, 1.5]}, "from 0 to 1"),
         ({}, {"alpha": [float("nan")]}, "must be a number"),
@@ -161,3 +174,10 @@ def test_results_are_finite_or_the_cause_is_named(seed, n_clusters, sizes, sd, b
         assert len(str(error)) > 30
     else:
         assert_finite_or_explained(results)
+
+
+def test_a_parameter_on_which_all_clusters_agree_is_no_trouble_to_the_jackknife():
+    """Every cluster is as far from half treated as any other, so each one's score for the sd is 0 at the fit."""
+    frame = randomised(trial(120, sizes=(8, 8)))
+    quick, exact = (analyze(frame, covariates=[], inference=inference) for inference in ("jackknife", EXACT))
+    assert np.allclose(quick.direct.sel(stat="se"), exact.direct.sel(stat="se"), rtol=0.01)

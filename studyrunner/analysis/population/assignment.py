@@ -13,7 +13,8 @@ from studyrunner.plugin import Allocation, Counterfactual, FittedPropensity, Inf
 
 def allocation_for(propensity: FittedPropensity, chosen: Allocation) -> Allocation:
     """The study's allocation, unless the design leaves it no part, with what it takes from the propensity."""
-    return (propensity.summary.allocation or chosen).with_propensity(propensity)
+    own = propensity.summary.allocation
+    return (own if isinstance(own, Allocation) else chosen).with_propensity(propensity)
 
 
 def with_assignment(
