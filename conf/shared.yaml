@@ -1,6 +1,7 @@
 # What `run` and `simulate` have in common. The keys and their defaults are in docs/config.md.
 defaults:
   - clustering: column
+  - neighbours: cluster
   - propensity: mixed_logit
   - allocation: independent_logit
   - f_alpha: none

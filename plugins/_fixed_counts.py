@@ -4,11 +4,18 @@ import numpy as np
 from scipy.special import gammaln
 
 from studyrunner.numerics import Array
+from studyrunner.plugin import Sample
 
 
 def log_arrangements(sizes: Array, treated: Array) -> Array:
     """The logarithm of the number of ways to choose so many treated units in each cluster."""
     return gammaln(sizes + 1) - gammaln(treated + 1) - gammaln(sizes - treated + 1)
+
+
+def counts_by_arm(sample: Sample, coverage: Array, is_own_arm: Array) -> Array:
+    """How many each cluster would treat at each coverage (L,): as planned, and in its own arm (N, L) as it did."""
+    planned = planned_counts(sample.clusters.sizes[:, None], coverage)
+    return np.where(is_own_arm, sample.clusters.sum(sample.treatment)[:, None], planned)
 
 
 def planned_counts(sizes: Array, coverage: Array) -> Array:

@@ -43,3 +43,10 @@ FEW_STRAYS = 0.01  # of the units without an offer; leaving out more treated one
 RESPONSE_STANDARD_ERRORS = 3.5  # so many that chance seldom makes response seem to depend on treatment
 RARE_RESPONSE = 0.05  # of the mean response rate; a rarer responder's weight dominates
 NO_RESPONSE = 1e-6  # a fitted chance this small means that no responder is like the unit
+
+# Networks.
+
+#: A hub has so many times the usual number of links, and would by itself add this share to the pairs within two steps.
+HUB_TIMES_USUAL, HUB_SHARE_OF_PAIRS = 10, 0.5
+#: If the units that depend on a typical one hold more than this share of a mean, its intervals fell short in trials.
+DENSE_SHARE = 0.05

@@ -13,6 +13,7 @@ from studyrunner.plugin import (
     Estimator,
     FAlpha,
     Inference,
+    Neighbours,
     Program,
     Propensity,
     Response,
@@ -22,8 +23,8 @@ from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import coerce
 
-#: The keys of `data` that name files.
-FILE_KEYS = ("path", "outcome_path")
+#: The keys that name files, in the order of their hashes.
+FILE_KEYS = ("data.path", "data.outcome_path", "neighbours.path")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +93,7 @@ class Settings:
 
     data: DataSettings
     clustering: Clustering
+    neighbours: Neighbours
     propensity: Propensity
     allocation: Allocation
     f_alpha: FAlpha
@@ -170,7 +172,7 @@ class SimulationSettings(Settings):
 
 
 #: The plugin of each kind that a config from before that kind existed gets.
-_LATER_KINDS = {"response": "logit", "sensitivity": "none", "program": "none"}
+_LATER_KINDS = {"response": "logit", "sensitivity": "none", "program": "none", "neighbours": "cluster"}
 
 S = TypeVar("S", bound=Settings)
 
@@ -185,3 +187,17 @@ def value_at(config: Any, key: str) -> Any:
     for part in key.split("."):
         config = config.get(part) if isinstance(config, dict) else None
     return config["name"] if key in KINDS and config else config
+
+
+def files_in(config: Mapping[str, Any]) -> dict[str, str]:
+    """The paths that a plain config has, by their keys."""
+    return {key: path for key in FILE_KEYS if (path := value_at(config, key))}
+
+
+def with_values(config: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """A plain config with other values at some keys of its sections."""
+    changed = dict(config)
+    for key, value in values.items():
+        section, _, name = key.partition(".")
+        changed[section] = {**changed[section], name: value}
+    return changed

@@ -6,10 +6,12 @@ import xarray as xr
 
 from studyrunner.analysis.pipeline import run_analysis, single_threaded
 from studyrunner.analysis.population.partition import partition
+from studyrunner.intake.edges import edge_table
 from studyrunner.intake.request import ControlArm
 from studyrunner.intake.units import Intake, take_in
 from studyrunner.messages import collect_warnings
-from studyrunner.readers.files import data_sha256, outcome_file, read_table
+from studyrunner.plugin import EdgeColumns
+from studyrunner.readers.files import data_sha256, edge_file, outcome_file, read_table
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import Need, data_needs
 from studyrunner.results.dataset import build_dataset, wants_ratios
@@ -19,23 +21,35 @@ from studyrunner.settings import AnalysisSettings, DataSettings, Settings
 
 def read_data(settings: Settings) -> tuple[Intake, str]:
     """The study's data file, checked, and its SHA-256."""
-    sha256 = data_sha256(settings.data)
-    return _read_once(settings.data, tuple(data_needs(settings)), settings.propensity.control_arm, sha256), sha256
+    sha256 = data_sha256(settings)
+    needs, control_arm = tuple(data_needs(settings)), settings.propensity.control_arm
+    links = settings.neighbours.edge_columns, edge_file(settings)
+    return _read_once(settings.data, needs, control_arm, *links, sha256), sha256
 
 
 @functools.lru_cache(maxsize=2)
-def _read_once(data: DataSettings, needs: tuple[Need, ...], control_arm: ControlArm, sha256: str) -> Intake:
+def _read_once(
+    data: DataSettings,
+    needs: tuple[Need, ...],
+    control_arm: ControlArm,
+    columns: EdgeColumns | None,
+    links: DataSettings | None,
+    sha256: str,
+) -> Intake:
     """The jobs of a sweep mostly read the same columns of the same file."""
     second = outcome_file(data)
     read_outcomes = None if second is None else functools.partial(read_table, second)
-    return take_in(functools.partial(read_table, data), data, needs, read_outcomes, control_arm)
+    read = functools.partial(read_table, data)
+    edges = edge_table(columns, None if links is None else functools.partial(read_table, links), read, data)
+    return take_in(read, data, needs, read_outcomes, control_arm, edges)
 
 
-def analyze_intake(intake: Intake, sha256: str, settings: AnalysisSettings, registry: Registry) -> xr.Dataset:
-    """Run the analysis and label its results."""
+def analyze_intake(intake: Intake, sha256: str | None, settings: AnalysisSettings, registry: Registry) -> xr.Dataset:
+    """Run the analysis and label its results. `sha256` is None for data that did not all come from files."""
     with collect_warnings() as warnings, single_threaded(), intake.explaining():
-        analysis = run_analysis(partition(intake, settings.clustering, settings.seed), settings)
+        analysis = run_analysis(partition(intake, settings.clustering, settings.neighbours, settings.seed), settings)
         ratios = wants_ratios(analysis, settings.ratios)
+    sha256 = sha256 or analysis.partition.sha256()
     every_warning = [*intake.warnings, *warnings]
     attrs = attributes("run", settings, registry, sha256, intake.notes, every_warning, analysis.account.descriptions)
     return build_dataset(analysis, intake, ratios, attrs)

@@ -15,6 +15,9 @@ LEAST_CHANGE = 0.02
 SAME_CLUSTERS = 0.5
 #: Percentiles mean little if over this share of the resamples lack an estimate.
 MOST_RESAMPLES_LOST = 0.5
+#: A design may rule out some numbers of treated neighbours. Weights then stand for the rest of the allocation alone,
+#: which is another estimand if over the first share is lost, and worth a warning over the second.
+MOST_UNREACHABLE, SOME_UNREACHABLE = 0.1, 0.01
 
 # Independent groups.
 
@@ -24,6 +27,9 @@ FEWEST_GROUPS = 3
 MANY_BLOCKS = 10
 #: If so many standard deviations more groups lie in one arm than chance would put there, they were randomised whole.
 GROUPED_ERRORS = 4
+
+#: If a higher share of the links leave their clusters, leaving out clusters covered visibly less than it should.
+MANY_CROSSING = 0.1
 
 # Few events.
 
@@ -50,6 +56,11 @@ COUNTS_HELP = 0.5
 UNSEEN_SHARE, UNSEEN_WEIGHT = 0.2, 10
 #: If over this share of a programme is such treatments, weights alone are visibly biased.
 MOST_UNSEEN = 0.02
+
+# The default values of α in a network.
+
+#: The log odds of the share treated among five neighbours have about this sd by chance, and those among more have less.
+FEW_NEIGHBOURS, NETWORK_REACH = 5, 0.9
 
 # Warnings about the study.
 

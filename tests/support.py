@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xlwt
+from scipy.spatial import KDTree
 from scipy.special import expit
 
 import studyrunner
@@ -158,3 +159,22 @@ def in_blocks(blocks, size=8, coverage=None, seed=0):
 def as_blocked(frame, propensity=(), **changes):
     options = {"propensity": TRIAL | {"blocks": "block"} | dict(propensity), "x": None, "y": None}
     return as_trial(frame, **options | changes)
+
+
+def on_a_map(n=400, degree=4, eligible=1.0, seed=0):
+    """Confounded units with about `degree` others within 1. The direct effect is −1, and that of their share −2."""
+    rng = np.random.default_rng(seed)
+    points, x1, can = rng.uniform(0, np.sqrt(np.pi * n / degree), (n, 2)), rng.normal(size=n), rng.random(n) < eligible
+    treated = 1 * (can & (rng.random(n) < expit(-0.2 + 0.4 * x1)))
+    pairs = KDTree(points).query_pairs(1, output_type="ndarray")
+    unit, neighbour = pairs.ravel(), pairs[:, ::-1].ravel()
+    share = np.bincount(unit, treated[neighbour], n) / np.maximum(np.bincount(unit, can[neighbour], n), 1)
+    frame = pd.DataFrame({"A": treated, "x1": x1, "can": can, "share": share, "sex": rng.integers(2, size=n)})
+    return frame.assign(east=points[:, 0], north=points[:, 1], Y=x1 - treated - 2 * share + rng.normal(size=n))
+
+
+def within_radius(frame, levels=(), **changes):
+    """As study=network."""
+    methods = {"clustering": "none", "propensity": "logit", "allocation": "bernoulli", "inference": "network"}
+    neighbours = {"name": "radius", "distance": 1, "levels": levels}
+    return analyze(frame, **methods | {"cluster": None, "covariates": ["x1"], "neighbours": neighbours} | changes)

@@ -10,6 +10,7 @@ from studyrunner.plugin import (
     Counterfactual,
     Description,
     FittedPropensity,
+    NeighbourhoodLaw,
     Sample,
     StudyError,
     TrialArms,
@@ -17,7 +18,8 @@ from studyrunner.plugin import (
     require,
 )
 
-from .._fixed_counts import log_arrangements, planned_counts
+from .._fixed_count_law import ArmDraw, FixedCountLaw
+from .._fixed_counts import counts_by_arm, log_arrangements, planned_counts
 
 
 @register("as_assigned")
@@ -41,6 +43,11 @@ class AsAssigned(Allocation):
 
     def counterfactual(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Counterfactual:
         return _Arms(sample, TrialArms.by_coverage(_for_all_units(sample, predictor, np.nan), alpha), alpha)
+
+    def neighbourhood_law(self, sample: Sample, predictor: Array, alpha: float, seed: int) -> NeighbourhoodLaw:
+        is_own_arm = np.isclose(predictor[sample.clusters.starts, None], alpha)
+        treated = counts_by_arm(sample, np.array([alpha]), is_own_arm)
+        return FixedCountLaw(sample.clusters.sizes, treated, ArmDraw.certain(len(treated)))
 
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
         raise StudyError(

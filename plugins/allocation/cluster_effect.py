@@ -61,6 +61,8 @@ class ClusterEffect(IndependentLogit):
 
 
 class _ClusterEffectLaw(LogitNormalLaw):
+    has_exact_mixtures = True
+
     def log_probability(self, treatment: Array) -> Array:
         return np.column_stack([log_marginal(self.clusters, treatment, column, self.sd) for column in self.location.T])
 

@@ -85,5 +85,8 @@ class LearntMean(EstimatorModel):
         correction = self._normalised.linearize(self._residuals)
         return correction._replace(by_count=plain_influence(self.weights, self.means) + correction.by_count)
 
+    def linearize_by_unit(self) -> Linearization:
+        return self._normalised.linearize_by_unit(self.outcome.residuals)
+
     def fit_leverage(self) -> Array:
         return np.zeros(len(self.sample.clusters))

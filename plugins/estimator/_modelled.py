@@ -13,7 +13,15 @@ from ._arm_outcome import ArmOutcome
 from ._outcome_model import OutcomeModel
 from ._regressions import LinearRegression, LogisticRegression
 from ._share_outcome import LinearOutcome, LogisticOutcome
-from ._weighted_mean import SelfNormalised, cluster_shares, corrected_by_cluster, plain_influence, plain_mean
+from ._weighted_mean import (
+    SelfNormalised,
+    cluster_shares,
+    corrected_by_cluster,
+    plain_influence,
+    plain_mean,
+    plain_unit_influence,
+    unit_shares,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +36,7 @@ class ModellingEstimator(Estimator):
     formula: Formula | None = None
     share_df: int = 1
     handles_targets = True
+    handles_neighbours = True
 
     def __post_init__(self) -> None:
         require(1 <= self.share_df <= 10, "share_df must be from 1 to 10.")
@@ -131,14 +140,9 @@ class ModelledMean(EstimatorModel):
     def cluster_estimates(self) -> Array:
         return self._fitted_means
 
-    @property
-    def _unit_shares(self) -> Array:
-        """Each unit's share of the target in each column, (n, K)."""
-        return self.weights.share[:, None] * self.sample.clusters.expand(cluster_shares(self.weights))
-
     def implied_weights(self) -> Array | None:
         """Those of least squares on the same terms. A logistic fit's own vanish where no event was seen."""
-        if (mean_terms := self.outcome.mean_terms(self._unit_shares)) is None:
+        if (mean_terms := self.outcome.mean_terms(unit_shares(self.weights))) is None:
             return None
         regression = self.outcome.regression
         weighted = regression.matrix * regression.weight[:, None]
@@ -146,20 +150,26 @@ class ModelledMean(EstimatorModel):
         root = axes.T * np.sqrt(np.maximum(spread, 0))[:, None]
         return np.tensordot(root @ np.linalg.pinv(weighted.T @ regression.matrix, hermitian=True), mean_terms, 1)
 
+    @functools.cached_property
     def _gradient(self) -> Array:
         """The derivative of the estimates in the regression's coefficients, (P, 3, K)."""
         fitted = self.coefficients
         ones = np.ones(len(self.sample.clusters))
         step = self.outcome.regression.difference_step(fitted)
-        slopes = self.outcome.gradient(fitted, self._unit_shares)
+        slopes = self.outcome.gradient(fitted, unit_shares(self.weights))
         for slope, h in zip(slopes, step * np.eye(len(fitted)), strict=True):
             slope += (self.correction(fitted + h, ones, ones) - self.correction(fitted - h, ones, ones)) / (2 * step)
         return slopes
 
     def linearize(self) -> Linearization:
-        through_coefficients = np.tensordot(self.outcome.regression.influence(), self._gradient(), 1)
+        through_coefficients = np.tensordot(self.outcome.regression.influence(), self._gradient, 1)
         by_count = plain_influence(self.weights, self._fitted_means) + through_coefficients
         return Linearization(by_count, np.zeros(by_count.shape), cluster_shares(self.weights)[:, None])
+
+    def linearize_by_unit(self) -> Linearization:
+        by_count = np.tensordot(self.outcome.regression.unit_influence(), self._gradient, 1)
+        by_count += plain_unit_influence(self.weights, self.outcome.unit_means(self.coefficients))
+        return Linearization(by_count, np.zeros((1, 1, 1)), unit_shares(self.weights)[:, None])
 
     def fit_leverage(self) -> Array:
         regression = self.outcome.regression  # whose derivatives say little at an infinite coefficient
@@ -185,3 +195,7 @@ class CorrectedMean(ModelledMean):
     def linearize(self) -> Linearization:
         correction = self._normalised.linearize(self._residuals(self.coefficients))
         return correction._replace(by_count=super().linearize().by_count + correction.by_count)
+
+    def linearize_by_unit(self) -> Linearization:
+        correction = self._normalised.linearize_by_unit(self.outcome.regression.residuals(self.coefficients))
+        return correction._replace(by_count=super().linearize_by_unit().by_count + correction.by_count)

@@ -17,7 +17,8 @@ def design_modifiers(sample: Sample, weights: Weights, logistic: bool) -> dict[s
     if (min(outcomes.sum(), (1 - outcomes).sum()) if logistic else len(outcomes)) < _FEWEST_UNITS:
         return modifiers
     counted = sample.clusters.sum(sample.outcome_weight) > 0
-    return modifiers | _sizes(sample, counted) | _strata(sample, weights, counted)
+    sizes = _sizes(sample, counted) if sample.network is None else _degrees(sample)
+    return modifiers | sizes | _strata(sample, weights, counted)
 
 
 def chance_modifiers(log_odds: Array) -> dict[str, Array]:
@@ -28,18 +29,30 @@ def chance_modifiers(log_odds: Array) -> dict[str, Array]:
 
 
 def _sizes(sample: Sample, counted: Array) -> dict[str, Array]:
-    modifiers = {}
-    alone = sample.eligible_sizes <= 1
-    log_size = np.log(sample.clusters.sizes)
-    if min(np.sum(counted & alone), np.sum(counted & ~alone)) >= _FEWEST_CLUSTERS:
-        modifiers["being alone in a cluster"] = sample.clusters.expand(1.0 * alone)
+    alone, log_size = _size_terms(sample.eligible_sizes <= 1, np.log(sample.clusters.sizes), counted)
+    terms = {"being alone in a cluster": alone, "the cluster's log size": log_size}
+    return {name: sample.clusters.expand(values) for name, values in terms.items() if values is not None}
+
+
+def _degrees(sample: Sample) -> dict[str, Array]:
+    """In a network, it is a unit's own neighbourhood whose size decides what shares it can have."""
+    assert sample.network is not None
+    sizes = 1 + sample.network.degrees
+    alone, log_size = _size_terms(sample.eligible_others == 0, np.log(sizes), sample.outcome_weight > 0)
+    terms = {"having no neighbour": alone, "the neighbourhood's log size": log_size}
+    return {name: values for name, values in terms.items() if values is not None}
+
+
+def _size_terms(alone: Array, log_size: Array, counted: Array) -> tuple[Array | None, Array | None]:
+    """Being alone, and the centred log size; each None unless enough of those `counted` differ in it."""
+    has_both = min(np.sum(counted & alone), np.sum(counted & ~alone)) >= _FEWEST_CLUSTERS
+    if has_both:
         centred = np.where(alone, 0, log_size - log_size[counted & ~alone].mean())
     else:
         centred = log_size - log_size[counted].mean()
     squares = centred[counted] ** 2
-    if squares.mean() >= _LEAST_SPREAD**2 and squares.sum() ** 2 >= _FEWEST_CLUSTERS * squares @ squares:
-        modifiers["the cluster's log size"] = sample.clusters.expand(centred)
-    return modifiers
+    varies = squares.mean() >= _LEAST_SPREAD**2 and squares.sum() ** 2 >= _FEWEST_CLUSTERS * squares @ squares
+    return 1.0 * alone if has_both else None, centred if varies else None
 
 
 def _strata(sample: Sample, weights: Weights, counted: Array) -> dict[str, Array]:

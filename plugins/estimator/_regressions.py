@@ -82,7 +82,11 @@ class Regression(ABC):
 
     def influence(self) -> Array:
         """The derivative of the coefficients in each cluster's count, (N, P)."""
-        scores = self.sample.clusters.sum(self.matrix * (self.weight * self.residuals(self.coefficients))[:, None])
+        return self.sample.clusters.sum(self.unit_influence())
+
+    def unit_influence(self) -> Array:
+        """The same in each unit's weight, (n, P)."""
+        scores = self.matrix * (self.weight * self.residuals(self.coefficients))[:, None]
         return scores @ np.linalg.pinv(self.information(self.coefficients), hermitian=True)
 
     def difference_step(self, coefficients: Array) -> float:

@@ -1,5 +1,7 @@
 """Means over clusters of Ŷ, divided by 1 or by the mean of Ŵ."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from studyrunner.plugin import Array, Linearization, Weights
@@ -22,6 +24,18 @@ def plain_influence(weights: Weights, values: Array) -> Array:
     return cluster_shares(weights)[:, None] * (values - plain_mean(weights, values))
 
 
+def unit_shares(weights: Weights) -> Array:
+    """Each unit's share of the target in each column, (n, K)."""
+    with np.errstate(invalid="ignore"):
+        return weights.share[:, None] * weights.unit_mass / weights.mass.sum(axis=0)
+
+
+def plain_unit_influence(weights: Weights, unit_means: Sequence[Array]) -> Array:
+    """Each unit's part (n, 3, K) of `plain_influence`, for a mean of its three predictions (n, K)."""
+    shares = unit_shares(weights)
+    return np.stack([shares * (values - np.sum(shares * values, axis=0)) for values in unit_means], axis=1)
+
+
 def corrected_by_cluster(weights: Weights, predictions: Array, residuals: Array) -> Array:
     """Each cluster's prediction plus its weighted residual over the mean weight. All are (N, 3, K)."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # where no cluster informs a mean
@@ -32,6 +46,7 @@ class SelfNormalised:
     """Hájek means: Σ Ŷ / Σ Ŵ. They are NaN where under two clusters have any weight, as one has no variance."""
 
     def __init__(self, weights: Weights) -> None:
+        self._weights = weights
         self._mass, self._totals = weights.mass, weights.totals
         self._lonely = np.count_nonzero((self._mass > 0)[:, None] & (self._totals > 1e-300), axis=0) < 2
 
@@ -52,3 +67,11 @@ class SelfNormalised:
         change *= self._mass[:, None]
         change /= denominator
         return Linearization(change, change, leverage)
+
+    def linearize_by_unit(self, values: Array) -> Linearization:
+        """For the mean of each unit's value, (n,)."""
+        weights = self._weights
+        shares = weights.by_unit(np.ones(len(values))) * weights.unit_mass[:, None]
+        shares /= np.maximum(shares.sum(axis=0), 1e-300)
+        change = shares * (values[:, None, None] - np.tensordot(values, shares, 1))
+        return Linearization(change, change, shares)

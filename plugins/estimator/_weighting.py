@@ -12,6 +12,7 @@ class WeightingEstimator(Estimator):
 
     exposure: Literal["vector", "count"] = "vector"
     handles_targets = True
+    handles_neighbours = True
 
     @property
     def weighs_by(self) -> Literal["vector", "count"]:

@@ -33,5 +33,8 @@ class _HajekModel(EstimatorModel):
     def linearize(self) -> Linearization:
         return self._normalised.linearize(self._values)
 
+    def linearize_by_unit(self) -> Linearization:
+        return self._normalised.linearize_by_unit(self.sample.outcome - self._level)
+
     def fit_leverage(self) -> Array:
         return np.zeros(len(self.sample.clusters))

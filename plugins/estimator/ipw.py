@@ -3,7 +3,7 @@ import numpy as np
 from studyrunner.plugin import Array, Description, EstimatorModel, Linearization, Sample, Weights, register
 
 from .._wording.references import TCHETGEN
-from ._weighted_mean import cluster_shares, plain_influence, plain_mean
+from ._weighted_mean import cluster_shares, plain_influence, plain_mean, unit_shares
 from ._weighting import WeightingEstimator
 
 
@@ -29,6 +29,11 @@ class _InverseProbabilityModel(EstimatorModel):
     def linearize(self) -> Linearization:
         share = cluster_shares(self.weights)[:, None]
         return Linearization(plain_influence(self.weights, self._values), share * self._values, share)
+
+    def linearize_by_unit(self) -> Linearization:
+        weights, share = self.weights, unit_shares(self.weights)[:, None]
+        terms = weights.by_unit(self.sample.outcome) * (weights.unit_mass / weights.mass.sum(axis=0))[:, None]
+        return Linearization(terms - share * terms.sum(axis=0), terms, share)
 
     def fit_leverage(self) -> Array:
         return np.zeros(len(self.sample.clusters))

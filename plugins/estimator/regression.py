@@ -48,10 +48,10 @@ class OutcomeRegression(ModellingEstimator):
             return _OfClustersThatChose(**options, chose_by=_chose_by(propensity))
         log_odds = _unequal_log_odds(propensity)
         covariates = propensity.model.sample.design(self.formula).values
-        by_arm = counterfactual.trial is not None and propensity.model.randomised
+        by_arm = propensity.summary.arms is not None and propensity.model.randomised
         if not by_arm and (log_odds is None or _spans(covariates, log_odds)):
             return _WithChances(**options, log_odds=log_odds) if log_odds is not None and self.design_terms else self
-        by_count = not by_arm and counterfactual.selection is not None
+        by_count = propensity.model.sample.network is not None or (not by_arm and counterfactual.selection is not None)
         return _WithKnownWeights(**options, exposure="count" if by_count else "vector", log_odds=log_odds)
 
     def _fit_weight(self, sample: Sample, weights: Weights) -> Array:

@@ -5,7 +5,19 @@ import dataclasses
 import numpy as np
 
 from studyrunner.numerics import Basis, Optimum, expit
-from studyrunner.plugin import Array, Choices, PropensityModel, PropensitySummary, Sample, StudyError, require, warn
+from studyrunner.plugin import (
+    Array,
+    Choices,
+    MixtureLaw,
+    NeighbourhoodLaw,
+    Neighbourhoods,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+    StudyError,
+    require,
+    warn,
+)
 
 from .._mixed_logit import INTERCEPT
 from .._mixed_logit.random_intercept import log_marginal
@@ -56,6 +68,9 @@ class LogitModel(PropensityModel):
 
     def choices(self, parameters: Array) -> Choices:
         return Choices(*self.split(parameters), self.sample.treatment)
+
+    def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw:
+        return MixtureLaw.logit_normal(*self.split(parameters), hoods.degree.max())
 
     def split(self, parameters: Array) -> tuple[Array, float]:
         """The linear predictor (n,) and the random intercept's sd."""

@@ -8,6 +8,9 @@ from studyrunner.plugin import (
     Choices,
     Description,
     Formula,
+    MixtureLaw,
+    NeighbourhoodLaw,
+    Neighbourhoods,
     NumberColumn,
     Propensity,
     PropensityModel,
@@ -85,6 +88,13 @@ class _KnownModel(PropensityModel):
 
     def choices(self, parameters: Array) -> Choices:
         return Choices(self._predictor, self._summary.sd, self.sample.treatment)
+
+    def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw:
+        require(
+            not self._summary.sd or hoods.cluster.max() > 0,
+            "propensity.sd is that of the clusters' intercepts, and there are no clusters. Give them, or remove it.",
+        )
+        return MixtureLaw.logit_normal(self._predictor, self._summary.sd, hoods.degree.max())
 
     def summary(self, parameters: Array) -> PropensitySummary:
         return self._summary

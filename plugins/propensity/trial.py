@@ -8,6 +8,8 @@ from studyrunner.plugin import (
     Array,
     Description,
     LabelColumn,
+    NeighbourhoodLaw,
+    Neighbourhoods,
     Propensity,
     PropensityModel,
     PropensitySummary,
@@ -17,9 +19,11 @@ from studyrunner.plugin import (
     warn,
 )
 
-from .._fixed_counts import log_arrangements, planned_counts
+from .._fixed_count_law import ArmDraw, FixedCountLaw
+from .._fixed_counts import counts_by_arm, log_arrangements, planned_counts
 from ..allocation.as_assigned import AsAssigned
 from ._advice import check_randomised
+from ._set_number import SetNumberModel
 from ._trial_arms import find_arms
 from ._trial_checks import CountChecks, require_each_arm_in_each_block, require_two_in_each_arm
 
@@ -52,6 +56,8 @@ class Trial(Propensity):
         return None if self.arm is None or self.control is None else (self.arm, self.control)
 
     def model(self, sample: Sample) -> PropensityModel:
+        if self.arm is None and sample.is_unclustered:
+            return SetNumberModel(sample)
         return _TrialModel(sample, self)
 
     def example_sample(self, sample: Sample) -> Sample:
@@ -62,6 +68,8 @@ class Trial(Propensity):
         return self.fitted_description(None)
 
     def fitted_description(self, model: PropensitySummary | None) -> Description:
+        if model is not None and model.arm_names is None:
+            return Description("A fixed number of all the units were randomised to treatment.")
         if self.arm is None:
             return Description("A fixed number of each cluster's units were randomised to treatment.")
         blocks = "" if self.blocks is None else f" within blocks ({self.blocks})"
@@ -109,6 +117,20 @@ class _TrialModel(PropensityModel):
 
     def selection(self, parameters: Array) -> Array:
         return np.zeros(self.sample.clusters.n_units)
+
+    def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw:
+        require(
+            not self._arms.known_by_name,
+            "Named arms may be different treatments, so treated neighbours cannot be counted across them. With "
+            "neighbours or their levels, remove propensity.control and give data.treatment.",
+        )
+        require(
+            hoods.cluster.max() > 0,
+            "propensity.arm is the arm of a cluster, and there are no clusters. Give them, or remove it.",
+        )
+        treated = counts_by_arm(self.sample, self._arms.coverage, self._arm[:, None] == np.arange(self._n_arms))
+        draw = ArmDraw(self._block, self._cells, np.exp(self._log_shares(parameters)))
+        return FixedCountLaw(self.sample.clusters.sizes, treated, draw)
 
     def gradient(self, parameters: Array) -> Array:
         residual = np.eye(self._n_arms)[self._arm] - np.exp(self._log_shares(parameters))[self._block]

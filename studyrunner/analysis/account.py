@@ -28,6 +28,7 @@ def give_account(found: Findings, propensity: FittedPropensity, settings: Settin
     responses = [response.model for fit in found.fits.every for response in fit.response]
     sample = found.fits.main.target.sample
     fitted: list[tuple[Plugin, list[Any]]] = [
+        (settings.neighbours, [sample]),
         (settings.propensity, [propensity.summary]),
         (settings.response, responses),
         (settings.estimator, estimators),

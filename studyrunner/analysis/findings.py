@@ -13,6 +13,7 @@ from studyrunner.analysis.diagnostics.support import Diagnostics, diagnose
 from studyrunner.analysis.diagnostics.weight_warnings import check_overlap, warn_of_weights
 from studyrunner.analysis.estimation.biases import Confounding, find_confounding, with_biases
 from studyrunner.analysis.estimation.estimates import Estimates
+from studyrunner.analysis.estimation.exposures import exposures
 from studyrunner.analysis.estimation.fitting import Fits, fit_targets
 from studyrunner.analysis.estimation.inference import estimate, with_events
 from studyrunner.analysis.estimation.programs import fit_program
@@ -20,8 +21,11 @@ from studyrunner.analysis.estimation.splits import count_splits, draw_lots, pool
 from studyrunner.analysis.population.assignment import with_assignment
 from studyrunner.analysis.population.groups import with_given_groups
 from studyrunner.analysis.population.layout import MAIN
+from studyrunner.analysis.population.network_checks import check_crossing, check_propensity, check_settings
 from studyrunner.analysis.population.targets import Target
-from studyrunner.analysis.weights.weighting import weigh
+from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
+from studyrunner.analysis.weights.neighbour_weights import weigh_levels, weigh_neighbours
+from studyrunner.analysis.weights.weighting import Weighting, weigh
 from studyrunner.messages import collect_warnings, progress, warn, warning_kind
 from studyrunner.numerics import Array
 from studyrunner.plugin import Counterfactual, Estimator, FittedPropensity, Sample
@@ -40,12 +44,22 @@ class ProgramFindings:
 
 
 @dataclass(frozen=True, eq=False)
+class ExposureFindings:
+    """For the exposure levels."""
+
+    diagnostics: Diagnostics
+    units: Array  # (2, L): the responders that were in each, by own treatment
+    left_out: int  # of the main target's units, which could not be in every level
+
+
+@dataclass(frozen=True, eq=False)
 class Findings:
     """With several splits, the fits and diagnostics are the first one's."""
 
     fits: Fits  # under the allocation
     diagnostics: Diagnostics  # likewise
     program: ProgramFindings | None
+    exposure: ExposureFindings | None
     estimator: Estimator  # as the design had it
     estimates: Estimates
     confounding: Confounding | None
@@ -55,6 +69,7 @@ class Findings:
 def first_split(sample: Sample, settings: Settings) -> Sample:
     """The sample to fit the propensity to, and to choose targets from."""
     sample = with_given_groups(sample, settings.inference)
+    check_settings(sample, settings)
     return dataclasses.replace(sample, lot=draw_lots(sample, settings.seed, 0)) if count_splits(settings) else sample
 
 
@@ -131,12 +146,17 @@ def _one_split(
     """Weights → each target's estimator → estimates and their covariance → diagnostics."""
     estimator = settings.estimator.for_design(propensity, counterfactual)
     targets = with_assignment(targets, propensity, counterfactual, settings.inference)
-    weighting = weigh(propensity, counterfactual, targets[MAIN].column_mass, estimator)
+    if isinstance(counterfactual, NeighbourCounterfactual):
+        check_propensity(propensity, counterfactual.hoods_of(propensity.model.sample), settings)
+        check_crossing(targets[MAIN].sample, settings.inference)
+        weighting = weigh_neighbours(propensity, counterfactual, targets[MAIN].column_mass, estimator)
+    else:
+        weighting = weigh(propensity, counterfactual, targets[MAIN].column_mass, estimator)
     allocated = fit_targets(targets, weighting, estimator, settings.response)
-    program = None
-    if settings.program.values:
-        program = _under_program(allocated, propensity, dataclasses.replace(settings, estimator=estimator))
-    unadjusted = [allocated, program.fits] if program else [allocated]
+    settings = dataclasses.replace(settings, estimator=estimator)
+    program = _under_program(allocated, propensity, settings) if settings.program.values else None
+    exposure = _by_exposure(targets, weighting, propensity, settings) if settings.neighbours.levels else None
+    unadjusted = [allocated, *(further.fits for further in (program, exposure) if further)]
     every_fits = [with_biases(fits, confounding, estimator) for fits in unadjusted]
     estimates = estimate(weighting.propensity, every_fits, settings.inference, rng)
     estimates = with_events(estimates, every_fits, weighted=estimator.weighs_by is not None)
@@ -144,6 +164,7 @@ def _one_split(
         fits=allocated,
         diagnostics=_diagnosed(allocated, estimates, estimator, propensity),
         program=program and program.findings(_diagnosed(program.fits, estimates, estimator, propensity)),
+        exposure=exposure and exposure.findings(_diagnosed(exposure.fits, estimates, estimator, propensity)),
         estimator=estimator,
         estimates=estimates,
         confounding=confounding,
@@ -163,6 +184,30 @@ class _FittedProgram(NamedTuple):
 def _under_program(allocated: Fits, propensity: FittedPropensity, settings: Settings) -> _FittedProgram:
     fits, shifted = fit_program(allocated, propensity, settings)
     return _FittedProgram(fits, check_overlap(shifted, fits.main, settings.estimator))
+
+
+class _FittedExposures(NamedTuple):
+    fits: Fits
+    left_out: int
+
+    def findings(self, diagnostics: Diagnostics) -> ExposureFindings:
+        sample, levels = self.fits.main.target.sample, self.fits.columns.levels
+        level = np.searchsorted(levels, sample.neighbours.sum(sample.treatment), side="right") - 1
+        responders = np.array([1 - sample.treatment, sample.treatment]) * (sample.outcome_weight > 0)
+        units = responders @ (level[:, None] == np.arange(len(levels)))
+        return ExposureFindings(diagnostics, units.astype(int), self.left_out)
+
+
+def _by_exposure(
+    targets: list[Target], allocated: Weighting, propensity: FittedPropensity, settings: Settings
+) -> _FittedExposures:
+    assert isinstance(allocated.weights.counterfactual, NeighbourCounterfactual)
+    hoods = allocated.weights.counterfactual.hoods_of(propensity.model.sample)
+    found = exposures(targets, propensity, hoods, settings.neighbours.levels, settings.cluster_weights == "size")
+    weighting = weigh_levels(propensity, found.counterfactual, found.targets[MAIN].column_mass, allocated.propensity)
+    return _FittedExposures(
+        fit_targets(found.targets, weighting, settings.estimator, settings.response), found.left_out
+    )
 
 
 def _diagnosed(fits: Fits, estimates: Estimates, estimator: Estimator, propensity: FittedPropensity) -> Diagnostics:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from studyrunner.api.arguments import config_of, presentation
-from studyrunner.api.tables import run_study, settings_of
+from studyrunner.api.tables import Tables, check_links_are_used, run_study, settings_of
 from studyrunner.errors import StudyWarning
 from studyrunner.plugin import Plugin
 from studyrunner.progress_display import progress_shown
@@ -39,6 +39,7 @@ def analyze(
     id: str | None = None,
     outcome_table: Any = None,
     outcome_key: str | None = None,
+    edge_table: Any = None,
     missing: str = "error",
     missing_codes: Iterable[str] = (),
     decimal: str = "auto",
@@ -46,6 +47,7 @@ def analyze(
     encoding: str | None = None,
     alpha: float | Iterable[float] | Mapping[str, Any] | None = None,
     clustering: Choice = "column",
+    neighbours: Choice = "cluster",
     propensity: Choice = "mixed_logit",
     allocation: Choice = "independent_logit",
     f_alpha: Choice = "none",
@@ -63,15 +65,19 @@ def analyze(
 ) -> xr.Dataset:
     """Estimate direct and spillover effects, and return the dataset that `studyrunner run` writes.
 
-    `frame` and `outcome_table` are pandas, polars or Arrow frames, or files' paths. The other arguments are the config
-    keys of the same names. A plugin is a name, a mapping such as `{"name": "spatial", "sd": 1.0}`, or an instance.
+    `frame`, `outcome_table` and `edge_table` are pandas, polars or Arrow frames, or files' paths. The last may also be
+    a networkx graph or a sparse matrix. The other arguments are the config keys of the same names.
+    A plugin is a name, a mapping such as `{"name": "spatial", "sd": 1.0}`, or an instance.
     `alpha` is the values, or a mapping of the `alpha` options. Raises `StudyError` for bad input; doubts are issued as
     `StudyWarning` and kept in the results. `summary(results)` shows the main estimates.
     """
     arguments = dict(locals())
     shown = presentation(arguments)
     with progress_shown(in_logs=False):
-        results = run_study(frame, outcome_table, settings_of(config_of(arguments), frame, outcome_table))
+        tables = Tables(frame, outcome_table, edge_table)
+        settings = settings_of(config_of(arguments), tables)
+        check_links_are_used(tables, [settings])
+        results = run_study(tables, settings)
     for message in json.loads(results.attrs["warnings"]):
         warnings.warn(message, StudyWarning, stacklevel=2)
     results.attrs |= shown

@@ -14,7 +14,7 @@ import xarray as xr
 from studyrunner import limits
 from studyrunner.api.arguments import config_key, config_of, config_value, presentation
 from studyrunner.api.single import analyze
-from studyrunner.api.tables import run_study, settings_of
+from studyrunner.api.tables import Tables, check_links_are_used, run_study, settings_of
 from studyrunner.errors import StudyError, StudyWarning, require, unknown
 from studyrunner.messages import progress
 from studyrunner.plugin import Plugin
@@ -24,7 +24,7 @@ from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import to_plain
 from studyrunner.report.summary import sweep_cautions
 from studyrunner.results.sweep import SweepRun, combine, job_label
-from studyrunner.settings import FILE_KEYS, AnalysisSettings, value_at
+from studyrunner.settings import AnalysisSettings, value_at
 
 
 class _Job(NamedTuple):
@@ -52,14 +52,15 @@ def sweep(
     given = defaults | arguments
     given |= {name: list(value) for name, value in given.items() if isinstance(value, Iterator)}
     shown = presentation(given)
-    second = given["outcome_table"]
+    tables = Tables(frame, given["outcome_table"], given["edge_table"])
     require(grid or scenarios, "A sweep needs a grid, as in grid={'estimator': ['hajek', 'ipw']}, or scenarios.")
-    jobs = _jobs(config_of(given), _axes(grid or {}), scenarios or {}, frame, second)
+    jobs = _jobs(config_of(given), _axes(grid or {}), scenarios or {}, tables)
+    check_links_are_used(tables, (job.settings for job in jobs))
     runs = []
     with progress_shown(in_logs=False):
         for job in progress(jobs, "Jobs", len(jobs)):
             try:
-                runs.append(SweepRun(job.label, "", job.choices, run_study(frame, second, job.settings)))
+                runs.append(SweepRun(job.label, "", job.choices, run_study(tables, job.settings)))
             except StudyError as error:
                 runs.append(SweepRun(job.label, "", job.choices, None, str(error)))
     require(any(run.results is not None for run in runs), f"Every job failed. In {runs[0].label}: {runs[0].error}")
@@ -72,7 +73,7 @@ def sweep(
 def _checked(name: str) -> str:
     key = config_key(name)
     require(
-        key not in ("title", "headline", "outcome_table", *(f"data.{file_key}" for file_key in FILE_KEYS)),
+        key not in ("title", "headline", "outcome_table", "edge_table", "data.path", "data.outcome_path"),
         f"{name} holds for the whole sweep, so it cannot be in its grid or scenarios.",
     )
     return key
@@ -91,8 +92,7 @@ def _jobs(
     base: dict[str, Any],
     axes: dict[str, list[Any]],
     scenarios: Mapping[str, Mapping[str, Any]],
-    frame: Any,
-    second: Any,
+    tables: Tables,
 ) -> list[_Job]:
     """Every job is checked before any runs. Points that differ only in options that do not apply are one."""
     require(
@@ -115,7 +115,7 @@ def _jobs(
         label = job_label(name, swept) or "base"
         used |= swept.keys()
         try:
-            settings = settings_of(config, frame, second)
+            settings = settings_of(config, tables)
         except StudyError as error:
             raise StudyError(f"In the job {label}: {error}") from error
         choices = (

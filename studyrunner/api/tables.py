@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
-import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
+from studyrunner.errors import require
+from studyrunner.intake.edges import EdgeTable, edge_table
 from studyrunner.intake.outcomes import Read
 from studyrunner.intake.units import take_in
-from studyrunner.plugin import Units
+from studyrunner.plugin import EdgeColumns
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.readers.files import read_table
 from studyrunner.readers.frames import read_frame
@@ -29,39 +31,60 @@ def _path(table: Any) -> str | None:
     return DEMO_PATH if table == DEMO_PATH else str(Path(table).expanduser().resolve())
 
 
-def settings_of(config: Mapping[str, Any], frame: Any, outcome_table: Any) -> AnalysisSettings:
+class Tables(NamedTuple):
+    """Each is a frame or a file's path. The links may also be a graph or a sparse matrix."""
+
+    units: Any
+    outcomes: Any = None
+    links: Any = None
+
+
+def settings_of(config: Mapping[str, Any], tables: Tables) -> AnalysisSettings:
     """They name the files only if every table is one, since only then can the study be run again from them."""
-    if _path(frame) and (outcome_table is None or _path(outcome_table)):
-        config = {**config, "data": config["data"] | {"path": _path(frame), "outcome_path": _path(outcome_table)}}
-    return build_settings(AnalysisSettings, config, current_registry())
+    if all(table is None or _path(table) for table in tables) and tables.units is not None:
+        paths = {"path": _path(tables.units), "outcome_path": _path(tables.outcomes)}
+        config = {**config, "data": config["data"] | paths}
+    settings = build_settings(AnalysisSettings, config, current_registry())
+    if (columns := settings.neighbours.edge_columns) is None:
+        return settings
+    require(tables.links is None or columns.path is None, "Give the links as edge_table or as a path, and not both.")
+    if path := _path(tables.links) or _path(columns.path):
+        return dataclasses.replace(settings, neighbours=dataclasses.replace(settings.neighbours, path=path))  # type: ignore[call-arg]
+    return settings
 
 
-def run_study(frame: Any, outcome_table: Any, settings: AnalysisSettings) -> xr.Dataset:
+def check_links_are_used(tables: Tables, every_settings: Iterable[AnalysisSettings]) -> None:
+    require(
+        tables.links is None or any(settings.neighbours.edge_columns for settings in every_settings),
+        'edge_table is given, and these neighbours do not use it. Pass neighbours="edges".',
+    )
+
+
+def run_study(tables: Tables, settings: AnalysisSettings) -> xr.Dataset:
     if settings.data.path is not None:
         return analyze_intake(*read_data(settings), settings, current_registry())
-    second = None if outcome_table is None else _reader(outcome_table, dataclasses.replace(settings.data, sheet=None))
-    intake = take_in(
-        _reader(frame, settings.data), settings.data, data_needs(settings), second, settings.propensity.control_arm
-    )
-    results = analyze_intake(intake, "", settings, current_registry())
-    clusters, _ = pd.factorize(results["cluster_of_unit"].to_numpy())
-    results.attrs["data_sha256"] = _sha256(intake.clustered(clusters))
-    return results
+    data, other = settings.data, dataclasses.replace(settings.data, sheet=None)
+    read = _reader(tables.units, data)
+    second = None if tables.outcomes is None else _reader(tables.outcomes, other)
+    edges = _edges(settings.neighbours.edge_columns, tables.links, read, other)
+    intake = take_in(read, data, data_needs(settings), second, settings.propensity.control_arm, edges)
+    return analyze_intake(intake, None, settings, current_registry())
+
+
+def _edges(columns: EdgeColumns | None, links: Any, read_units: Read, data: DataSettings) -> EdgeTable | None:
+    if columns is None:
+        return None
+    if sparse.issparse(links):
+        return EdgeTable(columns, matrix=links)
+    if hasattr(links, "is_directed") and hasattr(links, "edges"):  # a graph of networkx
+        directed = links.is_directed() if columns.directed is None else columns.directed
+        columns = EdgeColumns(None, "source", ("target",), directed)
+        links = pd.DataFrame(list(links.edges()), columns=["source", "target"], dtype=object)
+    given = columns.path if links is None else links
+    return edge_table(columns, None if given is None else _reader(given, data), read_units, data)
 
 
 def _reader(table: Any, data: DataSettings) -> Read:
     if path := _path(table):
         return functools.partial(read_table, dataclasses.replace(data, path=path))
     return functools.partial(read_frame, table)
-
-
-def _sha256(units: Units) -> str:
-    """A frame has no file to hash, so this is the hash of the values in use."""
-    digest = hashlib.sha256()
-    tables = (units.covariates, units.coordinates, *units.formulas.values())
-    arrays = [units.outcome, units.treatment, units.cluster_labels, *units.columns.values()]
-    arrays += [units.eligible, units.weight, units.observed, units.received, *units.subgroups.values()]
-    for array in [*arrays, *(table.values for table in tables if table is not None)]:
-        if array is not None:
-            digest.update((array.astype(str) if array.dtype == object else array).tobytes())
-    return digest.hexdigest()

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 #: Giving one of the propensity's says that the study is a randomised trial.
 _DESIGN_KEYS = ("propensity.arm", "propensity.control", "propensity.levels", "propensity.blocks", "inference.groups")
 _SECTIONS = ("data", "propensity", "inference")
+_FILES = [key.removeprefix("data.") for key in FILE_KEYS if key.startswith("data.")]
 _STUDY = "conf/study/main.yaml"
 _SIGNATURE = "# While this file is as init wrote it, init may write it again: "
 _FOLDER = {
@@ -102,14 +103,12 @@ def _from_file(folder: Path, arguments: list[str]) -> int:
     study = folder / _STUDY
     typed = _typed_keys(arguments)
     earlier = study.read_text(encoding="utf-8") if study.is_file() else None
-    typed["data"] |= {
-        key: str(Path(path).expanduser().resolve()) for key in FILE_KEYS if (path := typed["data"].get(key))
-    }
+    typed["data"] |= {key: str(Path(path).expanduser().resolve()) for key in _FILES if (path := typed["data"].get(key))}
     given = {section: stored | typed[section] for section, stored in _stored_keys(folder, earlier).items()}
     roles = given["data"] = {key: value for key, value in given["data"].items() if value not in (None, [])}
     require("path" in roles, "Add data.path=FILE, or give no keys for a folder with an example study.")
     data = coerce(DataSettings, roles, "data", registry_for(None).find)
-    found = draft(data, given, {key: _from_folder(roles[key], folder) for key in FILE_KEYS if key in roles})
+    found = draft(data, given, {key: _from_folder(roles[key], folder) for key in _FILES if key in roles})
     print(*found.seen, "", sep="\n")
     if earlier is not None and earlier != _signed(earlier.rpartition(f"\n{_SIGNATURE}")[0]):
         print(f"{study} has your own edits, so it was not changed. Add any of the above to it yourself.")
@@ -159,7 +158,7 @@ def _stored_keys(folder: Path, text: str | None) -> dict[str, dict[str, Any]]:
             f"{folder / _STUDY} cannot be read as a study. Correct it, or choose another folder."
         ) from error
     data = stored["data"]
-    data |= {key: str((folder / data[key]).resolve()) for key in FILE_KEYS if data.get(key)}
+    data |= {key: str((folder / data[key]).resolve()) for key in _FILES if data.get(key)}
     return stored
 
 

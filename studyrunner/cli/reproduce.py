@@ -45,8 +45,7 @@ def main(options: argparse.Namespace) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         output = paths.pop("output", Path(scratch))
         require(not output.is_relative_to(folder), "output must be outside the folder being reproduced.")
-        moved = {key.removeprefix("data."): path for key, path in paths.items()}
-        plan = plan_again(stored, relative, moved, output, current_registry())
+        plan = plan_again(stored, relative, paths, output, current_registry())
         if files := dict.fromkeys(path for job in plan.jobs for path in job.inputs.files.values()):
             print(f"Reading {listing(files)}")
         for part, changes in changed_inputs(stored, plan).items():

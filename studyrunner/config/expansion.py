@@ -24,7 +24,7 @@ from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.options import coerce, to_plain
 from studyrunner.results.headline_choice import headline_attribute
 from studyrunner.results.sweep import job_label
-from studyrunner.settings import FILE_KEYS, Settings, build_settings, value_at
+from studyrunner.settings import Settings, build_settings, files_in, value_at, with_values
 
 #: A scenario's name, if any, and all the changes that make one job.
 _Point = tuple[str | None, list[Change]]
@@ -192,7 +192,7 @@ class Planner:
         )
         plain = with_resets(self._composer.plain(config), changes)
         plain = {key: value for key, value in plain.items() if key not in option_types(RunnerSettings)}
-        self._resolve_paths(plain["data"], changes, bare.hydra.runtime.choices.get("study"))
+        plain = self._with_resolved_paths(plain, changes, bare.hydra.runtime.choices.get("study"))
         settings = build_settings(COMMANDS[self._command], plain, self._registry)
         for key in {change.key for change in changes if not change.resets} & {
             "alpha.points",
@@ -204,12 +204,14 @@ class Planner:
             )
         return settings
 
-    def _resolve_paths(self, data: dict[str, Any], changes: list[Change], study: str | None) -> None:
+    def _with_resolved_paths(self, config: dict[str, Any], changes: list[Change], study: str | None) -> dict[str, Any]:
         """A path that was typed starts from the working directory, and one in a study file from that file's home."""
-        for key in (key for key in FILE_KEYS if data.get(key) and data[key] != DEMO_PATH):
-            typed = any(change.typed and change.key in ("data", f"data.{key}") for change in changes)
+        resolved = {}
+        for key, path in files_in(config).items():
+            typed = any(change.typed and change.key in (key.partition(".")[0], key) for change in changes)
             home = Path.cwd() if typed else self._composer.home(study)
-            data[key] = str((home / Path(data[key]).expanduser()).resolve())
+            resolved[key] = path if path == DEMO_PATH else str((home / Path(path).expanduser()).resolve())
+        return with_values(config, resolved)
 
     def _output(self, given: str | None, study: str | None, jobs: list[Job], sweep: bool) -> Path:
         """By default the folder is named after the jobs, so the same command resumes and another never collides."""

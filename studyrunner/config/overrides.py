@@ -18,7 +18,7 @@ from studyrunner.registry.options import is_text, is_text_list, is_text_or_list
 from studyrunner.settings import FILE_KEYS
 
 #: The only text keys in which ${...} is an interpolation. Column names and formulas are always literal.
-PATH_KEYS = (*(f"data.{key}" for key in FILE_KEYS), "output")
+PATH_KEYS = (*FILE_KEYS, "output")
 _LIST = re.compile(r"\[(.*)\]|c\((.*)\)")
 _COMPARED = re.compile(r"""\s*(['"]).*?\1""")  # text in a condition
 _QUOTED = re.compile(r"""\s*(['"])((?:\\.|(?!\1).)*)\1\s*(?=[,\]]|$)""")

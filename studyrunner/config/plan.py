@@ -14,11 +14,11 @@ from studyrunner.readers.files import data_sha256
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import to_plain
 from studyrunner.results.provenance import plugin_records, versions
-from studyrunner.settings import FILE_KEYS, AnalysisSettings, Settings, SimulationSettings
+from studyrunner.settings import AnalysisSettings, Settings, SimulationSettings, files_in, with_values
 
 COMMANDS: dict[str, type[Settings]] = {"run": AnalysisSettings, "simulate": SimulationSettings}
-#: The hash of the data at each pair of data.path and data.outcome_path.
-Hashes = dict[tuple[str | None, str | None], str]
+#: The hash of the data at each set of paths.
+Hashes = dict[tuple[str, ...], str]
 
 
 def digest(value: Any) -> str:
@@ -41,11 +41,12 @@ class Inputs:
     @classmethod
     def of_settings(cls, settings: Settings, registry: Registry, hashes: Hashes) -> "Inputs":
         """`hashes` remembers the data files already hashed."""
-        path = settings.data.path, settings.data.outcome_path
+        config = to_plain(settings)
+        path = tuple(files_in(config).values())
         if uses_data(settings) and path not in hashes:
-            hashes[path] = data_sha256(settings.data)
+            hashes[path] = data_sha256(settings)
         sha256 = hashes[path] if uses_data(settings) else ""
-        return cls(to_plain(settings), sha256, plugin_records(settings, registry), versions())
+        return cls(config, sha256, plugin_records(settings, registry), versions())
 
     @classmethod
     def of_results(cls, attrs: Mapping[Any, Any]) -> "Inputs":
@@ -54,16 +55,17 @@ class Inputs:
 
     @property
     def files(self) -> dict[str, str]:
-        """The data files that the job reads, by their key in `data`."""
-        data = self.config["data"]
-        return {key: data[key] for key in FILE_KEYS if data.get(key) and self.data_sha256}
+        """The data files that the job reads, by their keys."""
+        files = files_in(self.config)
+        return files if self.data_sha256 and "data.path" in files else {}
 
     @cached_property
     def identity(self) -> dict[str, str]:
         """The parts that must all be unchanged for a job to count as done. The data file may move."""
-        data = {key: value for key, value in self.config["data"].items() if key not in (*FILE_KEYS, "source")}
+        config = with_values(self.config, dict.fromkeys(files_in(self.config)))
+        data = {key: value for key, value in config["data"].items() if key not in ("path", "outcome_path", "source")}
         return {
-            "config": digest(self.config | {"data": data}),
+            "config": digest(config | {"data": data}),
             "data": self.data_sha256,
             "plugin code": digest({name: record["sha256"] for name, record in self.plugins.items()}),
             "studyrunner version": self.versions["studyrunner_source"],

@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from studyrunner.errors import StudyError, require, unknown
-from studyrunner.intake.cluster_terms import BY_CLUSTER
+from studyrunner.intake.cluster_terms import BY_CLUSTER, Surroundings
 from studyrunner.intake.evaluation import FUNCTIONS, Evaluation
 from studyrunner.intake.grammar import ARITHMETIC, COMPARISONS, KEYWORDS, Token, not_allowed, tokens
 from studyrunner.intake.variables import VariableReader
@@ -83,21 +83,21 @@ class Condition:
         self._names[alias] = word
         return alias
 
-    def truth(self, reader: VariableReader, clusters: Array | None = None) -> Array:
-        """1, 0 or NaN for each row. `clusters` numbers each row's cluster; without it, what needs them is open."""
+    def truth(self, reader: VariableReader, surroundings: Surroundings | None = None) -> Array:
+        """1, 0 or NaN for each row. Without the `surroundings`, what needs them is open."""
         try:
             with np.errstate(all="ignore"):
-                return Evaluation(self._names, reader, clusters).truth(self._tree)
+                return Evaluation(self._names, reader, surroundings).truth(self._tree)
         except StudyError as error:
             raise StudyError(f"{self._where}: {error}") from error
         except RecursionError as error:
             raise StudyError(f"{self._where}: it is too long. Use `in [...]` for a list of values.") from error
 
-    def decided(self, reader: VariableReader, clusters: Array | None = None) -> Array:
-        """Booleans for each row, or an error if it is open for one or true for none. Cluster −1 is passed over."""
-        truth = self.truth(reader, clusters)
-        if clusters is not None:
-            truth = np.where(clusters < 0, 0, truth)
+    def decided(self, reader: VariableReader, surroundings: Surroundings | None = None) -> Array:
+        """Booleans for each row, or an error if it is open for one or true for none. Only units count."""
+        truth = self.truth(reader, surroundings)
+        if surroundings is not None and surroundings.rows is not None:
+            truth = np.where(surroundings.rows, truth, 0)
         if (open_rows := np.isnan(truth)).any():
             gaps = [name for name in self.columns if reader.is_missing(name)[open_rows].any()]
             guards = " and ".join(f"not missing({column_code(name)})" for name in gaps)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from studyrunner.errors import StudyError, listing, require
+from studyrunner.intake.cluster_terms import Surroundings
 from studyrunner.intake.formula import ModelFormula, check_design_size
 from studyrunner.intake.variables import LARGEST, Variable
 from studyrunner.messages import warn
@@ -61,8 +62,8 @@ class CovariateColumns:
                 self._table.notes.append(note)
         return Covariates(design.values, tuple(terms))
 
-    def of_formula(self, formula: ModelFormula, cluster: Array | None = None) -> Covariates:
-        design = formula.evaluate(self._variables, len(self._table.rows), cluster)
+    def of_formula(self, formula: ModelFormula, surroundings: Surroundings | None = None) -> Covariates:
+        design = formula.evaluate(self._variables, len(self._table.rows), surroundings)
         for term, values in zip(design.terms, design.values.T, strict=True):
             if (bad := ~(np.abs(values) < LARGEST)).any():
                 raise StudyError(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from studyrunner.errors import StudyError, require
-from studyrunner.intake.cluster_terms import BY_CLUSTER, by_cluster
+from studyrunner.intake.cluster_terms import BY_CLUSTER, Surroundings
 from studyrunner.intake.date_arithmetic import comparable, with_dates
 from studyrunner.intake.dates import Moments, looks_dated, written_moment
 from studyrunner.intake.grammar import TRANSFORMS
@@ -41,8 +41,8 @@ def _are_exact(numbers: Array) -> bool:
 
 
 class Evaluation:
-    def __init__(self, names: dict[str, str], reader: VariableReader, clusters: Array | None) -> None:
-        self._names, self._reader, self._clusters = names, reader, clusters
+    def __init__(self, names: dict[str, str], reader: VariableReader, surroundings: Surroundings | None) -> None:
+        self._names, self._reader, self._surroundings = names, reader, surroundings
         self._size = len(reader.table.rows)
 
     def truth(self, node: ast.expr) -> Array:
@@ -164,6 +164,6 @@ class Evaluation:
         values = self._number(arguments[0]) if arguments else np.ones(self._size)
         if function not in BY_CLUSTER:
             return 1.0 * np.isnan(values) if function == "missing" else getattr(np, function)(values)
-        if self._clusters is None:
+        if self._surroundings is None:
             return np.full(self._size, np.nan)
-        return by_cluster(function, values, self._clusters + 1)
+        return self._surroundings.evaluate(function, values)

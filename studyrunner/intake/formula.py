@@ -12,7 +12,7 @@ import pandas as pd
 
 from studyrunner import limits
 from studyrunner.errors import StudyError, require, unknown
-from studyrunner.intake.cluster_terms import BY_CLUSTER, by_cluster
+from studyrunner.intake.cluster_terms import BY_CLUSTER, Surroundings
 from studyrunner.intake.conditions import Condition
 from studyrunner.intake.grammar import ARITHMETIC, COMPARISONS, TRANSFORMS, Token, not_allowed, tokens
 from studyrunner.intake.splines import natural_spline
@@ -153,8 +153,10 @@ class ModelFormula:
             return left * right
         return left + right + (0 if isinstance(node.op, ast.Add | ast.Sub) else left * right)
 
-    def evaluate(self, variables: Mapping[str, Variable], n: int, cluster: Array | None = None) -> Covariates:
-        """The design columns for n units, without the intercept. `cluster` (n,) numbers each unit's."""
+    def evaluate(
+        self, variables: Mapping[str, Variable], n: int, surroundings: Surroundings | None = None
+    ) -> Covariates:
+        """The design columns for n units, without the intercept."""
         frame, sizes = pd.DataFrame(index=range(n)), {}
         names = {alias: column for column, alias in self._aliases.items()}
         for column, alias in self._aliases.items():
@@ -167,7 +169,7 @@ class ModelFormula:
                 names |= levels
         try:
             check_design_size(n, self._width(self._tree, sizes))
-            matrix = _materialise(self._code, frame, cluster)
+            matrix = _materialise(self._code, frame, surroundings)
         except Exception as error:  # formulaic passes on whatever NumPy and SciPy raise
             cause = _restore(str(error).partition("\n")[0], names)
             raise StudyError(f"The formula {self.text!r} cannot be computed: {cause}") from error
@@ -231,16 +233,16 @@ def _restore(text: str, names: Mapping[str, str]) -> str:
     return re.sub(r"\bv\d+_(\d+_)?", lambda alias: names.get(alias[0], alias[0]), text)
 
 
-def _materialise(code: str, frame: pd.DataFrame, cluster: Array | None) -> pd.DataFrame:
+def _materialise(code: str, frame: pd.DataFrame, surroundings: Surroundings | None) -> pd.DataFrame:
     from formulaic import model_matrix
 
     def within(function: str, x: pd.Series | None = None) -> Array | dict[str, Array]:
-        assert cluster is not None
+        assert surroundings is not None
         if x is not None and isinstance(x.dtype, pd.CategoricalDtype):  # the share of each category but the first
             return {
-                level: by_cluster(function, 1.0 * (x == level).to_numpy(), cluster) for level in x.cat.categories[1:]
+                level: surroundings.evaluate(function, 1.0 * (x == level).to_numpy()) for level in x.cat.categories[1:]
             }
-        return by_cluster(function, np.ones(len(cluster)) if x is None else np.asarray(x, dtype=float), cluster)
+        return surroundings.evaluate(function, np.ones(len(frame)) if x is None else np.asarray(x, dtype=float))
 
     functions = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "ns": natural_spline}
     functions |= {function: functools.partial(within, function) for function in BY_CLUSTER}

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from studyrunner.errors import StudyError, counted, listing, require
+from studyrunner.intake.cluster_terms import Surroundings
 from studyrunner.intake.conditions import as_code, is_condition
 from studyrunner.intake.coordinates import checked_coordinates
 from studyrunner.intake.covariates import CovariateColumns
 from studyrunner.intake.doubts import LOOKALIKES
+from studyrunner.intake.edges import EdgeTable, network_of
 from studyrunner.intake.missing import Gap, Loss, rows_to_keep
 from studyrunner.intake.missing_codes import check_missing_codes, without_missing_codes
 from studyrunner.intake.outcomes import Read, outcomes_by_key
@@ -55,8 +57,8 @@ class Intake:
     warnings: tuple[str, ...]
     #: The file's own name for a subgroup's value, where it has one.
     subgroup_labels: dict[str, str]
-    #: The units with what depends on their clusters filled in, given each one's cluster (n,).
-    clustered: Callable[[Array], Units]
+    #: The units with what depends on their clusters filled in, given those and any network.
+    clustered: Callable[[Surroundings], Units]
     #: The file's own description of each column that has one.
     variable_labels: dict[str, str]
     dropped: int  # rows, for missing values
@@ -78,10 +80,11 @@ def take_in(
     needs: Iterable[Need],
     read_outcomes: Read | None = None,
     control_arm: ControlArm = None,
+    edges: EdgeTable | None = None,
 ) -> Intake:
     """Read, through `read`, the columns that the study and its plugins' options name, and check them."""
     require(
-        (read_outcomes is None) == (data.id is None) == (data.outcome_key is None),
+        (read_outcomes is None) == (data.outcome_key is None) and (read_outcomes is None or data.id is not None),
         "Outcomes in a second table need all three of data.outcome_path (in analyze, outcome_table), "
         "data.outcome_key, its column that names a unit, and data.id, the first table's column of those names.",
     )
@@ -89,7 +92,12 @@ def take_in(
         request, table = _read(read, data, list(needs), control_arm)
         require(len(table.rows), "The table has a header and no rows.")
         check_missing_codes(data.missing_codes, [*request.columns, str(data.outcome)])
-        intake = _Reading(request, without_missing_codes(table, data.missing_codes), read_outcomes).intake()
+        table = without_missing_codes(table, data.missing_codes)
+        intake = _Reading(request, table, read_outcomes).intake()
+        if edges is not None:
+            notes = list(intake.notes)
+            units = dataclasses.replace(intake.units, edges=network_of(edges, data, table, intake.positions, notes))
+            intake = dataclasses.replace(intake, units=units, notes=tuple(dict.fromkeys(notes)))
     if data.missing == "error":
         warnings[:] = [f"{text} {_THEN}" if _ADVISES_A_CODE.search(text) else text for text in warnings]
     return dataclasses.replace(intake, warnings=tuple(warnings))
@@ -238,7 +246,7 @@ class _Reading:
             units, self._positions[kept], tuple(table.notes), (), labels, deferred, described, int((~kept).sum())
         )
 
-    def _deferred(self, units: Units, kept: Array, covariates: CovariateColumns) -> Callable[[Array], Units]:
+    def _deferred(self, units: Units, kept: Array, covariates: CovariateColumns) -> Callable[[Surroundings], Units]:
         """What waits for the clusters. It holds on to the table only if there is anything."""
         request = self._request
         target = (request.target, self._reader) if request.target is not None and request.target.by_cluster else None
@@ -248,12 +256,10 @@ class _Reading:
             if formula.by_cluster
         }
 
-        def clustered(cluster_of_unit: Array) -> Units:
-            weight, designs = units.weight, {text: evaluate(cluster_of_unit) for text, evaluate in formulas.items()}
+        def clustered(surroundings: Surroundings) -> Units:
+            weight, designs = units.weight, {text: evaluate(surroundings) for text, evaluate in formulas.items()}
             if target is not None:
-                clusters = np.full(len(kept), -1)
-                clusters[kept] = cluster_of_unit
-                weight = units.target_weight * target[0].decided(target[1], clusters)[kept]
+                weight = units.target_weight * target[0].decided(target[1], surroundings._replace(rows=kept))[kept]
             return dataclasses.replace(units, weight=weight, formulas={**units.formulas, **designs})
 
         return clustered

@@ -27,6 +27,8 @@ LARGEST = 1e100  # sums of squares must stay finite
 _NEVER_LABELS = ("", "NaN", "nan", "NaT", "<NA>", *SPREADSHEET_ERRORS)
 _PERHAPS_MISSING = ("NA", "N/A", "n/a", "NULL", "null", ".")
 _NEVER_IDS = ("none", "null")
+#: What a cell that names nobody holds, in lower case.
+NO_ID = frozenset(word.lower() for word in (*_NEVER_LABELS, *_PERHAPS_MISSING, *_NEVER_IDS))
 #: Fewer distinct dates, or amounts with a unit, than this are categories.
 _FEW = 5
 #: More distinct numbers than this are measurements, and not codes for categories.

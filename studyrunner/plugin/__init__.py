@@ -9,12 +9,16 @@ from studyrunner.plugin.clustering import Clustering
 from studyrunner.plugin.columns import BinaryColumn, Formula, LabelColumn, NumberColumn, column_code
 from studyrunner.plugin.counterfactual import Counterfactual, TrialArms
 from studyrunner.plugin.description import Description, Reference
-from studyrunner.plugin.design import Design, Population
+from studyrunner.plugin.design import Design, Population, Renewal
 from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearization
 from studyrunner.plugin.f_alpha import FAlpha, Policy
-from studyrunner.plugin.inference import Estimation, Inference, Uncertainty
+from studyrunner.plugin.inference import Estimation, Inference, Uncertainty, UnitInfluence
 from studyrunner.plugin.law import AllocationLaw, IndependentLaw
 from studyrunner.plugin.means import BY_TREATMENT, Mean
+from studyrunner.plugin.neighbourhood_law import MixtureLaw, NeighbourhoodLaw
+from studyrunner.plugin.neighbourhoods import Neighbourhoods, NeighbourPanel
+from studyrunner.plugin.neighbours import Neighbours
+from studyrunner.plugin.network import EdgeColumns, Network, check_link_count
 from studyrunner.plugin.program import Program, Uptake
 from studyrunner.plugin.propensity import Choices, FittedPropensity, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.registration import register
@@ -39,6 +43,7 @@ __all__ = [
     "Covariates",
     "Description",
     "Design",
+    "EdgeColumns",
     "Estimation",
     "Estimator",
     "EstimatorModel",
@@ -52,6 +57,12 @@ __all__ = [
     "LabelColumn",
     "Linearization",
     "Mean",
+    "MixtureLaw",
+    "NeighbourPanel",
+    "NeighbourhoodLaw",
+    "Neighbourhoods",
+    "Neighbours",
+    "Network",
     "NumberColumn",
     "Plugin",
     "Policy",
@@ -61,6 +72,7 @@ __all__ = [
     "PropensityModel",
     "PropensitySummary",
     "Reference",
+    "Renewal",
     "Response",
     "ResponseModel",
     "Sample",
@@ -68,9 +80,11 @@ __all__ = [
     "StudyError",
     "TrialArms",
     "Uncertainty",
+    "UnitInfluence",
     "Units",
     "Uptake",
     "Weights",
+    "check_link_count",
     "column_code",
     "progress",
     "register",

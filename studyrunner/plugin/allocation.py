@@ -7,8 +7,9 @@ import numpy as np
 from studyrunner.errors import require
 from studyrunner.numerics import Array, logit
 from studyrunner.plugin.base import Plugin, plugin_name
-from studyrunner.plugin.counterfactual import Counterfactual
+from studyrunner.plugin.counterfactual import LIMITING_LOG_ODDS, Counterfactual
 from studyrunner.plugin.law import AllocationLaw, IndependentLaw
+from studyrunner.plugin.neighbourhood_law import MixtureLaw, NeighbourhoodLaw
 from studyrunner.plugin.propensity import FittedPropensity
 from studyrunner.plugin.sample import Sample
 
@@ -28,7 +29,7 @@ class Allocation(Plugin):
     def grid(self, propensity: FittedPropensity) -> Array | None:
         """The only values of α at which it is defined, or by default None for any."""
         require(
-            propensity.summary.arms is None,
+            propensity.summary.arms is None or propensity.model.sample.network is not None,
             f"A trial with fixed counts shows only its own arms, so allocation={plugin_name(type(self))} cannot be "
             "estimated from it. Use allocation=as_assigned.",
         )
@@ -37,6 +38,21 @@ class Allocation(Plugin):
     def counterfactual(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Counterfactual:
         """The allocation bound to a whole sample. By default it follows from `law`."""
         return Counterfactual(self, sample, predictor, alpha, seed)
+
+    def neighbourhood_law(self, sample: Sample, predictor: Array, alpha: float, seed: int) -> NeighbourhoodLaw:
+        """For a network: the law of each unit and its neighbours at one α. By default it follows from `law`."""
+        if alpha in (0, 1):
+            return MixtureLaw(np.full((len(predictor), 1), LIMITING_LOG_ODDS * (2 * alpha - 1)), np.ones(1))
+        law = self.law(sample, predictor, np.array([alpha]), seed)
+        if type(law) is IndependentLaw:
+            return MixtureLaw(law.log_odds, np.ones(1))
+        require(
+            law.has_exact_mixtures,
+            f"allocation={plugin_name(type(self))} has no exact law for a unit's neighbours. With neighbours or "
+            "their levels, use bernoulli, independent_logit or cluster_effect.",
+        )
+        ((probability, mass),) = law.mixtures(np.random.default_rng(seed))
+        return MixtureLaw(logit(probability), mass)
 
     def predictor(self, sample: Sample, propensity: FittedPropensity) -> Array:
         """A number for each unit, (n,), computed once from the whole sample and then held fixed.

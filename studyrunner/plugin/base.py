@@ -12,6 +12,7 @@ from studyrunner.plugin.sample import Sample
 
 KINDS = (
     "clustering",
+    "neighbours",
     "propensity",
     "allocation",
     "f_alpha",

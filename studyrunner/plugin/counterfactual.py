@@ -18,7 +18,7 @@ from studyrunner.plugin.sample import Sample
 _KEPT_CELLS = 5_000_000
 # The log odds that stand for α = 0 and α = 1. Other treatments then get weights near 1e-30 in place of 0:
 # nothing beside a real weight, but a ratio of weights still has its limit where no cluster fits exactly.
-_LIMIT = 70.0
+LIMITING_LOG_ODDS = 70.0
 
 
 class Law(Protocol):
@@ -68,6 +68,14 @@ class TrialArms(NamedTuple):
         return bool(np.isin(self.coverage, (0, 1)).all())
 
 
+def check_weight_count(n_units: int, n_columns: int) -> None:
+    require(
+        n_units * n_columns <= limits.WEIGHT_CELLS,
+        f"{n_units:,} units at {n_columns:,} values of alpha is over the limit of "
+        f"{limits.WEIGHT_CELLS:,} weights. Use fewer values of alpha, or a policy with fewer points.",
+    )
+
+
 class Counterfactual:
     """The allocation for n units at K values of α in [0, 1]. It does not depend on the observed treatments.
 
@@ -84,11 +92,7 @@ class Counterfactual:
         self._whole, self._part = sample, EligiblePart(sample)
         self._sample = self._part.sample
         self._shape = (self._sample.clusters.n_units, len(alpha))
-        require(
-            sample.clusters.n_units * len(alpha) <= limits.WEIGHT_CELLS,
-            f"{sample.clusters.n_units:,} units at {len(alpha):,} values of alpha is over the limit of "
-            f"{limits.WEIGHT_CELLS:,} weights. Use fewer values of alpha, or a policy with fewer points.",
-        )
+        check_weight_count(sample.clusters.n_units, len(alpha))
         self._kept = list(self._solve()) if self._shape[0] * self._shape[1] <= _KEPT_CELLS else None
         self._ineligible = np.flatnonzero(~sample.can_be_treated)
 
@@ -105,7 +109,7 @@ class Counterfactual:
                 law = self._allocation.law(batch, self._predictor[units], self.alpha[inside], self._seed)
                 yield _Piece(clusters, units, slice(None) if inside.all() else np.flatnonzero(inside), law)
             if not inside.all():
-                log_odds = np.tile(_LIMIT * (2 * self.alpha[~inside] - 1), (layout.n_units, 1))
+                log_odds = np.tile(LIMITING_LOG_ODDS * (2 * self.alpha[~inside] - 1), (layout.n_units, 1))
                 yield _Piece(clusters, units, np.flatnonzero(~inside), IndependentLaw(layout, log_odds))
 
     def _pieces(self) -> Iterator[_Piece]:

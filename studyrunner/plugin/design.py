@@ -3,16 +3,24 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from studyrunner.numerics import Array
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.propensity import Propensity
-from studyrunner.plugin.sample import Sample
+from studyrunner.plugin.sample import Covariates, Sample
 
 PotentialOutcomes = Callable[[Array, Array, Array], Array]
+
+
+class Renewal(NamedTuple):
+    """A population's units, drawn anew in their places."""
+
+    covariates: Covariates
+    formulas: Mapping[str, Covariates]  # those that the design itself made
+    level: Array  # (n,): what they and any noise add to every potential outcome. Its expectation must be 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +32,7 @@ class Population:
     #: Fitted to `sample` if it has parameters, and from then on the truth: replicates are drawn from it.
     propensity: Propensity
     #: outcome(units, own, others): potential outcomes of the units at these positions, given their own
-    #: treatment and how many others in the cluster are treated. The three arrays broadcast together.
+    #: treatment and how many of their neighbours are treated. The three arrays broadcast together.
     outcome: PotentialOutcomes
     #: For named arms that are different treatments: what takes the place of `outcome` in each.
     arm_outcomes: Mapping[str, PotentialOutcomes] | None = None
@@ -39,6 +47,8 @@ class Population:
     #: noise(expected, rng): a replicate's outcomes (n,), drawn anew around those that `outcome` gives, which are then
     #: their expectations. Each replicate is so a new sample of clusters, as a power calculation needs.
     noise: Callable[[Array, np.random.Generator], Array] | None = None
+    #: For a network, which cannot be sampled piece by piece: what makes each replicate a new sample all the same.
+    renew: Callable[[np.random.Generator], Renewal] | None = None
 
 
 class Design(Plugin):
@@ -47,6 +57,8 @@ class Design(Plugin):
     kind = "design"
     #: Whether the design starts from the study's table.
     uses_data: ClassVar[bool] = False
+    #: Whether its outcomes follow `sample.neighbours`, also when those are a network.
+    handles_neighbours: ClassVar[bool] = False
 
     @abstractmethod
     def population(self, data: Sample | None, propensity: Propensity, rng: np.random.Generator) -> Population:

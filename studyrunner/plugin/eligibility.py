@@ -9,6 +9,8 @@ import dataclasses
 import numpy as np
 
 from studyrunner.numerics import Array, Clusters, independent_columns
+from studyrunner.plugin.neighbourhood_law import NeighbourhoodLaw
+from studyrunner.plugin.neighbourhoods import Neighbourhoods
 from studyrunner.plugin.propensity import Choices, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.sample import Covariates, Sample
 
@@ -25,7 +27,11 @@ class EligiblePart:
             part = whole.arranged(self.units, Clusters(whole.eligible_sizes[self.clusters]))
             formulas = {text: _varying(design) for text, design in part.formulas.items()}
             self.sample = dataclasses.replace(
-                part, eligible=None, covariates=_varying(part.covariates), formulas=formulas
+                part,
+                is_unclustered=whole.is_unclustered,
+                eligible=None,
+                covariates=_varying(part.covariates),
+                formulas=formulas,
             )
 
     def by_cluster(self, values: Array) -> Array:
@@ -88,6 +94,9 @@ class _AmongEligible(PropensityModel):
         log_odds = np.full(len(self.sample.outcome), -np.inf)
         log_odds[self._part.units] = choices.log_odds
         return dataclasses.replace(choices, log_odds=log_odds, chosen=self._part.by_unit(choices.chosen))
+
+    def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw | None:
+        return self._model.neighbourhood_law(parameters, hoods)
 
     def fit(self) -> Array:
         return self._model.fit()

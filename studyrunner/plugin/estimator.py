@@ -61,6 +61,13 @@ class EstimatorModel(ABC):
             ratio[i] = (self.estimate(ones, up) - self.estimate(ones, down)) / (2 * step)
         return Linearization(count, ratio, (self.weights.mass / self.weights.mass.sum(axis=0))[:, None])
 
+    def linearize_by_unit(self) -> Linearization | None:
+        """The part of `linearize` that can be put down to single units, (n, 3, K). None shares all out evenly.
+
+        It matters only to inference=network, and only where links cross clusters.
+        """
+        return None
+
     def implied_weights(self) -> Array | None:
         """For an estimator without weights: what each mean in effect gives to each unit's outcome, (n, 3, K).
 
@@ -83,6 +90,9 @@ class Estimator(Plugin):
     #: Whether it honours targets: ineligible units, sampling weights, subgroups and missing outcomes. It does if it
     #: reaches units only through `weights.cluster_means`, `weights.target_means` and `sample.outcome_weight`.
     handles_targets: ClassVar[bool] = False
+    #: Whether it follows a network. It does if it handles targets, and takes exposure only from `sample.neighbours`,
+    #: `sample.share_of_others` and the counterfactual's `neighbour_` methods.
+    handles_neighbours: ClassVar[bool] = False
 
     @property
     def weighs_by(self) -> Literal["vector", "count"] | None:

@@ -7,19 +7,26 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from studyrunner.errors import StudyError, require
 from studyrunner.messages import collect_warnings
-from studyrunner.numerics import Array
+from studyrunner.numerics import Array, DependentPairs
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.columns import LabelColumn
 from studyrunner.plugin.estimator import EstimatorModel, Linearization
 from studyrunner.plugin.propensity import FittedPropensity
 
 _BATCH_CELLS = 100_000
+
+
+class UnitInfluence(NamedTuple):
+    """Both are (n, 3, K)."""
+
+    influence: Array  # on the estimates, through every fitted model too
+    share: Array  # of each mean's weights
 
 
 class Estimation:
@@ -84,6 +91,34 @@ class Estimation:
         """How the estimates respond to each cluster when the propensity is held fixed."""
         return self._estimator.linearize()
 
+    def by_unit(self) -> UnitInfluence:
+        """Each cluster's first-order influence, divided among its units. What belongs to none is shared evenly."""
+        clusters, fitted, linear = self.sample.clusters, self.propensity, self.linearize()
+        influence = linear.by_count
+        if len(fitted.parameters):
+            slopes = np.tensordot(fitted.model.gradient(fitted.parameters).T, linear.by_ratio, 1)
+            through_the_fit = np.tensordot(fitted.influence, -slopes, 1)
+            influence = np.add(influence, through_the_fit, out=through_the_fit)
+        totals = UnitInfluence(influence, np.broadcast_to(linear.leverage, influence.shape))
+        if len(clusters) == clusters.n_units:
+            return totals
+
+        def shared_out(total: Array, own: Array) -> Array:
+            flat = own.reshape(len(own), -1)
+            rest = (total.reshape(len(total), -1) - clusters.sum(flat)) / clusters.sizes[:, None]
+            return (flat + clusters.expand(rest)).reshape(own.shape)
+
+        return UnitInfluence(*map(shared_out, totals, self._own_parts()))
+
+    def _own_parts(self) -> UnitInfluence:
+        fitted, shape = self.propensity, (self.sample.clusters.n_units, *self.estimate.shape)
+        linear = self._estimator.linearize_by_unit() or Linearization(*np.zeros((3, 1, 1, 1)))
+        by_count, by_ratio, share = (np.broadcast_to(part, shape) for part in linear)
+        if len(fitted.parameters) and (derivatives := fitted.model.unit_derivatives(fitted.parameters)):
+            gradient, score = derivatives
+            by_count = by_count - np.tensordot(score @ fitted.covariance, np.tensordot(gradient.T, by_ratio, 1), 1)
+        return UnitInfluence(by_count, share)
+
     def fit_leverage(self) -> Array:
         """Each cluster's largest leverage, (N,), in the models other than the propensity that a resample fits again."""
         return self._estimator.fit_leverage()
@@ -101,6 +136,10 @@ class Uncertainty:
     replicates: Array | None = None
     #: Whether each row is one group's, so that a contrast that rests on few of them gets fewer degrees of freedom.
     by_cluster: bool = False
+    #: If the rows are units and not independent: the pairs K that are dependent. The covariance is then dᵀKd.
+    dependent: DependentPairs | None = None
+    #: With those, how many independent neighbourhoods in effect carry each mean, (3, K).
+    effective: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +161,8 @@ class Inference(Plugin):
     earlier: ClassVar[dict[str, Any]] = {"proportions": "plain", "use_blocks": False}
     #: Whether it takes `Estimation.groups`, and not the clusters, to be what is independent.
     handles_groups: ClassVar[bool] = False
+    #: Whether it allows for dependence along links that leave a cluster or group.
+    handles_links: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require(0 < self.level < 1, "level must lie between 0 and 1, such as 0.95.")

@@ -12,6 +12,9 @@ from studyrunner.numerics.neighbours import count_distributions, expected_share
 class AllocationLaw(ABC):
     """The distribution of treatment in some clusters at K values of α."""
 
+    #: Whether `mixtures` is exact, and not draws. A network needs that.
+    has_exact_mixtures: bool = False
+
     def __init__(self, clusters: Clusters, log_odds: Array) -> None:
         """`log_odds` (n, K) gives each unit's marginal probability of treatment."""
         self.clusters = clusters
@@ -63,6 +66,8 @@ class AllocationLaw(ABC):
 
 class IndependentLaw(AllocationLaw):
     """Units treated independently. Log odds of ±∞ mean always and never."""
+
+    has_exact_mixtures = True
 
     def log_probability(self, treatment: Array) -> Array:
         return -self.clusters.sum(self._surprise(treatment))

@@ -11,6 +11,8 @@ from studyrunner.numerics import Array, maximize
 from studyrunner.numerics.newton import differentiate
 from studyrunner.numerics.remembering import LastResult
 from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.neighbourhood_law import NeighbourhoodLaw
+from studyrunner.plugin.neighbourhoods import Neighbourhoods
 from studyrunner.plugin.sample import Covariates, Sample
 
 
@@ -121,6 +123,14 @@ class PropensityModel(ABC):
         """The model as a logit with a random intercept, if it is one. Hidden confounders and programmes need that."""
         return None
 
+    def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw | None:
+        """The model's law for each unit and its neighbours alone. Networks and exposure levels need that."""
+        return None
+
+    def unit_derivatives(self, parameters: Array) -> tuple[Array, Array] | None:
+        """In a network, both (n, P): the derivatives of each unit's log f, and of its own log chance."""
+        return None
+
     def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
         """The sample with treatment drawn anew from the model. Only simulations need this."""
         raise StudyError(f"{type(self).__name__} has no redraw method, so it cannot drive a simulation.")
@@ -169,10 +179,13 @@ class FittedPropensity:
     def influence(self) -> Array:
         """The derivative of the parameters in each cluster's count, (N, P)."""
         score = self.model.score(self.parameters)
-        if not score.size:
-            return score
-        information = self.model.information(self.parameters, np.ones(len(score)))
-        return score @ np.linalg.pinv(information, 1e-10, hermitian=True)
+        return score @ self.covariance if score.size else score
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The inverse of the information, (P, P)."""
+        information = self.model.information(self.parameters, np.ones(len(self.log_propensity)))
+        return np.linalg.pinv(information, 1e-10, hermitian=True)
 
     def refit(self, counts: Array) -> Array:
         """The parameters for a resample. The last is remembered, since weights of every kind ask for it in turn."""

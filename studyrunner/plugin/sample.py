@@ -13,6 +13,7 @@ from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, listing, require, rows_named, unknown
 from studyrunner.numerics import Array, Clusters
 from studyrunner.plugin.labels import Labels
+from studyrunner.plugin.network import Network
 from studyrunner.plugin.structure import ClusterMates, Groups
 
 _EARTH_RADIUS_KM = 6371.0
@@ -73,6 +74,12 @@ class Coordinates:
 
         return self.along_surface(pdist(self.points))
 
+    def straight(self, distance: float) -> float:
+        """A planar or great-circle distance as one between `points`."""
+        if not self.geographic:
+            return distance
+        return float(2 * _EARTH_RADIUS_KM * np.sin(min(distance / (2 * _EARTH_RADIUS_KM), np.pi / 2)))
+
     def along_surface(self, distance: Array) -> Array:
         """Distances between `points` as planar or great-circle ones. The array is overwritten."""
         if self.geographic:
@@ -124,6 +131,7 @@ class Units:
     group: Array | None = None  # (n,) labels of the independent groups, if those are not the clusters
     origin: Origin | None = None
     lot: Array | None = None  # (n,) for cross-fitting: the cluster's place in a seeded shuffle, as a share of all
+    edges: Network | None = None  # the table of links that the neighbours plugin asked for; a `Sample` has none
 
     def where(self, units: Array) -> str:
         """Where the user finds the units that the booleans (n,) choose, as in 'line 12 (cluster 7)'."""
@@ -186,15 +194,15 @@ class Units:
         return self.coordinates
 
     def arranged(self, units: Array | slice, clusters: Clusters) -> "Sample":
-        """The chosen units, in the order given, as the consecutive `clusters`."""
+        """The chosen units, in the order given, as the consecutive `clusters`, and without any network."""
 
         def pick(value: Any) -> Any:
             if isinstance(value, Mapping):
                 return {name: item[units] for name, item in value.items()}
             return None if value is None else value[units]
 
-        picked = {item.name: pick(getattr(self, item.name)) for item in dataclasses.fields(Units)}
-        return Sample(clusters=clusters, **picked)
+        by_unit = (item.name for item in dataclasses.fields(Units) if item.name != "edges")
+        return Sample(clusters=clusters, **{name: pick(getattr(self, name)) for name in by_unit})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -202,6 +210,9 @@ class Sample(Units):
     """n units sorted into N clusters. Change one with `dataclasses.replace`."""
 
     clusters: Clusters
+    network: Network | None = None  # if a unit's neighbours are not simply the rest of its cluster
+    #: Whether the units form one network without clusters. Each is then held as a cluster of its own.
+    is_unclustered: bool = False
 
     @cached_property
     def coverage(self) -> Array:
@@ -215,9 +226,9 @@ class Sample(Units):
         return self.clusters.sizes if self.eligible is None else self.clusters.sum(self.eligible).astype(np.intp)
 
     @property
-    def neighbours(self) -> ClusterMates:
+    def neighbours(self) -> ClusterMates | Network:
         """The units whose treatments can affect each one."""
-        return ClusterMates(self.clusters)
+        return self.network or ClusterMates(self.clusters)
 
     @cached_property
     def groups(self) -> Groups:
@@ -245,6 +256,12 @@ class Sample(Units):
     def share_of_others(self) -> Array:
         """The share of those that are treated, and 0 if there are none, (n,)."""
         return self.neighbours.sum(self.treatment) / np.maximum(self.eligible_others, 1)
+
+    @property
+    def local_coverage(self) -> Array:
+        """The share treated among each unit and its neighbours, if any of them is eligible, and else NaN: (n,)."""
+        with np.errstate(invalid="ignore"):
+            return (self.neighbours.sum(self.treatment) + self.treatment) / (self.eligible_others + self.can_be_treated)
 
     def cluster_values(self, column: str) -> Array:
         """Each cluster's value (N,) of a column that an option names, or an error if it varies within one."""

@@ -12,7 +12,7 @@ from studyrunner.plugin.counterfactual import Counterfactual
 from studyrunner.plugin.means import Mean
 from studyrunner.plugin.sample import Sample
 
-_LARGEST_LOG_WEIGHT = 300.0  # its square must still be a float
+LARGEST_LOG_WEIGHT = 300.0  # its square must still be a float
 
 
 class Weights:
@@ -28,9 +28,9 @@ class Weights:
         for clusters, units, layout in sample.clusters.blocks:  # each of which stays in the cache
             block = others[units]
             block -= layout.expand(log_propensity[clusters])[:, None]
-            if not block.max() <= _LARGEST_LOG_WEIGHT:
+            if not block.max() <= LARGEST_LOG_WEIGHT:
                 rest = others[units.stop :] - sample.clusters.expand(log_propensity)[units.stop :, None]
-                bad = counterfactual.alpha[~(np.vstack([block, rest]).max(axis=0) <= _LARGEST_LOG_WEIGHT)]
+                bad = counterfactual.alpha[~(np.vstack([block, rest]).max(axis=0) <= LARGEST_LOG_WEIGHT)]
                 raise StudyError(
                     f"Weights overflow at alpha = {listing(bad.round(3), 4)}: the propensity finds some cluster's "
                     "treatments all but impossible. If it has no random intercept, use propensity=mixed_logit. "
@@ -43,6 +43,9 @@ class Weights:
         self.unit: Array = others
         #: The relative standard error that numerical integration leaves in each cluster's weights, (N, K).
         self.error = error
+        self._bind(sample, mass)
+
+    def _bind(self, sample: Sample, mass: Array) -> None:
         self._clusters = sample.clusters
         self._rows = 3 * sample.clusters.of_unit + sample.treatment.astype(np.intp)
         self._aim(sample, mass, 1.0, 1.0)
@@ -82,6 +85,11 @@ class Weights:
         """
         return self._share_over(self._response) * self._clusters.expand(self.mass[:, 0])
 
+    @property
+    def unit_mass(self) -> Array:
+        """The `mass` of each unit's cluster, (n, K)."""
+        return self._clusters.expand(self.mass)
+
     @cached_property
     def totals(self) -> Array:
         """Ŵ, (N, 3, K): `cluster_means` of ones, which has expectation 1."""
@@ -98,8 +106,23 @@ class Weights:
         shared = values * self.observed_share
         spread = sparse.csc_array((shared, self._rows, np.arange(n + 1)), shape=(3 * size, n))
         means = (spread @ self.unit).reshape(size, 3, -1)
-        np.multiply(self.cluster, self._clusters.sum(shared)[:, None], out=means[:, Mean.MARGINAL])
+        means[:, Mean.MARGINAL] = self._marginal_sums(shared)
         return means
+
+    def _marginal_sums(self, shared: Array) -> Array:
+        return self.cluster * self._clusters.sum(shared)[:, None]
+
+    def marginal(self, units: slice) -> Array:
+        """The weights of some units in the marginal mean, (m, K). In the other two they are `unit`."""
+        return self.cluster[self._clusters.of_unit[units]]
+
+    def by_unit(self, values: Array) -> Array:
+        """Each unit's term in `cluster_means`, (n, 3, K)."""
+        shared = (values * self.observed_share)[:, None]
+        terms = np.zeros((len(values), len(Mean), self.unit.shape[1]))
+        terms[np.arange(len(values)), self._rows % 3] = shared * self.unit
+        terms[:, Mean.MARGINAL] = shared * self.marginal(slice(None))
+        return terms
 
     def target_means(self, values: Array) -> Array:
         """Each cluster's mean of `values` (n, K) over all units of its target, whatever their treatment: (N, K)."""

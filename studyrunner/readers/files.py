@@ -18,7 +18,7 @@ from studyrunner.readers.r_files import read_r
 from studyrunner.readers.statistical import STATISTICAL, read_statistical
 from studyrunner.readers.table import Table, table_of_frame
 from studyrunner.readers.workbooks import WORKBOOKS, read_workbook
-from studyrunner.settings import DataSettings
+from studyrunner.settings import DataSettings, Settings
 
 _READERS = {
     **dict.fromkeys(WORKBOOKS, read_workbook),
@@ -38,6 +38,15 @@ def outcome_file(data: DataSettings) -> DataSettings | None:
     return dataclasses.replace(data, path=data.outcome_path, outcome_path=None, sheet=None)
 
 
+def edge_file(settings: Settings) -> DataSettings | None:
+    """The settings that read the table of links, if that has a file of its own."""
+    columns = settings.neighbours.edge_columns
+    if columns is None or columns.path is None:
+        return None
+    require(Path(columns.path).is_file(), f"The file {columns.path} does not exist. Check neighbours.path.")
+    return dataclasses.replace(settings.data, path=columns.path, outcome_path=None, sheet=None)
+
+
 def _file(data: DataSettings) -> Path:
     source = f" {data.source.strip()}" if data.source else ""
     require(data.path, f"No data file is given. Add data.path=FILE.{source or ' Or try study=demo.'}")
@@ -48,9 +57,10 @@ def _file(data: DataSettings) -> Path:
     return path
 
 
-def data_sha256(data: DataSettings) -> str:
-    """The SHA-256 of the data file, and after a space that of the outcomes' file if there is one."""
-    return " ".join(_sha256(file) for file in (data, outcome_file(data)) if file is not None)
+def data_sha256(settings: Settings) -> str:
+    """The SHA-256 of the data file, and after a space each, those of any files of outcomes and of links."""
+    files = (settings.data, outcome_file(settings.data), edge_file(settings))
+    return " ".join(_sha256(file) for file in files if file is not None)
 
 
 def _sha256(data: DataSettings) -> str:

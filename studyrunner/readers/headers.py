@@ -38,6 +38,10 @@ def find_header(rows: Iterable[Sequence[str]], wanted: Sequence[str]) -> tuple[t
     best = ((-1, 0), 0)
     for position, row in enumerate(rows):
         found, width = count_found(row, wanted), sum(bool(cell.strip()) for cell in row)
+        if position == 0 and width > 1 and not row[0].strip():  # the header of an index
+            width += 1
+        if position and not any(letter.isalpha() for cell in row for letter in cell):  # a row of numbers is no wider
+            width = min(width, 1)
         if found > best[0][0] or (found == best[0][0] and best[0][1] < min(width, 3)):
             best = ((found, width), position)
         if wanted and found == len(wanted):

@@ -29,7 +29,7 @@ from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import accuracy_table, coverage_table, places_in_words
 from studyrunner.results.simulation_summary import summary_table
-from studyrunner.settings import FILE_KEYS
+from studyrunner.settings import files_in
 
 
 class Contents(NamedTuple):
@@ -50,8 +50,9 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
     for run in runs:
         config = stored(run, "config")
         found["notes"] |= dict.fromkeys(stored(run, "data_notes"))
-        for sha256, key in zip(run.attrs["data_sha256"].split(), FILE_KEYS, strict=False):
-            found["data"][sha256] = Path(config["data"][key] or "data frame").name
+        paths = files_in(config).values() if config["data"]["path"] else ["data frame"]
+        for sha256, path in zip(run.attrs["data_sha256"].split(), paths, strict=False):
+            found["data"][sha256] = Path(path).name
         found["plugins"] |= stored(run, "plugins")
         found["versions"] |= stored(run, "versions")
         lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in config.items())

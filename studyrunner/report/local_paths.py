@@ -43,7 +43,7 @@ def _paths(value: Any, key: str = "") -> Iterator[str]:
 
 
 def _is_path(key: str, text: str) -> bool:
-    return key.removeprefix("data.") in FILE_KEYS or (key not in _PROSE and bool(_ABSOLUTE.match(text)))
+    return bool({key, f"data.{key}"} & set(FILE_KEYS)) or (key not in _PROSE and bool(_ABSOLUTE.match(text)))
 
 
 def _short_names(paths: set[str]) -> dict[str, str]:
@@ -72,7 +72,7 @@ def without_local_paths(results: xr.Dataset) -> xr.Dataset:
         if values.dims == ("run",) and values.dtype.kind in "OU"
     }
     configs = [json.loads(text) for text in by_run.get("config", [results.attrs.get("config")]) if text]
-    paths = set(_paths([*configs, {key: by_run[key] for key in by_run if key.startswith("data.")}]))
+    paths = set(_paths([*configs, {key: by_run[key] for key in by_run if key.startswith(("data.", "neighbours."))}]))
     names = _short_names(paths)
     known = re.compile("|".join(map(re.escape, names)) or "(?!)")
 

@@ -18,6 +18,7 @@ from studyrunner.numerics import Array
 from studyrunner.results.confounding import confounding_variables
 from studyrunner.results.diagnostic_variables import diagnostic_variables, propensity_variables
 from studyrunner.results.labels import Variables, is_main, labelled, variable
+from studyrunner.results.network_variables import network_variables
 from studyrunner.results.trial_variables import arm_variables, complier_variables
 
 
@@ -61,6 +62,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         | propensity_variables(analysis)
         | _policies(analysis)
         | _program(analysis)
+        | network_variables(analysis)
     )
     labels = {kind.dim: places for kind, places in layout.places.items()} | {
         "subgroup": layout.subgroups,
@@ -136,6 +138,10 @@ def _covariances(analysis: Analysis) -> Variables:
     if estimates.deviations is not None:
         variables["largest_deviations"] = variable(
             "deviation target", estimates.deviations, "clusters' deviations, for degrees of freedom"
+        )
+    if estimates.freedom is not None:
+        variables["pair_freedom"] = variable(
+            "target target_2", estimates.freedom, "degrees of freedom of each mean, and of each difference of two"
         )
     if estimates.replicates is not None:
         flat = estimates.replicates.reshape(len(estimates.replicates), -1)

@@ -4,6 +4,7 @@ import numpy as np
 
 from studyrunner.analysis.diagnostics.support import Support
 from studyrunner.analysis.pipeline import Analysis
+from studyrunner.analysis.population.layout import EXPOSURES, PROGRAMS
 from studyrunner.plugin import BY_TREATMENT
 from studyrunner.results.labels import Variables, is_main, variable
 
@@ -16,7 +17,9 @@ _LONG_NAMES = {
 
 
 def diagnostic_variables(analysis: Analysis) -> Variables:
-    found, program = analysis.findings.diagnostics, analysis.findings.program
+    found = analysis.findings.diagnostics
+    elsewhere = {PROGRAMS: analysis.findings.program, EXPOSURES: analysis.findings.exposure}
+    further = {kind: findings.diagnostics for kind, findings in elsewhere.items() if findings}
     columns, kind = analysis.main.columns, analysis.estimates.layout.main_kind
     variables = {}
     for name, values in (found.support._asdict() | {"numerical_error": found.numerical_error[BY_TREATMENT]}).items():
@@ -29,12 +32,11 @@ def diagnostic_variables(analysis: Analysis) -> Variables:
         variables[kind.prefix + name] = variable(f"treatment {kind.dim}", values[:, columns.on_grid], long_name)
         if columns.policies:
             variables[f"policy_{name}"] = variable("treatment policy", values[:, columns.off_grid], long_name)
-        if program and name in Support._fields:
-            under_program = getattr(program.diagnostics.support, name)
-            variables[f"program_{name}"] = variable("treatment program", under_program, long_name)
-    constant = found.constant_outcome
-    if program:
-        constant = np.hstack([constant, program.diagnostics.constant_outcome])
+        for other, diagnostics in further.items() if name in Support._fields else ():
+            variables[other.prefix + name] = variable(
+                f"treatment {other.dim}", getattr(diagnostics.support, name), long_name
+            )
+    constant = np.hstack([diagnostics.constant_outcome for diagnostics in (found, *further.values())])
     for name, estimand in analysis.estimands.items():
         if name.endswith("direct") and is_main(name):
             long_name = f"{estimand.long_name} that the estimator gives for a constant outcome"

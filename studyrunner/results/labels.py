@@ -19,14 +19,15 @@ LONG_NAMES = {
     "arm": "arm of the trial",
     "policy": "distribution of alpha over clusters",
     "program": "value of the programme",
+    "exposure": "number of treated neighbours at which the exposure level starts",
     "subgroup": "subgroup",
     "cluster": "cluster",
     "unit": "position among the table's rows, from 0",
     "term": "term of the propensity model",
     "covariate": "covariate",
     "axis": "coordinate",
-    "target": "mean outcome, as treatment|alpha, treatment|arm, treatment|policy or treatment|program=value, "
-    "then |subgroup for a subgroup's",
+    "target": "mean outcome, as treatment|alpha, treatment|arm, treatment|policy, treatment|program=value or "
+    "treatment|exposure=start, then |subgroup for a subgroup's",
     "biased_target": "mean outcome, labelled as in target",
     "method_name": "method",
 }

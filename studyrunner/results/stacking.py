@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES, PROGRAMS, PlaceKind
+from studyrunner.analysis.population.layout import ARMS, EXPOSURES, GRID, POLICIES, PROGRAMS, PlaceKind
 from studyrunner.numerics import Array
 
 
@@ -16,7 +16,7 @@ def _keys(*kinds: PlaceKind) -> tuple[str, ...]:
 
 KEYS = ("treatment", *_keys(GRID, POLICIES))
 #: Later columns come last, so that a script that reads the earlier ones by position still can.
-LATER_KEYS = _keys(PROGRAMS, ARMS)
+LATER_KEYS = _keys(PROGRAMS, ARMS, EXPOSURES)
 
 
 def key_columns(dims: Sequence[Hashable], labels: Mapping[Any, Any]) -> dict[Any, Array]:

@@ -51,7 +51,7 @@ def stored_estimands(results: xr.Dataset) -> dict[str, Estimand]:
 
 def _means(found: dict[str, Array], layout: Layout) -> Array:
     """(B, 3, T), from the variables that hold mean outcomes and biases."""
-    mean = np.empty(layout.shape)
+    mean = np.full(layout.shape, np.nan)
     for name, estimand in estimands(layout).items():
         if estimand.minus is None:
             mean.flat[estimand.plus] = found[name][STATS.index("estimate")]
@@ -84,6 +84,7 @@ def stored_estimates(results: xr.Dataset) -> Estimates:
         degrees_of_freedom=results.attrs["degrees_of_freedom"],
         replicates=found["resampled_outcome"].reshape(-1, *mean.shape) if "resampled_outcome" in found else None,
         deviations=found.get("largest_deviations"),
+        freedom=found.get("pair_freedom"),
         proportions=results.attrs.get("proportions", "plain"),
         reasons=found["not_estimable"].astype(object) if "not_estimable" in found else None,
         indistinct=found["indistinct"].astype(bool) if "indistinct" in found else None,

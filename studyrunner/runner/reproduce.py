@@ -10,7 +10,7 @@ from studyrunner.errors import StudyError, listing, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.names import Registry
-from studyrunner.settings import build_settings
+from studyrunner.settings import build_settings, with_values
 
 
 def plan_again(
@@ -18,18 +18,18 @@ def plan_again(
 ) -> Plan:
     """The stored jobs with today's data, plugins and versions. Only registered plugins can be named.
 
-    `given` says where the files are now, by their key in `data`.
+    `given` says where the files are now, by their keys.
     """
     for key, path in given.items():
         require(
             path.is_dir() or len({job.inputs.files.get(key) for job in stored.jobs} - {None}) <= 1,
-            f"The jobs read several data files. Set data.{key} to the folder that holds them.",
+            f"The jobs read several data files. Set {key} to the folder that holds them.",
         )
     jobs = []
     hashes = Hashes()
     for job in stored.jobs:
         found = {key: _find_data(key, path, stored.output, relative, given) for key, path in job.inputs.files.items()}
-        config = job.inputs.config | {"data": job.inputs.config["data"] | found}
+        config = with_values(job.inputs.config, found)
         try:
             settings = build_settings(COMMANDS[stored.command], _as_it_was(config, registry), registry)
         except StudyError as error:
@@ -58,7 +58,7 @@ def _find_data(key: str, recorded: str, folder: Path, relative: Mapping[str, str
     places = [(path if path.is_dir() else path.parent) / name for path in given.values()]  # moved with the other file
     places += [folder / relative.get(recorded, name), Path(recorded), folder / name, folder.parent / name, Path(name)]
     present = [str(place.resolve()) for place in places if place.is_file()]
-    require(present, f"The data file is no longer at {recorded}. Add data.{key}=FILE, or its FOLDER for several.")
+    require(present, f"The data file is no longer at {recorded}. Add {key}=FILE, or its FOLDER for several.")
     return present[0]
 
 

@@ -13,6 +13,7 @@ from studyrunner.testing import (
     allocation,
     arms,
     estimation,
+    neighbours,
     population,
     program,
     propensity,
@@ -23,6 +24,7 @@ from studyrunner.testing import (
 
 CHECKS = {
     "clustering": population.CLUSTERING,
+    "neighbours": neighbours.CHECKS,
     "propensity": propensity.CHECKS,
     "allocation": allocation.CHECKS,
     "f_alpha": population.F_ALPHA,

@@ -106,10 +106,12 @@ def _covariance(inference: Inference) -> tuple[Array, Array]:
     sample = _trial(inference, 200)
     model = _PlainMean(sample, _weights(sample))
     estimation = Estimation(FittedPropensity(_CoinFlips(sample)), model)
-    deviations = inference.uncertainty(estimation, np.random.default_rng(0)).deviations
+    uncertainty = inference.uncertainty(estimation, np.random.default_rng(0))
+    deviations = uncertainty.deviations
     require(deviations.shape[1:] == estimation.estimate.shape, f"deviations must be (R, 3, K), not {deviations.shape}.")
     flat = deviations.reshape(len(deviations), -1)
-    return flat.T @ flat, np.cov(model.cluster_estimates().reshape(200, -1).T) / 200
+    summed = flat if uncertainty.dependent is None else uncertainty.dependent.sum(flat)
+    return flat.T @ summed, np.cov(model.cluster_estimates().reshape(200, -1).T) / 200
 
 
 def _is_positive_semidefinite(inference: Inference) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from studyrunner.errors import require
+from studyrunner.intake.cluster_terms import Surroundings
 from studyrunner.intake.formula import ModelFormula
 from studyrunner.intake.variables import Variable
 from studyrunner.numerics import Array, Clusters, expit
@@ -32,7 +33,9 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
         if role is Role.FORMULA:
             formula = ModelFormula(name, covariates.terms)
             formulas[name] = formula.evaluate(
-                {column: Variable(rng.uniform(1, 3, n)) for column in formula.columns}, n, clusters.of_unit
+                {column: Variable(rng.uniform(1, 3, n)) for column in formula.columns},
+                n,
+                Surroundings(clusters.of_unit),
             )
         elif role is Role.LABEL:
             columns[name] = np.array(["a", "b"], dtype=object)[clusters.of_unit % 2]

@@ -64,7 +64,13 @@ def _weighted_means(fit: TargetFit, responders: Array, values: Array) -> Array:
 
 
 def _cluster_mean_shift(fit: TargetFit, values: Array, population: Array) -> Array:
-    clusters = fit.target.sample.clusters
+    """In a network, of the neighbours' mean."""
+    sample, clusters = fit.target.sample, fit.target.sample.clusters
+    if sample.network is not None:
+        around = sample.network.sum(values.T).T / np.maximum(sample.network.degrees, 1) * (not sample.network.stand_ins)
+        around -= (around @ population)[:, None]
+        around /= np.maximum(np.sqrt(around**2 @ population), 1e-6)[:, None]
+        return _weighted_means(fit, (1 - sample.treatment)[None] * (sample.outcome_weight > 0), around)[0]
     means = clusters.mean(values.T)
     means -= clusters.sum(population) @ means
     means /= np.maximum(np.sqrt(clusters.sum(population) @ means**2), 1e-6)

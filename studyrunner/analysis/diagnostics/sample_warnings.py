@@ -13,17 +13,37 @@ def warn_of_the_sample(main: Target, settings: Settings) -> None:
     outcomes = main.sample.counted_outcomes
     if main.mass.any() and outcomes.size and np.ptp(outcomes) == 0:
         warn("The outcome is the same for every unit. Check data.outcome.")
-    if not main.columns.are_whole_arms:  # which aim at no spillover
+    if main.sample.network is not None:
+        _warn_of_isolates(main, settings.data.eligible)
+    elif not main.columns.are_whole_arms:  # which aim at no spillover
         _warn_of_singletons(main, settings.data.eligible)
-    if settings.data.weight is not None and settings.cluster_weights == "equal" and main.mass.any():
+    counts_clusters_equally = settings.cluster_weights == "equal" and not main.sample.is_unclustered
+    if settings.data.weight is not None and counts_clusters_equally and main.mass.any():
         _warn_of_weights_between_clusters(main, settings.data.weight)
+
+
+def _warn_of_isolates(main: Target, eligible: str | None) -> None:
+    sample = main.sample
+    alone = sample.target_weight * (sample.eligible_others == 0)
+    by_cluster = sample.clusters.sum(alone) / np.maximum(sample.clusters.sum(sample.target_weight), 1e-300)
+    share = by_cluster @ main.mass / max(main.mass.sum(), 1e-300)
+    if MANY_ALONE < share < 1:
+        others = f"others_mean({'1' if eligible is None else as_code(eligible)}) > 0"
+        warn(
+            f"{np.count_nonzero(alone):,} units, or {share:.0%} of the population, have no neighbour who can be "
+            f"treated. They dilute the spillover toward 0. For the effect among the others, set "
+            f"{sample.narrowing('target', others)}."
+        )
 
 
 def _warn_of_singletons(main: Target, eligible: str | None) -> None:
     sample = main.sample
     alone = main.within(sample.eligible_sizes == 1).mass
     if sample.clusters.sizes.max() == 1:
-        warn("Every cluster is a single unit, so there is no spillover to estimate. Check the clustering.")
+        warn(
+            "Every cluster is a single unit, so there is no spillover to estimate. Check the clustering, or give "
+            "neighbours."
+        )
     elif MANY_ALONE * main.mass.sum() < alone.sum() < main.mass.sum():
         others = "cluster_size() > 1" if eligible is None else f"others_mean({as_code(eligible)}) > 0"
         warn(

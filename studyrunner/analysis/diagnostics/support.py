@@ -33,6 +33,11 @@ class Diagnostics:
 
 def diagnose(fits: Fits, estimator: Estimator, estimates: Estimates) -> Diagnostics:
     main_support, *subgroup_support = map(_support, fits.of_outcome)
+    if estimates.neighbourhoods is not None:
+        main_support, *subgroup_support = (
+            support._replace(effective_clusters=np.minimum(support.effective_clusters, most[BY_TREATMENT]))
+            for support, most in zip([main_support, *subgroup_support], estimates.neighbourhoods, strict=False)
+        )
     lost = np.isnan(estimates.main)
     constant = error = np.full(lost.shape, np.nan)
     if not lost.all():

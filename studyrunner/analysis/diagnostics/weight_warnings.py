@@ -7,6 +7,7 @@ from studyrunner.analysis.diagnostics.support import Diagnostics, Support
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit
 from studyrunner.analysis.population.columns import Columns
+from studyrunner.analysis.weights.neighbour_weights import NeighbourWeights
 from studyrunner.analysis.weights.program_law import Shifted
 from studyrunner.analysis.weights.weighting import counts_would_help
 from studyrunner.errors import listing
@@ -27,7 +28,8 @@ def warn_of_weights(
     by_count = (
         estimator.weighs_by == "vector"
         and (_rests_on_few(main, estimates) or bool(np.any(main.effective_clusters < thresholds.FEW_CLUSTERS)))
-        and counts_would_help(propensity, fits.main.weights.counterfactual)
+        and _counts_would_help(fits.main, propensity)
+        and not fits.columns.levels
     )
     if by_count or _rests_on_few(main, estimates):
         _warn_of_few_clusters(fits.main, main, by_count, propensity.model.randomised)
@@ -43,15 +45,27 @@ def warn_of_weights(
         )
 
 
+def _counts_would_help(fit: TargetFit, propensity: FittedPropensity) -> bool:
+    if isinstance(fit.weights, NeighbourWeights):
+        return fit.weights.counts_would_help()
+    return counts_would_help(propensity, fit.weights.counterfactual)
+
+
 def _independent(fit: TargetFit) -> str:
+    if fit.target.sample.is_unclustered and fit.target.sample.groups.are_clusters:
+        return "neighbourhoods"
     return "clusters" if fit.target.sample.groups.are_clusters else "groups of clusters"
 
 
 def _rests_on_few(support: Support, estimates: Estimates) -> bool:
     fewest, largest = thresholds.FEW_CLUSTERS, thresholds.LARGEST_SHARE
-    if estimates.deviations is not None:
+    if estimates.deviations is not None or estimates.freedom is not None:
         fewest, largest = thresholds.FEW_CLUSTERS_WITH_FREEDOM, thresholds.LARGEST_SHARE_WITH_FREEDOM
     return bool(np.any((support.effective_clusters < fewest) | (support.largest_weight_share > largest)))
+
+
+def _under(columns: Columns) -> str:
+    return " under the programme" * bool(columns.programs) + " by exposure level" * bool(columns.levels)
 
 
 def _strays(weight: Array) -> Array:
@@ -81,7 +95,7 @@ def _warn_of_spurious_effects(fit: TargetFit, estimates: Estimates, weight: Arra
         return False
     warn(
         f"This estimator would find effects of up to {spurious.max():.3g} even for a constant outcome, because its "
-        f"weights{' under the programme' if fit.target.columns.programs else ''} average {_range(weight)} and not 1. "
+        f"weights{_under(fit.target.columns)} average {_range(weight)} and not 1. "
         "Use estimator=hajek."
     )
     return True
@@ -95,14 +109,17 @@ def _warn_of_mean_weight(fit: TargetFit, support: Support, propensity: FittedPro
     error = np.sqrt(np.maximum(1 / support.effective_clusters - 1 / fit.target.n_groups, 0))
     if not np.any(_strays(weight) & (np.abs(np.log(weight)) > thresholds.MEAN_WEIGHT_ERRORS * error)):
         return
-    if fit.target.columns.arms and propensity.model.randomised:
+    if fit.weights.counterfactual.trial is not None and propensity.model.randomised:
         advice = _how_arms_differ(fit)
+    elif fit.target.columns.levels:
+        advice = f"Check the propensity, or {_nearer(fit.target.columns, 0)}."
     elif propensity.model.randomised:
         advice = "Check the propensity's options against how treatment was assigned."
     else:
         advice = f"Check the propensity model, or {_nearer(fit.target.columns, 0)}."
     response = " The response model may be at fault too." if fit.response else ""
-    whose = "Under the programme, weights" if fit.target.columns.programs else "Weights"
+    under = _under(fit.target.columns).strip().capitalize()
+    whose = f"{under}, weights" if under else "Weights"
     warn(
         f"{whose} should average 1, and average {_range(weight)}, which is more than chance explains. "
         f"{advice}{response}"
@@ -125,6 +142,8 @@ def _how_arms_differ(fit: TargetFit) -> str:
 
 def _nearer(columns: Columns, place: int) -> str:
     """How to bring a place nearer the data, as a clause."""
+    if columns.levels:
+        return "choose neighbours.levels that all units have a fair chance of"
     if columns.programs:
         return "keep program.values nearer the observed uptake"
     if set(columns.grid.tolist()) == {0, 1}:  # as for clusters that were treated whole, which have no middle
@@ -150,9 +169,12 @@ def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, rand
             "estimator.exposure=count would spread the weight. It assumes that an outcome depends on how many "
             "others are treated, and not on which."
         )
+    of_all, one = (
+        ("", "one unit") if _independent(fit) == "neighbourhoods" else (f" of the {fit.target.n_groups}", "one")
+    )
     warn(
         f"A few {_independent(fit)} carry some estimates: for {fit.target.mean_in_words(mean, place)}, "
-        f"{effective[mean, place]:.1f} of the {fit.target.n_groups} in effect, and one has "
+        f"{effective[mean, place]:.1f}{of_all} in effect, and {one} has "
         f"{support.largest_weight_share[mean, place]:.0%} of the weight. {advice}"
     )
 

@@ -82,6 +82,8 @@ def _at_places(at: Array, kind: PlaceKind) -> dict[str, Estimand]:
         "total": Estimand(pair, to[:, Mean.TREATED], origin[:, Mean.UNTREATED], "total effect"),
         "overall": Estimand(pair, to[:, Mean.MARGINAL], origin[:, Mean.MARGINAL], "overall effect"),
     }
+    if not kind.has_marginal:
+        del found["marginal_outcome"], found["overall"]
     return {kind.prefix + name: estimand for name, estimand in found.items()}
 
 

@@ -1,6 +1,8 @@
 """Standard errors and intervals for the estimands, as differences and as ratios. All are (4, ...), in STATS' order."""
 
 import dataclasses
+import functools
+import itertools
 import warnings
 from collections.abc import Sequence
 from operator import itemgetter
@@ -42,6 +44,8 @@ def degrees_of_freedom(
     With d the clusters' deviations, the variance Σd² varies as a χ² with 2(Σd²)² / (Σd⁴ − (Σd²)² / N) degrees.
     """
     most = estimates.degrees_of_freedom
+    if estimates.freedom is not None:
+        return np.clip(_tabled(estimates.freedom, [positions for positions, _ in terms]), min(2, most), most)
     if estimates.deviations is None:
         return most
     scale = np.sqrt(np.where(variance > 0, variance, np.inf))
@@ -53,6 +57,12 @@ def degrees_of_freedom(
         fourth_powers[part] = np.einsum("cr,cr->c", squares, squares)
     excess = np.nan_to_num(fourth_powers).reshape(np.shape(variance)) - 1 / (most + 1)
     return np.clip(2 / np.maximum(excess, 1e-300), min(2, most), most)
+
+
+def _tabled(freedom: Array, positions: list[Array]) -> Array:
+    """A mean's or a pair's own. A longer contrast has the fewest of any pair of its means."""
+    pairs = itertools.combinations(positions, 2) if len(positions) > 1 else [(positions[0], positions[0])]
+    return functools.reduce(np.minimum, (freedom[first, second] for first, second in pairs))
 
 
 def summarise(

@@ -22,6 +22,9 @@ class Estimates:
     replicates: Array | None = None  # (R, B, 3, T), if intervals are their percentiles
     #: (R, M): the clusters' deviations, or the largest of them, if each contrast has its own degrees of freedom.
     deviations: Array | None = None
+    #: (M, M), in their place for a network: the degrees of freedom of each mean, and of each difference of two.
+    freedom: Array | None = None
+    neighbourhoods: Array | None = None  # (B, 3, T), likewise: how many independent ones in effect carry each mean
     proportions: str = "plain"  # how the outcome's means keep within 0 and 1
     reasons: Array | None = None  # (M,) text: why a mean is not estimable, if any is not
     indistinct: Array | None = None  # (M, M) booleans: pairs whose difference is not estimable, if there are any
@@ -52,6 +55,8 @@ class Estimates:
             covariance=self.covariance[np.ix_(kept, kept)],
             replicates=None if self.replicates is None else self.replicates[..., places],
             deviations=None if self.deviations is None else self.deviations[:, kept],
+            freedom=None if self.freedom is None else self.freedom[np.ix_(kept, kept)],
+            neighbourhoods=None if self.neighbourhoods is None else self.neighbourhoods[..., places],
             events=None if self.events is None else self.events.at(kept),
             reasons=None if self.reasons is None else self.reasons[kept],
             indistinct=None if self.indistinct is None else self.indistinct[np.ix_(kept, kept)],

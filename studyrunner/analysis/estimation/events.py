@@ -141,9 +141,9 @@ def _squared_shares(fit: TargetFit) -> Array:
         shares *= layout.expand(weights.mass[clusters])
         shares /= totals[sample.treatment[units].astype(np.intp)]
         squares[BY_TREATMENT] += _members(sample.treatment[units])[BY_TREATMENT] @ fit.target.report(shares) ** 2
-    marginal = totals[Mean.MARGINAL]
-    by_cluster = fit.target.report(weights.cluster * (weights.mass * (marginal > 1e-300)) / marginal)
-    squares[Mean.MARGINAL] = sample.clusters.sum(weights.observed_share**2) @ by_cluster**2
+        shares = weights.marginal(units) * weights.observed_share[units, None] * layout.expand(weights.mass[clusters])
+        shares *= (totals[Mean.MARGINAL] > 1e-300) / totals[Mean.MARGINAL]
+        squares[Mean.MARGINAL] += np.sum(fit.target.report(shares) ** 2, axis=0)
     return squares
 
 

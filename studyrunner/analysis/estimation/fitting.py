@@ -115,6 +115,9 @@ class _WithUnitFactors(EstimatorModel):
         through = (self._through(k) for k, factor in enumerate(self._factors) if len(factor.parameters))
         return fixed._replace(by_count=sum(through, fixed.by_count))
 
+    def linearize_by_unit(self) -> Linearization | None:
+        return self._model.linearize_by_unit()
+
     def fit_leverage(self) -> Array:
         return np.max([self._model.fit_leverage(), *(factor.fit_leverage() for factor in self._factors)], axis=0)
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from studyrunner.analysis.estimation.gaps import ALL_OR_NONE, INDISTINCT, INELIGIBLE, Gaps
-from studyrunner.analysis.population.columns import Columns
+from studyrunner.analysis.estimation.gaps import ALL_OR_NONE, INDISTINCT, INELIGIBLE, UNREACHABLE, Gaps
+from studyrunner.analysis.population.columns import Columns, levels_in_words
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.targets import Target
 from studyrunner.errors import StudyError, listing
@@ -21,6 +21,8 @@ def require_some_estimate(by_target: list[Gaps]) -> None:
         advice = "Choose alpha.values within the observed coverage, and keep the allocation's slopes moderate."
         if ALL_OR_NONE in reasons:
             advice = "Set 'alpha.values=[0,1]', which compares whole clusters."
+        if UNREACHABLE in reasons:
+            advice = "Use allocation=as_assigned, which keeps to the design."
         raise StudyError(f"Nothing is estimable, because {'; '.join(reasons)}. {advice}")
 
 
@@ -50,13 +52,15 @@ def _lacking(columns: Columns, gaps: Gaps) -> Iterator[tuple[str, str]]:
 
 def _means(columns: Columns, lost: Array) -> str:
     """The means that the booleans (3, T) choose, in words."""
-    if lost.all():
+    if lost.all() and not columns.levels:
         return "every mean under the programme" if columns.programs else "every mean"
     means = [mean for mean in (Mean.UNTREATED, Mean.TREATED) if lost[mean].any()] or [Mean.MARGINAL]
     return "the mean of " + ", and of ".join(f"{mean.whose} units {_places(columns, lost[mean])}" for mean in means)
 
 
 def _places(columns: Columns, chosen: Array) -> str:
+    if columns.levels:
+        return f"with {listing(itertools.compress(levels_in_words(columns.levels), chosen))} neighbours treated"
     if columns.programs:
         return f"under {listing(map(repr, itertools.compress(columns.programs.values(), chosen)))}"
     if columns.names:

@@ -8,6 +8,7 @@ from studyrunner import thresholds
 from studyrunner.analysis.estimation.fitting import TargetFit
 from studyrunner.analysis.population.columns import is_all_or_none
 from studyrunner.analysis.population.targets import Target
+from studyrunner.analysis.weights.neighbour_weights import NeighbourWeights
 from studyrunner.errors import require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -18,6 +19,9 @@ TOO_FEW_IN_ARM = "fewer than two clusters of that arm have such units"
 ONE_GROUP = "all the clusters that resemble such units are in one independent group"
 INELIGIBLE = "it includes units that cannot be treated"
 ALL_OR_NONE = "no cluster has both treated and untreated units"
+UNREACHABLE = "the design rules out many of the numbers of treated neighbours that this allocation would give"
+NO_MARGINAL = "an exposure level says nothing of own treatment"
+TOO_FEW_IN_LEVEL = "fewer than two independent clusters or units were in that level"
 UNRESAMPLED = "over half of the resamples lack an estimate"
 INDISTINCT = "both sides rest on the same units, whose neighbours were treated alike"
 
@@ -57,17 +61,42 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
     by_cluster = target.report(totals)
     informed = _has_several(by_cluster)
     reason[~_has_several(target.sample.groups.sum(by_cluster))] = ONE_GROUP
-    if not target.columns.arms:
+    if not target.columns.arms and not target.columns.levels:
         informed[:, target.columns.on_grid] &= ~_astray(fit, totals, reached)[:, target.columns.on_grid]
         informed &= ~_out_of_range(target, exposures)
-    reason[~informed | ~np.isfinite(target.report(point))] = TOO_FEW_IN_ARM if target.columns.names else UNINFORMED
-    reason[np.isnan(target.report(_identified(target)))] = ALL_OR_NONE
+    reason[~informed | ~np.isfinite(target.report(point))] = _too_few(target)
+    unreachable = target.report(
+        fit.weights.unreachable() if isinstance(fit.weights, NeighbourWeights) else np.zeros(point.shape)
+    )
+    reason[unreachable > thresholds.MOST_UNREACHABLE] = UNREACHABLE
+    if target.columns.levels:
+        reason[Mean.MARGINAL] = NO_MARGINAL
+    else:
+        reason[np.isnan(target.report(_identified(target)))] = ALL_OR_NONE
     reason[~target.has_means] = INELIGIBLE
     estimable = reason == ""
     if target.is_main:
         _warn_of_extrapolated_nodes(target, totals, estimable)
+        _warn_of_unreachable(target, np.where(estimable, unreachable, 0))
     indistinct = _indistinct(fit, totals, target.report(reached), exposures)
-    return Gaps(reason, indistinct & estimable[:, :, None] & estimable[:, None])
+    return Gaps(reason, indistinct & estimable[:, :, None] & estimable[:, None] & (not target.columns.levels))
+
+
+def _too_few(target: Target) -> str:
+    if target.columns.levels:
+        return TOO_FEW_IN_LEVEL
+    if target.columns.names:
+        return TOO_FEW_IN_ARM
+    return UNINFORMED.replace("clusters", "neighbourhoods") if target.sample.is_unclustered else UNINFORMED
+
+
+def _warn_of_unreachable(target: Target, shares: Array) -> None:
+    if shares.max() > thresholds.SOME_UNREACHABLE:
+        warn(
+            f"For {target.mean_in_words(*np.unravel_index(shares.argmax(), shares.shape))}, {shares.max():.0%} of the "
+            "allocation is numbers of treated neighbours that the design rules out. Weights stand only for the rest. "
+            "allocation=as_assigned has no such part."
+        )
 
 
 def _has_several(weight: Array) -> Array:
@@ -95,9 +124,14 @@ def _reached(fit: TargetFit, totals: Array) -> Array:
     weight = np.einsum("ik,itk->tk", weights.mass, weighted)
     exposure = np.einsum("ik,itk->tk", weights.mass, weights.cluster_means(sample.share_of_others))
     # The marginal outcome moves with the unit's own treatment too, so there it is the whole cluster's coverage.
-    carried = weights.mass * totals[:, Mean.MARGINAL]
-    weight[Mean.MARGINAL] = (sample.eligible_sizes > 0) @ carried
-    exposure[Mean.MARGINAL] = np.nan_to_num(sample.coverage) @ carried
+    if sample.network is None:
+        carried = weights.mass * totals[:, Mean.MARGINAL]
+        weight[Mean.MARGINAL] = (sample.eligible_sizes > 0) @ carried
+        exposure[Mean.MARGINAL] = np.nan_to_num(sample.coverage) @ carried
+    else:
+        local = sample.local_coverage
+        for sums, values in ((weight, 1.0 * ~np.isnan(local)), (exposure, np.nan_to_num(local))):
+            sums[Mean.MARGINAL] = np.einsum("ik,ik->k", weights.mass, weights.cluster_means(values)[:, Mean.MARGINAL])
     return np.where(weight > 0, exposure / np.where(weight > 0, weight, 1), -1)
 
 

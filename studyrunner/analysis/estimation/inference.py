@@ -36,9 +36,9 @@ class _Inferred(NamedTuple):
     """What the inference method found, for the (B, 3, T) means."""
 
     estimation: Estimation
-    uncertainty: Uncertainty
-    deviations: Array  # (R, M)
+    uncertainty: Uncertainty  # whose deviations are (R, M)
     changes: Array | None  # (R, B, 3, T): each replicate less the estimate, if the method has replicates
+    neighbourhoods: Array | None  # (B, 3, T): how many independent ones carry each mean, if the method says
 
 
 def estimate(
@@ -48,7 +48,7 @@ def estimate(
     layout = layout_of([fit.target for fits in counterfactuals for fit in fits.every])
     pieces = _point_estimates(counterfactuals, layout)
     require_some_estimate([piece.gaps for piece in pieces])
-    estimation, uncertainty, deviations, changes = _infer(propensity, pieces, layout, inference, rng)
+    estimation, uncertainty, changes, neighbourhoods = _infer(propensity, pieces, layout, inference, rng)
     mean = np.empty(layout.shape)
     for piece in pieces:
         mean[piece.home] = piece.fit.target.report(piece.point)
@@ -61,11 +61,16 @@ def estimate(
     for fits in counterfactuals:
         warn_of_gaps({fit.target: gaps_of[fit] for fit in fits.of_outcome})
     is_binary = all(np.isin(fit.target.sample.counted_outcomes, (0, 1)).all() for fit in counterfactuals[0].of_outcome)
+    covariance, freedom = _covariance(uncertainty, lost)
     return Estimates(
         layout=layout,
         mean=mean,
-        covariance=_covariance(deviations, lost.ravel()),
-        deviations=_largest(np.where(lost.ravel(), 0, deviations), layout) if uncertainty.by_cluster else None,
+        covariance=covariance,
+        freedom=freedom,
+        neighbourhoods=neighbourhoods,
+        deviations=_largest(np.where(lost.ravel(), 0, uncertainty.deviations), layout)
+        if uncertainty.by_cluster
+        else None,
         proportions=inference.proportions if is_binary else "plain",
         level=inference.level,
         degrees_of_freedom=float(uncertainty.degrees_of_freedom),
@@ -107,9 +112,15 @@ def _infer(
         return reported
 
     changes = None if uncertainty.replicates is None else laid_out(uncertainty.replicates - estimation.estimate)
-    return _Inferred(
-        estimation, uncertainty, laid_out(uncertainty.deviations).reshape(-1, np.prod(layout.shape)), changes
-    )
+    neighbourhoods = None
+    if uncertainty.effective is not None:
+        neighbourhoods = np.zeros(layout.shape)
+        for piece, effective in zip(live, joint.split(uncertainty.effective), strict=True):
+            # The reciprocal root is a length, so that of a policy is at most the mixture of its nodes'.
+            lengths = np.maximum(effective[:, : piece.point.shape[1]], 1e-100) ** -0.5
+            neighbourhoods[piece.home] = np.maximum(piece.fit.target.report(lengths), 1e-100) ** -2
+    deviations = laid_out(uncertainty.deviations).reshape(-1, np.prod(layout.shape))
+    return _Inferred(estimation, dataclasses.replace(uncertainty, deviations=deviations), changes, neighbourhoods)
 
 
 def _with_unresampled_gaps(pieces: list[_Piece], replicates: Array) -> list[_Piece]:
@@ -134,16 +145,22 @@ def _joined_gaps(pieces: list[_Piece], layout: Layout) -> tuple[Array, Array | N
     return reasons, indistinct
 
 
-def _covariance(deviations: Array, lost: Array) -> Array:
+def _covariance(uncertainty: Uncertainty, lost: Array) -> tuple[Array, Array | None]:
+    """With `Estimates.freedom`. The `lost` means (B, 3, T) get NaN."""
+    deviations, freedom = uncertainty.deviations, None
     with np.errstate(over="ignore", invalid="ignore"):
-        covariance = deviations.T @ deviations
-    either = lost[:, None] | lost
+        if uncertainty.dependent is None:
+            covariance = deviations.T @ deviations
+        else:
+            deviations[:, lost.ravel()] = 0
+            covariance, freedom = uncertainty.dependent.covariance_and_freedom(deviations, len(lost))
+    either = lost.reshape(-1, 1) | lost.ravel()
     require(
         np.isfinite(covariance[~either]).all(),
         "The variance is not finite: a few clusters have enormous weights. Keep alpha nearer the observed coverage.",
     )
     covariance[either] = np.nan
-    return covariance
+    return covariance, freedom
 
 
 def _largest(deviations: Array, layout: Layout) -> Array:

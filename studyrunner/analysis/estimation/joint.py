@@ -65,6 +65,12 @@ class TargetMeans:
         means = means._replace(leverage=np.where(means.leverage > 0.5, means.leverage, scaled))
         return _side_by_side([means, shares], len(weight), [self._point.shape[1], len(share)])
 
+    def linearize_by_unit(self) -> Linearization:
+        """No unit has a part of its own in a gap, or in a stratum's share."""
+        own = self.model.linearize_by_unit() or np.zeros((3, 1, 1, 1))
+        further = ((0, 0), (0, 0), (0, self.width - self._point.shape[1]))
+        return Linearization(*(np.pad(np.where(self._gaps, 0, part), further) for part in own))
+
     def reported(self, changes: Array) -> Array:
         """Changes in `estimate`, (..., 3, width), as changes on the grid and under the policies, (..., 3, T)."""
         means, shares = np.split(changes, [self._point.shape[1]], axis=-1)
@@ -88,13 +94,20 @@ class JointModel(EstimatorModel):
     def linearize(self) -> Linearization:
         return _side_by_side([part.linearize() for part in self._parts], len(self.sample.clusters), self._widths)
 
+    def linearize_by_unit(self) -> Linearization:
+        parts = [part.linearize_by_unit() for part in self._parts]
+        return _side_by_side(parts, self.sample.clusters.n_units, self._widths)
+
+    def split(self, values: Array) -> list[Array]:
+        """Each part's columns of values (..., all columns)."""
+        return np.split(values, np.cumsum(self._widths)[:-1], axis=-1)
+
     def fit_leverage(self) -> Array:
         return np.max([part.model.fit_leverage() for part in self._parts], axis=0)
 
     def reported(self, changes: Array) -> list[Array]:
         """Changes in `estimate`, (R, 3, all columns), as changes in what each part reports, each (R, 3, its places)."""
-        pieces = np.split(changes, np.cumsum(self._widths)[:-1], axis=-1)
-        return [part.reported(piece) for part, piece in zip(self._parts, pieces, strict=True)]
+        return [part.reported(piece) for part, piece in zip(self._parts, self.split(changes), strict=True)]
 
 
 def _side_by_side(parts: Sequence[Linearization], n_clusters: int, widths: Sequence[int]) -> Linearization:

@@ -47,6 +47,7 @@ def pool(splits: list[Estimates]) -> Estimates:
     reasons = [split.reasons for split in splits if split.reasons is not None]
     indistinct = [split.indistinct for split in splits if split.indistinct is not None]
     replicates = [split.replicates for split in splits if split.replicates is not None]
+    freedom = [split.freedom for split in splits if split.freedom is not None]
     # Scaled so that their fourth powers are averaged.
     deviations = [count**-0.25 * split.deviations for split in splits if split.deviations is not None]
     covariance = (sum(split.covariance for split in splits) + spread.T @ spread) / count
@@ -57,6 +58,7 @@ def pool(splits: list[Estimates]) -> Estimates:
         events=first.events and dataclasses.replace(first.events, mean=mean.ravel(), covariance=covariance),
         replicates=np.concatenate(replicates) if replicates else None,
         deviations=np.concatenate(deviations) if deviations else None,
+        freedom=np.mean(freedom, axis=0) if freedom else None,
         reasons=np.max(reasons, axis=0) if reasons else None,
         indistinct=np.any(indistinct, axis=0) if indistinct else None,
         resamples=sum(split.resamples for split in splits),

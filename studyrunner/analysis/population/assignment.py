@@ -13,7 +13,7 @@ from studyrunner.plugin import Allocation, Counterfactual, FittedPropensity, Inf
 
 def allocation_for(propensity: FittedPropensity, chosen: Allocation) -> Allocation:
     """The study's allocation, unless the design leaves it no part, with what it takes from the propensity."""
-    own = propensity.summary.allocation
+    own = propensity.summary.allocation if propensity.model.sample.network is None else None
     return (own if isinstance(own, Allocation) else chosen).with_propensity(propensity)
 
 
@@ -25,6 +25,8 @@ def with_assignment(
     arms = summary.offered
     if counterfactual.trial is not None:
         arms = counterfactual.trial.of_unit[sample.clusters.starts][sample.eligible_sizes > 0]
+    elif sample.network is not None and summary.arm_names is not None:
+        arms = summary.arm_names
     if arms is None:
         return targets
     arm = _codes(sample, arms)

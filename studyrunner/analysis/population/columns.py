@@ -3,15 +3,18 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from studyrunner import limits, thresholds
-from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES, PROGRAMS, PlaceKind
+from studyrunner.analysis.population.layout import ARMS, EXPOSURES, GRID, POLICIES, PROGRAMS, PlaceKind
 from studyrunner.errors import StudyError, listing, require
 from studyrunner.messages import warn
-from studyrunner.numerics import Array
+from studyrunner.numerics import Array, expit, logit
 from studyrunner.plugin import BY_TREATMENT, Mean, Policy, Sample
 from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
@@ -43,6 +46,8 @@ class Columns:
     names: tuple[str, ...] = ()
     #: A programme's values with their labels. If there are any, the grid is their mean coverages.
     programs: Mapping[float, str] = field(default_factory=dict)
+    #: The numbers of treated neighbours at which exposure levels start. If there are any, the grid means nothing.
+    levels: tuple[int, ...] = ()
 
     @property
     def stratified(self) -> bool:
@@ -60,6 +65,8 @@ class Columns:
 
     @property
     def places(self) -> dict[PlaceKind, Sequence[Any]]:
+        if self.levels:
+            return {EXPOSURES: self.levels}
         if self.programs:
             return {PROGRAMS: list(self.programs)}
         return {ARMS: self.names} if self.names else {GRID: self.grid.tolist(), POLICIES: self.policies}
@@ -73,6 +80,7 @@ class Columns:
     def absent_by_design(self) -> Array:
         """Booleans (3, T): the untreated of an arm that treats everyone, and the treated of one that treats nobody."""
         absent = np.zeros((len(Mean), self.n_places), dtype=bool)
+        absent[Mean.MARGINAL] = bool(self.levels)
         if self.arms:
             absent[BY_TREATMENT, self.on_grid] = self.grid == 1, self.grid == 0
         return absent
@@ -83,6 +91,8 @@ class Columns:
 
     @property
     def places_in_words(self) -> list[str]:
+        if self.levels:
+            return [f"with {words} neighbours treated" for words in levels_in_words(self.levels)]
         if self.programs:
             return [f"under {label!r}" for label in self.programs.values()]
         if self.names:
@@ -101,8 +111,8 @@ def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | Non
     """
     if named:
         return _named_columns(eligible, settings, arms, named)
-    grid = _grid(eligible.sample, settings.alpha, arms)
-    policies = _policies(eligible.sample, settings, arms)
+    grid = _grid(eligible, settings.alpha, arms)
+    policies = _policies(_for_policies(eligible), settings, arms)
     check_policies(policies, len(eligible.sample.clusters))
     names = tuple(dict.fromkeys(policy.name for policy in policies))
     members, nodes = _strata_and_nodes(eligible, policies, names)
@@ -185,6 +195,24 @@ def _require_arms(key: str, values: Array, arms: Array, advice: str) -> None:
     )
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _OfNeighbourhoods(Sample):
+    """A network without clusters, whose observed coverage is that around each unit."""
+
+    around: Array
+
+    @cached_property
+    def coverage(self) -> Array:
+        return self.around
+
+
+def _for_policies(eligible: EligiblePart) -> Sample:
+    if not eligible.whole.is_unclustered:
+        return eligible.sample
+    fields = {item.name: getattr(eligible.sample, item.name) for item in dataclasses.fields(Sample)}
+    return _OfNeighbourhoods(**fields, around=eligible.whole.local_coverage[eligible.units])
+
+
 def _policies(sample: Sample, settings: Settings, arms: Array | None) -> list[Policy]:
     """A policy's own advice on what went wrong cannot know that a trial allows only its arms."""
     try:
@@ -199,6 +227,16 @@ def _policies(sample: Sample, settings: Settings, arms: Array | None) -> list[Po
 def program_columns(labels: Mapping[float, str], coverage: Array, n_clusters: int) -> Columns:
     """A column for each value of a programme."""
     return dataclasses.replace(_plain_columns(coverage, n_clusters), programs=labels)
+
+
+def exposure_columns(levels: Sequence[int], alpha: Array, n_clusters: int) -> Columns:
+    return dataclasses.replace(_plain_columns(alpha, n_clusters), levels=tuple(levels))
+
+
+def levels_in_words(levels: Sequence[int]) -> list[str]:
+    """How many neighbours are treated in each: '0', '1 to 2' and '3 or more'."""
+    closed = [str(start) if stop == start + 1 else f"{start} to {stop - 1}" for start, stop in pairwise(levels)]
+    return [*closed, f"{levels[-1]} or more"]
 
 
 def _plain_columns(coverage: Array, n_clusters: int) -> Columns:
@@ -234,18 +272,34 @@ def check_policies(policies: Sequence[Policy], n_clusters: int) -> None:
 
 def is_all_or_none(sample: Sample) -> bool:
     """Whether clusters of several units were treated whole or not at all."""
+    if sample.network is not None and sample.network.share_crossing(sample.clusters.of_unit):
+        return False
     return bool(sample.eligible_sizes.max() > 1 and not np.any((sample.coverage > 0) & (sample.coverage < 1)))
 
 
-def _grid(sample: Sample, alpha: AlphaSettings, arms: Array | None) -> Array:
+def _grid(eligible: EligiblePart, alpha: AlphaSettings, arms: Array | None) -> Array:
     """Sorted and without repeats. Rounded, so that `sel(alpha=0.3)` finds what the user thinks of as 0.3."""
     if alpha.values is not None:
         return np.unique(np.round(alpha.values, 12))
     if arms is not None:
         return np.union1d(arms, np.round(alpha.include, 12))
-    low, high = np.quantile(sample.coverage, alpha.quantiles)
-    spread = [0, 1] if is_all_or_none(sample) else np.linspace(low, high, alpha.points).tolist()
+    low, high = _range(eligible, alpha)
+    spread = [0, 1] if is_all_or_none(eligible.whole) else np.linspace(low, high, alpha.points).tolist()
     return np.unique(np.round([*spread, *alpha.include], 12)).astype(float)
+
+
+def _range(eligible: EligiblePart, alpha: AlphaSettings) -> Array:
+    """Between quantiles of the clusters' coverage. A few neighbours vary by chance, so a network supports more."""
+    among_clusters = np.quantile(eligible.sample.coverage, alpha.quantiles)
+    if eligible.whole.network is None:
+        return among_clusters
+    typical = np.clip(np.median(eligible.whole.eligible_others), thresholds.FEW_NEIGHBOURS, None)
+    reach = thresholds.NETWORK_REACH * np.sqrt(thresholds.FEW_NEIGHBOURS / typical)
+    shifts = reach * special.ndtri(np.clip(alpha.quantiles, 0.01, 0.99))
+    by_chance = expit(logit(eligible.sample.treatment.mean()) + shifts).round(2).clip(0.001, 0.999)
+    if eligible.whole.is_unclustered:
+        return by_chance
+    return np.array([min(by_chance[0], among_clusters[0]), max(by_chance[1], among_clusters[1])])
 
 
 def warn_of_extrapolation(columns: Columns, node_mass: Array, coverage: Array) -> None:

@@ -18,6 +18,7 @@ class PlaceKind(NamedTuple):
     prefix: str  # of its variables' names
     suffix: str  # of their long names
     label: Callable[[Any], str]  # names one such place beside those of other kinds
+    has_marginal: bool = True  # whether own treatment has a law there, and so the mean of all units a meaning
 
     @property
     def means_name(self) -> str:
@@ -29,8 +30,9 @@ GRID = PlaceKind("alpha", "", "", repr)
 ARMS = PlaceKind("arm", "arm_", " in a named arm", str)  # which take the place of the grid
 POLICIES = PlaceKind("policy", "policy_", " under a policy", str)
 PROGRAMS = PlaceKind("program", "program_", " under a programme", "program={:.12g}".format)
+EXPOSURES = PlaceKind("exposure", "exposure_", " by exposure level", "exposure={:d}".format, has_marginal=False)
 #: In the order in which their places lie.
-PLACE_KINDS = (GRID, ARMS, POLICIES, PROGRAMS)
+PLACE_KINDS = (GRID, ARMS, POLICIES, PROGRAMS, EXPOSURES)
 
 
 class Outcome(NamedTuple):

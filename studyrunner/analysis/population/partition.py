@@ -1,25 +1,42 @@
-"""Sorting units into the clusters that a clustering gives them."""
+"""Sorting units into the clusters that a clustering gives them, and finding their neighbours."""
 
+import dataclasses
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from studyrunner.analysis.population.margin import margin_of, within_margin
 from studyrunner.errors import counted, require
+from studyrunner.intake.cluster_terms import Surroundings
 from studyrunner.intake.units import Intake
 from studyrunner.numerics import Array, Clusters
-from studyrunner.plugin import Clustering, Sample
+from studyrunner.plugin import Clustering, Neighbours, Network, Sample, Units
+from studyrunner.plugin.base import plugin_name
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
+    units: Units  # in the table's row order
     sample: Sample
     labels: Array  # (N,), sorted
     of_unit: Array  # (n,) positions in `labels`, in the table's row order
     share_kept: float | None = None  # of the target's units, if there is a margin
 
+    def sha256(self) -> str:
+        """A frame has no file to hash, so this is the hash of the values in use, in the table's row order."""
+        digest, units, network = hashlib.sha256(), self.units, self.sample.network
+        tables = (units.covariates, units.coordinates, *units.formulas.values())
+        arrays = [units.outcome, units.treatment, units.cluster_labels, *units.columns.values()]
+        arrays += [units.eligible, units.weight, units.observed, units.received, *units.subgroups.values()]
+        arrays += [table.values for table in tables if table is not None]
+        for array in [*arrays, *(() if network is None else network.ends)]:
+            if array is not None:
+                digest.update((array.astype(str) if array.dtype == object else array).tobytes())
+        return digest.hexdigest()
 
-def partition(intake: Intake, clustering: Clustering, seed: int) -> Partition:
+
+def partition(intake: Intake, clustering: Clustering, neighbours: Neighbours, seed: int) -> Partition:
     """The clustered sample."""
     given = np.asarray(clustering.labels(intake.units, np.random.default_rng(seed)))
     require(given.shape == intake.units.outcome.shape, "The clustering must return one label for each unit.")
@@ -29,6 +46,24 @@ def partition(intake: Intake, clustering: Clustering, seed: int) -> Partition:
         f"The data form {counted(len(labels), 'cluster')}. Clusters are the independent observations, so an "
         "analysis needs at least 3 and is better with dozens. Check data.cluster or clustering.n_clusters.",
     )
-    sample = intake.clustered(of_unit).arranged(np.argsort(of_unit, kind="stable"), Clusters(np.bincount(of_unit)))
+    network, order = _network(intake, neighbours, of_unit), np.argsort(of_unit, kind="stable")
+    units = intake.clustered(Surroundings(of_unit, network))
+    sample = units.arranged(order, Clusters(np.bincount(of_unit)))
+    if network is not None:
+        sample = dataclasses.replace(sample, network=network.reordered(order), is_unclustered=len(labels) == len(order))
     sample, share = within_margin(sample, margin) if (margin := margin_of(clustering)) else (sample, None)
-    return Partition(sample, labels, of_unit, share)
+    return Partition(units, sample, labels, of_unit, share)
+
+
+def _network(intake: Intake, neighbours: Neighbours, cluster: Array) -> Network | None:
+    network = neighbours.network(dataclasses.replace(intake.units, cluster_labels=cluster))
+    if network is not None:
+        require(
+            network.matrix.shape == (len(cluster),) * 2, "The neighbours must have a row and a column for each unit."
+        )
+        require(
+            network.sum(intake.units.can_be_treated).any(),
+            f"With neighbours={plugin_name(type(neighbours))}, no unit has a neighbour that can be treated. Check its "
+            "options, and the clusters.",
+        )
+    return network

@@ -56,7 +56,13 @@ class Target:
 
     @property
     def coverage(self) -> Array:
-        """The observed coverage of the clusters that count, or of all if none does."""
+        """The observed coverage of the clusters that count, or of all if none does.
+
+        In a network it is that of their units' neighbourhoods.
+        """
+        if self.sample.network is not None:
+            local = self.sample.local_coverage
+            return local[self.sample.target_weight > 0] if self.mass.any() else local
         return self.sample.coverage[self.mass > 0] if self.mass.any() else self.sample.coverage
 
     @cached_property
@@ -121,6 +127,12 @@ def layout_of(targets: Sequence[Target]) -> Layout:
     )
 
 
+def cluster_mass(sample: Sample, by_size: bool) -> Array:
+    """(N,). Without clusters there is nothing to count equally, so a unit's sampling weight always counts."""
+    size = sample.clusters.sum(sample.target_weight)
+    return size if by_size or sample.is_unclustered else 1.0 * (size > 0)
+
+
 def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Target]:
     """The main target, which is the eligible, and then its subgroups; and if there is uptake, them all again for it."""
     eligible = sample.eligible
@@ -139,8 +151,7 @@ def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Targ
         part = sample if chosen is None else dataclasses.replace(sample, weight=sample.target_weight * chosen)
         if name in sample.subgroups:
             part = dataclasses.replace(part, parent=targets[MAIN].sample.target_weight > 0)
-        size = sample.clusters.sum(part.target_weight)
-        targets.append(Target(name, part, size if by_size else 1.0 * (size > 0), columns))
+        targets.append(Target(name, part, cluster_mass(part, by_size), columns))
     return targets + [_for_uptake(target) for target in targets if sample.received is not None]
 
 

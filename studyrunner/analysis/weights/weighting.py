@@ -4,6 +4,8 @@ If an outcome depends on the others only through their count S, the weight is P(
 model f(own, S) = f(S) · P(own | S), so that is a cluster's factor P(S) / f(S) and a moderate one for each unit.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -19,6 +21,8 @@ from studyrunner.plugin import (
     Counterfactual,
     Estimator,
     FittedPropensity,
+    NeighbourhoodLaw,
+    Neighbourhoods,
     PropensityModel,
     PropensitySummary,
     Sample,
@@ -60,11 +64,14 @@ class Fixed(PropensityModel):
         super().__init__(sample)
         self._log_propensity, self._selection, self._choices = log_propensity, selection, choices
         self._summary = PropensitySummary()
+        self._law: Callable[[Neighbourhoods], NeighbourhoodLaw | None] = lambda hoods: None
 
     @classmethod
     def at(cls, model: PropensityModel, parameters: Array, sample: Sample) -> "Fixed":
         """The model at those parameters, for a sample with the same treatments as its own."""
-        return cls(sample, model.log_propensity(parameters), model.selection(parameters), model.choices(parameters))
+        fixed = cls(sample, model.log_propensity(parameters), model.selection(parameters), model.choices(parameters))
+        fixed._law = functools.partial(model.neighbourhood_law, parameters)
+        return fixed
 
     def with_design(self, fitted: FittedPropensity) -> "Fixed":
         """With the arms and blocks that a fit to the same sample found."""
@@ -73,6 +80,9 @@ class Fixed(PropensityModel):
 
     def summary(self, parameters: Array) -> PropensitySummary:
         return self._summary
+
+    def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw | None:
+        return self._law(hoods)
 
     def choices(self, parameters: Array) -> Choices | None:
         return self._choices
@@ -91,12 +101,37 @@ class _GivenTotal(NamedTuple):
     unit: Array  # (n,): P(own treatment | S), which is 1 for the ineligible
 
 
-class _OfCounts(PropensityModel):
-    """f(S), with the fit of the model for the whole vector."""
+class SameFit(PropensityModel):
+    """The probability of something else than the whole vector, under the fit of the model for that."""
 
     def __init__(self, fitted: FittedPropensity) -> None:
         super().__init__(fitted.model.sample, fitted.parameters)
         self.fitted, self._model = fitted, fitted.model
+
+    def log_likelihood(self, parameters: Array) -> Array:
+        return self._model.log_likelihood(parameters)
+
+    def score(self, parameters: Array) -> Array:
+        return self._model.score(parameters)
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        return self._model.information(parameters, counts)
+
+    def fit(self) -> Array:
+        return self.start
+
+    def anticipate(self, parameters: Array, counts: Array) -> None:
+        self._model.anticipate(parameters, counts)
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        return self.fitted.refit(counts)
+
+
+class _OfCounts(SameFit):
+    """f(S)."""
+
+    def __init__(self, fitted: FittedPropensity) -> None:
+        super().__init__(fitted)
         self._part = EligiblePart(fitted.model.sample)
         # The clusters' factor and every target's unit factors ask for the same thing in turn.
         self.fitted_given_total = LastResult(lambda parameters: self.given_total(self._selection(parameters)))
@@ -117,24 +152,6 @@ class _OfCounts(PropensityModel):
         residual = (2 * self.sample.treatment - 1) * (1 - self.fitted_given_total(parameters).unit)
         within = differentiate(lambda x: self.sample.clusters.sum(residual * self._selection(x)), parameters)
         return self._model.gradient(parameters) - within
-
-    def log_likelihood(self, parameters: Array) -> Array:
-        return self._model.log_likelihood(parameters)
-
-    def score(self, parameters: Array) -> Array:
-        return self._model.score(parameters)
-
-    def information(self, parameters: Array, counts: Array) -> Array:
-        return self._model.information(parameters, counts)
-
-    def fit(self) -> Array:
-        return self.start
-
-    def anticipate(self, parameters: Array, counts: Array) -> None:
-        self._model.anticipate(parameters, counts)
-
-    def refit(self, parameters: Array, counts: Array) -> Array:
-        return self.fitted.refit(counts)
 
 
 class _OwnGivenCount:

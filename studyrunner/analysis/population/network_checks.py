@@ -1,0 +1,66 @@
+"""What a study with a network cannot do, and what it should be wary of."""
+
+from studyrunner.errors import StudyError, require
+from studyrunner.messages import warn
+from studyrunner.plugin import FittedPropensity, Inference, Neighbourhoods, Plugin, Sample
+from studyrunner.plugin.base import plugin_name, plugins_within
+from studyrunner.settings import Settings
+from studyrunner.thresholds import MANY_CROSSING
+
+
+def _named(plugin: Plugin) -> str:
+    return f"{plugin.kind}={plugin_name(type(plugin))}"
+
+
+def check_settings(sample: Sample, settings: Settings) -> None:
+    """Before anything is fitted."""
+    if sample.network is None:
+        return
+    asked = "neighbours.levels" if settings.neighbours.levels else _named(settings.neighbours)
+    refused = {
+        f"{_named(settings.program)} shifts whole clusters' uptake": (settings.program.values, "Set program=none."),
+        f"{_named(settings.sensitivity)} models confounders of whole clusters": (
+            settings.sensitivity.active,
+            "Set sensitivity=none.",
+        ),
+        "permutations tests whole clusters' outcomes": (getattr(settings, "permutations", 0), "Set permutations=0."),
+        f"{_named(settings.estimator)} does not declare handles_neighbours": (
+            not settings.estimator.handles_neighbours,
+            "Use a built-in estimator, or see Networks in docs/plugins.md.",
+        ),
+    }
+    for cause, (applies, advice) in refused.items():
+        require(not applies, f"{cause}, so it cannot be used with {asked}. {advice}")
+    for plugin in plugins_within([settings.propensity, settings.estimator]):
+        require(
+            not (plugin.cross_fits and sample.is_unclustered and sample.group is None),
+            f"The learner of {_named(plugin)} needs folds that are independent, and there are no clusters to form "
+            "them from. Give clusters or inference.groups, or use no learner.",
+        )
+
+
+def check_propensity(propensity: FittedPropensity, hoods: Neighbourhoods, settings: Settings) -> None:
+    require(
+        propensity.model.neighbourhood_law(propensity.parameters, hoods) is not None,
+        f"{_named(settings.propensity)} has no law for a unit's neighbours, so it cannot be used with "
+        f"{_named(settings.neighbours)}{' and its levels' * bool(settings.neighbours.levels)}. Those that have are "
+        "logit, mixed_logit, known, learner and trial.",
+    )
+
+
+def check_crossing(sample: Sample, inference: Inference) -> None:
+    """For a sample that has its groups."""
+    if sample.network is None or inference.handles_links:
+        return
+    if sample.is_unclustered and sample.group is None:
+        raise StudyError(
+            f"{_named(inference)} takes clusters to be independent, and there are none. Units that share neighbours "
+            "are not independent, so use inference=network."
+        )
+    crossing = sample.network.share_crossing(sample.clusters.expand(sample.groups.of_cluster))
+    if crossing > MANY_CROSSING:
+        warn(
+            f"{crossing:.0%} of the links join different {'clusters' if sample.groups.are_clusters else 'groups'}, "
+            f"which {_named(inference)} takes to be independent, so the intervals may be too narrow. Use "
+            "inference=network."
+        )

@@ -1,0 +1,202 @@
+"""Weights in a network: each unit's own, from the probability of its treatment and its neighbours'.
+
+Inference methods know a propensity for each cluster. That is given the mean of its units' log probabilities, and what
+is left of each unit's is a factor of its own. Both follow the fit, so the split changes no result.
+"""
+
+import functools
+
+import numpy as np
+from scipy import sparse
+
+from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
+from studyrunner.analysis.weights.weighting import Fixed, SameFit, Weighting
+from studyrunner.errors import StudyError, require
+from studyrunner.numerics import Array
+from studyrunner.numerics.newton import differentiate
+from studyrunner.plugin import Estimator, FittedPropensity, NeighbourhoodLaw, Neighbourhoods, Sample, Weights
+from studyrunner.plugin.weights import LARGEST_LOG_WEIGHT
+from studyrunner.thresholds import COUNTS_HELP
+
+
+class NeighbourWeights(Weights):
+    def __init__(
+        self, sample: Sample, counterfactual: NeighbourCounterfactual, design: "_UnitPropensity", mass: Array
+    ) -> None:
+        self.counterfactual, hoods = counterfactual, design.hoods
+        self.unit, self._marginal = np.empty((2, len(hoods), len(counterfactual.alpha)))
+        for column in range(len(counterfactual.alpha)):
+            law = counterfactual.law_at(column)
+            _check_stand_ins(sample, hoods, law, "allocation", "Use allocation=bernoulli.")
+            log_weight = design.log_others(law) - design.fitted
+            require(
+                log_weight.max() <= LARGEST_LOG_WEIGHT,
+                "Weights overflow: the propensity finds the treatments of some unit's neighbours all but impossible. "
+                "Give each unit fewer neighbours, or check the propensity.",
+            )
+            self.unit[:, column], self._marginal[:, column] = (
+                np.exp(log_weight),
+                np.exp(log_weight + law.log_own(hoods)),
+            )
+        self.error = np.broadcast_to(0.0, mass.shape)
+        self._design = design
+        self._bind(sample, mass)
+
+    def marginal(self, units: slice) -> Array:
+        return self._marginal[units]
+
+    def _marginal_sums(self, shared: Array) -> Array:
+        bounds = np.append(self._clusters.starts, len(shared))
+        return sparse.csr_array((shared, np.arange(len(shared)), bounds)) @ self._marginal
+
+    def unreachable(self) -> Array:
+        """Each mean's share, (3, K), that lies on numbers of treated neighbours which the design rules out."""
+        by_unit = self._design.unreachable(self.counterfactual)
+        if by_unit is None:
+            return np.zeros((3, self.unit.shape[1]))
+        untreated, treated = by_unit
+        means = (untreated, treated, untreated + self.counterfactual.probability * (treated - untreated))
+        totals = np.array([np.sum(self.mass * self.target_means(values), axis=0) for values in means])
+        return totals / np.maximum(self.mass.sum(axis=0), 1e-300)
+
+    def counts_would_help(self) -> bool:
+        """Whether which neighbours were treated, given how many, adds much to the spread of the log weights."""
+        assert isinstance(self.counterfactual, NeighbourCounterfactual)
+        hoods, middle = (
+            self._design.hoods,
+            self.counterfactual.law_at(int(np.abs(self.counterfactual.alpha - 0.5).argmin())),
+        )
+        if not hoods.can_be_counted:
+            return False
+        with np.errstate(invalid="ignore"):
+            allocated, designed = (law.log_vector(hoods) - law.log_count(hoods) for law in (middle, self._design.law))
+        gap = allocated - designed
+        return bool(np.var(np.where(np.isfinite(gap), gap, 0)) > COUNTS_HELP)
+
+
+def _check_stand_ins(sample: Sample, hoods: Neighbourhoods, law: NeighbourhoodLaw, kind: str, advice: str) -> None:
+    require(
+        sample.network is None or not sample.network.stand_ins or law.is_exchangeable(hoods),
+        f"neighbours=counts does not say who the neighbours are, so the {kind} must treat all units of a cluster "
+        f"alike, and this one does not. {advice} Or give the links, with neighbours=edges.",
+    )
+
+
+def design_law(propensity: FittedPropensity, hoods: Neighbourhoods, parameters: Array) -> NeighbourhoodLaw:
+    law = propensity.model.neighbourhood_law(parameters, hoods)
+    assert law is not None  # as check_network made sure
+    return law
+
+
+class _UnitPropensity:
+    """log f for each unit, (n,): of its own treatment, and of its neighbours' vector or their count."""
+
+    def __init__(self, propensity: FittedPropensity, hoods: Neighbourhoods, by_count: bool) -> None:
+        self.propensity, self.hoods, self._by_count = propensity, hoods, by_count
+        self.law = design_law(propensity, hoods, propensity.parameters)
+        sample = propensity.model.sample
+        advice = "If treatment was randomised, set propensity.formula=1."
+        _check_stand_ins(sample, hoods, self.law, "propensity", advice)
+        # Each target's derivatives ask for the same few steps from the fit.
+        self._at = functools.lru_cache(2 * len(propensity.parameters) + 2)(self._evaluate)
+        self.unreachable = functools.cache(self._unreachable)
+        self.fitted = self.at(propensity.parameters)
+        if (impossible := ~np.isfinite(self.fitted)).any():
+            raise StudyError(
+                f"The propensity gives the treatments of some units' neighbours no probability: see "
+                f"{sample.where(impossible)}. Check it against the treatments and the neighbours."
+            )
+
+    def log_others(self, law: NeighbourhoodLaw) -> Array:
+        return law.log_count(self.hoods) if self._by_count else law.log_vector(self.hoods)
+
+    def at(self, parameters: Array) -> Array:
+        return self._at(parameters.tobytes())
+
+    def _evaluate(self, parameters: bytes) -> Array:
+        law = design_law(self.propensity, self.hoods, np.frombuffer(parameters))
+        return law.log_own(self.hoods) + self.log_others(law)
+
+    def _unreachable(self, counterfactual: NeighbourCounterfactual) -> Array | None:
+        """For each own treatment, (2, n, K); or None if the design allows every count."""
+        if self.law.allows_all or not self.hoods.can_be_counted:
+            return None
+        hoods, ruled_out = self.hoods, []
+        for panel in hoods.panels:
+            table = self.law.counts(hoods, panel)
+            if (never := (table == 0) & (np.arange(table.shape[-1]) <= hoods.degree[panel.units, None])).any():
+                ruled_out.append((panel, never))
+        if not ruled_out:
+            return None
+        shares = np.zeros((2, len(hoods), len(counterfactual.alpha)))
+        for column in range(len(counterfactual.alpha)):
+            law = counterfactual.law_at(column)
+            for panel, never in ruled_out:
+                shares[:, panel.units, column] = np.sum(law.counts(hoods, panel) * never, axis=-1)
+        return shares
+
+
+class _MeanOfUnits(SameFit):
+    """The part of its units' log f that a cluster shares."""
+
+    def __init__(self, units: _UnitPropensity) -> None:
+        super().__init__(units.propensity)
+        self._units = units
+
+    def log_propensity(self, parameters: Array) -> Array:
+        return self.sample.clusters.mean(self._units.at(parameters))
+
+    def gradient(self, parameters: Array) -> Array:
+        return differentiate(self.log_propensity, parameters)
+
+    def unit_derivatives(self, parameters: Array) -> tuple[Array, Array]:
+        hoods = self._units.hoods
+        own = differentiate(lambda x: design_law(self.fitted, hoods, x).log_own(hoods), parameters)
+        return differentiate(self._units.at, parameters), own
+
+
+class _Remainder:
+    """How much a unit's f has moved from the fit, beyond what its cluster's `shared` part has."""
+
+    def __init__(self, units: _UnitPropensity, shared: FittedPropensity) -> None:
+        self._units, self._shared, self._fit = units, shared, units.propensity
+        self.parameters = shared.parameters
+
+    def probability(self, parameters: Array) -> Array:
+        in_cluster = self._shared.model.log_propensity(parameters) - self._shared.log_propensity
+        moved = self._units.at(parameters) - self._units.fitted - self._fit.model.sample.clusters.expand(in_cluster)
+        return np.exp(moved.clip(-LARGEST_LOG_WEIGHT, LARGEST_LOG_WEIGHT))
+
+    def refit(self, counts: Array) -> Array:
+        return self._fit.refit(counts)
+
+    def influence(self) -> Array:
+        return self._fit.influence
+
+    def fit_leverage(self) -> Array:
+        return np.zeros(len(self._fit.log_propensity))  # it has no fit but the propensity's
+
+
+def weigh_neighbours(
+    propensity: FittedPropensity, counterfactual: NeighbourCounterfactual, mass: Array, estimator: Estimator
+) -> Weighting:
+    """As `weigh`."""
+    sample = propensity.model.sample
+    hoods = counterfactual.hoods_of(sample)
+    by_count = estimator.weighs_by == "count" or (estimator.weighs_by is None and hoods.can_be_counted)
+    units = _UnitPropensity(propensity, hoods, by_count)
+    weights = NeighbourWeights(sample, counterfactual, units, mass)
+    if estimator.weighs_by is None or not len(propensity.parameters):
+        return Weighting(weights, FittedPropensity(Fixed(sample, sample.clusters.mean(units.fitted), None)))
+    shared = FittedPropensity(_MeanOfUnits(units))
+    return Weighting(weights, shared, () if sample.is_unclustered else (_Remainder(units, shared),))
+
+
+def weigh_levels(
+    propensity: FittedPropensity, levels: NeighbourCounterfactual, mass: Array, shared: FittedPropensity
+) -> Weighting:
+    """Weights for exposure levels, which are always by count. `shared` is what the allocation's `Weighting` refits."""
+    sample = propensity.model.sample
+    units = _UnitPropensity(propensity, levels.hoods_of(sample), by_count=True)
+    factors = (_Remainder(units, shared),) if len(shared.parameters) else ()
+    return Weighting(NeighbourWeights(sample, levels, units, mass), shared, factors)

@@ -1,0 +1,56 @@
+"""Checks of a neighbours plugin."""
+
+import dataclasses
+
+import numpy as np
+
+from studyrunner.errors import require
+from studyrunner.numerics import Array
+from studyrunner.plugin import Neighbours, Network, Sample
+from studyrunner.testing.fixtures import Checks, close, made_up_sample
+
+_SIZES = np.tile([6, 8, 9, 10, 12], 10)
+
+
+def _network(neighbours: Neighbours, sample: Sample) -> Network:
+    """Of a sample whose `cluster_labels` number its clusters."""
+    assert sample.cluster_labels is not None
+    return neighbours.network(sample) or Network.within(sample.cluster_labels)
+
+
+def _exposure(network: Network, sample: Sample) -> Array:
+    return np.array([network.degrees, network.sum(sample.treatment)])
+
+
+def _links_other_units(neighbours: Neighbours) -> None:
+    network, size = _network(neighbours, made_up_sample(neighbours, _SIZES)), _SIZES.sum()
+    require(network.matrix.shape == (size, size), f"There are {size} units, and the links are {network.matrix.shape}.")
+    require(network.matrix.nnz, "No unit has a neighbour. Give the plugin an `example` that suits the checks' sample.")
+    if not network.stand_ins:
+        require(not network.matrix.diagonal().any(), "Some units are their own neighbours. Use Network.of_links.")
+        close(network.matrix.data, 1, 0, "An entry for a link")
+
+
+def _ignores_row_order(neighbours: Neighbours) -> None:
+    sample, order = made_up_sample(neighbours, _SIZES), np.random.default_rng(0).permutation(_SIZES.sum())
+    edges = sample.edges and sample.edges.reordered(order)
+    shuffled = dataclasses.replace(sample.arranged(order, sample.clusters), edges=edges)
+    first, second = (_exposure(_network(neighbours, each), each) for each in (sample, shuffled))
+    close(second, first[:, order], 0, "With shuffled rows, a unit's number of neighbours or of treated ones")
+
+
+def _ignores_treatment(neighbours: Neighbours) -> None:
+    sample = made_up_sample(neighbours, _SIZES)
+    changed = dataclasses.replace(sample, treatment=1 - sample.treatment, outcome=-sample.outcome)
+    if not (first := _network(neighbours, sample)).stand_ins:
+        require(
+            not (first.matrix != _network(neighbours, changed).matrix).nnz,
+            "The links change with the treatments or the outcomes, which a counterfactual must leave as they are.",
+        )
+
+
+CHECKS: Checks = {
+    "it links each unit to others, once each": _links_other_units,
+    "the order of rows does not matter": _ignores_row_order,
+    "the links do not follow treatments or outcomes": _ignores_treatment,
+}
