@@ -16,6 +16,7 @@ class Table(Design):
     interaction: float = 0.0
     resample_clusters: bool = False
     uses_data = True
+    handles_neighbours = True
 
     def population(self, data: Sample | None, propensity: Propensity, rng: np.random.Generator) -> Population:
         assert data is not None

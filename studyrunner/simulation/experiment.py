@@ -6,21 +6,32 @@ from typing import NamedTuple
 import numpy as np
 
 from studyrunner.analysis.effects.intervals import STATS
+from studyrunner.analysis.estimation.exposures import exposures
 from studyrunner.analysis.estimation.programs import fitted_uptake, program_target
 from studyrunner.analysis.findings import find, first_split
 from studyrunner.analysis.population.assignment import allocation_for
 from studyrunner.analysis.population.columns import Columns, choose_columns, warn_of_extrapolation
 from studyrunner.analysis.population.groups import with_given_groups
-from studyrunner.analysis.population.layout import MAIN, PROGRAMS
+from studyrunner.analysis.population.layout import EXPOSURES, MAIN, PROGRAMS
+from studyrunner.analysis.population.network_checks import check_propensity, check_settings
 from studyrunner.analysis.population.partition import partition
 from studyrunner.analysis.population.targets import Target, choose_targets, layout_of
+from studyrunner.analysis.weights.neighbour_counterfactual import bind
 from studyrunner.analysis.weights.program_law import Shifted, program_values
 from studyrunner.analysis.weights.weighting import Fixed
 from studyrunner.errors import StudyError, require
 from studyrunner.intake.units import Intake
 from studyrunner.messages import collect_warnings, track_progress
 from studyrunner.numerics import Array
-from studyrunner.plugin import Choices, Counterfactual, FittedPropensity, Propensity, PropensityModel, Sample
+from studyrunner.plugin import (
+    Choices,
+    Counterfactual,
+    FittedPropensity,
+    Neighbourhoods,
+    Propensity,
+    PropensityModel,
+    Sample,
+)
 from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import Method, SimulationSettings
@@ -30,7 +41,9 @@ from studyrunner.simulation.measures import measures
 from studyrunner.simulation.populations import (
     check_arms_can_be_drawn,
     check_clusters_can_be_drawn,
+    check_network,
     check_roles_are_kept,
+    renewed,
     with_formulas,
     with_outcomes,
 )
@@ -50,14 +63,16 @@ class Experiment:
         self.settings = settings
         data = None
         if intake is not None:
-            table = partition(intake, settings.clustering, settings.seed).sample
+            table = partition(intake, settings.clustering, settings.neighbours, settings.seed).sample
             data = with_outcomes(table, has_attrition=bool(settings.attrition.rate))
         self.population = settings.design.population(data, settings.propensity, self._rng(0))
         self.settings = settings = dataclasses.replace(
             settings, propensity=self.population.analysed_with or settings.propensity
         )
         check_roles_are_kept(data, self.population.sample, settings)
+        check_network(data, self.population, settings)
         sample = with_given_groups(with_formulas(self.population.sample, settings), settings.inference)
+        check_settings(sample, settings)
         self.population = dataclasses.replace(self.population, sample=sample)
         eligible = EligiblePart(sample)
         self._truth = FittedPropensity(eligible.propensity_model(self.population.propensity))
@@ -72,8 +87,14 @@ class Experiment:
         self.targets = self._targets(sample, self.columns)
         warn_of_extrapolation(self.columns, self.targets[MAIN].node_mass, self.targets[MAIN].coverage)
         self.counterfactual = self._counterfactual(sample, self._predictor) if arms is None else self._as_planned()
+        require(
+            self.population.renew is None or not np.ptp(self.counterfactual.probability, axis=0).max() > 1e-9,
+            "This design draws its covariates anew in each replicate, so true values need an allocation that ignores "
+            "them. Use allocation=bernoulli.",
+        )
         layout = layout_of(self.targets)
-        self.layout = dataclasses.replace(layout, places={**layout.places, PROGRAMS: program_values(settings.program)})
+        further = {PROGRAMS: program_values(settings.program), EXPOSURES: settings.neighbours.levels}
+        self.layout = dataclasses.replace(layout, places={**layout.places, **further})
         self.measures = measures(self.layout)
         self.n_estimands = sum(measure.size for measure in self.measures.values())
         only = "+".join(plugin_name(type(plugin)) for plugin in (settings.estimator, settings.inference))
@@ -82,15 +103,28 @@ class Experiment:
     def true_means(self) -> Array:
         """Independent evaluations (R, B, 3, T). R is 1 where the allocation needs no draws."""
         means = self._true_means(self.counterfactual, self.targets)
-        if not self.layout.places[PROGRAMS]:
+        if self.layout.places[PROGRAMS]:
+            more = self._true_means(*self._under_program())
+        elif self.layout.places[EXPOSURES]:  # which a programme rules out
+            more = self._true_means(*self._by_exposure())
+        else:
             return means
+        return np.concatenate([means, more.repeat(len(means), axis=0)], axis=-1)
+
+    def _by_exposure(self) -> tuple[Counterfactual, list[Target]]:
+        hoods, settings = Neighbourhoods(self.population.sample), self.settings
+        check_propensity(self._truth, hoods, dataclasses.replace(settings, propensity=self.population.propensity))
+        found = exposures(
+            self.targets, self._truth, hoods, settings.neighbours.levels, settings.cluster_weights == "size"
+        )
+        return found.counterfactual, found.targets
+
+    def _under_program(self) -> tuple[Counterfactual, list[Target]]:
         sample = self.population.sample
         settings = dataclasses.replace(self.settings, propensity=self.population.propensity)
         uptake = fitted_uptake(self._truth, EligiblePart(sample), self._truth.parameters, settings)
         shifted = Shifted.fitted(settings.program, uptake, np.ones(len(uptake.cells)))
-        targets = [program_target(target, shifted) for target in self.targets]
-        more = self._true_means(shifted.counterfactual(sample), targets)
-        return np.concatenate([means, more.repeat(len(means), axis=0)], axis=-1)
+        return shifted.counterfactual(sample), [program_target(target, shifted) for target in self.targets]
 
     def _true_means(self, counterfactual: Counterfactual, targets: list[Target]) -> Array:
         if self._compliance is None:
@@ -105,7 +139,7 @@ class Experiment:
     def _counterfactual(self, sample: Sample, predictor: Array) -> Counterfactual:
         """`predictor` has a value for every unit."""
         of_eligible = predictor[sample.can_be_treated]
-        return self._allocation.counterfactual(sample, of_eligible, self.columns.alpha, self.settings.seed)
+        return bind(self._allocation, sample, of_eligible, self.columns.alpha, self.settings.seed)
 
     def _drawn_arms(self, sample: Sample) -> FittedPropensity:
         with collect_warnings():
@@ -115,7 +149,7 @@ class Experiment:
         """A trial's allocation depends on which arm each cluster drew."""
         sample, allocation = drawn.model.sample, allocation_for(drawn, self.settings.allocation)
         predictor = allocation.predictor(EligiblePart(sample).sample, drawn)
-        return allocation.counterfactual(sample, predictor, self.columns.alpha, self.settings.seed)
+        return bind(allocation, sample, predictor, self.columns.alpha, self.settings.seed)
 
     def _as_planned(self) -> Counterfactual:
         """For a trial's true values. They are those of the counts that are drawn, which need not be the table's.
@@ -138,11 +172,15 @@ class Experiment:
         if chosen is not None:
             whole = self.population.sample
             model, units = self._true_model(whole.take(chosen)), whole.clusters.units_of(chosen)
+        level: Array | float = 0.0
+        if self.population.renew is not None:
+            fresh, level = renewed(self.population, self.settings, rng)
+            model = self._true_model(fresh)
         # Each method of inference says for itself what its groups are.
         sample = dataclasses.replace(model.redraw(self._truth.parameters, rng), group=None)
         if self._compliance is not None:
             sample = dataclasses.replace(sample, received=self._compliance.draw(sample, self._named_arms(sample), rng))
-        outcome, noise = self._outcomes(sample, units), self.population.noise
+        outcome, noise = self._outcomes(sample, units) + level, self.population.noise
         return dataclasses.replace(sample, outcome=outcome if noise is None else noise(outcome, rng))
 
     def _outcomes(self, sample: Sample, units: Array) -> Array:

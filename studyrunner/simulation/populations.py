@@ -6,11 +6,12 @@ import numpy as np
 
 from studyrunner.analysis.population.groups import groups_column, require_plain_randomisation, smallest_arms
 from studyrunner.analysis.population.margin import margin_of
-from studyrunner.errors import require
+from studyrunner.errors import StudyError, require
+from studyrunner.intake.cluster_terms import Surroundings
 from studyrunner.intake.formula import ModelFormula
 from studyrunner.intake.variables import Variable
 from studyrunner.messages import warn
-from studyrunner.plugin import Population, PropensitySummary, Sample
+from studyrunner.plugin import Array, Neighbours, Population, PropensitySummary, Sample
 from studyrunner.plugin.base import plugin_name
 from studyrunner.registry.options import Role, data_needs
 from studyrunner.settings import SimulationSettings
@@ -51,6 +52,49 @@ def check_roles_are_kept(data: Sample | None, sample: Sample, settings: Simulati
             f"design={plugin_name(type(settings.design))} makes its own units, "
             f"so it cannot follow data.{key}. Remove that, or use design=table with data.path.",
         )
+
+
+def check_network(data: Sample | None, population: Population, settings: SimulationSettings) -> None:
+    """The outcomes must follow the neighbours that the analysis takes."""
+    sample, design = population.sample, f"design={plugin_name(type(settings.design))}"
+    asked = f"neighbours={plugin_name(type(settings.neighbours))}"
+    if data is None:
+        require(
+            _are_cluster_mates(settings.neighbours, sample),
+            f"{design} makes its own units and their neighbours, so it cannot follow {asked}. Remove that, or use "
+            "design=table with data.path.",
+        )
+    wants_network = bool(settings.neighbours.levels) or (data is not None and data.network is not None)
+    require(
+        not wants_network or (settings.design.handles_neighbours and sample.network is not None),
+        f"{design} cannot follow {asked} or its levels. Use design=network, or design=table with data.path.",
+    )
+    if sample.network is not None:
+        require(
+            not sample.network.stand_ins, "A simulation needs the links themselves, and neighbours=counts has none."
+        )
+        require(
+            not population.resample_clusters and population.sample_size is None,
+            "Drawing clusters one by one would break up the network. Set design.resample_clusters=false.",
+        )
+
+
+def _are_cluster_mates(neighbours: Neighbours, sample: Sample) -> bool:
+    if neighbours.edge_columns is not None:
+        return False
+    try:
+        units = dataclasses.replace(sample, cluster_labels=sample.clusters.of_unit)
+        return dataclasses.replace(neighbours, levels=()).network(units) is None
+    except (StudyError, KeyError):  # it needs coordinates or columns
+        return False
+
+
+def renewed(population: Population, settings: SimulationSettings, rng: np.random.Generator) -> tuple[Sample, Array]:
+    """The population's sample with covariates drawn anew, and what those and its noise add to each outcome, (n,)."""
+    assert population.renew is not None
+    renewal = population.renew(rng)
+    sample = dataclasses.replace(population.sample, covariates=renewal.covariates, formulas=renewal.formulas)
+    return with_formulas(sample, settings), renewal.level
 
 
 def check_arms_can_be_drawn(eligible: Sample, design: PropensitySummary) -> None:
@@ -94,5 +138,5 @@ def with_formulas(sample: Sample, settings: SimulationSettings) -> Sample:
             f"A formula can use its covariates ({', '.join(terms)}). Otherwise use design=table.",
         )
         assert formula is not None
-        formulas[name] = formula.evaluate(variables, clusters.n_units, clusters.of_unit)
+        formulas[name] = formula.evaluate(variables, clusters.n_units, Surroundings(clusters.of_unit, sample.network))
     return dataclasses.replace(sample, formulas=formulas)

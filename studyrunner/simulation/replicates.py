@@ -120,6 +120,8 @@ def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) 
         "n_clusters": variable("", len(clusters), "clusters in the population"),
         "n_units": variable("", clusters.n_units, "units in the population"),
     }
+    if (network := experiment.population.sample.network) is not None:
+        variables["mean_neighbours"] = variable("", network.degrees.mean(), "mean number of a unit's neighbours")
     if size := experiment.population.sample_size:
         variables["sample_size"] = variable("", size, "clusters in each replicate")
     for name, measure in experiment.measures.items():
