@@ -4,7 +4,6 @@ from studyrunner.report.figures.arms import arm_effect, arm_outcome
 from studyrunner.report.figures.confounders import confounder_contour, confounder_curve, effect_by_margin
 from studyrunner.report.figures.diagnostics import (
     balance,
-    cluster_map,
     coverage,
     effective_clusters,
     mean_weight,
@@ -18,6 +17,8 @@ from studyrunner.report.figures.effects import (
     program_outcome,
     subgroups,
 )
+from studyrunner.report.figures.maps import cluster_map
+from studyrunner.report.figures.networks import exposure_outcome, network, spillover_by_reach
 from studyrunner.report.figures.simulations import (
     coverage_by_alpha,
     estimate_against_truth,
@@ -40,14 +41,17 @@ __all__ = [
     "effect_by_margin",
     "effective_clusters",
     "estimate_against_truth",
+    "exposure_outcome",
     "indirect_effect",
     "indirect_surface",
     "mean_outcome",
     "mean_weight",
+    "network",
     "power",
     "program_outcome",
     "specification_curve",
     "spillover_balance",
+    "spillover_by_reach",
     "subgroups",
     "variance_calibration",
 ]

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -178,3 +179,9 @@ def within_radius(frame, levels=(), **changes):
     methods = {"clustering": "none", "propensity": "logit", "allocation": "bernoulli", "inference": "network"}
     neighbours = {"name": "radius", "distance": 1, "levels": levels}
     return analyze(frame, **methods | {"cluster": None, "covariates": ["x1"], "neighbours": neighbours} | changes)
+
+
+def words_of(results):
+    """The page's text, down to the record of how it was made."""
+    page = studyrunner.write_report(results).read_text().partition("<h2>Provenance")[0]
+    return re.sub(r"<(script|style).*?</\1>|<[^>]*>", " ", page, flags=re.S)

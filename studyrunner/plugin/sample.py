@@ -230,6 +230,14 @@ class Sample(Units):
         """The units whose treatments can affect each one."""
         return self.network or ClusterMates(self.clusters)
 
+    @property
+    def follows_links(self) -> bool:
+        """Whether some unit's neighbours are not the rest of its cluster."""
+        if self.network is None:
+            return False
+        is_whole = np.array_equal(self.network.degrees, self.clusters.expand(self.clusters.sizes) - 1)
+        return not is_whole or self.network.share_crossing(self.clusters.of_unit) > 0
+
     @cached_property
     def groups(self) -> Groups:
         """What is independent of what. By default each cluster is a group."""

@@ -13,9 +13,11 @@ from studyrunner.report.choice import specifications, sweep_runs
 from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.effect import is_trial, level_text, stored, warnings_of
 from studyrunner.report.choice.names import about, outcome_name, treatment_name
+from studyrunner.report.choice.network import follows_links, is_unclustered
+from studyrunner.report.choice.population import alpha_in_words
 from studyrunner.report.choice.threats import main_threats
 from studyrunner.report.explorer import explorer
-from studyrunner.report.figures import arms, confounders, diagnostics, effects, simulations
+from studyrunner.report.figures import arms, confounders, diagnostics, effects, maps, networks, simulations
 from studyrunner.report.figures.sweeps import draw_curves, draw_specification_curve, with_curves
 from studyrunner.report.prose import sweep_findings
 from studyrunner.report.prose.findings import assumptions, finding, findings, subject, trust
@@ -26,6 +28,7 @@ from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import tipping
 from studyrunner.report.tables import trials as trial_tables
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.report.tables.networks import exposure_table, network_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import accuracy_table, coverage_table, places_in_words
 from studyrunner.results.simulation_summary import summary_table
@@ -64,7 +67,9 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
 def _run_figures(results: xr.Dataset) -> dict[str, Callable[[], Figure]]:
     wanted = (_figures_by_arm if goes_by_arm(results) else _figures_along_alpha)(results) | {
         diagnostics.balance: _has_values(results, "mean_outcome") and _has_values(results, "balance_after"),
-        diagnostics.cluster_map: "unit_location" in results,
+        maps.cluster_map: "unit_location" in results and not is_unclustered(results),
+        networks.network: "drawn_unit" in results and follows_links(results),
+        networks.exposure_outcome: _has_values(results, "exposure_outcome"),
         effects.subgroups: "subgroup" in results,
         confounders.confounder_curve: main_threats(results),
         confounders.confounder_contour: "confounder" in results.dims and confounders.threats_by_kappa(results),
@@ -107,6 +112,9 @@ def _run(results: xr.Dataset) -> Contents:
         "level": level_text(results),
         "main": run_tables.main_table(results),
         "explorer": explorer(results),
+        "exposure": exposure_table(results),
+        "network": network_table(results),
+        "unclustered": is_unclustered(results),
         "program": run_tables.program_table(results),
         "learners": run_tables.learner_table(results),
         "tipping": tipping.tipping_table(results),
@@ -130,7 +138,8 @@ def _run(results: xr.Dataset) -> Contents:
     }
     what = f"effects of {treatment_name(results)} on {outcome_name(results)}"
     captions = {
-        "main": f"Estimated {what}." + " α is a cluster's coverage." * (not goes_by_arm(results)),
+        "main": f"Estimated {what}." + f" α is {alpha_in_words(results)}." * (not goes_by_arm(results)),
+        "exposure": f"Estimated {what}, by the number of neighbours treated.",
         "randomisation": f"Randomisation tests of the {what}.",
         "program": f"Estimated {what} under each programme.",
         "compliers": f"Estimated {what}, for each further unit that takes the treatment.",
@@ -174,6 +183,8 @@ def _sweep(sweep: xr.Dataset) -> Contents:
             figures[f"curves_by_run{suffix}"] = partial(draw_curves, along_alpha)
         if confounders.margin_lines(specs):
             figures[f"effect_by_margin{suffix}"] = partial(confounders.draw_margins, specs)
+        if networks.reach_of(specs):
+            figures[f"spillover_by_reach{suffix}"] = partial(networks.draw_reach, specs)
     methods = None
     if every := [spec for specs in by_outcome.values() for spec in specs]:
         first = every[0]

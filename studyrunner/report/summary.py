@@ -12,7 +12,7 @@ from studyrunner.report.choice import specifications, sweep_runs
 from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.effect import is_trial, stored, warnings_of
 from studyrunner.report.choice.names import outcome_name, treatment_name
-from studyrunner.report.choice.population import size_in_words, who_counts
+from studyrunner.report.choice.population import neighbours_in_words, size_in_words, who_counts
 from studyrunner.report.prose import sweep_findings
 from studyrunner.report.prose.findings import findings
 from studyrunner.report.prose.methods import method_names
@@ -21,6 +21,7 @@ from studyrunner.report.tables import runs as run_tables
 from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import trials as trial_tables
 from studyrunner.report.tables.markup import TextTable, as_text
+from studyrunner.report.tables.networks import exposure_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import coverage_table, places_in_words
 from studyrunner.results.storage import check_results
@@ -102,11 +103,13 @@ def _run(results: xr.Dataset) -> Iterator[Block]:
     variables = f"Effects of {treatment_name(results)} on {outcome_name(results)}"
     yield [
         f"{size_in_words(results)}; {method_names(results)}",
+        *filter(None, [neighbours_in_words(results)]),
         *filter(None, [who_counts(results), variables if "“" in variables else "", _alpha_line(results)]),
     ]
     yield [f"{lead}: {sentence}" for lead, sentence in findings(results)]
     yield from (trial_tables.arm_table(results), run_tables.main_table(results), run_tables.program_table(results))
     yield from (
+        exposure_table(results),
         trial_tables.wald_table(results),
         trial_tables.randomisation_table(results),
         trial_tables.complier_table(results),

@@ -91,6 +91,8 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         "weighs_treatment": analysis.account.weighs_treatment,
         "weighs_responders": analysis.account.weighs_responders,
         "missing": analysis.account.missing,
+        "follows_links": analysis.partition.sample.follows_links,
+        "unclustered": analysis.partition.sample.is_unclustered,
     }
     return labelled(variables, labels, attrs | interval | {"study": json.dumps(study, ensure_ascii=False)})
 

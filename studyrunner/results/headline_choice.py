@@ -12,7 +12,12 @@ Headline = str | Mapping[str, Any] | None
 
 _FAMILIES = ("direct", "indirect", "total", "overall")
 #: The effects that can be chosen, each with the dimension along which it is found.
-HEADLINE_EFFECTS = {kind.prefix + family: kind.dim for kind in PLACE_KINDS for family in _FAMILIES}
+HEADLINE_EFFECTS = {
+    kind.prefix + family: kind.dim
+    for kind in PLACE_KINDS
+    for family in _FAMILIES
+    if kind.has_marginal or family != "overall"
+}
 
 
 def headline_keys(name: str) -> list[str]:
@@ -35,7 +40,7 @@ def headline_attribute(headline: Headline) -> str:
     for key, value in choice.items():
         if key not in (allowed := ["effect", *headline_keys(name), "subgroup"]):
             raise unknown(f"key of headline={name}:", key, allowed)
-        if key.startswith(("alpha", "program", "treatment")):
+        if key.startswith(("alpha", "program", "exposure", "treatment")):
             require(isinstance(value, numbers.Real), f"headline's {key} must be a number, not {value!r}.")
             choice[key] = float(value)
         elif key.startswith("arm"):

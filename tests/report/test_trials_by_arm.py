@@ -8,7 +8,7 @@ import pytest
 import studyrunner
 from studyrunner import StudyError, figures
 from studyrunner.report.prose.methods import run_methods
-from support import ROOT, as_blocked, as_trial, in_blocks, randomised, with_missing
+from support import ROOT, as_blocked, as_trial, in_blocks, randomised, with_missing, words_of
 
 NOT_AIMED_AT = re.compile(r"α|alpha|[Dd]irect\b|not estimable|fixed number|share of others|coverage|Warning")
 ARMS = ["none", "drug", "diet"]
@@ -17,12 +17,6 @@ ARMS = ["none", "drug", "diet"]
 def binary():
     frame = in_blocks([[0, 1] * 15], size=30)
     return frame.assign(Y=1 * (np.random.default_rng(0).random(len(frame)) < 0.4 - 0.2 * frame.A))
-
-
-def words_of(results):
-    """The page's text, down to the record of how it was made."""
-    page = studyrunner.write_report(results).read_text().partition("<h2>Provenance")[0]
-    return re.sub(r"<(script|style).*?</\1>|<[^>]*>", " ", page, flags=re.S)
 
 
 def test_a_cluster_randomised_trial_gives_risks_and_effectiveness_and_nothing_else():

@@ -10,6 +10,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import Mean
 from studyrunner.report.choice.change import Change, change_along
 from studyrunner.report.choice.effect import Effect, has_estimate, is_trial, stored
+from studyrunner.report.choice.network import best_exposure_spillover, exposure_effects
 from studyrunner.report.choice.population import cluster_masses
 from studyrunner.thresholds import FAIR_CLUSTERS, FEWEST_CLUSTERS, LEAST_MEAN_WEIGHT, LEAST_RANGE
 
@@ -189,12 +190,13 @@ def told_effects(results: xr.Dataset) -> tuple[list[Effect], list[Effect]]:
         if "cluster_eligible" in results:
             more.append(change.on_untreated.within("ineligible"))
         more.append(change.overall)
-    return main, more
+    return main, more + best_exposure_spillover(results)
 
 
 def usual_effects(results: xr.Dataset) -> list[Effect]:
     """For each effect, first the place where the main table has it."""
-    return [direct_effect(results), *(effect for change in all_changes(results) for effect in change)]
+    changes = (effect for change in all_changes(results) for effect in change)
+    return [direct_effect(results), *changes, *exposure_effects(results)]
 
 
 def subgroup_effects(results: xr.Dataset) -> list[Effect]:

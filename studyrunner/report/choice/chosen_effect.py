@@ -8,12 +8,15 @@ from studyrunner.errors import listing
 from studyrunner.report.choice.arms import arm_name, goes_by_arm
 from studyrunner.report.choice.effect import Effect, stored
 from studyrunner.report.choice.headline import choices_for, headline_effects
+from studyrunner.report.choice.network import exposure_where
 from studyrunner.results.headline_choice import HEADLINE_EFFECTS, headline_keys
 
 
 def _where(results: xr.Dataset, dim: str, places: list[Any]) -> str:
     if dim in ("alpha", "arm") and goes_by_arm(results):
         return " vs ".join(arm_name(results, place) for place in reversed(places))
+    if dim == "exposure":
+        return exposure_where(results, *places)
     if dim == "program":
         places = [results["program_label"].sel(program=value).item() for value in places]
     return "α " + " → ".join(f"{value:.3g}" for value in places) if dim == "alpha" else " → ".join(places)

@@ -7,6 +7,7 @@ from studyrunner.errors import counted
 from studyrunner.numerics import Array
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.names import about, joined
+from studyrunner.report.choice.network import follows_links, is_unclustered
 
 
 def _units_that_count(results: xr.Dataset) -> Array:
@@ -43,8 +44,17 @@ def clusters_in_words(results: xr.Dataset) -> str:
     return "clusters that count" if count_clusters(results) < results.sizes["cluster"] else "clusters"
 
 
+def counts_neighbourhoods(results: xr.Dataset) -> bool:
+    """Whether support is counted in sets of dependent units that overlap, and so have no total."""
+    return "pair_freedom" in results and follows_links(results) and float(results.get("crossing_share", 1)) > 0
+
+
 def independent_in_words(results: xr.Dataset) -> str:
     """What support is counted in."""
+    if counts_neighbourhoods(results):
+        return "independent neighbourhoods"
+    if is_unclustered(results):
+        return "groups" if "cluster_group" in results else "units"
     return "groups of clusters" if "cluster_group" in results else "clusters"
 
 
@@ -59,11 +69,29 @@ def size_in_words(results: xr.Dataset) -> str:
     """'900 units in 60 clusters', or '300 units in 150 clusters count, of 1,200 in 1,050'."""
     units, clusters = results.sizes["unit"], results.sizes["cluster"]
     if count_units(results) in (0, units):
-        return f"{units:,} units in {clusters:,} clusters"
-    return (
-        f"{counted(count_units(results), 'unit')} in {counted(count_clusters(results), 'cluster')} count, "
-        f"of {units:,} in {clusters:,}"
-    )
+        return f"{units:,} units" + f" in {clusters:,} clusters" * (not is_unclustered(results))
+    return "{} count, of {}".format(*part_and_whole(results))
+
+
+def part_and_whole(results: xr.Dataset) -> tuple[str, str]:
+    """Those that count and all, as '300 units in 150 clusters' and '1,200 in 1,050'."""
+    part, whole = counted(count_units(results), "unit"), f"{results.sizes['unit']:,}"
+    if is_unclustered(results):
+        return part, whole
+    return f"{part} in {counted(count_clusters(results), 'cluster')}", f"{whole} in {results.sizes['cluster']:,}"
+
+
+def neighbours_in_words(results: xr.Dataset) -> str:
+    """A sentence, unless they are the rest of the cluster."""
+    if not follows_links(results):
+        return ""
+    degrees = results["unit_neighbours"].to_numpy()
+    alone = f", and {np.mean(degrees == 0):.1%} of the units have none" if (degrees == 0).any() else ""
+    return f"A unit has {degrees.mean():.1f} neighbours on average{alone}."
+
+
+def alpha_in_words(results: xr.Dataset) -> str:
+    return "the coverage of the whole network" if is_unclustered(results) else "a cluster's coverage"
 
 
 def who_counts(results: xr.Dataset) -> str:

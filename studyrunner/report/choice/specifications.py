@@ -1,12 +1,14 @@
 """The headline effect of each run of a sweep."""
 
+import json
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import xarray as xr
 
 from studyrunner.report.choice.chosen_effect import followed_effects
-from studyrunner.report.choice.effect import Effect, Row
+from studyrunner.report.choice.effect import Effect, Row, stored
 from studyrunner.report.choice.names import outcome_name
 from studyrunner.report.choice.sweep_runs import choices_of, run_labels
 
@@ -64,3 +66,14 @@ def headline_name(specs: list[Specification]) -> str:
     names = {f"{spec.headline.effect}, {spec.headline.where}" for spec in specs}
     effects = " or ".join(dict.fromkeys(spec.headline.effect for spec in specs))
     return names.pop() if len(names) == 1 else f"{effects}, over each run's own change"
+
+
+def differing_only_in(kind: str, key: str, values: Mapping[Specification, float]) -> list[dict[float, Specification]]:
+    """The sets of runs whose configs differ in one plugin's option alone, each in order of the `values` of that."""
+    lines: dict[str, dict[float, Specification]] = defaultdict(dict)
+    for spec, value in values.items():
+        config = stored(spec.results, "config")
+        if config[kind].get(key) in (None, value):
+            config[kind].pop(key, None)
+        lines[json.dumps(config)][value] = spec
+    return [dict(sorted(line.items())) for line in lines.values() if len(line) > 1]

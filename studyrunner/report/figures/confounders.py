@@ -1,8 +1,5 @@
 """Figures of what hidden confounding, or spillover between clusters, would do to an effect."""
 
-import json
-from collections import defaultdict
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -12,7 +9,7 @@ from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.choice.arms import has_whole_arms
 from studyrunner.report.choice.effect import level_text, stored
-from studyrunner.report.choice.specifications import Specification, headline_name
+from studyrunner.report.choice.specifications import Specification, differing_only_in, headline_name
 from studyrunner.report.choice.threats import Threat, main_threats, questioned_effects, threats
 from studyrunner.report.figures.canvas import GREY, colour, legend, panel, plain, zero_line
 from studyrunner.report.figures.curves import outcome_label
@@ -126,14 +123,11 @@ def _mark_covariates(axes: Axes, results: xr.Dataset, kappa: Array, strength: Ar
 
 def margin_lines(specs: list[Specification]) -> list[dict[float, Specification]]:
     """The sets of runs that differ in their margin alone, each by margin."""
-    lines: dict[str, dict[float, Specification]] = defaultdict(dict)
-    for spec in specs:
-        config = stored(spec.results, "config")
-        margin = config["clustering"].pop("margin") if "margin_share" in spec.results else 0
-        if not margin and not config["clustering"].get("margin"):
-            config["clustering"].pop("margin", None)
-        lines[json.dumps(config)][margin] = spec
-    return [dict(sorted(line.items())) for line in lines.values() if len(line) > 1]
+    margins = {
+        spec: stored(spec.results, "config")["clustering"]["margin"] if "margin_share" in spec.results else 0
+        for spec in specs
+    }
+    return differing_only_in("clustering", "margin", margins)
 
 
 def draw_margins(specs: list[Specification]) -> Figure:

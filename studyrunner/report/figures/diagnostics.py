@@ -1,60 +1,40 @@
-"""Figures of a run's clusters, weights and balance."""
+"""Figures of a run's coverage, weights and balance."""
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors, require_alpha
 from studyrunner.report.choice.arms import has_whole_arms
+from studyrunner.report.choice.network import follows_links, neighbours_treated
 from studyrunner.report.choice.population import (
     cluster_masses,
     clusters_in_words,
     count_independent,
+    counts_neighbourhoods,
     independent_in_words,
 )
 from studyrunner.report.figures.canvas import ALPHA_LABEL, GREY, colour, legend, panel, plain
 from studyrunner.report.figures.curves import GROUPS
 from studyrunner.report.figures.fonts import without_tex
 
-_MOST_MAPPED = 20_000
 _MOST_COVARIATES = 30
-
-
-@without_tex
-def cluster_map(results: xr.Dataset) -> Figure:
-    """Where the units are, each joined to the middle of its cluster."""
-    require("unit_location" in results, "These results have no coordinates to map.")
-    names = results["axis"].to_numpy().tolist()
-    place = results["unit_location"].to_numpy()
-    _, cluster = np.unique(results["cluster_of_unit"].to_numpy(), return_inverse=True)
-    middle = np.column_stack([np.bincount(cluster, axis) / np.bincount(cluster) for axis in place.T])
-    every = -(-len(place) // _MOST_MAPPED)
-    title = f"The {len(middle):,} clusters" + (f" (one unit in {every} shown)" if every > 1 else "")
-    figure, axes = panel(title, *names)
-    place, cluster, treated = place[::every], cluster[::every], results["unit_treatment"].to_numpy()[::every]
-    spokes = np.stack([place, middle[cluster]], axis=1)
-    axes.add_collection(LineCollection(list(spokes), colors=GREY, linewidths=0.4, zorder=1))
-    for treatment, group in enumerate(GROUPS):
-        size = float(np.clip(4000 / len(place), 1, 14))
-        x, y = place[treated == treatment].T
-        axes.scatter(x, y, s=size, color=colour(treatment), linewidths=0, label=group)
-    _, latitude = place.T
-    axes.set_aspect(1 / max(np.cos(np.radians(latitude.mean())), 0.1) if "longitude" in names else 1, "datalim")
-    legend(figure, markerscale=5 / np.sqrt(size))
-    return figure
 
 
 @without_tex
 def coverage(results: xr.Dataset) -> Figure:
     """The observed distribution of coverage beside the policies, in bins of 0.1."""
     title = "Observed coverage and policies" if "policy" in results else "Observed coverage"
-    figure, axes = panel(title, "Share of the cluster treated, or α", f"Share of {clusters_in_words(results)}")
-    counts = cluster_masses(results) > 0
-    observed = results["coverage"][counts | ~counts.any()].dropna("cluster").to_numpy()
+    if follows_links(results):
+        figure, axes = panel(title, "Share of a unit's neighbours treated, or α", "Share of units")
+        observed = neighbours_treated(results)
+    else:
+        figure, axes = panel(title, "Share of the cluster treated, or α", f"Share of {clusters_in_words(results)}")
+        counts = cluster_masses(results) > 0
+        observed = results["coverage"][counts | ~counts.any()].dropna("cluster").to_numpy()
     series = [("observed", observed, np.full(len(observed), 1 / len(observed)), "#999999")]
     for position, name in enumerate(results["policy"].to_numpy() if "policy" in results else []):
         mass = results["policy_mass"].sel(policy=name).to_numpy()
@@ -91,7 +71,8 @@ def mean_weight(results: xr.Dataset) -> Figure:
 @without_tex
 def effective_clusters(results: xr.Dataset) -> Figure:
     """How many equally weighted clusters each estimate is worth."""
-    title = f"Effective number of {independent_in_words(results)}, of {count_independent(results):,}"
+    title = f"Effective number of {independent_in_words(results)}"
+    title += "" if counts_neighbourhoods(results) else f", of {count_independent(results):,}"
     figure, axes = _by_treatment(results, "effective_clusters", title, independent_in_words(results).capitalize())
     axes.set_ylim(bottom=0)
     return figure
@@ -134,13 +115,17 @@ def spillover_balance(results: xr.Dataset) -> Figure:
     require_alpha(results)
     require("balance_by_alpha" in results, "These results have no covariates, or are from before this was stored.")
     low, high = anchors(results)
-    names = {"balance_by_alpha": "a unit's own", "cluster_mean_balance_by_alpha": "its cluster's mean"}
+    names = {"balance_by_alpha": "a unit's own"}
+    if "unit_neighbours" not in results:
+        names["cluster_mean_balance_by_alpha"] = "its cluster's mean"
+    elif "drawn_unit" in results:  # counts alone do not say who the neighbours are
+        names["cluster_mean_balance_by_alpha"] = "its neighbours' mean"
     changes = np.array([results[name].sel(alpha=high) - results[name].sel(alpha=low) for name in names])
     title = f"Balance across α, {low:.3g} → {high:.3g}"
     imbalance = np.abs(changes).max(axis=0)
     figure, axes, shown = _covariate_panel(results, imbalance, title, "Change among the untreated, in sd")
     rows = np.arange(len(shown))
-    for k, (label, marker) in enumerate(zip(names.values(), "os", strict=True)):
+    for k, (label, marker) in enumerate(zip(names.values(), "os", strict=False)):
         axes.plot(changes[k, shown], rows, marker, color=colour(k), markersize=5, fillstyle="none", label=label)
     legend(figure)
     return figure

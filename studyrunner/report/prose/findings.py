@@ -14,17 +14,21 @@ from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Row, is_trial, level_text, stored, warnings_of
 from studyrunner.report.choice.headline import choices_for, has_uptake, subgroup_names
 from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
+from studyrunner.report.choice.network import follows_links, is_unclustered, level_names
 from studyrunner.report.choice.population import (
     clusters_in_words,
     count_independent,
     count_units,
+    counts_neighbourhoods,
     has_target,
     independent_in_words,
     missing_values,
+    neighbours_in_words,
     size_in_words,
     who_counts,
 )
 from studyrunner.report.prose.tipping import margin_sentence, tipping_sentences
+from studyrunner.report.tables.networks import left_out_sentence
 from studyrunner.thresholds import ARM_DRIFT, FAIR_CLUSTERS, GOOD_CLUSTERS, GOOD_EVENTS
 
 _MOST, _MOST_BY_ARM = 4, 12
@@ -41,10 +45,12 @@ class Finding(NamedTuple):
 def subject(results: xr.Dataset) -> str:
     """What was studied, in a line."""
     units = "eligible units" if "cluster_eligible" in results else "units"
+    whose = "all" if is_unclustered(results) else "a cluster's"
     sentences = [
         f"Effects of {treatment_name(results)} on {outcome_name(results)}: {size_in_words(results)}.",
+        neighbours_in_words(results),
         who_counts(results),
-        "" if goes_by_arm(results) else f"Coverage, or α, is the share of a cluster's {units} that are treated.",
+        "" if goes_by_arm(results) else f"Coverage, or α, is the share of {whose} {units} that are treated.",
     ]
     return " ".join(filter(None, sentences))
 
@@ -61,6 +67,8 @@ def _place(results: xr.Dataset, key: str, value: float | str) -> str:
         label, mean = (results[name].sel(program=value).item() for name in ("program_label", "program_coverage"))
         whose = " in the clusters that count" if has_target(results) else ""
         return f"the programme “{label}” (mean coverage {_percent(mean)}{whose})"
+    if key.startswith("exposure"):
+        return level_names(results)[int(value)]
     if goes_by_arm(results):
         name = arm_name(results, value)
         return name if name.startswith("arm ") else f"the {name} arm" if name in _PLAIN_ARMS else f"“{name}”"
@@ -74,15 +82,18 @@ def _cause(results: xr.Dataset, effect: Effect) -> str:
     if effect.family == "direct":
         lead = "At a coverage of" if plain else "In" if is_trial(results) else "Under"
         where = f"{lead} {places[0]}" if places else "On average over the arms"
+        where = f"With {places[0]} neighbours treated" if "exposure" in effect.at else where
         where = "Within clusters" if has_one_arm(results) else where
         return f"{where}, {'taking the treatment' if 'complier_' in effect.name else assigned}"
     start, end = places
     if goes_by_arm(results) and effect.family != "total":
         return f"Compared with {start}, assignment to {end}" if about(results)["randomised"] else "Treating a cluster"
-    action = "Moving clusters"
+    action = "Moving" if is_unclustered(results) else "Moving clusters"
     if plain:
         action = "Raising coverage" if effect.at["alpha_from"] < effect.at["alpha_to"] else "Changing coverage"
     change = f"{action} from {start} to {end}"
+    if "exposure_to" in effect.at:
+        change = f"Having {end} neighbours treated, rather than {start}" + "," * (effect.family != "total")
     return f"{change}, together with {assigned}," if effect.family == "total" else change
 
 
@@ -139,6 +150,8 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
     sentences = [f"{_cause(results, effect)} {verb} {outcome}{_whose(results, effect)} {size}."]
     if goes_by_arm(results):
         sentences += filter(None, [_as_a_ratio(results, effect), _among_several(results, effect)])
+    if "exposure_" in effect.name:
+        sentences += filter(None, [left_out_sentence(results)])
     if "complier_" in effect.name:
         sentences.append(f"That holds only if {COMPLIER_ASSUMPTION}.")
     if row.support == "weak":
@@ -175,7 +188,7 @@ def _thinnest(results: xr.Dataset, effect: Effect) -> str:
 def _told(results: xr.Dataset) -> list[Effect]:
     """The chosen effect, and as many estimable ones as fit. The main two are named if there is room, even as gaps."""
     main, more = choices_for(results).told_effects(results)
-    most = _MOST_BY_ARM if goes_by_arm(results) else _MOST
+    most = _MOST_BY_ARM if goes_by_arm(results) else _MOST + ("exposure" in results.dims)
     chosen = chosen_effect(results)
     estimable = [effect for effect in main + more if effect != chosen and not effect.row(results).reason]
     gaps = [effect for effect in main if effect != chosen and effect.row(results).reason]
@@ -216,7 +229,10 @@ def _support(results: xr.Dataset) -> str:
         return ""
     fewest = min(counts)
     independent = "independent groups of clusters" if "cluster_group" in results else clusters_in_words(results)
+    independent = independent_in_words(results) if is_unclustered(results) else independent
     basis = f"{fewest:.0f} of the {count_independent(results):,} {independent}"
+    if counts_neighbourhoods(results):
+        basis = f"{fewest:.0f} {independent_in_words(results)}"
     if fewest < FAIR_CLUSTERS:
         basis += ", which is too few to rely on"
     elif fewest < GOOD_CLUSTERS:
@@ -251,7 +267,8 @@ def _losses(results: xr.Dataset) -> list[str]:
 
 def assumptions(results: xr.Dataset) -> list[str]:
     """What the findings rest on, most pressing first."""
-    reach = f"Treatment is assumed not to reach across clusters. {margin_sentence(results)}".strip()
+    beyond = "beyond a unit's neighbours" if follows_links(results) else "across clusters"
+    reach = f"Treatment is assumed not to reach {beyond}. {margin_sentence(results)}".strip()
     sentences = [
         _identification(results),
         _outcome_model(results),

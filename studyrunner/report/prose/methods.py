@@ -11,16 +11,20 @@ from studyrunner.plugin import Reference
 from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.effect import is_trial, stored
 from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
+from studyrunner.report.choice.network import follows_links, is_unclustered, level_names
 from studyrunner.report.choice.population import (
-    count_clusters,
     count_units,
     has_missing_outcomes,
     has_target,
     missing_values,
+    neighbours_in_words,
+    part_and_whole,
+    size_in_words,
 )
-from studyrunner.report.prose.references import HUDGENS, IMAI, LEUNG, PAPADOGEORGOU, Bibliography
+from studyrunner.report.prose.references import ARONOW, HUDGENS, IMAI, LEUNG, LIU, PAPADOGEORGOU, Bibliography
 from studyrunner.report.prose.tipping import margin_sentence
 from studyrunner.report.prose.trial_methods import arms_sentence, design_sentences, estimand_sentences
+from studyrunner.report.tables.networks import left_out_sentence
 from studyrunner.results.earlier_faults import corrected_sentence
 from studyrunner.results.stored_estimates import stored_estimates
 from studyrunner.thresholds import FEW_EVENTS
@@ -29,6 +33,7 @@ from studyrunner.thresholds import FEW_EVENTS
 _LEADS = {
     "design": "The population came from",
     "clustering": "We formed the clusters by",
+    "neighbours": "We found each unit's neighbours by",
     "propensity": "We modelled treatment by",
     "allocation": "The counterfactual allocation was",
     "f_alpha": "We also compared policies, under which α varies between clusters, from",
@@ -38,6 +43,12 @@ _LEADS = {
     "inference": "We measured sampling error by",
     "sensitivity": "We gauged unmeasured confounding by",
 }
+
+_PARTIAL_INTERFERENCE = (
+    "We assumed partial interference: a unit's outcome may depend on treatments in its own cluster, and not in others."
+)
+_NEIGHBOURS_ONLY = "We assumed that a unit's outcome depends on no treatments but its own and its neighbours'."
+_ONE_ALPHA = "Under a policy, a unit and all its neighbours share one α."
 
 
 class Methods(NamedTuple):
@@ -54,12 +65,19 @@ def _kinds(results: xr.Dataset) -> list[str]:
     played = {
         "response": results.attrs["kind"] == "run"
         and about(results).get("weighs_responders", has_missing_outcomes(results)),
+        "neighbours": results.attrs["kind"] == "run" and follows_links(results),
         "allocation": not has_whole_arms(results),
         "sensitivity": "confounder" in results.dims,
         "program": "program" in results.dims,
         "f_alpha": "policy" in results.dims,
     }
     return [kind for kind in _LEADS if kind in stored(results, "config") and played.get(kind, True)]
+
+
+def _is_unclustered(results: xr.Dataset) -> bool:
+    if results.attrs["kind"] == "run":
+        return is_unclustered(results)
+    return "mean_neighbours" in results and bool(results["n_clusters"] == results["n_units"])
 
 
 def method_names(results: xr.Dataset) -> str:
@@ -74,6 +92,7 @@ class _Writer:
         self.config = stored(results, "config")
         self.cited = Bibliography()
         self._data = self.config["data"]
+        self._is_unclustered = _is_unclustered(results)
         self._played = _kinds(results)
         self._described = stored(results, "methods") if "methods" in results.attrs else {}
 
@@ -97,7 +116,9 @@ class _Writer:
             + "coverage counts those alone, and " * (not goes_by_arm(self.results))
             + "the main results concern them.",
             "target": "We counted the outcomes of units with {}, and kept the rest as neighbours.",
-            "weight": "Units had sampling weights ({}), and a cluster's size was the sum of them."
+            "weight": "Units had sampling weights ({})."
+            if self._is_unclustered
+            else "Units had sampling weights ({}), and a cluster's size was the sum of them."
             if self.config["cluster_weights"] == "size"
             else "Sampling weights ({}) acted only within clusters: differences between clusters were ignored.",
             "outcome_key": "Outcomes were measured elsewhere, and each was attributed to the unit that {} names.",
@@ -112,15 +133,16 @@ class _Writer:
     def study(self) -> list[str]:
         results = self.results
         margin = margin_sentence(results)
-        whom = f"{results.sizes['unit']:,} units in {results.sizes['cluster']:,} clusters"
+        whom = size_in_words(results)
         if 0 < count_units(results) < results.sizes["unit"]:
-            whom = (
-                f"{counted(count_units(results), 'unit')} in {counted(count_clusters(results), 'cluster')}, "
-                f"from data on {results.sizes['unit']:,} units in {results.sizes['cluster']:,}"
-            )
+            part, whole = part_and_whole(results)
+            number, _, clusters = whole.partition(" ")
+            whom = f"{part}, from data on {number} units {clusters}".strip()
         return [
             f"We studied the effect of {treatment_name(results)} on {outcome_name(results)} among {whom}.",
             self.plugin("clustering"),
+            self.plugin("neighbours"),
+            neighbours_in_words(results).replace(" has ", " had ").replace(" have ", " had "),
             arms_sentence(results) if goes_by_arm(results) else "",
             *self.roles(),
             self.cited.cite(margin, [LEUNG] if margin else []),
@@ -129,6 +151,7 @@ class _Writer:
     def estimands(self) -> list[str]:
         groups = [called(self.results, name) for name in self._data.get("subgroups", ())]
         weighting = f"weighting clusters {'equally' if self.config['cluster_weights'] == 'equal' else 'by their size'}"
+        weighting = "over the whole network" if self._is_unclustered else weighting
         weighting += f", and also within subgroups of {joined(groups)}" if groups else ""
         if goes_by_arm(self.results):
             return estimand_sentences(self.results, weighting, self.cited)
@@ -143,8 +166,8 @@ class _Writer:
         return [
             self.cited.cite(
                 "Our estimands are mean outcomes under counterfactual allocations of treatment, "
-                "indexed by a cluster's coverage α.",
-                [HUDGENS] if is_trial(self.results) else [HUDGENS, PAPADOGEORGOU],
+                + ("indexed by the coverage α." if self._is_unclustered else "indexed by a cluster's coverage α."),
+                self._sources(),
             ),
             self.plugin("allocation"),
             "The direct effect is the difference between treated and untreated units at one α. The indirect "
@@ -152,14 +175,25 @@ class _Writer:
             f"combines the two, and the overall effect is the change in the mean over {everyone}.",
             f"We evaluated them at {places}, {weighting}.",
             self.plugin("f_alpha"),
+            _ONE_ALPHA if "policy" in self.results.dims and follows_links(self.results) else "",
             self.plugin("program"),
+            *self._exposure_levels(),
         ]
 
+    def _sources(self) -> list[Reference]:
+        if follows_links(self.results):
+            return [HUDGENS, LIU]
+        return [HUDGENS] if is_trial(self.results) else [HUDGENS, PAPADOGEORGOU]
+
+    def _exposure_levels(self) -> list[str]:
+        if not (names := list(level_names(self.results).values())):
+            return []
+        levels = f"We also estimated means by the number of neighbours treated, in the levels {'; '.join(names)}."
+        within = "Within a level, the neighbours' treatments followed their actual assignment."
+        return [self.cited.cite(levels, [ARONOW]), within, left_out_sentence(self.results)]
+
     def assumptions(self) -> list[str]:
-        sentences = [
-            "We assumed partial interference: a unit's outcome may depend on treatments in its own cluster, "
-            "and not in others."
-        ]
+        sentences = [_NEIGHBOURS_ONLY if follows_links(self.results) else _PARTIAL_INTERFERENCE]
         if about(self.results)["randomised"]:
             sentences.append("The effects are identified by the randomisation.")
         else:
@@ -232,10 +266,15 @@ def sweep_methods(results: xr.Dataset, label: str, outcomes: list[str], keys: li
 
 def simulation_methods(simulation: xr.Dataset) -> Methods:
     writer = _Writer(simulation)
+    population = f"{int(simulation['n_units']):,} units"
+    population += "" if _is_unclustered(simulation) else f" in {int(simulation['n_clusters']):,} clusters"
+    if "mean_neighbours" in simulation:
+        population += f", with {float(simulation['mean_neighbours']):.1f} neighbours on average"
+    else:
+        population += " with fixed potential outcomes"
     sentences = [
-        f"We drew treatment {simulation.sizes['replicate']:,} times for a population of "
-        f"{int(simulation['n_units']):,} units in {int(simulation['n_clusters']):,} clusters with fixed potential "
-        f"outcomes (seed {writer.config['seed']}), and applied every method to the same draws."
+        f"We drew treatment {simulation.sizes['replicate']:,} times for a population of {population} "
+        f"(seed {writer.config['seed']}), and applied every method to the same draws."
     ]
     if "sample_size" in simulation:
         sentences.append(f"Each draw was a sample of {int(simulation['sample_size']):,} of those clusters.")

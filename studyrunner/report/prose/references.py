@@ -49,6 +49,23 @@ BASSE = Reference(
     volume="106",
     pages="487-494",
 )
+LIU = Reference(
+    authors=("Liu, L.", "Hudgens, M. G.", "Becker-Dreps, S."),
+    year=2016,
+    title="On inverse probability-weighted estimators in the presence of interference",
+    journal="Biometrika",
+    volume="103",
+    pages="829-842",
+)
+ARONOW = Reference(
+    authors=("Aronow, P. M.", "Samii, C."),
+    year=2017,
+    title="Estimating average causal effects under general interference, with application to a social network "
+    "experiment",
+    journal="The Annals of Applied Statistics",
+    volume="11",
+    pages="1912-1947",
+)
 LEUNG = Reference(
     authors=("Leung, M. P.",),
     year=2023,

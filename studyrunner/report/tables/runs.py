@@ -12,7 +12,13 @@ from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Footnotes, has_estimate, level_text
 from studyrunner.report.choice.headline import choices_for, subgroup_rows
 from studyrunner.report.choice.names import about
-from studyrunner.report.choice.population import has_missing_outcomes, has_target, independent_in_words
+from studyrunner.report.choice.network import follows_links, is_unclustered
+from studyrunner.report.choice.population import (
+    counts_neighbourhoods,
+    has_missing_outcomes,
+    has_target,
+    independent_in_words,
+)
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.thresholds import FAIR_CLUSTERS, FAIR_EVENTS, GOOD_CLUSTERS, GOOD_EVENTS
 
@@ -22,7 +28,8 @@ _BINS = 4
 def main_table(results: xr.Dataset) -> TextTable:
     effects = choices_for(results).main_effects(results)
     chosen = chosen_effect(results)
-    if chosen and "program_" not in chosen.name and chosen.heading not in [effect.heading for effect in effects]:
+    is_elsewhere = chosen and chosen.name.startswith(("program_", "exposure_")) and not chosen.lacking
+    if chosen and not is_elsewhere and chosen.heading not in [effect.heading for effect in effects]:
         effects.insert(0, chosen)
     notes = Footnotes()
     rows = [effect.row(results) for effect in effects]
@@ -125,6 +132,8 @@ def response_table(results: xr.Dataset) -> TextTable | None:
     present = asked.sum(axis=1) > 0
     if goes_by_arm(results):
         heading, groups = "Arm", {arm.name: present & arm.clusters for arm in arms_of(results)}
+    elif follows_links(results):  # a cluster's coverage is then not what a unit is exposed to
+        heading, groups = "Coverage", {}
     else:
         heading, groups = "Coverage", _by_coverage(results, present)
 
@@ -133,6 +142,8 @@ def response_table(results: xr.Dataset) -> TextTable | None:
         return [f"{some / every:.1%} of {every:,}" if every else "none" for some, every in zip(*counts, strict=True)]
 
     rows = [[name, f"{members.sum():,}", *rates(members)] for name, members in (groups | {"Any": present}).items()]
+    if not groups:
+        return TextTable(["Untreated", "Treated", "All"], [rates(present)], 0)
     return TextTable([heading, "Clusters", "Untreated", "Treated", "All"], rows)
 
 
@@ -163,10 +174,11 @@ def diagnostics_table(results: xr.Dataset) -> TextTable | None:
         value = np.abs(np.nan_to_num(results[name].to_numpy())).max()
         return f"{value:.2g}" if value > 1e-12 * np.nanmax(np.abs(means)) else "0"
 
+    holder = ("unit " if is_unclustered(results) else "cluster ") * counts_neighbourhoods(results)
     rows = [
         ["Mean weight", span("mean_weight", ".3g")],
         [f"Effective number of {independent_in_words(results)}", span("effective_clusters", ".1f")],
-        ["Largest share of the weight that one has", span("largest_weight_share", ".1%")],
+        [f"Largest share of the weight that one {holder}has", span("largest_weight_share", ".1%")],
     ]
     if not has_whole_arms(results):
         rows += [
@@ -174,5 +186,6 @@ def diagnostics_table(results: xr.Dataset) -> TextTable | None:
             ["Largest indirect effect for a constant outcome", largest("constant_indirect")],
             ["Largest error from numerical integration", largest("numerical_error")],
         ]
-    rows.append(["Resamples that failed", f"{int(results['failed_resamples'])} of {int(results['resamples'])}"])
+    if resamples := int(results["resamples"]):
+        rows.append(["Resamples that failed", f"{int(results['failed_resamples'])} of {resamples}"])
     return TextTable(["Over both arms" if has_whole_arms(results) else "Over both treatments and all α", "Value"], rows)

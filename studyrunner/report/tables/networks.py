@@ -1,0 +1,49 @@
+"""The tables that a network, or exposure levels, add to a run."""
+
+import numpy as np
+import xarray as xr
+
+from studyrunner.errors import counted
+from studyrunner.report.choice.effect import Footnotes, level_text
+from studyrunner.report.choice.network import exposure_effects, exposure_means, follows_links
+from studyrunner.report.tables.markup import TextTable
+
+
+def network_table(results: xr.Dataset) -> TextTable | None:
+    if not follows_links(results):
+        return None
+    counts = {"Neighbours": results["unit_neighbours"].to_numpy()}
+    if "cluster_eligible" in results:
+        counts["Neighbours that can be treated"] = results["unit_eligible_neighbours"].to_numpy()
+    counts["Neighbours treated"] = results["unit_treated_neighbours"].to_numpy()
+    rows = [
+        [name, f"{count.mean():.2f}", f"{np.median(count):g}", f"{count.max():,}", _with_none(count == 0)]
+        for name, count in counts.items()
+    ]
+    note = f"There are {counted(int(counts['Neighbours'].sum()), 'link')}, where one that goes both ways counts twice."
+    if "crossing_share" in results:
+        note += f" Of those, {float(results['crossing_share']):.1%} join two clusters."
+    return TextTable(["For each unit", "Mean", "Median", "Most", "Units with none"], rows, 1, (note,))
+
+
+def _with_none(is_alone: np.ndarray) -> str:
+    return f"{np.count_nonzero(is_alone):,} ({is_alone.mean():.1%})"
+
+
+def exposure_table(results: xr.Dataset) -> TextTable | None:
+    if "exposure" not in results.dims:
+        return None
+    notes = Footnotes()
+    rows = []
+    for effect in [*exposure_means(results), *exposure_effects(results)]:
+        row = effect.row(results)
+        units = f"{int(results['exposure_units'].sel(effect.at)):,}" if effect.family == "outcome" else ""
+        rows.append([*row.heading, units, *notes.cells(row), row.support])
+    header = ["By exposure level", "Neighbours", "Units", "Estimate", f"{level_text(results)} interval", "Support"]
+    return TextTable(header, rows, 2, (*notes.lines, *filter(None, [left_out_sentence(results)])))
+
+
+def left_out_sentence(results: xr.Dataset) -> str:
+    if not (count := int(results["exposure_left_out"])):
+        return ""
+    return f"Results by level leave out {counted(count, 'unit')} that could not be in every level."
