@@ -57,7 +57,11 @@ class ClusterEffect(IndependentLogit):
         return _ClusterEffectLaw(sample.clusters, predictor, alpha, self.sd)
 
     def description(self) -> Description:
-        return Description(f"In the counterfactual, {self._log_odds()}; a cluster's units share {self._effect()}.")
+        return self.fitted_description(None)
+
+    def fitted_description(self, model: Sample | None) -> Description:
+        whose = "all" if model is not None and model.is_unclustered else "a cluster's"
+        return Description(f"In the counterfactual, {self._log_odds(model)}; {whose} units share {self._effect()}.")
 
 
 class _ClusterEffectLaw(LogitNormalLaw):

@@ -37,16 +37,18 @@ class IndependentLogit(Allocation):
         covariates = propensity.covariates
         return self.scale * (covariates.values @ covariates.arrange(self.coefficients, "allocation.coefficients"))
 
-    def _log_odds(self) -> str:
+    def _log_odds(self, sample: Sample | None = None) -> str:
         slopes = "their fitted slopes in the treatment model"
         if isinstance(given := self.coefficients, dict):
             slopes = "the slopes " + ", ".join(f"{slope:g} for {term}" for term, slope in given.items())
         elif given:
             slopes = f"the slopes {numbers(given)}"
         scale = f" multiplied by {self.scale:g}" if self.scale != 1 else ""
+        is_one = sample is not None and sample.is_unclustered
+        intercept = "one intercept makes the" if is_one else "each cluster's intercept makes its"
         return (
-            f"a unit's log odds of treatment follow the covariates with {slopes}{scale}, held fixed, and each "
-            "cluster's intercept makes its mean probability of treatment α"
+            f"a unit's log odds of treatment follow the covariates with {slopes}{scale}, held fixed, and {intercept} "
+            "mean probability of treatment α"
         )
 
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> AllocationLaw:
@@ -55,4 +57,7 @@ class IndependentLogit(Allocation):
         return IndependentLaw(sample.clusters, log_odds)
 
     def description(self) -> Description:
-        return Description(f"In the counterfactual, {self._log_odds()}; units are treated independently.")
+        return self.fitted_description(None)
+
+    def fitted_description(self, model: Sample | None) -> Description:
+        return Description(f"In the counterfactual, {self._log_odds(model)}; units are treated independently.")

@@ -54,7 +54,7 @@ class _ShareOutcome(OutcomeModel):
         require(
             np.ptp(share) > 0,
             "The share of neighbours treated is the same for every unit, so the outcome model cannot estimate "
-            "spillover. Check the clusters, or use estimator=hajek.",
+            "spillover. Check the clusters or neighbours, or use estimator=hajek.",
         )
         seen = share[sample.outcome_weight > 0]
         quantiles = np.linspace(0, 1, share_df + 1) if share_df > 1 else np.zeros(0)

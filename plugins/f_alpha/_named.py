@@ -25,7 +25,7 @@ class NamedPolicies(FAlpha, Generic[T]):
     def _described(self, what: str, spell: Callable[[T], str]) -> Description:
         """A sentence on what the policies are, and each one's setting."""
         each = "; ".join(f"{name}: {spell(setting)}" for name, setting in self._settings().items())
-        return Description(f"We also compared policies under which α varies between clusters, {what} ({each}).")
+        return Description(f"We also compared policies under which α varies from place to place, {what} ({each}).")
 
 
 def empirical(name: str, values: Array) -> Policy:

@@ -26,7 +26,7 @@ class QuantileShift(NamedPolicies[tuple[float, float]]):
             inside = coverage[(coverage > low + 1e-12) & (coverage < high - 1e-12)]
             require(
                 len(inside),
-                f"The policy {name!r} is empty: no cluster's coverage lies strictly between its quantiles, "
+                f"The policy {name!r} is empty: no observed coverage lies strictly between its quantiles, "
                 f"{low:.3g} and {high:.3g}. Widen its window, or use f_alpha=odds_shift without the windows.",
             )
             policies.append(empirical(name, inside))

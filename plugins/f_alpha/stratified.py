@@ -40,6 +40,6 @@ class Stratified(FAlpha):
 
     def description(self) -> Description:
         return Description(
-            "We also compared policies under which α varies between clusters, "
+            "We also compared policies under which α varies from place to place, "
             f"with a distribution of its own in each stratum of {self.column}."
         )

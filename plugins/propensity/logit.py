@@ -1,4 +1,13 @@
-from studyrunner.plugin import Description, Formula, Propensity, PropensityModel, Sample, register, require
+from studyrunner.plugin import (
+    Description,
+    Formula,
+    Propensity,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+    register,
+    require,
+)
 
 from .._wording.phrases import terms
 from ._logit_model import LogitModel
@@ -20,11 +29,17 @@ class Logit(Propensity):
     def _prior_in_words(self) -> str:
         return f" (with a normal prior of precision {self.penalty:g} on each standardised slope)" * bool(self.penalty)
 
-    def _regression(self) -> str:
+    def _regression(self, fit: PropensitySummary | None = None) -> str:
+        if fit is not None and len(fit.coefficients) == 1:
+            return "logistic regression without covariates"
         return f"logistic regression on {terms(self.formula)}{self._prior_in_words()}"
 
     def model(self, sample: Sample) -> PropensityModel:
         return LogitModel(sample, self.formula, self.penalty)
 
     def description(self) -> Description:
-        return Description(f"We modelled each unit's treatment, independently of the others', by {self._regression()}.")
+        return self.fitted_description(None)
+
+    def fitted_description(self, model: PropensitySummary | None) -> Description:
+        regression = self._regression(model)
+        return Description(f"We modelled each unit's treatment, independently of the others', by {regression}.")

@@ -30,6 +30,7 @@ def give_account(found: Findings, propensity: FittedPropensity, settings: Settin
     fitted: list[tuple[Plugin, list[Any]]] = [
         (settings.neighbours, [sample]),
         (settings.propensity, [propensity.summary]),
+        (settings.allocation, [sample]),
         (settings.response, responses),
         (settings.estimator, estimators),
         (settings.inference, [sample]),

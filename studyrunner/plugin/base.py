@@ -48,7 +48,8 @@ class Plugin(ABC):
     def fitted_description(self, model: Any) -> Description | None:
         """`description`, given the model that an estimator or a response fitted for the main results.
 
-        A propensity is given its summary, an inference method the sample, and a sensitivity the `Choices`.
+        A propensity is given its summary, and a sensitivity the `Choices`. An allocation, an inference method and
+        the neighbours are given the sample.
         """
         return None
 
