@@ -10,7 +10,7 @@ from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit, point_estimate
 from studyrunner.messages import collect_warnings
 from studyrunner.numerics import Array
-from studyrunner.plugin import BY_TREATMENT, Estimator
+from studyrunner.plugin import BY_TREATMENT, Estimator, Mean
 
 
 class Support(NamedTuple):
@@ -34,9 +34,13 @@ class Diagnostics:
 def diagnose(fits: Fits, estimator: Estimator, estimates: Estimates) -> Diagnostics:
     main_support, *subgroup_support = map(_support, fits.of_outcome)
     if estimates.neighbourhoods is not None:
+        # A target may have only a marginal mean, whose support is read from those of the two treatments.
+        counts = np.where(
+            np.isnan(estimates.mean), estimates.neighbourhoods[:, [Mean.MARGINAL]], estimates.neighbourhoods
+        )
         main_support, *subgroup_support = (
             support._replace(effective_clusters=np.minimum(support.effective_clusters, most[BY_TREATMENT]))
-            for support, most in zip([main_support, *subgroup_support], estimates.neighbourhoods, strict=False)
+            for support, most in zip([main_support, *subgroup_support], counts, strict=False)
         )
     lost = np.isnan(estimates.main)
     constant = error = np.full(lost.shape, np.nan)

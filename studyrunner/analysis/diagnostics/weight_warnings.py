@@ -37,11 +37,12 @@ def warn_of_weights(
     if few := {
         name: np.nanmin(support.effective_clusters) for name, support in named if _rests_on_few(support, estimates)
     }:
+        nearer = _nearer(fits.columns, 0) if fits.columns.levels else "keep alpha nearer the observed coverage"
         warn(
-            f"A few {_independent(fits.main)} carry some subgroups' estimates, so their intervals may be too narrow. "
-            "The fewest in effect: "
+            f"A few {_independent(fits.main)} carry some subgroups' estimates{_under(fits.columns)}, so their "
+            "intervals may be too narrow. The fewest in effect: "
             f"{listing(f'{name} ({count:.1f})' for name, count in few.items())}. "
-            "Merge small subgroups, or keep alpha nearer the observed coverage."
+            f"Merge small subgroups, or {nearer}."
         )
 
 
