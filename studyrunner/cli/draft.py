@@ -24,6 +24,10 @@ from studyrunner.settings import DataSettings
 MARK = "# design"
 _NOTHING = Hint("", {}, {})
 _AS_DRAFTED = "As drafted, propensity=cluster_logit takes them as not randomised, and adjusts for the covariates."
+_BY_DISTANCE = (
+    "With the coordinates set, spillover can follow distance and need no clusters (docs/networks.md). Add to the run: "
+    "clustering=none neighbours=nearest propensity=logit allocation=bernoulli inference=network sensitivity=none"
+)
 _NOTES = {"hidden_confounder": " # or none, as for a randomised trial"}
 
 #: By section, the keys that the user set.
@@ -185,4 +189,7 @@ def _hints(survey: Survey, given: dict[str, Any]) -> list[Hint]:
     if axes := location_candidates(survey.columns):
         text = f"{' and '.join(axes.values())} look like coordinates, from which clustering=ward can form the clusters."
         hints.append(Hint(text, {}, {"data": axes}))
-    return [hint for hint in hints if not hint.options["data"].keys() & given.keys()]
+    hints = [hint for hint in hints if not hint.options["data"].keys() & given.keys()]
+    if axes or given.keys() & {"x", "longitude"}:
+        hints.append(Hint(_BY_DISTANCE, {}, {"data": {}}))
+    return hints

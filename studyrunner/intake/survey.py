@@ -166,13 +166,17 @@ def arm_candidates(columns: list[Described], clusters: list[Described]) -> list[
 
 
 def location_candidates(columns: list[Described]) -> dict[str, str]:
-    """By key, the first column of numbers that is named like it."""
-    words = {"longitude": r"longitude|(^|[._ ])(lon|lng|long)$", "latitude": r"latitude|(^|[._ ])lat$"}
-    found = {
-        key: [column.name for column in columns if column.numbers is not None and _named_like(column, like)]
-        for key, like in words.items()
-    }
-    return {key: names[0] for key, names in found.items()} if all(found.values()) else {}
+    """By key, the first column of numbers that is named like it. A bare x and y are too often something else."""
+    on_the_globe = {"longitude": r"longitude|(^|[._ ])(lon|lng|long)$", "latitude": r"latitude|(^|[._ ])lat$"}
+    planar = {"x": r"easting|x[._ ]?coord|(coord|utm)[._ ]?x$", "y": r"northing|y[._ ]?coord|(coord|utm)[._ ]?y$"}
+    for words in (on_the_globe, planar):
+        found = {
+            key: [column.name for column in columns if column.numbers is not None and _named_like(column, like)]
+            for key, like in words.items()
+        }
+        if all(found.values()):
+            return {key: names[0] for key, names in found.items()}
+    return {}
 
 
 def period_candidates(columns: list[Described]) -> list[Described]:
