@@ -4,6 +4,7 @@ import argparse
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -95,12 +96,22 @@ def simulation(data: Path, with_r: bool) -> None:
 
 
 def scale(data: Path, with_r: bool) -> None:
-    (small, _), (large, memory) = workloads.at_scale(100_000), workloads.at_scale(1_000_000)
-    show("100,000 units, the defaults, 40 α", small, None, "")
+    tenfold(workloads.in_clusters, "the defaults, 40 α")
+
+
+def tenfold(study: Callable[[int], object], words: str) -> None:
+    (small, _), (large, memory) = workloads.at_scale(study, 100_000), workloads.at_scale(study, 1_000_000)
+    show(f"100,000 units, {words}", small, None, "")
     show("1,000,000 units", large, small, "100,000", f"; at most {memory:.2f} GB")
 
 
-PARTS = {part.__name__: part for part in (ozone, commands, defaults, options, simulation, scale)}
+def networks(data: Path, with_r: bool) -> None:
+    if (data / "insurance_friends.csv").is_file():
+        show("The insurance trial by friends", *in_turn(*workloads.insurance(data)), "by villages")
+    tenfold(workloads.on_a_map, "ten neighbours each, 20 α")
+
+
+PARTS = {part.__name__: part for part in (ozone, commands, defaults, options, simulation, scale, networks)}
 
 
 def main() -> None:
@@ -109,7 +120,7 @@ def main() -> None:
         "--data",
         type=Path,
         default=HERE.parents[1] / "shared/data",
-        help="the folder of power_plants.csv and vaccine.csv",
+        help="the folder of power_plants.csv, vaccine.csv and the insurance trial's files",
     )
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     arguments, with_r = parser.parse_args(), has_lme4()

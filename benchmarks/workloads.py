@@ -97,10 +97,35 @@ def paper_simulation() -> float:
     return seconds(lambda: simulate(build_settings(SimulationSettings, config, registry), registry, 2), 1)
 
 
-def at_scale(units: int) -> tuple[float, float]:
-    """Seconds and peak GB for the defaults, in a process of its own so that the peak is this work's."""
-    output = subprocess.run([sys.executable, __file__, str(units)], capture_output=True, text=True, check=True).stdout
-    return tuple(json.loads(output))
+def insurance(folder: Path) -> tuple[Callable[[], xr.Dataset], Callable[[], xr.Dataset]]:
+    """The trial's analysis by friends, and by villages."""
+    households, friends = (pd.read_csv(folder / f"insurance_{name}.csv") for name in ("households", "friends"))
+    roles = {"outcome": "takeup_survey", "treatment": "delay == 0 and intensive == 1", "cluster": "village"}
+    roles |= {"eligible": "delay == 0", "target": "info_none == 1", "id": "id"}
+    methods = {"propensity": "logit", "allocation": "bernoulli", "cluster_weights": "size"}
+    by_villages = partial(studyrunner.analyze, households, **roles, **methods, alpha={"values": [0.25, 0.75]})
+    return partial(by_villages, neighbours="edges", edge_table=friends), by_villages
+
+
+def in_clusters(units: int) -> Callable[[], xr.Dataset]:
+    return partial(analyze_population, population(units // 16), alpha={"points": 40})
+
+
+def on_a_map(units: int) -> Callable[[], xr.Dataset]:
+    """As study=network, with ten neighbours each on average."""
+    rng = np.random.default_rng(0)
+    (east, north), x1 = rng.uniform(0, np.sqrt(np.pi * units / 10), (2, units)), rng.normal(size=units)
+    treated = 1 * (rng.random(units) < expit(0.4 * x1))
+    frame = pd.DataFrame({"east": east, "north": north, "x1": x1, "A": treated, "Y": x1 + rng.normal(size=units)})
+    roles = {"outcome": "Y", "treatment": "A", "covariates": ["x1"], "x": "east", "y": "north"}
+    methods = {"clustering": "none", "propensity": "logit", "allocation": "bernoulli", "inference": "network"}
+    return partial(studyrunner.analyze, frame, **roles, **methods, neighbours={"name": "radius", "distance": 1})
+
+
+def at_scale(study: Callable[[int], object], units: int) -> tuple[float, float]:
+    """Seconds and peak GB, in a process of its own so that the peak is this work's."""
+    command = [sys.executable, __file__, study.__name__, str(units)]
+    return tuple(json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout))
 
 
 def commands(path: Path) -> list[float]:
@@ -126,8 +151,8 @@ def sweep(path: Path) -> float:
 
 
 if __name__ == "__main__":
-    analyze_population(population(400))
-    table = population(int(sys.argv[1]) // 16)
-    took = seconds(lambda: analyze_population(table, alpha={"points": 40}), 5)
+    _, name, size = sys.argv
+    globals()[name](6400)()
+    took = seconds(globals()[name](int(size)), 3)
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
     print(json.dumps([took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9]))
