@@ -48,5 +48,5 @@ NO_RESPONSE = 1e-6  # a fitted chance this small means that no responder is like
 
 #: A hub has so many times the usual number of links, and would by itself add this share to the pairs within two steps.
 HUB_TIMES_USUAL, HUB_SHARE_OF_PAIRS = 10, 0.5
-#: If the units that depend on a typical one hold more than this share of a mean, its intervals fell short in trials.
-DENSE_SHARE = 0.05
+#: If more than this share of all units depend on a typical one, intervals on a map fell short in simulations.
+DENSE_SHARE = 0.025

@@ -54,8 +54,8 @@ class NetworkInference(Inference):
             )
         if share > DENSE_SHARE:
             warn(
-                f"A typical unit depends on {share:.0%} of all units, so the data hold few independent neighbourhoods, "
-                "and the intervals may be too narrow."
+                f"A typical unit depends on {share:.1%} of all units, so the data hold few independent neighbourhoods, "
+                "and the intervals may be too narrow. An outcome model helps: see Coverage in docs/networks.md."
             )
 
     def description(self) -> Description:
