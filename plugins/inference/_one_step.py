@@ -71,7 +71,7 @@ class OneStep:
         """The changes (G, 3, K), and the share (G,) of some parameter's information that each group holds."""
         fit, linear, groups = self._fit, self._linear, self._groups
         size = self._estimation.n_clusters
-        if fit is None or size * fit.score.shape[1] ** 2 > _MOST_CELLS:
+        if fit is None or not 0 < size * fit.score.shape[1] ** 2 <= _MOST_CELLS:
             return self.first_order(), np.zeros(len(groups))
         curvature = _curvatures(fit)
         relative = -fit.inverse @ groups.sum(curvature.score)  # each group's information, over the whole
