@@ -8,7 +8,7 @@ import pytest
 
 import studyrunner
 from studyrunner.plugin.base import KINDS
-from support import QUICK, analyze, assert_finite, assert_matches, trial
+from support import QUICK, analyze, assert_finite, assert_matches, on_a_map, trial, within_radius
 
 EXAMPLE = ["study=example", "alpha.values=[0.3,0.5]", "inference=sandwich", "report=false", "output=out"]
 SWEPT = {
@@ -48,7 +48,7 @@ def test_a_new_plugin_works_with_no_edit(cli, study_folder, kind):
 
 
 def test_a_new_response_plugin_works_with_no_edit(cli, study_folder):
-    assert {*SWEPT, "response", "sensitivity", "program"} == set(KINDS)
+    assert {*SWEPT, "response", "sensitivity", "program", "neighbours"} == set(KINDS)
     cli("plugins", "new", "response", "mine")
     assert "FAILED" not in cli("plugins", "check", "response", "mine").out
     frame = trial().assign(Y=lambda f: f.Y.mask(f.x2 + f.A > 1))
@@ -57,6 +57,15 @@ def test_a_new_response_plugin_works_with_no_edit(cli, study_folder):
     mine = analyze(frame, missing="drop", response="mine", estimator="ipw")
     assert_matches(mine.direct[0], known.direct[0], 1e-10)
     assert (mine.mean_outcome[1] < known.mean_outcome[1]).all()  # estimating the rates removes their noise
+
+
+def test_new_neighbours_work_with_no_edit(cli, study_folder):
+    cli("plugins", "new", "neighbours", "mine")
+    assert "FAILED" not in cli("plugins", "check", "neighbours", "mine").out
+    frame = on_a_map(200)
+    upwind = within_radius(frame, neighbours={"name": "mine", "distance": 1})
+    assert 2 * upwind.unit_neighbours.sum() == within_radius(frame).unit_neighbours.sum()
+    assert "that lie upwind" in studyrunner.write_report(upwind).read_text()
 
 
 def test_a_new_sensitivity_plugin_works_with_no_edit(cli, study_folder):

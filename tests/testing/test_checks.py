@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from studyrunner import plugin as api
 from studyrunner.plugin.base import KINDS
@@ -138,6 +139,15 @@ WRONG = {
     ("clustering", "every unit is in one cluster"): clustering(lambda n: np.arange(n - 1)),
     ("clustering", "it is repeatable"): clustering(lambda n: np.arange(n) % (2 + next(CALLS))),
     ("clustering", "row order changes nothing"): clustering(lambda n: np.arange(n) // 10),
+    ("neighbours", "it links each unit to others, once each"): made(
+        api.Neighbours, network=lambda self, units: api.Network(sparse.eye_array(len(units.outcome), format="csr"))
+    ),
+    ("neighbours", "the order of rows does not matter"): made(
+        api.Neighbours, network=lambda self, units: api.Network.within(np.arange(len(units.outcome)) // 7)
+    ),
+    ("neighbours", "the links do not follow treatments or outcomes"): made(
+        api.Neighbours, network=lambda self, units: api.Network.within(1 * (units.outcome > 0.5))
+    ),
     ("f_alpha", "each policy has mass 1 on [0, 1] for every cluster"): made(
         api.FAlpha, policies=lambda self, sample: [api.Policy("a", np.array([0.2, 0.4]), np.array([0.5, 0.4]))]
     ),

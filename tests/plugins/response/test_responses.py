@@ -119,7 +119,7 @@ def test_pairs_do_not_explain_the_loss_of_whole_clusters(n_clusters, size):
     options = PLAIN | {"covariates": ["remote"]}
     paired, plain = as_trial(frame, propensity=TRIAL | {"blocks": "pair"}, **options), as_trial(frame, **options)
     assert abs(paired.overall[0, 0, 1] - plain.overall[0, 0, 1]) < plain.overall[1, 0, 1] / 2
-    assert "No outcome is observed" not in warnings_of(paired)
+    assert "sets apart" not in warnings_of(paired) and "Their partners stay in" in warnings_of(paired)
 
 
 def test_the_eligible_never_stand_for_the_ineligible():
