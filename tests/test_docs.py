@@ -47,8 +47,10 @@ def test_the_page_runs(page, cli, monkeypatch, request):
         "deworming.csv",
         "wash.rda",
         "awards.csv",
+        "insurance_households.csv",
+        "insurance_friends.csv",
     ):
-        if f"data.path={name}" in TEXT[page]:
+        if f".path={name}" in TEXT[page]:
             shutil.copy(request.getfixturevalue("shared") / "data" / name, name)
     for language, block in BLOCKS[page]:
         if file := re.search(r"^# ((?:conf|plugins)/\S+)$", block, re.M):
