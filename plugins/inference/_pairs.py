@@ -39,7 +39,8 @@ def dependent_pairs(sample: Sample, steps: int) -> DependentPairs:
     ]
     ones = np.ones(max(block.nnz for block in blocks))  # which all blocks share, to save memory
     for block in blocks:
-        block.data = ones[: block.nnz]
+        block.data, block.indices = ones[: block.nnz], order[block.indices].astype(block.indptr.dtype)
+        block.has_sorted_indices = False
     return DependentPairs(group, blocks, order)
 
 

@@ -13,7 +13,7 @@ _MOST_WORK = 1_000_000_000
 class DependentPairs:
     """K (n, n): 1 for a unit with itself, for two of one group, and for the further pairs listed.
 
-    Those are held as blocks of rows, in an `order` of the units that keeps dependent ones near each other in memory.
+    Those are held as blocks of rows. The rows follow an `order` in which each reads much what the last left in the cache.
     """
 
     def __init__(self, group: Array, blocks: list[sparse.csr_array], order: Array) -> None:
@@ -24,15 +24,12 @@ class DependentPairs:
 
     def sum(self, values: Array) -> Array:
         """K · values, for values (n, M)."""
-        sums, are_alone = np.empty(values.shape), self._membership.shape[0] == len(values)
-        step = max(1, _BLOCK_CELLS // len(values))
-        for columns in (slice(first, first + step) for first in range(0, values.shape[1], step)):
-            part = np.ascontiguousarray(values[:, columns])
-            total = part.copy() if are_alone else (self._membership @ part)[self._group]
-            if self._blocks:
-                ordered = part[self._order]
-                total[self._order] += np.vstack([block @ ordered for block in self._blocks])
-            sums[:, columns] = total
+        values, first = np.ascontiguousarray(values), 0
+        are_alone = self._membership.shape[0] == len(values)
+        sums = values.copy() if are_alone else (self._membership @ values)[self._group]
+        for block in self._blocks:
+            sums[self._order[first : first + block.shape[0]]] += block @ values
+            first += block.shape[0]
         return sums
 
     def covariance_and_freedom(self, influence: Array, n_targets: int) -> tuple[Array, Array]:
@@ -54,17 +51,22 @@ class DependentPairs:
         """With t = φ·Kφ, V = Σt and c = t − mean(t), it is 2V² / max(cᵀKc, cᵀc)."""
         freedom, step = np.empty(len(first)), max(1, _BLOCK_CELLS // len(influence))
         for part in (slice(start, start + step) for start in range(0, len(first), step)):
-            one, other = (
-                values[:, first[part]] - (0 if second is None else values[:, second[part]])
-                for values in (influence, summed)
-            )
-            terms = one * other
+            terms = _contrasts(influence, first, second, part)
+            terms *= _contrasts(summed, first, second, part)
             terms /= np.maximum(np.abs(terms).max(axis=0), 1e-300)
             variance = np.maximum(terms.sum(axis=0), 0)
             terms -= terms.mean(axis=0)
             spread = np.maximum(*(np.einsum("jc,jc->c", terms, values) for values in (terms, self.sum(terms))))
             freedom[part] = np.divide(2 * variance**2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
         return freedom
+
+
+def _contrasts(values: Array, first: Array, second: Array | None, part: slice) -> Array:
+    """Some of the columns `first`, less the same ones of `second`, if given."""
+    contrasts = values.take(first[part], axis=1)
+    if second is not None:
+        contrasts -= values.take(second[part], axis=1)
+    return contrasts
 
 
 def _repaired(covariance: Array, squares: Array) -> Array:

@@ -28,7 +28,7 @@ class NeighbourWeights(Weights):
         for column in range(len(counterfactual.alpha)):
             law = counterfactual.law_at(column)
             _check_stand_ins(sample, hoods, law, "allocation", "Use allocation=bernoulli.")
-            log_weight = design.log_others(law) - design.fitted
+            log_weight = _log_others(law, hoods, design.by_count) - design.fitted
             require(
                 log_weight.max() <= LARGEST_LOG_WEIGHT,
                 "Weights overflow: the propensity finds the treatments of some unit's neighbours all but impossible. "
@@ -92,14 +92,16 @@ class _UnitPropensity:
     """log f for each unit, (n,): of its own treatment, and of its neighbours' vector or their count."""
 
     def __init__(self, propensity: FittedPropensity, hoods: Neighbourhoods, by_count: bool) -> None:
-        self.propensity, self.hoods, self._by_count = propensity, hoods, by_count
+        self.propensity, self.hoods, self.by_count = propensity, hoods, by_count
         self.law = design_law(propensity, hoods, propensity.parameters)
         sample = propensity.model.sample
         advice = "If treatment was randomised, set propensity.formula=1."
         _check_stand_ins(sample, hoods, self.law, "propensity", advice)
         # Each target's derivatives ask for the same few steps from the fit.
-        self._at = functools.lru_cache(2 * len(propensity.parameters) + 2)(self._evaluate)
-        self.unreachable = functools.cache(self._unreachable)
+        # Neither cache refers to this object, whose large arrays would otherwise wait for the garbage collector.
+        evaluate = functools.partial(_log_propensity, propensity, hoods, by_count)
+        self._at = functools.lru_cache(2 * len(propensity.parameters) + 2)(evaluate)
+        self.unreachable = functools.cache(functools.partial(_unreachable, self.law, hoods))
         self.fitted = self.at(propensity.parameters)
         if (impossible := ~np.isfinite(self.fitted)).any():
             raise StudyError(
@@ -107,33 +109,38 @@ class _UnitPropensity:
                 f"{sample.where(impossible)}. Check it against the treatments and the neighbours."
             )
 
-    def log_others(self, law: NeighbourhoodLaw) -> Array:
-        return law.log_count(self.hoods) if self._by_count else law.log_vector(self.hoods)
-
     def at(self, parameters: Array) -> Array:
         return self._at(parameters.tobytes())
 
-    def _evaluate(self, parameters: bytes) -> Array:
-        law = design_law(self.propensity, self.hoods, np.frombuffer(parameters))
-        return law.log_own(self.hoods) + self.log_others(law)
 
-    def _unreachable(self, counterfactual: NeighbourCounterfactual) -> Array | None:
-        """For each own treatment, (2, n, K); or None if the design allows every count."""
-        if self.law.allows_all or not self.hoods.can_be_counted:
-            return None
-        hoods, ruled_out = self.hoods, []
-        for panel in hoods.panels:
-            table = self.law.counts(hoods, panel)
-            if (never := (table == 0) & (np.arange(table.shape[-1]) <= hoods.degree[panel.units, None])).any():
-                ruled_out.append((panel, never))
-        if not ruled_out:
-            return None
-        shares = np.zeros((2, len(hoods), len(counterfactual.alpha)))
-        for column in range(len(counterfactual.alpha)):
-            law = counterfactual.law_at(column)
-            for panel, never in ruled_out:
-                shares[:, panel.units, column] = np.sum(law.counts(hoods, panel) * never, axis=-1)
-        return shares
+def _log_others(law: NeighbourhoodLaw, hoods: Neighbourhoods, by_count: bool) -> Array:
+    return law.log_count(hoods) if by_count else law.log_vector(hoods)
+
+
+def _log_propensity(propensity: FittedPropensity, hoods: Neighbourhoods, by_count: bool, parameters: bytes) -> Array:
+    law = design_law(propensity, hoods, np.frombuffer(parameters))
+    return law.log_own(hoods) + _log_others(law, hoods, by_count)
+
+
+def _unreachable(
+    design: NeighbourhoodLaw, hoods: Neighbourhoods, counterfactual: NeighbourCounterfactual
+) -> Array | None:
+    """For each own treatment, (2, n, K); or None if the design allows every count."""
+    if design.allows_all or not hoods.can_be_counted:
+        return None
+    ruled_out = []
+    for panel in hoods.panels:
+        table = design.counts(hoods, panel)
+        if (never := (table == 0) & (np.arange(table.shape[-1]) <= hoods.degree[panel.units, None])).any():
+            ruled_out.append((panel, never))
+    if not ruled_out:
+        return None
+    shares = np.zeros((2, len(hoods), len(counterfactual.alpha)))
+    for column in range(len(counterfactual.alpha)):
+        law = counterfactual.law_at(column)
+        for panel, never in ruled_out:
+            shares[:, panel.units, column] = np.sum(law.counts(hoods, panel) * never, axis=-1)
+    return shares
 
 
 class _MeanOfUnits(SameFit):
