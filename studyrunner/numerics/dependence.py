@@ -13,7 +13,7 @@ _MOST_WORK = 1_000_000_000
 class DependentPairs:
     """K (n, n): 1 for a unit with itself, for two of one group, and for the further pairs listed.
 
-    Those are held as blocks of rows. The rows follow an `order` in which each reads much what the last left in the cache.
+    Those are held as blocks of rows, in an `order` in which a row finds most of its values still in the cache.
     """
 
     def __init__(self, group: Array, blocks: list[sparse.csr_array], order: Array) -> None:

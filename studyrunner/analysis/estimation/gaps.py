@@ -52,7 +52,8 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
     reason = np.full((len(Mean), target.columns.n_places), fit.failure, dtype=object)
     if fit.model is None:
         return Gaps(reason, np.zeros((*reason.shape, target.columns.n_places), dtype=bool))
-    totals = fit.weights.totals * (fit.weights.mass > 0)[:, None]
+    in_target = fit.weights.mass > 0
+    totals = fit.weights.totals if in_target.all() else fit.weights.totals * in_target[:, None]
     require(
         np.isfinite(point[np.count_nonzero(totals > 1e-300, axis=0) > 1]).all(),
         "The estimator returned values that are not finite. Try estimator=hajek.",
@@ -120,18 +121,19 @@ def _reached(fit: TargetFit, totals: Array) -> Array:
     """The weighted mean share of neighbours treated, (3, K), which should be near α; −1 if nobody has one."""
     sample, weights = fit.target.sample, fit.weights
     neighboured = sample.eligible_others > 0
-    weighted = totals if neighboured.all() else weights.cluster_means(1.0 * neighboured)
-    weight = np.einsum("ik,itk->tk", weights.mass, weighted)
-    exposure = np.einsum("ik,itk->tk", weights.mass, weights.cluster_means(sample.share_of_others))
-    # The marginal outcome moves with the unit's own treatment too, so there it is the whole cluster's coverage.
-    if sample.network is None:
+    # The marginal outcome moves with the unit's own treatment too, so there it is the coverage with the unit itself.
+    if isinstance(weights, NeighbourWeights):
+        weight, exposure = weights.sums(1.0 * neighboured), weights.sums(sample.share_of_others)
+        local = sample.local_coverage
+        weight[Mean.MARGINAL] = weights.sums(1.0 * ~np.isnan(local))[Mean.MARGINAL]
+        exposure[Mean.MARGINAL] = weights.sums(np.nan_to_num(local))[Mean.MARGINAL]
+    else:
+        weighted = totals if neighboured.all() else weights.cluster_means(1.0 * neighboured)
+        weight = np.einsum("ik,itk->tk", weights.mass, weighted)
+        exposure = np.einsum("ik,itk->tk", weights.mass, weights.cluster_means(sample.share_of_others))
         carried = weights.mass * totals[:, Mean.MARGINAL]
         weight[Mean.MARGINAL] = (sample.eligible_sizes > 0) @ carried
         exposure[Mean.MARGINAL] = np.nan_to_num(sample.coverage) @ carried
-    else:
-        local = sample.local_coverage
-        for sums, values in ((weight, 1.0 * ~np.isnan(local)), (exposure, np.nan_to_num(local))):
-            sums[Mean.MARGINAL] = np.einsum("ik,ik->k", weights.mass, weights.cluster_means(values)[:, Mean.MARGINAL])
     return np.where(weight > 0, exposure / np.where(weight > 0, weight, 1), -1)
 
 
