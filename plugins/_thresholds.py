@@ -50,3 +50,14 @@ NO_RESPONSE = 1e-6  # a fitted chance this small means that no responder is like
 HUB_TIMES_USUAL, HUB_SHARE_OF_PAIRS = 10, 0.5
 #: If more than this share of all units depend on a typical one, intervals on a map fell short in simulations.
 DENSE_SHARE = 0.025
+
+# The terms of estimator=contextual. Neighbourhoods are clusters unless there is a network.
+
+#: With so many for each covariate, every covariate's mean enters untested, at little cost in width.
+NEIGHBOURHOODS_PER_ROUTINE_MEAN = 10
+#: With fewer for each coefficient, the terms would leave little of the variation that shows the spillover.
+NEIGHBOURHOODS_PER_CONTEXT_TERM = 3
+#: The p-values at which a mean enters, and at which another term does, over the number of covariates.
+MEAN_LEVEL, CURVE_LEVEL = 0.05, 0.05
+#: A term left out for want of room is warned of if its p-value is under this share of its level.
+LEFT_OUT_EVIDENCE = 0.05

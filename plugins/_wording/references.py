@@ -33,3 +33,11 @@ TCHETGEN = Reference(
     volume="21",
     pages="55-75",
 )
+BELLONI = Reference(
+    authors=("Belloni, A.", "Chernozhukov, V.", "Hansen, C."),
+    year=2014,
+    title="Inference on treatment effects after selection among high-dimensional controls",
+    journal="The Review of Economic Studies",
+    volume="81",
+    pages="608-650",
+)

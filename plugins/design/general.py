@@ -17,9 +17,10 @@ class General(Design):
     """An observational study: each replicate is a sample of clusters from a large synthetic population.
 
     The covariates x1, x2, … are standard normal with correlation `covariate_icc` in a cluster, and their slopes
-    alternate in sign. `context` is the slope of x1's cluster mean in both models. The outcome's linear predictor
-    also has direct·a + (spillover + interaction·a)·s, with s the share of the others treated, or with a `threshold`
-    whether that share is above it. A binary outcome's predictor is its log odds, and a log-normal one's its logarithm.
+    alternate in sign. `context` is the slope in both models of x1's cluster mean, or of its square, a step in it or
+    the sum of every covariate's, as `context_shape` says. The outcome's linear predictor also has
+    direct·a + (spillover + interaction·a)·s, with s the share of the others treated, or with a `threshold` whether
+    that share is above it. A binary outcome's predictor is its log odds, and a log-normal one's its logarithm.
     """
 
     n_clusters: int = 60
@@ -38,6 +39,7 @@ class General(Design):
     interaction: float = 0.3
     threshold: float | None = None
     context: float = 0.0
+    context_shape: Literal["linear", "square", "step", "every_mean"] = "linear"
     population_size: int = 2000
 
     def __post_init__(self) -> None:
@@ -56,6 +58,14 @@ class General(Design):
             "treatment_sd must be from 0 to 15, and outcome_sd at least 0.",
         )
 
+    def _context(self, means: Array, signs: Array) -> Array:
+        """From the clusters' means (N, p) to what confounds, (N,). Every shape has the sd of x1's mean."""
+        first = means[:, 0]
+        if self.context_shape == "linear":
+            return first
+        shape = {"square": first**2, "step": first > first.std() / 2, "every_mean": means @ signs}[self.context_shape]
+        return (shape - shape.mean()) / shape.std() * first.std()
+
     def population(self, data: Sample | None, propensity: Propensity, rng: np.random.Generator) -> Population:
         clusters = Clusters(rng.integers(*self.cluster_size, size=self.population_size, endpoint=True))
         n, p = clusters.n_units, self.covariates
@@ -63,9 +73,9 @@ class General(Design):
         shared = clusters.expand(rng.normal(0, np.sqrt(self.covariate_icc), (len(clusters), p)))
         values = shared + rng.normal(0, np.sqrt(1 - self.covariate_icc), (n, p))
         covariates = Covariates(values, tuple(f"x{k + 1}" for k in range(p)))
-        mean_x1 = clusters.expand(clusters.mean(values[:, 0]))
+        context = clusters.expand(self._context(clusters.mean(values), signs))
         noise = logit(rng.random(n)) if self.outcome == "binary" else rng.standard_normal(n)
-        level = self.outcome_intercept + self.outcome_slope * values @ signs + self.context * mean_x1 + noise
+        level = self.outcome_intercept + self.outcome_slope * values @ signs + self.context * context + noise
         level += clusters.expand(rng.normal(0, self.outcome_sd, len(clusters)))
         neighbours = clusters.expand(np.maximum(clusters.sizes - 1, 1))
 
@@ -79,7 +89,8 @@ class General(Design):
 
         slopes = (self.treatment_intercept, *(self.treatment_slope * signs), self.context)
         truth = Known(coefficients=slopes, sd=self.treatment_sd, formula=_TRUTH)
-        terms = Covariates(np.column_stack([values, mean_x1]), (*covariates.terms, "cluster_mean(x1)"))
+        name = "cluster_mean(x1)" if self.context_shape == "linear" else "context"
+        terms = Covariates(np.column_stack([values, context]), (*covariates.terms, name))
         return Population(
             sample=treated_sample(truth, clusters, covariates, rng, formulas={_TRUTH: terms}),
             propensity=truth,

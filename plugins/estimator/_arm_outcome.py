@@ -24,7 +24,7 @@ class ArmOutcome(OutcomeModel):
         weights: Weights,
         fit_weight: Array,
         family: type[Regression],
-        cluster_terms: Mapping[str, Array],
+        further: Mapping[str, Array],
     ) -> None:
         trial = weights.counterfactual.trial
         assert trial is not None
@@ -34,7 +34,7 @@ class ArmOutcome(OutcomeModel):
         self._eligible = sample.can_be_treated
         cells = np.hstack([self._in_arm, self._in_arm * sample.treatment[:, None]])
         names = ("the arm",) * len(trial.coverage) + ("treatment in an arm",) * len(trial.coverage)
-        self.regression = family(sample, Covariates(cells, names), covariates, fit_weight, cluster_terms)
+        self.regression = family(sample, Covariates(cells, names), covariates, fit_weight, further)
 
     @property
     def exposure_in_words(self) -> list[str]:

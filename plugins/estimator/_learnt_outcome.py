@@ -1,6 +1,7 @@
 """A cross-fitted learner of the outcome, and its mean under a counterfactual."""
 
 import functools
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -24,12 +25,14 @@ class LearntOutcome:
     The residuals are from those very lines, so that their weighted mean corrects them exactly.
     """
 
-    def __init__(self, sample: Sample, covariates: Covariates, learner: Learner, folds: int) -> None:
-        self.covariate_terms = covariates.terms
+    def __init__(
+        self, sample: Sample, covariates: Covariates, further: Mapping[str, Array], learner: Learner, folds: int
+    ) -> None:
+        self.covariate_terms, self.further_terms = covariates.terms, tuple(further)
         share = sample.share_of_others
         counted = sample.outcome_weight > 0
         eligibility = [] if sample.eligible is None else [sample.eligible]
-        features = np.column_stack([sample.treatment, share, covariates.values, *eligibility])
+        features = np.column_stack([sample.treatment, share, covariates.values, *further.values(), *eligibility])
 
         def variants(rows: Array) -> Array:
             changed = np.tile(rows, (2, len(_SHARES), 1, 1))

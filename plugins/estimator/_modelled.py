@@ -56,8 +56,8 @@ class ModellingEstimator(Estimator):
         """Columns (n,) or (n, q) with which the effects may vary, by name."""
         return {}
 
-    def _cluster_terms(self) -> dict[str, Array]:
-        """Further columns for a model of arms, by name."""
+    def _further_terms(self, sample: Sample) -> dict[str, Array]:
+        """Columns (n,) or (n, q) to adjust for beside the covariates, by name."""
         return {}
 
     def for_any_outcome(self) -> Estimator:
@@ -101,10 +101,10 @@ class ModellingEstimator(Estimator):
         fit_weight = self._fit_weight(sample, weights)
         if weights.counterfactual.trial is not None:
             family = LogisticRegression if logistic else LinearRegression
-            return ArmOutcome(sample, covariates, weights, fit_weight, family, self._cluster_terms())
+            return ArmOutcome(sample, covariates, weights, fit_weight, family, self._further_terms(sample))
         kind = LogisticOutcome if logistic else LinearOutcome
         modifiers = self._modifiers(sample, weights, logistic)
-        return kind(sample, covariates, weights, fit_weight, self.share_df, modifiers)
+        return kind(sample, covariates, weights, fit_weight, self.share_df, modifiers, self._further_terms(sample))
 
 
 class ModelledMean(EstimatorModel):

@@ -12,6 +12,7 @@ from studyrunner.numerics import expit
 from studyrunner.plugin import Array, Counterfactual, Covariates, Mean, Sample, Weights, require
 
 from .._regression.exposure import named_columns
+from .._regression.spline import natural_bends
 from ._outcome_model import OutcomeModel, possible_shares, with_marginal
 from ._regressions import LinearRegression, LogisticRegression, Regression
 
@@ -34,7 +35,8 @@ class _Line(NamedTuple):
 class _ShareOutcome(OutcomeModel):
     """On own treatment A, a natural spline b(S) in the share of others treated, A·b(S) and the covariates.
 
-    Each column of the `modifiers` adds itself, and its products with A, S and A·S.
+    Each column of the `modifiers` adds itself, and its products with A, S and A·S. `further` columns add only
+    themselves.
     """
 
     family: type[Regression]
@@ -48,6 +50,7 @@ class _ShareOutcome(OutcomeModel):
         fit_weight: Array,
         share_df: int,
         modifiers: Mapping[str, Array],
+        further: Mapping[str, Array],
     ) -> None:
         treated = sample.treatment[:, None]
         share = sample.share_of_others
@@ -72,16 +75,15 @@ class _ShareOutcome(OutcomeModel):
         for name, values in modifiers.items():
             products = values.reshape(len(share), -1, 1) * modified[:, None]
             exposure[f"the interactions of treatments with {name}"] = products
-        self.regression = self.family(sample, named_columns(len(share), exposure), covariates, fit_weight, modifiers)
+        columns = named_columns(len(share), exposure)
+        self.regression = self.family(sample, columns, covariates, fit_weight, {**modifiers, **further})
         self._bind(weights)
 
     def _spline(self, share: Array) -> Array:
         """b(share), with its terms as a last axis: the share itself, and one for each inner knot."""
         if len(self._knots) < 3:
             return share[..., None]
-        cubes = np.maximum(share[..., None] - self._knots, 0) ** 3
-        bends = (cubes[..., :-1] - cubes[..., -1:]) / (self._knots[-1] - self._knots[:-1])
-        return np.concatenate([share[..., None], bends[..., :-1] - bends[..., -1:]], axis=-1)
+        return np.concatenate([share[..., None], natural_bends(share, self._knots)], axis=-1)
 
     def _lines(self, coefficients: Array) -> tuple[_Line, _Line]:
         """For the untreated and for the treated."""

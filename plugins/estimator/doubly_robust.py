@@ -33,7 +33,8 @@ class DoublyRobust(WeightingEstimator, ModellingEstimator):
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         if self.learner is None:
             return CorrectedMean(sample, weights, self.outcome_model(sample, weights))
-        return LearntMean(sample, weights, LearntOutcome(sample, sample.design(self.formula), self.learner, self.folds))
+        covariates, further = sample.design(self.formula), self._further_terms(sample)
+        return LearntMean(sample, weights, LearntOutcome(sample, covariates, further, self.learner, self.folds))
 
     def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:
         if not isinstance(model, LearntMean):
@@ -51,7 +52,9 @@ class DoublyRobust(WeightingEstimator, ModellingEstimator):
         fitted = self._regression(model)
         if self.learner is not None:
             exposure = ["own treatment", "the share of others treated"]
-            inputs = fitted_terms(exposure, model.adjusts_for) if model else joined([*exposure, terms(self.formula)])
+            inputs = joined([*exposure, terms(self.formula)])
+            if isinstance(model, LearntMean):
+                inputs = fitted_terms([*exposure, *model.outcome.further_terms], model.adjusts_for)
             fitted = f"{learner_in_words(self.learner, self.folds, self.splits)}, given {inputs}"
         return Description(
             f"Our estimator was doubly robust. We fitted {fitted}. We averaged its predictions over "

@@ -105,7 +105,7 @@ class _OfClustersThatChose(OutcomeRegression):
 
     chose_by: Array
 
-    def _cluster_terms(self) -> dict[str, Array]:
+    def _further_terms(self, sample: Sample) -> dict[str, Array]:
         return {"the clusters' terms in the model of treatment": self.chose_by}
 
 

@@ -91,10 +91,12 @@ class LogitModel(PropensityModel):
         parameters = self.fit_among(np.ones(len(self.sample.clusters)))
         if doubt := pure_controls(self.sample):
             warn(doubt)
-        self.check_neighbours(parameters, np.ones(len(self.sample.clusters)))
         return parameters
 
-    def check_neighbours(self, parameters: Array, counts: Array) -> None:
+    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:
+        self.check_means_among(parameters, adjusted, np.ones(len(self.sample.clusters)))
+
+    def check_means_among(self, parameters: Array, adjusted: tuple[str, ...], counts: Array) -> None:
         if not self.covariates.terms:
             return
         linear, sd = self.split(parameters)
@@ -103,7 +105,7 @@ class LogitModel(PropensityModel):
         chosen = counts > 0
         sample = self.sample if chosen.all() else self.sample.take(np.flatnonzero(chosen))
         score = self.gradient(parameters)[chosen, INTERCEPT]
-        check_cluster_means(sample, sample.design(self._formula), score, variance[chosen])
+        check_cluster_means(sample, sample.design(self._formula), score, variance[chosen], adjusted)
 
     def fit_among(self, counts: Array) -> Array:
         """The fit, with its checks, to the clusters whose count (N,) is 1 and not 0."""

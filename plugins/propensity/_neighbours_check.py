@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import shlex
 
 import numpy as np
 from scipy.special import stdtr
@@ -15,7 +14,9 @@ from .. import _thresholds as thresholds
 _TRANSFORMED = re.compile(r"(log\w*|exp|sqrt|abs)\(\w+\)")
 
 
-def check_cluster_means(sample: Sample, design: Covariates, score: Array, variance: Array) -> None:
+def check_cluster_means(
+    sample: Sample, design: Covariates, score: Array, variance: Array, adjusted: tuple[str, ...]
+) -> None:
     """Warn if the clusters' scores for the intercept (N,), with about that `variance` (N,), follow a covariate's mean.
 
     A cluster's score for a term that is constant within it is the term times its score for the intercept.
@@ -24,12 +25,18 @@ def check_cluster_means(sample: Sample, design: Covariates, score: Array, varian
     if not names:
         return
     p = _p_values(sample.clusters, values, _cluster_level(sample.clusters, design), score, variance)
+    p[np.isin(names, _stems(adjusted))] = 1
     if needed := list(dict.fromkeys(itertools.compress(names, p < thresholds.NEIGHBOURS_LEVEL))):
         warn(
             f"Treatment depends on the cluster's mean of {', '.join(needed)} (p = {p.min():.1g}), "
             "and not only on a unit's own. "
-            f"If that mean affects outcomes too, the spillover is confounded. {_advice(sample, needed)}"
+            f"If that mean affects outcomes too, the spillover is confounded. {_advice(sample, needed, bool(adjusted))}"
         )
+
+
+def _stems(terms: tuple[str, ...]) -> list[str]:
+    """With a category's name for each of its columns."""
+    return [re.sub(r"\[.*\]$", "", term) for term in terms]
 
 
 def _cluster_level(clusters: Clusters, design: Covariates) -> Array:
@@ -60,19 +67,15 @@ def _p_values(clusters: Clusters, values: Array, known: Array, score: Array, var
     return 2 * stdtr(freedom, -t) * usable.sum()
 
 
-def _advice(sample: Sample, needed: list[str]) -> str:
-    """Settings to paste, unless they would replace a formula that the study has, and drop its confounders."""
-    if sample.origin and "eligible" in sample.origin.conditions:  # cluster_mean counts the ineligible too
-        return "Add its mean among each cluster's eligible units as a covariate, and use estimator=doubly_robust."
-    terms = (name if _TRANSFORMED.fullmatch(name) else column_code(name) for name in needed)
-    means = " + ".join(f"cluster_mean({term})" for term in terms)
-    if sample.formulas:
-        return (
-            f"Use estimator=doubly_robust, and put + {means} at the end of propensity.formula and of "
-            "estimator.formula. Start one that is not set with all of your confounders."
-        )
-    propensity, estimator = (shlex.quote(f"{kind}.formula=. + {means}") for kind in ("propensity", "estimator"))
-    return f"Add {propensity} estimator=doubly_robust {estimator}"
+def _advice(sample: Sample, needed: list[str], adjusts_for_others: bool) -> str:
+    """No formula to paste, which could replace one that the study has and drop its confounders."""
+    terms = " + ".join(name if _TRANSFORMED.fullmatch(name) else column_code(name) for name in needed)
+    ending = f"+ {terms} at the end of estimator.formula. If that is not set, start it with all of your confounders."
+    if adjusts_for_others:
+        return f"Put {ending}"
+    if set(needed) <= set(_stems(sample.covariates.terms)):
+        return "Use estimator=contextual, which adjusts for it."
+    return f"Use estimator=contextual, and put {ending}"
 
 
 def _candidates(sample: Sample, design: Covariates) -> tuple[list[str], Array]:
@@ -81,8 +84,7 @@ def _candidates(sample: Sample, design: Covariates) -> tuple[list[str], Array]:
     used = " ".join(design.terms)
     untransformed = " ".join(term for term in design.terms if not _TRANSFORMED.fullmatch(term))
     for source in dict.fromkeys([sample.covariates, design]):
-        for term, values in zip(source.terms, source.values.T, strict=True):
-            name = re.sub(r"\[.*\]$", "", term)
+        for term, name, values in zip(source.terms, _stems(source.terms), source.values.T, strict=True):
             can_be_named = source is sample.covariates or _TRANSFORMED.fullmatch(name) or not re.search(r"[():]", name)
             mentioned = source is design or re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", untransformed)
             has_mean = "_mean(" in used and re.search(rf"_mean\(([\w]+\()?{re.escape(name)}(?!\w)", used)

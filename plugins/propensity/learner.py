@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 from typing import ClassVar
 
 import numpy as np
@@ -104,15 +105,24 @@ class _LearntModel(MixedLogitModel):
     def choices(self, parameters: Array) -> Choices:
         return dataclasses.replace(super().choices(parameters), learnt=True)
 
-    def summary(self, parameters: Array) -> PropensitySummary:
-        """With the slopes of mixed_logit, so that an allocation, and so the estimand, is the same as under that."""
+    @functools.cached_property
+    def _linear(self) -> tuple[MixedLogitModel, Array]:
+        """mixed_logit on the learner's inputs, and its fit."""
         linear = _Slopes(self.sample, self._inputs, penalty=0.0, points=None)
         try:
-            slopes = linear.fit()
+            return linear, linear.fit()
         except StudyError:
-            linear = _Slopes(self.sample, self._inputs, penalty=1.0, points=None)
-            slopes = linear.fit()
             warn("The linear model beside the learner has no finite fit, so its slopes are penalised.")
+            linear = _Slopes(self.sample, self._inputs, penalty=1.0, points=None)
+            return linear, linear.fit()
+
+    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:
+        linear, slopes = self._linear
+        linear.check_means(slopes, adjusted)
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        """With the slopes of mixed_logit, so that an allocation, and so the estimand, is the same as under that."""
+        linear, slopes = self._linear
         return dataclasses.replace(linear.summary(slopes), sd=float(parameters[SD]), out_of_fold=self._explained)
 
 

@@ -115,11 +115,12 @@ class _ParticipationModel(PropensityModel):
             f"propensity=two_stage 'propensity.levels=[{self._probability:g}]'.",
         )
         try:
-            parameters = self._fitted.fit_among(np.ones(len(self.sample.clusters)))
+            return self._fitted.fit_among(np.ones(len(self.sample.clusters)))
         except StudyError as error:
             raise StudyError(f"In the model for {self._column!r}, where 'treated' means took part: {error}") from error
-        self._fitted.check_neighbours(parameters, np.ones(len(self.sample.clusters)))
-        return parameters
+
+    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:
+        self._fitted.check_means(parameters, adjusted)
 
     def refit(self, parameters: Array, counts: Array) -> Array:
         return self._fitted.refit(parameters, counts)

@@ -86,6 +86,7 @@ def find(
             "Resamples do not retrain the propensity's learner, so with this estimator its error is in neither the "
             "estimates' correction nor their intervals. Use estimator=doubly_robust estimator.learner=ensemble."
         )
+    propensity.model.check_means(propensity.parameters, settings.estimator.adjusts_for_means_of(targets[MAIN].sample))
     splits: list[Findings] = []
     confounders = None  # every split has the first one's, although its own sd may be 0
     kinds_said: set[str] = set()

@@ -101,6 +101,9 @@ class _AmongEligible(PropensityModel):
     def fit(self) -> Array:
         return self._model.fit()
 
+    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:
+        self._model.check_means(parameters, adjusted)
+
     def refit(self, parameters: Array, counts: Array) -> Array:
         return self._model.refit(parameters, counts[self._part.clusters])
 

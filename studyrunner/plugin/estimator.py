@@ -104,6 +104,10 @@ class Estimator(Plugin):
         """Whether its estimates depend on the response model. They do if it uses weights, or `weights.population`."""
         return self.weighs_by is not None
 
+    def adjusts_for_means_of(self, sample: Sample) -> tuple[str, ...]:
+        """The terms whose mean over a unit's neighbours or cluster it adjusts for. No warning then asks for those."""
+        return ()
+
     def for_design(self, propensity: FittedPropensity, counterfactual: Counterfactual) -> "Estimator":
         """The estimator to use once it is known how treatment came about. By default, itself."""
         return self

@@ -93,6 +93,9 @@ class PropensityModel(ABC):
         """The parameters (P,) for the whole sample. Checks of the treatment column belong here."""
         return self.refit(self.start, np.ones(len(self.sample.clusters))) if len(self.start) else self.start
 
+    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:  # noqa: B027
+        """Warn if treatment depends on the cluster's mean of a term, unless the estimator has `adjusted` for that."""
+
     def refit(self, parameters: Array, counts: Array) -> Array:
         """The parameters for a resample, starting from the whole sample's. Raises StudyError if it fails."""
 
