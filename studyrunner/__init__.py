@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from studyrunner.report.summary import summary
     from studyrunner.results.confounding import adjusted, tipping_point
     from studyrunner.results.contrasts import contrast, effectiveness, ratio
+    from studyrunner.results.differences import compare
     from studyrunner.results.storage import load
     from studyrunner.results.sweep import select_run
     from studyrunner.results.tidy import tidy
@@ -22,6 +23,7 @@ __all__ = [
     "StudyWarning",
     "adjusted",
     "analyze",
+    "compare",
     "contrast",
     "effectiveness",
     "load",
@@ -45,6 +47,7 @@ _HOMES = {
     "tidy": "results.tidy",
     "adjusted": "results.confounding",
     "tipping_point": "results.confounding",
+    "compare": "results.differences",
     "contrast": "results.contrasts",
     "effectiveness": "results.contrasts",
     "ratio": "results.contrasts",

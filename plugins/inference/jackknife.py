@@ -55,7 +55,7 @@ class Jackknife(Inference):
             warn("Where a jackknife refit failed, one Newton step from the full fit took its place.")
         changes -= changes.mean(axis=0)
         changes *= np.sqrt((n - 1) / n)
-        return Uncertainty(changes, n - 1, by_cluster=self.degrees_of_freedom == "contrast")
+        return Uncertainty(changes, n - 1, by_cluster=self.degrees_of_freedom == "contrast", direction=-1)
 
     def description(self) -> Description:
         return self.fitted_description(None)

@@ -44,7 +44,7 @@ class NetworkInference(Inference):
                 influence[:, mean] /= 1 - np.minimum(dependent_share, _MOST_LEVERAGE)
         self._warn_of_density(estimation, pairs.sum(np.ones((len(share), 1))).mean() / len(share))
         effective = np.divide(1, overlap, out=np.zeros(overlap.shape), where=overlap > 0)
-        return Uncertainty(influence, len(estimation.groups) - 1, dependent=pairs, effective=effective)
+        return Uncertainty(influence, len(estimation.groups) - 1, dependent=pairs, effective=effective, direction=1)
 
     def _warn_of_density(self, estimation: Estimation, share: float) -> None:
         if self.steps < 2 and estimation.sample.network is not None:

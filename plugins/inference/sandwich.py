@@ -29,9 +29,9 @@ class Sandwich(Inference):
             warn(f"{sizes}, so its intervals are likely to be too narrow. Use inference=jackknife.")
         linear = estimation.linearize()
         if not parameters:
-            return Uncertainty(groups.sum(linear.by_count))
+            return Uncertainty(groups.sum(linear.by_count), direction=1)
         fit = ScaledFit(estimation, outer_product=self.information != "hessian")
-        return Uncertainty(groups.sum(linear.by_count + propensity_effect(fit, linear)))
+        return Uncertainty(groups.sum(linear.by_count + propensity_effect(fit, linear)), direction=1)
 
     def description(self) -> Description:
         return self.fitted_description(None)

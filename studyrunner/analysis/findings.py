@@ -30,7 +30,7 @@ from studyrunner.messages import collect_warnings, progress, warn, warning_kind
 from studyrunner.numerics import Array
 from studyrunner.plugin import Counterfactual, Estimator, FittedPropensity, Sample
 from studyrunner.plugin.eligibility import EligiblePart
-from studyrunner.settings import Settings
+from studyrunner.settings import AnalysisSettings, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +159,9 @@ def _one_split(
     exposure = _by_exposure(targets, weighting, propensity, settings) if settings.neighbours.levels else None
     unadjusted = [allocated, *(further.fits for further in (program, exposure) if further)]
     every_fits = [with_biases(fits, confounding, estimator) for fits in unadjusted]
-    estimates = estimate(weighting.propensity, every_fits, settings.inference, rng)
+    estimates = estimate(
+        weighting.propensity, every_fits, settings.inference, rng, isinstance(settings, AnalysisSettings)
+    )
     estimates = with_events(estimates, every_fits, weighted=estimator.weighs_by is not None)
     return Findings(
         fits=allocated,

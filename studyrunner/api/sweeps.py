@@ -23,6 +23,7 @@ from studyrunner.progress_display import progress_shown
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import to_plain
 from studyrunner.report.summary import sweep_cautions
+from studyrunner.report.sweep_variables import with_comparisons
 from studyrunner.results.sweep import SweepRun, combine, job_label
 from studyrunner.settings import AnalysisSettings, value_at
 
@@ -64,7 +65,7 @@ def sweep(
             except StudyError as error:
                 runs.append(SweepRun(job.label, "", job.choices, None, str(error)))
     require(any(run.results is not None for run in runs), f"Every job failed. In {runs[0].label}: {runs[0].error}")
-    results = combine(runs).assign_attrs(shown)
+    results = with_comparisons(combine(runs).assign_attrs(shown))
     for message in sweep_cautions(results, most=None):
         warnings.warn(message, StudyWarning, stacklevel=2)
     return results

@@ -2,7 +2,7 @@
 
 from studyrunner.numerics.basis import Basis, independent_columns
 from studyrunner.numerics.clusters import Array, Clusters, Panel
-from studyrunner.numerics.dependence import DependentPairs
+from studyrunner.numerics.dependence import DependentPairs, Paths
 from studyrunner.numerics.logistic import expit, logit, softplus, solve_intercept
 from studyrunner.numerics.newton import Optimum, maximize, maximize_together
 from studyrunner.numerics.roots import solve_increasing
@@ -14,6 +14,7 @@ __all__ = [
     "DependentPairs",
     "Optimum",
     "Panel",
+    "Paths",
     "expit",
     "independent_columns",
     "logit",

@@ -47,19 +47,34 @@ def _directions(dimensions: int) -> Array:
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
-def pointwise_level(correlation: Array, level: float, degrees_of_freedom: float) -> float:
-    """The level that each of d t intervals needs for all to hold at once, given their `correlation` (d, d).
+class LargestT:
+    """The distribution of the largest |t| among d estimates, given their `correlation` (d, d).
 
-    The errors are a direction times a length, whose square over d has an F distribution. So only the direction is
-    averaged over, which leaves the critical value an error of about 0.002.
+    The errors are a direction times a length, whose square over the rank has an F distribution. So only the direction
+    is averaged over, which leaves a critical value an error of about 0.002.
     """
-    size, nu = len(correlation), min(degrees_of_freedom, 1e7)
-    spread, axes = np.linalg.eigh(correlation)
-    root = axes * np.sqrt(np.maximum(spread, 0)) @ axes.T
-    largest = np.sort(np.abs(_directions(size) @ root).max(axis=1)).reshape(_BINS, -1).mean(axis=1)
-    low, high = critical_value(level, nu), critical_value(1 - (1 - level) / size, nu)
-    for _ in range(40):
-        middle = (low + high) / 2
-        is_enough = special.fdtr(size, nu, (middle / largest) ** 2 / size).mean() >= level
-        low, high = (low, middle) if is_enough else (middle, high)
-    return float(2 * special.stdtr(nu, high) - 1)
+
+    def __init__(self, correlation: Array, degrees_of_freedom: float) -> None:
+        self._size, self._nu = len(correlation), min(degrees_of_freedom, 1e7)
+        spread, axes = np.linalg.eigh(correlation)
+        kept = spread > 1e-9 * spread.max()
+        root = (axes * np.sqrt(np.maximum(spread, 0)) @ axes.T) if kept.all() else (axes * np.sqrt(abs(spread))).T[kept]
+        self._rank = len(root)
+        largest = [np.abs(part @ root).max(axis=1) for part in np.split(_directions(self._rank), 16)]
+        self._reach = np.sort(np.concatenate(largest)).reshape(_BINS, -1).mean(axis=1)
+
+    def _beyond(self, value: Array) -> float:
+        return float(special.fdtrc(self._rank, self._nu, (value / self._reach) ** 2 / self._rank).mean())
+
+    def p_value(self, smallest: float) -> float:
+        """For all the estimates together, given the smallest of their own two-sided p-values."""
+        found = self._beyond(-special.stdtrit(self._nu, max(smallest, 1e-100) / 2))
+        return float(np.clip(found, smallest, min(1, smallest * self._size)))
+
+    def pointwise_level(self, level: float) -> float:
+        """The level that each interval needs for all to hold at once."""
+        low, high = critical_value(level, self._nu), critical_value(1 - (1 - level) / self._size, self._nu)
+        for _ in range(40):
+            middle = (low + high) / 2
+            low, high = (low, middle) if self._beyond(middle) <= 1 - level else (middle, high)
+        return float(2 * special.stdtr(self._nu, high) - 1)

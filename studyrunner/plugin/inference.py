@@ -91,15 +91,24 @@ class Estimation:
         """How the estimates respond to each cluster when the propensity is held fixed."""
         return self._estimator.linearize()
 
-    def by_unit(self) -> UnitInfluence:
-        """Each cluster's first-order influence, divided among its units. What belongs to none is shared evenly."""
-        clusters, fitted, linear = self.sample.clusters, self.propensity, self.linearize()
+    def _by_cluster(self) -> UnitInfluence:
+        """(N, 3, K)"""
+        fitted, linear = self.propensity, self.linearize()
         influence = linear.by_count
         if len(fitted.parameters):
             slopes = np.tensordot(fitted.model.gradient(fitted.parameters).T, linear.by_ratio, 1)
             through_the_fit = np.tensordot(fitted.influence, -slopes, 1)
             influence = np.add(influence, through_the_fit, out=through_the_fit)
-        totals = UnitInfluence(influence, np.broadcast_to(linear.leverage, influence.shape))
+        return UnitInfluence(influence, np.broadcast_to(linear.leverage, influence.shape))
+
+    def by_group(self) -> Array:
+        """Each group's first-order influence, (G, 3, K), raised by its leverage up to a half."""
+        influence, share = map(self.groups.sum, self._by_cluster())
+        return influence / (1 - np.minimum(share, 0.5))
+
+    def by_unit(self) -> UnitInfluence:
+        """Each cluster's first-order influence, divided among its units. What belongs to none is shared evenly."""
+        clusters, totals = self.sample.clusters, self._by_cluster()
         if len(clusters) == clusters.n_units:
             return totals
 
@@ -140,6 +149,9 @@ class Uncertainty:
     dependent: DependentPairs | None = None
     #: With those, how many independent neighbourhoods in effect carry each mean, (3, K).
     effective: Array | None = None
+    #: If the rows are the groups, or with `dependent` the units, in order: 1 if a row is its influence, and −1 if it is
+    #: what leaving it out does. With 0, `studyrunner.compare` pairs runs by first-order influences instead.
+    direction: Literal[-1, 0, 1] = 0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,22 +11,28 @@ from matplotlib.figure import Figure
 
 from studyrunner.report.choice import specifications, sweep_runs
 from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_arms
+from studyrunner.report.choice.differences import differences
 from studyrunner.report.choice.effect import is_trial, level_text, stored, warnings_of
+from studyrunner.report.choice.families import families
 from studyrunner.report.choice.names import about, outcome_name, treatment_name
 from studyrunner.report.choice.network import follows_links, is_unclustered
 from studyrunner.report.choice.population import alpha_in_words
+from studyrunner.report.choice.targeting import targeting_tests
 from studyrunner.report.choice.threats import main_threats
 from studyrunner.report.explorer import explorer
 from studyrunner.report.figures import arms, confounders, diagnostics, effects, maps, networks, simulations
 from studyrunner.report.figures.sweeps import draw_curves, draw_specification_curve, with_curves
 from studyrunner.report.prose import sweep_findings
+from studyrunner.report.prose.differences import difference_sentences
 from studyrunner.report.prose.findings import assumptions, finding, findings, subject, trust
 from studyrunner.report.prose.methods import Methods, run_methods, simulation_methods, sweep_methods
 from studyrunner.report.prose.simulation_findings import simulation_findings
+from studyrunner.report.prose.targeting import targeting_sentences
 from studyrunner.report.tables import runs as run_tables
 from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import tipping
 from studyrunner.report.tables import trials as trial_tables
+from studyrunner.report.tables.comparisons import difference_table, family_table
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.networks import exposure_table, network_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
@@ -163,6 +169,7 @@ def _sweep(sweep: xr.Dataset) -> Contents:
         "simulations": {labels[number]: coverage_table(run) for number, run in runs.items() if not by_outcome},
         "sections": [],
         "power": None,
+        "at_once": None,
     }
     figures: dict[str, Callable[[], Figure]] = {}
     values["places"] = " or ".join(dict.fromkeys(map(places_in_words, runs.values())))
@@ -175,9 +182,11 @@ def _sweep(sweep: xr.Dataset) -> Contents:
         figures["power"] = partial(simulations.draw_power, power)
     for position, (outcome, specs) in enumerate(by_outcome.items(), 1):
         suffix = f"_{position}" if position > 1 else ""
-        values["sections"].append(_section(specs) | {"outcome": outcome, "suffix": suffix})
+        values["sections"].append(section := _section(specs) | {"outcome": outcome, "suffix": suffix})
         caption = f"The effect on {outcome} in each run: {specifications.headline_name(specs)}."
         main[caption] = sweep_tables.run_table(specs, direct=False)
+        if section["differences"]:
+            main[f"Paired differences between runs in the effect on {outcome}."] = section["differences"]
         figures[f"specification_curve{suffix}"] = partial(draw_specification_curve, specs)
         if along_alpha := with_curves(specs):
             figures[f"curves_by_run{suffix}"] = partial(draw_curves, along_alpha)
@@ -188,16 +197,22 @@ def _sweep(sweep: xr.Dataset) -> Contents:
     methods = None
     if every := [spec for specs in by_outcome.values() for spec in specs]:
         first = every[0]
+        if table := family_table(families(every)):
+            values["at_once"] = main["The headline effect for all outcomes and subgroups at once."] = table
         keys = list(dict.fromkeys(key for spec in every for key in spec.choices))
-        methods = sweep_methods(first.results, first.label, list(by_outcome), keys, len(every))
+        compared = any(section["differences"] for section in values["sections"])
+        methods = sweep_methods(first.results, first.label, list(by_outcome), keys, len(every), compared)
         values["trust"] = [subject(first.results), *assumptions(first.results)]
     return Contents("sweep.html", values, figures, main, methods)
 
 
 def _section(specs: list[specifications.Specification]) -> dict[str, Any]:
     """What a sweep's page says of one outcome."""
-    first = specs[0]
+    first, found = specs[0], differences(specs)
     return {
+        "differences": difference_table(found),
+        "verdicts": difference_sentences(found),
+        "targeting": [" ".join(targeting_sentences(test)) for test in targeting_tests(specs)],
         "first": first.label,
         "finding": finding(first.results, first.effect).sentence,
         "headline": specifications.headline_name(specs),

@@ -10,16 +10,22 @@ from studyrunner.consoles import printable
 from studyrunner.errors import counted
 from studyrunner.report.choice import specifications, sweep_runs
 from studyrunner.report.choice.arms import goes_by_arm
+from studyrunner.report.choice.differences import differences
 from studyrunner.report.choice.effect import is_trial, stored, warnings_of
+from studyrunner.report.choice.families import families
 from studyrunner.report.choice.names import outcome_name, treatment_name
 from studyrunner.report.choice.population import neighbours_in_words, size_in_words, who_counts
+from studyrunner.report.choice.targeting import targeting_tests
 from studyrunner.report.prose import sweep_findings
+from studyrunner.report.prose.differences import difference_sentences
 from studyrunner.report.prose.findings import findings
 from studyrunner.report.prose.methods import method_names
+from studyrunner.report.prose.targeting import targeting_sentences
 from studyrunner.report.prose.tipping import margin_sentence, tipping_sentences
 from studyrunner.report.tables import runs as run_tables
 from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import trials as trial_tables
+from studyrunner.report.tables.comparisons import difference_table, family_table
 from studyrunner.report.tables.markup import TextTable, as_text
 from studyrunner.report.tables.networks import exposure_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
@@ -146,6 +152,10 @@ def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
             yield [f"{specs[0].label}: {size_in_words(specs[0].results)}"]
         yield from map(_cut_short, (sweep_tables.run_table(specs, direct=False), sweep_tables.subgroup_table(specs)))
         yield sweep_findings.statement(specs)
+        found = differences(specs)
+        yield from (_cut_short(difference_table(found)), difference_sentences(found))
+        yield from map(targeting_sentences, targeting_tests(specs))
+    yield _cut_short(family_table(families([spec for specs in sections.values() for spec in specs])))
     if runs and not sections:
         for number, run in runs.items():
             yield [f"Coverage (%) for {sweep_runs.run_labels(sweep)[number]}, as a range over {places_in_words(run)}:"]

@@ -17,6 +17,7 @@ from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.results.confounding import confounding_variables
 from studyrunner.results.diagnostic_variables import diagnostic_variables, propensity_variables
+from studyrunner.results.influences import influence_variables
 from studyrunner.results.labels import Variables, is_main, labelled, variable
 from studyrunner.results.network_variables import network_variables
 from studyrunner.results.trial_variables import arm_variables, complier_variables
@@ -51,6 +52,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     variables = (
         _effects(analysis, ratios)
         | _covariances(analysis)
+        | influence_variables(analysis)
         | _gaps(analysis)
         | _events(analysis)
         | arm_variables(analysis)

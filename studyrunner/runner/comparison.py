@@ -9,6 +9,7 @@ import xarray as xr
 
 from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
+from studyrunner.results.influences import INFLUENCE_VARIABLES
 from studyrunner.results.stored_estimates import main_kind
 from studyrunner.results.sweep import select_run
 from studyrunner.runner.corrections import corrections
@@ -18,7 +19,7 @@ TOLERANCE = 1e-6
 #: A variable that is 0 but for rounding has no scale of its own, so none is under this share of its unit.
 _LEAST_SCALE = 1e-6
 #: Warnings change between versions. Which of two near ties is refitted, or among the largest deviations, is chance.
-_NOT_RESULTS = ("warned", "resamples", "largest_deviations")
+_NOT_RESULTS = ("warned", "resamples", "largest_deviations", *INFLUENCE_VARIABLES)
 #: For most estimators these hold nothing but the error of a numerical method, which is judged against the outcome.
 _ERRORS = re.compile("^constant_|numerical_error$")
 _IN_THE_OUTCOMES_UNIT = re.compile("outcome|direct|total|overall|numerical_error|bias|lambda")

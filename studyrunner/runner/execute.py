@@ -13,6 +13,7 @@ from studyrunner.config.plan import COMMANDS, Job, Plan, uses_data
 from studyrunner.errors import StudyError, describe
 from studyrunner.messages import progress
 from studyrunner.registry.names import registry_for
+from studyrunner.report.sweep_variables import with_comparisons
 from studyrunner.results.csv_text import csv_cell
 from studyrunner.results.storage import load, write_dataset
 from studyrunner.results.sweep import SweepRun, combine
@@ -144,7 +145,7 @@ def _gather(plan: Plan, stopped: str) -> xr.Dataset:
             runs.append(SweepRun(job.label, folder.name, job.choices, None, cause))
     if all(run.results is None for run in runs) and holds_results(plan.output):
         raise StudyError(f"Every job failed, so the results in {plan.output} were not replaced. {runs[0].error}")
-    sweep = combine(runs).assign_attrs(plan.presentation)
+    sweep = with_comparisons(combine(runs).assign_attrs(plan.presentation))
     store(plan, _joined_tables(plan, runs), sweep)
     if all(run.results is not None for run in runs):  # until then, an older job may be all that there is of one
         clear_other_jobs(plan)

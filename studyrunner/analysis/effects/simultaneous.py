@@ -1,6 +1,5 @@
 """Intervals that hold all at once, for effects that have no order, as arms have none."""
 
-import dataclasses
 from operator import itemgetter
 
 import numpy as np
@@ -9,7 +8,7 @@ from studyrunner.analysis.effects.estimands import Estimand
 from studyrunner.analysis.effects.intervals import degrees_of_freedom, intervals
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.numerics import Array
-from studyrunner.numerics.bands import pointwise_level
+from studyrunner.numerics.bands import LargestT
 
 
 def all_at_once(estimates: Estimates, effect: Estimand) -> Array:
@@ -25,7 +24,6 @@ def all_at_once(estimates: Estimates, effect: Estimand) -> Array:
     varying = effect.mapped(itemgetter(varies))
     covariance = varying.mapped(lambda at: at[:, None]).covariance(varying, estimates.covariance)
     freedom = float(np.mean(degrees_of_freedom(estimates, se[varies] ** 2, varying.terms)))
-    level = pointwise_level(covariance / np.outer(se[varies], se[varies]), estimates.level, freedom)
-    events = estimates.events and dataclasses.replace(estimates.events, level=level)
-    _, _, *bounds = intervals(dataclasses.replace(estimates, level=level, events=events), effect)
+    level = LargestT(covariance / np.outer(se[varies], se[varies]), freedom).pointwise_level(estimates.level)
+    _, _, *bounds = intervals(estimates.at_level(level), effect)
     return np.array(bounds)

@@ -2,12 +2,20 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from studyrunner.analysis.estimation.events import Events
 from studyrunner.analysis.population.layout import MAIN, Layout, PlaceKind
-from studyrunner.numerics import Array
+from studyrunner.numerics import Array, Paths
+
+
+class Influence(NamedTuple):
+    """How each independent group moves the means. Two runs' influences give the covariance between them."""
+
+    values: Array  # (G, M); or (n, M), for each unit, if there are `paths`
+    paths: Paths | None  # that make units of different groups dependent
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +37,7 @@ class Estimates:
     reasons: Array | None = None  # (M,) text: why a mean is not estimable, if any is not
     indistinct: Array | None = None  # (M, M) booleans: pairs whose difference is not estimable, if there are any
     events: Events | None = None  # if the outcome is binary, or mostly 0
+    influence: Influence | None = None  # unless nothing will be compared with these
     resamples: int = 0
     failed_resamples: int = 0
 
@@ -41,6 +50,12 @@ class Estimates:
     def of_outcome(self) -> Array:
         """The means of the study's outcome, (populations, 3, T)."""
         return self.mean[self.layout.targets()]
+
+    def at_level(self, level: float) -> "Estimates":
+        """With intervals of another confidence level."""
+        return dataclasses.replace(
+            self, level=level, events=self.events and dataclasses.replace(self.events, level=level)
+        )
 
     def at(self, *kinds: PlaceKind) -> "Estimates":
         """At the places of these kinds alone."""
@@ -55,6 +70,7 @@ class Estimates:
             covariance=self.covariance[np.ix_(kept, kept)],
             replicates=None if self.replicates is None else self.replicates[..., places],
             deviations=None if self.deviations is None else self.deviations[:, kept],
+            influence=None,
             freedom=None if self.freedom is None else self.freedom[np.ix_(kept, kept)],
             neighbourhoods=None if self.neighbourhoods is None else self.neighbourhoods[..., places],
             events=None if self.events is None else self.events.at(kept),

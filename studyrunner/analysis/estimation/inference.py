@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from studyrunner import thresholds
-from studyrunner.analysis.estimation.estimates import Estimates
+from studyrunner.analysis.estimation.estimates import Estimates, Influence
 from studyrunner.analysis.estimation.events import Events, effective_units, event_size
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit
 from studyrunner.analysis.estimation.gap_messages import require_some_estimate, warn_of_gaps
@@ -16,9 +16,9 @@ from studyrunner.analysis.estimation.joint import JointModel, TargetMeans
 from studyrunner.analysis.population.layout import Layout
 from studyrunner.analysis.population.targets import layout_of
 from studyrunner.errors import require
-from studyrunner.messages import warn
+from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import Estimation, FittedPropensity, Inference, Uncertainty
+from studyrunner.plugin import Estimation, FittedPropensity, Inference, Sample, Uncertainty
 
 _KEPT_DEVIATIONS = 500
 
@@ -39,16 +39,23 @@ class _Inferred(NamedTuple):
     uncertainty: Uncertainty  # whose deviations are (R, M)
     changes: Array | None  # (R, B, 3, T): each replicate less the estimate, if the method has replicates
     neighbourhoods: Array | None  # (B, 3, T): how many independent ones carry each mean, if the method says
+    influence: Influence | None
 
 
 def estimate(
-    propensity: FittedPropensity, counterfactuals: Sequence[Fits], inference: Inference, rng: np.random.Generator
+    propensity: FittedPropensity,
+    counterfactuals: Sequence[Fits],
+    inference: Inference,
+    rng: np.random.Generator,
+    for_pairing: bool,
 ) -> Estimates:
     """Estimates under the allocation, and under any programme. All have the same targets."""
     layout = layout_of([fit.target for fits in counterfactuals for fit in fits.every])
     pieces = _point_estimates(counterfactuals, layout)
     require_some_estimate([piece.gaps for piece in pieces])
-    estimation, uncertainty, changes, neighbourhoods = _infer(propensity, pieces, layout, inference, rng)
+    estimation, uncertainty, changes, neighbourhoods, influence = _infer(
+        propensity, pieces, layout, inference, rng, for_pairing
+    )
     mean = np.empty(layout.shape)
     for piece in pieces:
         mean[piece.home] = piece.fit.target.report(piece.point)
@@ -77,6 +84,7 @@ def estimate(
         replicates=None if changes is None else mean + changes,
         reasons=reasons.ravel() if lost.any() else None,
         indistinct=indistinct,
+        influence=influence,
         resamples=estimation.resamples,
         failed_resamples=estimation.failures,
     )
@@ -93,7 +101,12 @@ def _point_estimates(counterfactuals: Sequence[Fits], layout: Layout) -> list[_P
 
 
 def _infer(
-    propensity: FittedPropensity, pieces: list[_Piece], layout: Layout, inference: Inference, rng: np.random.Generator
+    propensity: FittedPropensity,
+    pieces: list[_Piece],
+    layout: Layout,
+    inference: Inference,
+    rng: np.random.Generator,
+    for_pairing: bool,
 ) -> _Inferred:
     """One run of the method, for all pieces that have some estimate."""
     live = [piece for piece in pieces if (piece.gaps.reason == "").any()]
@@ -120,7 +133,22 @@ def _infer(
             lengths = np.maximum(effective[:, : piece.point.shape[1]], 1e-100) ** -0.5
             neighbourhoods[piece.home] = np.maximum(piece.fit.target.report(lengths), 1e-100) ** -2
     deviations = laid_out(uncertainty.deviations).reshape(-1, np.prod(layout.shape))
-    return _Inferred(estimation, dataclasses.replace(uncertainty, deviations=deviations), changes, neighbourhoods)
+    uncertainty, influence = dataclasses.replace(uncertainty, deviations=deviations), None
+    if for_pairing and uncertainty.direction:
+        influence = _influence(uncertainty, estimation.sample)
+    elif for_pairing:
+        with collect_warnings():  # of derivatives on which no interval rests
+            influence = Influence(laid_out(estimation.by_group()).reshape(len(estimation.groups), -1), None)
+    return _Inferred(estimation, uncertainty, changes, neighbourhoods, influence)
+
+
+def _influence(uncertainty: Uncertainty, sample: Sample) -> Influence:
+    """From a method's own deviations."""
+    values = uncertainty.deviations if uncertainty.direction > 0 else -uncertainty.deviations
+    if uncertainty.dependent is None:
+        return Influence(values, None)
+    paths = uncertainty.dependent.paths
+    return Influence(values if paths else sample.groups.sum(sample.clusters.sum(values)), paths)
 
 
 def _with_unresampled_gaps(pieces: list[_Piece], replicates: Array) -> list[_Piece]:

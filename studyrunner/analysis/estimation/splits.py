@@ -50,6 +50,7 @@ def pool(splits: list[Estimates]) -> Estimates:
     freedom = [split.freedom for split in splits if split.freedom is not None]
     # Scaled so that their fourth powers are averaged.
     deviations = [count**-0.25 * split.deviations for split in splits if split.deviations is not None]
+    influences = [split.influence.values for split in splits if split.influence is not None]
     covariance = (sum(split.covariance for split in splits) + spread.T @ spread) / count
     return dataclasses.replace(
         first,
@@ -59,6 +60,7 @@ def pool(splits: list[Estimates]) -> Estimates:
         replicates=np.concatenate(replicates) if replicates else None,
         deviations=np.concatenate(deviations) if deviations else None,
         freedom=np.mean(freedom, axis=0) if freedom else None,
+        influence=first.influence and first.influence._replace(values=np.mean(influences, axis=0)),
         reasons=np.max(reasons, axis=0) if reasons else None,
         indistinct=np.any(indistinct, axis=0) if indistinct else None,
         resamples=sum(split.resamples for split in splits),

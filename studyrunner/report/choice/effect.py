@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from studyrunner.analysis.effects.estimands import Estimand
 from studyrunner.numerics import Array
 from studyrunner.results.earlier_faults import earlier_faults
+from studyrunner.results.pairing import Quantity
 from studyrunner.results.stored_estimates import reasons_for_gaps, stored_estimands, stored_support
 from studyrunner.thresholds import FAIR_CLUSTERS, FAIR_EVENTS, GOOD_CLUSTERS, GOOD_EVENTS
 
@@ -135,6 +137,17 @@ class Effect(NamedTuple):
             return None
         lower, upper = (end[self.cell(results, band.dims[1:])].item() for end in band.values)
         return None if (lower, upper) == (row.lower, row.upper) else row._replace(lower=lower, upper=upper)
+
+    def estimand(self, results: xr.Dataset) -> Estimand:
+        """Of a mean or a difference of two, as one value along one axis."""
+        whole = stored_estimands(results)[self.variable]
+        cell = self.cell(results, whole.dims)
+        return whole.mapped(lambda positions: positions[cell].reshape(1))
+
+    def quantity(self, results: xr.Dataset, run: int) -> Quantity:
+        """For a pairing in which these results have the position `run`."""
+        row = self.row(results)
+        return Quantity(run, self.estimand(results).terms, np.array([row.estimate]), np.array([row.se]))
 
     def events(self, results: xr.Dataset) -> float:
         """The effective events of the thinnest mean that it uses; infinite if the outcome has none to count."""

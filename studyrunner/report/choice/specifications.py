@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import xarray as xr
@@ -15,6 +15,7 @@ from studyrunner.report.choice.sweep_runs import choices_of, run_labels
 
 @dataclass(frozen=True, eq=False)
 class Specification:
+    number: int  # of the run
     label: str
     choices: dict[str, str]  # without the keys that the run does not have
     results: xr.Dataset
@@ -26,7 +27,7 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
     """The finished `runs` that are analyses. Their headline is the best effect that all share, or else their own."""
     runs = {number: run for number, run in runs.items() if run.attrs["kind"] == "run"}
     labels = run_labels(sweep)
-    candidates = [_candidates(run, labels[number], choices_of(sweep, number)) for number, run in runs.items()]
+    candidates = [_candidates(run, number, labels[number], choices_of(sweep, number)) for number, run in runs.items()]
     for heading in next(iter(candidates), {}):
         shared = [by_heading[heading] for by_heading in candidates if heading in by_heading]
         if len(shared) == len(runs) and _can_stand_for_all(shared):
@@ -34,10 +35,12 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
     return [min(by_heading.values(), key=lambda spec: bool(spec.headline.reason)) for by_heading in candidates]
 
 
-def _candidates(run: xr.Dataset, label: str, choices: dict[str, str]) -> dict[tuple[str, str], Specification]:
+def _candidates(
+    run: xr.Dataset, number: int, label: str, choices: dict[str, str]
+) -> dict[tuple[str, str], Specification]:
     """With each effect that could be the run's headline, best first."""
     effects = followed_effects(run)
-    return {effect.heading: Specification(label, choices, run, effect, effect.row(run)) for effect in effects}
+    return {effect.heading: Specification(number, label, choices, run, effect, effect.row(run)) for effect in effects}
 
 
 def _can_stand_for_all(specs: list[Specification]) -> bool:
@@ -77,3 +80,13 @@ def differing_only_in(kind: str, key: str, values: Mapping[Specification, float]
             config[kind].pop(key, None)
         lines[json.dumps(config)][value] = spec
     return [dict(sorted(line.items())) for line in lines.values() if len(line) > 1]
+
+
+def alike_but_for(section: str, keys: Iterable[str], specs: Iterable[Specification]) -> list[list[Specification]]:
+    """The runs in sets whose configs differ in nothing but these keys of one section."""
+    sets: dict[str, list[Specification]] = defaultdict(list)
+    for spec in specs:
+        config = stored(spec.results, "config")
+        config[section] = {key: value for key, value in config[section].items() if key not in keys}
+        sets[json.dumps(config)].append(spec)
+    return list(sets.values())

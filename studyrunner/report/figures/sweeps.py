@@ -12,6 +12,7 @@ from studyrunner.errors import require, unknown
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors
 from studyrunner.report.choice.arms import goes_by_arm
+from studyrunner.report.choice.differences import Difference, differences
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.specifications import Specification, headline_name, specifications
 from studyrunner.report.choice.sweep_runs import finished_runs
@@ -155,6 +156,25 @@ def _draw_estimates(axes: Axes, specs: list[Specification]) -> None:
     axes.legend(frameon=False, fontsize=9, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), markerscale=scale)
 
 
+def _draw_differences(axes: Axes, specs: list[Specification], found: list[Difference]) -> None:
+    """Under each run, its difference from the reference. One that cannot be paired has no interval."""
+    x = np.array([specs.index(difference.spec) for difference in found])
+    estimate, low, high = np.array([(one.row.estimate, one.row.lower, one.row.upper) for one in found]).T
+    clear, size = np.array([difference.is_clear for difference in found]), _dot_size(len(specs))
+    paired = ~np.isnan(low)
+    zero_line(tidy(axes))
+    for chosen, shade, label in ((clear, colour(2), "more than chance"), (paired & ~clear, GREY, "within chance")):
+        if chosen.any():
+            axes.vlines(x[chosen], low[chosen], high[chosen], color=shade, linewidth=min(1.5, 120 / len(specs)))
+            axes.scatter(x[chosen], estimate[chosen], size, shade, linewidths=0, label=label, zorder=3)
+    if not paired.all():
+        axes.scatter(x[~paired], estimate[~paired], size, "white", edgecolors=GREY, label="not paired", zorder=3)
+    reference = found[0].reference
+    axes.scatter(specs.index(reference), 0, size, "black", marker="D", label=plain(reference.label, 30, 1), zorder=3)
+    axes.set_ylabel("Difference from\nthe first run")
+    axes.legend(frameon=False, fontsize=9, ncols=4, loc="lower right", bbox_to_anchor=(1, 1))
+
+
 def _draw_choices(
     axes: Axes, specs: list[Specification], values: dict[str, list[str]], rows: list[tuple[str, str]]
 ) -> None:
@@ -177,6 +197,8 @@ def _draw_choices(
 
 def draw_specification_curve(specs: list[Specification]) -> Figure:
     values = dict(sorted(_values(specs).items()))
+    found = differences(specs) if len(_outcomes(specs)) == 1 else []
+    middle = [1.5] if any(not difference.row.reason for difference in found) else []
     specs = sorted(specs, key=lambda spec: np.nan_to_num(spec.headline.estimate, nan=np.inf))
     named = "scenario" in values and len(specs) == len(values["scenario"]) <= 40
     # A key with many values gets one row, shaded from its first value to its last.
@@ -187,10 +209,12 @@ def draw_specification_curve(specs: list[Specification]) -> Figure:
         for value in (taken if len(taken) <= _MOST_VALUES else [""])
     ]
     lower = 0.3 + 0.19 * len(rows)
-    figure = MultilingualFigure(figsize=(8, 3.2 + lower + 1.1 * named), layout="constrained")
-    top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2.6, lower])
+    figure = MultilingualFigure(figsize=(8, 3.2 + 1.2 * sum(middle) + lower + 1.1 * named), layout="constrained")
+    top, *between, bottom = figure.subplots(2 + len(middle), 1, sharex=True, height_ratios=[2.6, *middle, lower])
     figure.suptitle(plain(headline_name(specs), 80), fontsize=11)
     _draw_estimates(top, specs)
+    for axes in between:
+        _draw_differences(axes, specs, found)
     _draw_choices(bottom, specs, values, rows)
     bottom.set(xticks=[], xlim=(-1, len(specs)), xlabel="Runs, in order of their estimate")
     if named:
@@ -208,5 +232,5 @@ def curves_by_run(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
 
 @without_tex
 def specification_curve(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
-    """Every run's headline effect in order, with the run's choices beneath it."""
+    """Every run's headline effect in order, with its difference from the first run and its choices beneath it."""
     return draw_specification_curve(finished_specifications(sweep, outcome))

@@ -253,14 +253,21 @@ def run_methods(results: xr.Dataset) -> Methods:
     return writer.finish(writer.study(), writer.estimands(), writer.assumptions(), writer.estimation())
 
 
-def sweep_methods(results: xr.Dataset, label: str, outcomes: list[str], keys: list[str], runs: int) -> Methods:
-    """Those of the run `label`, and what the others change."""
+def sweep_methods(
+    results: xr.Dataset, label: str, outcomes: list[str], keys: list[str], runs: int, compared: bool
+) -> Methods:
+    """Those of the run `label`, and what the others change. `compared` says whether any runs were paired."""
     paragraphs, references = run_methods(results)
     changes = [f"the outcome ({joined(outcomes)})"] if len(outcomes) > 1 else []
     changes += [key for key in keys if key not in ("data.outcome", "scenario")]
     varied = joined(changes) or "nothing else"
     if runs > 1:
         paragraphs.append(f"That describes the analysis “{label}”. We ran {runs} in all, varying {varied}.")
+    if compared:
+        paragraphs[-1] += (
+            " We compared analyses of the same independent units in pairs: each estimate kept its standard error, and "
+            "their correlation came from the units' influences on both."
+        )
     return Methods(paragraphs, references)
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import studyrunner
 from studyrunner import StudyError
-from studyrunner.numerics.bands import pointwise_level
+from studyrunner.numerics.bands import LargestT
 from studyrunner.plugin import Estimator, EstimatorModel
 from support import (
     EXACT,
@@ -89,7 +89,7 @@ def test_the_level_for_all_at_once_against_simulated_largest_t(size, correlation
     rng, draws = np.random.default_rng(0), 400_000
     errors = np.sqrt(correlation) * rng.normal(size=draws) + np.sqrt(1 - correlation) * rng.normal(size=(size, draws))
     scale = 1 if np.isinf(freedom) else np.sqrt(rng.chisquare(freedom, draws) / freedom)
-    level = pointwise_level(correlation + (1 - correlation) * np.eye(size), 0.95, freedom)
+    level = LargestT(correlation + (1 - correlation) * np.eye(size), freedom).pointwise_level(0.95)
     held = np.abs(errors).max(axis=0) / scale <= stats.t.ppf((1 + level) / 2, freedom)
     assert held.mean() == pytest.approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / draws))
 

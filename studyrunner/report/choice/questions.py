@@ -1,0 +1,51 @@
+"""Whether two runs of a sweep ask the same question by different methods, or ask different questions."""
+
+import numpy as np
+
+from studyrunner.report.choice.effect import stored
+from studyrunner.report.choice.specifications import Specification
+
+_DATA_KEYS = {
+    "treatment": ("treatment", "treated", "eligible"),
+    "outcome": ("outcome", "event", "outcome_path", "outcome_key"),
+    "target": ("target", "weight"),
+}
+
+
+def changed_parts(first: Specification, second: Specification) -> list[str]:
+    """The parts of the estimand in which their headline effects differ, in words."""
+    one, other = (stored(spec.results, "config") for spec in (first, second))
+    names = [spec.effect.name for spec in (first, second)]
+
+    def differs(section: str, ignored: str = "") -> bool:
+        options = (config.get(section) or {} for config in (one, other))
+        ours, theirs = ({key: value for key, value in given.items() if key != ignored} for given in options)
+        return ours != theirs
+
+    def follows(*prefixes: str) -> bool:
+        return all(name.startswith(prefixes) for name in names)
+
+    changed = {
+        part: any(one["data"].get(key) != other["data"].get(key) for key in keys) for part, keys in _DATA_KEYS.items()
+    }
+    same_rows = np.array_equal(first.results["unit"], second.results["unit"])
+    changed["target"] |= not same_rows or one["cluster_weights"] != other["cluster_weights"]
+    changed["target"] |= one["clustering"].get("margin", 0) != other["clustering"].get("margin", 0)
+    changed |= {
+        "clustering": differs("clustering", "margin") or one["data"]["cluster"] != other["data"]["cluster"],
+        "neighbours": differs("neighbours", "" if follows("exposure_") else "levels"),
+        "allocation": differs("allocation") and not follows("program_", "exposure_"),
+        "policy": differs("f_alpha") and follows("policy_"),
+        "programme": differs("program", "values") and follows("program_"),
+        "comparison": names[0] != names[1] or first.effect.at != second.effect.at,
+    }
+    return [part for part, is_changed in changed.items() if is_changed]
+
+
+def slopes_moved(first: Specification, second: Specification) -> bool:
+    """Whether the allocation takes its slopes from the propensity, and the two runs' fits differ."""
+    allocation = stored(first.results, "config")["allocation"]
+    if allocation.get("coefficients", "none") is not None or first.effect.name.startswith(("program_", "exposure_")):
+        return False
+    one, other = (spec.results["propensity_coefficient"] for spec in (first, second))
+    return one.shape != other.shape or not np.allclose(one, other, rtol=0.01)

@@ -1,0 +1,97 @@
+"""Whether it matters whom an allocation favours: one test over the runs of a sweep that differ only in its slopes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from studyrunner.errors import StudyError
+from studyrunner.numerics import Array
+from studyrunner.numerics.bands import LargestT
+from studyrunner.report.choice.effect import Effect, Row
+from studyrunner.report.choice.names import about
+from studyrunner.report.choice.specifications import Specification, alike_but_for
+from studyrunner.results.pairing import Differences, Pairing
+
+_SLOPES = ("coefficients", "scale")
+_MOST_RULES = 50  # since their pairs grow with the square
+
+
+class Rule(NamedTuple):
+    spec: Specification
+    mean: Row  # the mean outcome of all units under it
+
+
+class Gaps(NamedTuple):
+    """Between the rules of a test."""
+
+    p_value: float  # of the hypothesis that all give the same mean
+    stats: Array  # (4, R, R): the column's rule less the row's, with intervals that hold for all pairs at once
+
+
+class Targeting(NamedTuple):
+    effect: Effect  # the mean that is compared
+    rules: list[Rule]  # those that are tested, from the lowest mean to the highest
+    left_out: list[Rule]  # for want of support
+    gaps: Gaps | None
+    obstacle: str = ""  # why there is no test, as a clause
+
+
+def targeting_tests(specs: list[Specification]) -> list[Targeting]:
+    """For runs of one outcome."""
+    sets = (runs for runs in alike_but_for("allocation", _SLOPES, specs) if len(runs) > 1)
+    return [_test(runs, effect) for runs in sets if (effect := _mean_to_compare(runs))]
+
+
+def _mean_to_compare(specs: list[Specification]) -> Effect | None:
+    """That of all units, where the headline effects end; or else at the shared α nearest the observed coverage."""
+    subgroup, ends = specs[0].effect.subgroup, {tuple(spec.effect.places[-1:]) for spec in specs}
+    name, end = specs[0].effect.name, ends.pop() if len(ends) == 1 else ()
+    if end and name.startswith("policy_"):
+        return Effect("Mean outcome", f"under {end[0]}", "policy_marginal_outcome", {"policy": end[0]}, subgroup)
+    if "alpha" not in specs[0].results.dims:
+        return None
+    grids = (spec.results["alpha"].values.tolist() for spec in specs)
+    if not (shared := sorted(set.intersection(*map(set, grids)) - {0, 1})):  # at which all rules are one
+        return None
+    observed = float(np.nanmean(specs[0].results["coverage"]))
+    is_along_alpha = end and "_" not in name and end[0] in shared
+    alpha = end[0] if is_along_alpha else min(shared, key=lambda value: abs(value - observed))
+    return Effect("Mean outcome", f"at α = {alpha:.3g}", "marginal_outcome", {"alpha": alpha}, subgroup)
+
+
+def _test(specs: list[Specification], effect: Effect) -> Targeting:
+    """Only the weights decide which rules take part, so the outcomes cannot."""
+    every = [Rule(spec, effect.row(spec.results)) for spec in specs]
+    supported = [rule for rule in every if rule.mean.support in ("fair", "good")]
+    supported = sorted(supported, key=lambda rule: -effect.clusters(rule.spec.results))[:_MOST_RULES]
+    rules = sorted(supported, key=lambda rule: rule.mean.estimate)
+    tested = {rule.spec for rule in rules}
+    found = Targeting(effect, rules, [rule for rule in every if rule.spec not in tested], None)
+    if not about(specs[0].results).get("weighs_treatment", True):
+        return found._replace(obstacle="this estimator has no weights, and so finds only what its model assumes")
+    if len(rules) < 2:
+        return found._replace(obstacle="fewer than two of the rules have fair support")
+    try:
+        gaps = _gaps(rules, effect)
+    except StudyError as error:
+        return found._replace(obstacle=f"its runs cannot be paired: {error}")
+    return found._replace(gaps=gaps, obstacle="" if gaps else "its rules all give the same estimate")
+
+
+def _gaps(rules: list[Rule], effect: Effect) -> Gaps | None:
+    """By the largest |t| over all pairs, each with its own degrees of freedom."""
+    pairing = Pairing([rule.spec.results for rule in rules])
+    influence = np.hstack([pairing.influence(effect.quantity(rule.spec.results, k)) for k, rule in enumerate(rules)])
+    means, errors = np.array([(rule.mean.estimate, rule.mean.se) for rule in rules]).T
+    low, high = np.triu_indices(len(rules), 1)
+    between = influence[:, high] - influence[:, low]
+    se, freedom = pairing.errors(between)
+    if not (varies := se > 1e-6 * errors.max()).any():
+        return None
+    pairs = Differences((means[high] - means[low]) * varies, se * varies, freedom)
+    largest = LargestT(pairing.correlation(between[:, varies]), freedom[varies].mean())
+    stats = np.zeros((4, len(rules), len(rules)))
+    stats[:, low, high] = pairs.stats(largest.pointwise_level(rules[0].spec.results.attrs["level"]))
+    estimate, se, lower, upper = stats[:, low, high]
+    stats[:, high, low] = -estimate, se, -upper, -lower
+    return Gaps(largest.p_value(pairs.p_value.min()), stats)
