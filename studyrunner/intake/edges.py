@@ -20,6 +20,8 @@ from studyrunner.readers.table import Column, Table
 from studyrunner.settings import DataSettings
 
 _BLANK, _UNKNOWN = -1, -2
+_SOURCE_HEADERS = ("source", "from", "ego", "sender")
+_TARGET_HEADERS = ("target", "to", "alter", "receiver")
 _TRAILING_ZEROS = re.compile(r"^([-+]?\d+)[.,]0+$")
 
 
@@ -171,7 +173,8 @@ def _read_links(edges: EdgeTable, data: DataSettings, table: Table, notes: list[
             links, [*data.missing_codes, *(f"{name}={code}" for name in links.columns for code in for_nobody)]
         )
         require(len(links.rows), "The table has a header and no rows.")
-        source, targets = _ends(list(links.columns), source, targets, ids)
+        filled = [name for name, column in links.columns.items() if any(distinct_cells(column)[1])]
+        source, targets = _ends(filled, source, targets, ids)
     except StudyError as error:
         message = str(error).replace("Set data.sheet.", "Save the one that you mean as a file of its own.")
         raise StudyError(f"In the table of links: {message}") from error
@@ -194,14 +197,18 @@ def _read_links(edges: EdgeTable, data: DataSettings, table: Table, notes: list[
 def _ends(
     headers: list[str], source: str | None, targets: tuple[str, ...] | None, ids: pd.Index
 ) -> tuple[str, tuple[str, ...]]:
-    """By default the first two columns, and any more that are numbered as the second is, like friend1 to friend5."""
+    """By default the columns with the usual headers. Otherwise the first two, and any more numbered as the second is."""
     free = [name for name in headers if name != source and name not in (targets or ()) and name != "Unnamed: 0"]
     require(len(free) >= (source is None) + (targets is None), "It needs two columns: a unit, and its neighbour.")
     require(
         source or targets or not set(free[:2]) <= set(ids),
         f"Its first line ({', '.join(free[:2])}) is a link. Add a header above it, such as source,target.",
     )
-    source = source or free.pop(0)
+    free.sort(key=lambda name: name.lower() not in _TARGET_HEADERS)
+    if source is None:
+        unclaimed = [name for name in free if name.lower() not in _TARGET_HEADERS] or free
+        source = min(unclaimed, key=lambda name: name.lower() not in _SOURCE_HEADERS)
+        free.remove(source)
     if targets is None:
         stem = free[0].rstrip("0123456789")
         targets = tuple(name for name in free if name == free[0] or (name.rstrip("0123456789") == stem != free[0]))

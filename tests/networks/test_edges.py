@@ -38,6 +38,9 @@ def saved(frame, name, write):
 FORMS = {
     "long": lambda: LONG,
     "wide": lambda: WIDE,
+    "the target first": lambda: LONG[["alter", "ego"]],
+    "after another column": lambda: LONG.set_axis(["From", "To"], axis=1).assign(wave=1)[["wave", "To", "From"]],
+    "with an empty column": lambda: LONG.set_axis(["a", "b"], axis=1).assign(gap=None)[["a", "gap", "b"]],
     "polars": lambda: polars.from_pandas(LONG),
     "floats": lambda: saved(LONG.astype(float), "e.csv", lambda frame, name: frame.to_csv(name, index=False)),
     "with an index": lambda: saved(LONG, "e.csv", pd.DataFrame.to_csv),
