@@ -197,7 +197,7 @@ def _read_links(edges: EdgeTable, data: DataSettings, table: Table, notes: list[
 def _ends(
     headers: list[str], source: str | None, targets: tuple[str, ...] | None, ids: pd.Index
 ) -> tuple[str, tuple[str, ...]]:
-    """By default the columns with the usual headers. Otherwise the first two, and any more numbered as the second is."""
+    """By default those with the usual headers, or else the first two, and any more numbered as the second is."""
     free = [name for name in headers if name != source and name not in (targets or ()) and name != "Unnamed: 0"]
     require(len(free) >= (source is None) + (targets is None), "It needs two columns: a unit, and its neighbour.")
     require(
