@@ -6,7 +6,17 @@ from typing import Literal
 
 import numpy as np
 
-from studyrunner.plugin import Array, Estimator, EstimatorModel, Formula, Linearization, Sample, Weights, require
+from studyrunner.plugin import (
+    Array,
+    Estimator,
+    EstimatorModel,
+    Formula,
+    LeftOut,
+    Linearization,
+    Sample,
+    Weights,
+    require,
+)
 
 from .._wording.phrases import fitted_terms, terms
 from ._arm_outcome import ArmOutcome
@@ -151,15 +161,14 @@ class ModelledMean(EstimatorModel):
         return np.tensordot(root @ np.linalg.pinv(weighted.T @ regression.matrix, hermitian=True), mean_terms, 1)
 
     @functools.cached_property
+    def _model_gradient(self) -> Array:
+        """The derivative of the model's mean in the regression's coefficients, (P, 3, K)."""
+        return self.outcome.gradient(self.coefficients, unit_shares(self.weights))
+
+    @functools.cached_property
     def _gradient(self) -> Array:
-        """The derivative of the estimates in the regression's coefficients, (P, 3, K)."""
-        fitted = self.coefficients
-        ones = np.ones(len(self.sample.clusters))
-        step = self.outcome.regression.difference_step(fitted)
-        slopes = self.outcome.gradient(fitted, unit_shares(self.weights))
-        for slope, h in zip(slopes, step * np.eye(len(fitted)), strict=True):
-            slope += (self.correction(fitted + h, ones, ones) - self.correction(fitted - h, ones, ones)) / (2 * step)
-        return slopes
+        """That of the estimates."""
+        return self._model_gradient
 
     def linearize(self) -> Linearization:
         through_coefficients = np.tensordot(self.outcome.regression.influence(), self._gradient, 1)
@@ -170,6 +179,20 @@ class ModelledMean(EstimatorModel):
         by_count = np.tensordot(self.outcome.regression.unit_influence(), self._gradient, 1)
         by_count += plain_unit_influence(self.weights, self.outcome.unit_means(self.coefficients))
         return Linearization(by_count, np.zeros((1, 1, 1)), unit_shares(self.weights)[:, None])
+
+    def refinement(self, left_out: LeftOut) -> Array:
+        steps = self.outcome.regression.steps_without(left_out.groups)
+        return self._changes(left_out, steps) - left_out.changes(self.linearize())
+
+    def _changes(self, left_out: LeftOut, steps: Array) -> Array:
+        """In the estimates, (G, 3, K), when leaving each group out moves the coefficients by its `steps` (G, P)."""
+        groups, shares = left_out.groups, cluster_shares(self.weights)
+        # A step moves the group's own predictions most, and those leave the mean with it.
+        slopes, own_steps = self.weights.target_means(self.outcome.regression.covariate_slopes()), groups.expand(steps)
+        unusual = np.sum(slopes * own_steps, axis=1, keepdims=True) - own_steps @ (slopes.T @ shares)
+        influence = groups.sum(plain_influence(self.weights, self._fitted_means) + (shares * unusual)[:, None])
+        remaining = np.maximum(1 - groups.sum(shares), 1e-12)
+        return np.tensordot(steps, self._model_gradient, 1) - influence / remaining[:, None]
 
     def fit_leverage(self) -> Array:
         regression = self.outcome.regression  # whose derivatives say little at an infinite coefficient
@@ -188,6 +211,21 @@ class CorrectedMean(ModelledMean):
 
     def correction(self, coefficients: Array, counts: Array, ratio: Array) -> Array:
         return self._normalised.mean(self._residuals(coefficients), counts * ratio)
+
+    @functools.cached_property
+    def _gradient(self) -> Array:
+        ones = np.ones(len(self.sample.clusters))
+        slopes = [self._normalised.mean(slope, ones) for slope in self.outcome.residual_slopes(self.weights)]
+        return self._model_gradient + slopes
+
+    def _changes(self, left_out: LeftOut, steps: Array) -> Array:
+        mass, residuals = self.weights.mass[:, None], self._residuals(self.coefficients)
+        total = left_out.totals(mass * residuals)
+        for step, slope in zip(steps.T, self.outcome.residual_slopes(self.weights), strict=True):
+            total += step[:, None, None] * left_out.totals(mass * slope)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # where one group holds all the weight
+            corrections = total / left_out.totals(mass * self.weights.totals)
+        return super()._changes(left_out, steps) + corrections - self._normalised.mean(residuals, np.ones(len(mass)))
 
     def cluster_estimates(self) -> Array:
         return corrected_by_cluster(self.weights, self._fitted_means, self._residuals(self.coefficients))

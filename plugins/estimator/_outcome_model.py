@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -63,6 +64,15 @@ class OutcomeModel(ABC):
     def weighted_residuals(self, coefficients: Array, weights: Weights) -> Array:
         """(N, 3, K)"""
         return weights.cluster_means(self.regression.residuals(coefficients))
+
+    def residual_slopes(self, weights: Weights) -> Iterator[Array]:
+        """The derivative of `weighted_residuals` in each coefficient in turn, (N, 3, K), at the fit."""
+        fitted = self.regression.coefficients
+        step = self.regression.difference_step(fitted)
+        for h in step * np.eye(len(fitted)):
+            yield (self.weighted_residuals(fitted + h, weights) - self.weighted_residuals(fitted - h, weights)) / (
+                2 * step
+            )
 
     def with_regression(self, regression: Regression) -> "OutcomeModel":
         """Another fit of the same terms, averaged over the same counterfactual."""

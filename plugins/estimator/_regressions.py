@@ -8,12 +8,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from studyrunner.numerics import expit
-from studyrunner.plugin import Array, Covariates, Sample, require, warn
+from studyrunner.plugin import Array, Covariates, Groups, Sample, require, warn
 
 from .._regression.exposure import ExposureDesign
 from .._regression.leverage import leverage
-from .._regression.logistic import fit_logistic, logistic_information, separating_terms
+from .._regression.logistic import fit_logistic, separating_terms
 
+_TERMS_OF_A_STEP = 3
 _LOST_A_TERM = "lost the variation in a term of the outcome model, which kept its full-sample coefficient"
 
 
@@ -54,8 +55,8 @@ class Regression(ABC):
         """The mean outcome at values of the linear predictor."""
 
     @abstractmethod
-    def information(self, coefficients: Array) -> Array:
-        """Minus the derivative of Xᵀ·weight·(Y − fitted), (p, p)."""
+    def slope(self, coefficients: Array) -> Array | float:
+        """The derivative of each unit's fitted mean in its linear predictor, (n,)."""
 
     @abstractmethod
     def leverage(self) -> Array:
@@ -79,6 +80,25 @@ class Regression(ABC):
 
     def residuals(self, coefficients: Array) -> Array:
         return self.sample.outcome - self.mean(self.matrix @ coefficients)
+
+    def information(self, coefficients: Array) -> Array:
+        """Minus the derivative of Xᵀ·weight·(Y − fitted), (P, P)."""
+        return (self.matrix.T * (self.weight * self.slope(coefficients))) @ self.matrix
+
+    def steps_without(self, groups: Groups) -> Array:
+        """About how the coefficients move when each group is left out, (G, P), with the information that it takes."""
+        clusters, curvature = self.sample.clusters, self.weight * self.slope(self.coefficients)
+        inverse = np.linalg.pinv(self.information(self.coefficients), hermitian=True)
+        steps = first = -groups.sum(self.influence())
+        for _ in range(_TERMS_OF_A_STEP - 1):  # of the series for the inverse of the remaining information
+            moved = np.einsum("jp,jp->j", self.matrix, clusters.expand(groups.expand(steps)))
+            steps = first + groups.sum(clusters.sum(self.matrix * (curvature * moved)[:, None])) @ inverse
+        return steps
+
+    def covariate_slopes(self) -> Array:
+        """The derivative of each unit's fitted mean in the coefficients, (n, P), but for the terms of exposure."""
+        columns = self.matrix - self._exposure @ self.design.to_exposure
+        return columns * np.reshape(self.slope(self.coefficients), (-1, 1))
 
     def influence(self) -> Array:
         """The derivative of the coefficients in each cluster's count, (N, P)."""
@@ -115,8 +135,8 @@ class LinearRegression(Regression):
     def mean(self, linear: Array) -> Array:
         return linear
 
-    def information(self, coefficients: Array) -> Array:
-        return (self.matrix.T * self.weight) @ self.matrix
+    def slope(self, coefficients: Array) -> float:
+        return 1.0
 
     def leverage(self) -> Array:
         return leverage(self.sample.clusters, self.matrix, self.weight)
@@ -155,8 +175,9 @@ class LogisticRegression(Regression):
     def mean(self, linear: Array) -> Array:
         return expit(linear)
 
-    def information(self, coefficients: Array) -> Array:
-        return logistic_information(self.matrix, expit(self.matrix @ coefficients), self.weight)
+    def slope(self, coefficients: Array) -> Array:
+        p = expit(self.matrix @ coefficients)
+        return p * (1 - p)
 
     def leverage(self) -> Array:
         p = expit(self.matrix @ self.coefficients)

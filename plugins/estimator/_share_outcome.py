@@ -2,7 +2,7 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -112,6 +112,10 @@ class _ShareOutcome(OutcomeModel):
     def gradient(self, coefficients: Array, weight: Array) -> Array:
         lines = enumerate(self._lines(coefficients))
         return self._by_coefficient([self._derivatives(line, treatment) for treatment, line in lines], weight)
+
+    def residual_slopes(self, weights: Weights) -> Iterator[Array]:
+        slope = self.regression.slope(self.regression.coefficients)
+        return (weights.cluster_means(-slope * column) for column in self.regression.matrix.T)
 
     def mean_terms(self, weight: Array) -> Array:
         return self._by_coefficient([(np.ones(1), self._mean_spline(treatment)) for treatment in (0, 1)], weight)

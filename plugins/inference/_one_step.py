@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from studyrunner.plugin import Array, Estimation
+from studyrunner.plugin import Array, Estimation, Groups, LeftOut, Linearization
 
 from .._regression.leverage import leverage
 from ._propensity_effect import FitDerivatives, ScaledFit, propensity_effect
@@ -69,31 +69,59 @@ class OneStep:
 
     def second_order(self) -> tuple[Array, Array]:
         """The changes (G, 3, K), and the share (G,) of some parameter's information that each group holds."""
-        fit, linear, groups = self._fit, self._linear, self._groups
-        size = self._estimation.n_clusters
-        if fit is None or not 0 < size * fit.score.shape[1] ** 2 <= _MOST_CELLS:
-            return self.first_order(), np.zeros(len(groups))
+        fit, estimation = self._fit, self._estimation
+        if fit is not None and estimation.n_clusters * fit.score.shape[1] ** 2 > _MOST_CELLS:
+            return self.first_order(), np.zeros(len(self._groups))
+        left_out = _Refitted(self._groups, fit) if fit is not None and fit.score.size else _Unmoved(self._groups)
+        changes = left_out.changes(self._linear)
+        refinement = np.nan_to_num(estimation.refinement(left_out), posinf=0, neginf=0)
+        return changes + refinement, left_out.information_held
+
+
+class _Unmoved(LeftOut):
+    """For a propensity that has nothing to refit."""
+
+    def __init__(self, groups: Groups) -> None:
+        self.groups = groups
+        self.information_held = np.zeros(len(groups))
+
+    def _gained(self, values: Array) -> Array | float:
+        """Σₖ valuesₖ · (the ratio of cluster k's new weight to its old − 1), without the group left out."""
+        return 0.0
+
+    def totals(self, values: Array) -> Array:
+        return values.sum(axis=0) - self.groups.sum(values) + self._gained(values)
+
+    def changes(self, linear: Linearization) -> Array:
+        by_count, by_ratio, leverage = np.broadcast_arrays(*linear)
+        # Where only the weights' shares matter, a change in their total rescales the rest.
+        normalised = np.abs(by_ratio.sum(axis=0)) < 1e-6 * np.abs(by_ratio).sum(axis=0)
+        remaining = 1 - self.groups.sum(leverage) + normalised * self._gained(leverage)
+        return (self._gained(by_ratio) - self.groups.sum(by_count)) / np.maximum(remaining, 1e-12)
+
+
+class _Refitted(_Unmoved):
+    """The weights after each refit, to second order in its step."""
+
+    def __init__(self, groups: Groups, fit: ScaledFit) -> None:
+        self.groups, self._gradient = groups, fit.gradient
         curvature = _curvatures(fit)
         relative = -fit.inverse @ groups.sum(curvature.score)  # each group's information, over the whole
+        self.information_held = np.abs(np.trace(relative, axis1=1, axis2=2))
         step = -groups.sum(fit.influence)
         # The fit without a group has less information, and the information itself changes along the way.
         drift = np.einsum("pqr,iq,ir->ip", curvature.information, step, step, optimize=True) @ fit.inverse / 2
-        step = step + np.einsum("ipq,iq->ip", relative, step) - drift
-        pairs = (step[:, :, None] * step[:, None]).reshape(len(groups), -1)
-        bend = (fit.gradient[:, :, None] * fit.gradient[:, None] - curvature.gradient).reshape(size, -1) / 2
-        on_itself = (groups.expand(pairs) * bend).sum(axis=1) - (groups.expand(step) * fit.gradient).sum(axis=1)
+        self._step = step = step + np.einsum("ipq,iq->ip", relative, step) - drift
+        self._pairs = (step[:, :, None] * step[:, None]).reshape(len(groups), -1)
+        squares = fit.gradient[:, :, None] * fit.gradient[:, None]
+        self._bend = (squares - curvature.gradient).reshape(len(squares), -1) / 2
+        second = (groups.expand(self._pairs) * self._bend).sum(axis=1)
+        self._on_itself = second - (groups.expand(step) * fit.gradient).sum(axis=1)
 
-        def over_the_others(values: Array) -> Array:
-            """Σₖ valuesₖ · (the ratio of cluster k's new weight to its old − 1), without the group left out."""
-            flat = np.broadcast_to(values, linear.by_count.shape).reshape(size, -1)
-            over_all = pairs @ (bend.T @ flat) - step @ (fit.gradient.T @ flat)
-            return (over_all - groups.sum(on_itself[:, None] * flat)).reshape(-1, *linear.by_count.shape[1:])
-
-        # Where only the weights' shares matter, a change in their total rescales the rest.
-        normalised = np.abs(linear.by_ratio.sum(axis=0)) < 1e-6 * np.abs(linear.by_ratio).sum(axis=0)
-        remaining = 1 - self._leverage + normalised * over_the_others(linear.leverage)
-        changes = (over_the_others(linear.by_ratio) - groups.sum(linear.by_count)) / np.maximum(remaining, 1e-12)
-        return changes, np.abs(np.trace(relative, axis1=1, axis2=2))
+    def _gained(self, values: Array) -> Array:
+        flat = values.reshape(len(values), -1)
+        over_all = self._pairs @ (self._bend.T @ flat) - self._step @ (self._gradient.T @ flat)
+        return (over_all - self.groups.sum(self._on_itself[:, None] * flat)).reshape(-1, *values.shape[1:])
 
 
 def _curvatures(fit: ScaledFit) -> FitDerivatives:

@@ -10,7 +10,7 @@ from studyrunner.plugin.columns import BinaryColumn, Formula, LabelColumn, Numbe
 from studyrunner.plugin.counterfactual import Counterfactual, TrialArms
 from studyrunner.plugin.description import Description, Reference
 from studyrunner.plugin.design import Design, Population, Renewal
-from studyrunner.plugin.estimator import Estimator, EstimatorModel, Linearization
+from studyrunner.plugin.estimator import Estimator, EstimatorModel, LeftOut, Linearization
 from studyrunner.plugin.f_alpha import FAlpha, Policy
 from studyrunner.plugin.inference import Estimation, Inference, Uncertainty, UnitInfluence
 from studyrunner.plugin.law import AllocationLaw, IndependentLaw
@@ -55,6 +55,7 @@ __all__ = [
     "IndependentLaw",
     "Inference",
     "LabelColumn",
+    "LeftOut",
     "Linearization",
     "Mean",
     "MixtureLaw",

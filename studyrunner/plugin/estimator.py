@@ -11,6 +11,7 @@ from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.counterfactual import Counterfactual
 from studyrunner.plugin.propensity import FittedPropensity
 from studyrunner.plugin.sample import Sample
+from studyrunner.plugin.structure import Groups
 from studyrunner.plugin.weights import Weights
 
 
@@ -20,6 +21,20 @@ class Linearization(NamedTuple):
     by_count: Array  # the derivative in the cluster's count
     by_ratio: Array  # the derivative in the logarithm of the cluster's weights
     leverage: Array  # h, such that leaving the cluster out moves the estimate by about −by_count / (1 − h)
+
+
+class LeftOut(ABC):
+    """What the jackknife predicts of the propensity's refit without each of the G `groups` in turn."""
+
+    groups: Groups
+
+    @abstractmethod
+    def totals(self, values: Array) -> Array:
+        """The totals (G, 3, K) of values (N, 3, K) over the other groups, each times its weights' predicted ratio."""
+
+    @abstractmethod
+    def changes(self, linear: Linearization) -> Array:
+        """The changes in the estimates, (G, 3, K), that it predicts from these derivatives alone."""
 
 
 def unknown_leverage(n_clusters: int) -> Array:
@@ -67,6 +82,13 @@ class EstimatorModel(ABC):
         It matters only to inference=network, and only where links cross clusters.
         """
         return None
+
+    def refinement(self, left_out: LeftOut) -> Array:
+        """What a better prediction adds to `left_out.changes(self.linearize())`. It broadcasts to (G, 3, K).
+
+        It only saves the jackknife refits.
+        """
+        return np.zeros((1, 1, 1))
 
     def implied_weights(self) -> Array | None:
         """For an estimator without weights: what each mean in effect gives to each unit's outcome, (n, 3, K).

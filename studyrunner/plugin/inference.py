@@ -16,7 +16,7 @@ from studyrunner.messages import collect_warnings
 from studyrunner.numerics import Array, DependentPairs
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.columns import LabelColumn
-from studyrunner.plugin.estimator import EstimatorModel, Linearization
+from studyrunner.plugin.estimator import EstimatorModel, LeftOut, Linearization
 from studyrunner.plugin.propensity import FittedPropensity
 
 _BATCH_CELLS = 100_000
@@ -90,6 +90,10 @@ class Estimation:
     def linearize(self) -> Linearization:
         """How the estimates respond to each cluster when the propensity is held fixed."""
         return self._estimator.linearize()
+
+    def refinement(self, left_out: LeftOut) -> Array:
+        """What the estimator adds to a prediction from `linearize` of leaving each group out."""
+        return self._estimator.refinement(left_out)
 
     def _by_cluster(self) -> UnitInfluence:
         """(N, 3, K)"""

@@ -17,6 +17,7 @@ from studyrunner.plugin import (
     Estimator,
     EstimatorModel,
     FittedPropensity,
+    LeftOut,
     Linearization,
     Mean,
     Sample,
@@ -118,6 +119,9 @@ class _FollowingTheFit(EstimatorModel):
     def linearize(self) -> Linearization:
         fixed = self._model.linearize()
         return fixed._replace(by_count=fixed.by_count + np.tensordot(self._influence, self._slopes, 1))
+
+    def refinement(self, left_out: LeftOut) -> Array:
+        return self._model.refinement(left_out)
 
     def fit_leverage(self) -> Array:
         return self._model.fit_leverage()

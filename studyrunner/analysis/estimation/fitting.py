@@ -17,7 +17,7 @@ from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.numerics.newton import differentiate
 from studyrunner.numerics.remembering import LastResult
-from studyrunner.plugin import Estimator, EstimatorModel, Linearization, Response, Sample, Weights
+from studyrunner.plugin import Estimator, EstimatorModel, LeftOut, Linearization, Response, Sample, Weights
 from studyrunner.plugin.base import plugin_name
 
 
@@ -117,6 +117,9 @@ class _WithUnitFactors(EstimatorModel):
 
     def linearize_by_unit(self) -> Linearization | None:
         return self._model.linearize_by_unit()
+
+    def refinement(self, left_out: LeftOut) -> Array:
+        return self._model.refinement(left_out)
 
     def fit_leverage(self) -> Array:
         return np.max([self._model.fit_leverage(), *(factor.fit_leverage() for factor in self._factors)], axis=0)

@@ -9,7 +9,7 @@ from studyrunner.analysis.population.columns import WHOLE
 from studyrunner.errors import StudyError
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import EstimatorModel, Linearization, Mean
+from studyrunner.plugin import EstimatorModel, LeftOut, Linearization, Mean
 
 
 class TargetMeans:
@@ -71,6 +71,13 @@ class TargetMeans:
         further = ((0, 0), (0, 0), (0, self.width - self._point.shape[1]))
         return Linearization(*(np.pad(np.where(self._gaps, 0, part), further) for part in own))
 
+    def refinement(self, left_out: LeftOut) -> Array:
+        """(G, 3, width). Strata have none, since their means are rescaled here."""
+        shape = (len(left_out.groups), len(Mean), self.width)
+        if self._columns.stratified:
+            return np.zeros(shape)
+        return np.broadcast_to(np.where(self._gaps, 0, self.model.refinement(left_out)), shape)
+
     def reported(self, changes: Array) -> Array:
         """Changes in `estimate`, (..., 3, width), as changes on the grid and under the policies, (..., 3, T)."""
         means, shares = np.split(changes, [self._point.shape[1]], axis=-1)
@@ -97,6 +104,9 @@ class JointModel(EstimatorModel):
     def linearize_by_unit(self) -> Linearization:
         parts = [part.linearize_by_unit() for part in self._parts]
         return _side_by_side(parts, self.sample.clusters.n_units, self._widths)
+
+    def refinement(self, left_out: LeftOut) -> Array:
+        return np.concatenate([part.refinement(left_out) for part in self._parts], axis=2)
 
     def split(self, values: Array) -> list[Array]:
         """Each part's columns of values (..., all columns)."""

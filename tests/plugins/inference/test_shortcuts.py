@@ -32,6 +32,17 @@ def test_the_default_jackknife_is_within_its_tolerance_with_a_fraction_of_the_re
     assert int(quick.resamples) < int(exact.resamples) / 3 == 40
 
 
+@pytest.mark.parametrize("estimator", ["contextual", "regression"])
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_an_outcome_models_refits_are_predicted_too(estimator, is_binary, monkeypatch):
+    frame = trial(100, sizes=(15, 25))
+    frame = frame.assign(Y=1 * (frame.Y.median() < frame.Y)) if is_binary else frame
+    quick, exact = both(frame, estimator=estimator)
+    assert np.nanmax(gaps(quick, exact)) < 0.01
+    monkeypatch.delattr("studyrunner_plugins.estimator._modelled.ModelledMean.refinement")
+    assert int(quick.resamples) < int(analyze(frame, inference="jackknife", estimator=estimator).resamples) / 2
+
+
 def mistyped(frame, value=40):
     return frame.assign(x1=frame.x1.mask(frame.index == 7, value))
 
