@@ -40,6 +40,13 @@ RARE_RISK = 0.2
 #: Under so many units in effect, the warning of few clusters already says what one of few events would.
 FEW_UNITS = 20
 
+# A skewed outcome.
+
+#: Cochran's rule: a normal interval for a mean needs so many units for each unit of squared skewness.
+UNITS_PER_SQUARED_SKEWNESS = 25
+#: Under this skewness, an exponential's, the rule asks for so few units that the warning of few clusters comes first.
+SKEWED = 2
+
 # Warnings about the weights.
 
 #: Mean weights in this range move a normalised estimate little. Outside it they suggest a wrong propensity,
@@ -50,6 +57,10 @@ MEAN_WEIGHT_ERRORS = 3.5
 FEW_CLUSTERS, LARGEST_SHARE = 10, 1 / 3
 #: An interval whose degrees of freedom follow the weights holds up for longer.
 FEW_CLUSTERS_WITH_FREEDOM, LARGEST_SHARE_WITH_FREEDOM = 6, 0.6
+#: Imbalance in the number of neighbours misleads if it alone shifts a spillover by so many standard errors.
+SPURIOUS_ERRORS = 1.5
+#: It is looked for only if that number explains this share of the outcome's variance.
+LEAST_EXPLAINED = 0.01
 #: Count weights are advised if who was treated, given how many, adds so much variance to the clusters' log weights.
 COUNTS_HELP = 0.5
 #: A sample is unlikely to hold treatments whose weight is over this share of the number of clusters, and over 10.

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from studyrunner.analysis.diagnostics.degree_warning import warn_of_lost_degrees
 from studyrunner.analysis.diagnostics.event_warnings import warn_of_events
+from studyrunner.analysis.diagnostics.skew_warning import warn_of_skew
 from studyrunner.analysis.diagnostics.support import Diagnostics, diagnose
 from studyrunner.analysis.diagnostics.weight_warnings import check_overlap, warn_of_weights
 from studyrunner.analysis.estimation.biases import Confounding, find_confounding, with_biases
@@ -218,8 +220,10 @@ def _diagnosed(fits: Fits, estimates: Estimates, estimator: Estimator, propensit
     estimates = estimates.at(*fits.columns.places)
     diagnostics = diagnose(fits, estimator, estimates)
     warn_of_events(fits, estimates)
+    warn_of_skew(fits, estimates, weighted=estimator.weighs_by is not None)
     if estimator.weighs_by is not None:
         warn_of_weights(fits, estimates, diagnostics, estimator, propensity)
+        warn_of_lost_degrees(fits.main, estimates, estimator)
     return diagnostics
 
 
