@@ -11,7 +11,7 @@ class Column(Clustering):
         if units.cluster_labels is None:
             raise StudyError(
                 "No clusters are given. Set data.cluster to the column that names them, "
-                "or cluster by coordinates with clustering=ward."
+                "or cluster by coordinates with clustering=ward. A network or map with no clusters is study=network."
             )
         return units.cluster_labels
 

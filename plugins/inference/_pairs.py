@@ -26,7 +26,8 @@ def _hubs(degree: Array) -> Array:
     is_hub &= degree > np.sqrt(np.sum(np.where(is_hub, 0, degree) ** 2.0) * thresholds.HUB_SHARE_OF_PAIRS)
     if is_hub.any():
         warn(
-            f"{is_hub.sum():,} of the units are hubs, with up to {degree.max():,} links. The intervals take two units "
-            "that share only a hub to be independent, and so leave out any effect of a hub's own treatment on them all."
+            f"The network has {'one hub' if is_hub.sum() == 1 else f'{is_hub.sum():,} hubs'}, with up to "
+            f"{degree.max():,} links. A hub was seen under one treatment only, so the estimates lack any effect of "
+            "changing that, and the intervals take two units that share only a hub to be independent."
         )
     return is_hub

@@ -27,6 +27,10 @@ from ._set_number import SetNumberModel
 from ._trial_arms import find_arms
 from ._trial_checks import CountChecks, require_each_arm_in_each_block, require_two_in_each_arm
 
+_IN_STRATA = (
+    "If single units were randomised within strata, use propensity=known, with each unit's chance in propensity.column."
+)
+
 
 @register("trial")
 class Trial(Propensity):
@@ -48,7 +52,8 @@ class Trial(Propensity):
         require(all(0 <= level <= 1 for level in levels), "levels are shares treated, from 0 to 1.")
         require(
             self.arm is not None or (self.blocks is None and self.control is None),
-            "blocks and control concern the clusters' arms. Set propensity.arm to the column that holds those.",
+            "blocks and control concern the clusters' arms. Set propensity.arm to the column that holds those. "
+            + _IN_STRATA,
         )
 
     @property
@@ -56,9 +61,10 @@ class Trial(Propensity):
         return None if self.arm is None or self.control is None else (self.arm, self.control)
 
     def model(self, sample: Sample) -> PropensityModel:
-        if self.arm is None and sample.is_unclustered:
-            return SetNumberModel(sample)
-        return _TrialModel(sample, self)
+        if not sample.is_unclustered:
+            return _TrialModel(sample, self)
+        require(self.arm is None, f"propensity.arm is the arm of a cluster, and there are no clusters. {_IN_STRATA}")
+        return SetNumberModel(sample)
 
     def example_sample(self, sample: Sample) -> Sample:
         arm = np.array([0.3, 0.6, 0.6, 0.3, 0.6])[sample.clusters.of_unit % 5]
@@ -123,10 +129,6 @@ class _TrialModel(PropensityModel):
             not self._arms.known_by_name,
             "Named arms may be different treatments, so treated neighbours cannot be counted across them. With "
             "neighbours or their levels, remove propensity.control and give data.treatment.",
-        )
-        require(
-            hoods.cluster.max() > 0,
-            "propensity.arm is the arm of a cluster, and there are no clusters. Give them, or remove it.",
         )
         treated = counts_by_arm(self.sample, self._arms.coverage, self._arm[:, None] == np.arange(self._n_arms))
         draw = ArmDraw(self._block, self._cells, np.exp(self._log_shares(parameters)))

@@ -77,7 +77,7 @@ def _edges(columns: EdgeColumns | None, links: Any, read_units: Read, data: Data
     if sparse.issparse(links):
         return EdgeTable(columns, matrix=links)
     if hasattr(links, "is_directed") and hasattr(links, "edges"):  # a graph of networkx
-        directed = links.is_directed() if columns.directed is None else columns.directed
+        directed = links.is_directed() and columns.directed is not False  # a plain graph's edges have no order
         columns = EdgeColumns(None, "source", ("target",), directed)
         links = pd.DataFrame(list(links.edges()), columns=["source", "target"], dtype=object)
     given = columns.path if links is None else links

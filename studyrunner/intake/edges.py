@@ -89,6 +89,11 @@ def network_of(edges: EdgeTable, data: DataSettings, table: Table, units: Array,
     outward = is_unit[source] & (target == _UNKNOWN)
     if not directed:
         outward |= is_unit[target] & (source == _UNKNOWN)
+    if (~is_known).sum() > is_known.sum():
+        warn(
+            f"Only {is_known.mean():.0%} of the links join two values of {data.id!r}. Check neighbours.source and "
+            "neighbours.target."
+        )
     _tell_of_outsiders(int(outward.sum()), int((~is_known & ~outward).sum()), listed.strangers, str(data.id), notes)
     if cut := links[units].nnz - inside.nnz:
         warn(

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ class Clustering(Plugin):
     """
 
     kind = "clustering"
+    #: False if it leaves every unit on its own, so that the study needs other neighbours.
+    forms_clusters: ClassVar[bool] = True
     margin: float = 0.0
 
     @abstractmethod

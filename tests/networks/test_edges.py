@@ -137,3 +137,12 @@ def test_the_file_of_links_is_part_of_a_study(cli):
     assert "data" in cli(*command, status=2).err
     studyrunner.save(linked("links.csv", "units.csv"), "saved")
     cli("reproduce", "saved")
+
+
+def test_a_plain_graph_is_undirected_whatever_is_asked():
+    graph = networkx.Graph(LONG.to_numpy().tolist())
+    assert_matches(linked(graph, directed=True).indirect, linked(LONG, directed=False).indirect, 1e-12)
+
+
+def test_links_that_mostly_miss_the_ids_are_warned_of():
+    assert "of the links join two values" in warnings_of(linked(LONG.assign(ego=np.arange(len(LONG)))))

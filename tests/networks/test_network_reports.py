@@ -60,7 +60,7 @@ def test_a_level_can_be_the_headline():
     results = within_radius(on_a_map(600), levels=[0, 1, 2], headline=headline)
     estimate = results.exposure_indirect.sel(treatment=0, exposure_from=0, exposure_to=2)[0].item()
     first = re.search(r"Spillover: .*", str(studyrunner.summary(results)))[0]
-    assert "Having 2 or more neighbours treated, rather than 0, lowers Y among the untreated" in first
+    assert "Having 2 or more of a unit's neighbours treated, rather than 0, lowers Y among the untreated" in first
     assert f"by an estimated {-estimate:.2f}" in first
     with pytest.raises(StudyError, match="exposure_overall"):
         within_radius(on_a_map(100), levels=[0, 1], headline="exposure_overall")

@@ -1,5 +1,6 @@
 """Whole analyses with neighbours: against clusters, references, closed forms, and other features."""
 
+import functools
 import json
 
 import numpy as np
@@ -283,7 +284,7 @@ def test_a_hub_makes_nothing_dense():
         (np.ones(2 * n), (np.tile(ring, 2), np.concatenate([(ring + 1) % n, np.where(ring % 10, ring - 1, 0)])))
     )
     found = within_radius(frame, neighbours="edges", edge_table=links, covariates=[])
-    assert "1 of the units are hubs" in warnings_of(found) and np.isfinite(found.indirect).all()
+    assert "has one hub" in warnings_of(found) and np.isfinite(found.indirect).all()
 
 
 class Earlier(Estimator):
@@ -340,3 +341,42 @@ def test_nearest_keeps_ties_and_radius_is_in_km_on_the_globe():
     found = within_radius(frame, neighbours={"name": "radius", "distance": 112}, **globe)  # a degree is 111.2 km
     assert (found.unit_neighbours[inner] == 4).all()
     assert "within 112 km" in json.loads(found.attrs["methods"])["neighbours"]["sentence"]
+
+
+def towns(seed, gap):
+    """No spillover. The 30% who live in dense towns have an outcome higher by `gap`."""
+    rng, n = np.random.default_rng(seed), 3000
+    in_town, centres = rng.random(n) < 0.3, rng.uniform(0, 100, (20, 2))
+    town = centres[rng.integers(20, size=n)] + rng.normal(0, 0.8, (n, 2))
+    east, north = np.where(in_town[:, None], town, rng.uniform(0, 100, (n, 2))).T
+    treated = rng.integers(2, size=n)
+    frame = pd.DataFrame({"A": treated, "Y": treated + gap * in_town + rng.normal(size=n), "e": east, "n": north})
+    methods = {"clustering": "none", "propensity": "logit", "allocation": "bernoulli", "inference": "network"}
+    roles = {"outcome": "Y", "treatment": "A", "x": "e", "y": "n", "neighbours": {"name": "radius", "distance": 2}}
+    return functools.partial(studyrunner.analyze, frame, **roles, **methods, alpha=[0.25, 0.5])
+
+
+def test_a_spillover_that_only_compares_town_with_country_is_warned_of():
+    runs = [towns(seed, gap=2)() for seed in range(8)]
+    false = [run for run in runs if run.indirect.sel(treatment=0, stat="lower")[0, 1] > 0]
+    assert len(false) >= 3 and all("unusual number of neighbours" in warnings_of(run) for run in false)
+    assert not any("unusual number" in warnings_of(towns(seed, gap=0)()) for seed in range(8))
+
+
+@pytest.mark.parametrize("advice", [{"alpha": [0.45, 0.55]}, {"estimator": "contextual"}])
+def test_the_advice_on_it_removes_most_of_the_bias(advice):
+    before, after = (
+        np.mean([towns(seed, gap=2)(**changes).indirect[0, 0, 0, 1] for seed in range(8)]) for changes in ({}, advice)
+    )
+    assert abs(after) < abs(before) / 2
+
+
+def test_no_clusters_and_no_neighbours_is_refused():
+    with pytest.raises(StudyError, match="no unit has a neighbour"):
+        towns(0, 0)(neighbours="cluster")
+
+
+def test_a_stratified_trial_without_clusters_is_sent_to_known_chances():
+    for propensity in ({"arm": "A"}, {"blocks": "A"}):
+        with pytest.raises(StudyError, match="use propensity=known"):
+            towns(0, 0)(propensity={"name": "trial"} | propensity)

@@ -14,6 +14,10 @@ def _named(plugin: Plugin) -> str:
 
 def check_settings(sample: Sample, settings: Settings) -> None:
     """Before anything is fitted."""
+    require(
+        sample.follows_links or settings.clustering.forms_clusters,
+        "Without clusters, no unit has a neighbour. Set neighbours to edges, radius or nearest, with its options.",
+    )
     if sample.network is None:
         return
     asked = "neighbours.levels" if settings.neighbours.levels else _named(settings.neighbours)

@@ -103,7 +103,7 @@ def _check_stand_ins(sample: Sample, hoods: Neighbourhoods, law: NeighbourhoodLa
 
 def design_law(propensity: FittedPropensity, hoods: Neighbourhoods, parameters: Array) -> NeighbourhoodLaw:
     law = propensity.model.neighbourhood_law(parameters, hoods)
-    assert law is not None  # as check_network made sure
+    assert law is not None  # as check_propensity made sure
     return law
 
 
@@ -114,7 +114,9 @@ class _UnitPropensity:
         self.propensity, self.hoods, self.by_count = propensity, hoods, by_count
         self.law = design_law(propensity, hoods, propensity.parameters)
         sample = propensity.model.sample
-        advice = "If treatment was randomised, set propensity.formula=1."
+        advice = (
+            "If all had one chance of treatment, use propensity=logit with propensity.formula=1 as its only option."
+        )
         _check_stand_ins(sample, hoods, self.law, "propensity", advice)
         # Each target's derivatives ask for the same few steps from the fit.
         # Neither cache refers to this object, whose large arrays would otherwise wait for the garbage collector.

@@ -82,7 +82,7 @@ def _cause(results: xr.Dataset, effect: Effect) -> str:
     if effect.family == "direct":
         lead = "At a coverage of" if plain else "In" if is_trial(results) else "Under"
         where = f"{lead} {places[0]}" if places else "On average over the arms"
-        where = f"With {places[0]} neighbours treated" if "exposure" in effect.at else where
+        where = f"With {places[0]} of a unit's neighbours treated" if "exposure" in effect.at else where
         where = "Within clusters" if has_one_arm(results) else where
         return f"{where}, {'taking the treatment' if 'complier_' in effect.name else assigned}"
     start, end = places
@@ -93,7 +93,7 @@ def _cause(results: xr.Dataset, effect: Effect) -> str:
         action = "Raising coverage" if effect.at["alpha_from"] < effect.at["alpha_to"] else "Changing coverage"
     change = f"{action} from {start} to {end}"
     if "exposure_to" in effect.at:
-        change = f"Having {end} neighbours treated, rather than {start}" + "," * (effect.family != "total")
+        change = f"Having {end} of a unit's neighbours treated, rather than {start}" + "," * (effect.family != "total")
     return f"{change}, together with {assigned}," if effect.family == "total" else change
 
 
