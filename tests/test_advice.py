@@ -138,9 +138,9 @@ def test_a_trial_is_never_told_to_change_a_formula(cli):
 def test_an_estimator_in_use_is_not_advised_again(cli):
     trial(8, sizes=(6, 9)).to_csv("study.csv")
     command = [*STUDY, "data.treatment=A", "data.covariates=[x1]", "propensity=logit"]
-    assert "compare with estimator=doubly_robust" in cli(*command).err
-    warning = cli(*command, "estimator=doubly_robust").err
-    assert "A few clusters carry" in warning and "doubly_robust" not in warning
+    assert "compare with estimator=contextual" in cli(*command).err
+    warning = cli(*command, "estimator=contextual").err
+    assert "A few clusters carry" in warning and "contextual" not in warning
 
 
 def test_advice_on_cluster_means_replaces_no_formula(cli):

@@ -1,14 +1,18 @@
 # @package _global_
-# Whether the intervals hold in ten kinds of study, each with the method that docs/methods.md recommends for it.
+# Whether the intervals hold in twelve kinds of study: by the recommended estimator, and by the default.
 defaults:
   - override /design: general
   - _self_
 
-title: Coverage in ten kinds of study (synthetic data)
+title: Coverage in twelve kinds of study (synthetic data)
 replicates: 1000
 
 alpha:
   values: [0.27, 0.55]
+
+methods:
+  contextual: {estimator: contextual}
+  hajek: {}
 
 scenarios:
   few_clusters: {design.n_clusters: 30, design.cluster_size: [20, 60]}
@@ -18,18 +22,18 @@ scenarios:
   threshold: {design.cluster_size: [10, 40], design.threshold: 0.4}
   many_covariates: {design.n_clusters: 40, design.cluster_size: [5, 15], design.covariates: 15,
                     design.treatment_slope: 0.2, design.outcome_slope: 0.2}
-  large_clusters: {design.cluster_size: [40, 120], design.treatment_sd: 0.2,
-                   methods: {hajek: {}, doubly_robust: {estimator: doubly_robust}}}
-  bernoulli: {design.n_clusters: 80, design.cluster_size: [20, 35], allocation: bernoulli,
-              methods: {count: {estimator: {name: hajek, exposure: count}}, vector: {}}}
-  bernoulli_large: {design.cluster_size: [80, 200], allocation: bernoulli,
-                    methods: {count: {estimator: {name: hajek, exposure: count}}, vector: {}}}
-  neighbours_confound:
-    design.n_clusters: 100
-    design.cluster_size: [8, 25]
-    design.context: 0.6
-    methods:
-      adjusted:
-        propensity: {name: mixed_logit, formula: . + cluster_mean(x1)}
-        estimator: {name: doubly_robust, formula: . + cluster_mean(x1)}
-      unadjusted: {}
+  large_clusters: {design.cluster_size: [40, 120], design.treatment_sd: 0.2}
+  bernoulli:
+    design.n_clusters: 80
+    design.cluster_size: [20, 35]
+    allocation: bernoulli
+    methods: &by_count
+      contextual: {estimator: {name: contextual, exposure: count}}
+      count: {estimator: {name: hajek, exposure: count}}
+      hajek: {}
+  bernoulli_large: {design.cluster_size: [80, 200], allocation: bernoulli, methods: *by_count}
+  neighbours_confound: {design.n_clusters: 100, design.cluster_size: [8, 25], design.context: 0.6}
+  square_confounds: {design.n_clusters: 100, design.cluster_size: [8, 25], design.context: 0.6,
+                     design.context_shape: square}
+  step_confounds: {design.n_clusters: 100, design.cluster_size: [8, 25], design.context: 0.6,
+                   design.context_shape: step}

@@ -1,6 +1,7 @@
 # @package _global_
 defaults:
   - override /f_alpha: quantile_shift
+  - override /estimator: contextual
   - _self_
 
 title: Vaccination in 150 villages (synthetic data)

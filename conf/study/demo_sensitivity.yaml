@@ -17,5 +17,6 @@ scenarios:
   bernoulli: {allocation: bernoulli}
   spatial: {allocation: spatial, allocation.sd: 0.7, allocation.range: 5}
   doubly_robust: {estimator: doubly_robust}
+  hajek: {estimator: hajek}
   ipw: {estimator: ipw}
   sandwich: {inference: sandwich}

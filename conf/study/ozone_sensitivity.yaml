@@ -28,6 +28,7 @@ scenarios:
   hajek_sandwich: {estimator: hajek}
   hajek_jackknife: {estimator: hajek, inference: jackknife}
   doubly_robust_jackknife: {estimator: doubly_robust, inference: jackknife}
+  contextual_jackknife: {estimator: contextual, inference: jackknife}
   # Spillover from the plants within so many km, whatever their clusters. Compare them with hajek_jackknife.
   within_25_km: {neighbours: radius, neighbours.distance: 25, estimator: hajek, inference: network, sensitivity: none}
   within_50_km: {neighbours: radius, neighbours.distance: 50, estimator: hajek, inference: network, sensitivity: none}

@@ -28,7 +28,10 @@ _BY_DISTANCE = (
     "With the coordinates set, spillover can follow distance and need no clusters (docs/networks.md). Add to the run: "
     "clustering=none neighbours=nearest propensity=logit allocation=bernoulli inference=network sensitivity=none"
 )
-_NOTES = {"hidden_confounder": " # or none, as for a randomised trial"}
+_NOTES = {
+    "hidden_confounder": " # or none, as for a randomised trial",
+    "contextual": " # which adjusts for the neighbours' covariates too; hajek uses the weights alone",
+}
 
 #: By section, the keys that the user set.
 Given = dict[str, dict[str, Any]]
@@ -74,14 +77,20 @@ class _Drafting:
             self.suggested = _NOTHING
         self._check_the_suggestion()
         if "trial" not in (design.plugins.get("propensity") for design in (self.assumed, self.suggested)):
-            self._add_hidden_confounder()
+            self._add_observational_methods()
         for column in survey.columns:  # for the warnings of codes such as 999
             if column.numbers is not None and column.name in (data.outcome, *data.covariates):
                 survey.reader.number(column.name)
 
-    def _add_hidden_confounder(self) -> None:
-        if self.suggested.plugins.get("propensity") != "two_stage":
-            self.assumed = self.assumed._replace(plugins=self.assumed.plugins | {"sensitivity": "hidden_confounder"})
+    def _add_observational_methods(self) -> None:
+        if self.suggested.plugins.get("propensity") == "two_stage":
+            return
+        self._assume(sensitivity="hidden_confounder")
+        if self.assumed.plugins.get("propensity") != "cluster_logit":  # which adjusts for clusters' means itself
+            self._assume(estimator="contextual")
+
+    def _assume(self, **plugins: str) -> None:
+        self.assumed = self.assumed._replace(plugins=self.assumed.plugins | plugins)
 
     def unset(self, design: Hint) -> list[str]:
         """The roles that the design needs and lacks."""

@@ -1,5 +1,3 @@
-import shlex
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,23 +41,20 @@ def test_a_column_used_only_in_a_cluster_function_is_in_the_hash():
     assert first.attrs["data_sha256"] != second.attrs["data_sha256"]
 
 
-def test_the_warnings_formula_removes_the_false_spillover_and_the_imbalance():
+def test_the_warnings_advice_removes_the_false_spillover():
     frame = confounded(0.8)
     before = analyze(frame)
-    words = shlex.split(warnings_of(before).partition(" Add ")[2])
-    options = dict(word.split("=") for word in words[:3])
-    assert options["propensity.formula"] == ". + cluster_mean(x1)"
-    after = analyze(
-        frame,
-        propensity={"name": "mixed_logit", "formula": options["propensity.formula"]},
-        estimator={"name": options["estimator"], "formula": options["estimator.formula"]},
-    )
+    assert "Use estimator=contextual" in warnings_of(before)
+    after = analyze(frame, estimator="contextual")
     assert "cluster's mean" not in warnings_of(after)
     (false, false_error), (found, error) = (own.indirect[:2, 0, 0, 1].values for own in (before, after))
     assert false > 4 * false_error and abs(found) < 3 * error
-    shifts = [
-        abs(own.cluster_mean_balance_by_alpha.sel(covariate="x1").diff("alpha").item()) for own in (before, after)
-    ]
+
+
+def test_a_cluster_mean_in_the_propensity_halves_its_imbalance():
+    formulas = ({"name": "mixed_logit", "formula": formula} for formula in (".", ". + cluster_mean(x1)"))
+    runs = [analyze(confounded(0.8), propensity=formula) for formula in formulas]
+    shifts = [abs(run.cluster_mean_balance_by_alpha.sel(covariate="x1").diff("alpha").item()) for run in runs]
     assert shifts[1] < shifts[0] / 2
 
 

@@ -161,7 +161,7 @@ def _could_add_outcome_model(fit: TargetFit) -> bool:
 def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, randomised: bool) -> None:
     columns, effective = fit.target.columns, support.effective_clusters
     mean, place = divmod(int(np.nanargmin(effective)), columns.n_places)
-    compare = ", and compare with estimator=doubly_robust" if _could_add_outcome_model(fit) else ""
+    compare = ", and compare with estimator=contextual" if _could_add_outcome_model(fit) else ""
     advice = f"They may be biased by more than their intervals allow, so {_nearer(columns, place)}{compare}."
     if columns.arms and randomised:
         advice = "Intervals for so small an arm are rough."
@@ -196,10 +196,10 @@ def check_overlap(shifted: Shifted, fit: TargetFit, estimator: Estimator) -> Arr
     unseen = share @ cells.sum(shifted.chances * is_unlikely)
     if estimator.weighs_by is not None and unseen.max() > thresholds.MOST_UNSEEN:
         label = list(target.columns.programs.values())[unseen.argmax()]
-        otherwise = ", or use estimator=doubly_robust" if _could_add_outcome_model(fit) else ""
+        otherwise = ", or use estimator=contextual" if _could_add_outcome_model(fit) else ""
         warn(
             f"Some of the programme is too far from what clusters do to be seen in the data: {unseen.max():.0%} of "
-            f"{label!r}. Weights alone are then biased, and doubly_robust rests on "
-            f"its outcome model there. Keep program.values nearer the observed uptake{otherwise}."
+            f"{label!r}. Weights alone are then biased, and an outcome model has to extrapolate. "
+            f"Keep program.values nearer the observed uptake{otherwise}."
         )
     return 1 / (share**2 @ cells.sum(shifted.chances * np.minimum(weight, size)))

@@ -7,7 +7,7 @@ defaults:
   - override /propensity: mixed_logit
   - override /allocation: independent_logit # or a preset from conf/allocation/, such as half_as_selective
   - override /f_alpha: quantile_shift # or none
-  - override /estimator: hajek
+  - override /estimator: contextual # or hajek, which uses the weights alone
   - override /inference: jackknife
   - override /sensitivity: hidden_confounder # or none, as for a randomised trial
   - _self_
@@ -36,4 +36,4 @@ alpha:
 #   base: {}
 #   random_uptake: {allocation: bernoulli}
 #   away_from_borders: {clustering.margin: 20}
-#   outcome_model: {estimator: doubly_robust}
+#   weights_alone: {estimator: hajek}
