@@ -13,7 +13,7 @@ scenarios:
   margin_20: {clustering.margin: 20}
   margin_28: {clustering.margin: 28}
   no_random_intercept: {propensity: logit}
-  no_covariates: {propensity.formula: "1"}
+  no_covariates: {propensity.formula: "1", estimator: hajek}
   bernoulli: {allocation: bernoulli}
   spatial: {allocation: spatial, allocation.sd: 0.7, allocation.range: 5}
   doubly_robust: {estimator: doubly_robust}

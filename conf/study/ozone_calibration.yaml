@@ -19,3 +19,4 @@ methods:
   hajek_sandwich: {estimator: hajek, inference: sandwich}
   hajek_jackknife: {estimator: hajek, inference: jackknife}
   doubly_robust_jackknife: {estimator: doubly_robust, inference: jackknife}
+  contextual_jackknife: {estimator: contextual, inference: jackknife}
