@@ -61,3 +61,10 @@ NEIGHBOURHOODS_PER_CONTEXT_TERM = 3
 MEAN_LEVEL, CURVE_LEVEL = 0.05, 0.05
 #: A term left out for want of room is warned of if its p-value is under this share of its level.
 LEFT_OUT_EVIDENCE = 0.05
+
+# Censoring.
+
+#: A unit with less chance than this of being followed to the horizon seldom is, and stands for many if it is.
+RARELY_UNCENSORED = 0.05
+#: If over this share of the units are like that, a sample lacks many of their kind.
+MOST_RARELY_UNCENSORED = 0.02

@@ -8,6 +8,7 @@ DESIGN_CELLS = 500_000_000  # units × terms
 ALPHA_POINTS = 500
 POLICY_POINTS = 2_000
 PROGRAM_VALUES = 50
+HORIZONS = 50
 SUBGROUPS = 50
 JOINT_MEANS = 5_000  # 3 × (alpha points + policies) × (1 + subgroups)
 WEIGHT_CELLS = 500_000_000  # units × (alpha points + policy points)

@@ -1,11 +1,12 @@
 """A study's config as checked, typed objects. Hydra's schema and `analyze` are both built from these."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 from studyrunner import limits
-from studyrunner.errors import require
+from studyrunner.errors import StudyError, require
 from studyrunner.plugin import (
     Allocation,
     Clustering,
@@ -19,7 +20,7 @@ from studyrunner.plugin import (
     Response,
     Sensitivity,
 )
-from studyrunner.plugin.base import KINDS
+from studyrunner.plugin.base import KINDS, plugin_name
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import coerce
 
@@ -50,6 +51,8 @@ class DataSettings:
     subgroups: tuple[str, ...] = ()
     received: str | None = None
     event: str | None = None
+    time: str | tuple[str, ...] | None = None
+    horizons: float | tuple[float, ...] = ()
     id: str | None = None
     outcome_path: str | None = None
     outcome_key: str | None = None
@@ -66,6 +69,21 @@ class DataSettings:
             self.x is None or self.longitude is None,
             "Set data.longitude and data.latitude or data.x and data.y, not both.",
         )
+        require(len(self.time_columns) <= 2, "data.time is one column, or a pair: the start of follow-up and its end.")
+        times = self.horizon_times
+        require(
+            all(earlier < later for earlier, later in itertools.pairwise((0, *times))),
+            "data.horizons must be positive times in increasing order. The last is the main outcome's.",
+        )
+        require(len(times) <= limits.HORIZONS, f"{len(times):,} horizons are over the limit of {limits.HORIZONS}.")
+
+    @property
+    def time_columns(self) -> tuple[str, ...]:
+        return (self.time,) if isinstance(self.time, str) else self.time or ()
+
+    @property
+    def horizon_times(self) -> tuple[float, ...]:
+        return self.horizons if isinstance(self.horizons, tuple) else (self.horizons,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +126,16 @@ class Settings:
 
     def __post_init__(self) -> None:
         require(self.seed >= 0, "seed must not be negative.")
+        is_timed = bool(self.data.time_columns or self.data.horizon_times)
+        if is_timed:
+            object.__setattr__(self, "response", self.response.for_censoring())
+        if self.response.models_censoring != is_timed:
+            response = f"response={plugin_name(type(self.response))}"
+            raise StudyError(
+                f"{response} does not model censoring, so it cannot be used with data.time. Use response=censoring."
+                if is_timed
+                else f"{response} needs data.time and data.horizons."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

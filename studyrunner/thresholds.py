@@ -18,6 +18,8 @@ MOST_RESAMPLES_LOST = 0.5
 #: A design may rule out some numbers of treated neighbours. Weights then stand for the rest of the allocation alone,
 #: which is another estimand if over the first share is lost, and worth a warning over the second.
 MOST_UNREACHABLE, SOME_UNREACHABLE = 0.1, 0.01
+#: Once the chance of being uncensored is under this, the few who remain cannot speak for those who left.
+LEAST_UNCENSORED = 0.01
 
 # Independent groups.
 

@@ -41,3 +41,14 @@ BELLONI = Reference(
     volume="81",
     pages="608-650",
 )
+CHAKLADAR = Reference(
+    authors=(
+        *("Chakladar, S.", "Rosin, S.", "Hudgens, M. G.", "Halloran, M. E."),
+        *("Clemens, J. D.", "Ali, M.", "Emch, M. E."),
+    ),
+    year=2022,
+    title="Inverse probability weighted estimators of vaccine effects accommodating partial interference and censoring",
+    journal="Biometrics",
+    volume="78",
+    pages="777-788",
+)

@@ -62,9 +62,6 @@ class ArmOutcome(OutcomeModel):
     def unit_means(self, coefficients: Array) -> list[Array]:
         return [means[:, self._column] for means in self._by_arm(coefficients)]
 
-    def weighted_residuals(self, coefficients: Array, weights: Weights) -> Array:
-        residuals = super().weighted_residuals(coefficients, weights)
+    def marginal_residuals(self, coefficients: Array) -> Array:
         outcome = self.regression.sample.outcome
-        marginal = self._by_arm(coefficients)[Mean.MARGINAL][np.arange(len(outcome)), self._in_arm.argmax(axis=1)]
-        residuals[:, Mean.MARGINAL] = weights.cluster_means(outcome - marginal)[:, Mean.MARGINAL]
-        return residuals
+        return outcome - self._by_arm(coefficients)[Mean.MARGINAL][np.arange(len(outcome)), self._in_arm.argmax(axis=1)]

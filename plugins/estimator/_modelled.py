@@ -13,6 +13,7 @@ from studyrunner.plugin import (
     Formula,
     LeftOut,
     Linearization,
+    Mean,
     Sample,
     Weights,
     require,
@@ -47,6 +48,7 @@ class ModellingEstimator(Estimator):
     share_df: int = 1
     handles_targets = True
     handles_neighbours = True
+    handles_censoring = True
 
     def __post_init__(self) -> None:
         require(1 <= self.share_df <= 10, "share_df must be from 1 to 10.")
@@ -60,7 +62,7 @@ class ModellingEstimator(Estimator):
 
     def _fit_weight(self, sample: Sample, weights: Weights) -> Array:
         """Each unit's weight in the outcome model's fit, (n,)."""
-        return sample.outcome_weight
+        return sample.outcome_weight if sample.follow_up is None else sample.outcome_weight * weights.uncensoring
 
     def _modifiers(self, sample: Sample, weights: Weights, logistic: bool) -> dict[str, Array]:
         """Columns (n,) or (n, q) with which the effects may vary, by name."""
@@ -180,6 +182,9 @@ class ModelledMean(EstimatorModel):
         by_count += plain_unit_influence(self.weights, self.outcome.unit_means(self.coefficients))
         return Linearization(by_count, np.zeros((1, 1, 1)), unit_shares(self.weights)[:, None])
 
+    def response_slopes(self, directions: Array) -> Array:
+        return np.tensordot(directions.T @ self.outcome.regression.unit_influence(), self._gradient, 1)
+
     def refinement(self, left_out: LeftOut) -> Array:
         steps = self.outcome.regression.steps_without(left_out.groups)
         return self._changes(left_out, steps) - left_out.changes(self.linearize())
@@ -226,6 +231,12 @@ class CorrectedMean(ModelledMean):
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # where one group holds all the weight
             corrections = total / left_out.totals(mass * self.weights.totals)
         return super()._changes(left_out, steps) + corrections - self._normalised.mean(residuals, np.ones(len(mass)))
+
+    def response_slopes(self, directions: Array) -> Array:
+        slopes = self._normalised.slopes(self.outcome.regression.residuals(self.coefficients), directions)
+        if (marginal := self.outcome.marginal_residuals(self.coefficients)) is not None:
+            slopes[:, Mean.MARGINAL] = self._normalised.slopes(marginal, directions)[:, Mean.MARGINAL]
+        return super().response_slopes(directions) + slopes
 
     def cluster_estimates(self) -> Array:
         return corrected_by_cluster(self.weights, self._fitted_means, self._residuals(self.coefficients))

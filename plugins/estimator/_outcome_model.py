@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from studyrunner.plugin import Array, Weights
+from studyrunner.plugin import Array, Mean, Weights
 
 from ._regressions import Regression
 
@@ -61,9 +61,16 @@ class OutcomeModel(ABC):
     def _bind(self, weights: Weights) -> None:
         """Work out what depends on the counterfactual."""
 
+    def marginal_residuals(self, coefficients: Array) -> Array | None:
+        """Those (n,) that correct the marginal mean, if they are not the regression's."""
+        return None
+
     def weighted_residuals(self, coefficients: Array, weights: Weights) -> Array:
         """(N, 3, K)"""
-        return weights.cluster_means(self.regression.residuals(coefficients))
+        residuals = weights.cluster_means(self.regression.residuals(coefficients))
+        if (marginal := self.marginal_residuals(coefficients)) is not None:
+            residuals[:, Mean.MARGINAL] = weights.cluster_means(marginal)[:, Mean.MARGINAL]
+        return residuals
 
     def residual_slopes(self, weights: Weights) -> Iterator[Array]:
         """The derivative of `weighted_residuals` in each coefficient in turn, (N, 3, K), at the fit."""

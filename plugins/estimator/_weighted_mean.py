@@ -68,6 +68,13 @@ class SelfNormalised:
         change /= denominator
         return Linearization(change, change, leverage)
 
+    def slopes(self, values: Array, directions: Array) -> Array:
+        """Of the mean of each unit's value (n,), as the units' log weights move along directions (n, Q): (Q, 3, K)."""
+        columns = np.column_stack([np.ones(len(values)), directions])
+        weight, total = np.split(self._weights.sums(np.hstack([columns, columns * values[:, None]])), 2)
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            return (total[1:] - weight[1:] * (total[0] / weight[0])) / weight[0]
+
     def linearize_by_unit(self, values: Array) -> Linearization:
         """For the mean of each unit's value, (n,)."""
         weights = self._weights

@@ -13,6 +13,7 @@ class WeightingEstimator(Estimator):
     exposure: Literal["vector", "count"] = "vector"
     handles_targets = True
     handles_neighbours = True
+    handles_censoring = True
 
     @property
     def weighs_by(self) -> Literal["vector", "count"]:

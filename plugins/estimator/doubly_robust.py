@@ -33,6 +33,10 @@ class DoublyRobust(WeightingEstimator, ModellingEstimator):
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         if self.learner is None:
             return CorrectedMean(sample, weights, self.outcome_model(sample, weights))
+        require(
+            not sample.is_censored,
+            "estimator.learner cannot weight its fit for censoring, so it cannot be used with data.time. Remove it.",
+        )
         covariates, further = sample.design(self.formula), self._further_terms(sample)
         return LearntMean(sample, weights, LearntOutcome(sample, covariates, further, self.learner, self.folds))
 

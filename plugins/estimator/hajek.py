@@ -36,5 +36,8 @@ class _HajekModel(EstimatorModel):
     def linearize_by_unit(self) -> Linearization:
         return self._normalised.linearize_by_unit(self.sample.outcome - self._level)
 
+    def response_slopes(self, directions: Array) -> Array:
+        return self._normalised.slopes(self.sample.outcome - self._level, directions)
+
     def fit_leverage(self) -> Array:
         return np.zeros(len(self.sample.clusters))

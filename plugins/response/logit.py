@@ -21,6 +21,7 @@ from .._regression.leverage import leverage
 from .._regression.logistic import fit_logistic, logistic_information, separating_terms
 from .._wording.phrases import fitted_terms, terms
 from ._design_terms import Terms, candidate_terms, usual_terms
+from .censoring import Censoring
 
 #: A further term enters if a score test finds it at this level, and there are so many of both kinds of unit to test on.
 _LEVEL, _FEWEST_TO_TEST = 0.01, 10
@@ -37,6 +38,9 @@ class LogitResponse(Response):
 
     def model(self, sample: Sample) -> ResponseModel:
         return _LogitResponseModel(sample, sample.design(self.formula))
+
+    def for_censoring(self) -> Response:
+        return Censoring(formula=self.formula)
 
     def description(self) -> Description:
         return _described(f"own treatment, the share of others treated, the design and {terms(self.formula)}")

@@ -17,6 +17,7 @@ from studyrunner.analysis.estimation.biases import Confounding, find_confounding
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.exposures import exposures
 from studyrunner.analysis.estimation.fitting import Fits, fit_targets
+from studyrunner.analysis.estimation.follow_up import check_settings_for_censoring
 from studyrunner.analysis.estimation.inference import estimate, with_events
 from studyrunner.analysis.estimation.programs import fit_program
 from studyrunner.analysis.estimation.splits import count_splits, draw_lots, pool
@@ -72,6 +73,7 @@ def first_split(sample: Sample, settings: Settings) -> Sample:
     """The sample to fit the propensity to, and to choose targets from."""
     sample = with_given_groups(sample, settings.inference)
     check_settings(sample, settings)
+    check_settings_for_censoring(sample, settings)
     return dataclasses.replace(sample, lot=draw_lots(sample, settings.seed, 0)) if count_splits(settings) else sample
 
 

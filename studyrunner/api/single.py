@@ -36,6 +36,8 @@ def analyze(
     subgroups: Iterable[str] = (),
     received: str | None = None,
     event: str | float | None = None,
+    time: str | Iterable[str] | None = None,
+    horizons: float | Iterable[float] = (),
     id: str | None = None,
     outcome_table: Any = None,
     outcome_key: str | None = None,

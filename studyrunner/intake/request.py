@@ -51,6 +51,7 @@ class Request:
         #: The outcome's column, unless it is in a second table.
         self.outcome = [] if data.outcome_key else [str(data.outcome)]
         self._check_roles_differ()
+        self._check_follow_up()
 
     @property
     def _adjusted(self) -> list[str]:
@@ -82,11 +83,32 @@ class Request:
                 "column. The spillover on the untreated is reported without a target."
             )
 
+    def _check_follow_up(self) -> None:
+        data, times = self.data, self.data.time_columns
+        require(times or not data.horizon_times, "data.horizons needs data.time, the column of follow-up times.")
+        require(
+            not times or not data.outcome_key,
+            "data.time cannot be used with outcomes in a second table. Put the time and the event in the first.",
+        )
+        baseline = [*self._adjusted, *data.subgroups, *(self.target.columns if self.target else ())]
+        for name in set(times[-1:]) & {*baseline, *self.outcome}:
+            raise StudyError(
+                f"{name!r} is the end of follow-up, so it cannot also be the event, a covariate, or part of a subgroup "
+                "or the target."
+            )
+
     @property
     def numeric(self) -> list[str]:
         """The columns that may hold numbers with a decimal mark."""
         extras = (need.name for need in self.extras if need.role is Role.NUMBER)
-        return [*self.outcome, *self.axes, *self._adjusted, *extras, *filter(None, [self.data.weight])]
+        return [
+            *self.outcome,
+            *self.data.time_columns,
+            *self.axes,
+            *self._adjusted,
+            *extras,
+            *filter(None, [self.data.weight]),
+        ]
 
     @property
     def columns(self) -> list[str]:

@@ -16,6 +16,7 @@ from studyrunner.intake.coordinates import checked_coordinates
 from studyrunner.intake.covariates import CovariateColumns
 from studyrunner.intake.doubts import LOOKALIKES
 from studyrunner.intake.edges import EdgeTable, network_of
+from studyrunner.intake.follow_up import check_event, follow_up_of, read_time
 from studyrunner.intake.missing import Gap, Loss, rows_to_keep
 from studyrunner.intake.missing_codes import check_missing_codes, without_missing_codes
 from studyrunner.intake.outcomes import Read, outcomes_by_key
@@ -160,6 +161,9 @@ class _Reading:
             self._size = self._size * (target.truth(reader) != 0 if target.by_cluster else target.decided(reader))
         self._weight = Variable(1.0 * everyone) if data.weight is None else read_weight(reader, data.weight)
         self._in_target = (self._size > 0) & (self._weight.values > 0) & ~self._weight.missing
+        self._time = read_time(reader, data, self._in_target) if data.time_columns else None
+        if self._time is not None:
+            check_event(reader, data, self._outcome, self._in_target)
         self._received = None if request.received is None else request.received.truth(reader)
         self._subgroups = {name: reader.label(name) for name in data.subgroups}
         self._axes = {name: reader.number(name) for name in request.axes}
@@ -181,6 +185,8 @@ class _Reading:
     def _gaps(self) -> list[Gap]:
         data, responded = self._data, self._in_target & ~self._outcome.missing
         gaps = [Gap(str(data.outcome), self._in_target & self._outcome.missing, Loss.OUTCOME)]
+        if self._time is not None:
+            gaps.append(Gap("/".join(data.time_columns), self._in_target & self._time.missing, Loss.OUTCOME))
         if self._received is not None:
             gaps.append(Gap(str(data.received), self._in_target & np.isnan(self._received), Loss.OUTCOME))
         gaps += [Gap(name, axis.missing, Loss.ROW) for name, axis in self._axes.items()]
@@ -237,6 +243,8 @@ class _Reading:
             observed=None if observed.all() else observed,
             subgroups={label: members for by_label in subgroups.values() for label, members in by_label.items()},
         )
+        if self._time is not None:
+            units = units.followed(follow_up_of(self._time[kept], self._outcome[kept], data, weight > 0, table.notes))
         labels = {
             f"{name}={code}": label for name in subgroups for code, label in self._reader.value_labels(name).items()
         }

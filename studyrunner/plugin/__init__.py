@@ -12,6 +12,7 @@ from studyrunner.plugin.description import Description, Reference
 from studyrunner.plugin.design import Design, Population, Renewal
 from studyrunner.plugin.estimator import Estimator, EstimatorModel, LeftOut, Linearization
 from studyrunner.plugin.f_alpha import FAlpha, Policy
+from studyrunner.plugin.follow_up import FollowUp
 from studyrunner.plugin.inference import Estimation, Inference, Uncertainty, UnitInfluence
 from studyrunner.plugin.law import AllocationLaw, IndependentLaw
 from studyrunner.plugin.means import BY_TREATMENT, Mean
@@ -22,7 +23,7 @@ from studyrunner.plugin.network import EdgeColumns, Network, check_link_count
 from studyrunner.plugin.program import Program, Uptake
 from studyrunner.plugin.propensity import Choices, FittedPropensity, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.registration import register
-from studyrunner.plugin.response import Response, ResponseModel
+from studyrunner.plugin.response import Response, ResponseDirections, ResponseModel
 from studyrunner.plugin.sample import Coordinates, Covariates, Sample, Units
 from studyrunner.plugin.sensitivity import Benchmarks, Confounder, Sensitivity
 from studyrunner.plugin.structure import Groups
@@ -49,6 +50,7 @@ __all__ = [
     "EstimatorModel",
     "FAlpha",
     "FittedPropensity",
+    "FollowUp",
     "Formula",
     "Groups",
     "IndependentAllocation",
@@ -75,6 +77,7 @@ __all__ = [
     "Reference",
     "Renewal",
     "Response",
+    "ResponseDirections",
     "ResponseModel",
     "Sample",
     "Sensitivity",

@@ -90,6 +90,13 @@ class EstimatorModel(ABC):
         """
         return np.zeros((1, 1, 1))
 
+    def response_slopes(self, directions: Array) -> Array | None:
+        """The derivatives of the estimates, (Q, 3, K), as each unit's −log ρ moves along the directions (n, Q).
+
+        It is asked for where outcomes are censored. With None they come from finite differences.
+        """
+        return None
+
     def implied_weights(self) -> Array | None:
         """For an estimator without weights: what each mean in effect gives to each unit's outcome, (n, 3, K).
 
@@ -115,6 +122,9 @@ class Estimator(Plugin):
     #: Whether it follows a network. It does if it handles targets, and takes exposure only from `sample.neighbours`,
     #: `sample.share_of_others` and the counterfactual's `neighbour_` methods.
     handles_neighbours: ClassVar[bool] = False
+    #: Whether it allows for censoring. It does if it handles targets, and weights any fit to the outcomes by
+    #: `weights.uncensoring`: those that are seen hold more than their share of events.
+    handles_censoring: ClassVar[bool] = False
 
     @property
     def weighs_by(self) -> Literal["vector", "count"] | None:

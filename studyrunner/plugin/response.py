@@ -1,7 +1,7 @@
 """The response interface: who among a target's units has an observed outcome."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,13 @@ from studyrunner.numerics import Array
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.estimator import unknown_leverage
 from studyrunner.plugin.sample import Sample
+
+
+class ResponseDirections(NamedTuple):
+    """Q ways in which a resample moves the responders' weights 1 / ρ."""
+
+    of_log_weight: Array  # (n, Q): the derivative of each unit's −log ρ along each
+    influence: Array  # (N, Q): how far along each a cluster's count moves the fit
 
 
 class ResponseModel(ABC):
@@ -36,6 +43,14 @@ class ResponseModel(ABC):
         steps = (1e-4 * (np.arange(len(ones)) == i) for i in range(len(ones)))
         return np.array([(self.refit(ones + step) - self.refit(ones - step)) / 2e-4 for step in steps])
 
+    def directions(self) -> ResponseDirections | None:
+        """For a model with too many parameters to differentiate in each: what takes the place of `influence`."""
+        return None
+
+    def at_horizon(self, sample: Sample) -> "ResponseModel | None":
+        """The same fit, for the same target at an earlier horizon. With None, that gets a fit of its own."""
+        return None
+
     def fit_leverage(self) -> Array:
         """Each cluster's leverage in the fit, (N,), as an estimator's `fit_leverage`."""
         return unknown_leverage(len(self.sample.clusters)) * bool(len(self.parameters))
@@ -47,6 +62,12 @@ class Response(Plugin):
     kind = "response"
     #: False if the probabilities are given, and so hold for the outcome alone.
     is_fitted: ClassVar[bool] = True
+    #: Whether it models censoring, from `sample.follow_up`. It then serves no other study.
+    models_censoring: ClassVar[bool] = False
+
+    def for_censoring(self) -> "Response":
+        """The model that takes its place in a study of times to an event. By default, itself."""
+        return self
 
     @abstractmethod
     def model(self, sample: Sample) -> ResponseModel:

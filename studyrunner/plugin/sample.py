@@ -5,13 +5,14 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, listing, require, rows_named, unknown
 from studyrunner.numerics import Array, Clusters
+from studyrunner.plugin.follow_up import FollowUp
 from studyrunner.plugin.labels import Labels
 from studyrunner.plugin.network import Network
 from studyrunner.plugin.structure import ClusterMates, Groups
@@ -124,6 +125,7 @@ class Units:
     subgroups: Mapping[str, Array] = field(default_factory=dict)  # (n,) booleans
     parent: Array | None = None  # (n,) booleans: if the target is a subgroup, the main target of which it is a part
     received: Array | None = None  # (n,) the treatment received, NaN where unknown; `treatment` is the one assigned
+    follow_up: FollowUp | None = None  # if the outcome is an event by some time; `observed` is then who is not censored
     #: (n,) whole numbers, if clusters were randomised: each unit's arm, and the block within which arms were drawn.
     #: Both are −1 in a cluster with nobody eligible. They come from the propensity, for responses and estimators.
     arm: Array | None = None
@@ -179,6 +181,17 @@ class Units:
     def counted_outcomes(self) -> Array:
         """The outcomes that are observed and in the target."""
         return self.outcome[self.outcome_weight > 0]
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether some of the target's times to the event are."""
+        return self.follow_up is not None and bool(self.target_weight[self.follow_up.censored].any())
+
+    def followed(self, follow_up: FollowUp) -> Self:
+        """With the event by that follow-up's horizon as the outcome."""
+        censored = follow_up.censored
+        observed = ~censored if censored.any() else None
+        return dataclasses.replace(self, follow_up=follow_up, outcome=follow_up.outcome, observed=observed)
 
     def design(self, formula: str | None) -> Covariates:
         """The columns of a `Formula` option, or the study's covariates if it is None."""

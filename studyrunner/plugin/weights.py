@@ -9,7 +9,7 @@ from scipy import sparse
 from studyrunner.errors import StudyError, listing
 from studyrunner.numerics import Array
 from studyrunner.plugin.counterfactual import Counterfactual
-from studyrunner.plugin.means import Mean
+from studyrunner.plugin.means import BY_TREATMENT, Mean
 from studyrunner.plugin.sample import Sample
 
 LARGEST_LOG_WEIGHT = 300.0  # its square must still be a float
@@ -86,6 +86,11 @@ class Weights:
         return self._share_over(self._response) * self._clusters.expand(self.mass[:, 0])
 
     @property
+    def uncensoring(self) -> Array:
+        """How many units each responder stands for, 1 / ρ, and 0 for the rest: (n,)."""
+        return np.divide(1, self._response, out=np.zeros(len(self.share)), where=self._counted)
+
+    @property
     def unit_mass(self) -> Array:
         """The `mass` of each unit's cluster, (n, K)."""
         return self._clusters.expand(self.mass)
@@ -108,6 +113,16 @@ class Weights:
         means = (spread @ self.unit).reshape(size, 3, -1)
         means[:, Mean.MARGINAL] = self._marginal_sums(shared)
         return means
+
+    def sums(self, values: Array) -> Array:
+        """`cluster_means` times the masses, summed over clusters: (3, K) for values (n,), or (Q, 3, K) for (n, Q)."""
+        treated, sums = self._rows % 3, np.zeros((*values.shape[1:], len(Mean), self.unit.shape[1]))
+        for clusters, units, layout in self._clusters.blocks:
+            shared, mass = values[units].T * self.observed_share[units], layout.expand(self.mass[clusters])
+            by_treatment = np.stack([shared * (1 - treated[units]), shared * treated[units]], axis=-2)
+            sums[..., BY_TREATMENT, :] += np.tensordot(by_treatment, mass * self.unit[units], 1)
+            sums[..., Mean.MARGINAL, :] += shared @ (mass * self.marginal(units))
+        return sums
 
     def _marginal_sums(self, shared: Array) -> Array:
         return self.cluster * self._clusters.sum(shared)[:, None]

@@ -57,7 +57,9 @@ def _of_the_outcome(results: xr.Dataset, effect: str, name: str) -> Estimand:
         "uptake_" not in name and "complier_" not in name,
         f"{effect} cannot be adjusted, since the model does not say how a hidden confounder moves uptake.",
     )
-    known = {key: estimand for key, estimand in stored_estimands(results).items() if "uptake_" not in key}
+    require("horizon_" not in name, f"{effect} cannot be adjusted: a confounder's λ is for the last horizon alone.")
+    every = stored_estimands(results)
+    known = {key: estimand for key, estimand in every.items() if "uptake_" not in key and "horizon_" not in key}
     if name not in known or (name != effect and known[name].minus is None):
         raise unknown("effect", effect, known)
     return known[name]

@@ -17,6 +17,7 @@ from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.results.confounding import confounding_variables
 from studyrunner.results.diagnostic_variables import diagnostic_variables, propensity_variables
+from studyrunner.results.follow_up_variables import follow_up_variables
 from studyrunner.results.influences import influence_variables
 from studyrunner.results.labels import Variables, is_main, labelled, variable
 from studyrunner.results.network_variables import network_variables
@@ -65,8 +66,10 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         | _policies(analysis)
         | _program(analysis)
         | network_variables(analysis)
+        | follow_up_variables(analysis)
     )
     labels = {kind.dim: places for kind, places in layout.places.items()} | {
+        "horizon": layout.horizons,
         "subgroup": layout.subgroups,
         "target": layout.labels(layout.outcomes),
         "biased_target": layout.labels([OUTCOME]),

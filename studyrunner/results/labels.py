@@ -20,6 +20,7 @@ LONG_NAMES = {
     "policy": "distribution of alpha over clusters",
     "program": "value of the programme",
     "exposure": "number of treated neighbours at which the exposure level starts",
+    "horizon": "time by which the event may have come",
     "subgroup": "subgroup",
     "cluster": "cluster",
     "unit": "position among the table's rows, from 0",
@@ -36,7 +37,7 @@ _SUFFIXES = {"_from": ", before", "_to": ", after", "_2": ", second of a pair"}
 
 def is_main(name: str) -> bool:
     """Whether an estimand is of the outcome, in the main target."""
-    return not name.startswith(("subgroup_", "uptake_"))
+    return not name.startswith(("subgroup_", "uptake_", "horizon_"))
 
 
 def variable(dims: str | Sequence[str], values: Any, long_name: str) -> xr.Variable:

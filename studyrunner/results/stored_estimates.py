@@ -23,6 +23,7 @@ from studyrunner.analysis.population.layout import (
     Layout,
     PlaceKind,
     bias_from,
+    by_horizon,
 )
 from studyrunner.errors import require
 from studyrunner.numerics import Array
@@ -41,8 +42,8 @@ def stored_layout(results: xr.Dataset) -> Layout:
         return results.variables[dim].values.tolist() if dim in results.dims else []
 
     uptake = [UPTAKE] if f"uptake_{main_kind(results).prefix}direct" in results else []
-    outcomes = [OUTCOME, *uptake, *map(bias_from, along("confounder"))]
-    return Layout({kind: along(kind.dim) for kind in PLACE_KINDS}, along("subgroup"), outcomes)
+    outcomes = [OUTCOME, *uptake, *map(by_horizon, along("horizon")[:-1]), *map(bias_from, along("confounder"))]
+    return Layout({kind: along(kind.dim) for kind in PLACE_KINDS}, along("subgroup"), outcomes, along("horizon"))
 
 
 def stored_estimands(results: xr.Dataset) -> dict[str, Estimand]:

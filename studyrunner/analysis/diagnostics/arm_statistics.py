@@ -24,9 +24,11 @@ def covariate_sd(target: Target) -> Array:
 def intraclass_correlation(target: Target, in_arm: Array) -> float:
     """By the analysis of variance of the observed outcomes, with a mean for each arm. It may be negative.
 
-    NaN if no cluster has two outcomes, or they do not vary.
+    NaN if no cluster has two outcomes, or they do not vary, or some are censored, which would bias it.
     """
     sample = target.sample
+    if sample.is_censored:
+        return np.nan
     counted = (sample.outcome_weight > 0) & sample.clusters.expand(in_arm.sum(axis=1) > 0)
     sizes = sample.clusters.sum(counted)
     means = sample.clusters.sum(sample.outcome * counted) / np.maximum(sizes, 1)

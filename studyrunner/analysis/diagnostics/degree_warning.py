@@ -6,7 +6,8 @@ import numpy as np
 
 from studyrunner import thresholds
 from studyrunner.analysis.estimation.estimates import Estimates
-from studyrunner.analysis.estimation.fitting import TargetFit, point_estimate
+from studyrunner.analysis.estimation.fitting import TargetFit
+from studyrunner.analysis.estimation.unit_factors import point_estimate
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Estimator, Sample

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from studyrunner.analysis.estimation.estimates import Estimates
-from studyrunner.analysis.estimation.fitting import Fits, TargetFit, point_estimate
+from studyrunner.analysis.estimation.fitting import Fits, TargetFit
+from studyrunner.analysis.estimation.unit_factors import point_estimate
 from studyrunner.messages import collect_warnings
 from studyrunner.numerics import Array
 from studyrunner.plugin import BY_TREATMENT, Estimator, Mean

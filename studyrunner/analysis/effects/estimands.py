@@ -1,6 +1,7 @@
 """The estimands, each a mean outcome or a difference of two. A new one is a line in `_at_places`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -57,30 +58,55 @@ class Estimand(NamedTuple):
 def estimands(layout: Layout) -> dict[str, Estimand]:
     """Every estimand by its name in the results."""
     main, subgroups = {}, {}
-    for outcome in (outcome for outcome in layout.outcomes if not outcome.is_bias):
+    for series in _series(layout):
         for kind in (kind for kind, places in layout.places.items() if len(places)):
-            for name, estimand in _at_places(layout.positions(outcome)[..., layout.span(kind)], kind).items():
-                long_name = f"{estimand.long_name}{kind.suffix}{outcome.suffix}"
-                main[outcome.prefix + name] = estimand.mapped(lambda at: at[MAIN])._replace(long_name=long_name)
-                subgroups[f"subgroup_{outcome.prefix}{name}"] = estimand.mapped(lambda at: at[SUBGROUPS])._replace(
-                    dims=("subgroup", *estimand.dims), long_name=f"{long_name} in a subgroup"
+            for name, estimand in _at_places(series.positions[..., layout.span(kind)], kind).items():
+                long_name, dims = f"{estimand.long_name}{kind.suffix}{series.suffix}", (*series.dims, *estimand.dims)
+                of_main, of_subgroups = (estimand.mapped(itemgetter(part)) for part in (MAIN, SUBGROUPS))
+                main[series.prefix + name] = of_main._replace(dims=dims, long_name=long_name)
+                subgroups[f"subgroup_{series.prefix}{name}"] = of_subgroups._replace(
+                    dims=("subgroup", *dims), long_name=f"{long_name} in a subgroup"
                 )
     return main | subgroups if layout.subgroups else main
 
 
+class _Series(NamedTuple):
+    """Means whose estimands share a prefix: those of one outcome, or of the event by every horizon."""
+
+    prefix: str
+    suffix: str
+    positions: Array  # (populations, *dims, 3, T)
+    dims: tuple[str, ...] = ()
+
+
+def _series(layout: Layout) -> Iterator[_Series]:
+    for outcome in layout.outcomes:
+        if not outcome.is_bias and outcome.horizon is None:
+            yield _Series(outcome.prefix, outcome.suffix, layout.positions(outcome))
+    if layout.horizons:
+        positions = np.stack([layout.positions(outcome) for outcome in layout.at_horizons], axis=1)
+        yield _Series("horizon_", ", by each horizon", positions, ("horizon",))
+
+
 def _at_places(at: Array, kind: PlaceKind) -> dict[str, Estimand]:
-    """For positions (populations, 3, places). Each estimand has the populations as a first axis, before its dims."""
+    """For positions (..., 3, places). Each estimand keeps those first axes, before its dims."""
     origin, to = np.broadcast_arrays(at[..., :, None], at[..., None, :])
     one, pair = (kind.dim,), (f"{kind.dim}_from", f"{kind.dim}_to")
+
+    def here(means: Mean | slice) -> Array:
+        return at[..., means, :]
+
+    def change(after: Mean | slice, before: Mean | slice) -> tuple[Array, Array]:
+        return to[..., after, :, :], origin[..., before, :, :]
+
+    means_name = kind.means_name.removeprefix(kind.prefix)
     found = {
-        kind.means_name.removeprefix(kind.prefix): Estimand(
-            ("treatment", *one), at[:, BY_TREATMENT], None, "mean outcome"
-        ),
-        "marginal_outcome": Estimand(one, at[:, Mean.MARGINAL], None, "marginal mean outcome"),
-        "direct": Estimand(one, at[:, Mean.TREATED], at[:, Mean.UNTREATED], "direct effect"),
-        "indirect": Estimand(("treatment", *pair), to[:, BY_TREATMENT], origin[:, BY_TREATMENT], "indirect effect"),
-        "total": Estimand(pair, to[:, Mean.TREATED], origin[:, Mean.UNTREATED], "total effect"),
-        "overall": Estimand(pair, to[:, Mean.MARGINAL], origin[:, Mean.MARGINAL], "overall effect"),
+        means_name: Estimand(("treatment", *one), here(BY_TREATMENT), None, "mean outcome"),
+        "marginal_outcome": Estimand(one, here(Mean.MARGINAL), None, "marginal mean outcome"),
+        "direct": Estimand(one, here(Mean.TREATED), here(Mean.UNTREATED), "direct effect"),
+        "indirect": Estimand(("treatment", *pair), *change(BY_TREATMENT, BY_TREATMENT), "indirect effect"),
+        "total": Estimand(pair, *change(Mean.TREATED, Mean.UNTREATED), "total effect"),
+        "overall": Estimand(pair, *change(Mean.MARGINAL, Mean.MARGINAL), "overall effect"),
     }
     if not kind.has_marginal:
         del found["marginal_outcome"], found["overall"]

@@ -91,7 +91,8 @@ def _percentiles(draws: Array, level: float) -> Array:
 
 def _bounded(estimates: Estimates, positions: Array, found: Array) -> Array:
     """The intervals of means at these positions, kept within 0 and 1 where those are proportions, as uptake is."""
-    if estimates.proportions == "plain" and np.all(positions < estimates.of_outcome.size):
+    of_outcome = [estimates.layout.positions(outcome) for outcome in estimates.layout.at_horizons]
+    if estimates.proportions == "plain" and np.isin(positions, of_outcome).all():
         return found
     value, se, *bounds = found
     if estimates.proportions == "logit" and estimates.replicates is None:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from studyrunner import limits
-from studyrunner.analysis.estimation.fitting import Fits, TargetFit, point_estimate
+from studyrunner.analysis.estimation.fitting import Fits, TargetFit
+from studyrunner.analysis.estimation.unit_factors import point_estimate
 from studyrunner.analysis.population.layout import bias_from
 from studyrunner.errors import StudyError, as_clause, require
 from studyrunner.messages import collect_warnings, warn
@@ -85,7 +86,7 @@ def find_confounding(
         return np.asarray(sensitivity.expected(model.sample, moved, confounders))
 
     benchmarks = None
-    if main.outcome_weight.any():
+    if main.outcome_weight.any() and not main.is_censored:  # which would bias the covariates' slopes
         formulas = (need.name for need in data_needs(settings.propensity) if need.role is Role.FORMULA)
         terms = main.design(None if main.covariates.terms else next(formulas, None))
         benchmarks = sensitivity.benchmarks(main, choices, terms)

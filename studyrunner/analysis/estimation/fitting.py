@@ -2,12 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
+from studyrunner.analysis.estimation.follow_up import require_follow_up
+from studyrunner.analysis.estimation.unit_factors import Remembering, point_estimate, refitting
 from studyrunner.analysis.population.columns import Columns
 from studyrunner.analysis.population.layout import MAIN, OUTCOME, UPTAKE
 from studyrunner.analysis.population.targets import Target
@@ -15,10 +17,17 @@ from studyrunner.analysis.weights.weighting import UnitFactor, Weighting
 from studyrunner.errors import StudyError, as_clause, require
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
-from studyrunner.numerics.newton import differentiate
-from studyrunner.numerics.remembering import LastResult
-from studyrunner.plugin import Estimator, EstimatorModel, LeftOut, Linearization, Response, Sample, Weights
+from studyrunner.plugin import (
+    Estimator,
+    EstimatorModel,
+    Response,
+    ResponseModel,
+    Sample,
+    Weights,
+)
 from studyrunner.plugin.base import plugin_name
+
+_ResponseOf = Callable[[Target], ResponseModel]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +41,7 @@ class TargetFit:
     #: The estimator's own model at the fitted weights, and what makes one such follow the fits in a resample.
     plain: EstimatorModel | None = None
     complete: Callable[[Estimator, EstimatorModel], EstimatorModel] | None = None
-    response: Sequence["_Remembering"] = ()  # its model, if outcomes are missing
+    response: Sequence[Remembering] = ()  # its model, if outcomes are missing
 
     def point(self) -> Array:
         """Its means by column, (3, K)."""
@@ -59,93 +68,32 @@ class Fits:
         return self.main.target.columns
 
 
-def point_estimate(model: EstimatorModel) -> Array:
-    """The means (3, K) in the sample itself."""
-    ones = np.ones(len(model.sample.clusters))
-    return model.estimate(ones, ones)
-
-
-class _Remembering:
-    """A factor's last refit and its influence, which every outcome that shares the factor asks for."""
-
-    def __init__(self, factor: UnitFactor) -> None:
-        self.model, self.parameters, self.probability = factor, factor.parameters, factor.probability
-        self.influence, self.fit_leverage = functools.cache(factor.influence), functools.cache(factor.fit_leverage)
-        self._refit = LastResult(factor.refit)
-
-    def refit(self, counts: Array) -> Array:
-        return self._refit(counts)
-
-
-class _WithUnitFactors(EstimatorModel):
-    """An estimator whose weights depend on fitted factors for each unit, which every resample fits again."""
-
-    def __init__(
-        self, estimator: Estimator, model: EstimatorModel, factors: Sequence[UnitFactor], response: Sequence[UnitFactor]
-    ) -> None:
-        super().__init__(model.sample, model.weights)
-        self._estimator, self._model = estimator, model
-        self._factors, self._first_of_response = [*factors, *response], len(factors)
-        self._fitted = [factor.probability(factor.parameters) for factor in self._factors]
-
-    def _under(self, changed: Mapping[int, Array], counts: Array) -> EstimatorModel:
-        """With other parameters for some of the factors."""
-        # A cluster that is left out may be impossible under the refit, and its weights do not matter.
-        present = self.sample.clusters.expand(counts > 0)
-        values = [
-            np.where(present, self._factors[k].probability(changed[k]), 1) if k in changed else fitted
-            for k, fitted in enumerate(self._fitted)
-        ]
-        response = math.prod(values[self._first_of_response :], start=1.0)
-        factor = math.prod(values[: self._first_of_response], start=1.0)
-        weights = self.weights.for_target(self.sample, self.weights.mass, response, factor)
-        return self._estimator.reweighted(self._model, weights)
-
-    def estimate(self, counts: Array, ratio: Array) -> Array:
-        if np.all(counts == 1):
-            return self._model.estimate(counts, ratio)
-        refitted = {k: factor.refit(counts) for k, factor in enumerate(self._factors) if len(factor.parameters)}
-        return self._under(refitted, counts).estimate(counts, ratio)
-
-    def cluster_estimates(self) -> Array:
-        return self._model.cluster_estimates()
-
-    def linearize(self) -> Linearization:
-        fixed = self._model.linearize()
-        through = (self._through(k) for k, factor in enumerate(self._factors) if len(factor.parameters))
-        return fixed._replace(by_count=sum(through, fixed.by_count))
-
-    def linearize_by_unit(self) -> Linearization | None:
-        return self._model.linearize_by_unit()
-
-    def refinement(self, left_out: LeftOut) -> Array:
-        return self._model.refinement(left_out)
-
-    def fit_leverage(self) -> Array:
-        return np.max([self._model.fit_leverage(), *(factor.fit_leverage() for factor in self._factors)], axis=0)
-
-    def _through(self, k: int) -> Array:
-        """Each cluster's effect on the estimates by way of one factor's parameters."""
-        ones = np.ones(len(self.sample.clusters))
-        slopes = differentiate(lambda x: point_estimate(self._under({k: x}, ones)), self._factors[k].parameters)
-        return np.einsum("ip,tkp->itk", self._factors[k].influence(), slopes)
-
-
-def refitting(
-    estimator: Estimator, model: EstimatorModel, factors: Sequence[UnitFactor], response: Sequence[UnitFactor]
-) -> EstimatorModel:
-    """The model, with every fitted factor of its weights fitted again in each resample."""
-    fitted = estimator.weighs_responders and any(len(factor.parameters) for factor in (*factors, *response))
-    return _WithUnitFactors(estimator, model, factors, response) if fitted else model
-
-
 def fit_targets(targets: list[Target], weighting: Weighting, estimator: Estimator, response: Response) -> Fits:
     _check_supported(estimator, targets)
     _check_uptake(response, targets)
-    return Fits([_fit_or_failure(target, weighting, estimator, response) for target in targets])
+    fits: list[TargetFit] = []
+    for target in targets:
+        fits.append(_fit_or_failure(target, weighting, estimator, functools.partial(_response_model, response, fits)))
+    return Fits(fits)
 
 
-def _fit_or_failure(target: Target, weighting: Weighting, estimator: Estimator, response: Response) -> TargetFit:
+def _response_model(response: Response, earlier: list[TargetFit], target: Target) -> ResponseModel:
+    """All of a population's horizons share the fit for its last."""
+    sample, model = target.sample, None
+    if target.outcome.horizon is not None:
+        last = next(fit for fit in earlier if fit.target.name == target.name)
+        model = last.response[0].model.at_horizon(sample) if last.response else None
+    if model is None:
+        require_follow_up(sample)
+        model = response.model(sample)
+    require(
+        np.all(model.probability(model.parameters)[sample.outcome_weight > 0] > 0),
+        f"response={plugin_name(type(response))} gives some observed outcomes no probability. Check its options.",
+    )
+    return model
+
+
+def _fit_or_failure(target: Target, weighting: Weighting, estimator: Estimator, response: _ResponseOf) -> TargetFit:
     """A failure for the main target is an error, and for any other spoils that one alone."""
     if not (failure := _lack_of_outcomes(target.sample)):
         try:
@@ -205,21 +153,21 @@ def _check_uptake(response: Response, targets: list[Target]) -> None:
     outcome_lost = _unobserved(targets[MAIN].sample)
     for lost in [_unobserved(target.sample) for target in targets if target.outcome == UPTAKE and not target.name]:
         require(
+            not (response.models_censoring and lost.any()),
+            "With data.time, data.received cannot have missing values. Fill them in, or remove data.received.",
+        )
+        require(
             response.is_fitted or not lost.any() or np.array_equal(lost, outcome_lost),
             f"response={plugin_name(type(response))} gives the chance that the outcome is observed, and data.received "
             "is missing for other units than the outcome. Fill it in, or use response=logit with no options.",
         )
 
 
-def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: Response) -> TargetFit:
+def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: _ResponseOf) -> TargetFit:
     sample, responding = target.sample, []
     if _unobserved(sample).any():
-        responding.append(responders := _Remembering(response.model(sample)))
+        responding.append(responders := Remembering(response(target)))
         probability = responders.probability(responders.parameters)
-        require(
-            np.all(probability[sample.outcome_weight > 0] > 0),
-            f"response={plugin_name(type(response))} gives some observed outcomes no probability. Check its options.",
-        )
         target = target.within(sample.clusters.sum(sample.target_weight * probability) > 0)
     weights = aimed(weighting, sample, target.column_mass, responding)
     plain = estimator.model(sample, weights)

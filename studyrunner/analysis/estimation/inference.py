@@ -210,7 +210,9 @@ def with_events(estimates: Estimates, counterfactuals: Sequence[Fits], weighted:
     units = np.full(layout.shape, np.nan)
     for fits in counterfactuals:
         places = layout.span(*fits.columns.places)
-        units[layout.targets(), :, places] = [effective_units(fit, weighted) for fit in fits.of_outcome]
+        for position, fit in enumerate(fits.every):
+            if fit.target.outcome in layout.at_horizons:
+                units[position, :, places] = effective_units(fit, weighted)
     units[np.isnan(estimates.mean)] = np.nan
     events = Events(units.ravel(), size, estimates.mean.ravel(), estimates.covariance, estimates.level)
     return dataclasses.replace(estimates, events=events)

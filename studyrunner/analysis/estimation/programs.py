@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from studyrunner.analysis.estimation.fitting import Fits, TargetFit, aimed, refitting
+from studyrunner.analysis.estimation.fitting import Fits, TargetFit, aimed
+from studyrunner.analysis.estimation.unit_factors import refitting
 from studyrunner.analysis.population.columns import program_columns
 from studyrunner.analysis.population.targets import Target
 from studyrunner.analysis.weights.program_law import Shifted, log_given_total, program_values

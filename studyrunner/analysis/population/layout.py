@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
     prefix: str = ""  # of its variables' names
     suffix: str = ""  # of their long names
     is_bias: bool = False  # if so it only serves to adjust the study's outcome, and has no effects of its own
+    horizon: float | None = None  # if it is the study's event by an earlier time than the main outcome's
 
 
 OUTCOME = Outcome("", "")  # the study's own, which names and messages leave unsaid
@@ -51,6 +52,10 @@ UPTAKE = Outcome("uptake", "uptake", "uptake_", ", for the treatment received")
 
 def bias_from(confounder: str) -> Outcome:
     return Outcome(f"bias:{confounder}", "the bias from a hidden confounder", is_bias=True)
+
+
+def by_horizon(time: float) -> Outcome:
+    return Outcome(f"horizon={time:.12g}", f"the risk by time {time:g}", horizon=time)
 
 
 #: The position of the main target among the populations, and so among all targets.
@@ -70,6 +75,7 @@ class Layout:
     places: Mapping[PlaceKind, Sequence[Any]]  # in the order of PLACE_KINDS
     subgroups: Sequence[str] = ()
     outcomes: Sequence[Outcome] = (OUTCOME,)
+    horizons: Sequence[float] = ()  # if the outcome is an event by the last of these times
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -83,6 +89,11 @@ class Layout:
     @property
     def biases(self) -> list[Outcome]:
         return [outcome for outcome in self.outcomes if outcome.is_bias]
+
+    @property
+    def at_horizons(self) -> list[Outcome]:
+        """The study's outcome at any earlier horizons, and then as it is."""
+        return [*(outcome for outcome in self.outcomes if outcome.horizon is not None), OUTCOME]
 
     def span(self, *kinds: PlaceKind) -> slice:
         """The places of these kinds, which must be adjacent, among all T."""

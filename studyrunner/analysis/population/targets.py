@@ -14,7 +14,7 @@ import numpy as np
 
 from studyrunner import limits
 from studyrunner.analysis.population.columns import WHOLE, Columns
-from studyrunner.analysis.population.layout import MAIN, OUTCOME, UPTAKE, Layout, Outcome
+from studyrunner.analysis.population.layout import MAIN, OUTCOME, UPTAKE, Layout, Outcome, by_horizon
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Mean, Sample
@@ -120,7 +120,9 @@ class Target:
 
 def layout_of(targets: Sequence[Target]) -> Layout:
     """Of every outcome's targets, under each counterfactual in turn."""
+    follow_up = targets[MAIN].sample.follow_up
     return Layout(
+        horizons=follow_up.horizons if follow_up else (),
         places={kind: values for target in targets for kind, values in target.columns.places.items()},
         subgroups=list(dict.fromkeys(target.name for target in targets if target.name)),
         outcomes=list(dict.fromkeys(target.outcome for target in targets)),
@@ -134,17 +136,20 @@ def cluster_mass(sample: Sample, by_size: bool) -> Array:
 
 
 def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Target]:
-    """The main target, which is the eligible, and then its subgroups; and if there is uptake, them all again for it."""
+    """The main target, which is the eligible, and its subgroups; then all again for uptake and earlier horizons."""
     eligible = sample.eligible
     members: dict[str, Array | None] = {"": eligible}
     members |= {name: chosen & sample.can_be_treated for name, chosen in sample.subgroups.items()}
     if eligible is not None:
         members |= {"ineligible": ~eligible, "everyone": None}
-    means = (1 if sample.received is None else 2) * len(members) * len(Mean) * columns.n_places
+    earlier = sample.follow_up.horizons[:-1] if sample.follow_up else ()
+    means = (1 + (sample.received is not None) + len(earlier)) * len(members) * len(Mean) * columns.n_places
+    further = {"subgroups": len(members) - 1, "horizons": len(earlier) and len(earlier) + 1}
+    many = {name: count for name, count in further.items() if count}
     require(
-        len(members) == 1 or means <= limits.JOINT_MEANS,
-        f"{len(members) - 1} subgroups need the joint covariance of {means:,} means, over the limit of "
-        f"{limits.JOINT_MEANS:,}. Use fewer values of alpha, or fewer subgroups.",
+        not many or means <= limits.JOINT_MEANS,
+        f"{' and '.join(f'{count} {name}' for name, count in many.items())} need the joint covariance of {means:,} "
+        f"means, over the limit of {limits.JOINT_MEANS:,}. Use fewer values of alpha, or fewer {' or '.join(many)}.",
     )
     targets: list[Target] = []
     for name, chosen in members.items():
@@ -152,12 +157,19 @@ def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Targ
         if name in sample.subgroups:
             part = dataclasses.replace(part, parent=targets[MAIN].sample.target_weight > 0)
         targets.append(Target(name, part, cluster_mass(part, by_size), columns))
-    return targets + [_for_uptake(target) for target in targets if sample.received is not None]
+    of_uptake = [_for_uptake(target) for target in targets if sample.received is not None]
+    return [*targets, *of_uptake, *(_at_horizon(target, time) for time in earlier for target in targets)]
+
+
+def _at_horizon(target: Target, time: float) -> Target:
+    assert target.sample.follow_up is not None
+    sample = target.sample.followed(dataclasses.replace(target.sample.follow_up, horizon=time))
+    return dataclasses.replace(target, sample=sample, outcome=by_horizon(time))
 
 
 def _for_uptake(target: Target) -> Target:
     received = target.sample.received
     assert received is not None
     known = ~np.isnan(received)
-    target = target.with_units(outcome=np.nan_to_num(received), observed=None if known.all() else known)
+    target = target.with_units(outcome=np.nan_to_num(received), observed=None if known.all() else known, follow_up=None)
     return dataclasses.replace(target, outcome=UPTAKE)

@@ -15,10 +15,8 @@ from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
 from studyrunner.numerics.newton import differentiate
 from studyrunner.plugin import (
-    BY_TREATMENT,
     Estimator,
     FittedPropensity,
-    Mean,
     NeighbourhoodLaw,
     Neighbourhoods,
     Sample,
@@ -57,16 +55,6 @@ class NeighbourWeights(Weights):
     def _marginal_sums(self, shared: Array) -> Array:
         bounds = np.append(self._clusters.starts, len(shared))
         return sparse.csr_array((shared, np.arange(len(shared)), bounds)) @ self._marginal
-
-    def sums(self, values: Array) -> Array:
-        """`cluster_means` times the masses, summed over clusters, (3, K), without an array for every cluster."""
-        shared, treated = values * self.observed_share, self._rows % 3
-        by_treatment, sums = np.array([shared * (1 - treated), shared * treated]), np.zeros((3, self.unit.shape[1]))
-        for clusters, units, layout in self._clusters.blocks:
-            mass = layout.expand(self.mass[clusters])
-            sums[BY_TREATMENT] += by_treatment[:, units] @ (mass * self.unit[units])
-            sums[Mean.MARGINAL] += shared[units] @ (mass * self._marginal[units])
-        return sums
 
     def unreachable(self) -> Array:
         """Each mean's share, (3, K), that lies on numbers of treated neighbours which the design rules out."""

@@ -1,0 +1,98 @@
+import numpy as np
+
+from studyrunner.plugin import (
+    Array,
+    Description,
+    Formula,
+    Response,
+    ResponseDirections,
+    ResponseModel,
+    Sample,
+    register,
+    warn,
+)
+
+from .. import _thresholds as thresholds
+from .._wording.phrases import fitted_terms, terms
+from .._wording.references import CHAKLADAR
+from ._censoring_fit import CensoringFit
+
+
+@register("censoring")
+class Censoring(Response):
+    """Units whose outcome is known are weighted by a Cox model of censoring. It is the default with data.time.
+
+    `formula` replaces the covariates in this model only.
+    """
+
+    formula: Formula | None = None
+    models_censoring = True
+
+    def model(self, sample: Sample) -> ResponseModel:
+        assert sample.follow_up is not None
+        model = _CensoringModel(sample, CensoringFit(sample, sample.follow_up, sample.design(self.formula)))
+        model.warn_of_heavy_weights()
+        return model
+
+    def description(self) -> Description:
+        return _described(f"a Cox regression on own treatment, the share of others treated and {terms(self.formula)}")
+
+    def fitted_description(self, model: ResponseModel) -> Description:
+        assert isinstance(model, _CensoringModel)
+        fit, strata = model.fit, "each treatment in each arm"
+        if not fit.other_terms and not fit.covariate_terms:
+            return _described("Kaplan and Meier's curve of censoring" + f" for {strata}" * fit.is_stratified)
+        inputs = fitted_terms(fit.other_terms, fit.covariate_terms)
+        return _described(f"a Cox regression on {inputs}" + f", with a baseline for {strata}" * fit.is_stratified)
+
+
+def _described(model: str) -> Description:
+    return Description(
+        "We weighted each unit whose outcome was known by its inverse probability of being uncensored until then, "
+        f"from {model}.",
+        (CHAKLADAR,),
+    )
+
+
+class _CensoringModel(ResponseModel):
+    """ρ = G(min(T, t)−). Its parameters are the coefficients, and then the baselines' steps."""
+
+    def __init__(self, sample: Sample, fit: CensoringFit) -> None:
+        super().__init__(sample, np.concatenate(fit.fitted))
+        assert sample.follow_up is not None
+        self.fit, self._horizon = fit, sample.follow_up.horizon
+        self._stop = fit.cox.steps_before(np.minimum(sample.follow_up.time[fit.asked], self._horizon))
+
+    def _uncensored(self, parameters: Array, stop: Array) -> Array:
+        cox = self.fit.cox
+        coefficients, steps = np.split(parameters, [cox.matrix.shape[1]])
+        return np.exp(-self.fit.for_all(cox.relative_hazard(coefficients) * cox.accumulated(steps, stop)))
+
+    def probability(self, parameters: Array) -> Array:
+        return self._uncensored(parameters, self._stop)
+
+    def refit(self, counts: Array) -> Array:
+        return np.concatenate(self.fit.refit(counts))
+
+    def directions(self) -> ResponseDirections:
+        slopes = self.fit.hazard_slopes(self.fit.fitted.steps, self._stop)
+        return ResponseDirections(self.fit.for_all(slopes), self.fit.influence)
+
+    def fit_leverage(self) -> Array:
+        return self.fit.leverage
+
+    def at_horizon(self, sample: Sample) -> ResponseModel:
+        return _CensoringModel(sample, self.fit)
+
+    def warn_of_heavy_weights(self) -> None:
+        """The weights that are seen can hide the units like whom nobody stayed, so the fit is asked about all."""
+        largest = 1 / max(self.probability(self.parameters)[self.sample.outcome_weight > 0].min(initial=1), 1e-300)
+        to_the_horizon = self.fit.cox.steps_before(np.full(len(self._stop), self._horizon))
+        chance = self._uncensored(self.parameters, to_the_horizon)[self.fit.asked]
+        unlikely = np.mean(chance < thresholds.RARELY_UNCENSORED)
+        if largest > 1 / thresholds.RARELY_UNCENSORED or unlikely > thresholds.MOST_RARELY_UNCENSORED:
+            warn(
+                f"A few units stand for many who left: {unlikely:.1%} had under a {thresholds.RARELY_UNCENSORED:.0%} "
+                f"chance of being followed to time {self._horizon:g}, and one that was seen stands for {largest:,.0f}. "
+                "The risks may be biased by more than their intervals allow. Choose an earlier last horizon."
+            )
