@@ -27,11 +27,10 @@ scenarios:
     design.n_clusters: 80
     design.cluster_size: [20, 35]
     allocation: bernoulli
-    methods: &by_count
+    +methods: &by_count
       contextual: {estimator: {name: contextual, exposure: count}}
       count: {estimator: {name: hajek, exposure: count}}
-      hajek: {}
-  bernoulli_large: {design.cluster_size: [80, 200], allocation: bernoulli, methods: *by_count}
+  bernoulli_large: {design.cluster_size: [80, 200], allocation: bernoulli, +methods: *by_count}
   neighbours_confound: {design.n_clusters: 100, design.cluster_size: [8, 25], design.context: 0.6}
   square_confounds: {design.n_clusters: 100, design.cluster_size: [8, 25], design.context: 0.6,
                      design.context_shape: square}
