@@ -17,6 +17,7 @@ from studyrunner.report.figures.effects import (
     program_outcome,
     subgroups,
 )
+from studyrunner.report.figures.follow_up import risk_over_time
 from studyrunner.report.figures.maps import cluster_map
 from studyrunner.report.figures.networks import exposure_outcome, network, spillover_by_reach
 from studyrunner.report.figures.simulations import (
@@ -49,6 +50,7 @@ __all__ = [
     "network",
     "power",
     "program_outcome",
+    "risk_over_time",
     "specification_curve",
     "spillover_balance",
     "spillover_by_reach",

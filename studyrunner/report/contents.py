@@ -14,6 +14,7 @@ from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_a
 from studyrunner.report.choice.differences import differences
 from studyrunner.report.choice.effect import is_trial, level_text, stored, warnings_of
 from studyrunner.report.choice.families import families
+from studyrunner.report.choice.follow_up import is_timed
 from studyrunner.report.choice.names import about, outcome_name, treatment_name
 from studyrunner.report.choice.network import follows_links, is_unclustered
 from studyrunner.report.choice.population import alpha_in_words
@@ -21,6 +22,7 @@ from studyrunner.report.choice.targeting import targeting_tests
 from studyrunner.report.choice.threats import main_threats
 from studyrunner.report.explorer import explorer
 from studyrunner.report.figures import arms, confounders, diagnostics, effects, maps, networks, simulations
+from studyrunner.report.figures.follow_up import risk_over_time
 from studyrunner.report.figures.sweeps import draw_curves, draw_specification_curve, with_curves
 from studyrunner.report.prose import sweep_findings
 from studyrunner.report.prose.differences import difference_sentences
@@ -33,6 +35,7 @@ from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import tipping
 from studyrunner.report.tables import trials as trial_tables
 from studyrunner.report.tables.comparisons import difference_table, family_table
+from studyrunner.report.tables.follow_up import horizon_table
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.networks import exposure_table, network_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
@@ -76,6 +79,7 @@ def _run_figures(results: xr.Dataset) -> dict[str, Callable[[], Figure]]:
         maps.cluster_map: "unit_location" in results and not is_unclustered(results),
         networks.network: "drawn_unit" in results and follows_links(results),
         networks.exposure_outcome: _has_values(results, "exposure_outcome"),
+        risk_over_time: is_timed(results),
         effects.subgroups: "subgroup" in results,
         confounders.confounder_curve: main_threats(results),
         confounders.confounder_contour: "confounder" in results.dims and confounders.threats_by_kappa(results),
@@ -119,6 +123,7 @@ def _run(results: xr.Dataset) -> Contents:
         "main": run_tables.main_table(results),
         "explorer": explorer(results),
         "exposure": exposure_table(results),
+        "horizons": horizon_table(results),
         "network": network_table(results),
         "unclustered": is_unclustered(results),
         "program": run_tables.program_table(results),
@@ -146,6 +151,7 @@ def _run(results: xr.Dataset) -> Contents:
     captions = {
         "main": f"Estimated {what}." + f" α is {alpha_in_words(results)}." * (not goes_by_arm(results)),
         "exposure": f"Estimated {what}, by the number of neighbours treated.",
+        "horizons": f"Estimated effects of {treatment_name(results)} on the risk by each horizon.",
         "randomisation": f"Randomisation tests of the {what}.",
         "program": f"Estimated {what} under each programme.",
         "compliers": f"Estimated {what}, for each further unit that takes the treatment.",

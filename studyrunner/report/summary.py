@@ -26,6 +26,7 @@ from studyrunner.report.tables import runs as run_tables
 from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import trials as trial_tables
 from studyrunner.report.tables.comparisons import difference_table, family_table
+from studyrunner.report.tables.follow_up import horizon_table
 from studyrunner.report.tables.markup import TextTable, as_text
 from studyrunner.report.tables.networks import exposure_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
@@ -115,6 +116,7 @@ def _run(results: xr.Dataset) -> Iterator[Block]:
     yield [f"{lead}: {sentence}" for lead, sentence in findings(results)]
     yield from (trial_tables.arm_table(results), run_tables.main_table(results), run_tables.program_table(results))
     yield from (
+        horizon_table(results),
         exposure_table(results),
         trial_tables.wald_table(results),
         trial_tables.randomisation_table(results),

@@ -13,7 +13,7 @@ from studyrunner.report.choice.specifications import Specification, alike_but_fo
 from studyrunner.results.pairing import Pairing
 from studyrunner.results.stored_estimates import stored_estimates
 
-_WHOSE_OUTCOME = ("outcome", "event", "target", "where", "subgroups")
+_WHOSE_OUTCOME = ("outcome", "event", "time", "horizons", "target", "where", "subgroups")
 _MOST_PAIRED = 200
 
 
@@ -35,7 +35,7 @@ def _members(specs: list[Specification]) -> list[Member]:
     by_population = {}
     for spec in reversed(specs):
         data = stored(spec.results, "config")["data"]
-        by_population[tuple(data.get(key) for key in _WHOSE_OUTCOME if key != "subgroups")] = spec
+        by_population[tuple(repr(data.get(key)) for key in _WHOSE_OUTCOME if key != "subgroups")] = spec
     members = []
     for spec in specs:
         effects = [spec.effect] if len(by_population) > 1 and spec in by_population.values() else []

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from studyrunner.report.choice.effect import is_trial, stored
+from studyrunner.report.choice.follow_up import is_timed, last_horizon
 
 
 def about(results: xr.Dataset) -> dict[str, Any]:
@@ -27,9 +28,11 @@ def called(results: xr.Dataset, column: str, again: bool = False) -> str:
     return f"“{label}”" if again else f"“{label}” ({column})"
 
 
-def outcome_name(results: xr.Dataset, again: bool = False) -> str:
+def outcome_name(results: xr.Dataset, again: bool = False, timed: bool = True) -> str:
+    """Unless `timed` is off, an event comes with its last horizon."""
     data = stored(results, "config")["data"]
-    return called(results, data["outcome"], again) + (f" = {data['event']}" if data.get("event") else "")
+    name = called(results, data["outcome"], again) + (f" = {data['event']}" if data.get("event") else "")
+    return f"{name} by {last_horizon(results)}" if is_timed(results) and timed else name
 
 
 def treatment_name(results: xr.Dataset) -> str:

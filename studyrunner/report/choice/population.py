@@ -6,6 +6,7 @@ import xarray as xr
 from studyrunner.errors import counted
 from studyrunner.numerics import Array
 from studyrunner.report.choice.effect import stored
+from studyrunner.report.choice.follow_up import is_timed
 from studyrunner.report.choice.names import about, joined
 from studyrunner.report.choice.network import follows_links, is_unclustered
 
@@ -122,6 +123,8 @@ def has_missing_outcomes(results: xr.Dataset) -> bool:
 
 def missing_values(results: xr.Dataset) -> list[str]:
     """A clause for each group in which outcomes, or uptake, are missing."""
+    if is_timed(results):
+        return []
     counts = {}
     if has_missing_outcomes(results):
         asked, responded = (int(results[name].sum()) for name in ("cluster_targets", "cluster_responders"))

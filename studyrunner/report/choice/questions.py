@@ -7,7 +7,7 @@ from studyrunner.report.choice.specifications import Specification
 
 _DATA_KEYS = {
     "treatment": ("treatment", "treated", "eligible"),
-    "outcome": ("outcome", "event", "outcome_path", "outcome_key"),
+    "outcome": ("outcome", "event", "time", "outcome_path", "outcome_key"),
     "target": ("target", "weight"),
 }
 

@@ -29,7 +29,11 @@ def _panels(simulation: xr.Dataset, title: str) -> tuple[Figure, list[tuple[Axes
     start = simulation[dim].values[0]
     panels: list[tuple[Axes, pd.DataFrame]] = []
     for name, rows in families(summary_table(simulation)).items():
-        if rows["estimand"].str.startswith(("policy_", "program_", "exposure_", "subgroup_", "complier_")).any():
+        if (
+            rows["estimand"]
+            .str.startswith(("policy_", "program_", "exposure_", "subgroup_", "complier_", "horizon_"))
+            .any()
+        ):
             continue
         axes = figure.add_subplot(2, 2, len(panels) + 1)
         if rows[dim].isna().all():

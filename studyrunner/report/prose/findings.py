@@ -12,6 +12,7 @@ from studyrunner.report.choice.against_control import as_ratios
 from studyrunner.report.choice.arms import arm_name, arms_of, goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Row, is_trial, level_text, stored, warnings_of
+from studyrunner.report.choice.follow_up import censoring_in_words, is_timed
 from studyrunner.report.choice.headline import choices_for, has_uptake, subgroup_names
 from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
 from studyrunner.report.choice.network import follows_links, is_unclustered, level_names
@@ -146,7 +147,9 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
         return Finding(lead, f"The {name} ({effect.where}) is not estimable, because {row.reason}.")
     verb, size = _amount(results, row)
     outcome = outcome_name(results, again=True)
-    outcome = f"the rate of {outcome}" if about(results)["binary_outcome"] else outcome
+    outcome = (
+        f"the {'risk' if is_timed(results) else 'rate'} of {outcome}" if about(results)["binary_outcome"] else outcome
+    )
     sentences = [f"{_cause(results, effect)} {verb} {outcome}{_whose(results, effect)} {size}."]
     if goes_by_arm(results):
         sentences += filter(None, [_as_a_ratio(results, effect), _among_several(results, effect)])
@@ -262,6 +265,8 @@ def _losses(results: xr.Dataset) -> list[str]:
         sentences.append(f"{counted(rows, 'row')} with missing values had to be left out.")
     if lacking := missing_values(results):
         sentences.append(f"Values are assumed to be missing at random: {joined(lacking)}.")
+    if censored := censoring_in_words(results):
+        sentences.append(f"{censored}. They are assumed to have had the same risk as similar units that stayed.")
     return sentences
 
 

@@ -10,6 +10,7 @@ from studyrunner.errors import counted
 from studyrunner.plugin import Reference
 from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.effect import is_trial, stored
+from studyrunner.report.choice.follow_up import censoring_in_words, is_timed, time_unit
 from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
 from studyrunner.report.choice.network import follows_links, is_unclustered, level_names
 from studyrunner.report.choice.population import (
@@ -145,8 +146,15 @@ class _Writer:
             neighbours_in_words(results).replace(" has ", " had ").replace(" have ", " had "),
             arms_sentence(results) if goes_by_arm(results) else "",
             *self.roles(),
+            self._horizons(),
             self.cited.cite(margin, [LEUNG] if margin else []),
         ]
+
+    def _horizons(self) -> str:
+        if self.results.sizes.get("horizon", 0) < 2:
+            return ""
+        earlier = joined([f"{time:g}" for time in self.results["horizon"].values[:-1]])
+        return f"We also estimated the risk by {time_unit(self.results)} {earlier}."
 
     def estimands(self) -> list[str]:
         groups = [called(self.results, name) for name in self._data.get("subgroups", ())]
@@ -208,6 +216,11 @@ class _Writer:
             if has_whole_arms(self.results):
                 lead = "We assumed any missing value"
             sentences.append(f"{lead} to be missing at random: {joined(lacking)}.")
+        if censored := censoring_in_words(self.results):
+            sentences.append(
+                f"In all, {censored}. We assumed that censoring was independent of the event's time, given the terms "
+                "of its model."
+            )
         return sentences
 
     def estimation(self) -> list[str]:
@@ -286,7 +299,8 @@ def simulation_methods(simulation: xr.Dataset) -> Methods:
     if "sample_size" in simulation:
         sentences.append(f"Each draw was a sample of {int(simulation['sample_size']):,} of those clusters.")
     if rate := writer.config.get("attrition", {}).get("rate"):
-        sentences.append(f"A share {rate:g} of the outcomes was lost.")
+        lost = "units was censored before the last horizon" if is_timed(simulation) else "outcomes was lost"
+        sentences.append(f"A share {rate:g} of the {lost}.")
     return writer.finish(
         [*sentences, *writer.roles(), *map(writer.plugin, ("design", "allocation", "f_alpha", "program"))]
     )

@@ -10,6 +10,7 @@ from studyrunner.report.choice.along_alpha import program_changes
 from studyrunner.report.choice.arms import arms_of, goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Footnotes, has_estimate, level_text
+from studyrunner.report.choice.follow_up import is_timed
 from studyrunner.report.choice.headline import choices_for, subgroup_rows
 from studyrunner.report.choice.names import about
 from studyrunner.report.choice.network import follows_links, is_unclustered
@@ -126,7 +127,8 @@ def _by_coverage(results: xr.Dataset, present: Array) -> dict[str, Array]:
 
 def response_table(results: xr.Dataset) -> TextTable | None:
     """Response rates by own treatment, over all clusters and by their arm or coverage."""
-    if not has_missing_outcomes(results) or has_whole_arms(results):  # whose table of arms says the same
+    # The table of whole arms says the same, and so does the figure of risk over time.
+    if not has_missing_outcomes(results) or has_whole_arms(results) or is_timed(results):
         return None
     asked, responded = (results[name].to_numpy() for name in ("cluster_targets", "cluster_responders"))
     present = asked.sum(axis=1) > 0

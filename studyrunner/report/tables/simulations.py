@@ -28,6 +28,7 @@ def families(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "Direct, programmes": name == "program_direct",
         "Overall, programmes": name == "program_overall",
         "Indirect, levels": (name == "exposure_indirect") & untreated,
+        "Risks, every horizon": name == "horizon_mean_outcome",
         "Indirect, subgroups": name.isin(["subgroup_indirect", "subgroup_arm_indirect"]) & untreated,
         "Per taker": name.str.fullmatch(f"complier_(arm_)?{'direct' if has_direct else 'total'}"),
     }

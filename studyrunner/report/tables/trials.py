@@ -9,6 +9,7 @@ from studyrunner.analysis.effects.compliers import COMPLIER_ASSUMPTION
 from studyrunner.numerics import Array
 from studyrunner.report.choice.arms import arms_of, goes_by_arm, has_whole_arms
 from studyrunner.report.choice.effect import Footnotes, Row, is_trial, level_text
+from studyrunner.report.choice.follow_up import is_timed
 from studyrunner.report.choice.headline import complier_rows
 from studyrunner.report.choice.population import has_target
 from studyrunner.report.tables.markup import TextTable
@@ -43,7 +44,7 @@ def _counts_by_cluster(results: xr.Dataset) -> dict[str, Array]:
         counts["Treated"] = np.round(np.nan_to_num(results["coverage"].to_numpy()) * counts.get("Eligible", sizes))
     if has_target(results):
         counts["That count"] = results["cluster_targets"].to_numpy().sum(axis=1)
-    counts["Responders"] = (
+    counts["Not censored" if is_timed(results) else "Responders"] = (
         results["cluster_responders"].values.sum(axis=1) if "cluster_responders" in results else sizes
     )
     if "cluster_events" in results:

@@ -1,0 +1,32 @@
+"""The horizons of a time to an event, as a report names and shows them."""
+
+import xarray as xr
+
+from studyrunner.intake.follow_up import IN_DAYS
+from studyrunner.report.choice.effect import Effect, stored
+
+
+def is_timed(results: xr.Dataset) -> bool:
+    return "horizon" in results.dims
+
+
+def time_unit(results: xr.Dataset) -> str:
+    """The word before a horizon's number. Only dates say what the unit is."""
+    return "day" if any(note.endswith(IN_DAYS) for note in stored(results, "data_notes")) else "time"
+
+
+def last_horizon(results: xr.Dataset) -> str:
+    return f"{time_unit(results)} {results['horizon'].values[-1]:g}"
+
+
+def by_horizon(effect: Effect, horizon: float) -> Effect:
+    return effect._replace(name=f"horizon_{effect.name}", at=effect.at | {"horizon": horizon})
+
+
+def censoring_in_words(results: xr.Dataset) -> str:
+    """How many of the main results' units were censored, as a clause; or "" if none was."""
+    if not is_timed(results) or "cluster_responders" not in results:
+        return ""
+    asked, known = (int(results[name].sum()) for name in ("cluster_targets", "cluster_responders"))
+    share = f"{asked - known:,} of {asked:,} units ({100 * (asked - known) / asked:.3g}%)"
+    return f"{share} left before {last_horizon(results)} without the event" * (known < asked)
