@@ -20,7 +20,8 @@ class General(Design):
     alternate in sign. `context` is the slope in both models of x1's cluster mean, or of its square, a step in it or
     the sum of every covariate's, as `context_shape` says. The outcome's linear predictor also has
     direct·a + (spillover + interaction·a)·s, with s the share of the others treated, or with a `threshold` whether
-    that share is above it. A binary outcome's predictor is its log odds, and a log-normal one's its logarithm.
+    that share is above it. A binary outcome's predictor is its log odds, a log-normal one's its logarithm, and
+    that of a `time` to an event the logarithm of its constant hazard.
     """
 
     n_clusters: int = 60
@@ -30,7 +31,7 @@ class General(Design):
     treatment_intercept: float = -0.4
     treatment_slope: float = 0.4
     treatment_sd: float = 0.7
-    outcome: Literal["continuous", "binary", "lognormal"] = "continuous"
+    outcome: Literal["continuous", "binary", "lognormal", "time"] = "continuous"
     outcome_intercept: float = 0.0
     outcome_slope: float = 0.4
     outcome_sd: float = 0.4
@@ -66,6 +67,11 @@ class General(Design):
         shape = {"square": first**2, "step": first > first.std() / 2, "every_mean": means @ signs}[self.context_shape]
         return (shape - shape.mean()) / shape.std() * first.std()
 
+    def _noise(self, n: int, rng: np.random.Generator) -> Array:
+        if self.outcome == "binary":
+            return logit(rng.random(n))
+        return rng.gumbel(size=n) if self.outcome == "time" else rng.standard_normal(n)
+
     def population(self, data: Sample | None, propensity: Propensity, rng: np.random.Generator) -> Population:
         clusters = Clusters(rng.integers(*self.cluster_size, size=self.population_size, endpoint=True))
         n, p = clusters.n_units, self.covariates
@@ -74,7 +80,7 @@ class General(Design):
         values = shared + rng.normal(0, np.sqrt(1 - self.covariate_icc), (n, p))
         covariates = Covariates(values, tuple(f"x{k + 1}" for k in range(p)))
         context = clusters.expand(self._context(clusters.mean(values), signs))
-        noise = logit(rng.random(n)) if self.outcome == "binary" else rng.standard_normal(n)
+        noise = self._noise(n, rng)
         level = self.outcome_intercept + self.outcome_slope * values @ signs + self.context * context + noise
         level += clusters.expand(rng.normal(0, self.outcome_sd, len(clusters)))
         neighbours = clusters.expand(np.maximum(clusters.sizes - 1, 1))
@@ -85,6 +91,8 @@ class General(Design):
             linear = level[units] + self.direct * treatment + (self.spillover + self.interaction * treatment) * exposure
             if self.outcome == "binary":
                 return 1.0 * (linear > 0)
+            if self.outcome == "time":
+                return np.exp(-linear)
             return np.exp(linear) if self.outcome == "lognormal" else linear
 
         slopes = (self.treatment_intercept, *(self.treatment_slope * signs), self.context)
@@ -96,5 +104,6 @@ class General(Design):
             propensity=truth,
             outcome=outcome,
             linear=self.outcome == "continuous" and self.threshold is None,
+            is_timed=self.outcome == "time",
             sample_size=self.n_clusters,
         )

@@ -40,6 +40,8 @@ class Population:
     analysed_with: Propensity | None = None
     #: Whether `outcome` is linear in `others`. True values then need only its mean, which is fractional.
     linear: bool = False
+    #: Whether `outcome` is the time to an event. The study then needs data.horizons, and `attrition` censors.
+    is_timed: bool = False
     #: Whether each replicate also draws its clusters from the population, with replacement.
     resample_clusters: bool = False
     #: If given, each replicate is instead so many clusters drawn with replacement. The propensity must be known.

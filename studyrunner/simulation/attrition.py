@@ -1,34 +1,58 @@
-"""Losing outcomes at random, given treatments and covariates."""
+"""Losing outcomes at random, or censoring times to an event, given treatments and covariates."""
 
 import dataclasses
 
 import numpy as np
 
-from studyrunner.numerics import Clusters, expit, solve_intercept
-from studyrunner.plugin import Sample
+from studyrunner.numerics import Array, Clusters, expit, solve_intercept
+from studyrunner.plugin import Population, Sample
 from studyrunner.settings import AttritionSettings
+
+
+def _predictor(settings: AttritionSettings, sample: Sample) -> Array:
+    slopes = sample.covariates.arrange(settings.covariates or {}, "attrition.covariates")
+    exposure = settings.own * sample.treatment + settings.share * sample.share_of_others
+    return exposure + sample.covariates.values @ slopes
 
 
 class Attrition:
     """A logistic model of being lost, whose intercept gives the rate under the population's own treatments."""
 
-    def __init__(self, settings: AttritionSettings, population: Sample) -> None:
+    def __init__(self, settings: AttritionSettings, population: Population) -> None:
         self._settings = settings
-        self._slopes = population.covariates.arrange(settings.covariates or {}, "attrition.covariates")
         if settings.rate:
-            predictor = self._predictor(population)
-            self._intercept = solve_intercept(
-                Clusters(np.array([len(predictor)])), predictor, np.array([settings.rate])
-            )[0]
-
-    def _predictor(self, sample: Sample) -> np.ndarray:
-        exposure = self._settings.own * sample.treatment + self._settings.share * sample.share_of_others
-        return exposure + sample.covariates.values @ self._slopes
+            predictor = _predictor(settings, population.sample)
+            everyone = Clusters(np.array([len(predictor)]))
+            self._intercept = solve_intercept(everyone, predictor, np.array([settings.rate]))[0]
 
     def apply(self, sample: Sample, rng: np.random.Generator) -> Sample:
         """The sample without the lost outcomes, so that no method can use them."""
         if not self._settings.rate:
             return sample
-        observed = rng.random(len(sample.outcome)) >= expit(self._intercept + self._predictor(sample))
+        observed = rng.random(len(sample.outcome)) >= expit(self._intercept + _predictor(self._settings, sample))
         outcome = np.where(observed, sample.outcome, sample.outcome.min())
         return dataclasses.replace(sample, outcome=outcome, observed=observed)
+
+
+class Censoring:
+    """A constant hazard of leaving. Its level gives the rate of units that leave before their event and the horizon."""
+
+    def __init__(self, settings: AttritionSettings, population: Population) -> None:
+        from scipy.optimize import brentq
+
+        self._settings, sample = settings, population.sample
+        assert sample.follow_up is not None
+        self._follow_up = sample.follow_up
+        if settings.rate:
+            treated = sample.treatment.astype(int)
+            times = population.outcome(np.arange(len(treated)), treated, sample.neighbours.sum(treated).astype(int))
+            exposed = np.minimum(times, self._follow_up.horizon) * np.exp(_predictor(settings, sample))
+            self._intercept = brentq(lambda b: np.mean(-np.expm1(-np.exp(b) * exposed)) - settings.rate, -200, 200)
+
+    def apply(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        """For a sample whose `outcome` is each unit's time to the event."""
+        leaves = np.full(len(sample.outcome), np.inf)
+        if self._settings.rate:
+            leaves = rng.exponential(np.exp(-self._intercept - _predictor(self._settings, sample)))
+        time, event = np.minimum(sample.outcome, leaves), sample.outcome <= leaves
+        return sample.followed(dataclasses.replace(self._follow_up, time=time, event=event))

@@ -35,7 +35,7 @@ from studyrunner.plugin import (
 from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import Method, SimulationSettings
-from studyrunner.simulation.attrition import Attrition
+from studyrunner.simulation.attrition import Attrition, Censoring
 from studyrunner.simulation.compliance import Compliance
 from studyrunner.simulation.measures import measures
 from studyrunner.simulation.populations import (
@@ -45,9 +45,10 @@ from studyrunner.simulation.populations import (
     check_roles_are_kept,
     renewed,
     with_formulas,
+    with_horizons,
     with_outcomes,
 )
-from studyrunner.simulation.truth import true_means
+from studyrunner.simulation.truth import event_by, true_means
 
 
 class Replicate(NamedTuple):
@@ -73,6 +74,7 @@ class Experiment:
         check_network(data, self.population, settings)
         sample = with_given_groups(with_formulas(self.population.sample, settings), settings.inference)
         check_settings(sample, settings)
+        sample = with_horizons(sample, self.population, settings)
         self.population = dataclasses.replace(self.population, sample=sample)
         eligible = EligiblePart(sample)
         self._truth = FittedPropensity(eligible.propensity_model(self.population.propensity))
@@ -81,7 +83,7 @@ class Experiment:
         self._allocation = allocation_for(self._truth, settings.allocation)
         arms = self._allocation.grid(self._truth)
         self._predictor = eligible.by_unit(self._allocation.predictor(eligible.sample, self._truth))
-        self._attrition = Attrition(settings.attrition, sample)
+        self._attrition = (Censoring if self.population.is_timed else Attrition)(settings.attrition, self.population)
         self._compliance = None if sample.received is None else Compliance(self.population, self._named_arms(sample))
         self.columns = choose_columns(eligible, settings, arms, self._truth.summary.named_arms)
         self.targets = self._targets(sample, self.columns)
@@ -127,9 +129,12 @@ class Experiment:
         return shifted.counterfactual(sample), [program_target(target, shifted) for target in self.targets]
 
     def _true_means(self, counterfactual: Counterfactual, targets: list[Target]) -> Array:
-        if self._compliance is None:
+        if self._compliance is not None:
+            populations = [self._compliance.by_assignment(self.population), self._compliance.of_uptake(self.population)]
+        elif horizons := self.layout.horizons:
+            populations = [event_by(self.population, each.horizon or horizons[-1]) for each in self.layout.outcomes]
+        else:
             return true_means(self.population, counterfactual, targets)
-        populations = self._compliance.by_assignment(self.population), self._compliance.of_uptake(self.population)
         by_outcome = (true_means(each, counterfactual, targets[self.layout.targets()]) for each in populations)
         return np.concatenate(np.broadcast_arrays(*by_outcome), axis=1)
 

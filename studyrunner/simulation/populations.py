@@ -11,7 +11,7 @@ from studyrunner.intake.cluster_terms import Surroundings
 from studyrunner.intake.formula import ModelFormula
 from studyrunner.intake.variables import Variable
 from studyrunner.messages import warn
-from studyrunner.plugin import Array, Neighbours, Population, PropensitySummary, Sample
+from studyrunner.plugin import Array, FollowUp, Neighbours, Population, PropensitySummary, Sample
 from studyrunner.plugin.base import plugin_name
 from studyrunner.registry.options import Role, data_needs
 from studyrunner.settings import SimulationSettings
@@ -77,6 +77,20 @@ def check_network(data: Sample | None, population: Population, settings: Simulat
             not population.resample_clusters and population.sample_size is None,
             "Drawing clusters one by one would break up the network. Set design.resample_clusters=false.",
         )
+
+
+def with_horizons(sample: Sample, population: Population, settings: SimulationSettings) -> Sample:
+    """If the design draws times, with a follow-up that each replicate fills in."""
+    horizons, design = settings.data.horizon_times, f"design={plugin_name(type(settings.design))}"
+    require(
+        population.is_timed or not (horizons or settings.data.time_columns),
+        f"{design} draws no times to an event with these options. Use design=general design.outcome=time.",
+    )
+    if not population.is_timed:
+        return sample
+    require(horizons, f"{design} draws times to an event. Set data.horizons to those at which you want the risk.")
+    never = np.full(len(sample.outcome), np.inf)
+    return sample.followed(FollowUp(never, np.isfinite(never), horizons, horizons[-1]))
 
 
 def _are_cluster_mates(neighbours: Neighbours, sample: Sample) -> bool:

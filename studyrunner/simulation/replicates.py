@@ -134,5 +134,5 @@ def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) 
         variables[f"{name}_truth"] = variable(dims, true.mean(axis=0), f"true {what}")
         variables[f"{name}_truth_se"] = variable(dims, error, f"Monte Carlo error of the true {what}; 0 if exact")
     layout = experiment.layout
-    labels = {kind.dim: places for kind, places in layout.places.items()}
+    labels = {kind.dim: places for kind, places in layout.places.items()} | {"horizon": layout.horizons}
     return labelled(variables, labels | {"method_name": list(experiment.methods), "subgroup": layout.subgroups}, {})

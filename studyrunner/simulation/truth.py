@@ -28,6 +28,13 @@ def true_means(population: Population, counterfactual: Counterfactual, targets: 
     return np.stack([first, second, *map(evaluate, range(2, _REPEATS))])
 
 
+def event_by(population: Population, horizon: float) -> Population:
+    """With whether the event has come by then in place of its time."""
+    return dataclasses.replace(
+        population, outcome=lambda *exposure: 1.0 * (population.outcome(*exposure) <= horizon), linear=False
+    )
+
+
 def _unit_means(population: Population, counterfactual: Counterfactual, repeat: int) -> list[Array]:
     """Each unit's mean outcome (n, K) when untreated, when treated, and under the allocation."""
     sample = population.sample
