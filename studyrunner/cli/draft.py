@@ -13,6 +13,7 @@ from studyrunner.intake.survey import (
     cluster_candidates,
     location_candidates,
     period_candidates,
+    time_candidates,
     treatment_candidates,
 )
 from studyrunner.intake.trial_hints import TRIAL, Hint
@@ -180,7 +181,14 @@ def draft(data: DataSettings, given: Given, paths: dict[str, str]) -> Draft:
 def _hints(survey: Survey, given: dict[str, Any]) -> list[Hint]:
     """For the keys of `data` that are still open."""
     hints = []
-    for column in period_candidates(survey.columns)[:1]:
+    times = time_candidates(survey.columns, survey.data.outcome)
+    for names in times[:1]:
+        text = (
+            f"{' to '.join(names)} may be how long each unit was followed. If units left at different times, the event "
+            "alone gives biased risks. Then set data.time, and data.horizons to the times at which you want the risk."
+        )
+        hints.append(Hint(text, {}, {"data": {"time": names if names[1:] else names[0], "horizons": []}}))
+    for column in [column for column in period_candidates(survey.columns) if [column.name] not in times][:1]:
         text = (
             f"A study has one row for each unit. If units have a row for each {column.name}, "
             f"choose one with data.where."

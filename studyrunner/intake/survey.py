@@ -106,6 +106,11 @@ def describe_columns(reader: VariableReader) -> list[Described]:
     return columns
 
 
+_EVENT = r"status|event|censor|dea[dt]|died|fail|relapse|infect|delta"
+_TIME = r"(^|[._ ])(time|tte|days|weeks|months)($|[._ ])|futime|follow|surv(?!ey)|duration|stime"
+_START, _END = r"start|entry|enrol|baseline|random|dose", r"end|exit|last|stop|onset|event|censor"
+
+
 def _named_like(column: Described, words: str) -> bool:
     texts = (re.sub("(?<=[a-z])(?=[A-Z])", " ", text).lower() for text in (column.name, column.label))
     return any(re.search(words, text) for text in texts)
@@ -177,6 +182,24 @@ def location_candidates(columns: list[Described]) -> dict[str, str]:
         if all(found.values()):
             return {key: names[0] for key, names in found.items()}
     return {}
+
+
+def time_candidates(columns: list[Described], outcome: str | None) -> list[list[str]]:
+    """Each a column that is named like a time of follow-up, or two of dates; if the outcome could be an event."""
+    events = [column for column in columns if 2 <= len(column.values) <= 3]
+    if not any(column.name == outcome if outcome else _named_like(column, _EVENT) for column in events):
+        return []
+    times = [
+        [column.name]
+        for column in columns
+        if column.numbers is not None and len(column.values) > 4 and _named_like(column, _TIME)
+        if np.nanmin(column.numbers) >= 0
+    ]
+    starts, ends = (
+        [column.name for column in columns if column.is_dated and _named_like(column, words)]
+        for words in (_START, _END)
+    )
+    return times + [[start, end] for start in starts[:1] for end in ends[:1] if start != end]
 
 
 def period_candidates(columns: list[Described]) -> list[Described]:
