@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.analysis.effects.intervals import STATS, combination, complement, ratio_intervals, without_noise
-from studyrunner.analysis.population.layout import ARMS, GRID, MEAN_KEYS, Layout
+from studyrunner.analysis.population.layout import ARMS, GRID, MEAN_KEYS, Layout, by_horizon
 from studyrunner.errors import listing, require, unknown
 from studyrunner.messages import warn
 from studyrunner.plugin.labels import Labels
@@ -46,17 +46,24 @@ def _coverage_by_name(results: xr.Dataset) -> dict[str, float]:
     return {name: coverage for name, coverage in pairs if name}
 
 
-def _target(layout: Layout, subgroup: str | None = None) -> int:
-    if subgroup is not None and subgroup not in layout.subgroups:
-        raise unknown("subgroup", subgroup, layout.subgroups)
-    return [None, *layout.subgroups].index(subgroup)
+def _target(layout: Layout, names: list[str | None]) -> int:
+    """For at most one subgroup and one horizon."""
+    horizons = {by_horizon(time).label: each for time, each in zip(layout.horizons, layout.at_horizons, strict=False)}
+    subgroups = [name for name in names if name in layout.subgroups]
+    outcomes = [horizons[name] for name in names if name in horizons and name not in subgroups]
+    for name in names:
+        if name is not None and name not in (*layout.subgroups, *horizons):
+            raise unknown("subgroup or horizon" if horizons else "subgroup", name, [*layout.subgroups, *horizons])
+    require(len(subgroups) <= 1 and len(outcomes) <= 1, f"A mean has one subgroup and one horizon, not {names}.")
+    return layout.targets(*outcomes).start + sum(1 + layout.subgroups.index(name) for name in subgroups)
 
 
 def contrast(results: xr.Dataset, weights: Mapping[Any, float]) -> xr.DataArray:
     """A linear combination of mean outcomes, with its standard error and interval, along `stat`.
 
     Each key is (own treatment, where): 0, 1 or "marginal", and a value of α, an arm's or a policy's name, or
-    "program=VALUE". A third item names a subgroup. `{(1, 0.4): 1, (0, 0.4): -1}` is the direct effect at α = 0.4.
+    "program=VALUE". Further items name a subgroup, or an earlier horizon as "horizon=TIME".
+    `{(1, 0.4): 1, (0, 0.4): -1}` is the direct effect at α = 0.4.
     A name alone stands for its marginal mean, so `{"both": 1, "a": -1, "b": -1, "none": 1}` is the interaction of a
     factorial trial. A contrast that is not estimable is NaN, with a warning that gives the reason.
     """
@@ -66,12 +73,12 @@ def contrast(results: xr.Dataset, weights: Mapping[Any, float]) -> xr.DataArray:
         is_name = isinstance(given, str) or (estimates.layout.places[ARMS] and not isinstance(given, tuple))
         key = ("marginal", given) if is_name else given
         require(
-            isinstance(key, tuple) and len(key) in (2, 3) and key[0] in _MEANS,
+            isinstance(key, tuple) and len(key) >= 2 and key[0] in _MEANS,
             f"{key!r} must be a pair: 0, 1 or 'marginal', and a value of alpha or an arm's or a policy's name. "
-            "A third item may name a subgroup.",
+            "Further items may name a subgroup and a horizon.",
         )
-        whose, place, *subgroup = key
-        table[_target(estimates.layout, *subgroup), _MEANS[whose], _place(results, estimates.layout, place)] += weight
+        whose, place, *names = key
+        table[_target(estimates.layout, names), _MEANS[whose], _place(results, estimates.layout, place)] += weight
     values, reason = combination(estimates, table)
     if reason:
         warn(f"The contrast is not estimable, because {reason}.")
