@@ -15,10 +15,12 @@ from studyrunner.numerics import Array, Clusters, expit
 from studyrunner.plugin import BY_TREATMENT, Mean
 
 DESIGNS = ("trial", "coin flips", "observational")
-FEATURES = ("blocks", "sizes", "weights", "attrition", "eligibility", "target", "compliers")
+FEATURES = ("blocks", "sizes", "weights", "attrition", "eligibility", "target", "compliers", "network", "censoring")
 
 _ARMS = (0.25, 0.75)
 _ALPHA = (0.35, 0.65)
+_REACH = 2  # places to either side, along a cluster's units
+_PER_RISK = 20  # so that every mean outcome becomes a risk between 0 and 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,13 @@ def known_study(design: str, features: Collection[str], n_clusters: int = 4000, 
     arm, chance, treated = _assign(units, rng)
     received = treated * units.complies
     outcome = units.mean_outcome(received, units.share_of_others(received)) + rng.normal(0, 0.3, len(treated))
-    if "attrition" in features:
+    time = np.ones(len(outcome))
+    if "censoring" in features:  # which is then the only way to lose an outcome
+        time, outcome = _followed(units, treated, units.mean_outcome(received, units.share_of_others(received)), rng)
+    elif "attrition" in features:
         outcome[rng.random(len(outcome)) > _chance_of_responding(units, treated)] = np.nan
     columns = {"y": outcome, "a": treated, "d": received, "arm": arm, "chance": chance, "g": units.clusters.of_unit}
+    columns |= {"time": time, "east": units.east, "north": 0 * units.east}
     columns |= {name: getattr(units, name) for name in ("x1", "x2", "block", "weight", "eligible", "counts")}
     return KnownStudy(pd.DataFrame(columns), _config(design, features), _truth(units))
 
@@ -59,6 +65,7 @@ class _Units:
         n = self.clusters.n_units
         self.eligible_size = expand(eligible_sizes)
         self.eligible = np.arange(n) - expand(self.clusters.starts) < self.eligible_size
+        self.east = 100.0 * self.clusters.of_unit + np.arange(n) - expand(self.clusters.starts)
         self.block = expand(trait("blocks", n_clusters))
         self.x1, self.x2 = rng.normal(size=n), rng.choice([-1, 1], n)
         rare_cluster, rare_unit = expand(trait("weights", n_clusters)), trait("weights", n)
@@ -75,13 +82,20 @@ class _Units:
         self._spillover = np.where(self.eligible, 1, -2) + 0.75 * modifier
 
     def share_of_others(self, values: Array) -> Array:
-        """The mean of values over the other eligible units of each unit's cluster."""
+        """The mean of values over the other eligible units of each unit's cluster, or in a network those in reach."""
         values = values * self.eligible
+        if "network" in self.features:
+            return self._in_reach(values) / self._in_reach(self.eligible)
         return (self.clusters.expand(self.clusters.sum(values)) - values) / (self.eligible_size - self.eligible)
+
+    def _in_reach(self, values: Array) -> Array:
+        steps = (step for step in range(-_REACH, _REACH + 1) if step)
+        return np.sum([np.roll(values, k) * (np.abs(np.roll(self.east, k) - self.east) <= _REACH) for k in steps], 0)
 
     def mean_outcome(self, received: Array, share: Array) -> Array:
         """Given a unit's own treatment received, and the share of the others who received it."""
-        return self._level + self._direct * received + (self._spillover - 0.5 * received) * share
+        mean = self._level + self._direct * received + (self._spillover - 0.5 * received) * share
+        return 0.5 + mean / _PER_RISK if "censoring" in self.features else mean
 
 
 def _assign(units: _Units, rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -106,6 +120,13 @@ def _chance_of_responding(units: _Units, treated: Array) -> Array:
     return expit(0.7 + 3 * likeness + 1.2 * units.x2 + 0.4 * units.block * (units.design != "coin flips"))
 
 
+def _followed(units: _Units, treated: Array, risk: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Each unit's time and event, for a `risk` by time 1. The treated leave sooner, and so do those with a high x1."""
+    event_time = rng.random(len(risk)) / risk
+    leaves = rng.exponential(np.exp(0.7 - 0.6 * treated - 0.3 * units.x1))
+    return np.minimum(event_time, leaves), 1 * (event_time <= leaves)
+
+
 def _config(design: str, features: Collection[str]) -> dict[str, Any]:
     data: dict[str, Any] = {"outcome": "y", "treatment": "a", "cluster": "g", "covariates": ["x1", "x2"]}
     keys: dict[str, dict[str, Any]] = {
@@ -114,6 +135,8 @@ def _config(design: str, features: Collection[str]) -> dict[str, Any]:
         "eligibility": {"eligible": "eligible"},
         "target": {"target": "counts"},
         "compliers": {"received": "d"},
+        "network": {"x": "east", "y": "north"},
+        "censoring": {"time": "time", "horizons": 1},
         "blocks": {"covariates": ["x1", "x2", "block"]} if design == "observational" else {},
     }
     for feature in features:
@@ -126,6 +149,7 @@ def _config(design: str, features: Collection[str]) -> dict[str, Any]:
     return {
         "data": data,
         "clustering": "column",
+        "neighbours": {"name": "radius", "distance": _REACH + 0.5} if "network" in features else "cluster",
         "propensity": propensities[design],
         "allocation": "as_assigned" if design == "trial" else "bernoulli",
         "f_alpha": "none",

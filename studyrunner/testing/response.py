@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from studyrunner.errors import require
-from studyrunner.plugin import Response, ResponseModel, Sample
+from studyrunner.plugin import FollowUp, Response, ResponseModel, Sample
 from studyrunner.testing.fixtures import Checks, close, made_up_sample
 
 
@@ -18,9 +18,13 @@ def _sample(response: Response, n_clusters: int) -> Sample:
         name: np.full(n, 0.6) if values.dtype == float and values.min() > 0 else values
         for name, values in sample.columns.items()
     }
-    return dataclasses.replace(
+    sample = dataclasses.replace(
         sample, columns=columns, weight=1.0 * (rng.random(n) < 0.8), observed=rng.random(n) < 0.6
     )
+    if not response.models_censoring:
+        return sample
+    event, leaves = rng.exponential(2, (2, n))
+    return sample.followed(FollowUp(np.minimum(event, leaves), event <= leaves, (1.0,), 1.0))
 
 
 def _stand_for_the_target(response: Response) -> None:
@@ -45,7 +49,15 @@ def _refits_by_counts(response: Response) -> None:
 
 def _has_right_influence(response: Response) -> None:
     model = response.model(_sample(response, 30))
-    close(model.influence(), ResponseModel.influence(model), 1e-5, "An entry of the influence")
+    if (directions := model.directions()) is None:
+        close(model.influence(), ResponseModel.influence(model), 1e-5, "An entry of the influence")
+        return
+    seen, step = model.sample.outcome_weight > 0, 1e-4 * (np.arange(30) == 0)
+    up, down = (np.log(model.probability(model.refit(1 + sign * step))[seen]) for sign in (1, -1))
+    moved = (down - up) / 2e-4
+    # A few directions stand for many parameters, so they are only near.
+    error = np.linalg.norm(directions.of_log_weight[seen] @ directions.influence[0] - moved) / np.linalg.norm(moved)
+    close(np.array(error), 0, 0.25, "The relative error of a cluster's influence on the log weights")
 
 
 CHECKS: Checks = {

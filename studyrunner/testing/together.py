@@ -92,7 +92,10 @@ def _checks(claim: str, feature_sets: Sequence[tuple[str, ...]]) -> Checks:
     return {f"{claim} ({design})": functools.partial(_check, design, feature_sets) for design in DESIGNS}
 
 
+# An estimator may well refuse these two, and would then go unchecked on the others all at once.
+_USUAL = tuple(feature for feature in FEATURES if feature not in ("network", "censoring"))
 QUICK = _checks(
-    "each feature, and all at once, give the truth or a refusal", [(), *itertools.combinations(FEATURES, 1), FEATURES]
+    "each feature, and all at once, give the truth or a refusal",
+    [(), *itertools.combinations(FEATURES, 1), _USUAL, FEATURES],
 )
 PAIRS = _checks("each pair of features gives the truth or a refusal", [*itertools.combinations(FEATURES, 2)])

@@ -16,10 +16,11 @@ Regression = current_registry().find("estimator", "regression")
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("estimator", ["hajek", "ipw", "doubly_robust", "regression"])
+@pytest.mark.parametrize("estimator", ["hajek", "ipw", "doubly_robust", "regression", "contextual"])
+@pytest.mark.parametrize("without", [(), ("network", "censoring")], ids=["all", "in clusters"])
 @pytest.mark.monte_carlo
-def test_with_every_feature_the_standard_errors_allow_the_truth(estimator, design):
-    study = known_study(design, FEATURES)
+def test_with_every_feature_the_standard_errors_allow_the_truth(estimator, design, without):
+    study = known_study(design, [feature for feature in FEATURES if feature not in without])
     results = together.analysed(study, estimator=estimator, inference="sandwich")
     for key, truth in study.truth.items():
         estimate, se = together.estimates_of(results, *key)
@@ -37,6 +38,8 @@ def ignoring(feature, design):
         }
     if feature == "compliers":
         return {"data": data | {"received": "a"}}
+    if feature == "network":
+        return {"neighbours": {"name": "nearest", "k": 1}}
     if feature == "attrition":
         return {"response": "by_cluster"}
     return {"cluster_weights": "size"} if feature == "sizes" else {"data": data}
