@@ -185,3 +185,11 @@ def words_of(results):
     """The page's text, down to the record of how it was made."""
     page = studyrunner.write_report(results).read_text().partition("<h2>Provenance")[0]
     return re.sub(r"<(script|style).*?</\1>|<[^>]*>", " ", page, flags=re.S)
+
+
+def censored(frame, seed=0):
+    """`Y` becomes an event that came at the time `t`. The treated and those with a high x1 leave sooner."""
+    rng = np.random.default_rng([seed, 4])
+    comes = rng.exponential(np.exp(0.5 - 0.7 * (frame.Y - frame.Y.mean()) / frame.Y.std()))
+    leaves = rng.exponential(np.exp(1 - 0.5 * frame.A - 0.4 * frame.x1))
+    return frame.assign(Y=1 * (comes <= leaves), t=np.minimum(comes, leaves), comes=comes)

@@ -21,7 +21,8 @@ def test_run_writes_what_analyze_returns(cli):
     cli("run", *QUICK, "output=out")
     written = xr.load_dataset("out/results.nc")
     roles = {"outcome": "illness", "treatment": "vaccinated", "cluster": "village", "x": "x", "y": "y"}
-    returned = analyze(demo_frame(), **roles, covariates=["age", "income", "region"], f_alpha="quantile_shift")
+    methods = {"f_alpha": "quantile_shift", "estimator": "contextual"}
+    returned = analyze(demo_frame(), **roles, covariates=["age", "income", "region"], **methods)
     xr.testing.assert_equal(written, returned)
     assert all("long_name" in variable.attrs for variable in written.variables.values())
     assert written.indirect.dims == ("stat", "treatment", "alpha_from", "alpha_to")
