@@ -111,7 +111,14 @@ def networks(data: Path, with_r: bool) -> None:
     tenfold(workloads.on_a_map, "ten neighbours each, 20 α")
 
 
-PARTS = {part.__name__: part for part in (ozone, commands, defaults, options, simulation, scale, networks)}
+def censoring(data: Path, with_r: bool) -> None:
+    for name, shape in {"300 clusters of 100": (300, 100, 100), "2,000 clusters of 14 to 18": (2000,)}.items():
+        binary = partial(analyze_population, workloads.followed(workloads.population(*shape)))
+        show(f"Five horizons, {name}", *in_turn(partial(binary, **workloads.FIVE_HORIZONS), binary), "binary")
+    tenfold(workloads.with_censoring, "five horizons, 20 α")
+
+
+PARTS = {part.__name__: part for part in (ozone, commands, defaults, options, simulation, scale, networks, censoring)}
 
 
 def main() -> None:

@@ -27,6 +27,7 @@ from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.replicates import simulate
 
 PAPER = {"propensity": {"name": "mixed_logit", "quadrature_points": 1}, "estimator": "ipw", "inference": "sandwich"}
+FIVE_HORIZONS = {"outcome": "event", "time": "time", "horizons": [0.2, 0.4, 0.6, 0.8, 1]}
 COVARIATES = ["L1", "L2", "L3", "L4"]
 
 warnings.simplefilter("ignore", studyrunner.StudyWarning)
@@ -87,7 +88,7 @@ def population(n_clusters: int, smallest: int = 14, largest: int = 18) -> pd.Dat
 
 def analyze_population(frame: pd.DataFrame, **changes: Any) -> xr.Dataset:
     roles = {"outcome": "Y", "treatment": "A", "cluster": "cluster"}
-    return studyrunner.analyze(frame, covariates=COVARIATES, **roles, **changes)
+    return studyrunner.analyze(frame, covariates=COVARIATES, **roles | changes)
 
 
 def paper_simulation() -> float:
@@ -109,6 +110,17 @@ def insurance(folder: Path) -> tuple[Callable[[], xr.Dataset], Callable[[], xr.D
 
 def in_clusters(units: int) -> Callable[[], xr.Dataset]:
     return partial(analyze_population, population(units // 16), alpha={"points": 40})
+
+
+def followed(frame: pd.DataFrame) -> pd.DataFrame:
+    """With an `event` at a `time`. About 40% leave before both their event and time 1."""
+    rng = np.random.default_rng(1)
+    comes, leaves = rng.exponential(np.exp([0.6 * frame.A - 0.3 * frame.L1, 0.6 - 0.5 * frame.A - 0.3 * frame.L1]))
+    return frame.assign(event=1 * (comes <= leaves), time=np.minimum(comes, leaves))
+
+
+def with_censoring(units: int) -> Callable[[], xr.Dataset]:
+    return partial(analyze_population, followed(population(units // 16)), **FIVE_HORIZONS)
 
 
 def on_a_map(units: int) -> Callable[[], xr.Dataset]:
