@@ -47,6 +47,7 @@ def test_the_page_runs(page, cli, monkeypatch, request):
         "deworming.csv",
         "wash.rda",
         "awards.csv",
+        "rats.csv",
         "insurance_households.csv",
         "insurance_friends.csv",
     ):
@@ -87,7 +88,7 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
     assert page == "README.md" or f"docs/{page}" in TEXT["README.md"]
 
 
