@@ -21,6 +21,7 @@ from studyrunner.results.follow_up_variables import follow_up_variables
 from studyrunner.results.influences import influence_variables
 from studyrunner.results.labels import Variables, is_main, labelled, variable
 from studyrunner.results.network_variables import network_variables
+from studyrunner.results.precision import with_biases_rounded
 from studyrunner.results.trial_variables import arm_variables, complier_variables
 
 
@@ -131,9 +132,10 @@ def _band(estimates: Estimates, name: str, estimand: Estimand, pointwise: Array)
 
 
 def _covariances(analysis: Analysis) -> Variables:
-    estimates = analysis.estimates
+    estimates, layout = analysis.estimates, analysis.estimates.layout
+    covariance = with_biases_rounded(estimates.covariance, layout, is_square=True)
     variables = {
-        "joint_cov": variable("target target_2", estimates.covariance, "covariance of all the mean outcomes"),
+        "joint_cov": variable("target target_2", covariance, "covariance of all the mean outcomes"),
         "resamples": variable("", estimates.resamples, "resamples that were refitted"),
         "failed_resamples": variable("", estimates.failed_resamples, "resamples whose refit failed"),
     }
@@ -143,15 +145,16 @@ def _covariances(analysis: Analysis) -> Variables:
             dims = (*estimand.dims, *(f"{dim}_2" for dim in estimand.dims))
             variables[f"{name}_cov"] = variable(dims, block, f"covariance of the {estimand.long_name}")
     if estimates.deviations is not None:
+        deviations = with_biases_rounded(estimates.deviations, layout)
         variables["largest_deviations"] = variable(
-            "deviation target", estimates.deviations, "clusters' deviations, for degrees of freedom"
+            "deviation target", deviations, "clusters' deviations, for degrees of freedom"
         )
     if estimates.freedom is not None:
         variables["pair_freedom"] = variable(
             "target target_2", estimates.freedom, "degrees of freedom of each mean, and of each difference of two"
         )
     if estimates.replicates is not None:
-        flat = estimates.replicates.reshape(len(estimates.replicates), -1)
+        flat = with_biases_rounded(estimates.replicates.reshape(len(estimates.replicates), -1), layout)
         variables["resampled_outcome"] = variable("resample target", flat, "mean outcomes in each resample")
     return variables
 

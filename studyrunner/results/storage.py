@@ -13,6 +13,8 @@ from studyrunner.results.whole_files import atomic
 
 #: The file that holds each kind of dataset.
 FILES = {"sweep": "sweep.nc", "run": "results.nc", "simulation": "simulation.nc"}
+#: In bytes. A compressed variable needs an index of about 2.5 kB.
+_WORTH_COMPRESSING = 8000
 
 
 def dump_lines(path: Path, lines: Iterable[str]) -> None:
@@ -26,12 +28,10 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
 
 
 def dump_dataset(path: Path, dataset: xr.Dataset) -> None:
-    # A sweep's padding compresses to nothing, and other results hardly compress.
-    padded = dataset.attrs["kind"] == "sweep"
     encoding = {
-        name: {"zlib": True, "complevel": 1}
+        name: {"zlib": True, "complevel": 1, "shuffle": True}
         for name, values in dataset.variables.items()
-        if padded and values.dtype.kind == "f" and values.size > 1000
+        if values.dtype.kind in "fiu" and values.nbytes > _WORTH_COMPRESSING
     }
     try:
         dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
