@@ -36,13 +36,15 @@ def _headlines(sections: list[list[Specification]], size: int) -> Variables:
             run, first = found.spec.number, found.reference.number
             difference[run], difference[first] = _stats(found.row), 0
             reference[[run, first]] = first
-            changes[run], unpaired[run] = ", ".join(found.changed) or "method", found.row.reason
+            changes[run], unpaired[run] = found.changes_in_words, found.row.reason
     return {
         "headline_name": variable("run", name, "the effect that the summaries follow"),
         "headline_effect": variable("run stat", effect, "headline effect"),
         "headline_difference": variable("run stat", difference, "headline effect less that of the reference run"),
         "reference_run": variable("run", reference, "first run with an estimate of the same outcome"),
-        "differs_in": variable("run", changes, "method, or the parts of the estimand that are not the reference run's"),
+        "differs_in": variable(
+            "run", changes, "the parts of the estimand, and the method, that are not the reference run's"
+        ),
         "not_paired": variable("run", unpaired, "why the difference has no interval, or empty"),
     }
 

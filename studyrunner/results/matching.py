@@ -78,8 +78,9 @@ def _is_one_table(first: xr.Dataset, second: xr.Dataset, ours: Array, theirs: Ar
     """A frame has no file to hash, so its rows' treatments must agree, unless another column is the treatment."""
     if first.attrs["data_sha256"].split()[:1] == second.attrs["data_sha256"].split()[:1]:
         return True
-    one, other = (json.loads(run.attrs["config"])["data"] for run in (first, second))
-    if any(one.get(key) != other.get(key) for key in ("treatment", "treated", "eligible")) and has_same_labels:
+    configs = (json.loads(run.attrs["config"]) for run in (first, second))
+    one, other = (config["data"] | {"arm": config["propensity"].get("arm")} for config in configs)
+    if any(one.get(key) != other.get(key) for key in ("treatment", "treated", "eligible", "arm")) and has_same_labels:
         return True
     return np.array_equal(first["unit_treatment"].values[ours], second["unit_treatment"].values[theirs])
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 import studyrunner
-from support import ALPHA, EXACT, analyze, assert_matches, trial, words_of
+from support import ALPHA, EXACT, analyze, assert_matches, in_blocks, trial, words_of
 
 ROLES = {"outcome": "Y", "treatment": "A", "cluster": "g", "covariates": ["x1", "x2"], "x": "east", "y": "north"}
 
@@ -58,6 +58,20 @@ def widening(found):
     return np.diff(bounds).ravel() / np.diff(usual).ravel()
 
 
+def test_a_change_of_both_is_not_excused_as_another_question():
+    scenarios = {"base": {}, "both": {"covariates": [], "cluster_weights": "size"}}
+    found = sweep(trial(300, (6, 6)), None, scenarios, allocation="bernoulli", headline="direct")
+    assert found.differs_in.values.tolist() == ["", "target, method"]
+    assert "the question and the method both change" in said(found) and "no sign of error" not in said(found)
+
+
+def test_other_arms_are_another_question():
+    frame = in_blocks([["none", "soap"]] * 10).assign(other=lambda f: np.where(f.g % 4 < 2, "none", "soap"))
+    design = {"propensity": {"name": "trial", "arm": "arm", "control": "none"}, "allocation": "as_assigned"}
+    found = studyrunner.sweep(frame, {"propensity.arm": ["arm", "other"]}, outcome="Y", cluster="g", **design)
+    assert found.differs_in.values.tolist() == ["", "treatment"] and found.headline_difference.notnull().all()
+
+
 def test_intervals_for_unrelated_outcomes_widen_as_sidaks_and_those_for_copies_do_not():
     frame, names = trial(400), ["a", "b", "c", "d"]
     noise = np.random.default_rng(0).normal(size=(len(frame), 4))
@@ -66,6 +80,14 @@ def test_intervals_for_unrelated_outcomes_widen_as_sidaks_and_those_for_copies_d
     np.testing.assert_allclose(widening(sweep(frame, {"outcome": names})), sidak, rtol=0.015)
     frame[names] = frame[["Y"]].to_numpy() + 1e-3 * noise
     np.testing.assert_allclose(widening(sweep(frame, {"outcome": names})), 1, rtol=0.01)
+
+
+def test_another_file_is_another_question(cli):
+    for name in ("first", "second"):
+        trial().assign(Y=lambda f, name=name: f.Y + f.A * len(name)).to_csv(f"{name}.csv", index=False)
+    roles = ["data.outcome=Y", "data.treatment=A", "data.cluster=g", "report=false"]
+    cli("run", "-m", "data.path=first.csv,second.csv", *roles, "output=out")
+    assert studyrunner.load("out").differs_in.values.tolist() == ["", "table"]
 
 
 def test_a_sweep_over_subgroups_gets_intervals_for_all_at_once():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from studyrunner.errors import StudyError
 from studyrunner.report.choice.effect import Row
-from studyrunner.report.choice.questions import changed_parts
+from studyrunner.report.choice.questions import changed_parts, method_changed
 from studyrunner.report.choice.specifications import Specification
 from studyrunner.results.pairing import Pairing
 
@@ -17,6 +17,15 @@ class Difference(NamedTuple):
     row: Row  # whose reason says why there is no interval
     p_value: float = math.nan
     is_clear: bool = False  # whether it is beyond chance, allowing for the number of comparisons
+
+    @property
+    def changes_both(self) -> bool:
+        """The estimand, and the method too."""
+        return bool(self.changed) and method_changed(self.reference, self.spec)
+
+    @property
+    def changes_in_words(self) -> str:
+        return ", ".join(self.changed + ["method"] * (self.changes_both or not self.changed))
 
     @property
     def is_tested(self) -> bool:

@@ -7,9 +7,10 @@ from studyrunner.report.choice.specifications import Specification
 
 _DATA_KEYS = {
     "treatment": ("treatment", "treated", "eligible"),
-    "outcome": ("outcome", "event", "time", "outcome_path", "outcome_key"),
+    "outcome": ("outcome", "event", "competing", "time", "outcome_path", "outcome_key"),
     "target": ("target", "weight"),
 }
+_ARM_KEYS = ("arm", "control")
 
 
 def changed_parts(first: Specification, second: Specification) -> list[str]:
@@ -31,7 +32,12 @@ def changed_parts(first: Specification, second: Specification) -> list[str]:
     same_rows = np.array_equal(first.results["unit"], second.results["unit"])
     changed["target"] |= not same_rows or one["cluster_weights"] != other["cluster_weights"]
     changed["target"] |= one["clustering"].get("margin", 0) != other["clustering"].get("margin", 0)
+    changed["treatment"] |= any(
+        one["propensity"].get(key) != other["propensity"].get(key) for key in _ARM_KEYS
+    ) and all("arm" in config["propensity"] for config in (one, other))
+    hashes = {spec.results.attrs["data_sha256"] for spec in (first, second)}
     changed |= {
+        "table": len(hashes) > 1 and any(one["data"].get(key) != other["data"].get(key) for key in ("path", "sheet")),
         "clustering": differs("clustering", "margin") or one["data"]["cluster"] != other["data"]["cluster"],
         "neighbours": differs("neighbours", "" if follows("exposure_") else "levels"),
         "allocation": differs("allocation") and not follows("program_", "exposure_"),
@@ -40,6 +46,17 @@ def changed_parts(first: Specification, second: Specification) -> list[str]:
         "comparison": names[0] != names[1] or first.effect.at != second.effect.at,
     }
     return [part for part, is_changed in changed.items() if is_changed]
+
+
+def method_changed(first: Specification, second: Specification) -> bool:
+    """Whether they differ in a choice of method that can move the estimate, and not only its interval."""
+
+    def method(spec: Specification) -> list[object]:
+        config = stored(spec.results, "config")
+        propensity = {key: value for key, value in config["propensity"].items() if key not in _ARM_KEYS}
+        return [propensity, config["estimator"], config.get("response"), config["data"]["covariates"]]
+
+    return method(first) != method(second)
 
 
 def slopes_moved(first: Specification, second: Specification) -> bool:

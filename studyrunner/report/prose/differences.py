@@ -16,7 +16,7 @@ def difference_sentences(found: list[Difference]) -> list[str]:
         return []
     tested = [difference for difference in found if difference.is_tested]
     of_method = [difference for difference in tested if not difference.changed]
-    of_estimand = [difference for difference in tested if difference.changed]
+    of_estimand = [difference for difference in tested if difference.changed and not difference.changes_both]
     reference, sentences = found[0].reference.label, []
     if of_method:
         sentences.append(f"Where only the method changes, {_verdict(of_method, reference)}.")
@@ -27,6 +27,11 @@ def difference_sentences(found: list[Difference]) -> list[str]:
         sentences.append(
             f"Changing the {parts} asks another question, so a difference is no sign of error. "
             f"There, {_verdict(of_estimand, reference)}."
+        )
+    if of_both := [difference for difference in tested if difference.changes_both]:
+        sentences.append(
+            f"Where the question and the method both change, either can make a difference. "
+            f"There, {_verdict(of_both, reference)}."
         )
     if len(tested) > 1:
         sentences.append(_allowance(tested))

@@ -15,7 +15,7 @@ def statement(specs: list[Specification]) -> list[str]:
         lost[spec.headline.reason].append(spec.label)
     gaps = [f"It is not estimable in {listing(labels)}, because {reason}." for reason, labels in lost.items() if reason]
     estimable = [spec for spec in specs if not spec.headline.reason]
-    return _variation(estimable) + gaps if estimable else gaps
+    return _variation(estimable) + gaps if estimable and len(specs) > 1 else gaps
 
 
 def _variation(specs: list[Specification]) -> list[str]:

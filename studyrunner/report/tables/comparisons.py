@@ -18,7 +18,7 @@ def difference_table(found: list[Difference]) -> TextTable | None:
         if difference.row.reason:
             cells = difference.row._replace(se=difference.spec.headline.se).figures().estimate, "not paired"
         verdict = "yes" if difference.is_clear else "no" if difference.is_tested else ""
-        rows.append([difference.spec.label, ", ".join(difference.changed) or "method", *cells, verdict])
+        rows.append([difference.spec.label, difference.changes_in_words, *cells, verdict])
     header = ["Run", "Changes", f"Minus {found[0].reference.label}", "Interval", "Clear"]
     note = "Clear: more than chance, allowing for the number of comparisons. Each interval is for one comparison."
     return TextTable(header, rows, 2, (note,))
