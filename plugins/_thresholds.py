@@ -68,3 +68,7 @@ LEFT_OUT_EVIDENCE = 0.05
 RARELY_UNCENSORED = 0.05
 #: If over this share of the units are like that, a sample lacks many of their kind.
 MOST_RARELY_UNCENSORED = 0.02
+#: A term is out of balance after weighting for censoring if it is off by so many standard errors, and so many sd.
+CENSORING_ERRORS, CENSORING_IMBALANCE = 3, 0.02
+#: Each stratum needs enough units for a baseline of its own.
+MOST_CENSORING_STRATA = 20

@@ -52,6 +52,7 @@ class DataSettings:
     received: str | None = None
     event: str | None = None
     time: str | tuple[str, ...] | None = None
+    competing: str | tuple[str, ...] = ()
     horizons: float | tuple[float, ...] = ()
     id: str | None = None
     outcome_path: str | None = None
@@ -70,6 +71,10 @@ class DataSettings:
             "Set data.longitude and data.latitude or data.x and data.y, not both.",
         )
         require(len(self.time_columns) <= 2, "data.time is one column, or a pair: the start of follow-up and its end.")
+        require(
+            not self.competing_values or (self.time_columns and self.event is not None),
+            "data.competing needs data.time, and data.event to name the event that you study.",
+        )
         times = self.horizon_times
         require(
             all(earlier < later for earlier, later in itertools.pairwise((0, *times))),
@@ -80,6 +85,10 @@ class DataSettings:
     @property
     def time_columns(self) -> tuple[str, ...]:
         return (self.time,) if isinstance(self.time, str) else self.time or ()
+
+    @property
+    def competing_values(self) -> tuple[str, ...]:
+        return (self.competing,) if isinstance(self.competing, str) else self.competing
 
     @property
     def horizon_times(self) -> tuple[float, ...]:

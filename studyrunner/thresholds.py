@@ -20,6 +20,8 @@ MOST_RESAMPLES_LOST = 0.5
 MOST_UNREACHABLE, SOME_UNREACHABLE = 0.1, 0.01
 #: Once the chance of being uncensored is under this, the few who remain cannot speak for those who left.
 LEAST_UNCENSORED = 0.01
+#: In standard errors. Past this, a time is not missing alike for the units with the event and for the others.
+UNEVEN_GAPS = 3
 
 # Independent groups.
 

@@ -40,10 +40,11 @@ class CensoringFit:
     Its derivatives are in the p coefficients, and in the logarithm of the baseline in each of B periods.
     """
 
-    def __init__(self, sample: Sample, follow_up: FollowUp, covariates: Covariates) -> None:
+    def __init__(self, sample: Sample, follow_up: FollowUp, covariates: Covariates, strata: Array) -> None:
+        """`strata` (n,) numbers groups with their own baselines, which a trial divides further."""
         self._clusters, self.asked = sample.clusters, np.flatnonzero(sample.target_weight > 0)
         cell = np.zeros(len(sample.outcome)) if sample.arm is None else 2 * sample.arm + sample.treatment
-        stratum = np.unique(cell[self.asked], return_inverse=True)[1]
+        stratum = np.unique((cell * (strata.max() + 1) + strata)[self.asked], return_inverse=True)[1]
         self.is_stratified = bool(stratum.max())
         exposure = named_columns(len(cell), _exposure_terms(sample))
         values = np.hstack([exposure.values, covariates.values])[self.asked]

@@ -4,11 +4,13 @@ from studyrunner.plugin import (
     Array,
     Description,
     Formula,
+    LabelColumn,
     Response,
     ResponseDirections,
     ResponseModel,
     Sample,
     register,
+    require,
     warn,
 )
 
@@ -22,24 +24,39 @@ from ._censoring_fit import CensoringFit
 class Censoring(Response):
     """Units whose outcome is known are weighted by a Cox model of censoring. It is the default with data.time.
 
-    `formula` replaces the covariates in this model only.
+    `formula` replaces the covariates in this model only. Each value of the column `strata` has its own baseline.
     """
 
     formula: Formula | None = None
+    strata: LabelColumn | None = None
     models_censoring = True
 
     def model(self, sample: Sample) -> ResponseModel:
         assert sample.follow_up is not None
-        model = _CensoringModel(sample, CensoringFit(sample, sample.follow_up, sample.design(self.formula)))
+        fit = CensoringFit(sample, sample.follow_up, sample.design(self.formula), self._strata(sample))
+        model = _CensoringModel(sample, fit)
         model.warn_of_heavy_weights()
+        model.warn_of_imbalance()
         return model
+
+    def _strata(self, sample: Sample) -> Array:
+        if self.strata is None:
+            return np.zeros(len(sample.outcome))
+        values, codes = np.unique(sample.columns[self.strata], return_inverse=True)
+        require(
+            len(values) <= thresholds.MOST_CENSORING_STRATA,
+            f"response.strata={self.strata} has {len(values):,} values. Group them into "
+            f"{thresholds.MOST_CENSORING_STRATA} or fewer.",
+        )
+        return codes
 
     def description(self) -> Description:
         return _described(f"a Cox regression on own treatment, the share of others treated and {terms(self.formula)}")
 
     def fitted_description(self, model: ResponseModel) -> Description:
         assert isinstance(model, _CensoringModel)
-        fit, strata = model.fit, "each treatment in each arm"
+        parts = ["each treatment in each arm"] * (model.sample.arm is not None)
+        fit, strata = model.fit, ", within ".join(parts + [f"each value of {self.strata}"] * bool(self.strata))
         if not fit.other_terms and not fit.covariate_terms:
             return _described("Kaplan and Meier's curve of censoring" + f" for {strata}" * fit.is_stratified)
         inputs = fitted_terms(fit.other_terms, fit.covariate_terms)
@@ -91,8 +108,25 @@ class _CensoringModel(ResponseModel):
         chance = self._uncensored(self.parameters, to_the_horizon)[self.fit.asked]
         unlikely = np.mean(chance < thresholds.RARELY_UNCENSORED)
         if largest > 1 / thresholds.RARELY_UNCENSORED or unlikely > thresholds.MOST_RARELY_UNCENSORED:
+            seen = f", and one that was seen stands for {largest:,.0f}" * bool(largest > 2)
             warn(
-                f"A few units stand for many who left: {unlikely:.1%} had under a {thresholds.RARELY_UNCENSORED:.0%} "
-                f"chance of being followed to time {self._horizon:g}, and one that was seen stands for {largest:,.0f}. "
+                f"Too few units stand for many who left: {unlikely:.1%} had under a {thresholds.RARELY_UNCENSORED:.0%} "
+                f"chance of being followed to time {self._horizon:g}{seen}. "
                 "The risks may be biased by more than their intervals allow. Choose an earlier last horizon."
+            )
+
+    def warn_of_imbalance(self) -> None:
+        """Under a right model, the weighted units whose outcome is known have all units' mean of each term."""
+        fit, terms = self.fit, [*self.fit.other_terms, *self.fit.covariate_terms]
+        known = ~fit.cox.censored
+        weight = known / np.where(known, self.probability(self.parameters)[fit.asked], 1)
+        excess = self.sample.clusters.sum(fit.for_all((weight - 1)[:, None] * fit.cox.matrix))
+        total, spread = np.abs(excess.sum(axis=0)), np.sqrt((excess**2).sum(axis=0))
+        is_off = total > np.maximum(thresholds.CENSORING_ERRORS * spread, thresholds.CENSORING_IMBALANCE * len(known))
+        if is_off.any():
+            worst = int(np.argmax(total * is_off))
+            warn(
+                f"The model of censoring fits badly: after weighting, those who stayed differ from all units in "
+                f"{terms[worst]} by {total[worst] / len(known):.2f} sd, so the risks may be biased. Set "
+                "response.strata to a column of a few groups that leave at different times, such as waves of entry."
             )

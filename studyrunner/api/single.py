@@ -37,6 +37,7 @@ def analyze(
     received: str | None = None,
     event: str | float | None = None,
     time: str | Iterable[str] | None = None,
+    competing: str | float | Iterable[str | float] = (),
     horizons: float | Iterable[float] = (),
     id: str | None = None,
     outcome_table: Any = None,

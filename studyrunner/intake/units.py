@@ -16,7 +16,7 @@ from studyrunner.intake.coordinates import checked_coordinates
 from studyrunner.intake.covariates import CovariateColumns
 from studyrunner.intake.doubts import LOOKALIKES
 from studyrunner.intake.edges import EdgeTable, network_of
-from studyrunner.intake.follow_up import check_event, follow_up_of, read_time
+from studyrunner.intake.follow_up import follow_up_of, read_ends
 from studyrunner.intake.missing import Gap, Loss, rows_to_keep
 from studyrunner.intake.missing_codes import check_missing_codes, without_missing_codes
 from studyrunner.intake.outcomes import Read, outcomes_by_key
@@ -152,18 +152,19 @@ class _Reading:
             treatment, self._coding = outside_the_control(reader, str(data.treatment), request.control, self._eligible)
         self._treatment = among_eligible(treatment, self._eligible, reader)
         self._clusters = read_clusters(reader, request.clusters)
-        if read_outcomes is None:
-            self._outcome, self._size = reader.outcome(str(data.outcome), data.event), 1.0 * everyone
-        else:
+        self._size = 1.0 * everyone
+        if read_outcomes is not None:
             self._outcome, self._size = outcomes_by_key(read_outcomes, data, reader, whole.spelled(str(data.id)))
+        elif not data.time_columns:
+            self._outcome = reader.outcome(str(data.outcome), data.event)
         if (target := request.target) is not None:
             # Until the clusters are known, whoever may turn out to be in the target is.
             self._size = self._size * (target.truth(reader) != 0 if target.by_cluster else target.decided(reader))
         self._weight = Variable(1.0 * everyone) if data.weight is None else read_weight(reader, data.weight)
         self._in_target = (self._size > 0) & (self._weight.values > 0) & ~self._weight.missing
-        self._time = read_time(reader, data, self._in_target) if data.time_columns else None
-        if self._time is not None:
-            check_event(reader, data, self._outcome, self._in_target)
+        self._ends = read_ends(reader, data, self._in_target) if data.time_columns else None
+        if self._ends is not None:
+            self._outcome = self._ends.event
         self._received = None if request.received is None else request.received.truth(reader)
         self._subgroups = {name: reader.label(name) for name in data.subgroups}
         self._axes = {name: reader.number(name) for name in request.axes}
@@ -185,8 +186,8 @@ class _Reading:
     def _gaps(self) -> list[Gap]:
         data, responded = self._data, self._in_target & ~self._outcome.missing
         gaps = [Gap(str(data.outcome), self._in_target & self._outcome.missing, Loss.OUTCOME)]
-        if self._time is not None:
-            gaps.append(Gap("/".join(data.time_columns), self._in_target & self._time.missing, Loss.OUTCOME))
+        if self._ends is not None:
+            gaps.append(Gap("/".join(data.time_columns), self._in_target & self._ends.time.missing, Loss.OUTCOME))
         if self._received is not None:
             gaps.append(Gap(str(data.received), self._in_target & np.isnan(self._received), Loss.OUTCOME))
         gaps += [Gap(name, axis.missing, Loss.ROW) for name, axis in self._axes.items()]
@@ -243,8 +244,8 @@ class _Reading:
             observed=None if observed.all() else observed,
             subgroups={label: members for by_label in subgroups.values() for label, members in by_label.items()},
         )
-        if self._time is not None:
-            units = units.followed(follow_up_of(self._time[kept], self._outcome[kept], data, weight > 0, table.notes))
+        if self._ends is not None:
+            units = units.followed(follow_up_of(self._ends.of(kept), data, weight > 0, table.notes))
         labels = {
             f"{name}={code}": label for name in subgroups for code, label in self._reader.value_labels(name).items()
         }

@@ -16,9 +16,17 @@ class FollowUp:
     horizons: tuple[float, ...]
     #: The one by which the sample's `outcome` says whether the event came.
     horizon: float
+    #: Booleans (n,): whose follow-up ended with another event that rules this one out. None if there is no such event.
+    competing: Array | None = None
 
     def __getitem__(self, units: Array | slice) -> "FollowUp":
-        return dataclasses.replace(self, time=self.time[units], event=self.event[units])
+        competing = None if self.competing is None else self.competing[units]
+        return dataclasses.replace(self, time=self.time[units], event=self.event[units], competing=competing)
+
+    @property
+    def settled(self) -> Array:
+        """Booleans (n,): whose outcome at any horizon is known from `time` on, by the event or a competing one."""
+        return self.event if self.competing is None else self.event | self.competing
 
     @property
     def outcome(self) -> Array:
@@ -28,4 +36,4 @@ class FollowUp:
     @property
     def censored(self) -> Array:
         """Booleans (n,): who left before the horizon without the event, and so has no known outcome."""
-        return ~self.event & (self.time < self.horizon)
+        return ~self.settled & (self.time < self.horizon)

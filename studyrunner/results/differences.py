@@ -33,6 +33,9 @@ def compare(first: xr.Dataset, second: xr.Dataset, effect: str = "direct") -> xr
         raise StudyError(f"These runs cannot be paired, because {error}.") from error
     if any(_has_few_events(run, quantity) for run, quantity in zip(runs, quantities, strict=True)):
         warn("Few events carry some of these estimates, so the intervals of their differences may be too narrow.")
+    last = [run["horizon"].values[-1] for run in runs if "horizon" in run.dims]
+    if len(set(last)) > 1 and "horizon" not in estimands[0].dims:
+        warn(f"The first run's risks are by time {last[0]:g}, and the second's by time {last[1]:g}.")
     shape = first[effect].isel({dim: ours for dim, (ours, _) in zip(estimands[0].dims, shared, strict=True)})
     answer = shape.copy(data=stats.reshape(shape.shape)).rename(f"{effect}_difference")
     return answer.assign_attrs(long_name=f"{estimands[0].long_name}, in the second run less the first")
@@ -41,6 +44,10 @@ def compare(first: xr.Dataset, second: xr.Dataset, effect: str = "direct") -> xr
 def _estimand(run: xr.Dataset, effect: str, which: str) -> Estimand:
     check_results(run)
     stored_estimates(run)  # which refuses a sweep, or a part of a run
+    require(
+        not (effect in run and effect.endswith(("_ratio", "_effectiveness"))),
+        f"compare takes differences and means, and not ratios. Use {effect.rpartition('_')[0]!r}.",
+    )
     if effect not in (known := stored_estimands(run)):
         raise unknown(f"effect of the {which} run:", effect, known)
     return known[effect]

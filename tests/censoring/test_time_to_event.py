@@ -143,6 +143,14 @@ def first(frame, column, value):
         (lambda f: first(f, "t", np.nan), {}, "Missing .*'t' has 1"),
         (lambda f: first(f, "Y", np.nan), {}, "Missing .*'Y' has 1"),
         (lambda f: first(f, "Y", 2), {}, "must say whether the event came.* data.event"),
+        (lambda f: f.assign(t=f.t.where(f.Y == 1)), {"missing": "drop"}, "100% of the others.* last seen"),
+        (lambda f: f.assign(t=f.t.mask((f.Y == 1) & (f.x2 > 0))), {"missing": "drop"}, "would bias the risks"),
+        (lambda f: f.assign(Y=f.Y.where(f.Y == 1)), {"missing": "drop"}, "write 0 there"),
+        (lambda f: f, {"competing": 0}, "data.competing needs .* data.event"),
+        (lambda f: f, {"competing": 1, "event": 1}, "names the event itself"),
+        (lambda f: f, {"competing": 2, "event": 1}, "data.competing=2 does not occur"),
+        (lambda f: f, {"response": {"name": "censoring", "strata": "g"}}, "20 or fewer"),
+        (lambda f: f.assign(t=np.minimum(f.t, 365 / 365.25)), {}, "the longest for 0.999315"),
         (lambda f: f, {"horizons": 1000}, "past the end of follow-up"),
         (lambda f: f, {"horizons": []}, "Set data.horizons"),
         (lambda f: f, {"horizons": [0, 1]}, "horizons"),
@@ -172,9 +180,53 @@ def test_a_unit_without_a_time_can_stay_as_a_neighbour():
     assert "1 of them at the start" in " ".join(json.loads(lacking.attrs["data_notes"]))
 
 
-def test_a_third_value_of_the_event_is_said_to_count_as_censoring():
+def test_a_third_value_of_the_event_is_asked_about():
     frame = censored(trial(40))
     assert "death from another cause" in warnings_of(analyze(first(frame, "Y", 2), event=1, **TIMES))
+
+
+def test_a_competing_event_gives_the_cumulative_incidence():
+    """Aalen and Johansen's estimate, where the arms differ only in how many drop out."""
+    frame, rng = in_blocks([["placebo", "vaccine"]] * 10, 300), np.random.default_rng(0)
+    hazards = np.broadcast_arrays(np.where(frame.A == 1, 1, 0.2), 0.5, 0.7)
+    times = rng.exponential(1 / np.array(hazards))
+    frame = frame.assign(t=times.min(axis=0), Y=np.array(["left", "ill", "dead"])[times.argmin(axis=0)])
+    options = {"time": "t", "horizons": 2, "event": "ill", "competing": "dead", "covariates": []}
+    results = as_blocked(frame, {"control": "placebo"}, **options)
+    for arm, group in frame.sort_values("t").groupby("arm"):
+        at_risk = np.arange(len(group), 0, -1)
+        alive = np.cumprod(np.append(1, 1 - (group.Y != "left") / at_risk))[:-1]
+        estimate, se, *_ = results.arm_marginal_outcome.sel(arm=arm).values
+        assert estimate == pytest.approx((alive * ((group.Y == "ill") & (group.t <= 2)) / at_risk).sum(), abs=1e-9)
+        assert abs(estimate - 0.5 / 1.2 * (1 - np.exp(-2.4))) < 3 * se
+    assert "A competing event (Y = dead)" in words_of(results) and not warnings_of(results)
+
+
+def test_censoring_that_is_not_proportional_is_warned_of_and_strata_repair_it():
+    frame, rng = in_blocks([["placebo", "vaccine"]] * 50, 300), np.random.default_rng(0)
+    late, cut_off = rng.random((2, len(frame))) < [[0.4], [0.8]]
+    comes = rng.exponential(1000 / (1 + 2 * late) * (1 + frame.A))
+    leaves = np.minimum(np.where(late & cut_off, 60, 365), rng.exponential(2000, len(frame)))
+    frame = frame.assign(late=late, t=np.minimum(comes, leaves), Y=comes <= leaves)
+    options, truth = {"time": "t", "horizons": 365, "covariates": ["late"]}, 1 - np.exp([-0.365, -1.095]) @ [0.6, 0.4]
+    plain, stratified = (
+        as_blocked(frame, {"control": "placebo"}, response={"name": "censoring", "strata": strata}, **options)
+        for strata in (None, "late")
+    )
+    estimate, se, *_ = plain.arm_marginal_outcome.sel(arm="placebo").values
+    assert truth - estimate > 4 * se and "in late by" in warnings_of(plain)
+    estimate, se, *_ = stratified.arm_marginal_outcome.sel(arm="placebo").values
+    assert abs(truth - estimate) < 3 * se and not warnings_of(stratified)
+    assert "within each value of late" in " ".join(words_of(stratified).split())
+
+
+def test_runs_with_different_last_horizons_are_compared_aloud():
+    frame = censored(trial(60))
+    runs = [analyze(frame, time="t", horizons=horizon) for horizon in (0.5, 1)]
+    with pytest.warns(studyrunner.StudyWarning, match="by time 0.5, and the second's by time 1"):
+        studyrunner.compare(*runs)
+    with pytest.raises(StudyError, match="not ratios. Use 'direct'"):
+        studyrunner.compare(*runs, "direct_ratio")
 
 
 def test_a_few_units_that_stand_for_many_are_warned_of_and_an_earlier_horizon_helps():

@@ -132,6 +132,8 @@ def _how_arms_differ(fit: TargetFit) -> str:
     target = fit.target
     arm = np.asarray(target.sample.arm)[target.sample.clusters.starts]
     masses = np.bincount(arm[arm >= 0], target.mass[arm >= 0]) / np.bincount(arm[arm >= 0])
+    if np.ptp(masses) <= 1e-9 * masses.max():
+        return "Check how treatment was assigned."
     if np.isin(target.mass, (0, 1)).all():
         return "The arms differ in how many of their clusters have units that count."
     return (

@@ -4,6 +4,7 @@ import numpy as np
 
 from studyrunner import thresholds
 from studyrunner.errors import StudyError, require
+from studyrunner.intake.follow_up import rounded_down
 from studyrunner.numerics import Array
 from studyrunner.plugin import Mean, Sample
 from studyrunner.plugin.base import plugin_name
@@ -33,20 +34,20 @@ def require_follow_up(sample: Sample) -> None:
     ends = {}
     for code in np.unique(cell[asked]).tolist():
         members = asked & (cell == code)
-        ends[code] = _end_of_follow_up(follow_up.time[members], follow_up.event[members])
+        ends[code] = _end_of_follow_up(follow_up.time[members], follow_up.settled[members])
     code = min(ends, key=ends.__getitem__)
     if ends[code] < follow_up.horizon:
         whom = f"{Mean(int(code % 2)).whose} units{'' if sample.arm is None else ' of one arm'}"
         raise StudyError(
             f"The risk by time {follow_up.horizon:g} is not estimable: almost none of the {whom} were followed past "
-            f"{ends[code]:g}. Choose data.horizons no later than that, and better well before."
+            f"{rounded_down(ends[code]):g}. Choose data.horizons no later than that, and better well before."
         )
 
 
-def _end_of_follow_up(time: Array, event: Array) -> float:
+def _end_of_follow_up(time: Array, settled: Array) -> float:
     """When Kaplan and Meier's chance of being uncensored falls to about 0. At tied times, events come first."""
     times, position = np.unique(time, return_inverse=True)
-    leaving, censored = np.bincount(position), np.bincount(position, ~event)
+    leaving, censored = np.bincount(position), np.bincount(position, ~settled)
     at_risk = len(time) - np.cumsum(leaving) + censored
     uncensored = np.cumprod(1 - censored / np.maximum(at_risk, 1))
     return float(np.append(times, np.inf)[np.count_nonzero(uncensored >= thresholds.LEAST_UNCENSORED)])

@@ -29,7 +29,7 @@ class Partition:
         tables = (units.covariates, units.coordinates, *units.formulas.values())
         arrays = [units.outcome, units.treatment, units.cluster_labels, *units.columns.values()]
         arrays += [units.eligible, units.weight, units.observed, units.received, *units.subgroups.values()]
-        arrays += [units.follow_up.time, units.follow_up.event] if units.follow_up else []
+        arrays += [units.follow_up.time, units.follow_up.event, units.follow_up.competing] if units.follow_up else []
         arrays += [table.values for table in tables if table is not None]
         for array in [*arrays, *(() if network is None else network.ends)]:
             if array is not None:

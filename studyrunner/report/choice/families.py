@@ -13,7 +13,7 @@ from studyrunner.report.choice.specifications import Specification, alike_but_fo
 from studyrunner.results.pairing import Pairing
 from studyrunner.results.stored_estimates import stored_estimates
 
-_WHOSE_OUTCOME = ("outcome", "event", "time", "horizons", "target", "where", "subgroups")
+_WHOSE_OUTCOME = ("outcome", "event", "competing", "time", "horizons", "target", "where", "subgroups")
 _MOST_PAIRED = 200
 
 

@@ -147,8 +147,14 @@ class _Writer:
             arms_sentence(results) if goes_by_arm(results) else "",
             *self.roles(),
             self._horizons(),
+            self._competing(),
             self.cited.cite(margin, [LEUNG] if margin else []),
         ]
+
+    def _competing(self) -> str:
+        given = self._data.get("competing") or []
+        values = joined([given] if isinstance(given, str) else given)
+        return f"A competing event ({self._data['outcome']} = {values}) counted as no event." if given else ""
 
     def _horizons(self) -> str:
         if self.results.sizes.get("horizon", 0) < 2:
