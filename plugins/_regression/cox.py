@@ -23,24 +23,29 @@ class Cox:
 
     def __init__(self, matrix: Array, stratum: Array, time: Array, censored: Array) -> None:
         """`matrix` (m, p) is centred and has no intercept. `stratum` (m,) numbers the strata from 0."""
-        self.matrix, self.censored = matrix, censored
-        self._members = [np.flatnonzero(stratum == code) for code in range(stratum.max() + 1)]
-        self._step_times = [np.unique(time[units[censored[units]]]) for units in self._members]
-        bounds = np.cumsum([0, *map(len, self._step_times)])
+        self.matrix, self.censored, self._stratum = matrix, censored, stratum
+        members = [np.flatnonzero(stratum == code) for code in range(stratum.max() + 1)]
+        self.step_times = [np.unique(time[units[censored[units]]]) for units in members]
+        bounds = np.cumsum([0, *map(len, self.step_times)])
         #: Each stratum's steps among all S.
         self.spans = [slice(*ends) for ends in itertools.pairwise(bounds)]
         self._first = bounds[stratum]
         #: The step (m,) after the last in which each unit is at risk.
-        self.stop = self.steps_before(time) + censored
+        self.stop = self._first + censored
+        for units, times in zip(members, self.step_times, strict=True):
+            self.stop[units] += np.searchsorted(times, time[units])
         units = np.flatnonzero(self.stop > self._first)
         self._leaving = sparse.csr_array((np.ones(len(units)), (self.stop[units] - 1, units)), (bounds[-1], len(time)))
+        #: How many units were censored in each step, (S,).
+        self.lost = self._leaving @ (1.0 * censored)
 
-    def steps_before(self, time: Array) -> Array:
-        """For each unit, the first step of its stratum that is not before its `time`. Both are (m,)."""
-        stop = self._first.copy()
-        for units, times in zip(self._members, self._step_times, strict=True):
-            stop[units] += np.searchsorted(times, time[units])
-        return stop
+    def first_from(self, horizon: float) -> Array:
+        """For each unit (m,), the first step of its stratum that is not before the horizon."""
+        return self._first + np.array([np.searchsorted(times, horizon) for times in self.step_times])[self._stratum]
+
+    def passed(self, horizon: float) -> Array:
+        """For each unit (m,), the step after the last one that it stayed through before the horizon."""
+        return np.minimum(self.stop - self.censored, self.first_from(horizon))
 
     def _at_risk(self, values: Array) -> Array:
         """The totals (S, ...) of values (m, ...) over the units at risk in each step."""
@@ -81,7 +86,17 @@ class Cox:
 
     def breslow(self, coefficients: Array) -> Array:
         """The steps (S,) that maximise the likelihood, with every unit counted once."""
-        return self._leaving @ (1.0 * self.censored) / self._at_risk(self.relative_hazard(coefficients))
+        return self.lost / self._at_risk(self.relative_hazard(coefficients))
+
+    def sensitivity(self, coefficients: Array) -> Array:
+        """The derivative of each fitted step (S,) in the logarithm of Breslow's. It is 0 where nobody stays."""
+        staying = 1 - self.lost / self._at_risk(np.ones(len(self.stop)))
+        return np.divide(self.breslow(coefficients), staying, out=np.zeros(len(staying)), where=staying > 0)
+
+    def means_at_risk(self, coefficients: Array) -> Array:
+        """Of the terms in each step, (S, p), weighted by the hazards."""
+        hazard = self.relative_hazard(coefficients)[:, None]
+        return self._at_risk(self.matrix * hazard) / self._at_risk(hazard)
 
     def _steps(self, weight: Array, coefficients: Array, lost: Array) -> Array:
         """Breslow's, with the share lost turned into a hazard. Without terms they give Kaplan and Meier's curve."""

@@ -5,14 +5,14 @@ import functools
 import numpy as np
 
 from studyrunner.numerics import independent_columns
-from studyrunner.plugin import Array, Covariates, FollowUp, Sample
+from studyrunner.plugin import Array, Covariates, FollowUp, ResponseDirections, Sample
 
 from .._regression.cox import Cox, CoxFit
 from .._regression.exposure import named_columns
 from .._regression.leverage import leverage
 
-#: Derivatives follow the baselines in so many periods in all, and in no fewer than the second for each stratum.
-_PERIODS, _FEWEST_PERIODS = 12, 4
+#: Derivatives follow the baselines between so many knots in all, and no fewer than the second for each stratum.
+_KNOTS, _FEWEST_KNOTS = 12, 4
 
 
 def _exposure_terms(sample: Sample) -> dict[str, Array]:
@@ -35,10 +35,7 @@ def _arms_fix_the_share(sample: Sample) -> bool:
 
 
 class CensoringFit:
-    """Of the m units of the target, up to the sample's horizon. Earlier horizons share it.
-
-    Its derivatives are in the p coefficients, and in the logarithm of the baseline in each of B periods.
-    """
+    """Of the m units of the target, up to the sample's horizon. Earlier horizons share it."""
 
     def __init__(self, sample: Sample, follow_up: FollowUp, covariates: Covariates, strata: Array) -> None:
         """`strata` (n,) numbers groups with their own baselines, which a trial divides further."""
@@ -74,44 +71,71 @@ class CensoringFit:
         spread[self.asked] = values
         return spread
 
-    @functools.cached_property
-    def _in_period(self) -> Array:
-        """Booleans (S, B): each stratum's steps, in a few runs of equal length."""
-        most = max(_FEWEST_PERIODS, _PERIODS // len(self.cox.spans))
-        period = np.zeros(len(self.fitted.steps), dtype=np.intp)
-        for number, span in enumerate(self.cox.spans):
-            size = span.stop - span.start
-            period[span] = number * most + np.arange(size) * most // max(size, 1)
-        return period[:, None] == np.unique(period)
+    def directions(self, horizon: float) -> ResponseDirections:
+        """For each unit's cumulative hazard until its time or that horizon: the coefficients, then the baselines."""
+        cox, coefficients = self.cox, self.fitted.coefficients
+        stop, basis = cox.passed(horizon), self._basis(horizon)
+        by_coefficient = self._centred_hazards(self.fitted.steps, stop)
+        by_baseline = self._hazards(basis * cox.sensitivity(coefficients)[:, None], stop)
+        expected = self._hazards(basis * self._breslow[:, None], cox.stop)
+        residuals = self._clusters.sum(self.for_all(self._at_censoring(basis) - expected))
+        of_baseline = residuals @ np.linalg.pinv((basis.T * cox.lost) @ basis, 1e-12, hermitian=True)
+        return ResponseDirections(
+            self.for_all(np.hstack([by_coefficient, by_baseline])), np.hstack([self._influence, of_baseline])
+        )
 
-    def hazard_slopes(self, steps: Array, stop: Array) -> Array:
-        """The derivatives (m, p + B) of each unit's cumulative hazard over the `steps` (S,) before its `stop`."""
-        by_period = self.cox.accumulated(self._in_period * steps[:, None], stop)
-        by_period *= self.cox.relative_hazard(self.fitted.coefficients)[:, None]
-        return np.hstack([self.cox.matrix * by_period.sum(axis=1, keepdims=True), by_period])
+    def _basis(self, horizon: float) -> Array:
+        """Functions (S, B) of the steps before the horizon, each linear between knots and within one stratum."""
+        most, blocks = max(_FEWEST_KNOTS, _KNOTS // len(self.cox.spans)), []
+        for span, times in zip(self.cox.spans, self.cox.step_times, strict=True):
+            count = int(np.searchsorted(times, horizon))
+            knots = min(most, count)
+            block = np.zeros((len(self._breslow), knots))
+            distance = np.linspace(0, knots - 1, count)[:, None] - np.arange(knots)
+            block[span.start : span.start + count] = np.maximum(1 - np.abs(distance), 0)
+            blocks.append(block)
+        return np.hstack(blocks)
 
     @functools.cached_property
-    def _expected(self) -> Array:
-        """The part (m, p + B) of each unit's score that the fit expects."""
-        return self.hazard_slopes(self.cox.breslow(self.fitted.coefficients), self.cox.stop)
+    def _breslow(self) -> Array:
+        return self.cox.breslow(self.fitted.coefficients)
 
     @functools.cached_property
-    def influence(self) -> Array:
-        """Each cluster's, (N, p + B)."""
-        cox, expected, size = self.cox, self._expected, len(self.fitted.coefficients)
-        seen = np.hstack([cox.matrix, self._in_period[np.maximum(cox.stop - 1, 0)]]) * cox.censored[:, None]
-        of_terms = cox.matrix.T @ expected
-        of_periods = np.hstack([of_terms[:, size:].T, np.diag(expected[:, size:].sum(axis=0))])
-        inverse = np.linalg.pinv(np.vstack([of_terms, of_periods]), 1e-12, hermitian=True)
+    def _relative_hazard(self) -> Array:
+        return self.cox.relative_hazard(self.fitted.coefficients)[:, None]
+
+    @functools.cached_property
+    def _means_at_risk(self) -> Array:
+        return self.cox.means_at_risk(self.fitted.coefficients)
+
+    def _hazards(self, steps: Array, stop: Array) -> Array:
+        """Each unit's (m, Q), for Q baselines (S, Q), over the steps before its `stop`."""
+        return self._relative_hazard * self.cox.accumulated(steps, stop)
+
+    def _centred_hazards(self, steps: Array, stop: Array) -> Array:
+        """The same for one baseline (S,), times the unit's terms less their means among those at risk: (m, p)."""
+        own = self.cox.matrix * self._hazards(steps[:, None], stop)
+        return own - self._hazards(self._means_at_risk * steps[:, None], stop)
+
+    def _at_censoring(self, values: Array) -> Array:
+        """For each unit (m, Q), the values (S, Q) at the step in which it was censored; or 0 if it was not."""
+        return np.vstack([np.zeros(values.shape[1]), values])[self.cox.stop * self.cox.censored]
+
+    @functools.cached_property
+    def _influence(self) -> Array:
+        """Each cluster's on the coefficients, (N, p)."""
+        cox, expected = self.cox, self._centred_hazards(self._breslow, self.cox.stop)
+        seen = cox.matrix * cox.censored[:, None] - self._at_censoring(self._means_at_risk)
+        inverse = np.linalg.pinv(cox.matrix.T @ expected, 1e-12, hermitian=True)
         return self._clusters.sum(self.for_all(seen - expected)) @ inverse
 
     @functools.cached_property
     def leverage(self) -> Array:
-        """Each cluster's in the coefficients, plus its largest share of those at risk in a period: (N,)."""
-        by_period = self.for_all(self._expected[:, len(self.fitted.coefficients) :])
-        share = (self._clusters.sum(by_period) / np.maximum(by_period.sum(axis=0), 1e-300)).max(axis=1)
+        """Each cluster's in the coefficients, plus its largest share of those at risk around a knot: (N,)."""
+        by_knot = self.for_all(self._hazards(self._basis(np.inf) * self._breslow[:, None], self.cox.stop))
+        share = (self._clusters.sum(by_knot) / np.maximum(by_knot.sum(axis=0), 1e-300)).max(axis=1, initial=0)
         if not self.cox.matrix.size:
             return share
-        expected = by_period.sum(axis=1)
+        expected = by_knot.sum(axis=1)
         residual = self.for_all(1.0 * self.cox.censored) - expected
         return share + leverage(self._clusters, self.for_all(self.cox.matrix), expected, residual)

@@ -78,7 +78,7 @@ class _CensoringModel(ResponseModel):
         super().__init__(sample, np.concatenate(fit.fitted))
         assert sample.follow_up is not None
         self.fit, self._horizon = fit, sample.follow_up.horizon
-        self._stop = fit.cox.steps_before(np.minimum(sample.follow_up.time[fit.asked], self._horizon))
+        self._stop = fit.cox.passed(self._horizon)
 
     def _uncensored(self, parameters: Array, stop: Array) -> Array:
         cox = self.fit.cox
@@ -92,8 +92,7 @@ class _CensoringModel(ResponseModel):
         return np.concatenate(self.fit.refit(counts))
 
     def directions(self) -> ResponseDirections:
-        slopes = self.fit.hazard_slopes(self.fit.fitted.steps, self._stop)
-        return ResponseDirections(self.fit.for_all(slopes), self.fit.influence)
+        return self.fit.directions(self._horizon)
 
     def fit_leverage(self) -> Array:
         return self.fit.leverage
@@ -104,8 +103,7 @@ class _CensoringModel(ResponseModel):
     def warn_of_heavy_weights(self) -> None:
         """The weights that are seen can hide the units like whom nobody stayed, so the fit is asked about all."""
         largest = 1 / max(self.probability(self.parameters)[self.sample.outcome_weight > 0].min(initial=1), 1e-300)
-        to_the_horizon = self.fit.cox.steps_before(np.full(len(self._stop), self._horizon))
-        chance = self._uncensored(self.parameters, to_the_horizon)[self.fit.asked]
+        chance = self._uncensored(self.parameters, self.fit.cox.first_from(self._horizon))[self.fit.asked]
         unlikely = np.mean(chance < thresholds.RARELY_UNCENSORED)
         if largest > 1 / thresholds.RARELY_UNCENSORED or unlikely > thresholds.MOST_RARELY_UNCENSORED:
             seen = f", and one that was seen stands for {largest:,.0f}" * bool(largest > 2)
