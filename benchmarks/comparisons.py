@@ -72,6 +72,10 @@ def paired(rng: np.random.Generator) -> dict[str, Array]:
         found[f"{name} | Two outcomes"] = covered(base, analyze(outcome="Z"), GAP)
         if name == "60 clusters":
             found[f"{name} | Two allocations"] = covered(base, analyze(allocation="bernoulli"))
+            by_count = partial(analyze, estimator={"name": "contextual", "exposure": "count"})
+            found[f"{name} | Two allocations, contextual by count"] = covered(
+                by_count(), by_count(allocation="bernoulli")
+            )
     return found
 
 
