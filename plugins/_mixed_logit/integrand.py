@@ -14,6 +14,7 @@ from scipy import special
 from studyrunner.numerics import Array, solve_increasing
 
 _LARGEST_EXPONENT = 300.0  # a product of two such factors is still a float
+_FACTORS = 128  # so many units' odds can be multiplied, and seldom overflow
 LARGEST_HERMITE_SD = 5.0
 
 
@@ -47,9 +48,12 @@ def _accurate_rule(sd: float, curvature: Array) -> Rule:
 
     With a large sd, a cluster in which all have the same treatment has for its integrand a bell cut off by a wall
     1 / sd wide. Gauss-Hermite nodes would need to number in the thousands, where an even grid needs 30·sd.
+    In large clusters the integrand is narrow, and so nearly normal whatever the sd. Even if it is as skewed as a
+    Poisson likelihood, the nodes for its `width` in log odds leave under 1e-7.
     """
     if abs(sd) <= LARGEST_HERMITE_SD:
-        return hermite(math.ceil(4 + 7 * abs(sd) + 6 * sd**2))
+        width = abs(sd) / math.sqrt(curvature.min())
+        return hermite(math.ceil(min(4 + 7 * abs(sd) + 6 * sd**2, 6 + 18 * width + 70 * width**2)))
     reach = math.ceil(15 * abs(sd))
     spacing = np.minimum(0.6, 0.5 * np.sqrt(curvature) / abs(sd))
     return Rule(np.arange(-reach, reach + 1)[:, None] * spacing, np.log(spacing / np.sqrt(2 * np.pi))[None])
@@ -75,8 +79,9 @@ class Integrand:
 
     def log_value(self, u: Array, one_plus_odds: Array) -> Array:
         """The log likelihood plus the log of u's prior density, up to its constant, (..., m)."""
+        pieces = (one_plus_odds[..., k : k + _FACTORS, :] for k in range(0, len(self._odds), _FACTORS))
         with np.errstate(over="ignore"):
-            log_product = np.log(one_plus_odds.prod(axis=-2))
+            log_product = np.sum([np.log(piece.prod(axis=-2)) for piece in pieces], axis=0)
         if log_product.max() == np.inf:
             log_product = np.log(one_plus_odds).sum(axis=-2)
         return self._constant + self.treated * np.minimum(self.sd * u, _LARGEST_EXPONENT) - u**2 / 2 - log_product

@@ -15,7 +15,8 @@ from .._thresholds import LARGEST_FITTED_SD
 from ._advice import OFFERED, TRIAL, WHOLE_CLUSTERS
 from ._logit_model import LogitModel
 
-_NEGLIGIBLE = 1e-12  # a step's squared length, in standard errors
+# A step's squared length in standard errors, within which derivatives, and within which values, need no new integral.
+_NEGLIGIBLE, _LAST_STEP = 1e-12, 1e-8
 # Fitting resamples together pays for many of them, and for small data.
 _FEWEST_TOGETHER, _MOST_CELLS_TOGETHER = 16, 3_000_000
 
@@ -24,6 +25,12 @@ class _Evaluation(NamedTuple):
     parameters: Array
     counts: Array
     derivatives: Derivatives
+
+    def log_likelihood_near(self, parameters: Array, reach: float) -> Array | None:
+        """To first order; or None if the step's squared length, as it is or in standard errors, is past the reach."""
+        step, known = parameters - self.parameters, self.derivatives
+        is_near = np.abs(step) @ np.abs(known.information) @ np.abs(step) < reach and step @ step < reach
+        return known.log_likelihood + known.score @ step if is_near else None
 
 
 class MixedLogitModel(LogitModel):
@@ -45,6 +52,7 @@ class MixedLogitModel(LogitModel):
         self.points = points
         self._likelihood = RandomIntercept(sample.clusters, sample.treatment, self.matrix)
         self._fitted: Array | None = None
+        self._at_fit: Derivatives | None = None
         self._latest: _Evaluation | None = None
         # What `anticipate` found: fits or starts by their counts, and log f by the parameters.
         self._optima: dict[bytes, Optimum] = {}
@@ -57,10 +65,9 @@ class MixedLogitModel(LogitModel):
     def _accurate(self, parameters: Array, counts: Array) -> Derivatives:
         """Remembered, since the summary and the variance ask for what a fit last found, a negligible step away."""
         if self._latest is not None and np.array_equal(counts, self._latest.counts):
-            step = parameters - self._latest.parameters
-            known = self._latest.derivatives
-            if np.abs(step) @ np.abs(known.information) @ np.abs(step) < _NEGLIGIBLE and step @ step < _NEGLIGIBLE:
-                return known._replace(log_likelihood=known.log_likelihood + known.score @ step)
+            near = self._latest.log_likelihood_near(parameters, _NEGLIGIBLE)
+            if near is not None:
+                return self._latest.derivatives._replace(log_likelihood=near)
         return self._derivatives(parameters, counts, None)
 
     def _derivatives(self, parameters: Array, counts: Array, points: int | None) -> Derivatives:
@@ -72,8 +79,10 @@ class MixedLogitModel(LogitModel):
     def log_propensity(self, parameters: Array) -> Array:
         # At the fit, the derivatives will be wanted too.
         if self._fitted is not None and np.array_equal(parameters, self._fitted):
-            return self._accurate(parameters, np.ones(len(self.sample.clusters))).log_likelihood
-        known = self._log_propensities.get(parameters.tobytes())
+            self._at_fit = self._accurate(parameters, np.ones(len(self.sample.clusters)))
+            return self._at_fit.log_likelihood
+        if (known := self._log_propensities.get(parameters.tobytes())) is None and self._latest is not None:
+            known = self._latest.log_likelihood_near(parameters, _LAST_STEP)
         return super().log_propensity(parameters) if known is None else known
 
     def gradient(self, parameters: Array) -> Array:
@@ -111,8 +120,18 @@ class MixedLogitModel(LogitModel):
 
     def refit(self, parameters: Array, counts: Array) -> Array:
         key = parameters.tobytes() + counts.tobytes()
-        optimum = self._optima.get(key) or self._maximize(self._starts.get(key, parameters), counts, self.points)
+        if (optimum := self._optima.get(key)) is None:
+            start = self._starts[key] if key in self._starts else self._predicted(parameters, counts)
+            optimum = self._maximize(start, counts, self.points)
         return self._resampled(optimum, counts)
+
+    def _predicted(self, parameters: Array, counts: Array) -> Array:
+        """One Newton step from the fit, by its own derivatives, if the resample is within a standard error of it."""
+        if self._at_fit is None or parameters is not self._fitted or parameters[SD] < 0.2:
+            return parameters
+        pull = (counts - 1) @ self._at_fit.score
+        step = np.linalg.lstsq(self._at_fit.information + counts.sum() * self._precision(len(pull)), pull)[0]
+        return parameters + step if 0 < pull @ step < 1 and abs(step[SD]) < parameters[SD] / 2 else parameters
 
     def anticipate(self, parameters: Array, counts: Array) -> None:
         """The Laplace fits are the answers if that is the model, and else say how far to move each start."""
