@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from studyrunner.analysis.estimation.fitting import TargetFit
+from studyrunner.analysis.weights.neighbour_weights import NeighbourWeights
 from studyrunner.numerics import Array
 from studyrunner.plugin import BY_TREATMENT, Mean
 from studyrunner.thresholds import FEW_EVENTS, RARE_RISK
@@ -137,14 +138,23 @@ def _squared_shares(fit: TargetFit) -> Array:
     totals = np.maximum(np.einsum("ik,itk->tk", weights.mass, weights.totals), 1e-300)
     squares = np.zeros((len(Mean), fit.target.columns.n_places))
     for clusters, units, layout in sample.clusters.blocks:
-        shares = weights.unit[units] * weights.observed_share[units, None]
-        shares *= layout.expand(weights.mass[clusters])
-        shares /= totals[sample.treatment[units].astype(np.intp)]
-        squares[BY_TREATMENT] += _members(sample.treatment[units])[BY_TREATMENT] @ fit.target.report(shares) ** 2
-        shares = weights.marginal(units) * weights.observed_share[units, None] * layout.expand(weights.mass[clusters])
-        shares *= (totals[Mean.MARGINAL] > 1e-300) / totals[Mean.MARGINAL]
-        squares[Mean.MARGINAL] += np.sum(fit.target.report(shares) ** 2, axis=0)
+        treatment, own = sample.treatment[units], weights.observed_share[units] ** 2
+        per_total = weights.mass[clusters, None] * ((totals > 1e-300) / totals)
+        rows = len(Mean) * layout.of_unit + treatment.astype(np.intp)
+        shares = weights.unit[units] * per_total.reshape(-1, totals.shape[1]).take(rows, axis=0)
+        counted = _members(treatment)[BY_TREATMENT] * own
+        squares[BY_TREATMENT] += counted @ _squared(fit.target.report(shares))
+        if isinstance(weights, NeighbourWeights):
+            shares = weights.marginal(units) * layout.expand(per_total[:, Mean.MARGINAL])
+        else:  # a cluster's units share one weight
+            shares, own = weights.cluster[clusters] * per_total[:, Mean.MARGINAL], layout.sum(own)
+        squares[Mean.MARGINAL] += own @ _squared(fit.target.report(shares))
     return squares
+
+
+def _squared(shares: Array) -> Array:
+    """A unit that does not count may have a vast share, which must stay finite to be multiplied by 0."""
+    return np.square(np.minimum(shares, 1e150, out=shares), out=shares)
 
 
 def _reciprocal(squares: Array) -> Array:
