@@ -24,26 +24,23 @@ from studyrunner.intake.units import Intake
 from studyrunner.messages import collect_warnings, track_progress
 from studyrunner.numerics import Array
 from studyrunner.plugin import (
-    Choices,
     Counterfactual,
     FittedPropensity,
     Neighbourhoods,
     Propensity,
-    PropensityModel,
     Sample,
 )
 from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import Method, SimulationSettings
 from studyrunner.simulation.attrition import Attrition, Censoring
-from studyrunner.simulation.compliance import Compliance
+from studyrunner.simulation.draws import Draws
 from studyrunner.simulation.measures import measures
 from studyrunner.simulation.populations import (
     check_arms_can_be_drawn,
     check_clusters_can_be_drawn,
     check_network,
     check_roles_are_kept,
-    renewed,
     with_formulas,
     with_horizons,
     with_outcomes,
@@ -84,7 +81,7 @@ class Experiment:
         arms = self._allocation.grid(self._truth)
         self._predictor = eligible.by_unit(self._allocation.predictor(eligible.sample, self._truth))
         self._attrition = (Censoring if self.population.is_timed else Attrition)(settings.attrition, self.population)
-        self._compliance = None if sample.received is None else Compliance(self.population, self._named_arms(sample))
+        self._draws = Draws(self.population, self._truth, settings)
         self.columns = choose_columns(eligible, settings, arms, self._truth.summary.named_arms)
         self.targets = self._targets(sample, self.columns)
         warn_of_extrapolation(self.columns, self.targets[MAIN].node_mass, self.targets[MAIN].coverage)
@@ -129,8 +126,8 @@ class Experiment:
         return shifted.counterfactual(sample), [program_target(target, shifted) for target in self.targets]
 
     def _true_means(self, counterfactual: Counterfactual, targets: list[Target]) -> Array:
-        if self._compliance is not None:
-            populations = [self._compliance.by_assignment(self.population), self._compliance.of_uptake(self.population)]
+        if (compliance := self._draws.compliance) is not None:
+            populations = [compliance.by_assignment(self.population), compliance.of_uptake(self.population)]
         elif horizons := self.layout.horizons:
             populations = [event_by(self.population, each.horizon or horizons[-1]) for each in self.layout.outcomes]
         else:
@@ -148,7 +145,7 @@ class Experiment:
 
     def _drawn_arms(self, sample: Sample) -> FittedPropensity:
         with collect_warnings():
-            return FittedPropensity(self._true_model(sample))
+            return FittedPropensity(self._draws.true_model(sample))
 
     def _of_arms(self, drawn: FittedPropensity) -> Counterfactual:
         """A trial's allocation depends on which arm each cluster drew."""
@@ -161,7 +158,7 @@ class Experiment:
 
         Here an arm is only its coverage, and that is the population's even if a draw's shares suggest another.
         """
-        drawn, planned = self._drawn_arms(self._redraw(self._rng(4))), self._truth.summary
+        drawn, planned = self._drawn_arms(self._draws.redraw(self._rng(4))), self._truth.summary
         if planned.arm_names is not None and planned.arms is not None and drawn.summary.arm_names is not None:
             coverage = dict(zip(planned.arm_names, planned.arms, strict=True))
             arms = np.array([coverage[name] for name in drawn.summary.arm_names])
@@ -171,83 +168,13 @@ class Experiment:
     def _targets(self, sample: Sample, columns: Columns) -> list[Target]:
         return choose_targets(sample, columns, self.settings.cluster_weights == "size")
 
-    def _redraw(self, rng: np.random.Generator, chosen: Array | None = None) -> Sample:
-        """The whole population under new treatments, or the chosen clusters, which may repeat."""
-        model, units = self._truth.model, np.arange(self.population.sample.clusters.n_units)
-        if chosen is not None:
-            whole = self.population.sample
-            model, units = self._true_model(whole.take(chosen)), whole.clusters.units_of(chosen)
-        level: Array | float = 0.0
-        if self.population.renew is not None:
-            fresh, level = renewed(self.population, self.settings, rng)
-            model = self._true_model(fresh)
-        # Each method of inference says for itself what its groups are.
-        sample = dataclasses.replace(model.redraw(self._truth.parameters, rng), group=None)
-        if self._compliance is not None:
-            sample = dataclasses.replace(sample, received=self._compliance.draw(sample, self._named_arms(sample), rng))
-        outcome, noise = self._outcomes(sample, units) + level, self.population.noise
-        return dataclasses.replace(sample, outcome=outcome if noise is None else noise(outcome, rng))
-
-    def _outcomes(self, sample: Sample, units: Array) -> Array:
-        """For a sample whose units are at those positions in the population."""
-        taken = (sample.treatment if sample.received is None else sample.received).astype(int)
-        exposure = units, taken, sample.neighbours.sum(taken).astype(int)
-        outcome = self.population.outcome(*exposure)
-        if by_arm := self.population.arm_outcomes:
-            arm = self._named_arms(sample)
-            for name, in_that_arm in by_arm.items():
-                outcome = np.where(arm == name, in_that_arm(*exposure), outcome)
-        return outcome
-
-    def _named_arms(self, sample: Sample) -> Array:
-        """The name of each unit's arm, (n,); "" if it has none, or if arms are not known by name."""
-        arm = np.full(len(sample.clusters), "", dtype=object)
-        if self._truth.summary.named_arms:
-            arm[sample.eligible_sizes > 0] = self._true_model(sample).summary(self._truth.parameters).arm_names
-        return sample.clusters.expand(arm)
-
-    def _true_model(self, sample: Sample) -> PropensityModel:
-        return EligiblePart(sample).propensity_model(self.population.propensity)
-
-    def _true_propensity(self, sample: Sample) -> Fixed:
-        return Fixed.at(self._true_model(sample), self._truth.parameters, sample)
-
     def _draw(self, rng: np.random.Generator) -> tuple[Fixed, Counterfactual, Columns]:
         """A replicate's sample with its true propensity, and the allocation and columns for its clusters."""
-        whole = self.population.sample
-        if self.population.sample_size is not None:
-            chosen = np.sort(rng.integers(len(whole.clusters), size=self.population.sample_size))
-            truth = self._true_propensity(self._redraw(rng, chosen))
-        elif self.population.resample_clusters:
-            chosen = np.sort(rng.integers(len(whole.clusters), size=len(whole.clusters)))
-            truth = self._resample(chosen, rng)
-        else:
-            return self._true_propensity(self._redraw(rng)), self.counterfactual, self.columns
-        predictor = self._predictor[whole.clusters.units_of(chosen)]
+        truth, chosen = self._draws.sample(rng)
+        if chosen is None:
+            return truth, self.counterfactual, self.columns
+        predictor = self._predictor[self.population.sample.clusters.units_of(chosen)]
         return truth, self._counterfactual(truth.sample, predictor), self.columns.take(chosen)
-
-    def _resample(self, chosen: Array, rng: np.random.Generator) -> Fixed:
-        """The chosen clusters, treated as in the whole population, whose design the true parameters belong to."""
-        whole = self.population.sample
-        # Copies of a cluster need treatments of their own, so the k-th copy comes from a k-th draw.
-        copy = np.arange(len(chosen)) - np.searchsorted(chosen, chosen)
-        draws = [self._redraw(rng) for _ in range(copy.max() + 1)]
-        sample, units = whole.take(chosen), whole.clusters.units_of(chosen)
-        cells = (sample.clusters.expand(copy), units)
-        sample = dataclasses.replace(
-            sample,
-            treatment=np.array([draw.treatment for draw in draws])[cells],
-            outcome=np.array([draw.outcome for draw in draws])[cells],
-            received=None if whole.received is None else np.array([draw.received for draw in draws])[cells],
-            columns={name: np.array([draw.columns[name] for draw in draws])[cells] for name in whole.columns},
-        )
-        truths = [self._true_propensity(draw) for draw in draws]
-        log_propensity = np.array([truth.log_propensity(truth.start) for truth in truths])[copy, chosen]
-        selection = truths[0].selection(truths[0].start)
-        if (choices := truths[0].choices(truths[0].start)) is not None:
-            chose = np.array([made.chosen for truth in truths if (made := truth.choices(truth.start))])[cells]
-            choices = Choices(choices.log_odds[units], choices.sd, chose)
-        return Fixed(sample, log_propensity, None if selection is None else selection[units], choices)
 
     def _settings_of(self, method: Method) -> SimulationSettings:
         chosen = {kind: getattr(method, kind) for kind in ("propensity", "response", "estimator", "inference")}
