@@ -27,7 +27,8 @@ from studyrunner.report.figures.sweeps import draw_curves, draw_specification_cu
 from studyrunner.report.prose import sweep_findings
 from studyrunner.report.prose.differences import difference_sentences
 from studyrunner.report.prose.findings import assumptions, finding, findings, subject, trust
-from studyrunner.report.prose.methods import Methods, run_methods, simulation_methods, sweep_methods
+from studyrunner.report.prose.methods import Methods, run_methods
+from studyrunner.report.prose.repeated_methods import simulation_methods, sweep_methods
 from studyrunner.report.prose.simulation_findings import simulation_findings
 from studyrunner.report.prose.targeting import targeting_sentences
 from studyrunner.report.tables import runs as run_tables

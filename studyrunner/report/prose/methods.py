@@ -10,7 +10,7 @@ from studyrunner.errors import counted
 from studyrunner.plugin import Reference
 from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.effect import is_trial, stored
-from studyrunner.report.choice.follow_up import censoring_in_words, is_timed, time_unit
+from studyrunner.report.choice.follow_up import censoring_in_words, time_unit
 from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
 from studyrunner.report.choice.network import follows_links, is_unclustered, level_names
 from studyrunner.report.choice.population import (
@@ -87,13 +87,15 @@ def method_names(results: xr.Dataset) -> str:
     return " ".join(f"{kind}={config[kind]['name']}" for kind in _kinds(results))
 
 
-class _Writer:
+class Writer:
+    """The paragraphs for one run or simulation, which share a bibliography."""
+
     def __init__(self, results: xr.Dataset) -> None:
         self.results = results
         self.config = stored(results, "config")
         self.cited = Bibliography()
         self._data = self.config["data"]
-        self._is_unclustered = _is_unclustered(results)
+        self.is_unclustered = _is_unclustered(results)
         self._played = _kinds(results)
         self._described = stored(results, "methods") if "methods" in results.attrs else {}
 
@@ -118,7 +120,7 @@ class _Writer:
             + "the main results concern them.",
             "target": "We counted the outcomes of units with {}, and kept the rest as neighbours.",
             "weight": "Units had sampling weights ({})."
-            if self._is_unclustered
+            if self.is_unclustered
             else "Units had sampling weights ({}), and a cluster's size was the sum of them."
             if self.config["cluster_weights"] == "size"
             else "Sampling weights ({}) acted only within clusters: differences between clusters were ignored.",
@@ -165,7 +167,7 @@ class _Writer:
     def estimands(self) -> list[str]:
         groups = [called(self.results, name) for name in self._data.get("subgroups", ())]
         weighting = f"weighting clusters {'equally' if self.config['cluster_weights'] == 'equal' else 'by their size'}"
-        weighting = "over the whole network" if self._is_unclustered else weighting
+        weighting = "over the whole network" if self.is_unclustered else weighting
         weighting += f", and also within subgroups of {joined(groups)}" if groups else ""
         if goes_by_arm(self.results):
             return estimand_sentences(self.results, weighting, self.cited)
@@ -180,7 +182,7 @@ class _Writer:
         return [
             self.cited.cite(
                 "Our estimands are mean outcomes under counterfactual allocations of treatment, "
-                + ("indexed by the coverage α." if self._is_unclustered else "indexed by a cluster's coverage α."),
+                + ("indexed by the coverage α." if self.is_unclustered else "indexed by a cluster's coverage α."),
                 self._sources(),
             ),
             self.plugin("allocation"),
@@ -268,45 +270,5 @@ class _Writer:
 
 
 def run_methods(results: xr.Dataset) -> Methods:
-    writer = _Writer(results)
+    writer = Writer(results)
     return writer.finish(writer.study(), writer.estimands(), writer.assumptions(), writer.estimation())
-
-
-def sweep_methods(
-    results: xr.Dataset, label: str, outcomes: list[str], keys: list[str], runs: int, compared: bool
-) -> Methods:
-    """Those of the run `label`, and what the others change. `compared` says whether any runs were paired."""
-    paragraphs, references = run_methods(results)
-    changes = [f"the outcome ({joined(outcomes)})"] if len(outcomes) > 1 else []
-    changes += [key for key in keys if key not in ("data.outcome", "scenario")]
-    varied = joined(changes) or "nothing else"
-    if runs > 1:
-        paragraphs.append(f"That describes the analysis “{label}”. We ran {runs} in all, varying {varied}.")
-    if compared:
-        paragraphs[-1] += (
-            " We compared analyses of the same independent units in pairs: each estimate kept its standard error, and "
-            "their correlation came from the units' influences on both."
-        )
-    return Methods(paragraphs, references)
-
-
-def simulation_methods(simulation: xr.Dataset) -> Methods:
-    writer = _Writer(simulation)
-    population = f"{int(simulation['n_units']):,} units"
-    population += "" if _is_unclustered(simulation) else f" in {int(simulation['n_clusters']):,} clusters"
-    if "mean_neighbours" in simulation:
-        population += f", with {float(simulation['mean_neighbours']):.1f} neighbours on average"
-    else:
-        population += " with fixed potential outcomes"
-    sentences = [
-        f"We drew treatment {simulation.sizes['replicate']:,} times for a population of {population} "
-        f"(seed {writer.config['seed']}), and applied every method to the same draws."
-    ]
-    if "sample_size" in simulation:
-        sentences.append(f"Each draw was a sample of {int(simulation['sample_size']):,} of those clusters.")
-    if rate := writer.config.get("attrition", {}).get("rate"):
-        lost = "units was censored before the last horizon" if is_timed(simulation) else "outcomes was lost"
-        sentences.append(f"A share {rate:g} of the {lost}.")
-    return writer.finish(
-        [*sentences, *writer.roles(), *map(writer.plugin, ("design", "allocation", "f_alpha", "program"))]
-    )
