@@ -67,15 +67,16 @@ class OneStep:
         scaled = centred / np.maximum(np.abs(centred).max(axis=0), 1e-300)
         return self._groups.sum(leverage(sample.clusters, scaled, np.ones(len(scaled)))) > DOMINANT_SHARE
 
-    def second_order(self) -> tuple[Array, Array]:
+    def second_order(self, refine: bool) -> tuple[Array, Array]:
         """The changes (G, 3, K), and the share (G,) of some parameter's information that each group holds."""
         fit, estimation = self._fit, self._estimation
         if fit is not None and estimation.n_clusters * fit.score.shape[1] ** 2 > _MOST_CELLS:
             return self.first_order(), np.zeros(len(self._groups))
         left_out = _Refitted(self._groups, fit) if fit is not None and fit.score.size else _Unmoved(self._groups)
         changes = left_out.changes(self._linear)
-        refinement = np.nan_to_num(estimation.refinement(left_out), posinf=0, neginf=0)
-        return changes + refinement, left_out.information_held
+        if refine:
+            changes = changes + np.nan_to_num(estimation.refinement(left_out), posinf=0, neginf=0)
+        return changes, left_out.information_held
 
 
 class _Unmoved(LeftOut):

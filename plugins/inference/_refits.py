@@ -19,7 +19,7 @@ def refit(estimation: Estimation, changes: Array, groups: Array) -> None:
         changes[group] = estimate - estimation.estimate
 
 
-def changes_within(tolerance: float, estimation: Estimation) -> Array:
+def changes_within(tolerance: float, estimation: Estimation, refine: bool) -> Array:
     """Changes from derivatives, with refits until the relative error left in every variance is under the tolerance.
 
     A variance errs twice as much as its standard error, so that leaves a margin of two.
@@ -30,7 +30,7 @@ def changes_within(tolerance: float, estimation: Estimation) -> Array:
         changes = step.first_order()
         if not _may_err(changes, step.reach, tolerance)[:, estimation.judged].any():
             return changes
-    changes, information_held = step.second_order()
+    changes, information_held = step.second_order(refine)
     doubtful |= information_held > DOMINANT_SHARE
     refit(estimation, changes, np.flatnonzero(doubtful))  # which say little of how well the rest are predicted
     audit = _Audit(_squared_contrasts(changes, estimation.judged), step.reach + information_held, ~doubtful)

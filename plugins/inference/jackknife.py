@@ -18,7 +18,8 @@ class Jackknife(Inference):
 
     Past `exact_up_to` groups, derivatives stand in for the refits. The groups that matter most are still refitted,
     until what they show of the error left in any standard error is under `tolerance`. With None, only a group
-    with over half of an estimate's weight or over 5% of the units is.
+    with over half of an estimate's weight or over 5% of the units is. With `refine`, the predictions follow an
+    outcome model to second order too, which spares most refits.
     Each contrast has its own `degrees_of_freedom`, or with `clusters` all have one fewer than there are groups.
     """
 
@@ -26,7 +27,8 @@ class Jackknife(Inference):
     exact_up_to: int = 30
     degrees_of_freedom: Literal["contrast", "clusters"] = "contrast"
     tolerance: float | None = 0.01
-    earlier: ClassVar = Inference.earlier | {"degrees_of_freedom": "clusters", "tolerance": None}
+    refine: bool = True
+    earlier: ClassVar = Inference.earlier | {"degrees_of_freedom": "clusters", "tolerance": None, "refine": False}
     handles_groups = True
 
     def __post_init__(self) -> None:
@@ -40,7 +42,7 @@ class Jackknife(Inference):
             changes = np.empty((n, *estimation.estimate.shape))
             refit(estimation, changes, np.arange(n))
         elif self.tolerance is not None:
-            changes = changes_within(self.tolerance, estimation)
+            changes = changes_within(self.tolerance, estimation, self.refine)
         else:
             step = OneStep(estimation)
             changes = step.first_order()

@@ -17,17 +17,12 @@ def csv_cell(value: Any) -> str:
     return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
 
 
-def _number(value: float) -> str:
-    """To twelve significant digits."""
-    return repr(float(f"{value:.12g}"))
-
-
 def csv_lines(table: pd.DataFrame) -> list[str]:
     """The header and rows. Each distinct value is formatted once, which is several times faster than pandas."""
     columns = []
     for name, series in table.items():
         codes, distinct = pd.factorize(series)
-        spell = _number if series.dtype.kind == "f" else csv_cell
+        spell = repr if series.dtype.kind == "f" else csv_cell
         cells = np.array([*map(spell, distinct.tolist()), ""], dtype=object)
         columns.append([csv_cell(name), *cells[codes]])
     return [",".join(row) for row in zip(*columns, strict=True)]

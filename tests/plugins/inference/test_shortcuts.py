@@ -34,13 +34,13 @@ def test_the_default_jackknife_is_within_its_tolerance_with_a_fraction_of_the_re
 
 @pytest.mark.parametrize("estimator", ["contextual", "regression"])
 @pytest.mark.parametrize("is_binary", [False, True])
-def test_an_outcome_models_refits_are_predicted_too(estimator, is_binary, monkeypatch):
+def test_an_outcome_models_refits_are_predicted_too(estimator, is_binary):
     frame = trial(100, sizes=(15, 25))
     frame = frame.assign(Y=1 * (frame.Y.median() < frame.Y)) if is_binary else frame
     quick, exact = both(frame, estimator=estimator)
     assert np.nanmax(gaps(quick, exact)) < 0.01
-    monkeypatch.delattr("studyrunner_plugins.estimator._modelled.ModelledMean.refinement")
-    assert int(quick.resamples) < int(analyze(frame, inference="jackknife", estimator=estimator).resamples) / 2
+    plain = analyze(frame, inference={"name": "jackknife", "refine": False}, estimator=estimator)
+    assert int(quick.resamples) < int(plain.resamples) / 2
 
 
 def mistyped(frame, value=40):
