@@ -149,9 +149,11 @@ def test_advice_on_cluster_means_replaces_no_formula(cli):
         "study.csv"
     )
     command = [*STUDY, "data.treatment=A", "data.covariates=[x1]"]
-    assert "'estimator.formula=. + cluster_mean(x1)'" in cli(*command).err
-    warning = cli(*command, "estimator=doubly_robust", "estimator.formula=x1+x2").err
-    assert "put + cluster_mean(x1) at the end" in warning and "formula=" not in warning
+    assert "Use estimator=contextual, which adjusts" in cli(*command).err
+    assert "cluster's mean" not in cli(*command, "estimator=contextual").err
+    warning = cli(*command, "estimator=contextual", "estimator.formula=x2").err
+    assert "ut + x1 at the end of estimator.formula" in warning and "formula=" not in warning
+    assert "cluster's mean" not in cli(*command, "estimator=contextual", "estimator.formula=x2+x1").err
 
 
 def test_codes_for_missing_add_up(cli):
@@ -203,9 +205,12 @@ def test_the_mean_to_add_is_that_of_the_term_in_the_formula(cli):
     chance = expit(3 * frame.groupby("g").x1.transform("mean"))
     frame.assign(A=1 * (rng.random(len(frame)) < chance), wealth=np.exp(frame.x1), poor=1).to_csv("study.csv")
     command = [*STUDY, "data.treatment=A", "data.covariates=[wealth]"]
-    assert "put + cluster_mean(log(wealth)) at" in cli(*command, "propensity.formula=log(wealth)").err
+    assert "put + log(wealth) at the end" in cli(*command, "propensity.formula=log(wealth)").err
+    followed = ["estimator=contextual", "estimator.formula=wealth + log(wealth)"]
+    assert "cluster's mean" not in cli(*command, "propensity.formula=log(wealth)", *followed).err
     assert "cluster's mean" not in cli(*command, "propensity.formula=log(wealth) + cluster_mean(log(wealth))").err
-    assert "among each cluster's eligible units" in cli(*command, "data.eligible=poor").err
+    assert "Use estimator=contextual" in cli(*command, "data.eligible=poor").err
+    assert "cluster's mean" not in cli(*command, "data.eligible=poor", "estimator=contextual").err
 
 
 def test_overwriting_never_takes_the_data(cli):

@@ -97,7 +97,7 @@ LAYERS = {
     "studyrunner": "errors limits thresholds consoles messages progress_display numerics plugin registry settings "
     "readers intake analysis results single_run simulation config report figures runner testing api cli __main__",
     "studyrunner.analysis": "population weights estimation effects diagnostics findings account pipeline",
-    "studyrunner.report": "choice tables prose figures explorer contents local_paths summary page",
+    "studyrunner.report": "choice sweep_variables tables prose figures explorer contents local_paths summary page",
 }
 
 

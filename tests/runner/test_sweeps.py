@@ -179,13 +179,13 @@ def test_the_ozone_sensitivity_study(cli, shared):
     data = f"data.path={shared}/data/power_plants.RData"
     outcome = cli("run", "study=ozone_sensitivity", data, "inference.replicates=20", "report=false", "output=out")
     assert "Compared with paper, its significance changes in ward_70" in outcome.out
-    assert studyrunner.load("out").status.values.tolist() == ["done"] * 16
+    assert studyrunner.load("out").status.values.tolist() == ["done"] * 20
 
 
 def test_finished_jobs_survive_a_new_key_and_an_overwrite_that_fails(cli, study_folder):
     cli("run", "-m", *EXAMPLE, "seed=1,2")
     before, old = stamps(), studyrunner.load("out")
-    assert "other keys" in cli("run", "-m", *EXAMPLE, "seed=1,2", "estimator=hajek,ipw", status=2).err
+    assert "other keys" in cli("run", "-m", *EXAMPLE, "seed=1,2", "estimator=contextual,ipw", status=2).err
     collinear = ["propensity.formula=age + I(2 * age)", "overwrite=true"]
     assert "were not replaced. Collinear" in cli("run", "-m", *EXAMPLE, "seed=1,2", *collinear, status=2).err
     assert stamps() == before and studyrunner.load("out").identical(old)
