@@ -62,6 +62,7 @@ def defaults(data: Path, with_r: bool) -> None:
     studies = {
         "300 clusters of 100": partial(analyze_population, workloads.population(300, 100, 100)),
         "75 clusters of 800": partial(analyze_population, workloads.population(75, 800, 800)),
+        "60 of 300 to 1,200, sd 1.5": partial(analyze_population, workloads.population(60, 300, 1200, 1.5)),
     }
     if (path := data / "vaccine.csv").is_file():
         roles = {"outcome": "Y", "treatment": "A", "cluster": "group", "covariates": ["X1", "X2"]}
@@ -80,6 +81,7 @@ def options(data: Path, with_r: bool) -> None:
     sandwich, bernoulli = partial(plain, inference="sandwich"), partial(plain, allocation="bernoulli")
     for work, changed, usual in (
         ("doubly_robust, logistic, with the sandwich", {"estimator": "doubly_robust"}, sandwich),
+        ("contextual", {"estimator": "contextual"}, plain),
         ("Count weights, under bernoulli", {"estimator": {"name": "hajek", "exposure": "count"}}, bernoulli),
         ("Five subgroups", {"subgroups": "group"}, plain),
         ("hidden_confounder", {"sensitivity": "hidden_confounder"}, plain),
@@ -118,7 +120,18 @@ def censoring(data: Path, with_r: bool) -> None:
     tenfold(workloads.with_censoring, "five horizons, 20 α")
 
 
-PARTS = {part.__name__: part for part in (ozone, commands, defaults, options, simulation, scale, networks, censoring)}
+def sizes(data: Path, with_r: bool) -> None:
+    studies = {"demo_sensitivity": []}
+    if (path := data / "power_plants.csv").is_file():
+        studies["ozone_sensitivity"] = [f"data.path={path}"]
+    for name, overrides in studies.items():
+        megabytes = workloads.on_disk(f"study={name}", *overrides)
+        print("  study={}: {:.1f} MB, {:.1f} without its jobs' folders, {:.1f} zipped".format(name, *megabytes))
+
+
+PARTS = {
+    part.__name__: part for part in (ozone, commands, defaults, options, simulation, scale, networks, censoring, sizes)
+}
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import warnings
+import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -73,11 +74,11 @@ def ozone(path: Path) -> tuple[pd.DataFrame, Callable[..., xr.Dataset]]:
     return frame[columns["covariates"]].assign(A=1 * frame[columns["treatment"]], cluster=clusters), analyze
 
 
-def population(n_clusters: int, smallest: int = 14, largest: int = 18) -> pd.DataFrame:
+def population(n_clusters: int, smallest: int = 14, largest: int = 18, sd: float = 0.5) -> pd.DataFrame:
     """Data of the kind in the paper's simulation."""
     rng = np.random.default_rng(0)
     clusters = Clusters(rng.integers(smallest, largest + 1, n_clusters))
-    n, shared = clusters.n_units, clusters.expand(rng.normal(0, 0.5, n_clusters))
+    n, shared = clusters.n_units, clusters.expand(rng.normal(0, sd, n_clusters))
     covariates = rng.normal(size=(n, 4))
     treated = 1 * (rng.random(n) < expit(-0.2 + covariates @ [0.3, -0.15, 0.2, -0.18] + shared))
     outcome = 1 * (rng.random(n) < expit(0.5 - 0.6 * treated - 1.4 * clusters.share_of_others(treated)))
@@ -160,6 +161,20 @@ def sweep(path: Path) -> float:
         jobs = ["clustering=ward,complete", "clustering.n_clusters=range(40,65)", "allocation.scale=0.5,1"]
         command = [sys.executable, "-m", "studyrunner", "run", "-m", "study=ozone", f"data.path={path}", *jobs]
         return seconds(lambda: subprocess.run([*command, f"output={folder}"], capture_output=True, check=True), 1)
+
+
+def on_disk(*overrides: str) -> tuple[float, float, float]:
+    """A sweep's folder in MB: whole, without its jobs' folders, and that zipped."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, archive = Path(scratch) / "sweep", Path(scratch) / "sweep.zip"
+        command = [sys.executable, "-m", "studyrunner", "run", *overrides, f"output={folder}"]
+        subprocess.run(command, capture_output=True, check=True)
+        files = [path for path in folder.rglob("*") if path.is_file()]
+        sent = [path for path in files if path.parent in (folder, folder / "figures")]
+        with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as zipped:
+            for path in sent:
+                zipped.write(path, path.relative_to(folder))
+        return tuple(sum(path.stat().st_size for path in paths) / 1e6 for paths in (files, sent, [archive]))
 
 
 if __name__ == "__main__":
