@@ -68,23 +68,17 @@ def independent_means(clusters: Clusters, probability: Array, terms: Callable[[i
         period = size | 1
         by_count = terms(size)
         frequency = 2 * np.pi * np.arange(period // 2 + 1) / period
-        spectrum = np.fft.rfft(by_count, period, axis=0).conj() * np.where(frequency > 0, 2, 1)[:, None] / period
+        spectrum = np.fft.rfft(by_count, period, axis=0) * np.where(frequency > 0, 2, 1)[:, None] / period
+        parts = np.stack([spectrum.real, spectrum.imag], axis=1).reshape(-1, by_count.shape[1])
         starts = clusters.starts[clusters.sizes == size]
         batch = max(1, _CELLS // 10 // (size * len(frequency)))
         for first, k in itertools.product(range(0, len(starts), batch), range(probability.shape[1])):
             units = starts[first : first + batch] + np.arange(size)[:, None]
             p = probability[units, k]
-            spread = p - p**2
-            variance = spread.sum(axis=0).min() - 0.25
+            variance = (p - p**2).sum(axis=0).min() - 0.25
             kept = np.count_nonzero(variance * (1 - np.cos(frequency)) < 23)
-            w = np.exp(-1j * frequency[:kept]) - 1
-            factor = p[..., None] * w
+            factor = p[..., None] * (np.exp(-1j * frequency[:kept]) - 1)
             factor += 1
-            # Dividing by a unit's factor 1 + p·w is multiplying by 1 + p·w̄ over a real number.
-            whole = factor.prod(axis=0)[..., None] * spectrum[:kept]
-            parts = np.concatenate([whole.real, (whole * w.conj()[:, None]).real], axis=2)
-            norm = spread.T[..., None] * (2 * w.real)
-            norm += 1
-            plain, by_own = np.split(np.reciprocal(norm, out=norm) @ parts, 2, axis=2)
-            means[units.T, k, : by_count.shape[1]] = plain + p.T[..., None] * by_own
+            others = np.divide(factor.prod(axis=0), factor, out=factor).view(float)
+            means[units.ravel(), k, : by_count.shape[1]] = others.reshape(units.size, -1) @ parts[: 2 * kept]
     return means
