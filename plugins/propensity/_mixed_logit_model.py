@@ -52,6 +52,7 @@ class MixedLogitModel(LogitModel):
         self.points = points
         self._likelihood = RandomIntercept(sample.clusters, sample.treatment, self.matrix)
         self._fitted: Array | None = None
+        self._refitted: Array | None = None
         self._at_fit: Derivatives | None = None
         self._latest: _Evaluation | None = None
         # What `anticipate` found: fits or starts by their counts, and log f by the parameters.
@@ -81,7 +82,8 @@ class MixedLogitModel(LogitModel):
         if self._fitted is not None and np.array_equal(parameters, self._fitted):
             self._at_fit = self._accurate(parameters, np.ones(len(self.sample.clusters)))
             return self._at_fit.log_likelihood
-        if (known := self._log_propensities.get(parameters.tobytes())) is None and self._latest is not None:
+        known = self._log_propensities.get(parameters.tobytes())
+        if known is None and parameters is self._refitted and self._latest is not None:
             known = self._latest.log_likelihood_near(parameters, _LAST_STEP)
         return super().log_propensity(parameters) if known is None else known
 
@@ -123,7 +125,8 @@ class MixedLogitModel(LogitModel):
         if (optimum := self._optima.get(key)) is None:
             start = self._starts[key] if key in self._starts else self._predicted(parameters, counts)
             optimum = self._maximize(start, counts, self.points)
-        return self._resampled(optimum, counts)
+        self._refitted = self._resampled(optimum, counts)
+        return self._refitted
 
     def _predicted(self, parameters: Array, counts: Array) -> Array:
         """One Newton step from the fit, by its own derivatives, if the resample is within a standard error of it."""
