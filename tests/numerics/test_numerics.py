@@ -45,6 +45,12 @@ def test_quadrature_against_adaptive_integration(sd, size, share):
     assert integrate.quad(density, -12, 12, points=np.linspace(-2, 2, 81), limit=500)[0] == pytest.approx(1, abs=2e-8)
 
 
+@pytest.mark.parametrize("sd", [1, 1.5, 3, 5])
+@pytest.mark.parametrize(("size", "share"), [(60, 0.5), (400, 0.05), (400, 0.99)])
+def test_quadrature_where_a_narrow_integrand_saves_nodes(sd, size, share):
+    test_quadrature_against_adaptive_integration(sd, size, share)
+
+
 @pytest.mark.parametrize("points", [1, 3, 25, None])
 def test_scores_against_finite_differences(points):
     rng, clusters = np.random.default_rng(0), Clusters(np.array([1, 2, 5, 9, 30]))
