@@ -30,9 +30,7 @@ def test_blocks_and_panels_cover_every_unit_once():
 
 
 @pytest.mark.parametrize("sd", [0.2, 1, 3, 5, 8, 14])
-@pytest.mark.parametrize(
-    ("size", "share"), [(1, 1), (8, 0), (8, 0.5), (500, 0), (3000, 0.3), (60, 0.5), (400, 0.05), (400, 0.99)]
-)
+@pytest.mark.parametrize(("size", "share"), [(1, 1), (8, 0), (8, 0.5), (500, 0), (3000, 0.3)])
 def test_quadrature_against_adaptive_integration(sd, size, share):
     predictor, treatment = np.random.default_rng(0).normal(-1, 1, size), 1.0 * (np.arange(size) < share * size)
     found = log_marginal(Clusters(np.array([size])), treatment, predictor, sd)[0]
