@@ -39,9 +39,8 @@ def test_given_the_roles_it_describes_the_clusters_and_the_study_runs(cli, monke
     assert "has your own edits" in cli("init", "s", "data.cluster=g").out and STUDY.read_text() == edited
     monkeypatch.chdir("s")
     cli("run", *QUICK, "inference=sandwich", "alpha.values=[0.3,0.5]")
-    assert_matches(
-        studyrunner.load("out").direct, analyze(frame, covariates=["Âge: ${x} #1", "x2"], missing="drop").direct, 1e-9
-    )
+    expected = analyze(frame, covariates=["Âge: ${x} #1", "x2"], missing="drop", estimator="contextual")
+    assert_matches(studyrunner.load("out").direct, expected.direct, 1e-9)
 
 
 def flipped():
