@@ -63,3 +63,11 @@ def test_those_that_version_0_2_added_or_changed(cli, study_folder, kind):
     shutil.copy(Path(__file__).with_name("plugins_0_2") / f"{kind}.py.txt", study_folder / "plugins" / "later.py")
     assert "FAILED" not in cli("plugins", "check", kind, f"old_{kind}").out
     assert_finite_or_explained(analyze(with_missing(field_study()), **ROLES, **{kind: f"old_{kind}"}))
+
+
+@pytest.mark.parametrize("kind", ["inference", "neighbours"])
+def test_those_that_version_0_3_added_or_changed(cli, study_folder, kind):
+    shutil.copy(Path(__file__).with_name("plugins_0_3") / f"{kind}.py.txt", study_folder / "plugins" / "later.py")
+    assert "FAILED" not in cli("plugins", "check", kind, f"old_{kind}").out
+    choice = {"name": f"old_{kind}"} | ({"replicates": 10} if kind == "inference" else {})
+    assert_finite_or_explained(analyze(with_missing(field_study()), **ROLES, **{kind: choice}))
