@@ -33,7 +33,8 @@ class _NoIntervals(Inference):
     """Only the estimates are checked, and an estimator's numerical derivatives would be slow for so many clusters."""
 
     def uncertainty(self, estimation: Estimation, rng: np.random.Generator) -> Uncertainty:
-        return Uncertainty(np.zeros((1, *estimation.estimate.shape)))
+        # With a direction, the run takes these for the groups' influences, and so works out no derivative for those.
+        return Uncertainty(np.zeros((len(estimation.groups), *estimation.estimate.shape)), direction=1)
 
 
 def analysed(study: KnownStudy, **changes: Any) -> xr.Dataset:
