@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+# The tests fill every core already, so further threads for linear algebra would only wait on one another.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test monte-carlo together lowest lint bench
+.PHONY: run test end-to-end monte-carlo together lowest lint bench
 
 run: $(VENV)/.run
 	$(BIN)/studyrunner run study=demo_sensitivity
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not monte_carlo"
+	$(PYTEST) -m "not end_to_end and not monte_carlo"
+
+end-to-end: $(VENV)/.test
+	$(PYTEST) -m end_to_end
 
 monte-carlo: $(VENV)/.test
 	$(PYTEST) -m monte_carlo

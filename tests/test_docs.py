@@ -35,6 +35,7 @@ def run_command(words, cli, monkeypatch):
         assert words[0] == "." or (words[0] == "make" and f"\n{words[1]}:" in (ROOT / "Makefile").read_text())
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("page", sorted(name for name, blocks in BLOCKS.items() if blocks))
 def test_the_page_runs(page, cli, monkeypatch, request):
     trial().rename(columns={"g": "group", "x1": "X1", "x2": "X2"}).to_csv("trial.csv", index=False)
@@ -63,6 +64,7 @@ def test_the_page_runs(page, cli, monkeypatch, request):
                 run_command(shlex.split(line, comments=True), cli, monkeypatch)
 
 
+@pytest.mark.end_to_end
 def test_the_notebook_runs_and_long_work_shows_a_bar():
     notebook = nbformat.read(ROOT / "docs/notebook.ipynb", 4)
     slow = (

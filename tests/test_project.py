@@ -43,6 +43,7 @@ def source(tmp_path):
     return tmp_path / "source"
 
 
+@pytest.mark.end_to_end
 def test_the_wheel_holds_everything_and_runs_the_demo(source):
     files = {path.relative_to(source).as_posix() for path in source.glob("*/**/*") if path.is_file()}
     options = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
@@ -55,6 +56,7 @@ def test_the_wheel_holds_everything_and_runs_the_demo(source):
     assert "Report:" in install_and_run(wheel, "run", "study=demo", "inference=sandwich")
 
 
+@pytest.mark.end_to_end
 def test_an_install_from_a_git_url_runs_the_ozone_study(source, shared):
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
     for command in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):

@@ -88,6 +88,7 @@ def test_with_censoring_it_runs_and_the_last_horizon_is_the_main_outcome(study):
     np.testing.assert_allclose(results[f"horizon_{name}"].sel(stat="estimate", horizon=0.5), earlier, atol=0.03)
 
 
+@pytest.mark.monte_carlo
 @pytest.mark.parametrize("study", ["hajek", "contextual", "programme", "field study", "network"])
 def test_the_risks_are_those_that_would_have_been_seen_without_censoring(study):
     _, run, options = STUDIES[study]

@@ -74,6 +74,7 @@ def test_a_suggested_design_runs_once_its_lines_are_uncommented(cli, monkeypatch
 NETS = {"none": 0, "net": 0.5, "spray": 0.5}
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("frame", "treatment", "keys"),
     [

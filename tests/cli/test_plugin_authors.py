@@ -32,6 +32,7 @@ class Mine(IndependentAllocation):
 '''
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("kind", SWEPT)
 def test_a_new_plugin_works_with_no_edit(cli, study_folder, kind):
     cli("plugins", "new", kind, "mine")
@@ -68,6 +69,7 @@ def test_new_neighbours_work_with_no_edit(cli, study_folder):
     assert "that lie upwind" in studyrunner.write_report(upwind).read_text()
 
 
+@pytest.mark.end_to_end
 def test_a_new_sensitivity_plugin_works_with_no_edit(cli, study_folder):
     cli("plugins", "new", "sensitivity", "mine")
     assert "FAILED" not in cli("plugins", "check", "sensitivity", "mine").out
@@ -131,6 +133,7 @@ def test_a_broken_plugin_and_a_clash_leave_the_others_usable(cli, study_folder):
     assert "broken.py" in cli("run", *EXAMPLE, "allocation=fine").err
 
 
+@pytest.mark.end_to_end
 def test_an_installed_package_adds_plugins(tmp_path):
     Path("source").mkdir()
     Path("source/little_plugin.py").write_text(PLUGIN.format(name="little"))

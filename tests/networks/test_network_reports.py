@@ -108,6 +108,7 @@ def test_what_init_offers_for_coordinates_runs(cli, tmp_path, monkeypatch):
     assert (studyrunner.load("out").unit_neighbours == 5).all()
 
 
+@pytest.mark.end_to_end
 def test_a_simulation_on_a_map_finds_its_truth_and_reports_it(cli):
     study = ["study=network", "design=network", "design.n_units=600", "alpha.values=[0.35,0.55]"]
     shown = cli("simulate", *study, "neighbours.levels=[0,2]", "replicates=30", "workers=1", "output=out").out

@@ -204,6 +204,7 @@ def test_the_units_own_parts_add_up_to_their_clusters(estimator):
     assert_matches(clustered.joint_cov, grouped.joint_cov, 1e-7)
 
 
+@pytest.mark.monte_carlo
 @pytest.mark.parametrize("estimator", ["hajek", {"name": "ipw", "exposure": "count"}, "doubly_robust", "regression"])
 def test_features_together_find_the_truth(estimator):
     """Confounding, eligibility, sampling weights, subgroups and outcomes that go missing with exposure."""

@@ -111,6 +111,7 @@ def test_one_wide_interval_does_not_flatten_the_other_rows():
     assert narrow == other and np.ptp(narrow) < 3 and np.ptp(wide) > 20
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(("kind", "count"), [("run", 9), ("sweep", 2), ("simulation", 3)])
 def test_report_rebuilds_from_the_stored_dataset_alone(cli, kind, count):
     Path("out").mkdir()

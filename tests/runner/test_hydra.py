@@ -87,12 +87,14 @@ def test_short_errors(cli, arguments, message):
     assert message in error and len(error.splitlines()) == 1
 
 
+@pytest.mark.end_to_end
 def test_shell_completion_is_not_offered():
     command = [sys.executable, "-m", "studyrunner", "run", "--hydra-help"]
     shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "--multirun" in shown and "completion" not in shown.lower()
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
 def test_callbacks_hear_of_every_run_and_of_a_failed_job(cli, tmp_path, monkeypatch, launcher):
     Path("logging_callback.py").write_text(CALLBACK)

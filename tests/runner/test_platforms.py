@@ -48,6 +48,7 @@ def hold(monkeypatch, name, refuses_opening):
         monkeypatch.setattr(Path, "open", refusing(opening, 0))
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("refuses_opening", [True, False])
 @pytest.mark.parametrize("name", ["effects.csv", "results.nc", "record.json"])
 def test_a_held_file_is_named_and_the_folder_stays_whole(cli, monkeypatch, name, refuses_opening):

@@ -49,6 +49,7 @@ def scale_the_outcome(factor):
     data.assign(illness=factor * data.illness).to_csv("data/synthetic.csv", index=False)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("sweep", [[], ["-m", "seed=1,2"]])
 def test_a_file_that_cannot_be_read_is_not_taken_for_no_results(cli, sweep):
     cli("run", *QUICK, *sweep, "output=out")
@@ -88,6 +89,7 @@ def until_waiting(process):
         time.sleep(0.05)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("code", [None, errno.ENOLCK, errno.ENOSYS])
 def test_one_command_at_a_time_and_a_kill_frees_the_folder(study_folder, compiler, code):
     environment = {}
@@ -113,6 +115,7 @@ def test_one_command_at_a_time_and_a_kill_frees_the_folder(study_folder, compile
     assert studyrunner.load("out").direct.notnull().all() and not list(Path("out").rglob(".*"))
 
 
+@pytest.mark.end_to_end
 def test_a_jobs_old_result_stays_until_its_new_one_is_in_place(cli, study_folder):
     Path("plugins/waiting.py").write_text(WAITING)
     command = ["run", "-m", *EXAMPLE, "clustering=waiting", "clustering.fussy=true,false", "overwrite=true"]
@@ -140,6 +143,7 @@ def test_jobs_of_another_config_stay_while_any_replacement_has_failed(cli):
     assert old.items() <= contents().items()
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("sweep", [[], ["-m", "seed=1,2"]])
 def test_a_disk_that_fills_while_writing_costs_nothing_that_was_there(cli, monkeypatch, sweep):
     cli("run", *QUICK, *sweep, "output=out")

@@ -50,6 +50,7 @@ def slurm(study_folder, tmp_path, monkeypatch):
     return state
 
 
+@pytest.mark.end_to_end
 def test_jobs_are_packed_into_arrays_that_slurm_accepts(cli, slurm, monkeypatch):
     monkeypatch.setenv("STAND_IN_MAX_ARRAY", "2")
     monkeypatch.setattr("studyrunner.runner.slurm._LARGEST_ARRAY", 2)
@@ -62,12 +63,14 @@ def test_jobs_are_packed_into_arrays_that_slurm_accepts(cli, slurm, monkeypatch)
     assert len(list(slurm.glob("*.sh"))) == 3
 
 
+@pytest.mark.end_to_end
 def test_a_preempted_task_is_requeued_and_goes_on(cli, slurm):
     cli(*SWEEP, "clustering=mortal", "clustering.fate=lives,preempted,last", "hydra/launcher=slurm")
     assert Path("started").read_text().split() == ["lives", "preempted", "preempted", "last"]
     assert len(list(slurm.glob("*.sh"))) == 1 and not list(Path("out").glob("*/error.txt"))
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("launcher", ["slurm", "submitit_local"])
 def test_a_killed_job_stops_neither_its_task_mates_nor_the_wait(cli, slurm, launcher):
     fates = ["clustering=mortal", "clustering.fate=killed,mate,other", "jobs_per_task=2"]

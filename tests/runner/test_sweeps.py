@@ -61,6 +61,7 @@ def test_a_sweep_over_clusterings(cli):
         np.testing.assert_allclose(table.query("run == @run and estimand == 'direct'").se, own.direct.sel(stat="se"))
 
 
+@pytest.mark.end_to_end
 def test_scenarios_cross_with_a_sweep(cli, study_folder):
     with (study_folder / "conf/study/example.yaml").open("a") as file:
         file.write("scenarios:\n  base:\n  nested: {allocation: {name: cluster_effect, sd: 2}}\n  typed: [seed=3]\n")
@@ -83,6 +84,7 @@ def test_a_failing_job_does_not_stop_the_others(cli, unreliable):
     )
 
 
+@pytest.mark.end_to_end
 def test_a_worker_that_dies_does_not_stop_the_others(cli, unreliable):
     outcome = cli(
         *unreliable, "clustering.how=dies,well,fine", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", status=1
@@ -91,6 +93,7 @@ def test_a_worker_that_dies_does_not_stop_the_others(cli, unreliable):
     assert "process died" in outcome.err
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(("how", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
 def test_a_killed_sweep_resumes(cli, unreliable, how, status):
     arguments = [*unreliable, "clustering.how=well,hangs,fine"]
@@ -110,6 +113,7 @@ def test_a_killed_sweep_resumes(cli, unreliable, how, status):
     assert studyrunner.load("out").status.values.tolist() == ["done"] * 3
 
 
+@pytest.mark.end_to_end
 def test_a_sweep_can_grow_but_changed_data_needs_overwrite(cli, study_folder):
     cli("run", "-m", *EXAMPLE, "seed=1,2")
     assert "1 to run, 2 already done" in cli("run", "-m", *EXAMPLE, "seed=3,2,1").out
@@ -123,6 +127,7 @@ def test_a_sweep_can_grow_but_changed_data_needs_overwrite(cli, study_folder):
     np.testing.assert_allclose(studyrunner.load("out").direct, 2 * old.direct)
 
 
+@pytest.mark.end_to_end
 def test_changed_plugin_code_is_not_done(cli, unreliable):
     cli(*unreliable, "clustering.how=well,fine")
     Path("plugins/unreliable.py").write_text(UNRELIABLE + "# edited\n")
@@ -134,6 +139,7 @@ def test_changed_plugin_code_is_not_done(cli, unreliable):
     assert "Plugins: differ: clustering=unreliable" in done.stdout and "agree exactly" in done.stdout
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_and_job_order_change_nothing(cli, study_folder, launcher):
     cli("plugins", "new", "allocation", "mine")
@@ -145,6 +151,7 @@ def test_launchers_and_job_order_change_nothing(cli, study_folder, launcher):
         xr.testing.assert_identical(studyrunner.select_run(serial, label), studyrunner.select_run(launched, label))
 
 
+@pytest.mark.end_to_end
 def test_reproduce_after_a_move_and_with_other_data(cli, study_folder, tmp_path, monkeypatch):
     cli("run", "-m", *EXAMPLE, "estimator=ipw,hajek")
     monkeypatch.chdir(tmp_path)
@@ -175,6 +182,7 @@ def test_reproduce_calls_nothing_that_a_record_names(cli, estimator):
     assert "Unknown" in cli("reproduce", "out", status=2).err
 
 
+@pytest.mark.end_to_end
 def test_the_ozone_sensitivity_study(cli, shared):
     data = f"data.path={shared}/data/power_plants.RData"
     outcome = cli("run", "study=ozone_sensitivity", data, "inference.replicates=20", "report=false", "output=out")

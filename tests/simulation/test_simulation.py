@@ -80,6 +80,7 @@ def test_the_papers_simulation_at_a_reduced_size(cli):
     np.testing.assert_allclose(row[["bias", "sd", "mean_se", "coverage", "coverage_se"]].astype(float), expected)
 
 
+@pytest.mark.end_to_end
 def test_the_number_of_workers_changes_nothing(cli):
     for workers in (1, 2):
         cli("simulate", *SMALL, f"workers={workers}", f"output=w{workers}")
@@ -122,6 +123,7 @@ def test_failed_replicates_are_counted(cli):
     assert lacking["estimated_propensity"] >= failed
 
 
+@pytest.mark.end_to_end
 def test_simulations_sweep_resume_and_reproduce(cli, tmp_path):
     command = ["simulate", "-m", *SMALL, "allocation=bernoulli,spatial", "design.n_clusters=12", "replicates=3"]
     command += ["workers=1", "output=out", "report=true"]

@@ -17,6 +17,7 @@ from support import plugin
 CALLS = itertools.count()
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("kind", "name"), [(kind, name) for kind in KINDS for name in registry_for(None).plugins(kind)]
 )

@@ -79,6 +79,7 @@ def test_outcomes_that_do_not_vary_are_named():
     assert "Few events carry" in warnings_of(analyze(frame))
 
 
+@pytest.mark.end_to_end
 def test_commands_cope_with_gaps(cli):
     pure_controls().assign(sex=lambda f: f.index % 2).to_csv("trial.csv")
     study = ["data.path=trial.csv", "data.outcome=Y", "data.treatment=A", "data.cluster=g", "inference=sandwich"]

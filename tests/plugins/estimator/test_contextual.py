@@ -61,6 +61,7 @@ def test_a_covariate_that_is_constant_within_clusters_gets_no_mean():
     assert "mean of x1" in words and "mean of x2" not in words and "mean of x1 and x2" not in words
 
 
+@pytest.mark.monte_carlo
 def test_with_more_means_than_the_clusters_can_bear_it_keeps_the_confounder_and_is_narrower_on_average():
     def run(seed, select):
         frame, names = confounded("line", 40, covariates=20, seed=seed), [f"x{k + 1}" for k in range(20)]

@@ -151,6 +151,7 @@ def test_joint_tests_and_the_average_against_cluster_means():
     assert_matches([results.wald_statistic[1], results.wald_df[1]], [expected, 3], 1e-9)
 
 
+@pytest.mark.monte_carlo
 def test_the_joint_tests_keep_their_level():
     frame, rng = randomised(trial(30, sizes=(6, 6)), arms=(0.3, 0.5, 0.7)), np.random.default_rng(0)
     p = [
@@ -302,6 +303,7 @@ def test_a_scenarios_own_keys_make_no_series_of_power(cli):
     assert not any("n_clusters" in label for label in axes.get_legend_handles_labels()[1])
 
 
+@pytest.mark.end_to_end
 def test_power_is_drawn_against_the_swept_key(cli):
     shown = cli(
         *SMALL,
