@@ -130,6 +130,7 @@ def margin_lines(specs: list[Specification]) -> list[dict[float, Specification]]
     return differing_only_in("clustering", "margin", margins)
 
 
+@without_tex
 def draw_margins(specs: list[Specification]) -> Figure:
     lines = margin_lines(specs)
     require(lines, "This figure takes a sweep over clustering.margin.")

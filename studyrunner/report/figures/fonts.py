@@ -1,13 +1,19 @@
 """A figure that draws labels in any script for which a font is installed."""
 
 import functools
+import re
+from collections.abc import Callable
 from contextlib import suppress
+from typing import ParamSpec, TypeVar
 
 from matplotlib import font_manager, rc_context
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 @functools.cache
@@ -43,8 +49,22 @@ def _families(missing: frozenset[int]) -> list[str]:
     return families
 
 
-#: A decorator. Labels are plain text with a user's own words in them, which a `text.usetex` in their settings breaks.
-without_tex = rc_context({"text.usetex": False, "text.parse_math": True})
+def without_tex(draw: Callable[P, R]) -> Callable[P, R]:
+    """Labels are plain text with a user's own words in them, which TeX or matplotlib's own mathematics would break.
+
+    So this ignores any `text.usetex` in the user's settings, and escapes the dollar signs in a figure that is returned.
+    """
+
+    @functools.wraps(draw)
+    @rc_context({"text.usetex": False, "text.parse_math": True})
+    def in_plain_text(*arguments: P.args, **keywords: P.kwargs) -> R:
+        drawn = draw(*arguments, **keywords)
+        for text in drawn.findobj(Text) if isinstance(drawn, Figure) else ():
+            if r"\mathdefault" not in text.get_text():  # as in the powers of ten on an axis
+                text.set_text(re.sub(r"(?<!\\)\$", r"\\$", text.get_text()))
+        return drawn
+
+    return in_plain_text
 
 
 class MultilingualFigure(Figure):

@@ -88,6 +88,7 @@ def _spillover(spec: Specification) -> Effect:
     return change_along("alpha", *anchors(spec.results)).on_untreated
 
 
+@without_tex
 def draw_reach(specs: list[Specification]) -> Figure:
     require(reach := reach_of(specs), "This figure takes a sweep over neighbours.distance or neighbours.k.")
     assert reach is not None

@@ -127,6 +127,7 @@ def _series_names(table: pd.DataFrame, choices: pd.DataFrame, x_key: str | None)
     return [" ".join(part.iloc[row] for part in parts) for row in range(len(table))]
 
 
+@without_tex
 def draw_power(table: pd.DataFrame) -> Figure:
     require(len(table), "No effect was estimable in these simulations.")
     choices = pd.DataFrame(table["choices"].tolist(), index=table.index).fillna("")

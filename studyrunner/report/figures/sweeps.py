@@ -108,6 +108,7 @@ def with_curves(specs: list[Specification]) -> list[Specification]:
     return [spec for spec in specs if not goes_by_arm(spec.results)]
 
 
+@without_tex
 def draw_curves(specs: list[Specification]) -> Figure:
     specs = [spec for spec in specs if "alpha" in spec.results.dims]
     require(specs, "These runs have named arms, and no curves along α. Draw specification_curve.")
@@ -195,6 +196,7 @@ def _draw_choices(
     axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
 
 
+@without_tex
 def draw_specification_curve(specs: list[Specification]) -> Figure:
     values = dict(sorted(_values(specs).items()))
     found = differences(specs) if len(_outcomes(specs)) == 1 else []
