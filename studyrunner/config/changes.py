@@ -29,6 +29,11 @@ class Change:
     sweep: str = ""  # the sweep that it is a value of, as written
 
     @property
+    def slot(self) -> str:
+        """Of two changes with the same slot, the later replaces the earlier. A mapping sets only the keys in it."""
+        return f"{self.key}{sorted(map(str, self.value))}" if isinstance(self.value, dict) else self.key
+
+    @property
     def resets(self) -> bool:
         """Whether it is ~key for one of the study's own keys, which then takes its default."""
         section, *rest = self.key.split(".")
@@ -39,9 +44,12 @@ class Change:
 def changes_of(override: Override, composer: Composer, typed: bool) -> list[Change]:
     """One for each value that the override sweeps."""
     key = override.key_or_group
-    group = composer.is_group(key)
+
+    def change(line: str, value: Any, sweep: str = "") -> Change:
+        return Change(key, line, value, composer.is_group(key) and not isinstance(value, dict), typed, sweep)
+
     if not override.is_sweep_override():
-        return [Change(key, str(override.input_line), override.value(), group, typed)]
+        return [change(str(override.input_line), override.value())]
     require(
         override.is_discrete_sweep() and not override.is_hydra_override() and key not in option_types(RunnerSettings),
         f"{override.input_line} cannot be swept. A sweep takes listed values of the analysis's keys.",
@@ -51,10 +59,16 @@ def changes_of(override: Override, composer: Composer, typed: bool) -> list[Chan
     lines = [f"{override.get_key_element()}={text}" for text in texts]
     require(lines, f"{override.input_line} has no values, so there is nothing to run.")
     require(len(lines) <= limits.JOBS, TOO_MANY)
-    return [
-        Change(key, line, unquoted(parse(line, composer.parser).value()), group, typed, str(override.input_line))
-        for line in lines
-    ]
+    return [change(line, unquoted(parse(line, composer.parser).value()), str(override.input_line)) for line in lines]
+
+
+def in_order(axes: Iterable[list[Change]]) -> list[list[Change]]:
+    """The last of those that share a slot, in the order in which Hydra would apply them."""
+    by_slot: dict[str, list[Change]] = {}
+    for axis in axes:
+        by_slot.pop(axis[0].slot, None)
+        by_slot[axis[0].slot] = axis
+    return list(by_slot.values())
 
 
 def refuse_sweeps(changes: Iterable[Change]) -> None:

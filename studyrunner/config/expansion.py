@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from studyrunner import limits
-from studyrunner.config.changes import TOO_MANY, Change, changes_of, refuse_sweeps, with_resets
+from studyrunner.config.changes import TOO_MANY, Change, changes_of, in_order, refuse_sweeps, with_resets
 from studyrunner.config.composer import Composer
 from studyrunner.config.overrides import parse, respell, scenario_overrides
 from studyrunner.config.plan import COMMANDS, Hashes, Inputs, Job, Plan, digest
@@ -43,7 +43,7 @@ class Planner:
         self._accepted: set[str] = set()
         multirun = multirun or "hydra.mode=MULTIRUN" in arguments
         axes = self._axes(arguments, multirun, typed=True)
-        first = [axis[0] for axis in axes.values()]
+        first = [axis[0] for axis in axes]
         #: The first job's config, whose `hydra` part and runner keys hold for the whole command.
         self.config = composer.compose(
             lines := [change.line for change in self._applicable(first) if not change.resets]
@@ -60,12 +60,12 @@ class Planner:
         )
         stored = self.config.hydra.sweeper.params if self._multirun else None
         params = [f"{key}={value}" for key, value in (stored.items_ex(resolve=False) if stored else ())]
-        self._grid = self._axes(params, True, typed=False) | axes
-        self._typed = set(axes)
+        self._grid = {axis[0].slot: axis for axis in [*self._axes(params, True, typed=False), *axes]}
+        self._typed = {axis[0].key for axis in axes}
 
-    def _axes(self, arguments: Sequence[str], multirun: bool, typed: bool) -> dict[str, list[Change]]:
+    def _axes(self, arguments: Sequence[str], multirun: bool, typed: bool) -> list[list[Change]]:
         overrides = [parse(respell(text, multirun, self._registry), self._composer.parser) for text in arguments]
-        return {override.key_or_group: changes_of(override, self._composer, typed) for override in overrides}
+        return in_order(changes_of(override, self._composer, typed) for override in overrides)
 
     def _with_groups(self, changes: Sequence[Change]) -> DictConfig:
         """The config with only the changes that choose a config, composed once for all jobs that share them."""
@@ -110,9 +110,9 @@ class Planner:
                         f"{key} holds for the whole study, so a scenario cannot change it.",
                     )
                     require(override.type != OverrideType.DEL, f"set {key} to a value, or to null.")
-                by_key = {line.key_or_group: changes_of(line, self._composer, False)[0] for line in overrides}
-                refuse_sweeps(by_key.values())
-                yield name, by_key
+                axes = in_order(changes_of(override, self._composer, False) for override in overrides)
+                refuse_sweeps(axis[0] for axis in axes)
+                yield name, {change.slot: change for change, *_ in axes}
             except StudyError as error:
                 raise StudyError(f"In the scenario {name!r}: {error}") from error
         if not scenarios:
@@ -124,7 +124,7 @@ class Planner:
         scenarios = dict(self._scenarios(runner.scenarios))
         crossed = self._crossed(scenarios)
         self._check_every_key_is_used(crossed)
-        varied = list(dict.fromkeys(key for changes in scenarios.values() for key in changes))
+        varied = list(dict.fromkeys(change.key for changes in scenarios.values() for change in changes.values()))
         jobs = [self._job(name, changes, varied) for name, changes in crossed]
         study = self.config.hydra.runtime.choices.get("study")
         sweep = self._multirun or bool(runner.scenarios)
@@ -156,8 +156,8 @@ class Planner:
         require(count <= limits.JOBS, TOO_MANY)
         distinct: dict[tuple[Any, ...], _Point] = {}
         for (name, scenario), point in itertools.product(scenarios.items(), itertools.product(*self._grid.values())):
-            changes = self._applicable(list(({change.key: change for change in point} | scenario).values()))
-            for key in scenario.keys() - {change.key for change in changes}:
+            changes = self._applicable(list(({change.slot: change for change in point} | scenario).values()))
+            for key in {change.key for change in scenario.values()} - {change.key for change in changes}:
                 raise StudyError(f"In the scenario {name!r}: {self._refused[key]}")
             distinct.setdefault((name, *(change.line for change in changes)), (name, changes))
         return list(distinct.values())
