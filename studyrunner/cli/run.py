@@ -12,6 +12,7 @@ from studyrunner.config.expansion import Planner
 from studyrunner.config.hydra_internals import argument_parser
 from studyrunner.config.overrides import parse, respell
 from studyrunner.config.plan import Plan
+from studyrunner.config.shown import as_they_run
 from studyrunner.errors import require
 from studyrunner.progress_display import progress_shown
 from studyrunner.registry.names import current_registry
@@ -31,7 +32,7 @@ def main(command: str, arguments: Sequence[str]) -> int:
     folders = [Path(folder).resolve() for folder in (options.config_path, options.config_dir) if folder]
     composer = Composer(command, current_registry(), folders, options.config_name, options.overrides)
     if options.help or options.hydra_help or options.cfg or options.info:
-        _show(composer, parser, options)
+        _show(command, composer, parser, options)
         return 0
 
     planner = Planner(command, composer, options.overrides, options.multirun)
@@ -60,13 +61,15 @@ def _carry_out(plan: Plan, composer: Composer, config: DictConfig) -> int:
     return int(plan.sweep and bool(failures(results)))
 
 
-def _show(composer: Composer, parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
+def _show(command: str, composer: Composer, parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     """Hydra's flags that print something and run nothing."""
     hydra = composer.hydra
     name = composer.config_name
     options.overrides = [respell(text, False, composer.registry) for text in options.overrides]
     for text in options.overrides:
         parse(text, composer.parser)
+    if options.cfg:
+        options.overrides = as_they_run(command, composer, options.overrides)
     composer.compose(options.overrides)  # for its short errors
     if options.help:
         hydra.app_help(name, parser, options)
