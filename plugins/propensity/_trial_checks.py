@@ -35,6 +35,21 @@ def require_each_arm_in_each_block(sample: Sample, arms: Arms, column: str | Non
         )
 
 
+def _from_a_set_number(sizes: Array, treated: Array, arm: Array) -> Array:
+    """How far each cluster is from a plan to treat the same number in all of an arm's, or to leave the same untreated.
+
+    A cluster that is too small for the plan would treat all of its units, or none.
+    """
+    distance = np.empty(len(sizes))
+    for members in (arm == each for each in np.unique(arm)):
+        plans = [
+            np.abs(counts - np.minimum(np.bincount(counts).argmax(), sizes[members]))
+            for counts in np.round([treated[members], (sizes - treated)[members]]).astype(np.intp)
+        ]
+        distance[members] = min(plans, key=np.count_nonzero)
+    return distance
+
+
 class CountChecks:
     """Warnings about the numbers treated."""
 
@@ -85,9 +100,11 @@ class CountChecks:
     def _warn_of_spread(self) -> None:
         """If the numbers treated in mixed arms vary by more than rounding explains."""
         sizes, coverage = self._sample.clusters.sizes[self._mixed], self._sample.coverage[self._mixed]
-        share = self._observed[self._arms.of_cluster][self._mixed]
+        arm = self._arms.of_cluster[self._mixed]
+        share = self._observed[arm]
         excess = sizes * np.abs(coverage - share)
-        if np.mean(excess > 1) <= thresholds.FLIPS_LEAST_OFF_PLAN:
+        off_plan = min(np.mean(excess > 1), np.mean(_from_a_set_number(sizes, sizes * coverage, arm) > 0.5))
+        if off_plan <= thresholds.FLIPS_LEAST_OFF_PLAN:
             return
         dispersion = np.mean(excess**2 / np.maximum(sizes * share * (1 - share), 1e-12))
         low, high = thresholds.FLIPS_DISPERSION
