@@ -60,6 +60,11 @@ class Trial(Propensity):
     def control_arm(self) -> tuple[str, str] | None:
         return None if self.arm is None or self.control is None else (self.arm, self.control)
 
+    @property
+    def labels_named(self) -> dict[str, list[str]]:
+        named = [*(self.levels if isinstance(self.levels, dict) else ()), *filter(None, [self.control])]
+        return {} if self.arm is None else {self.arm: named}
+
     def model(self, sample: Sample) -> PropensityModel:
         if not sample.is_unclustered:
             return _TrialModel(sample, self)

@@ -39,7 +39,7 @@ class Request:
         )
         self.treatment = Condition(str(data.treatment), "data.treatment") if treatment_is_condition else None
         self.received = None if data.received is None else Condition(data.received, "data.received")
-        self.formulas = {text: ModelFormula(text, data.covariates) for role, text, _ in needs if role is Role.FORMULA}
+        self.formulas = {text: ModelFormula(text, data.covariates) for role, text, *_ in needs if role is Role.FORMULA}
         self.extras = [need for need in needs if need.role is not Role.FORMULA]
         #: The conditions among the formulas' terms.
         self.terms = {text: term for formula in self.formulas.values() for text, term in formula.conditions.items()}

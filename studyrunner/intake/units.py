@@ -143,6 +143,8 @@ class _Reading:
             self._positions = np.flatnonzero(selected)
             reader = whole.take(selected)
         _note_types(table)
+        for need in (need for need in request.extras if need.labels):
+            reader.name_blanks(need.name, need.labels)
         self._reader, everyone = reader, np.ones(len(self._positions), dtype=bool)
 
         self._eligible = everyone if request.eligible is None else request.eligible.decided(reader)
@@ -169,7 +171,7 @@ class _Reading:
         self._subgroups = {name: reader.label(name) for name in data.subgroups}
         self._axes = {name: reader.number(name) for name in request.axes}
         self._covariates = {name: self._covariate(name) for name in request.covariates}
-        self._extras = {name: self._extra(name, role) for role, name, _ in request.extras}
+        self._extras = {name: self._extra(name, role) for role, name, *_ in request.extras}
         for name in set(data.categorical) - set(request.covariates):
             warn(f"data.categorical lists {name!r}, which is not a covariate. Check its spelling.")
 
@@ -197,7 +199,7 @@ class _Reading:
         asked = dict.fromkeys(("propensity", "allocation", "f_alpha", "program"), self._eligible) | {
             "response": responded
         }
-        for _, name, kind in self._request.extras:
+        for _, name, kind, _ in self._request.extras:
             gaps.append(Gap(name, self._extras[name].missing & asked.get(kind, True), Loss.ROW))
         if self._clusters is not None:
             gaps.append(Gap("/".join(self._request.clusters), self._clusters.missing, Loss.ROW))
@@ -222,7 +224,7 @@ class _Reading:
         subgroups = {name: subgroups_of(name, variable[kept], weight > 0) for name, variable in self._subgroups.items()}
         given = {"where": data.where, "eligible": data.eligible, "target": data.target}
         conditions = {key: as_code(text) for key, text in given.items() if text is not None}
-        orders = {name: self._reader.in_order(name) for role, name, _ in request.extras if role is Role.LABEL}
+        orders = {name: self._reader.in_order(name) for role, name, *_ in request.extras if role is Role.LABEL}
         value_labels = {name: self._reader.value_labels(name) for name in orders}
         treated = treated_as_condition(data, request.treatment, request.control)
         units = Units(

@@ -2,13 +2,14 @@
 
 import contextlib
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from studyrunner import limits
-from studyrunner.errors import StudyError, listing, require, unknown
+from studyrunner.errors import StudyError, counted, listing, require, unknown
 from studyrunner.intake.cells import distinct_cells, spell, tidied, value_labels
 from studyrunner.intake.coding import Values, truth_words
 from studyrunner.intake.dates import NO_DATE, Moments, days_of, is_dated, read_moments
@@ -19,10 +20,12 @@ from studyrunner.intake.doubts import (
     warn_of_rounded_ids,
 )
 from studyrunner.intake.numbers import SPREADSHEET_ERRORS, NumberReader
-from studyrunner.messages import warn
+from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.readers.table import Column, Table
 
+#: What the note says of a label that names a column's blank cells.
+BLANKS = "stands for the"
 LARGEST = 1e100  # sums of squares must stay finite
 _NEVER_LABELS = ("", "NaN", "nan", "NaT", "<NA>", *SPREADSHEET_ERRORS)
 _PERHAPS_MISSING = ("NA", "N/A", "n/a", "NULL", "null", ".")
@@ -65,12 +68,24 @@ class VariableReader:
         """`numeric` names the columns that may settle the decimal mark."""
         self.table, self._numbers = table, NumberReader(table, decimal, numeric)
         self._settings, self._whole = (decimal, numeric), table
+        self._blanks: dict[str, str] = {}
 
     def take(self, chosen: Array) -> "VariableReader":
         """For the rows that the booleans choose. The others still help to settle how dates are written."""
         reader = VariableReader(self.table.take(chosen), *self._settings)
         reader._whole = self._whole
         return reader
+
+    def name_blanks(self, name: str, labels: Iterable[str]) -> None:
+        """If one of these labels is a word for nothing, such as NA, the column's blank cells have it from now on."""
+        with collect_warnings():  # which reading it for its role gives
+            variable = self.label(name)
+        taken = set(map(str, np.asarray(variable.levels)))
+        words = [label for label in labels if label.lower() in NO_ID and label not in taken]
+        if words and variable.missing.any():
+            self._blanks[name] = words[0]
+            cells = counted(int(variable.missing.sum()), "blank cell")
+            self.table.notes.append(f"In {name!r}, {words[0]!r} {BLANKS} {cells}.")
 
     def is_dated(self, name: str) -> bool:
         return is_dated(self.table.columns[name])
@@ -246,6 +261,13 @@ class VariableReader:
 
         None may well be a treatment or a diagnosis, but as an id it is what a program wrote for a missing one.
         """
+        variable = self._as_written(name, is_id)
+        if name not in self._blanks:
+            return variable
+        levels = np.array([*map(str, np.asarray(variable.levels)), self._blanks[name]], dtype=object)
+        return Variable(np.where(variable.missing, len(levels) - 1, variable.values), levels)
+
+    def _as_written(self, name: str, is_id: bool) -> Variable:
         column = self.table.columns[name]
         if column.numbers is not None and column.numbers.dtype.kind == "i":
             codes, ids = pd.factorize(column.numbers, sort=True)

@@ -1,6 +1,7 @@
 """The propensity interface: f, the probability of each cluster's observed treatments."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -148,6 +149,11 @@ class Propensity(Plugin):
     def control_arm(self) -> tuple[str, str] | None:
         """A column of arms and its control. Without `data.treatment`, the units of all other arms are the treated."""
         return None
+
+    @property
+    def labels_named(self) -> Mapping[str, Sequence[str]]:
+        """By column, the values that its options name. One such as NA then stands for the column's blank cells."""
+        return {}
 
     @abstractmethod
     def model(self, sample: Sample) -> PropensityModel:

@@ -13,6 +13,7 @@ import numpy as np
 from studyrunner.errors import StudyError, unknown
 from studyrunner.plugin.base import Plugin, option_types, plugin_name, plugins_within
 from studyrunner.plugin.columns import Role
+from studyrunner.plugin.propensity import Propensity
 
 FindPlugin = Callable[[str, str], type[Plugin]]
 
@@ -63,6 +64,7 @@ class Need(NamedTuple):
     role: Role
     name: str
     kind: str
+    labels: tuple[str, ...] = ()  # the column's values that the plugin names
 
 
 def data_needs(options: Any) -> Iterator[Need]:
@@ -72,7 +74,8 @@ def data_needs(options: Any) -> Iterator[Need]:
             role = role_of(annotation)
             value = getattr(plugin, name)
             if role is not None and value is not None:
-                yield Need(role, value, plugin.kind)
+                labels = plugin.labels_named.get(value, ()) if isinstance(plugin, Propensity) else ()
+                yield Need(role, value, plugin.kind, tuple(labels))
 
 
 def to_plain(value: Any) -> Any:

@@ -29,7 +29,7 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
     willing = rng.random(n) < expit(0.4 + covariates.values @ [0.5, -0.4] + shared)
     treatment = 1.0 * (willing & (rng.random(n) < 0.7))
     columns, formulas = {}, {}
-    for role, name, _ in data_needs(plugin):
+    for role, name, *_ in data_needs(plugin):
         if role is Role.FORMULA:
             formula = ModelFormula(name, covariates.terms)
             formulas[name] = formula.evaluate(

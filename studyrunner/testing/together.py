@@ -50,7 +50,7 @@ def _with_columns_for(estimator: Estimator, table: pd.DataFrame) -> pd.DataFrame
     """Noise for any column that its options name and the table lacks."""
     rng = np.random.default_rng(0)
     columns = {}
-    for role, name, _ in data_needs(estimator):
+    for role, name, *_ in data_needs(estimator):
         for column in ModelFormula(name, ["x1", "x2"]).columns if role is Role.FORMULA else [name]:
             noise = rng.uniform(0.2, 0.8, len(table))
             columns[column] = noise.round() if role in (Role.BINARY, Role.LABEL) else noise
