@@ -12,7 +12,7 @@ import numpy as np
 from studyrunner.errors import StudyError, counted, listing, require
 from studyrunner.intake.cluster_terms import Surroundings
 from studyrunner.intake.conditions import as_code, is_condition
-from studyrunner.intake.coordinates import checked_coordinates
+from studyrunner.intake.coordinates import checked_coordinates, places_of
 from studyrunner.intake.covariates import CovariateColumns
 from studyrunner.intake.doubts import LOOKALIKES
 from studyrunner.intake.edges import EdgeTable, network_of
@@ -33,7 +33,7 @@ from studyrunner.intake.roles import (
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import Units
+from studyrunner.plugin import Coordinates, Units
 from studyrunner.plugin.columns import Role
 from studyrunner.plugin.sample import Origin
 from studyrunner.readers.table import Table
@@ -63,6 +63,8 @@ class Intake:
     #: The file's own description of each column that has one.
     variable_labels: dict[str, str]
     dropped: int  # rows, for missing values
+    #: Where the rows that data.where removed lie, if any have a place.
+    removed: Coordinates | None = None
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -136,12 +138,13 @@ class _Reading:
     def __init__(self, request: Request, table: Table, read_outcomes: Read | None) -> None:
         self._request, self._data = request, request.data
         data, whole = request.data, VariableReader(table, request.data.decimal, request.numeric)
-        self._positions, reader = np.arange(len(table.rows)), whole
+        self._positions, reader, self._removed = np.arange(len(table.rows)), whole, None
         if request.where is not None:
             selected = request.where.decided(whole)
             table.notes.append(f"data.where selects {selected.sum():,} of {len(selected):,} rows.")
             self._positions = np.flatnonzero(selected)
             reader = whole.take(selected)
+            self._removed = places_of(whole, ~selected, request.axes, data)
         _note_types(table)
         for need in (need for need in request.extras if need.labels):
             reader.name_blanks(need.name, need.labels)
@@ -254,7 +257,15 @@ class _Reading:
         described = {name: column.label for name, column in self._reader.table.columns.items() if column.label}
         deferred = self._deferred(units, kept, covariates)
         return Intake(
-            units, self._positions[kept], tuple(table.notes), (), labels, deferred, described, int((~kept).sum())
+            units=units,
+            positions=self._positions[kept],
+            notes=tuple(table.notes),
+            warnings=(),
+            subgroup_labels=labels,
+            clustered=deferred,
+            variable_labels=described,
+            dropped=int((~kept).sum()),
+            removed=self._removed,
         )
 
     def _deferred(self, units: Units, kept: Array, covariates: CovariateColumns) -> Callable[[Surroundings], Units]:

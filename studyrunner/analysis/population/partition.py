@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from studyrunner.analysis.population.cut_neighbours import warn_of_cut_neighbours
 from studyrunner.analysis.population.margin import margin_of, within_margin
 from studyrunner.errors import counted, require
 from studyrunner.intake.cluster_terms import Surroundings
@@ -67,4 +68,7 @@ def _network(intake: Intake, neighbours: Neighbours, cluster: Array) -> Network 
             f"With neighbours={plugin_name(type(neighbours))}, no unit has a neighbour that can be treated. Check its "
             "options, and the clusters.",
         )
+        is_by_place = neighbours.edge_columns is None and not network.stand_ins  # a table of links has its own warning
+        if is_by_place and intake.removed is not None and intake.units.coordinates is not None:
+            warn_of_cut_neighbours(network, intake.units.coordinates, intake.removed)
     return network
