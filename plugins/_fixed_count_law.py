@@ -12,19 +12,22 @@ _MOST_STATES = 2_000
 
 
 class ArmDraw(NamedTuple):
-    """How N clusters got their L arms: without replacement, within B blocks."""
+    """How N clusters got their L arms: in lots of one or more, without replacement, within B blocks."""
 
+    lot: Array  # (N,): a number that the clusters which were randomised together share
     block: Array  # (N,) positions
-    cells: Array  # (B, L): the clusters of each arm
+    cells: Array  # (B, L): the lots of each arm
     shares: Array  # (B, L): a cluster's chance of each arm, which a resample may move away from the cells'
 
     @classmethod
     def certain(cls, n_clusters: int) -> "ArmDraw":
         """Of a single arm."""
-        return cls(np.zeros(n_clusters, dtype=np.intp), np.full((1, 1), n_clusters), np.ones((1, 1)))
+        return cls(
+            np.arange(n_clusters), np.zeros(n_clusters, dtype=np.intp), np.full((1, 1), n_clusters), np.ones((1, 1))
+        )
 
     def chances(self, block: Array, taken: tuple[int, ...]) -> Array:
-        """(m, L), for a further cluster of each block (m,), once so many have been found in each arm."""
+        """(m, L), for a further lot of each block (m,), once so many have been found in each arm."""
         cells = self.cells[block]
         size = cells.sum(axis=1, keepdims=True)
         left = np.maximum(cells - taken, 0) / np.maximum(size - sum(taken), 1)
@@ -92,11 +95,30 @@ class FixedCountLaw(NeighbourhoodLaw):
         total = joint.sum(axis=-1, keepdims=True)
         return np.divide(joint, total, out=np.zeros(joint.shape), where=total > 0)
 
+    def _by_lot(self, tables: Array, row: Array, cluster: Array, width: int) -> tuple[Array, Array, Array]:
+        """The same, with a row's pieces in one lot convolved into one. They are independent given their common arm."""
+        keys = row * len(self._draw.lot) + self._draw.lot[cluster]
+        _, first, piece = np.unique(keys, return_index=True, return_inverse=True)
+        if len(first) == len(keys):
+            return tables, row, cluster
+        order = np.argsort(piece, kind="stable")
+        turn = np.arange(len(order)) - np.searchsorted(piece[order], piece[order])
+        joined = np.zeros((*tables.shape[:2], len(first), width))
+        joined[..., 0] = 1
+        for chosen in (order[turn == each] for each in range(turn.max() + 1)):
+            before = joined[:, :, piece[chosen]]
+            after = np.zeros(before.shape)
+            for count in range(min(tables.shape[-1], width)):
+                after[..., count:] += before[..., : width - count] * tables[:, :, chosen, count : count + 1]
+            joined[:, :, piece[chosen]] = after
+        return joined, row[first], cluster[first]
+
     def _over_arms(self, tables: Array, row: Array, cluster: Array, n_rows: int, width: int) -> Array:
         """Convolves each row's pieces, (L, A, R, w), and averages over their clusters' arms: (A, rows, width).
 
         The pieces of a block are taken in turn. A state is how many of them were put in each arm so far.
         """
+        tables, row, cluster = self._by_lot(tables, row, cluster, width)
         n_arms, block = len(tables), self._draw.block[cluster]
         order = np.lexsort([block, row])
         turn = np.arange(len(order)) - np.searchsorted(row[order], row[order])

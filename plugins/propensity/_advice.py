@@ -88,6 +88,10 @@ def check_randomised(sample: Sample, covariates: Covariates, arm: Array, block: 
     """Warn if the clusters' means of a covariate differ between arms (N,), within blocks (N,), beyond chance."""
     if not covariates.terms:
         return
+    arm = arm.astype(np.intp)
+    lots = sample.randomised_together(block * (arm.max() + 1) + arm)
+    means = lots.sum(sample.clusters.mean(covariates.values)) / lots.sum(np.ones(len(arm)))[:, None]
+    arm, block = lots.shared(arm), lots.shared(block)
     sizes = np.bincount(block)
 
     def within_blocks(values: Array) -> Array:
@@ -95,7 +99,6 @@ def check_randomised(sample: Sample, covariates: Covariates, arm: Array, block: 
         np.add.at(totals, block, values)
         return values - (totals / sizes[:, None])[block]
 
-    means = sample.clusters.mean(covariates.values)
     centred = within_blocks(means)
     arms = within_blocks(1.0 * (arm[:, None] == np.unique(arm)[1:]))
     freedom = len(arm) - len(sizes) - arms.shape[1]

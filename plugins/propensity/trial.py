@@ -109,6 +109,8 @@ class _TrialModel(PropensityModel):
         _, self._block = np.unique(blocks, return_inverse=True)
         self._n_blocks, self._n_arms = self._block.max() + 1, len(self._arms.names)
         self._cells = self._count(np.ones(len(self._arm)))
+        #: The clusters that were randomised together: the study's groups, if each lies in one arm of one block.
+        self._lots = sample.randomised_together(self._block * self._n_arms + self._arm)
         self._free = self._cells.min(axis=1) > 1
         self._ways = log_arrangements(sample.clusters.sizes, sample.clusters.sum(sample.treatment))
         super().__init__(sample, np.zeros(self._free.sum() * (self._n_arms - 1)))
@@ -136,7 +138,8 @@ class _TrialModel(PropensityModel):
             "neighbours or their levels, remove propensity.control and give data.treatment.",
         )
         treated = counts_by_arm(self.sample, self._arms.coverage, self._arm[:, None] == np.arange(self._n_arms))
-        draw = ArmDraw(self._block, self._cells, np.exp(self._log_shares(parameters)))
+        cells = self._count(1 / self._lots.expand(self._lots.sum(np.ones(len(self._arm))))).round()
+        draw = ArmDraw(self._lots.of_cluster, self._block, cells, np.exp(self._log_shares(parameters)))
         return FixedCountLaw(self.sample.clusters.sizes, treated, draw)
 
     def gradient(self, parameters: Array) -> Array:
@@ -179,8 +182,7 @@ class _TrialModel(PropensityModel):
 
         Groups of clusters that were randomised whole are shuffled whole.
         """
-        clusters = self.sample.clusters
-        drawn = self.sample.randomised_together(self._block * self._n_arms + self._arm)
+        clusters, drawn = self.sample.clusters, self._lots
         _, first = np.unique(drawn.of_cluster, return_index=True)
         block, source = self._block[first], np.empty(len(drawn), dtype=np.intp)
         source[np.argsort(block, kind="stable")] = first[np.lexsort([rng.random(len(source)), block])]

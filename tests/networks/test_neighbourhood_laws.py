@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from studyrunner.analysis.weights.neighbour_counterfactual import bind, could_be_in_every_level, in_levels
+from studyrunner.analysis.weights.level_law import could_be_in_every_level, level_law
+from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual, bind
 from studyrunner.analysis.weights.neighbour_weights import weigh_levels, weigh_neighbours
 from studyrunner.analysis.weights.weighting import Fixed
 from studyrunner.numerics import Clusters
@@ -165,7 +166,9 @@ def test_exposure_levels_are_unbiased_among_the_units_that_could_be_in_each():
     for drawn, chance in logit_normal(sample, -0.3 + 0.8 * sample.covariates.values[:, 0], 0.7):
         fit, hoods = fitted(propensity, drawn), Neighbourhoods(drawn)
         law = fit.model.neighbourhood_law(fit.parameters, hoods)
-        weights = weigh_levels(fit, in_levels(drawn, hoods, law, levels), np.ones((3, 3)), fit).weights
+        laws = [level_law(law, hoods, *bounds, hoods.degree == 3).law for bounds in ((0, 1), (1, 3), (3, np.inf))]
+        in_levels = NeighbourCounterfactual(drawn, hoods, np.linspace(0, 1, 3), laws.__getitem__)
+        weights = weigh_levels(fit, in_levels, np.ones((3, 3)), fit).weights
         level = np.searchsorted(levels, hoods.count, side="right") - 1
         total = total + chance * weights.by_unit(10 * drawn.treatment + level + 1)[:, :2] / weights.share[:, None, None]
     possible = could_be_in_every_level(hoods, law, levels)
