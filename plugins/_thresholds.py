@@ -17,7 +17,8 @@ LEARNER_FEWEST_CLUSTERS = 10  # to train on, since each inner fold needs some
 LEARNER_FEWEST_EXPECTED = 0.5  # a chance that would give fewer units in the whole sample is as good as none
 
 # Tests of a propensity's assumptions. Each level is for all the covariates together.
-NEIGHBOURS_LEVEL = 0.03  # lenient, since a cluster's mean that is left out confounds the spillover
+NEIGHBOURS_LEVEL = 0.03  # lenient, since a cluster's mean or size that is left out confounds the spillover
+SQUARES_LEVEL = 0.005  # for the squares of those means, which fewer studies need
 IMBALANCE_LEVEL = 0.001  # strict, since it casts doubt on a randomisation
 FEWEST_DEGREES_TO_TEST = 5  # with fewer degrees of freedom, either test says little
 
@@ -51,14 +52,27 @@ HUB_TIMES_USUAL, HUB_SHARE_OF_PAIRS = 10, 0.5
 #: If more than this share of all units depend on a typical one, intervals on a map fell short in simulations.
 DENSE_SHARE = 0.025
 
-# The terms of estimator=contextual. Neighbourhoods are clusters unless there is a network.
-
-#: With so many for each covariate, every covariate's mean enters untested, at little cost in width.
-NEIGHBOURHOODS_PER_ROUTINE_MEAN = 10
+# Choosing the terms of a model. Neighbourhoods are clusters unless there is a network.
+#: With so many for each, the terms that most studies are better off with enter untested, at little cost in width.
+NEIGHBOURHOODS_PER_ROUTINE_TERM = 10
 #: With fewer for each coefficient, the terms would leave little of the variation that shows the spillover.
-NEIGHBOURHOODS_PER_CONTEXT_TERM = 3
-#: The p-values at which a mean enters, and at which another term does, over the number of covariates.
-MEAN_LEVEL, CURVE_LEVEL = 0.05, 0.05
+NEIGHBOURHOODS_PER_TERM = 3
+#: A model of response or censoring needs so many units lost, and so many kept, for each further coefficient.
+UNITS_LOST_PER_TERM = 5
+#: With fewer of either, it tests no further term.
+FEWEST_LOST_TO_TEST = 10
+#: The p-value at which a likely term enters. An unusual one enters at this over the number of covariates.
+LIKELY_LEVEL = 0.05
+#: A step is tried at dozens of places, so it needs more evidence at each.
+STEP_LEVEL = 0.001
+#: With more covariates than this, their products with treatment are so many that they count as unusual.
+FEW_COVARIATES = 5
+#: For loss to follow-up: the p-value of each usual term, and of all the others together.
+LOSS_LEVEL = 0.01
+#: An effect may vary with a term whose spread rests on so many units in effect.
+FEWEST_UNITS_FOR_A_PRODUCT = 30
+#: A count gets the log link if that lowers the sum of its squared Pearson residuals by so many times the dispersion.
+LOG_LINK_GAIN = 2
 #: A term left out for want of room is warned of if its p-value is under this share of its level.
 LEFT_OUT_EVIDENCE = 0.05
 

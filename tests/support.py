@@ -193,3 +193,13 @@ def censored(frame, seed=0):
     comes = rng.exponential(np.exp(0.5 - 0.7 * (frame.Y - frame.Y.mean()) / frame.Y.std()))
     leaves = rng.exponential(np.exp(1 - 0.5 * frame.A - 0.4 * frame.x1))
     return frame.assign(Y=1 * (comes <= leaves), t=np.minimum(comes, leaves), comes=comes)
+
+
+def others_mean(cluster, values):
+    cluster, values = np.asarray(cluster), np.asarray(values, dtype=float)
+    return (np.bincount(cluster, values)[cluster] - values) / np.maximum(np.bincount(cluster)[cluster] - 1, 1)
+
+
+def errors_from(found, truth):
+    """How many of its standard errors an estimate lies from the truth."""
+    return abs(found.sel(stat="estimate").item() - truth) / found.sel(stat="se").item()

@@ -11,3 +11,8 @@ def natural_bends(values: Array, knots: Array) -> Array:
     cubes = past * past * past
     bends = (cubes[..., :-1] - cubes[..., -1:]) / (knots[-1] - knots[:-1])
     return bends[..., :-1] - bends[..., -1:]
+
+
+def quantile_knots(values: Array, degrees_of_freedom: int) -> Array:
+    """For a natural spline: the ends of the values, and their quantiles between. Ties leave fewer."""
+    return np.unique(np.quantile(values, np.linspace(0, 1, degrees_of_freedom + 1), method="nearest"))

@@ -1,13 +1,13 @@
 """The outcome regression of a trial."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from studyrunner.plugin import Array, Covariates, Mean, Sample, Weights
 
-from ._outcome_model import OutcomeModel, with_marginal
-from ._regressions import Regression
+from .._regression.exposure import named_columns
+from .._terms.term import Factor
+from ._outcome_model import Form, OutcomeModel, with_marginal
+from ._varying_effects import VaryingEffects
 
 
 class ArmOutcome(OutcomeModel):
@@ -17,24 +17,18 @@ class ArmOutcome(OutcomeModel):
     for covariates, whatever share the arm in fact treated.
     """
 
-    def __init__(
-        self,
-        sample: Sample,
-        covariates: Covariates,
-        weights: Weights,
-        fit_weight: Array,
-        family: type[Regression],
-        further: Mapping[str, Array],
-    ) -> None:
+    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, fit_weight: Array, form: Form) -> None:
         trial = weights.counterfactual.trial
         assert trial is not None
         self._in_arm = trial.of_unit[:, None] == np.arange(len(trial.coverage))
         self._levels, self._are_whole = trial.coverage, trial.are_whole
         self._bind(weights)
         self._eligible = sample.can_be_treated
-        cells = np.hstack([self._in_arm, self._in_arm * sample.treatment[:, None]])
-        names = ("the arm",) * len(trial.coverage) + ("treatment in an arm",) * len(trial.coverage)
-        self.regression = family(sample, Covariates(cells, names), covariates, fit_weight, further)
+        treated = sample.treatment[:, None]
+        self._varying = VaryingEffects(form.terms, {Factor.OWN: treated, Factor.ARM: 1.0 * self._in_arm[:, 1:]})
+        cells = {"the arm": self._in_arm, "treatment in an arm": self._in_arm * treated}
+        columns = named_columns(len(treated), cells | self._varying.columns)
+        self.regression = form.family(sample, columns, covariates, fit_weight, form.main_effects)
 
     @property
     def exposure_in_words(self) -> list[str]:
@@ -54,8 +48,11 @@ class ArmOutcome(OutcomeModel):
     def _by_arm(self, coefficients: Array) -> list[Array]:
         """Each unit's three means in each of the L arms, (n, L)."""
         base, slopes = self.regression.split(coefficients)
-        arm_level, direct = slopes.reshape(2, -1)
+        arm_level, direct, varying = np.split(slopes, len(self._levels) * np.arange(1, 3))
+        further = self._varying.slopes(varying)
+        direct = direct + further.get(Factor.OWN, 0)
         linear = base[:, None] + self._in_arm.any(axis=1, keepdims=True) * arm_level
+        linear[:, 1:] += self._in_arm.any(axis=1, keepdims=True) * further.get(Factor.ARM, 0)
         untreated, treated = self.regression.mean(linear), self.regression.mean(linear + direct)
         return with_marginal(untreated, treated, self._eligible[:, None] * self._levels)
 

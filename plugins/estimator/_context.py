@@ -1,127 +1,136 @@
-"""A unit's context: the terms in its neighbours' covariates that an outcome model could hold."""
+"""Which terms estimator=contextual adds to its two models, and which link its outcome model has.
 
-import itertools
+A term enters the outcome model if it predicts the outcome or the treatment. One that predicts neither can do little
+harm, since the bias from leaving it out is the product of two small effects.
+"""
+
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from studyrunner.plugin import Array, Covariates, Sample
+from studyrunner.plugin import Array, Counterfactual, Covariates, FittedPropensity, Sample
 
-from .._regression.spline import natural_bends
-from .._wording.phrases import joined
+from .. import _thresholds as thresholds
+from .._regression.glm import LOG, LOGIT, Link
+from .._terms.catalogue import Catalogue
+from .._terms.of_treatment import treatment_regression
+from .._terms.screen import Regression, Screen
+from .._terms.selection import Selection, information
+from .._terms.term import Factor, Term, factors_of
 
-_MOST_FOR_PRODUCTS = 6  # covariates; their pairs grow with the square
-_KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)  # quantiles, as Harrell advises for five
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """One or more columns that enter a model together."""
-
-    kind: str  # in words, with {} in place of the covariates that it is of
-    of: str
-    values: Array  # (n, q)
-    #: The plain means that come in with it. A plain mean itself needs none.
-    needs: tuple["Term", ...] = ()
-    #: Whether it is the neighbours' mean of a covariate, which a large enough study holds without asking the data.
-    is_routine: bool = False
+#: About so many values of the share serve to average a model that is not linear in it.
+_SHARES_FOR_A_CURVE = 40
+#: Steps are many columns, so they are tried only in the means that predict treatment best.
+_MOST_MEANS_WITH_STEPS = 2
 
 
-@dataclass(frozen=True, eq=False)
-class _Circle:
-    """Some of the units around each unit."""
-
-    sample: Sample
-    whose: str
-    members: Array  # (n,) booleans: who can belong to one
-    is_cluster: bool  # the rest of the cluster, and not the neighbours
-
-    def _sum(self, values: Array) -> Array:
-        clusters, values = self.sample.clusters, values * self.members
-        return clusters.expand(clusters.sum(values)) - values if self.is_cluster else self.sample.neighbours.sum(values)
-
-    @property
-    def sizes(self) -> Array:
-        return self._sum(np.ones(len(self.members)))
-
-    def means(self, values: Array) -> Array:
-        """Of values (n, p) that are centred, so that a unit with nobody around it gets the overall mean."""
-        sizes = np.maximum(self.sizes, 1)
-        return np.array([self._sum(column) / sizes for column in values.T]).reshape(-1, len(values)).T
+class Context(NamedTuple):
+    of_outcome: list[Term]  # in the order in which they entered
+    of_treatment: Sequence[Term] = ()
+    share_df: int = 1
+    has_log_link: bool = False
 
 
-def _circles(sample: Sample) -> list[_Circle]:
-    """The neighbours first. If only their number is known, the rest of the cluster stands for them."""
-    everyone = np.ones(len(sample.outcome), dtype=bool)
-    cluster = _Circle(sample, "the rest of the cluster's", everyone, is_cluster=True)
-    is_counted = sample.network is not None and sample.network.stand_ins
-    circles = [cluster if is_counted else _Circle(sample, "the neighbours'", everyone, is_cluster=False)]
-    if sample.eligible is not None:
-        circles.append(_Circle(sample, "the eligible neighbours'", sample.eligible, is_cluster=is_counted))
-    if sample.follows_links and not sample.is_unclustered and not is_counted:
-        circles.append(cluster)
-    return circles
+def room_for_terms(sample: Sample) -> float:
+    """How many further coefficients the outcome model of a target can bear."""
+    return _information(sample) / thresholds.NEIGHBOURHOODS_PER_TERM
 
 
-def plain_means(sample: Sample, covariates: Covariates) -> list[Term]:
-    """The neighbours' mean of each covariate, unless all of a unit's neighbours share its own value."""
-    return _means(_circles(sample)[0], covariates, _standardised(covariates.values), is_routine=True)
+def _information(sample: Sample) -> float:
+    return information(sample, sample.outcome_weight > 0, sample.outcome)
 
 
-def candidates(sample: Sample, covariates: Covariates) -> list[Term]:
-    """`plain_means`, and then what else about the neighbours might confound."""
-    neighbours, *further = _circles(sample)
-    values, means = _standardised(covariates.values), plain_means(sample, covariates)
-    terms = [*means, *(term for circle in further for term in _means(circle, covariates, values, is_routine=False))]
-    mean_of = {mean.of: mean for mean in means}
-    for name, own, of_squares in zip(covariates.terms, values.T, neighbours.means(values**2 - 1).T, strict=True):
-        if name not in mean_of:  # it is its own mean
-            terms += _curves("{}", name, own, ())
-            continue
-        mean = mean_of[name]
-        terms += _curves(mean.kind, name, mean.values[:, 0], (mean,))
-        if np.any((own > own.min()) & (own < own.max())):
-            terms.append(Term(f"{neighbours.whose} mean square of {{}}", name, of_squares[:, None], (mean,)))
-    if len(means) <= _MOST_FOR_PRODUCTS:
-        kind = f"the product of {neighbours.whose} means of {{}}"
-        for one, other in itertools.combinations(means, 2):
-            terms.append(Term(kind, f"{one.of} with {other.of}", one.values * other.values, (one, other)))
-    if np.ptp(number := sample.neighbours.sum(np.ones(len(values)))) > 0:
-        terms.append(Term("the logarithm of {}", "one more than the number of neighbours", np.log1p(number)[:, None]))
-    return terms
+def _outcome_regression(sample: Sample, covariates: Covariates, link: Link | None, by_arm: bool = False) -> Regression:
+    factors = factors_of(sample)
+    own, arm = factors[Factor.OWN], factors[Factor.ARM]
+    exposure = [own, arm, own * arm] if by_arm else [own, factors[Factor.SHARE], factors[Factor.BOTH]]
+    held = np.column_stack([*exposure, sample.can_be_treated, covariates.values])
+    return Regression(sample.outcome, held, 1.0 * (sample.outcome_weight > 0), link)
 
 
-def in_words(terms: Sequence[Term]) -> dict[str, Array]:
-    """The terms' columns under one phrase for each kind."""
-    kinds = {term.kind: [same for same in terms if same.kind == term.kind] for term in terms}
-    return {
-        kind.format(joined(term.of for term in same)): np.hstack([term.values for term in same])
-        for kind, same in kinds.items()
-    }
+def _take_if_routine(selection: Selection, terms: list[Term], sample: Sample) -> None:
+    if len(terms) * thresholds.NEIGHBOURHOODS_PER_ROUTINE_TERM <= _information(sample):
+        selection.take(terms)
 
 
-def _standardised(values: Array) -> Array:
-    spread = values.std(axis=0)
-    return (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1)
+def of_the_means_alone(sample: Sample, covariates: Covariates) -> Context:
+    """For all_terms=false: no effect varies, and the propensity gains nothing."""
+    catalogue = Catalogue(sample, covariates)
+    candidates = catalogue.likely(catalogue.means) | catalogue.unusual([*catalogue.context, *catalogue.size])
+    treatment = Regression(sample.treatment, covariates.values, 1.0 * sample.can_be_treated, None)
+    selection = Selection(sample, [_outcome_regression(sample, covariates, None), treatment], candidates)
+    _take_if_routine(selection, catalogue.means, sample)
+    chosen = selection.forward(room_for_terms(sample), "outcome model", together=catalogue.means)
+    return Context([term for term in candidates if term in chosen])
 
 
-def _means(circle: _Circle, covariates: Covariates, values: Array, is_routine: bool) -> list[Term]:
-    means, is_surrounded = circle.means(values), circle.sizes > 0
-    differs = np.abs(means - values)[is_surrounded].max(axis=0, initial=0) > 1e-9
-    return [
-        Term(f"{circle.whose} mean of {{}}", covariates.terms[k], means[:, [k]], is_routine=is_routine)
-        for k in np.flatnonzero(differs)
-    ]
+def of_treatment(
+    catalogue: Catalogue, covariates: Covariates, propensity: FittedPropensity
+) -> tuple[list[Term], list[Term]]:
+    """What treatment depends on, beyond the covariates and the propensity's terms; and what that has room for."""
+    if propensity.model.randomised:
+        return [], []
+    sample, regression = propensity.model.sample, treatment_regression(propensity, covariates.values)
+    room = information(sample, regression.weight > 0, regression.response) / thresholds.NEIGHBOURHOODS_PER_TERM
+    chosen = Selection(sample, [regression], catalogue.before_treatment).forward(room, "outcome model", catalogue.means)
+    return chosen, first_within(chosen, room - len(propensity.covariates.terms))
 
 
-def _curves(kind: str, name: str, values: Array, needs: tuple[Term, ...]) -> list[Term]:
-    """A square, which costs one coefficient, and a natural spline, which can follow a step or a wave."""
-    knots = np.unique(np.quantile(values[:: 1 + len(values) // 5000], _KNOTS, method="nearest"))
-    if len(knots) < 3:
-        return []
-    bends = natural_bends(values, knots)
-    return [
-        Term(f"the square of {kind}", name, values[:, None] ** 2, needs),
-        Term(f"a natural spline in {kind}", name, bends, needs),
-    ]
+def first_within(terms: list[Term], room: float) -> list[Term]:
+    """As many of the first terms as have at most so many columns."""
+    return terms[: np.count_nonzero(np.cumsum([term.values.shape[1] for term in terms]) <= room)]
+
+
+def of_both_models(
+    covariates: Covariates, propensity: FittedPropensity, counterfactual: Counterfactual, family: str
+) -> Context:
+    """`family` is the estimator's option."""
+    sample, trial = propensity.model.sample, counterfactual.trial
+    if trial is not None:
+        sample = dataclasses.replace(sample, arm=trial.of_unit)
+    catalogue = Catalogue(sample, covariates)
+    confounders, for_the_weights = of_treatment(catalogue, covariates, propensity)
+    if not sample.outcome_weight.any():
+        return Context(confounders, for_the_weights)
+    can_curve = trial is not None or counterfactual.can_count(_SHARES_FOR_A_CURVE)
+    link = _link(sample, covariates, [*catalogue.means, *confounders], family, can_curve)
+    factors = [Factor.OWN, Factor.SHARE, Factor.BOTH] if trial is None else [Factor.OWN, Factor.ARM]
+    bends = catalogue.bends if trial is None and can_curve else {}
+    candidates = catalogue.before_treatment | catalogue.effects_varying(factors) | catalogue.likely(bends)
+    for mean in [term for term in confounders if term in catalogue.means][:_MOST_MEANS_WITH_STEPS]:
+        candidates |= dict.fromkeys(catalogue.steps(mean), thresholds.STEP_LEVEL)
+    selection = Selection(sample, [_outcome_regression(sample, covariates, link, trial is not None)], candidates)
+    room = room_for_terms(sample)
+    for term in confounders:
+        if selection.width_with([term]) <= max(1, room):
+            selection.take([term])
+    _take_if_routine(selection, catalogue.means, sample)
+    # The weights are heaviest along what drives treatment, so they are least able to correct an effect that varies so.
+    along_confounders = [catalogue.products(factor, confounders) for factor in factors if factor is not Factor.BOTH]
+    _take_if_routine(selection, [term for products in along_confounders for term in products], sample)
+    chosen = selection.forward(room, "outcome model", together=catalogue.means)
+    share_df = max((bends[term] for term in chosen if term in bends), default=1)
+    return Context([term for term in chosen if term not in bends], for_the_weights, share_df, link is LOG)
+
+
+def _link(sample: Sample, covariates: Covariates, terms: list[Term], family: str, can_curve: bool) -> Link | None:
+    """A count gets the log link, unless the linear model fits as well."""
+    outcomes = sample.counted_outcomes
+    if family != "auto":
+        is_possible = outcomes.min() >= 0 and outcomes.max() > 0 and (family == "log" or outcomes.max() <= 1)
+        return {"logistic": LOGIT, "log": LOG}.get(family) if is_possible else None
+    if outcomes.min() < 0 or np.any(outcomes % 1) or not np.ptp(outcomes):
+        return None
+    if outcomes.max() == 1:
+        return LOGIT
+    held = Covariates(np.hstack([covariates.values, *(term.values for term in terms)]), ())
+    linear, curved = (_fitted(sample, _outcome_regression(sample, held, link)) for link in (None, LOG))
+    variance = np.maximum(curved, outcomes.mean() / 10)
+    misfit_of_linear, misfit = (np.sum((outcomes - fitted) ** 2 / variance) for fitted in (linear, curved))
+    return LOG if can_curve and misfit_of_linear - misfit > thresholds.LOG_LINK_GAIN * misfit / len(outcomes) else None
+
+
+def _fitted(sample: Sample, regression: Regression) -> Array:
+    return Screen(sample, regression, np.empty((len(sample.outcome), 0))).fitted

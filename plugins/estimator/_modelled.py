@@ -21,9 +21,9 @@ from studyrunner.plugin import (
 
 from .._wording.phrases import fitted_terms, terms
 from ._arm_outcome import ArmOutcome
-from ._outcome_model import OutcomeModel
-from ._regressions import LinearRegression, LogisticRegression
-from ._share_outcome import LinearOutcome, LogisticOutcome
+from ._outcome_model import Form, OutcomeModel
+from ._regressions import LinearRegression, LogisticRegression, LogLinearRegression, Regression
+from ._share_outcome import CurvedOutcome, LinearOutcome
 from ._weighted_mean import (
     SelfNormalised,
     cluster_shares,
@@ -37,13 +37,13 @@ from ._weighted_mean import (
 
 @dataclass(frozen=True, kw_only=True)
 class ModellingEstimator(Estimator):
-    """`family=auto` is logistic for an outcome of zeros and ones, and linear otherwise.
+    """`family=auto` is logistic for an outcome of zeros and ones, and linear otherwise. `log` is quasi-Poisson.
 
     `formula` replaces the covariates in the outcome model only. `share_df` above 1 makes the share of others
     treated a natural spline.
     """
 
-    family: Literal["auto", "linear", "logistic"] = "auto"
+    family: Literal["auto", "linear", "logistic", "log"] = "auto"
     formula: Formula | None = None
     share_df: int = 1
     handles_targets = True
@@ -64,13 +64,26 @@ class ModellingEstimator(Estimator):
         """Each unit's weight in the outcome model's fit, (n,)."""
         return sample.outcome_weight if sample.follow_up is None else sample.outcome_weight * weights.uncensoring
 
-    def _modifiers(self, sample: Sample, weights: Weights, logistic: bool) -> dict[str, Array]:
-        """Columns (n,) or (n, q) with which the effects may vary, by name."""
-        return {}
+    def _form(self, sample: Sample, weights: Weights) -> Form:
+        """Of the outcome model for this target."""
+        return Form(self._family(sample.counted_outcomes), self.share_df)
 
-    def _further_terms(self, sample: Sample) -> dict[str, Array]:
-        """Columns (n,) or (n, q) to adjust for beside the covariates, by name."""
-        return {}
+    def _family(self, outcomes: Array) -> type[Regression]:
+        is_binary = np.all((outcomes == 0) | (outcomes == 1)) and np.ptp(outcomes) > 0
+        if self.family == "logistic" or (self.family == "auto" and is_binary):
+            require(
+                outcomes.min() >= 0 and outcomes.max() <= 1,
+                "estimator.family=logistic needs an outcome from 0 to 1. Use estimator.family=linear.",
+            )
+            return LogisticRegression
+        if self.family == "log":
+            require(
+                outcomes.min() >= 0 and outcomes.max() > 0,
+                "estimator.family=log needs an outcome that is never negative, and not always 0. "
+                "Use estimator.family=linear.",
+            )
+            return LogLinearRegression
+        return LinearRegression
 
     def for_any_outcome(self) -> Estimator:
         return replace(self, family="linear")
@@ -90,7 +103,7 @@ class ModellingEstimator(Estimator):
         family = (
             "regression (logistic if the outcome is binary, and otherwise linear)"
             if self.family == "auto"
-            else f"{self.family} regression"
+            else f"{'log-linear' if self.family == 'log' else self.family} regression"
         )
         spline = f" as a natural spline with {self.share_df} degrees of freedom" if self.share_df > 1 else ""
         return (
@@ -102,21 +115,10 @@ class ModellingEstimator(Estimator):
         return model.outcome.averaged_over if isinstance(model, ModelledMean) else "the counterfactual"
 
     def outcome_model(self, sample: Sample, weights: Weights) -> OutcomeModel:
-        outcome = sample.counted_outcomes
-        binary = np.all((outcome == 0) | (outcome == 1)) and np.ptp(outcome) > 0
-        logistic = self.family == "logistic" or (self.family == "auto" and bool(binary))
-        require(
-            not logistic or (outcome.min() >= 0 and outcome.max() <= 1),
-            "estimator.family=logistic needs an outcome from 0 to 1. Use estimator.family=linear.",
-        )
-        covariates = sample.design(self.formula)
-        fit_weight = self._fit_weight(sample, weights)
-        if weights.counterfactual.trial is not None:
-            family = LogisticRegression if logistic else LinearRegression
-            return ArmOutcome(sample, covariates, weights, fit_weight, family, self._further_terms(sample))
-        kind = LogisticOutcome if logistic else LinearOutcome
-        modifiers = self._modifiers(sample, weights, logistic)
-        return kind(sample, covariates, weights, fit_weight, self.share_df, modifiers, self._further_terms(sample))
+        form = self._form(sample, weights)
+        on_the_share = LinearOutcome if form.family is LinearRegression else CurvedOutcome
+        kind = on_the_share if weights.counterfactual.trial is None else ArmOutcome
+        return kind(sample, sample.design(self.formula), weights, self._fit_weight(sample, weights), form)
 
 
 class ModelledMean(EstimatorModel):

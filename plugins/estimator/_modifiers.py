@@ -4,11 +4,23 @@ import numpy as np
 
 from studyrunner.plugin import Array, Sample, Weights
 
+from .._terms.term import Factor, Term
+
 #: Effects may vary with a feature of clusters if its spread rests on so many of them in effect, and the fit has so
 #: many units, or events. With fewer, a handful of clusters would decide the slopes.
 _FEWEST_CLUSTERS, _FEWEST_UNITS = 8, 50
 #: Sizes whose logarithms have a smaller sd than this count as alike.
 _LEAST_SPREAD = 0.2
+
+
+def with_products(modifiers: dict[str, Array]) -> list[Term]:
+    """Each feature, and its products with own treatment, the share of others treated, and both."""
+    times = (Factor.OWN, Factor.SHARE, Factor.BOTH)
+    return [
+        term
+        for name, values in modifiers.items()
+        for term in (Term.named(name, values), Term.named(f"the interactions of treatments with {name}", values, times))
+    ]
 
 
 def design_modifiers(sample: Sample, weights: Weights, logistic: bool) -> dict[str, Array]:

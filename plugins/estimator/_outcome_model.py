@@ -2,13 +2,28 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from studyrunner.plugin import Array, Mean, Weights
 
+from .._terms.term import Term, columns_by_name
 from ._regressions import Regression
+
+
+class Form(NamedTuple):
+    """What an outcome regression holds beside exposure and the covariates, and how it is fitted."""
+
+    family: type[Regression]
+    share_df: int
+    terms: Sequence[Term] = ()
+
+    @property
+    def main_effects(self) -> dict[str, Array]:
+        """The columns, by name, of the terms that multiply no treatment."""
+        return columns_by_name((term for term in self.terms if not term.times), {})
 
 
 def possible_shares(size: int) -> Array:

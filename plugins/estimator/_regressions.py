@@ -1,18 +1,19 @@
-"""Linear and logistic regressions of a target's observed outcomes."""
+"""Linear, logistic and log-linear regressions of a target's observed outcomes."""
 
 import copy
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 
-from studyrunner.numerics import expit
+from studyrunner.numerics import Optimum
 from studyrunner.plugin import Array, Covariates, Groups, Sample, require, warn
 
 from .._regression.exposure import ExposureDesign
+from .._regression.glm import LOG, LOGIT, Link, fit_glm, separating_terms
 from .._regression.leverage import leverage
-from .._regression.logistic import fit_logistic, separating_terms
 
 _TERMS_OF_A_STEP = 3
 _LOST_A_TERM = "lost the variation in a term of the outcome model, which kept its full-sample coefficient"
@@ -24,6 +25,8 @@ class Regression(ABC):
     #: Whether some coefficient is infinite.
     separated = False
     family: str
+    #: None for least squares.
+    link: ClassVar[Link | None] = None
 
     def __init__(
         self,
@@ -142,12 +145,14 @@ class LinearRegression(Regression):
         return leverage(self.sample.clusters, self.matrix, self.weight)
 
 
-class LogisticRegression(Regression):
-    family = "logistic"
+class CurvedRegression(Regression):
+    link: ClassVar[Link]
+
+    @abstractmethod
+    def _maximize(self, weight: Array, start: Array | None) -> Optimum: ...
 
     def fit(self, weight: Array, start: Array | None = None, quiet: bool = False) -> Array:
-        first = np.zeros(self.matrix.shape[1]) if start is None else start
-        optimum = fit_logistic(self.matrix, self.sample.outcome, weight, first)
+        optimum = self._maximize(weight, start)
         require(optimum.converged, "The outcome model did not converge. Try estimator.family=linear.")
         if quiet:
             return optimum.parameters
@@ -173,13 +178,40 @@ class LogisticRegression(Regression):
         return any(len(np.unique(outcome[group])) == 1 for group in (treated, ~treated))
 
     def mean(self, linear: Array) -> Array:
-        return expit(linear)
+        return self.link.mean(linear)
 
     def slope(self, coefficients: Array) -> Array:
-        p = expit(self.matrix @ coefficients)
-        return p * (1 - p)
+        return self.link.variance(self.mean(self.matrix @ coefficients))
+
+
+class LogisticRegression(CurvedRegression):
+    family = "logistic"
+    link = LOGIT
+
+    def _maximize(self, weight: Array, start: Array | None) -> Optimum:
+        first = np.zeros(self.matrix.shape[1]) if start is None else start
+        return fit_glm(LOGIT, self.matrix, self.sample.outcome, weight, first)
 
     def leverage(self) -> Array:
-        p = expit(self.matrix @ self.coefficients)
-        residual = self.weight * (self.sample.outcome - p)
-        return leverage(self.sample.clusters, self.matrix, self.weight * p * (1 - p), residual)
+        curvature, residual = self.slope(self.coefficients), self.residuals(self.coefficients)
+        return leverage(self.sample.clusters, self.matrix, self.weight * curvature, self.weight * residual)
+
+
+class LogLinearRegression(CurvedRegression):
+    """Quasi-Poisson. Weights are divided by the outcome's mean or its dispersion, so that its unit plays no part."""
+
+    family = "log-linear (quasi-Poisson)"
+    link = LOG
+
+    def _maximize(self, weight: Array, start: Array | None) -> Optimum:
+        level = self.sample.counted_outcomes.mean()
+        first = np.append(np.log(level), np.zeros(self.matrix.shape[1] - 1)) if start is None else start
+        return fit_glm(LOG, self.matrix, self.sample.outcome, weight / level, first)
+
+    def difference_step(self, coefficients: Array) -> float:
+        return 1e-4
+
+    def leverage(self) -> Array:
+        curvature, residual = self.slope(self.coefficients), self.residuals(self.coefficients)
+        weight = self.weight * (self.weight @ curvature) / max(self.weight @ residual**2, 1e-300)
+        return leverage(self.sample.clusters, self.matrix, weight * curvature, weight * residual)

@@ -2,19 +2,20 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts2, chebvander
 
-from studyrunner.numerics import expit
 from studyrunner.plugin import Array, Counterfactual, Covariates, Mean, Sample, Weights, require
 
 from .._regression.exposure import named_columns
-from .._regression.spline import natural_bends
-from ._outcome_model import OutcomeModel, possible_shares, with_marginal
-from ._regressions import LinearRegression, LogisticRegression, Regression
+from .._regression.spline import natural_bends, quantile_knots
+from .._terms.term import Factor, factors_of
+from ._outcome_model import Form, OutcomeModel, possible_shares, with_marginal
+from ._regressions import CurvedRegression
+from ._varying_effects import VaryingEffects
 
 _LINEAR = 0  # the place of S itself among the terms of b(S)
 
@@ -24,7 +25,7 @@ class _Line(NamedTuple):
 
     level: Array  # (n,)
     slopes: Array  # (q,)
-    tilt: Array | None  # (n,), if the model has modifiers
+    tilt: Array | None  # (n,), if the spillover varies between units
 
     def along(self, terms: Array) -> Array:
         """Its values (n, m) at b(S), which is (n, m, q)."""
@@ -35,23 +36,12 @@ class _Line(NamedTuple):
 class _ShareOutcome(OutcomeModel):
     """On own treatment A, a natural spline b(S) in the share of others treated, A·b(S) and the covariates.
 
-    Each column of the `modifiers` adds itself, and its products with A, S and A·S. `further` columns add only
-    themselves.
+    The form's terms come beside those. Some may multiply A, S or A·S.
     """
 
-    family: type[Regression]
     counterfactual: Counterfactual
 
-    def __init__(
-        self,
-        sample: Sample,
-        covariates: Covariates,
-        weights: Weights,
-        fit_weight: Array,
-        share_df: int,
-        modifiers: Mapping[str, Array],
-        further: Mapping[str, Array],
-    ) -> None:
+    def __init__(self, sample: Sample, covariates: Covariates, weights: Weights, fit_weight: Array, form: Form) -> None:
         treated = sample.treatment[:, None]
         share = sample.share_of_others
         require(
@@ -60,23 +50,18 @@ class _ShareOutcome(OutcomeModel):
             "spillover. Check the clusters or neighbours, or use estimator=hajek.",
         )
         seen = share[sample.outcome_weight > 0]
-        quantiles = np.linspace(0, 1, share_df + 1) if share_df > 1 else np.zeros(0)
-        self._knots = np.unique(np.quantile(seen, quantiles, method="nearest"))
+        self._knots = quantile_knots(seen, form.share_df) if form.share_df > 1 else np.zeros(0)
         basis = self._spline(share)
         self._n_slopes = basis.shape[1]
-        self._modifiers = named_columns(len(share), modifiers).values
+        self._varying = VaryingEffects(form.terms, factors_of(sample))
         spline = f" as a natural spline with {self._n_slopes} degrees of freedom" if self._n_slopes > 1 else ""
         exposure = {
             "own treatment": treated,
             f"the share of others treated{spline}": basis,
             "their interaction": treated * basis,
         }
-        modified = np.column_stack([treated, share, sample.treatment * share])
-        for name, values in modifiers.items():
-            products = values.reshape(len(share), -1, 1) * modified[:, None]
-            exposure[f"the interactions of treatments with {name}"] = products
-        columns = named_columns(len(share), exposure)
-        self.regression = self.family(sample, columns, covariates, fit_weight, {**modifiers, **further})
+        columns = named_columns(len(share), exposure | self._varying.columns)
+        self.regression = form.family(sample, columns, covariates, fit_weight, form.main_effects)
         self._bind(weights)
 
     def _spline(self, share: Array) -> Array:
@@ -88,14 +73,13 @@ class _ShareOutcome(OutcomeModel):
     def _lines(self, coefficients: Array) -> tuple[_Line, _Line]:
         """For the untreated and for the treated."""
         base, effects = self.regression.split(coefficients)
-        direct, shared, interaction, modified = np.split(effects, 1 + self._n_slopes * np.arange(3))
-        if not modified.size:
-            return _Line(base, shared, None), _Line(base + direct, shared + interaction, None)
-        more_direct, more_shared, more_interaction = (self._modifiers @ modified.reshape(-1, 3)).T
-        return (
-            _Line(base, shared, more_shared),
-            _Line(base + direct + more_direct, shared + interaction, more_shared + more_interaction),
-        )
+        direct, shared, interaction, varying = np.split(effects, 1 + self._n_slopes * np.arange(3))
+        further = {factor: slopes[:, 0] for factor, slopes in self._varying.slopes(varying).items()}
+        treated_level = base + direct + further.get(Factor.OWN, 0)
+        if not further.keys() - {Factor.OWN}:
+            return _Line(base, shared, None), _Line(treated_level, shared + interaction, None)
+        tilt = further.get(Factor.SHARE, 0 * base)
+        return _Line(base, shared, tilt), _Line(treated_level, shared + interaction, tilt + further.get(Factor.BOTH, 0))
 
     @abstractmethod
     def _average(self, line: _Line, treatment: int) -> Array:
@@ -131,7 +115,7 @@ class _ShareOutcome(OutcomeModel):
             chance = probability if treatment else 1 - probability
             for row, mass in ((treatment, weight), (Mean.MARGINAL, weight * chance)):
                 derivative[:, row] += levels @ (mass * by_level) + slopes @ np.einsum("nk,nkq->qk", mass, by_slopes)
-                if self._modifiers.size:
+                if tilts.ndim > 1:
                     derivative[:, row] += tilts @ (mass * by_slopes[..., _LINEAR])
         return derivative
 
@@ -142,8 +126,6 @@ class _ShareOutcome(OutcomeModel):
 
 
 class LinearOutcome(_ShareOutcome):
-    family = LinearRegression
-
     def _bind(self, weights: Weights) -> None:
         self.counterfactual = weights.counterfactual
         if len(self._knots) < 3:
@@ -163,7 +145,7 @@ class LinearOutcome(_ShareOutcome):
         return line.along(self._mean_terms[treatment])
 
 
-class LogisticOutcome(_ShareOutcome):
+class CurvedOutcome(_ShareOutcome):
     """Averages over the whole distribution of S, held as masses on a few values of S for each unit.
 
     Those are the possible values in a small cluster. In a larger one they are Chebyshev points, and the
@@ -171,7 +153,7 @@ class LogisticOutcome(_ShareOutcome):
     points, which keeps the error near 1e-6, or 1e-4 with a spline.
     """
 
-    family = LogisticRegression
+    regression: CurvedRegression
 
     def _bind(self, weights: Weights) -> None:
         self.counterfactual = weights.counterfactual
@@ -193,13 +175,13 @@ class LogisticOutcome(_ShareOutcome):
         return self._mass[treatment] @ self._terms
 
     def _derivatives(self, line: _Line, treatment: int) -> tuple[Array, Array]:
-        p = expit(line.along(self._terms))[..., None]
-        derivative = self._mass[treatment] @ ((p - p**2) * np.concatenate([np.ones(p.shape), self._terms], axis=2))
+        slope = self.regression.link.variance(self.regression.mean(line.along(self._terms)))[..., None]
+        derivative = self._mass[treatment] @ (slope * np.concatenate([np.ones(slope.shape), self._terms], axis=2))
         by_level, by_slopes = derivative[..., 0], derivative[..., 1:]
         return by_level, by_slopes
 
     def _average(self, line: _Line, treatment: int) -> Array:
-        return (self._mass[treatment] @ expit(line.along(self._terms))[..., None])[..., 0]
+        return (self._mass[treatment] @ self.regression.mean(line.along(self._terms))[..., None])[..., 0]
 
 
 class _ShareRule(NamedTuple):

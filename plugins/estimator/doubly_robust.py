@@ -37,7 +37,7 @@ class DoublyRobust(WeightingEstimator, ModellingEstimator):
             not sample.is_censored,
             "estimator.learner cannot weight its fit for censoring, so it cannot be used with data.time. Remove it.",
         )
-        covariates, further = sample.design(self.formula), self._further_terms(sample)
+        covariates, further = sample.design(self.formula), self._form(sample, weights).main_effects
         return LearntMean(sample, weights, LearntOutcome(sample, covariates, further, self.learner, self.folds))
 
     def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:

@@ -16,8 +16,12 @@ from studyrunner.plugin import (
     register,
 )
 
+from .._terms.of_the_units import SIZE
+from .._terms.term import Term
 from ._modelled import CorrectedMean, ModelledMean, ModellingEstimator
-from ._modifiers import chance_modifiers, design_modifiers
+from ._modifiers import chance_modifiers, design_modifiers, with_products
+from ._outcome_model import Form
+from ._regressions import LogisticRegression
 
 
 @register("regression")
@@ -59,6 +63,15 @@ class OutcomeRegression(ModellingEstimator):
 
     def _modifiers(self, sample: Sample, weights: Weights, logistic: bool) -> dict[str, Array]:
         return design_modifiers(sample, weights, logistic) if self.design_terms else {}
+
+    def _form(self, sample: Sample, weights: Weights) -> Form:
+        form = super()._form(sample, weights)
+        if weights.counterfactual.trial is not None:  # each arm then has levels of its own
+            return form
+        return form._replace(terms=with_products(self._modifiers(sample, weights, form.family is LogisticRegression)))
+
+    def adjusts_for_means_of(self, sample: Sample) -> tuple[str, ...]:
+        return (SIZE,) * self.design_terms
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         return ModelledMean(sample, weights, self.outcome_model(sample, weights))
@@ -105,8 +118,9 @@ class _OfClustersThatChose(OutcomeRegression):
 
     chose_by: Array
 
-    def _further_terms(self, sample: Sample) -> dict[str, Array]:
-        return {"the clusters' terms in the model of treatment": self.chose_by}
+    def _form(self, sample: Sample, weights: Weights) -> Form:
+        term = Term.named("the clusters' terms in the model of treatment", self.chose_by)
+        return super()._form(sample, weights)._replace(terms=[term])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

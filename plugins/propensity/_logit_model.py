@@ -19,11 +19,9 @@ from studyrunner.plugin import (
     warn,
 )
 
-from .._mixed_logit import INTERCEPT
 from .._mixed_logit.random_intercept import log_marginal
-from .._regression.logistic import fit_logistic, logistic_information, separating_terms
+from .._regression.glm import LOGIT, fit_glm, logistic_information, separating_terms
 from ._advice import pure_controls, separation_advice
-from ._neighbours_check import check_cluster_means
 
 
 def draw_treatment(sample: Sample, predictor: Array, sd: float, rng: np.random.Generator) -> Sample:
@@ -41,7 +39,6 @@ class LogitModel(PropensityModel):
         self, sample: Sample, formula: str | None, penalty: float, fitted_clusters: float | None = None
     ) -> None:
         """The penalty is shared among the `fitted_clusters`, by default all, as a part of each one's likelihood."""
-        self._formula = formula
         self.covariates = covariates = sample.design(formula)
         self.basis = Basis(covariates.values, covariates.terms, "propensity model")
         self.matrix = self.basis.matrix
@@ -93,20 +90,6 @@ class LogitModel(PropensityModel):
             warn(doubt)
         return parameters
 
-    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:
-        self.check_means_among(parameters, adjusted, np.ones(len(self.sample.clusters)))
-
-    def check_means_among(self, parameters: Array, adjusted: tuple[str, ...], counts: Array) -> None:
-        if not self.covariates.terms:
-            return
-        linear, sd = self.split(parameters)
-        p = expit(linear)
-        variance = 1 / (1 / np.maximum(self.sample.clusters.sum(p * (1 - p)), 1e-9) + sd**2)
-        chosen = counts > 0
-        sample = self.sample if chosen.all() else self.sample.take(np.flatnonzero(chosen))
-        score = self.gradient(parameters)[chosen, INTERCEPT]
-        check_cluster_means(sample, sample.design(self._formula), score, variance[chosen], adjusted)
-
     def fit_among(self, counts: Array) -> Array:
         """The fit, with its checks, to the clusters whose count (N,) is 1 and not 0."""
         start = np.zeros(self.matrix.shape[1])
@@ -119,7 +102,7 @@ class LogitModel(PropensityModel):
 
     def _fit_logistic(self, start: Array, counts: Array, penalised: bool = True) -> Optimum:
         precision = counts.sum() * self._prior if penalised else None
-        return fit_logistic(self.matrix, self.sample.treatment, self.sample.clusters.expand(counts), start, precision)
+        return fit_glm(LOGIT, self.matrix, self.sample.treatment, self.sample.clusters.expand(counts), start, precision)
 
     def _check_separation(self, unpenalised: Optimum, counts: Array) -> None:
         present = self.sample.clusters.expand(counts > 0)

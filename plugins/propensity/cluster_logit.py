@@ -8,6 +8,7 @@ from studyrunner.plugin import (
     Choices,
     Covariates,
     Description,
+    FittedPropensity,
     PropensityModel,
     PropensitySummary,
     Sample,
@@ -20,7 +21,8 @@ from ..allocation.as_assigned import AsAssigned
 from ._logit_model import LogitModel
 from .logit import Logit
 
-_SIZE = "cluster size"
+#: The terms that count a cluster's units, each with its name in a sentence.
+_SIZES = {"cluster size": "its size", "eligible units": "its number of eligible units"}
 
 
 @register("cluster_logit")
@@ -36,6 +38,16 @@ class ClusterLogit(Logit):
     def model_of_eligible(self, eligible: Sample, whole: Sample) -> PropensityModel:
         return _ClusterLogitModel(eligible, _cluster_terms(whole, self.formula), self.penalty)
 
+    def with_terms(self, sample: Sample, terms: Covariates) -> Sample | None:
+        """Only those whose means add something, since the neighbours' mean of a covariate averages to its own."""
+        means = sample.clusters.mean(terms.values)
+        every = np.hstack([_cluster_terms(sample, self.formula).values, means])[sample.eligible_sizes > 0]
+        is_new = independent_columns(every)[-means.shape[1] :]
+        return super().with_terms(sample, terms.only(is_new)) if is_new.any() else None
+
+    def check_terms(self, fitted: FittedPropensity, adjusted: tuple[str, ...]) -> None:
+        """It holds the clusters' means and sizes already."""
+
     def example_sample(self, sample: Sample) -> Sample:
         return dataclasses.replace(sample, treatment=sample.clusters.expand(sample.treatment[sample.clusters.starts]))
 
@@ -45,9 +57,9 @@ class ClusterLogit(Logit):
     def fitted_description(self, model: PropensitySummary | None) -> Description:
         inputs = [f"its means of {terms(self.formula)}", "its size"]
         if model is not None and model.covariates is not None:
-            means = [term for term in model.covariates.terms if term != _SIZE]
+            means = [term for term in model.covariates.terms if term not in _SIZES]
             inputs = [f"its mean{'s' * (len(means) > 1)} of {joined(means)}"] if means else []
-            inputs += ["its size"] * (_SIZE in model.covariates.terms)
+            inputs += [_SIZES[term] for term in model.covariates.terms if term in _SIZES]
         return Description(
             "Clusters were treated whole. We modelled a cluster's treatment by logistic regression on "
             f"{' and '.join(inputs) or 'a constant alone'}{self._prior_in_words()}."
@@ -59,9 +71,9 @@ def _cluster_terms(sample: Sample, formula: str | None) -> Covariates:
     design = sample.design(formula)
     means = sample.clusters.mean(design.values)
     varies = np.ptp(means, axis=0) > 1e-9 * np.ptp(design.values, axis=0)
-    values = np.column_stack([means, sample.clusters.sizes])
-    kept = np.append(varies, independent_columns(values[:, np.append(varies, True)])[-1])
-    return Covariates(values, (*design.terms, _SIZE)).only(kept)
+    sizes = np.column_stack([sample.clusters.sizes, sample.eligible_sizes])
+    kept = np.append(varies, independent_columns(np.hstack([means[:, varies], sizes]))[-len(_SIZES) :])
+    return Covariates(np.hstack([means, sizes]), (*design.terms, *_SIZES)).only(kept)
 
 
 class _OfClusters(LogitModel):

@@ -11,7 +11,6 @@ from studyrunner.plugin import (
     Covariates,
     Description,
     Formula,
-    Propensity,
     PropensityModel,
     PropensitySummary,
     Sample,
@@ -26,12 +25,13 @@ from .._mixed_logit import SD
 from .._regression.learners import Learner, check_options, cross_fit, learner_in_words
 from .._wording.phrases import terms
 from ._mixed_logit_model import MixedLogitModel
+from ._with_formula import PropensityWithFormula
 
 _LEARNT = "learnt log odds"
 
 
 @register("learner")
-class LearntPropensity(Propensity):
+class LearntPropensity(PropensityWithFormula):
     """Log odds from a cross-fitted learner, with an intercept, a slope and a random intercept fitted on top.
 
     `formula` replaces the covariates as its inputs. The analysis is repeated for `splits` draws of the `folds`.
@@ -115,10 +115,6 @@ class _LearntModel(MixedLogitModel):
             warn("The linear model beside the learner has no finite fit, so its slopes are penalised.")
             linear = _Slopes(self.sample, self._inputs, penalty=1.0, points=None)
             return linear, linear.fit()
-
-    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:
-        linear, slopes = self._linear
-        linear.check_means(slopes, adjusted)
 
     def summary(self, parameters: Array) -> PropensitySummary:
         """With the slopes of mixed_logit, so that an allocation, and so the estimand, is the same as under that."""

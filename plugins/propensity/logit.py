@@ -1,7 +1,6 @@
 from studyrunner.plugin import (
     Description,
     Formula,
-    Propensity,
     PropensityModel,
     PropensitySummary,
     Sample,
@@ -11,10 +10,11 @@ from studyrunner.plugin import (
 
 from .._wording.phrases import terms
 from ._logit_model import LogitModel
+from ._with_formula import PropensityWithFormula
 
 
 @register("logit")
-class Logit(Propensity):
+class Logit(PropensityWithFormula):
     """Logistic regression, with units treated independently.
 
     `penalty` is the precision of a normal prior on each standardised slope.

@@ -159,10 +159,6 @@ class _OfferedModel(PropensityModel):
         Basis(covariates.values[offered], covariates.terms, "propensity model of the offered clusters")
         return np.append(share, self._uptake.fit_among(self._offered))
 
-    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:
-        if not self.randomised:
-            self._uptake.check_means_among(self._of_uptake(parameters), adjusted, self._offered)
-
     def _advice_on_strays(self, strays: int, without_offer: int) -> str:
         """Leaving out more than a few would select on treatment, and hide their spillover."""
         if strays > max(1, thresholds.FEW_STRAYS * without_offer):

@@ -119,9 +119,6 @@ class _ParticipationModel(PropensityModel):
         except StudyError as error:
             raise StudyError(f"In the model for {self._column!r}, where 'treated' means took part: {error}") from error
 
-    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:
-        self._fitted.check_means(parameters, adjusted)
-
     def refit(self, parameters: Array, counts: Array) -> Array:
         return self._fitted.refit(parameters, counts)
 

@@ -1,6 +1,7 @@
 """The Cox model of censoring among a target's units: its terms, its refits and its derivatives."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from studyrunner.plugin import Array, Covariates, FollowUp, ResponseDirections, 
 
 from .._regression.cox import Cox, CoxFit
 from .._regression.exposure import named_columns
+from .._regression.glm import LOG
 from .._regression.leverage import leverage
+from .._terms.screen import Regression
+from .._terms.term import Term, columns_by_name, factors_of
 
 #: Derivatives follow the baselines between so many knots in all, and no fewer than the second for each stratum.
 _KNOTS, _FEWEST_KNOTS = 12, 4
@@ -37,13 +41,15 @@ def _arms_fix_the_share(sample: Sample) -> bool:
 class CensoringFit:
     """Of the m units of the target, up to the sample's horizon. Earlier horizons share it."""
 
-    def __init__(self, sample: Sample, follow_up: FollowUp, covariates: Covariates, strata: Array) -> None:
+    def __init__(
+        self, sample: Sample, follow_up: FollowUp, covariates: Covariates, strata: Array, further: Sequence[Term] = ()
+    ) -> None:
         """`strata` (n,) numbers groups with their own baselines, which a trial divides further."""
         self._clusters, self.asked = sample.clusters, np.flatnonzero(sample.target_weight > 0)
         cell = np.zeros(len(sample.outcome)) if sample.arm is None else 2 * sample.arm + sample.treatment
         stratum = np.unique((cell * (strata.max() + 1) + strata)[self.asked], return_inverse=True)[1]
-        self.is_stratified = bool(stratum.max())
-        exposure = named_columns(len(cell), _exposure_terms(sample))
+        self._stratum, self.is_stratified = stratum, bool(stratum.max())
+        exposure = named_columns(len(cell), _exposure_terms(sample) | columns_by_name(further, factors_of(sample)))
         values = np.hstack([exposure.values, covariates.values])[self.asked]
         scale = np.abs(values).max(axis=0)
         for members in (stratum == code for code in range(stratum.max() + 1)):
@@ -56,6 +62,14 @@ class CensoringFit:
         self.cox = Cox(matrix, stratum, np.minimum(follow_up.time, follow_up.horizon), follow_up.censored)
         self.fitted = self.cox.fit(np.ones(len(matrix)), np.zeros(matrix.shape[1]))
         self._last: tuple[Array, CoxFit] | None = None
+
+    def as_regression(self) -> Regression:
+        """The Poisson regression that has the same scores, with each unit's fitted hazard as its time at risk."""
+        cox = self.cox
+        expected = self._hazards(self._breslow[:, None], cox.stop)[:, 0]
+        rate = np.divide(cox.censored, expected, out=np.zeros(len(expected)), where=expected > 0)
+        held = np.hstack([cox.matrix, self._stratum[:, None] == np.arange(1, self._stratum.max() + 1)])
+        return Regression(self.for_all(rate), self.for_all(held), self.for_all(expected), LOG)
 
     def refit(self, counts: Array) -> CoxFit:
         if self._last is None or not np.array_equal(self._last[0], counts):

@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 import numpy as np
 
 from studyrunner.plugin import (
@@ -15,6 +17,7 @@ from studyrunner.plugin import (
 )
 
 from .. import _thresholds as thresholds
+from .._terms.of_loss import terms_of_loss
 from .._wording.phrases import fitted_terms, terms
 from .._wording.references import CHAKLADAR
 from ._censoring_fit import CensoringFit
@@ -25,15 +28,23 @@ class Censoring(Response):
     """Units whose outcome is known are weighted by a Cox model of censoring. It is the default with data.time.
 
     `formula` replaces the covariates in this model only. Each value of the column `strata` has its own baseline.
+    With `all_terms`, it gains any term of the catalogue that the data call for, such as a trial's blocks.
     """
 
     formula: Formula | None = None
     strata: LabelColumn | None = None
+    all_terms: bool = True
     models_censoring = True
+    earlier: ClassVar = {"all_terms": False}
+    # A resample keeps the whole sample's terms, where a fit to copied clusters would choose its own.
+    example: ClassVar = {"all_terms": False}
 
     def model(self, sample: Sample) -> ResponseModel:
         assert sample.follow_up is not None
-        fit = CensoringFit(sample, sample.follow_up, sample.design(self.formula), self._strata(sample))
+        covariates, strata = sample.design(self.formula), self._strata(sample)
+        fit = CensoringFit(sample, sample.follow_up, covariates, strata)
+        if self.all_terms and (further := terms_of_loss(sample, covariates, fit.as_regression(), "censoring")):
+            fit = CensoringFit(sample, sample.follow_up, covariates, strata, further)
         model = _CensoringModel(sample, fit)
         model.warn_of_heavy_weights()
         model.warn_of_imbalance()
@@ -59,7 +70,7 @@ class Censoring(Response):
         fit, strata = model.fit, ", within ".join(parts + [f"each value of {self.strata}"] * bool(self.strata))
         if not fit.other_terms and not fit.covariate_terms:
             return _described("Kaplan and Meier's curve of censoring" + f" for {strata}" * fit.is_stratified)
-        inputs = fitted_terms(fit.other_terms, fit.covariate_terms)
+        inputs = fitted_terms(list(dict.fromkeys(fit.other_terms)), fit.covariate_terms)
         return _described(f"a Cox regression on {inputs}" + f", with a baseline for {strata}" * fit.is_stratified)
 
 

@@ -1,46 +1,45 @@
-import numpy as np
-from scipy.special import chdtrc
+from typing import ClassVar
 
-from studyrunner.numerics import expit, softplus
-from studyrunner.plugin import (
-    Array,
-    Covariates,
-    Description,
-    Formula,
-    Response,
-    ResponseModel,
-    Sample,
-    register,
-    require,
-    warn,
-)
+import numpy as np
+
+from studyrunner.numerics import expit
+from studyrunner.plugin import Array, Description, Formula, Response, ResponseModel, Sample, register, require, warn
 
 from .. import _thresholds as thresholds
-from .._regression.exposure import ExposureDesign, named_columns
+from .._regression.glm import LOGIT, fit_glm, logistic_information, separating_terms
 from .._regression.leverage import leverage
-from .._regression.logistic import fit_logistic, logistic_information, separating_terms
+from .._terms.of_loss import terms_of_loss
+from .._terms.of_the_design import exposure_terms
+from .._terms.screen import Regression
 from .._wording.phrases import fitted_terms, terms
-from ._design_terms import Terms, candidate_terms, usual_terms
+from ._response_fit import ResponseFit, with_design_terms_by_aic
 from .censoring import Censoring
-
-#: A further term enters if a score test finds it at this level, and there are so many of both kinds of unit to test on.
-_LEVEL, _FEWEST_TO_TEST = 0.01, 10
 
 
 @register("logit")
 class LogitResponse(Response):
     """Responders are weighted by a logistic model of response on treatments, the design and covariates.
 
-    `formula` replaces the covariates in this model only.
+    `formula` replaces the covariates in this model only. With `all_terms`, it gains any term of the catalogue that
+    the data call for, such as a covariate's product with treatment. Without, it gains only those of the design.
     """
 
     formula: Formula | None = None
+    all_terms: bool = True
+    earlier: ClassVar = {"all_terms": False}
+    # A resample keeps the whole sample's terms, where a fit to copied clusters would choose its own.
+    example: ClassVar = {"all_terms": False}
 
     def model(self, sample: Sample) -> ResponseModel:
-        return _LogitResponseModel(sample, sample.design(self.formula))
+        covariates, asked = sample.design(self.formula), 1.0 * (sample.target_weight > 0)
+        fit = ResponseFit(sample, covariates, exposure_terms(sample))
+        if not self.all_terms:
+            return _LogitResponseModel(sample, with_design_terms_by_aic(sample, covariates, fit))
+        regression = Regression(1.0 * (sample.outcome_weight > 0), fit.design.matrix, asked, LOGIT)
+        return _LogitResponseModel(sample, fit.with_terms(terms_of_loss(sample, covariates, regression, "response")))
 
     def for_censoring(self) -> Response:
-        return Censoring(formula=self.formula)
+        return Censoring(formula=self.formula, all_terms=self.all_terms)
 
     def description(self) -> Description:
         return _described(f"own treatment, the share of others treated, the design and {terms(self.formula)}")
@@ -56,60 +55,7 @@ def _described(inputs: str) -> Description:
     )
 
 
-class _Fit:
-    """The regression of having responded on some terms, among the target's units."""
-
-    def __init__(self, sample: Sample, covariates: Covariates, design_terms: Terms) -> None:
-        self._sample = sample
-        self._covariates = covariates
-        self._design_terms = design_terms
-        self.asked = sample.target_weight > 0
-        self.responded = 1.0 * (sample.outcome_weight > 0)[self.asked]
-        treatment = Covariates(sample.treatment[:, None], ("own treatment",))
-        self.design = ExposureDesign(sample, treatment, covariates, self.asked, "response model", design_terms)
-        self.matrix = self.design.basis.matrix
-        ones = np.ones(len(self.matrix))
-        self.optimum = fit_logistic(self.matrix, self.responded, ones, np.zeros(self.matrix.shape[1]))
-        require(self.optimum.converged, "The response model did not converge. Give it fewer terms in response.formula.")
-        self.fitted = expit(self.matrix @ self.optimum.parameters)
-
-    def with_terms(self, further: Terms) -> "_Fit":
-        return _Fit(self._sample, self._covariates, self._design_terms | further)
-
-    @property
-    def aic(self) -> float:
-        log_odds = self.matrix @ self.optimum.parameters
-        return 2 * (self.matrix.shape[1] + np.sum(softplus(log_odds) - self.responded * log_odds))
-
-    def needs(self, further: Terms) -> bool:
-        """Whether a score test finds that response depends on these terms too."""
-        columns = named_columns(len(self.asked), further).values[self.asked]
-        columns -= columns.mean(axis=0)
-        size = self.matrix.shape[1]
-        information = logistic_information(np.hstack([self.matrix, columns]), self.fitted, np.ones(len(columns)))
-        shared = information[size:, :size]
-        known = np.linalg.pinv(information[:size, :size], 1e-12, hermitian=True)
-        variance, axes = np.linalg.eigh(information[size:, size:] - shared @ known @ shared.T)
-        new = variance > 1e-8 * len(columns)  # the directions that the fit does not span already
-        score = ((self.responded - self.fitted) @ columns @ axes)[new]
-        return bool(new.any() and chdtrc(new.sum(), np.sum(score**2 / variance[new])) < _LEVEL)
-
-
-def _chosen_fit(sample: Sample, covariates: Covariates) -> _Fit:
-    """With the usual terms, and then one at a time the best of the further ones that it needs."""
-    fit = _Fit(sample, covariates, usual_terms(sample))
-    if min(fit.responded.sum(), (1 - fit.responded).sum()) < _FEWEST_TO_TEST:
-        return fit
-    candidates = list(candidate_terms(sample))
-    while wider := [fit.with_terms(further) for further in candidates if fit.needs(further)]:
-        best = min(wider, key=lambda candidate: candidate.aic)
-        if best.aic >= fit.aic:
-            break
-        fit = best
-    return fit
-
-
-def _warn_of_extremes(fit: _Fit) -> None:
+def _warn_of_extremes(fit: ResponseFit) -> None:
     if unheard := np.count_nonzero(fit.fitted < thresholds.NO_RESPONSE):
         terms = ", ".join(separating_terms(fit.design.basis, fit.optimum, fit.fitted >= 0)) or "the covariates"
         warn(
@@ -125,8 +71,7 @@ def _warn_of_extremes(fit: _Fit) -> None:
 
 
 class _LogitResponseModel(ResponseModel):
-    def __init__(self, sample: Sample, covariates: Covariates) -> None:
-        fit = _chosen_fit(sample, covariates)
+    def __init__(self, sample: Sample, fit: ResponseFit) -> None:
         _warn_of_extremes(fit)
         super().__init__(sample, fit.optimum.parameters)
         self.design = fit.design
@@ -137,7 +82,7 @@ class _LogitResponseModel(ResponseModel):
 
     def refit(self, counts: Array) -> Array:
         weight = self.sample.clusters.expand(counts)[self._fit.asked]
-        optimum = fit_logistic(self._fit.matrix, self._fit.responded, weight, self.parameters)
+        optimum = fit_glm(LOGIT, self._fit.matrix, self._fit.responded, weight, self.parameters)
         require(optimum.converged, "The response model did not converge.")
         return optimum.parameters
 

@@ -8,6 +8,7 @@ import numpy as np
 from studyrunner.analysis.estimation.fitting import TargetFit
 from studyrunner.analysis.findings import Findings
 from studyrunner.analysis.population.layout import OUTCOME, UPTAKE
+from studyrunner.errors import listing
 from studyrunner.plugin import Description, FittedPropensity, Plugin
 from studyrunner.plugin.base import own_description
 from studyrunner.settings import Settings
@@ -41,6 +42,10 @@ def give_account(found: Findings, propensity: FittedPropensity, settings: Settin
         for plugin, models in fitted
         if models and (description := own_description(plugin, models[0]))
     }
+    if found.further_terms and (said := descriptions.get(settings.propensity.kind)):
+        further = listing(found.further_terms, most=len(found.further_terms))
+        more = f"For the weights alone, we fitted that model again with {further} too."
+        descriptions[settings.propensity.kind] = Description(f"{said.sentence} {more}", said.references)
     weighs_treatment = found.estimator.weighs_by is not None
     terms = [*(propensity.covariates.terms if weighs_treatment else ()), *estimators[0].adjusts_for]
     return Account(

@@ -21,11 +21,12 @@ from studyrunner.analysis.estimation.follow_up import check_settings_for_censori
 from studyrunner.analysis.estimation.inference import estimate, with_events
 from studyrunner.analysis.estimation.programs import fit_program
 from studyrunner.analysis.estimation.splits import count_splits, draw_lots, pool
-from studyrunner.analysis.population.assignment import with_assignment
+from studyrunner.analysis.population.assignment import Assignment, assignment_of, with_assignment
 from studyrunner.analysis.population.groups import with_given_groups
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.network_checks import check_crossing, check_propensity, check_settings
 from studyrunner.analysis.population.targets import Target
+from studyrunner.analysis.weights.further_terms import propensity_for_weights
 from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
 from studyrunner.analysis.weights.neighbour_weights import weigh_levels, weigh_neighbours
 from studyrunner.analysis.weights.weighting import Weighting, weigh
@@ -63,7 +64,9 @@ class Findings:
     diagnostics: Diagnostics  # likewise
     program: ProgramFindings | None
     exposure: ExposureFindings | None
+    assignment: Assignment | None
     estimator: Estimator  # as the design had it
+    further_terms: tuple[str, ...]  # of the propensity behind its weights
     estimates: Estimates
     confounding: Confounding | None
     out_of_fold: dict[str, Array]  # by learnt model: the learner's R² and a linear model's
@@ -90,7 +93,7 @@ def find(
             "Resamples do not retrain the propensity's learner, so with this estimator its error is in neither the "
             "estimates' correction nor their intervals. Use estimator=doubly_robust estimator.learner=ensemble."
         )
-    propensity.model.check_means(propensity.parameters, settings.estimator.adjusts_for_means_of(targets[MAIN].sample))
+    settings.propensity.check_terms(propensity, settings.estimator.adjusts_for_means_of(targets[MAIN].sample))
     splits: list[Findings] = []
     confounders = None  # every split has the first one's, although its own sd may be 0
     kinds_said: set[str] = set()
@@ -150,13 +153,15 @@ def _one_split(
 ) -> Findings:
     """Weights → each target's estimator → estimates and their covariance → diagnostics."""
     estimator = settings.estimator.for_design(propensity, counterfactual)
-    targets = with_assignment(targets, propensity, counterfactual, settings.inference)
+    for_weights, further_terms = propensity_for_weights(propensity, settings.propensity, estimator)
+    assignment = assignment_of(propensity)
+    targets = with_assignment(targets, assignment, settings.inference)
     if isinstance(counterfactual, NeighbourCounterfactual):
         check_propensity(propensity, counterfactual.hoods_of(propensity.model.sample), settings)
         check_crossing(targets[MAIN].sample, settings.inference)
-        weighting = weigh_neighbours(propensity, counterfactual, targets[MAIN].column_mass, estimator)
+        weighting = weigh_neighbours(for_weights, counterfactual, targets[MAIN].column_mass, estimator)
     else:
-        weighting = weigh(propensity, counterfactual, targets[MAIN].column_mass, estimator)
+        weighting = weigh(for_weights, counterfactual, targets[MAIN].column_mass, estimator)
     allocated = fit_targets(targets, weighting, estimator, settings.response)
     settings = dataclasses.replace(settings, estimator=estimator)
     program = _under_program(allocated, propensity, settings) if settings.program.values else None
@@ -171,8 +176,10 @@ def _one_split(
         fits=allocated,
         diagnostics=_diagnosed(allocated, estimates, estimator, propensity),
         program=program and program.findings(_diagnosed(program.fits, estimates, estimator, propensity)),
-        exposure=exposure and exposure.findings(_diagnosed(exposure.fits, estimates, estimator, propensity)),
+        exposure=exposure and exposure.findings(_diagnosed(exposure.fits, estimates, estimator, for_weights)),
+        assignment=assignment,
         estimator=estimator,
+        further_terms=further_terms,
         estimates=estimates,
         confounding=confounding,
         out_of_fold=_out_of_fold(propensity, allocated),

@@ -155,17 +155,22 @@ class Counterfactual:
                 selection[units] = centred[:, 0]
         return self._part.by_unit(selection)
 
+    @property
+    def is_independent(self) -> bool:
+        """Whether a unit's own treatment says nothing of the others'."""
+        return all(type(piece.law) is IndependentLaw for piece in self._pieces())
+
     @functools.cached_property
-    def _is_independent(self) -> bool:
-        """Whether all can be treated, and a unit's own treatment says nothing of the others'."""
-        return not len(self._ineligible) and all(type(piece.law) is IndependentLaw for piece in self._pieces())
+    def _is_plain(self) -> bool:
+        """Whether it is independent, and all units can be treated."""
+        return not len(self._ineligible) and self.is_independent
 
     def neighbour_share(self, repeat: int = 0) -> Array:
         """E[share of the other eligible units treated | own treatment], (2, n, K).
 
         Where the allocation has no exact form, each `repeat` uses its own random draws.
         """
-        if self._is_independent:
+        if self._is_plain:
             return np.stack([self._sample.clusters.share_of_others(self.probability)] * 2)
         share = np.empty((2, *self._shape))
         rng, positions = np.random.default_rng([self._seed, repeat]), np.arange(len(self.alpha))
@@ -176,6 +181,11 @@ class Counterfactual:
             return share
         coverage = self._part.by_cluster(self._sample.clusters.mean(self.probability[self._part.units]))
         return np.stack([self._for_all_units(given_own, coverage) for given_own in share])
+
+    def can_count(self, width: int) -> bool:
+        """Whether `neighbour_means` of that width is within the size limits."""
+        cells = 2 * len(self._whole.outcome) * len(self.alpha) * width
+        return bool(self._whole.eligible_others.max() < limits.COUNTED_CLUSTER and cells <= limits.NEIGHBOUR_CELLS)
 
     def _check_countable(self) -> None:
         largest = self._sample.clusters.sizes.max()
@@ -197,7 +207,7 @@ class Counterfactual:
             "limit. "
             "Use fewer values of alpha, or set estimator.family=linear estimator.share_df=1.",
         )
-        if self._is_independent:
+        if self._is_plain:
             self._check_countable()
             return np.broadcast_to(independent_means(self._sample.clusters, self.probability, terms, width), shape)
         means = np.zeros(shape)

@@ -10,7 +10,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.counterfactual import Counterfactual
 from studyrunner.plugin.propensity import FittedPropensity
-from studyrunner.plugin.sample import Sample
+from studyrunner.plugin.sample import Covariates, Sample
 from studyrunner.plugin.structure import Groups
 from studyrunner.plugin.weights import Weights
 
@@ -143,6 +143,13 @@ class Estimator(Plugin):
     def for_design(self, propensity: FittedPropensity, counterfactual: Counterfactual) -> "Estimator":
         """The estimator to use once it is known how treatment came about. By default, itself."""
         return self
+
+    def propensity_terms(self) -> Covariates | None:
+        """Further terms, for all n units, that the propensity behind its weights should hold. By default, none.
+
+        It is asked of the estimator that `for_design` gave. The allocation still follows the study's own propensity.
+        """
+        return None
 
     @abstractmethod
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:

@@ -163,6 +163,14 @@ class Propensity(Plugin):
         """`model`, for a method that also needs the ineligible units. `whole` has all units of the same clusters."""
         return self.model(eligible)
 
+    def with_terms(self, sample: Sample, terms: Covariates) -> Sample | None:
+        """The sample, changed so that its model holds these terms too; or by default None, if it takes no more."""
+        return None
+
+    def check_terms(self, fitted: "FittedPropensity", adjusted: tuple[str, ...]) -> None:
+        """As the model's `check_means`, which it calls by default. This sees all units, and any network."""
+        fitted.model.check_means(fitted.parameters, adjusted)
+
 
 class FittedPropensity:
     """A propensity model at its fitted parameters."""

@@ -52,9 +52,22 @@ STUDIES = {
 }
 
 
+#: contextual chooses its terms for the last horizon. The means alone are the same for each horizon of this table.
+WITH_THE_SAME_TERMS = STUDIES | {
+    "contextual": (lambda: trial(60), analyze, {"estimator": {"name": "contextual", "all_terms": False}})
+}
+
+
+def test_with_nobody_censored_contextual_has_the_terms_of_the_last_horizons_binary_outcome():
+    frame = censored(trial(60))
+    timed = analyze(frame.assign(Y=1, t=frame.comes), **TIMES, estimator="contextual")
+    binary = analyze(frame.assign(Y=1 * (frame.comes <= 1)), estimator="contextual")
+    assert_matches(timed.horizon_mean_outcome.sel(horizon=1), binary.mean_outcome, 1e-6)
+
+
 @pytest.mark.parametrize("study", STUDIES)
 def test_with_nobody_censored_each_horizon_is_a_binary_outcome(study):
-    make, run, options = STUDIES[study]
+    make, run, options = WITH_THE_SAME_TERMS[study]
     frame = censored(make())
     timed = run(frame.assign(Y=1 * (frame.comes < 2), t=np.minimum(frame.comes, 2)), **TIMES, **options)
     for horizon in TIMES["horizons"]:
@@ -78,7 +91,7 @@ def test_with_nobody_censored_one_horizon_has_the_binary_outcomes_covariance(stu
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_with_censoring_it_runs_and_the_last_horizon_is_the_main_outcome(study):
-    make, run, options = STUDIES[study]
+    make, run, options = WITH_THE_SAME_TERMS[study]
     results = run(censored(make()), **TIMES, **options)
     name = "arm_overall" if study == "named arms" else "direct"
     assert np.isfinite(results[f"horizon_{name}"]).all()

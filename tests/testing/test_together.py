@@ -10,6 +10,7 @@ from studyrunner.registry.names import current_registry
 from studyrunner.testing import together
 from studyrunner.testing.checks import run_checks
 from studyrunner.testing.known_studies import DESIGNS, FEATURES, known_study
+from studyrunner_plugins._terms.term import Term
 from studyrunner_plugins.response import logit
 
 Regression = current_registry().find("estimator", "regression")
@@ -75,13 +76,17 @@ def test_it_fails_for_a_regression_that_ignores_the_design(design, feature):
     assert "should be" in together.fault(design, (feature,), estimator=WithoutTheDesign(design_terms=False))
 
 
+def own_treatment_and_the_share(sample):
+    return [Term.named("own treatment", sample.treatment), Term.named("share", sample.share_of_others)]
+
+
 @pytest.mark.parametrize(
     ("estimator", "design"), [*(("hajek", design) for design in DESIGNS), ("doubly_robust", "trial")]
 )
 def test_it_fails_for_a_response_model_without_the_designs_terms(estimator, design, monkeypatch):
     assert not together.fault(design, ("attrition",), estimator=estimator)
-    monkeypatch.setattr(logit, "usual_terms", lambda sample: {"share": sample.share_of_others})
-    monkeypatch.setattr(logit, "candidate_terms", lambda sample: [])
+    monkeypatch.setattr(logit, "exposure_terms", own_treatment_and_the_share)
+    monkeypatch.setattr(logit, "terms_of_loss", lambda *arguments: [])
     assert "should be" in together.fault(design, ("attrition",), estimator=estimator)
 
 

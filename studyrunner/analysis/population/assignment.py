@@ -1,14 +1,19 @@
-"""Passing what the propensity knows of a randomised design on to the allocation, the models and inference."""
+"""How clusters were assigned: their arms, blocks and independent groups.
+
+They come from the fitted propensity alone, so neither the neighbours nor the counterfactual can lose them.
+"""
 
 import dataclasses
+from dataclasses import dataclass
 
 import numpy as np
 
+from studyrunner.analysis.population.columns import Columns
 from studyrunner.analysis.population.groups import trial_groups
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.targets import Target
 from studyrunner.numerics import Array
-from studyrunner.plugin import Allocation, Counterfactual, FittedPropensity, Inference, Sample
+from studyrunner.plugin import Allocation, FittedPropensity, Inference, Sample, TrialArms
 
 
 def allocation_for(propensity: FittedPropensity, chosen: Allocation) -> Allocation:
@@ -17,21 +22,41 @@ def allocation_for(propensity: FittedPropensity, chosen: Allocation) -> Allocati
     return (own if isinstance(own, Allocation) else chosen).with_propensity(propensity)
 
 
-def with_assignment(
-    targets: list[Target], propensity: FittedPropensity, counterfactual: Counterfactual, inference: Inference
-) -> list[Target]:
-    """The targets, with each unit's `arm`, `block` and `group` in their samples."""
-    sample, summary = targets[MAIN].sample, propensity.summary
-    arms = summary.offered
-    if counterfactual.trial is not None:
-        arms = counterfactual.trial.of_unit[sample.clusters.starts][sample.eligible_sizes > 0]
-    elif sample.network is not None and summary.arm_names is not None:
-        arms = summary.arm_names
-    if arms is None:
-        return targets
-    arm = _codes(sample, arms)
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """Of clusters to L arms, or to an offer. Both codes are −1 in a cluster with nobody eligible."""
+
+    arm: Array  # (n,)
+    block: Array | None  # (n,)
+    coverage: Array | None  # (L,), nominal; None for an offer
+
+    def as_places(self, columns: Columns) -> TrialArms | None:
+        """The arms, if they are what the columns stand for."""
+        if self.coverage is None or not columns.arms:
+            return None
+        nearest = np.abs(columns.alpha[:, None] - self.coverage).argmin(axis=1)
+        return TrialArms(self.coverage, self.arm, np.arange(len(self.coverage)) if columns.names else nearest)
+
+
+def assignment_of(propensity: FittedPropensity) -> Assignment | None:
+    """None if units were not assigned by their clusters. Named arms keep their order, and others go by coverage."""
+    sample, summary = propensity.model.sample, propensity.summary
+    labels = summary.offered if summary.arms is None else summary.arms
+    if labels is None or sample.is_unclustered:
+        return None
+    if summary.named_arms and summary.arm_names is not None:
+        labels = np.array([summary.named_arms.index(name) for name in summary.arm_names])
+    coverage = None if summary.arms is None else summary.arms[np.unique(labels, return_index=True)[1]]
     block = None if summary.blocks is None else _codes(sample, summary.blocks)
-    group = trial_groups(dataclasses.replace(sample, arm=arm, block=block), inference)
+    return Assignment(_codes(sample, labels), block, coverage)
+
+
+def with_assignment(targets: list[Target], assignment: Assignment | None, inference: Inference) -> list[Target]:
+    """The targets, with each unit's `arm`, `block` and `group` in their samples."""
+    if assignment is None:
+        return targets
+    arm, block = assignment.arm, assignment.block
+    group = trial_groups(dataclasses.replace(targets[MAIN].sample, arm=arm, block=block), inference)
     return [target.with_units(arm=arm, block=block, group=group) for target in targets]
 
 

@@ -1,4 +1,4 @@
-"""What the design of a study gives a response model to depend on. Each function returns columns by their names."""
+"""The terms by which the design of a study bears on who is lost to follow-up."""
 
 from collections.abc import Iterator
 
@@ -7,45 +7,46 @@ import numpy as np
 from studyrunner.numerics import logit
 from studyrunner.plugin import Array, Sample
 
+from .term import Term
+
 #: A group needs so many units in effect for a response rate of its own. With fewer, the other slopes would be biased.
 _FEWEST_UNITS = 20
 #: More levels than this would make every refit slow.
 _MOST_LEVELS = 50
 
-Terms = dict[str, Array]
 
-
-def usual_terms(sample: Sample) -> Terms:
-    """The arms and blocks of a randomised design, and the share of others treated."""
+def exposure_terms(sample: Sample) -> list[Term]:
+    """Own treatment, the arms and blocks of a randomised design, and the share of others treated."""
     roles = {"own treatment": sample.treatment}
     if sample.eligible is not None:
         roles["eligibility"] = 1.0 * ~sample.eligible
-    terms: Terms = {}
+    terms = [Term.named("own treatment", sample.treatment)]
     if sample.arm is not None:
-        terms |= _with_products("the arm", 1.0 * (sample.arm[:, None] == np.unique(sample.arm)), roles)
-    if sample.block is not None:
-        terms["the block"] = _levels(sample, sample.block)
-    return terms | _with_products("the share of others treated", sample.share_of_others[:, None], roles)
+        terms += _with_products("the arm", 1.0 * (sample.arm[:, None] == np.unique(sample.arm)), roles)
+    terms += block_terms(sample)
+    return terms + _with_products("the share of others treated", sample.share_of_others[:, None], roles)
 
 
-def candidate_terms(sample: Sample) -> Iterator[Terms]:
-    """Sets of terms that response depends on in some studies and not in others."""
-    asked = sample.target_weight > 0
-    role = _role(sample)
+def block_terms(sample: Sample) -> list[Term]:
+    return [] if sample.block is None else [Term.named("the block", _levels(sample, sample.block))]
+
+
+def further_terms(sample: Sample) -> Iterator[Term]:
+    """What loss depends on in some studies and not in others."""
+    asked, role = sample.target_weight > 0, _role(sample)
     if sample.block is not None and sample.arm is not None:
-        yield {"each treatment in each arm of each block": _levels(sample, _combined(sample.block, sample.arm, role))}
+        cells = _levels(sample, _combined(sample.block, sample.arm, role))
+        yield Term.named("each treatment in each arm of each block", cells)
         if _levels(sample, sample.block).shape[1] < len(np.unique(sample.block[asked])):
-            yield {"the response rate of the rest of the block": _rate_of_the_rest(sample, sample.block)}
+            yield Term.named("the response rate of the rest of the block", _rate_of_the_rest(sample, sample.block))
     if sample.received is not None and not np.isnan(sample.received[asked]).any():
         received = np.nan_to_num(sample.received)
-        yield {"the treatment received": np.column_stack([received, received * sample.treatment])}
-    if sample.weight is not None:
-        yield {"the sampling weight": np.log(np.where(asked, sample.weight, 1))}
-    for listed in _sampling_frames(sample):
-        yield {"the share of each treatment group that a fixed sample takes": _fixed_sample(sample, listed, role)}
-        yield {"the share of the cluster that a fixed sample takes": _fixed_sample(sample, listed, 0 * role)}
+        yield Term.named("the treatment received", np.column_stack([received, received * sample.treatment]))
+    for listed in _sampling_frames(sample) if sample.follow_up is None else ():
+        for part, within in (("each treatment group", role), ("the cluster", 0 * role)):
+            yield Term.named(f"the share of {part} that a fixed sample takes", _fixed_sample(sample, listed, within))
     log_size = sample.clusters.expand(np.log(np.maximum(sample.eligible_sizes, 1)))
-    yield {"the cluster's size": np.column_stack([log_size, log_size * sample.treatment])}
+    yield Term.named("the cluster's size", np.column_stack([log_size, log_size * sample.treatment]))
 
 
 def _role(sample: Sample) -> Array:
@@ -53,9 +54,9 @@ def _role(sample: Sample) -> Array:
     return np.where(sample.can_be_treated, sample.treatment, 2).astype(np.intp)
 
 
-def _with_products(name: str, columns: Array, roles: Terms) -> Terms:
-    products = {f"the product of {role} and {name}": columns * values[:, None] for role, values in roles.items()}
-    return {name: columns} | products
+def _with_products(name: str, columns: Array, roles: dict[str, Array]) -> list[Term]:
+    products = (Term.named(f"the product of {role} and {name}", columns * by[:, None]) for role, by in roles.items())
+    return [Term.named(name, columns), *products]
 
 
 def _combined(*codes: Array) -> Array:

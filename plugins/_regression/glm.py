@@ -1,4 +1,7 @@
-"""Logistic regression, and what can go wrong in it."""
+"""Logistic and log-linear regression, and what can go wrong in them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,15 +10,32 @@ from studyrunner.numerics import Array, Basis, Optimum, expit, maximize, softplu
 from .. import _thresholds as thresholds
 
 _PIECE = 8192  # so many rows fit the processor's cache
+_LARGEST_LOGARITHM = 200.0  # so that a trial step of the fit overflows nothing
+
+
+class Link(NamedTuple):
+    """A canonical link. The log-likelihood of y at the linear predictor x is y·x − cumulant(x)."""
+
+    mean: Callable[[Array], Array]  # of the linear predictor
+    variance: Callable[[Array], Array]  # of the mean. It is also the derivative of the mean in the linear predictor
+    cumulant: Callable[[Array], Array]
+
+
+def _exp(linear: Array) -> Array:
+    return np.exp(np.minimum(linear, _LARGEST_LOGARITHM))
+
+
+LOGIT = Link(expit, lambda mean: mean * (1 - mean), softplus)
+LOG = Link(_exp, lambda mean: mean, _exp)
 
 
 def logistic_information(matrix: Array, p: Array, weight: Array) -> Array:
     """Minus the Hessian, (P, P), at fitted probabilities p (n,)."""
-    return (matrix.T * (weight * p * (1 - p))) @ matrix
+    return (matrix.T * (weight * LOGIT.variance(p))) @ matrix
 
 
-def fit_logistic(
-    matrix: Array, response: Array, weight: Array, start: Array, precision: Array | None = None
+def fit_glm(
+    link: Link, matrix: Array, response: Array, weight: Array, start: Array, precision: Array | None = None
 ) -> Optimum:
     """Maximum likelihood for matrix (n, P), with a weight for each unit, and a normal prior's precision (P, P)."""
     prior = np.zeros((len(start), len(start))) if precision is None else precision
@@ -27,10 +47,10 @@ def fit_logistic(
         for first in range(0, len(response), _PIECE):
             x, y, w = (part[first : first + _PIECE] for part in (matrix, response, weight))
             linear = x @ coefficients
-            p = expit(linear)
-            value += w @ (y * linear - softplus(linear))
-            gradient += (w * (y - p)) @ x
-            information += logistic_information(x, p, w)
+            mean = link.mean(linear)
+            value += w @ (y * linear - link.cumulant(linear))
+            gradient += (w * (y - mean)) @ x
+            information += (x.T * (w * link.variance(mean))) @ x
         return value, gradient, information
 
     return maximize(objective, start)
