@@ -23,6 +23,10 @@ LEAST_UNCENSORED = 0.01
 #: In standard errors. Past this, a time is not missing alike for the units with the event and for the others.
 UNEVEN_GAPS = 3
 
+#: In an exposure level, the treated and the untreated are compared as they are if their shares of neighbours treated
+#: differ by under this. The direct effect then holds under half a per cent of the spillover from none to all.
+LEVEL_GAP = 0.005
+
 # Independent groups.
 
 #: Fewer leave a variance under two degrees of freedom.

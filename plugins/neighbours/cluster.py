@@ -6,5 +6,4 @@ class SameCluster(Neighbours):
     """A unit's neighbours are the other units of its cluster."""
 
     def network(self, units: Units) -> Network | None:
-        assert units.cluster_labels is not None
-        return Network.within(units.cluster_labels) if self.levels else None
+        return None

@@ -32,7 +32,7 @@ from studyrunner.analysis.weights.neighbour_weights import weigh_levels, weigh_n
 from studyrunner.analysis.weights.weighting import Weighting, weigh
 from studyrunner.messages import collect_warnings, progress, warn, warning_kind
 from studyrunner.numerics import Array
-from studyrunner.plugin import Counterfactual, Estimator, FittedPropensity, Sample
+from studyrunner.plugin import Counterfactual, Estimator, FittedPropensity, Neighbourhoods, Sample
 from studyrunner.plugin.eligibility import EligiblePart
 from studyrunner.settings import AnalysisSettings, Settings
 
@@ -163,9 +163,11 @@ def _one_split(
     else:
         weighting = weigh(for_weights, counterfactual, targets[MAIN].column_mass, estimator)
     allocated = fit_targets(targets, weighting, estimator, settings.response)
-    settings = dataclasses.replace(settings, estimator=estimator)
-    program = _under_program(allocated, propensity, settings) if settings.program.values else None
-    exposure = _by_exposure(targets, weighting, propensity, settings) if settings.neighbours.levels else None
+    as_designed = dataclasses.replace(settings, estimator=estimator)
+    program = _under_program(allocated, propensity, as_designed) if settings.program.values else None
+    exposure = (
+        _by_exposure(targets, weighting, propensity, for_weights, settings) if settings.neighbours.levels else None
+    )
     unadjusted = [allocated, *(further.fits for further in (program, exposure) if further)]
     every_fits = [with_biases(fits, confounding, estimator) for fits in unadjusted]
     estimates = estimate(
@@ -213,15 +215,19 @@ class _FittedExposures(NamedTuple):
 
 
 def _by_exposure(
-    targets: list[Target], allocated: Weighting, propensity: FittedPropensity, settings: Settings
+    targets: list[Target],
+    allocated: Weighting,
+    propensity: FittedPropensity,
+    for_weights: FittedPropensity,
+    settings: Settings,
 ) -> _FittedExposures:
-    assert isinstance(allocated.weights.counterfactual, NeighbourCounterfactual)
-    hoods = allocated.weights.counterfactual.hoods_of(propensity.model.sample)
+    """The estimator is set up again, since a trial's levels are not its arms, and so need another outcome model."""
+    hoods = Neighbourhoods(propensity.model.sample)
+    check_propensity(propensity, hoods, settings)
     found = exposures(targets, propensity, hoods, settings.neighbours.levels, settings.cluster_weights == "size")
-    weighting = weigh_levels(propensity, found.counterfactual, found.targets[MAIN].column_mass, allocated.propensity)
-    return _FittedExposures(
-        fit_targets(found.targets, weighting, settings.estimator, settings.response), found.left_out
-    )
+    weighting = weigh_levels(for_weights, found.counterfactual, found.targets[MAIN].column_mass, allocated.propensity)
+    estimator = settings.estimator.for_design(propensity, found.counterfactual)
+    return _FittedExposures(fit_targets(found.targets, weighting, estimator, settings.response), found.left_out)
 
 
 def _diagnosed(fits: Fits, estimates: Estimates, estimator: Estimator, propensity: FittedPropensity) -> Diagnostics:

@@ -89,10 +89,11 @@ def run_analysis(clustered: Partition, settings: AnalysisSettings) -> Analysis:
     wanted = estimands(findings.estimates.layout)
     warn_of_weak_uptake(findings.estimates, wanted)
     lost = np.isnan(findings.estimates.main)
+    trial = findings.assignment.as_places(columns) if findings.assignment else counterfactual.trial
     return Analysis(
         partition=clustered,
         propensity=propensity,
-        trial=counterfactual.trial,
+        trial=trial,
         findings=findings,
         estimands=wanted,
         cluster_outcome=_cluster_outcome(findings.fits.main, lost),
@@ -100,7 +101,7 @@ def run_analysis(clustered: Partition, settings: AnalysisSettings) -> Analysis:
             findings.fits.main, lost, between_arms=columns.are_whole_arms and not propensity.model.randomised
         ),
         account=give_account(findings, propensity, settings),
-        tests=_tests(findings, counterfactual.trial, sample.groups, settings),
+        tests=_tests(findings, trial, sample.groups, settings),
     )
 
 

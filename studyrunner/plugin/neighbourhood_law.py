@@ -75,6 +75,11 @@ class MixtureLaw(NeighbourhoodLaw):
         nodes = spacing * np.arange(-(9 // spacing), 9 // spacing + 1)
         return cls(log_odds[:, None] + sd * nodes, special.softmax(-(nodes**2) / 2))
 
+    @property
+    def is_independent(self) -> bool:
+        """Whether it has a single component."""
+        return len(self._mass) == 1
+
     def own(self, hoods: Neighbourhoods) -> Array:
         untreated, treated = (expit(sign * self._log_odds) @ self._mass for sign in (-1, 1))
         return np.stack([hoods.of_own(untreated, 1), hoods.of_own(treated, 0)])

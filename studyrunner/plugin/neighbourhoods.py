@@ -35,10 +35,9 @@ class Neighbourhoods:
     """For n units, of which e are eligible. Members and clusters are numbered among the eligible alone."""
 
     def __init__(self, sample: Sample) -> None:
-        assert sample.network is not None
-        eligible = sample.can_be_treated
+        eligible, matrix = sample.can_be_treated, sample.links.matrix
         #: (n, e)
-        self.links = sample.network.matrix if eligible.all() else sparse.csr_array(sample.network.matrix[:, eligible])
+        self.links = matrix if eligible.all() else sparse.csr_array(matrix[:, eligible])
         #: Each unit's own position among the eligible, or −1, (n,).
         self.own = np.where(eligible, np.cumsum(eligible) - 1, -1)
         #: Each unit's own treatment as a whole number, (n,); and the treatments of the eligible, (e,).

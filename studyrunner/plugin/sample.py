@@ -243,6 +243,11 @@ class Sample(Units):
         """The units whose treatments can affect each one."""
         return self.network or ClusterMates(self.clusters)
 
+    @cached_property
+    def links(self) -> Network:
+        """The `neighbours` as a network, even if they are the rest of each cluster."""
+        return self.network or Network.within(self.clusters.of_unit)
+
     @property
     def follows_links(self) -> bool:
         """Whether some unit's neighbours are not the rest of its cluster."""

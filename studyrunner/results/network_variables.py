@@ -13,8 +13,9 @@ _DRAWN_UNITS, _DRAWN_LINKS = 600, 6_000
 
 def network_variables(analysis: Analysis) -> Variables:
     sample = analysis.partition.sample
-    if (network := sample.network) is None:
+    if sample.network is None and analysis.findings.exposure is None:
         return {}
+    network = sample.links
     order = np.argsort(analysis.partition.of_unit, kind="stable")  # each sorted unit's place in the table's order
     in_rows = np.argsort(order)
     counts = {
@@ -42,8 +43,7 @@ def network_variables(analysis: Analysis) -> Variables:
 
 def _part_to_draw(sample: Sample) -> Array:
     """The positions of all units, or of some that lie together: on the map, or else along the links."""
-    assert sample.network is not None
-    size, links = sample.clusters.n_units, sample.network.matrix
+    size, links = sample.clusters.n_units, sample.links.matrix
     if size <= _DRAWN_UNITS:
         order = np.arange(size)
     elif sample.coordinates is not None:
@@ -57,11 +57,10 @@ def _part_to_draw(sample: Sample) -> Array:
 
 def _along_the_links(sample: Sample) -> Array:
     """Whole clusters if there are any, and else outward from the first unit."""
-    assert sample.network is not None
     if not sample.is_unclustered:
         return np.arange(max(sample.clusters.starts[sample.clusters.starts <= _DRAWN_UNITS].max(), _DRAWN_UNITS // 2))
     found: dict[int, None] = {}
-    links = sample.network.matrix
+    links = sample.links.matrix
     for start in range(links.shape[0]):
         queue = [start]
         for unit in queue:

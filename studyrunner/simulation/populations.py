@@ -64,10 +64,13 @@ def check_network(data: Sample | None, population: Population, settings: Simulat
             f"{design} makes its own units and their neighbours, so it cannot follow {asked}. Remove that, or use "
             "design=table with data.path.",
         )
-    wants_network = bool(settings.neighbours.levels) or (data is not None and data.network is not None)
     require(
-        not wants_network or (settings.design.handles_neighbours and sample.network is not None),
-        f"{design} cannot follow {asked} or its levels. Use design=network, or design=table with data.path.",
+        data is None or data.network is None or (settings.design.handles_neighbours and sample.network is not None),
+        f"{design} cannot follow {asked}. Use design=network, or design=table with data.path.",
+    )
+    require(
+        not (settings.neighbours.levels and population.resample_clusters),
+        "neighbours.levels needs the design behind each replicate. Set design.resample_clusters=false.",
     )
     if sample.network is not None:
         require(
@@ -98,7 +101,7 @@ def _are_cluster_mates(neighbours: Neighbours, sample: Sample) -> bool:
         return False
     try:
         units = dataclasses.replace(sample, cluster_labels=sample.clusters.of_unit)
-        return dataclasses.replace(neighbours, levels=()).network(units) is None
+        return neighbours.network(units) is None
     except (StudyError, KeyError):  # it needs coordinates or columns
         return False
 

@@ -1,7 +1,9 @@
 """Running an inference method over every target's estimator, and carrying the results to the reported places."""
 
+import copy
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from studyrunner.analysis.estimation.fitting import Fits, TargetFit
 from studyrunner.analysis.estimation.gap_messages import require_some_estimate, warn_of_gaps
 from studyrunner.analysis.estimation.gaps import UNRESAMPLED, Gaps, find_all_gaps
 from studyrunner.analysis.estimation.joint import JointModel, TargetMeans
-from studyrunner.analysis.population.layout import Layout
+from studyrunner.analysis.population.layout import EXPOSURES, Layout
 from studyrunner.analysis.population.targets import layout_of
 from studyrunner.errors import require
 from studyrunner.messages import collect_warnings, warn
@@ -53,9 +55,12 @@ def estimate(
     layout = layout_of([fit.target for fits in counterfactuals for fit in fits.every])
     pieces = _point_estimates(counterfactuals, layout)
     require_some_estimate([piece.gaps for piece in pieces])
-    estimation, uncertainty, changes, neighbourhoods, influence = _infer(
-        propensity, pieces, layout, inference, rng, for_pairing
-    )
+    infer = functools.partial(_infer, propensity, layout=layout, inference=inference, for_pairing=for_pairing)
+    unused_rng = copy.deepcopy(rng)
+    inferred = infer(pieces, rng=rng)
+    if EXPOSURES in layout.places:
+        _as_without_levels(inferred, pieces, layout, functools.partial(infer, rng=unused_rng))
+    estimation, uncertainty, changes, neighbourhoods, influence = inferred
     mean = np.empty(layout.shape)
     for piece in pieces:
         mean[piece.home] = piece.fit.target.report(piece.point)
@@ -140,6 +145,24 @@ def _infer(
         with collect_warnings():  # of derivatives on which no interval rests
             influence = Influence(laid_out(estimation.by_group()).reshape(len(estimation.groups), -1), None)
     return _Inferred(estimation, uncertainty, changes, neighbourhoods, influence)
+
+
+def _as_without_levels(
+    inferred: _Inferred, pieces: list[_Piece], layout: Layout, infer: Callable[[list[_Piece]], _Inferred]
+) -> None:
+    """Overwrite the deviations of all other places with those that they have when no exposure level is asked for.
+
+    A method that leaves out groups may choose which to refit by all the means, so the levels would move the others.
+    """
+    others = [piece for piece in pieces if not piece.fit.target.columns.levels]
+    if inferred.uncertainty.direction >= 0 or not any((piece.gaps.reason == "").any() for piece in others):
+        return
+    with collect_warnings():  # which the run with the levels has given
+        alone = infer(others)
+    columns = np.delete(np.arange(np.prod(layout.shape)).reshape(layout.shape), layout.span(EXPOSURES), axis=2).ravel()
+    inferred.uncertainty.deviations[:, columns] = alone.uncertainty.deviations[:, columns]
+    if inferred.influence is not None and alone.influence is not None:
+        inferred.influence.values[:, columns] = alone.influence.values[:, columns]
 
 
 def _influence(uncertainty: Uncertainty, sample: Sample) -> Influence:

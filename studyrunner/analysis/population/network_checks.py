@@ -18,7 +18,7 @@ def check_settings(sample: Sample, settings: Settings) -> None:
         sample.follows_links or settings.clustering.forms_clusters,
         "Without clusters, no unit has a neighbour. Set neighbours to edges, radius or nearest, with its options.",
     )
-    if sample.network is None:
+    if sample.network is None and not settings.neighbours.levels:
         return
     asked = "neighbours.levels" if settings.neighbours.levels else _named(settings.neighbours)
     refused = {
@@ -27,7 +27,10 @@ def check_settings(sample: Sample, settings: Settings) -> None:
             settings.sensitivity.active,
             "Set sensitivity=none.",
         ),
-        "permutations tests whole clusters' outcomes": (getattr(settings, "permutations", 0), "Set permutations=0."),
+        "permutations tests whole clusters' outcomes": (
+            getattr(settings, "permutations", 0) and sample.network is not None,
+            "Set permutations=0.",
+        ),
         f"{_named(settings.estimator)} does not declare handles_neighbours": (
             not settings.estimator.handles_neighbours,
             "Use a built-in estimator, or see Networks in docs/plugins.md.",
