@@ -65,6 +65,12 @@ MEAN_WEIGHT_ERRORS = 3.5
 FEW_CLUSTERS, LARGEST_SHARE = 10, 1 / 3
 #: An interval whose degrees of freedom follow the weights holds up for longer.
 FEW_CLUSTERS_WITH_FREEDOM, LARGEST_SHARE_WITH_FREEDOM = 6, 0.6
+#: With so many effective clusters in sight, too few can be out of sight to matter, and the expected are not worked out.
+AMPLE_CLUSTERS = 200
+#: Neighbours' treatments are correlated if Moran's statistic is so many standard errors over 0,
+CORRELATED_ERRORS = 3.3
+#: and that matters if it adds this share to the variance of the number treated around a unit.
+LEAST_EXCESS_VARIANCE = 0.05
 #: Imbalance in the number of neighbours misleads if it alone shifts a spillover by so many standard errors.
 SPURIOUS_ERRORS = 1.5
 #: It is looked for only if that number explains this share of the outcome's variance.

@@ -176,7 +176,7 @@ def _one_split(
     estimates = with_events(estimates, every_fits, weighted=estimator.weighs_by is not None)
     return Findings(
         fits=allocated,
-        diagnostics=_diagnosed(allocated, estimates, estimator, propensity),
+        diagnostics=_diagnosed(allocated, estimates, estimator, for_weights),
         program=program and program.findings(_diagnosed(program.fits, estimates, estimator, propensity)),
         exposure=exposure and exposure.findings(_diagnosed(exposure.fits, estimates, estimator, for_weights)),
         assignment=assignment,
@@ -233,7 +233,7 @@ def _by_exposure(
 def _diagnosed(fits: Fits, estimates: Estimates, estimator: Estimator, propensity: FittedPropensity) -> Diagnostics:
     """The diagnostics at the places of these fits, with any warnings."""
     estimates = estimates.at(*fits.columns.places)
-    diagnostics = diagnose(fits, estimator, estimates)
+    diagnostics = diagnose(fits, estimator, estimates, propensity)
     warn_of_events(fits, estimates)
     warn_of_skew(fits, estimates, weighted=estimator.weighs_by is not None)
     if estimator.weighs_by is not None:

@@ -36,6 +36,9 @@ def diagnostic_variables(analysis: Analysis) -> Variables:
             variables[other.prefix + name] = variable(
                 f"treatment {other.dim}", getattr(diagnostics.support, name), long_name
             )
+    if found.expected_clusters is not None:
+        long_name = "effective clusters that the propensity leads one to expect"
+        variables["expected_clusters"] = variable("alpha", found.expected_clusters, long_name)
     constant = np.hstack([diagnostics.constant_outcome for diagnostics in (found, *further.values())])
     for name, estimand in analysis.estimands.items():
         if name.endswith("direct") and is_main(name):

@@ -101,9 +101,10 @@ def stored_support(results: xr.Dataset) -> Array:
             if (stored := results.variables.get(f"{prefix}{kind.prefix}effective_clusters")) is not None:
                 counts[targets, BY_TREATMENT, layout.span(kind)] = stored.values
     counts[:, Mean.MARGINAL] = counts[:, BY_TREATMENT].max(axis=1)  # it has the units of both treatments
-    if (expected := results.variables.get("program_expected_clusters")) is not None:
-        under_program = counts[..., layout.span(PROGRAMS)]
-        np.minimum(under_program, expected.values, out=under_program)
+    for kind in (GRID, PROGRAMS):
+        if (expected := results.variables.get(f"{kind.prefix}expected_clusters")) is not None:
+            seen = counts[..., layout.span(kind)]
+            np.minimum(seen, expected.values, out=seen)
     return counts
 
 

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from studyrunner.analysis.diagnostics.expected_support import expected_clusters
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit
 from studyrunner.analysis.estimation.unit_factors import point_estimate
+from studyrunner.analysis.population.layout import GRID
 from studyrunner.messages import collect_warnings
 from studyrunner.numerics import Array
-from studyrunner.plugin import BY_TREATMENT, Estimator, Mean
+from studyrunner.plugin import BY_TREATMENT, Estimator, FittedPropensity, Mean
 
 
 class Support(NamedTuple):
@@ -30,9 +32,10 @@ class Diagnostics:
     subgroup_support: list[Support]
     constant_outcome: Array  # (3, T): the estimates when every outcome is the overall mean
     numerical_error: Array  # (3, T)
+    expected_clusters: Array | None  # (G,): the effective clusters that the propensity leads one to expect, if known
 
 
-def diagnose(fits: Fits, estimator: Estimator, estimates: Estimates) -> Diagnostics:
+def diagnose(fits: Fits, estimator: Estimator, estimates: Estimates, propensity: FittedPropensity) -> Diagnostics:
     main_support, *subgroup_support = map(_support, fits.of_outcome)
     if estimates.neighbourhoods is not None:
         # A target may have only a marginal mean, whose support is read from those of the two treatments.
@@ -48,7 +51,11 @@ def diagnose(fits: Fits, estimator: Estimator, estimates: Estimates) -> Diagnost
     if not lost.all():
         constant = np.where(lost, np.nan, _for_a_constant_outcome(fits.main, estimator))
         error = np.where(lost, np.nan, _numerical_error(fits.main))
-    return Diagnostics(main_support, subgroup_support, constant, error)
+    expected = None
+    if GRID in fits.columns.places and not lost.all():
+        seen = main_support.effective_clusters[:, fits.columns.on_grid]
+        expected = expected_clusters(fits.main, propensity, estimator, seen)
+    return Diagnostics(main_support, subgroup_support, constant, error, expected)
 
 
 def _support(fit: TargetFit) -> Support:

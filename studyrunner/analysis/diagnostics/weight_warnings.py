@@ -33,6 +33,8 @@ def warn_of_weights(
     )
     if by_count or _rests_on_few(main, estimates):
         _warn_of_few_clusters(fits.main, main, by_count, propensity.model.randomised)
+    elif diagnostics.expected_clusters is not None and not fits.main.has_outcome_model:
+        _warn_of_unseen_weights(fits.main, main, diagnostics.expected_clusters, estimates)
     named = zip(estimates.layout.subgroups, subgroups, strict=True)
     if few := {
         name: np.nanmin(support.effective_clusters) for name, support in named if _rests_on_few(support, estimates)
@@ -58,10 +60,15 @@ def _independent(fit: TargetFit) -> str:
     return "clusters" if fit.target.sample.groups.are_clusters else "groups of clusters"
 
 
-def _rests_on_few(support: Support, estimates: Estimates) -> bool:
-    fewest, largest = thresholds.FEW_CLUSTERS, thresholds.LARGEST_SHARE
+def _limits(estimates: Estimates) -> tuple[float, float]:
+    """The fewest effective clusters, and the largest share of the weight, that these intervals can bear."""
     if estimates.deviations is not None or estimates.freedom is not None:
-        fewest, largest = thresholds.FEW_CLUSTERS_WITH_FREEDOM, thresholds.LARGEST_SHARE_WITH_FREEDOM
+        return thresholds.FEW_CLUSTERS_WITH_FREEDOM, thresholds.LARGEST_SHARE_WITH_FREEDOM
+    return thresholds.FEW_CLUSTERS, thresholds.LARGEST_SHARE
+
+
+def _rests_on_few(support: Support, estimates: Estimates) -> bool:
+    fewest, largest = _limits(estimates)
     return bool(np.any((support.effective_clusters < fewest) | (support.largest_weight_share > largest)))
 
 
@@ -157,7 +164,7 @@ def _nearer(columns: Columns, place: int) -> str:
 
 
 def _could_add_outcome_model(fit: TargetFit) -> bool:
-    return bool(fit.target.sample.covariates.terms) and not (fit.plain and fit.plain.adjusts_for)
+    return bool(fit.target.sample.covariates.terms) and not fit.has_outcome_model
 
 
 def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, randomised: bool) -> None:
@@ -165,6 +172,8 @@ def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, rand
     mean, place = divmod(int(np.nanargmin(effective)), columns.n_places)
     compare = ", and compare with estimator=contextual" if _could_add_outcome_model(fit) else ""
     advice = f"They may be biased by more than their intervals allow, so {_nearer(columns, place)}{compare}."
+    if fit.has_outcome_model:
+        advice = f"Weights can do little there to correct the outcome model, so {_nearer(columns, place)}."
     if columns.arms and randomised:
         advice = "Intervals for so small an arm are rough."
     elif by_count:
@@ -180,6 +189,21 @@ def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, rand
         f"{effective[mean, place]:.1f}{of_all} in effect, and {one} has "
         f"{support.largest_weight_share[mean, place]:.0%} of the weight. {advice}"
     )
+
+
+def _warn_of_unseen_weights(fit: TargetFit, support: Support, expected: Array, estimates: Estimates) -> None:
+    """For weights that look sound, although the propensity gives `expected` (G,) effective clusters."""
+    columns, (fewest, _) = fit.target.columns, _limits(estimates)
+    seen = np.fmin(*support.effective_clusters[:, columns.on_grid])
+    place = int(np.where(np.isnan(seen), np.inf, expected).argmin())
+    if expected[place] < fewest <= seen[place]:
+        advice = "Use estimator=contextual" if _could_add_outcome_model(fit) else _nearer(columns, place).capitalize()
+        warn(
+            f"The weights are heavier than they look: {columns.places_in_words[place]}, {seen[place]:.0f} "
+            f"{_independent(fit)} in effect seem to carry the estimates, and the propensity leads one to expect "
+            f"{expected[place]:.1f}. Most samples lack the rare treatments that have large weights, so the estimates "
+            f"may be biased by more than their intervals allow. {advice}."
+        )
 
 
 def check_overlap(shifted: Shifted, fit: TargetFit, estimator: Estimator) -> Array:

@@ -43,6 +43,11 @@ class TargetFit:
     complete: Callable[[Estimator, EstimatorModel], EstimatorModel] | None = None
     response: Sequence[Remembering] = ()  # its model, if outcomes are missing
 
+    @property
+    def has_outcome_model(self) -> bool:
+        """Whether its estimator adjusts for any covariate apart from the weights."""
+        return bool(self.plain and self.plain.adjusts_for)
+
     def point(self) -> Array:
         """Its means by column, (3, K)."""
         return point_estimate(self.model) if self.model else np.full(self.weights.totals.shape[1:], np.nan)

@@ -74,6 +74,12 @@ def effective_clusters(results: xr.Dataset) -> Figure:
     title = f"Effective number of {independent_in_words(results)}"
     title += "" if counts_neighbourhoods(results) else f", of {count_independent(results):,}"
     figure, axes = _by_treatment(results, "effective_clusters", title, independent_in_words(results).capitalize())
+    if "expected_clusters" in results:
+        axes.plot(
+            results["alpha"], results["expected_clusters"], "--", color=GREY, label="Expected from the propensity"
+        )
+        figure.legends.clear()
+        legend(figure)
     axes.set_ylim(bottom=0)
     return figure
 

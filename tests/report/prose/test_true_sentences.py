@@ -44,7 +44,9 @@ def test_a_programmes_coverage_is_that_of_the_target(options):
 
 def test_findings_lead_with_supported_estimates():
     frame = trial(60, sizes=(12, 12), sd=0.6)
-    results = analyze(frame, alpha=np.arange(0.05, 0.6, 0.05).round(2), inference="jackknife")
+    with_expected = analyze(frame, alpha=np.arange(0.05, 0.6, 0.05).round(2), inference="jackknife")
+    assert not any("weak" in sentence for _, sentence in findings(with_expected))
+    results = with_expected.drop_vars("expected_clusters")  # as under an allocation for which they are not known
     assert 3 < results.effective_clusters.sel(treatment=1).where(results.mean_outcome[0, 1].notnull()).min() < 8
     assert "weak" in {row.support for row in main_rows(results)}
     assert not any("weak" in sentence for _, sentence in findings(results))
