@@ -12,6 +12,7 @@ from studyrunner.analysis.diagnostics.degree_warning import warn_of_lost_degrees
 from studyrunner.analysis.diagnostics.event_warnings import warn_of_events
 from studyrunner.analysis.diagnostics.skew_warning import warn_of_skew
 from studyrunner.analysis.diagnostics.support import Diagnostics, diagnose
+from studyrunner.analysis.diagnostics.uptake_warning import warn_of_correlated_uptake
 from studyrunner.analysis.diagnostics.weight_warnings import check_overlap, warn_of_weights
 from studyrunner.analysis.estimation.biases import Confounding, find_confounding, with_biases
 from studyrunner.analysis.estimation.estimates import Estimates
@@ -174,6 +175,8 @@ def _one_split(
         weighting.propensity, every_fits, settings.inference, rng, isinstance(settings, AnalysisSettings)
     )
     estimates = with_events(estimates, every_fits, weighted=estimator.weighs_by is not None)
+    if estimator.weighs_by is not None:
+        warn_of_correlated_uptake(for_weights, allocated.main.has_outcome_model)
     return Findings(
         fits=allocated,
         diagnostics=_diagnosed(allocated, estimates, estimator, for_weights),
