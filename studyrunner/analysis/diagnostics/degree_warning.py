@@ -28,7 +28,7 @@ def warn_of_lost_degrees(fit: TargetFit, estimates: Estimates, estimator: Estima
     errors = np.sqrt(np.abs(variance[:, :, None] + variance[:, None] - 2 * covariance))
     spurious = np.abs(means[:, :, None] - means[:, None])
     if (misleads := (errors > 0) & (spurious > thresholds.SPURIOUS_ERRORS * errors)).any():
-        further = "" if fit.plain.adjusts_for else ", use estimator=contextual"
+        further = "" if fit.has_outcome_model else ", use estimator=contextual"
         warn(
             "The weights leave out many units with an unusual number of neighbours, and that number predicts the "
             f"outcome. This alone would show as a spillover of up to {spurious[misleads].max():.3g}, so some "
@@ -38,10 +38,18 @@ def warn_of_lost_degrees(fit: TargetFit, estimates: Estimates, estimator: Estima
 
 
 def _predicted_by_degree(sample: Sample) -> Array | None:
-    """The centred mean outcome (n,) of units with about as many neighbours, or None if it explains too little."""
+    """The mean residual (n,) of units with about as many neighbours, or None if that explains too little.
+
+    It is the residual from the unit's exposure. A real spillover would otherwise be put down to the number.
+    """
     degree, weight = sample.eligible_others, sample.outcome_weight
     bounds = np.unique(np.quantile(degree[weight > 0], np.arange(1, _CLASSES) / _CLASSES, method="nearest"))
-    rank = np.searchsorted(bounds, degree)
-    centred = sample.outcome - np.average(sample.outcome, weights=weight)
-    predicted = (np.bincount(rank, weight * centred) / np.maximum(np.bincount(rank, weight), 1e-300))[rank]
+    in_class = 1.0 * (np.searchsorted(bounds, degree)[:, None] == np.arange(len(bounds) + 1))
+    own, share = sample.treatment, sample.share_of_others
+    terms = np.column_stack([own, share, own * share, in_class])
+    slopes = np.linalg.lstsq((terms.T * weight) @ terms, (terms.T * weight) @ sample.outcome, rcond=1e-12)[0]
+    predicted, centred = (
+        values - np.average(values, weights=weight)
+        for values in (in_class @ slopes[-in_class.shape[1] :], sample.outcome)
+    )
     return predicted if weight @ predicted**2 > thresholds.LEAST_EXPLAINED * (weight @ centred**2) else None
