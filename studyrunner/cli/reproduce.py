@@ -70,4 +70,8 @@ def main(options: argparse.Namespace) -> int:
             print_results(again)
     else:
         print(f"The numbers agree{f', to a relative {largest:.1g}' if largest else ' exactly'}.")
+    if caveats := dict.fromkeys(caveat for comparison in comparisons for caveat in comparison.caveats):
+        print(
+            *caveats, "Those models were kept as they were. For today's, run the study's own command again.", sep="\n"
+        )
     return int(largest > TOLERANCE)

@@ -21,9 +21,46 @@ def made_by(results: xr.Dataset) -> str:
 
 def earlier_faults(results: xr.Dataset) -> Iterator[str]:
     """A sentence for each fault that may have changed its numbers."""
-    if made_by(results) != "0.2.0":
+    faults = {"0.2.0": _of_the_second_release, "0.3.0": _of_the_third_release}.get(made_by(results))
+    if faults is not None:
+        yield from faults(results, json.loads(results.attrs["config"]))
+
+
+def narrower_models(results: xr.Dataset) -> Iterator[str]:
+    """A sentence for each model that chose among fewer terms than it would today, and reproduces as it was."""
+    version, config = made_by(results), json.loads(results.attrs["config"])
+    if version not in ("0.2.0", "0.3.0"):
         return
-    config = json.loads(results.attrs["config"])
+    if "contextual" in _chosen(config, "estimator"):
+        yield (
+            f"In studyrunner {version}, estimator=contextual added no term to the propensity, let no effect vary, and "
+            "had no log link. It could be biased if the neighbours' covariates or their number confound strongly."
+        )
+    is_censored = "censoring" in _chosen(config, "response")
+    if is_censored or ("logit" in _chosen(config, "response") and _lacks_outcomes(results, config)):
+        lacked = ", blocks or sampling weights" * is_censored
+        yield (
+            f"In studyrunner {version}, the model of {'censoring' if is_censored else 'response'} could not hold a "
+            f"covariate's product with treatment{lacked}. It could be biased if loss depends on such a term."
+        )
+
+
+def _of_the_third_release(results: xr.Dataset, config: dict[str, Any]) -> Iterator[str]:
+    propensity, neighbours = config["propensity"], config["neighbours"]
+    has_arms = propensity["name"] == "trial" and propensity["arm"] is not None
+    has_outcome_model = _chosen(config, "estimator") & {"regression", "doubly_robust", "contextual"}
+    if neighbours["levels"] and neighbours["name"] == "cluster" and has_arms and has_outcome_model:
+        yield "With neighbours.levels, studyrunner 0.3.0 left a trial's arms out of the outcome model."
+    if neighbours["levels"] and (has_arms or float(results.get("propensity_sd", 0))):
+        yield (
+            "Within an exposure level, studyrunner 0.3.0 compared treated with untreated units that had different "
+            "numbers of treated neighbours, so the level's direct effect held some spillover."
+        )
+    if "cluster_logit" in _chosen(config, "propensity") and config["data"]["eligible"]:
+        yield "propensity=cluster_logit of studyrunner 0.3.0 did not adjust for a cluster's number of eligible units."
+
+
+def _of_the_second_release(results: xr.Dataset, config: dict[str, Any]) -> Iterator[str]:
     lacks_outcomes = _lacks_outcomes(results, config)
     if lacks_outcomes and "logit" in _chosen(config, "response"):
         yield (

@@ -9,6 +9,7 @@ import xarray as xr
 
 from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
+from studyrunner.results.earlier_faults import narrower_models
 from studyrunner.results.influences import INFLUENCE_VARIABLES
 from studyrunner.results.stored_estimates import main_kind
 from studyrunner.results.sweep import select_run
@@ -32,6 +33,7 @@ class Comparison:
     difference: float  # the largest, relative; infinite if the results have different shapes or only one exists
     where: str
     reasons: tuple[str, ...] = ()  # the faults since corrected that bear on it
+    caveats: tuple[str, ...] = ()  # the models that it reproduces as they were, and that are now wider
 
 
 def compare(stored: xr.Dataset, again: xr.Dataset) -> Iterator[Comparison]:
@@ -54,7 +56,8 @@ def compare(stored: xr.Dataset, again: xr.Dataset) -> Iterator[Comparison]:
 
 def _compared(label: str, stored: xr.Dataset, again: xr.Dataset) -> Comparison:
     difference, where = _largest_difference(stored, again)
-    return Comparison(label, difference, where, tuple(corrections(stored, again)) if difference > TOLERANCE else ())
+    reasons = tuple(corrections(stored, again)) if difference > TOLERANCE else ()
+    return Comparison(label, difference, where, reasons, tuple(narrower_models(stored)))
 
 
 def _largest_difference(stored: xr.Dataset, again: xr.Dataset) -> tuple[float, str]:

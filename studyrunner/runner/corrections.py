@@ -9,6 +9,7 @@ import xarray as xr
 
 from studyrunner.analysis.estimation.events import NO_EVENTS
 from studyrunner.intake.units import DATES, DECIMALS, SINGLE_PRECISION
+from studyrunner.intake.variables import BLANKS
 from studyrunner.numerics import Array
 from studyrunner.results.earlier_faults import earlier_faults, made_by
 from studyrunner.results.stored_estimates import reasons_for_gaps
@@ -37,6 +38,10 @@ def corrections(stored: xr.Dataset, again: xr.Dataset) -> Iterator[str]:
     if version == "0.1.0":
         yield from _of_the_first_release(stored, again)
     yield from earlier_faults(stored)
+    if version == "0.3.0":
+        yield from _of_neighbours(stored)
+    if version in ("0.1.0", "0.2.0", "0.3.0") and any(BLANKS in note for note in _new_notes(stored, again)):
+        yield f"studyrunner {version} dropped the rows whose arm was blank, although the propensity named that arm."
     if version not in ("0.1.0", "0.2.0"):
         return
     yield from (f"studyrunner {version} {fault}." for fault in _misreadings(stored, again))
@@ -44,6 +49,21 @@ def corrections(stored: xr.Dataset, again: xr.Dataset) -> Iterator[str]:
         yield (
             f"studyrunner {version} did not count the events behind a mean, so intervals that rest on few were too "
             "narrow. They are now wider, and a ratio that rests on none is not estimable."
+        )
+
+
+def _of_neighbours(stored: xr.Dataset) -> Iterator[str]:
+    config = json.loads(stored.attrs["config"])
+    neighbours, inference = config["neighbours"], config["inference"]
+    if neighbours["levels"] and (neighbours["name"] == "cluster" or inference["name"] == "jackknife"):
+        yield (
+            "In studyrunner 0.3.0, asking for exposure levels could change the other results: their standard errors, "
+            "their diagnostics, and the default values of alpha."
+        )
+    if config["propensity"]["name"] == "trial" and inference.get("groups") and neighbours["name"] != "cluster":
+        yield (
+            "With neighbours, studyrunner 0.3.0 took each cluster to have drawn its own arm, even where the groups of "
+            "inference.groups were randomised whole."
         )
 
 
