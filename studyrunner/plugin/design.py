@@ -46,6 +46,14 @@ class Population:
     resample_clusters: bool = False
     #: If given, each replicate is instead so many clusters drawn with replacement. The propensity must be known.
     sample_size: int | None = None
+    #: choose(rng): the positions of those clusters, if they cannot be drawn one by one. It may take none twice, and no
+    #: link may leave them.
+    choose: Callable[[np.random.Generator], Array] | None = None
+    #: loss(sample): each unit's log odds of losing its outcome in a replicate, or its log hazard of being censored,
+    #: (n,). A study's own `attrition.rate` takes its place.
+    loss: Callable[[Sample], Array] | None = None
+    #: Sentences for the report's notes on the data.
+    notes: tuple[str, ...] = ()
     #: noise(expected, rng): a replicate's outcomes (n,), drawn anew around those that `outcome` gives, which are then
     #: their expectations. Each replicate is so a new sample of clusters, as a power calculation needs.
     noise: Callable[[Array, np.random.Generator], Array] | None = None

@@ -72,7 +72,7 @@ class Network:
         return float(np.count_nonzero(label[unit] != label[neighbour]) / max(len(unit), 1))
 
     def reordered(self, order: Array) -> "Network":
-        """For the same units in another order, (n,)."""
-        if np.array_equal(order, np.arange(len(order))):
+        """For the units at these positions, in that order."""
+        if np.array_equal(order, np.arange(self.matrix.shape[0])):
             return self
         return Network(sparse.csr_array(self.matrix[order][:, order]), self.stand_ins)

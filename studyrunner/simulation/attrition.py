@@ -19,17 +19,18 @@ class Attrition:
     """A logistic model of being lost, whose intercept gives the rate under the population's own treatments."""
 
     def __init__(self, settings: AttritionSettings, population: Population) -> None:
-        self._settings = settings
+        self._log_odds = population.loss
         if settings.rate:
             predictor = _predictor(settings, population.sample)
             everyone = Clusters(np.array([len(predictor)]))
-            self._intercept = solve_intercept(everyone, predictor, np.array([settings.rate]))[0]
+            intercept = solve_intercept(everyone, predictor, np.array([settings.rate]))[0]
+            self._log_odds = lambda sample: intercept + _predictor(settings, sample)
 
     def apply(self, sample: Sample, rng: np.random.Generator) -> Sample:
         """The sample without the lost outcomes, so that no method can use them."""
-        if not self._settings.rate:
+        if self._log_odds is None:
             return sample
-        observed = rng.random(len(sample.outcome)) >= expit(self._intercept + _predictor(self._settings, sample))
+        observed = rng.random(len(sample.outcome)) >= expit(self._log_odds(sample))
         outcome = np.where(observed, sample.outcome, sample.outcome.min())
         return dataclasses.replace(sample, outcome=outcome, observed=observed)
 
@@ -40,19 +41,20 @@ class Censoring:
     def __init__(self, settings: AttritionSettings, population: Population) -> None:
         from scipy.optimize import brentq
 
-        self._settings, sample = settings, population.sample
+        self._log_hazard, sample = population.loss, population.sample
         assert sample.follow_up is not None
         self._follow_up = sample.follow_up
         if settings.rate:
             treated = sample.treatment.astype(int)
             times = population.outcome(np.arange(len(treated)), treated, sample.neighbours.sum(treated).astype(int))
             exposed = np.minimum(times, self._follow_up.horizon) * np.exp(_predictor(settings, sample))
-            self._intercept = brentq(lambda b: np.mean(-np.expm1(-np.exp(b) * exposed)) - settings.rate, -200, 200)
+            intercept = brentq(lambda b: np.mean(-np.expm1(-np.exp(b) * exposed)) - settings.rate, -200, 200)
+            self._log_hazard = lambda sample: intercept + _predictor(settings, sample)
 
     def apply(self, sample: Sample, rng: np.random.Generator) -> Sample:
         """For a sample whose `outcome` is each unit's time to the event."""
         leaves = np.full(len(sample.outcome), np.inf)
-        if self._settings.rate:
-            leaves = rng.exponential(np.exp(-self._intercept - _predictor(self._settings, sample)))
+        if self._log_hazard is not None:
+            leaves = rng.exponential(np.exp(-self._log_hazard(sample)))
         time, event = np.minimum(sample.outcome, leaves), sample.outcome <= leaves
         return sample.followed(dataclasses.replace(self._follow_up, time=time, event=event))

@@ -22,8 +22,9 @@ class Draws:
     def sample(self, rng: np.random.Generator) -> tuple[Fixed, Array | None]:
         """A replicate's sample with its true propensity; and the positions of its clusters, if those are drawn too."""
         n_clusters = len(self._population.sample.clusters)
-        if self._population.sample_size is not None:
-            chosen = np.sort(rng.integers(n_clusters, size=self._population.sample_size))
+        if (size := self._population.sample_size) is not None:
+            choose = self._population.choose
+            chosen = np.sort(rng.integers(n_clusters, size=size) if choose is None else choose(rng))
             return self._true_propensity(self.redraw(rng, chosen)), chosen
         if self._population.resample_clusters:
             chosen = np.sort(rng.integers(n_clusters, size=n_clusters))
@@ -35,7 +36,11 @@ class Draws:
         model, units = self._truth.model, np.arange(self._population.sample.clusters.n_units)
         if chosen is not None:
             whole = self._population.sample
-            model, units = self.true_model(whole.take(chosen)), whole.clusters.units_of(chosen)
+            part, units = whole.take(chosen), whole.clusters.units_of(chosen)
+            if whole.network is not None:
+                network = whole.network.reordered(units)
+                part = dataclasses.replace(part, network=network, is_unclustered=whole.is_unclustered)
+            model = self.true_model(part)
         level: Array | float = 0.0
         if self._population.renew is not None:
             fresh, level = renewed(self._population, self._settings, rng)
@@ -69,7 +74,10 @@ class Draws:
         return EligiblePart(sample).propensity_model(self._population.propensity)
 
     def _true_propensity(self, sample: Sample) -> Fixed:
-        return Fixed.at(self.true_model(sample), self._truth.parameters, sample)
+        model = self.true_model(sample)
+        # A trial that is recruited by the design's own rule has its own shares of clusters in each arm.
+        has_own_shares = model.randomised and self._population.choose is not None
+        return Fixed.at(model, FittedPropensity(model).parameters if has_own_shares else self._truth.parameters, sample)
 
     def _resample(self, chosen: Array, rng: np.random.Generator) -> Fixed:
         """The chosen clusters, treated as in the whole population, whose design the true parameters belong to."""

@@ -1,6 +1,7 @@
 """One simulation study's population, and its replicates."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,14 @@ class Replicate(NamedTuple):
     values: Array  # (methods, 4, all estimands flattened); NaN where a method failed
     failures: list[str]  # by method; "" where it did not
     warned: list[bool]
+
+
+class Attempt(NamedTuple):
+    """One method on one draw."""
+
+    values: Array  # (4, all estimands flattened); NaN if it failed
+    failure: str
+    warnings: list[str]
 
 
 class Experiment:
@@ -193,13 +202,17 @@ class Experiment:
         return fitted
 
     def replicate(self, index: int) -> Replicate:
+        values, failures, warnings = zip(*self.attempts(index), strict=True)
+        return Replicate(np.array(values), list(failures), list(map(bool, warnings)))
+
+    def attempts(self, index: int) -> Iterator[Attempt]:
         """Every method on one draw. It depends on the seed and `index` alone."""
         truth, counterfactual, columns = self._draw(self._rng(1, index))
         drawn = self._attrition.apply(truth.sample, self._rng(3, index))
-        fits: dict[int, tuple[FittedPropensity, Counterfactual, bool]] = {}
+        fits: dict[int, tuple[FittedPropensity, Counterfactual, list[str]]] = {}
 
-        def fit(propensity: Propensity | None, sample: Sample) -> tuple[FittedPropensity, Counterfactual, bool]:
-            """Once for all the methods that share it. The last is whether it warned."""
+        def fit(propensity: Propensity | None, sample: Sample) -> tuple[FittedPropensity, Counterfactual, list[str]]:
+            """Once for all the methods that share it. The last are its warnings."""
             if id(propensity) not in fits:
                 arms = self._drawn_arms(sample) if columns.arms else None
                 with collect_warnings() as warnings:
@@ -209,23 +222,21 @@ class Experiment:
                     else:
                         fitted = self._fitted(propensity, sample)
                 bound = self._of_arms(arms) if arms else counterfactual
-                fits[id(propensity)] = fitted, bound, bool(warnings)
+                fits[id(propensity)] = fitted, bound, warnings
             return fits[id(propensity)]
 
-        result = Replicate(np.full((len(self.methods), len(STATS), self.n_estimands), np.nan), [], [])
-        for row, method in zip(result.values, self.methods.values(), strict=True):
-            failure, warned = "", False
+        for method in self.methods.values():
+            values, failure = np.full((len(STATS), self.n_estimands), np.nan), ""
             settings = self._settings_of(method)
             with collect_warnings() as warnings, track_progress(None):
                 try:
                     sample = first_split(drawn, settings)
-                    fitted, bound, warned = fit(None if method.true_propensity else settings.propensity, sample)
+                    fitted, bound, of_the_fit = fit(None if method.true_propensity else settings.propensity, sample)
+                    warnings += of_the_fit
                     found = find(fitted, bound, self._targets(sample, columns), settings, self._rng(2, index)).estimates
-                    row[:] = np.hstack(
+                    values = np.hstack(
                         [each.estimate(found).reshape(len(STATS), -1) for each in self.measures.values()]
                     )
                 except (StudyError, np.linalg.LinAlgError) as error:
                     failure = str(error)
-            result.failures.append(failure)
-            result.warned.append(warned or bool(warnings))
-        return result
+            yield Attempt(values, failure, warnings)

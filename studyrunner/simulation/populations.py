@@ -77,9 +77,13 @@ def check_network(data: Sample | None, population: Population, settings: Simulat
             not sample.network.stand_ins, "A simulation needs the links themselves, and neighbours=counts has none."
         )
         require(
-            not population.resample_clusters and population.sample_size is None,
+            not _draws_clusters_one_by_one(population),
             "Drawing clusters one by one would break up the network. Set design.resample_clusters=false.",
         )
+
+
+def _draws_clusters_one_by_one(population: Population) -> bool:
+    return population.resample_clusters or (population.sample_size is not None and population.choose is None)
 
 
 def with_horizons(sample: Sample, population: Population, settings: SimulationSettings) -> Sample:
@@ -125,7 +129,7 @@ def check_clusters_can_be_drawn(
     population: Population, design: PropensitySummary, settings: SimulationSettings
 ) -> None:
     """Clusters are drawn one by one, which would break up groups, and leave small blocks without an arm."""
-    if not population.resample_clusters and population.sample_size is None:
+    if not _draws_clusters_one_by_one(population):
         return
     methods = [method.inference for method in (settings.methods or {}).values() if method.inference]
     has_groups = any(map(groups_column, [settings.inference, *methods]))

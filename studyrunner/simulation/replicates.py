@@ -56,7 +56,8 @@ def simulate(
         gaps = _account_for_gaps(experiment, replicates)
     notes, earlier = (intake.notes, intake.warnings) if intake else (["SYNTHETIC data that the design generated."], ())
     unused = ["The simulation has no hidden confounder, so sensitivity plays no part."] * settings.sensitivity.active
-    attrs = attributes("simulation", settings, registry, sha256, [*notes, *gaps, *unused], [*earlier, *warnings])
+    every_note = [*notes, *experiment.population.notes, *gaps, *unused]
+    attrs = attributes("simulation", settings, registry, sha256, every_note, [*earlier, *warnings])
     return _dataset(experiment, truth, replicates).assign_attrs(attrs)
 
 

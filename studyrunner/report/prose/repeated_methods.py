@@ -38,7 +38,8 @@ def simulation_methods(simulation: xr.Dataset) -> Methods:
         f"(seed {writer.config['seed']}), and applied every method to the same draws."
     ]
     if "sample_size" in simulation:
-        sentences.append(f"Each draw was a sample of {int(simulation['sample_size']):,} of those clusters.")
+        drawn = "units" if writer.is_unclustered else "clusters"
+        sentences.append(f"Each draw was a sample of {int(simulation['sample_size']):,} of those {drawn}.")
     if rate := writer.config.get("attrition", {}).get("rate"):
         lost = "units was censored before the last horizon" if is_timed(simulation) else "outcomes was lost"
         sentences.append(f"A share {rate:g} of the {lost}.")
