@@ -65,7 +65,12 @@ def by_name(terms: Iterable[Term]) -> dict[str, list[Term]]:
     kinds: dict[str, list[Term]] = {}
     for term in terms:
         kinds.setdefault(term.phrase, []).append(term)
-    return {phrase.format(joined(dict.fromkeys(term.of for term in same))): same for phrase, same in kinds.items()}
+    return {phrase.format(_subjects(same)): same for phrase, same in kinds.items()}
+
+
+def _subjects(terms: list[Term]) -> str:
+    """Bare names come first, since "the mean of age and income" would read as two means."""
+    return joined(sorted(dict.fromkeys(term.of for term in terms), key=lambda subject: subject.startswith("the ")))
 
 
 def columns_by_name(terms: Iterable[Term], factors: Factors) -> dict[str, Array]:

@@ -142,6 +142,7 @@ def _run(results: xr.Dataset) -> Contents:
         "diagnostics": run_tables.diagnostics_table(results),
         "by_arm": goes_by_arm(results),
         "whole": has_whole_arms(results),
+        "follows_links": follows_links(results),
         "one_arm": has_one_arm(results),
         "randomised": about(results)["randomised"],
         "grouped": "cluster_group" in results,

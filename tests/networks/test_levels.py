@@ -39,7 +39,12 @@ def test_a_trial_keeps_its_arms_tests_and_balance_with_neighbours_by_distance():
     found, plain = as_trial(frame, neighbours={"name": "radius", "distance": 12}, inference="network"), as_trial(frame)
     for name in ("cluster_arm", "arm_covariate_mean", "hypothesis"):
         xr.testing.assert_identical(found[name], plain[name])
-    assert "arm" in words_of(found)
+    assert "Baseline balance" in words_of(found)
+
+
+def test_a_difference_of_whole_arms_is_not_said_to_stop_at_the_cluster_if_neighbours_do_not():
+    found = as_trial(randomised(arms=(0.0, 1.0)), neighbours={"name": "radius", "distance": 12}, inference="network")
+    assert "the spillover from all its neighbours" in (words := words_of(found)) and "within its cluster" not in words
 
 
 @pytest.mark.parametrize("estimator", ["hajek", "contextual"])

@@ -13,6 +13,7 @@ from studyrunner_plugins._regression.glm import LOG, LOGIT
 from studyrunner_plugins._terms.catalogue import Catalogue
 from studyrunner_plugins._terms.screen import Regression, Screen
 from studyrunner_plugins._terms.selection import Selection
+from studyrunner_plugins._terms.term import Factor, by_name
 from studyrunner_plugins.estimator._modelled import CorrectedMean
 from support import EXACT, analyze, assert_matches, others_mean, randomised, sample_of, trial, warnings_of
 
@@ -82,6 +83,13 @@ def test_the_term_that_made_the_data_is_among_the_first_to_enter(outcome, name):
     candidates = Catalogue(sample, sample.covariates).of_loss()
     chosen = Selection(sample, [regression], candidates).forward(room=4, model="model")
     assert name in [term.name for term in chosen]
+
+
+def test_a_covariate_is_named_before_a_mean_so_that_it_does_not_read_as_one():
+    sample, _ = sample_and_regression(lambda sample, x: 0)
+    catalogue = Catalogue(sample, sample.covariates)
+    products = catalogue.products(Factor.OWN, [catalogue.means[0], catalogue.covariates[1]])
+    assert list(by_name(products)) == ["the interaction of own treatment with v and the neighbours' mean of u"]
 
 
 def varying(outcome):

@@ -76,7 +76,7 @@ def effective_clusters(results: xr.Dataset) -> Figure:
     figure, axes = _by_treatment(results, "effective_clusters", title, independent_in_words(results).capitalize())
     if "expected_clusters" in results:
         axes.plot(
-            results["alpha"], results["expected_clusters"], "--", color=GREY, label="Expected from the propensity"
+            results["alpha"], results["expected_clusters"], "--", color=GREY, label="expected from the propensity"
         )
         figure.legends.clear()
         legend(figure)
