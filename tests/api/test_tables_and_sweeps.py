@@ -60,6 +60,7 @@ def test_every_kind_of_table_gives_the_same_results():
             analyze(table)
 
 
+@pytest.mark.end_to_end
 def test_summary_is_what_the_terminal_prints_and_tidy_is_its_csv(cli):
     simulate = ["simulate", *QUICK, "replicates=3", "workers=1"]
     for number, command in enumerate(
@@ -82,6 +83,7 @@ def test_a_summary_in_a_notebook_keeps_labels_as_text():
         studyrunner.summary(results.direct)
 
 
+@pytest.mark.end_to_end
 def test_a_sweep_from_python_equals_the_commands(cli, file):
     scenarios = "scenarios={base:{},other:{data.outcome:east}}"
     cli("run", "-m", *TYPED, "allocation=bernoulli,cluster_effect", "allocation.sd=0.5,1", scenarios, "output=out")
@@ -114,6 +116,7 @@ def test_a_failed_run_is_kept_and_a_mistake_stops_the_sweep():
             studyrunner.sweep(trial(), grid, **ROLES | more)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("swept", [False, True])
 def test_saved_results_load_report_and_reproduce(cli, file, swept):
     results = studyrunner.sweep(file, {"seed": [1, 2]}, **ROLES) if swept else studyrunner.analyze(file, **ROLES)

@@ -27,6 +27,7 @@ def test_the_rats_risks_are_kaplan_and_meiers(shared):
         assert found == pytest.approx(kaplan_meier(group.time.values, group.Y.values == 1, horizon), abs=1e-10)
 
 
+@pytest.mark.monte_carlo
 @given(st.integers(0, 10**6))
 @pytest.mark.filterwarnings("ignore::studyrunner.StudyWarning")
 def test_each_arm_of_a_trial_gets_its_own_curve_with_many_ties(seed):

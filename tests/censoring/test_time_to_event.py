@@ -259,6 +259,7 @@ def test_the_report_speaks_of_censoring_and_not_of_missing_values():
     assert sorted(counts) == sorted(str((own.t >= t).sum()) for _, own in frame.groupby("A") for t in (0, 0.5, 1))
 
 
+@pytest.mark.end_to_end
 def test_stored_results_open_and_reproduce(cli):
     censored(trial(40)).to_csv("t.csv", index=False)
     roles = ["data.path=t.csv", "data.outcome=Y", "data.treatment=A", "data.cluster=g", "clustering=column"]

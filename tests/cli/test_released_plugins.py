@@ -58,6 +58,7 @@ def test_an_estimator_is_refused_by_name_for_a_target(role):
         analyze(frame, estimator="old", **{role: ROLES.get(role, "x1 > 0")})
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("kind", ["estimator", "program", "response", "sensitivity"])
 def test_those_that_version_0_2_added_or_changed(cli, study_folder, kind):
     shutil.copy(Path(__file__).with_name("plugins_0_2") / f"{kind}.py.txt", study_folder / "plugins" / "later.py")

@@ -123,6 +123,7 @@ def test_bad_links_are_refused_with_their_cause(table, options, cause):
         linked(table, **options)
 
 
+@pytest.mark.end_to_end
 def test_the_file_of_links_is_part_of_a_study(cli):
     UNITS.to_csv("units.csv")
     LONG.to_csv("links.csv")

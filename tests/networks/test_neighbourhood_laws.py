@@ -93,6 +93,7 @@ def expected_terms(design, propensity, allocation, alpha, exposure, predictor=No
     return total
 
 
+@pytest.mark.monte_carlo
 @pytest.mark.parametrize("exposure", ["vector", "count"])
 @pytest.mark.parametrize(
     ("sizes", "sd", "ineligible"), [([1] * 7, 0, ()), ([3, 2, 3], 1.3, ()), ([2, 1, 3, 2], 0.6, (2, 4))]

@@ -18,6 +18,7 @@ NETWORK = {"clustering": "none", "propensity": "logit", "allocation": "bernoulli
 ROLES = {"outcome": "Y", "treatment": "A", "covariates": ["x1"], "x": "east", "y": "north"}
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "options",
     [

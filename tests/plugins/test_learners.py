@@ -162,6 +162,7 @@ def test_a_learners_error_cancels_to_first_order_with_a_random_intercept(program
     assert uncorrected > 0.05 and error < uncorrected / 4
 
 
+@pytest.mark.end_to_end
 def test_learners_follow_targets_and_show_their_progress():
     labels = set()
     with track_progress(lambda items, label, total: labels.add(label) or items):

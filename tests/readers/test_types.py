@@ -61,6 +61,7 @@ def in_every_form(plain):
     return [*Path().glob("*.*"), *frames]
 
 
+@pytest.mark.end_to_end
 @settings(max_examples=10)
 @given(seed=st.integers(0, 10**6), cut=st.sampled_from([0.1, 0.3, 0.7]), code=st.sampled_from([99.9, -9.99]))
 def test_one_typed_table_in_every_form_gives_one_answer(seed, cut, code):

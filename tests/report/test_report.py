@@ -33,6 +33,7 @@ def in_browser(chromium, page):
     ).stdout
 
 
+@pytest.mark.end_to_end
 def test_labels_stay_text_and_the_page_needs_nothing_else(tmp_path, chromium):
     frame = (
         trial()
@@ -68,6 +69,7 @@ def test_a_reader_can_choose_any_comparison(tmp_path, chromium):
     assert gap == "Not estimable, because it includes units that cannot be treated."
 
 
+@pytest.mark.end_to_end
 def test_the_page_holds_no_local_path(cli, tmp_path):
     for folder in ("é one", "two"):
         Path(folder).mkdir()
@@ -191,6 +193,7 @@ def test_the_report_gives_the_tipping_point_in_a_sentence_and_two_figures(tmp_pa
     assert effect[7] == pytest.approx(studyrunner.adjusted(results, "indirect", cluster=strength[7])[0, 0, 0, 1].item())
 
 
+@pytest.mark.end_to_end
 def test_a_sweep_over_margins_has_their_figure_and_each_runs_tipping_point(cli):
     out = cli(
         "run", "-m", *QUICK, "clustering.margin=0,25", "sensitivity=hidden_confounder", "report=true", "output=out"
@@ -204,6 +207,7 @@ def test_a_sweep_over_margins_has_their_figure_and_each_runs_tipping_point(cli):
     assert line.get_xydata()[1].tolist() == [25, run.policy_indirect[0, 0, 0, 1].item()]
 
 
+@pytest.mark.end_to_end
 def test_a_programmes_coverage_stands_beside_its_effects(cli):
     out = cli("run", *QUICK, "program=odds_multiplier", "program.values=[0.5,1,2]", "report=true", "output=out").out
     results = studyrunner.load("out")

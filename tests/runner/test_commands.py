@@ -116,6 +116,7 @@ def test_mistakes_in_a_study_file(cli, study_folder, text, message):
     assert message in cli("run", "study=mine", status=2).err
 
 
+@pytest.mark.end_to_end
 def test_hydras_own_flags(cli):
     assert "n_clusters: 50" in cli("run", "study=ozone", "--cfg", "job").out
     assert "quantile_shift" in cli("simulate", "--help").out
@@ -131,6 +132,7 @@ def test_help_imports_no_scientific_library():
     assert not imported & {"numpy", "scipy", "pandas", "xarray", "matplotlib", "hydra"}
 
 
+@pytest.mark.end_to_end
 def test_a_folder_with_another_analysis_is_left_alone(cli, tmp_path):
     def contents():
         return {path: path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()}
@@ -174,6 +176,7 @@ def test_labels_stay_text_in_csv(cli):
     assert pd.read_csv("out/effects.csv")["data.outcome"].unique().tolist() == ["Y", "'=1+1"]
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("sweep", [[], ["-m", "seed=1,2"]])
 def test_finished_results_take_a_new_title_and_keep_their_report(cli, tmp_path, sweep):
     cli("run", *QUICK, *sweep, "output=out")

@@ -34,6 +34,7 @@ def config_of(folder):
     return json.loads(studyrunner.load(folder).attrs["config"])
 
 
+@pytest.mark.end_to_end
 def test_the_mode_can_be_typed_or_be_in_the_study(cli, study_folder):
     cli("run", *QUICK, "hydra.mode=MULTIRUN", "seed=1,2", "data.outcome=illness,x", "output=typed")
     Path("conf/study/mine.yaml").write_text("# @package _global_\ndefaults: [demo, _self_]\nhydra: {mode: MULTIRUN}")
@@ -41,6 +42,7 @@ def test_the_mode_can_be_typed_or_be_in_the_study(cli, study_folder):
     assert [studyrunner.load(name).seed.values.tolist() for name in ("typed", "stored")] == [[1, 1, 2, 2], [1, 2]]
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("source", ["file://lab/conf", "lab/conf"])
 def test_the_search_path_holds_studies_and_presets(cli, source):
     cli("init", "lab")

@@ -157,6 +157,7 @@ def test_a_disk_that_fills_while_writing_costs_nothing_that_was_there(cli, monke
     assert before.items() <= contents().items()
 
 
+@pytest.mark.end_to_end
 def test_a_shuffled_sweep_is_labelled_with_what_ran(cli):
     cli("run", "-m", *QUICK, "estimator=shuffle(ipw,hajek,doubly_robust)", "seed=shuffle(range(3))", "output=out")
     sweep = studyrunner.load("out")

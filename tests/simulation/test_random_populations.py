@@ -19,6 +19,7 @@ def experiment(seed, **design):
     return Experiment(dataclasses.replace(settings, design=dataclasses.replace(settings.design, **design)), None)
 
 
+@pytest.mark.monte_carlo
 @pytest.mark.parametrize("seed", [0, 1, 2, 3], ids=["clusters, normal", "network, binary", "count", "trial, time"])
 def test_weights_by_the_true_propensity_are_unbiased_for_its_truths(seed):
     """They rest on no model of the outcome, so they check the true values and the draws against each other."""

@@ -72,6 +72,7 @@ def test_effects_are_those_of_the_treatment_received(cli):
     assert (every.bias.abs() < 4.5 * every.bias_se).all() and "Per taker" in shown
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("frame", "design"),
     [

@@ -133,6 +133,7 @@ CASES = [
 ]
 
 
+@pytest.mark.monte_carlo
 @pytest.mark.parametrize(("name", "options"), CASES)
 def test_the_jackknife_equals_analysing_the_table_without_each_cluster(name, options):
     frame = (

@@ -111,6 +111,7 @@ def test_headline_chooses_what_is_followed(cli):
             analyze(trial(), headline=headline)
 
 
+@pytest.mark.end_to_end
 def test_a_sweep_over_outcomes_has_a_section_for_each(cli):
     command = ["run", "-m", *QUICK, "report=true", "output=out", "overwrite=true", "data.covariates=[age]"]
     out = cli(*command, "data.outcome=illness,income", "estimator=hajek,ipw").out
