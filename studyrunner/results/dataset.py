@@ -11,7 +11,7 @@ from studyrunner.analysis.effects.intervals import band, complement, intervals, 
 from studyrunner.analysis.effects.simultaneous import all_at_once
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.pipeline import Analysis
-from studyrunner.analysis.population.layout import ARMS, OUTCOME
+from studyrunner.analysis.population.layout import ARMS, EXPOSURES, OUTCOME
 from studyrunner.intake.units import Intake
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -31,14 +31,15 @@ def wants_ratios(analysis: Analysis, asked: bool | None) -> bool:
     if asked is False or (asked is None and not np.all((outcome == 0) | (outcome == 1))):
         return False
     estimates = analysis.estimates
-    if not without_noise(estimates, estimates.main).all():
+    have_ratios = np.delete(np.arange(estimates.mean.shape[-1]), estimates.layout.span(EXPOSURES))
+    if not without_noise(estimates, estimates.main[:, have_ratios]).all():
         warn(
             "Ratios are left out, because some mean outcome is not positive, as when a group has no events. "
             "Report the differences. With ratios=false this warning goes."
         )
         return False
     if estimates.replicates is not None:
-        resampled = without_noise(estimates, estimates.replicates[:, estimates.layout.targets()])
+        resampled = without_noise(estimates, estimates.replicates[:, estimates.layout.targets()][..., have_ratios])
         if eventless := np.count_nonzero((resampled == 0).any(axis=(1, 2, 3))):
             warn(
                 f"{eventless} resamples have a mean outcome of 0, so a ratio's interval may reach 0 or infinity, "

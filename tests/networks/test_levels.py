@@ -1,9 +1,12 @@
 """Exposure levels only add results, and the direct effect within one holds no spillover."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
 
+from studyrunner import StudyError
 from support import TRIAL, analyze, as_trial, errors_from, others_mean, randomised, trial, warnings_of, words_of
 
 LEVELS = {"name": "cluster", "levels": [0, 3]}
@@ -45,6 +48,7 @@ def test_a_trial_keeps_its_arms_tests_and_balance_with_neighbours_by_distance():
 def test_a_difference_of_whole_arms_is_not_said_to_stop_at_the_cluster_if_neighbours_do_not():
     found = as_trial(randomised(arms=(0.0, 1.0)), neighbours={"name": "radius", "distance": 12}, inference="network")
     assert "the spillover from all its neighbours" in (words := words_of(found)) and "within its cluster" not in words
+    assert "had all clusters been assigned to it" in words
 
 
 @pytest.mark.parametrize("estimator", ["hajek", "contextual"])
@@ -60,5 +64,30 @@ def test_if_own_treatment_does_nothing_a_level_has_no_direct_effect(estimator):
 
 def test_where_fixed_numbers_forbid_that_a_warning_says_so():
     found = as_trial(randomised(trial(40, sizes=(12, 12))), neighbours={"name": "cluster", "levels": [0, 5]})
-    assert "the share around a treated unit is 9.1% lower with 0 to 4 treated" in warnings_of(found)
+    assert "the share around a treated unit is 9.1 points lower with 0 to 4 treated" in warnings_of(found)
     assert np.isfinite(found.exposure_direct).all()
+
+
+def test_a_level_without_events_leaves_the_ratios_of_the_other_results():
+    frame = trial(80, sizes=(6, 6))
+    around = frame.groupby("g").A.transform("sum") - frame.A
+    frame["Y"] = 1 * ((frame.Y.median() < frame.Y) & (around < 4))
+    options = {"neighbours": {"name": "cluster", "levels": [0, 4]}}
+    found = analyze(frame, **options)
+    assert np.allclose(found.exposure_outcome.sel(stat="estimate", exposure=4), 0)
+    xr.testing.assert_allclose(found.direct_ratio, analyze(frame).direct_ratio)
+
+
+def test_the_levels_that_an_error_suggests_can_be_used():
+    frame = randomised(trial(40, sizes=(12, 12)))
+    with pytest.raises(StudyError, match="treats fixed numbers") as refusal:
+        as_trial(frame, neighbours={"name": "cluster", "levels": [0, 1]})
+    bound = int(re.search(r"levels=\[0,(\d+)\]', 480 units could", str(refusal.value))[1])
+    assert np.isfinite(as_trial(frame, neighbours={"name": "cluster", "levels": [0, bound]}).exposure_direct).all()
+
+
+def test_a_warning_about_the_model_of_the_levels_says_so():
+    frame = trial(60, sizes=(6, 6))
+    frame["Y"] = 1 * (frame.x1 > 0)
+    said = warnings_of(analyze(frame, neighbours=LEVELS, estimator="doubly_robust"))
+    assert said.count("perfectly") == 2 and said.count("(for the exposure levels)") >= 1

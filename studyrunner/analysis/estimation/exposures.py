@@ -12,10 +12,10 @@ from studyrunner.analysis.population.targets import Target, cluster_mass
 from studyrunner.analysis.weights.level_law import could_be_in_every_level, level_law
 from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
 from studyrunner.analysis.weights.neighbour_weights import design_law
-from studyrunner.errors import listing, require
+from studyrunner.errors import StudyError, listing
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import FittedPropensity, Neighbourhoods
+from studyrunner.plugin import FittedPropensity, NeighbourhoodLaw, Neighbourhoods, Sample
 from studyrunner.thresholds import LEVEL_GAP
 
 
@@ -30,11 +30,12 @@ def exposures(
 ) -> Exposures:
     sample, law = targets[MAIN].sample, design_law(propensity, hoods, propensity.parameters)
     possible, counted = could_be_in_every_level(hoods, law, levels), sample.target_weight > 0
-    require(
-        possible[counted].any(),
-        f"No unit could be in every one of neighbours.levels={list(levels)}, with either treatment of its own. The "
-        f"units have up to {hoods.degree[counted].max():,} neighbours that can be treated. Use fewer or lower levels.",
-    )
+    if not possible[counted].any():
+        raise StudyError(
+            f"No unit could be in every one of neighbours.levels={list(levels)}, with either treatment of its own. The "
+            f"units have up to {hoods.degree[counted].max():,} neighbours that can be treated, and a design that "
+            f"treats fixed numbers allows only some counts. {_advice_on_levels(sample, hoods, law)}"
+        )
     compared = possible & counted & sample.can_be_treated
     bounds = zip(levels, [*levels[1:], np.inf], strict=True)
     laws, gaps = zip(*(level_law(law, hoods, start, stop, compared) for start, stop in bounds), strict=True)
@@ -47,9 +48,21 @@ def exposures(
     return Exposures(counterfactual, narrowed, int(np.count_nonzero(counted & ~possible)))
 
 
+def _advice_on_levels(sample: Sample, hoods: Neighbourhoods, law: NeighbourhoodLaw) -> str:
+    """The two levels that the most units could both be in, among those that part at a quantile of the counts seen."""
+    counted = sample.target_weight > 0
+    seen = sample.neighbours.sum(sample.treatment)[counted]
+    bounds = np.unique(np.quantile(seen, np.linspace(0, 1, 9)).clip(1).astype(int)).tolist()
+    units = {bound: np.count_nonzero(could_be_in_every_level(hoods, law, [0, bound]) & counted) for bound in bounds}
+    best = max(units, key=units.__getitem__)
+    if not units[best]:
+        return "Leave out neighbours.levels."
+    return f"With 'neighbours.levels=[0,{best}]', {units[best]:,} units could."
+
+
 def _warn_of_gaps(levels: Sequence[int], gaps: Sequence[float]) -> None:
     if uneven := [
-        f"{abs(gap):.1%} {'higher' if gap > 0 else 'lower'} with {words} treated"
+        f"{100 * abs(gap):.1f} points {'higher' if gap > 0 else 'lower'} with {words} treated"
         for words, gap in zip(levels_in_words(levels), gaps, strict=True)
         if abs(gap) > LEVEL_GAP
     ]:

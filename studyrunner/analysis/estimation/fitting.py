@@ -127,11 +127,12 @@ def _lack_of_outcomes(sample: Sample) -> str:
 
 @contextmanager
 def naming(target: Target) -> Iterator[None]:
-    """Make the warnings raised inside the block say which subgroup they concern."""
+    """Make the warnings raised inside the block say which subgroup they concern, and if only the exposure levels."""
     with collect_warnings() as raised:
         yield
+    scope = " of ".join(filter(None, ["the exposure levels" * bool(target.columns.levels), target.title]))
     for message in raised:
-        warn(message if target.is_main else f"{message.rstrip('.')} (for {target.title}).")
+        warn(f"{message.rstrip('.')} (for {scope})." if scope else message)
 
 
 def _check_supported(estimator: Estimator, targets: list[Target]) -> None:

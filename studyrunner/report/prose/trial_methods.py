@@ -8,6 +8,7 @@ from studyrunner.report.choice.against_control import as_ratios, overall_effects
 from studyrunner.report.choice.arms import arms_of, has_whole_arms
 from studyrunner.report.choice.effect import level_text, stored
 from studyrunner.report.choice.names import about, joined
+from studyrunner.report.choice.network import follows_links
 from studyrunner.report.prose.references import BASSE, HUDGENS, IMAI_KING_NALL, Bibliography
 
 
@@ -38,8 +39,10 @@ def estimand_sentences(results: xr.Dataset, weighting: str, cited: Bibliography)
             f"We compared the two as {scales}.",
         ]
     compared = "each other arm" if len(others) > 1 else others[0].name
+    # A unit's neighbours may lie in another arm, so an arm's own mean is not what is estimated.
+    which = "had all clusters been assigned to it" if follows_links(results) else "by the arm assigned"
     sentences = [
-        f"We estimated each arm's {mean}, by the arm assigned, {weighting}.",
+        f"We estimated each arm's {mean}, {which}, {weighting}.",
         f"We compared {compared} with {control.name} as {scales}.",
     ]
     if not has_whole_arms(results):
