@@ -22,8 +22,9 @@ def fitted_terms(others: Sequence[str], covariate_terms: Sequence[str]) -> str:
     names = list(dict.fromkeys(stem if stems.count(stem) > 1 else term for stem, term in pairs))
     covariates = [f"the covariate{'s' * (len(names) > 1)} {joined(names)}"] if names else []
     words = [*others, *covariates] or ["a constant alone"]
-    # Some of the terms hold an "and" of their own.
-    return ", ".join(words[:-1]) + ", and " + words[-1] if len(words) > 2 else joined(words)
+    # Some of the terms hold an "and" of their own, and some a whole list.
+    mark = ";" if any(", " in word or " and " in word for word in words[:-1]) else ","
+    return f"{mark} ".join(words[:-1]) + f"{mark} and " + words[-1] if len(words) > 2 else joined(words)
 
 
 def terms(formula: str | None) -> str:
