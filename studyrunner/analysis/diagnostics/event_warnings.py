@@ -18,7 +18,7 @@ def _warn_of_few_events(fits: Fits, estimates: Estimates) -> None:
     if (events := estimates.events) is None:
         return
     counts = np.where(events.few & (events.units >= FEW_UNITS), events.count, np.inf)[estimates.layout.positions()]
-    widened = "The intervals of ratios" if estimates.proportions == "plain" else "Intervals"
+    widened = "The intervals of ratios (ratios=true)" if estimates.proportions == "plain" else "Intervals"
     for fit, count in zip(fits.of_outcome, counts, strict=True):
         if np.isfinite(count).any():
             fewest = fit.target.mean_in_words(*np.unravel_index(count.argmin(), count.shape))
