@@ -71,6 +71,8 @@ FEW_COVARIATES = 5
 LOSS_LEVEL = 0.01
 #: An effect may vary with a term whose spread rests on so many units in effect.
 FEWEST_UNITS_FOR_A_PRODUCT = 30
+#: One outcome with over this share of the sum of squares is wild, and does not get to choose terms.
+WILD_SHARE = 0.5
 #: A count gets the log link if that lowers the sum of its squared Pearson residuals by so many times the dispersion.
 LOG_LINK_GAIN = 2
 #: A term left out for want of room is warned of if its p-value is under this share of its level.

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from studyrunner.numerics import independent_columns
 from studyrunner.plugin import Covariates, FittedPropensity, Propensity, Sample
 
 from ._missing_terms import warn_of_missing_terms
@@ -17,6 +18,8 @@ class PropensityWithFormula(Propensity):
             return None
         design = sample.design(self.formula)
         wider = Covariates(np.hstack([design.values, terms.values]), (*design.terms, *terms.terms))
+        # A spline in the mean of a rare category can have more columns than that has values.
+        wider = wider.only(independent_columns(wider.values[sample.can_be_treated]))
         if self.formula is None:
             return dataclasses.replace(sample, covariates=wider)
         return dataclasses.replace(sample, formulas={**sample.formulas, self.formula: wider})

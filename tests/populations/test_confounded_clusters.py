@@ -8,7 +8,8 @@ import pytest
 from scipy.special import expit
 
 import studyrunner
-from support import assert_matches, errors_from, others_mean, warnings_of
+from studyrunner.plugin import Covariates
+from support import assert_matches, errors_from, others_mean, plugin, warnings_of
 
 LOW, HIGH = 0.3, 0.6
 
@@ -192,3 +193,36 @@ def test_heavy_weights_that_a_sample_hides_are_warned_of():
     assert all("heavier than they look" in warnings_of(found) or "A few" in warnings_of(found) for found in heavy)
     assert all("weak" in str(studyrunner.summary(found)) for found in heavy)
     assert not any("heavier" in warnings_of(run(seed, 0.3)) for seed in range(12))
+
+
+def test_one_wild_count_does_not_choose_the_terms():
+    rng = np.random.default_rng(0)
+    frame = treated(clusters(rng, 60), 0, rng).assign(z=lambda table: rng.normal(size=len(table)))
+    frame["y"] = rng.poisson(np.exp(0.3 * frame.x + 0.3 * frame.a))
+    at_the_edge = frame.x == frame.x.max()
+    options = {"estimator": "contextual", "covariates": ["x", "z"]}
+    wild = analyze(frame.assign(y=frame.y.mask(at_the_edge, 500)), **options)
+    tame = analyze(frame.assign(y=frame.y.mask(at_the_edge, frame.y[~at_the_edge].max())), **options)
+    assert sentence(wild, "estimator") == sentence(tame, "estimator") and "no room" not in warnings_of(wild)
+    assert not np.allclose(wild.mean_outcome, tame.mean_outcome, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("last", "is_warned_of"), [(lambda sample: sample.covariates.values[:, 0], False), (lambda s: s.treatment, True)]
+)
+def test_a_term_that_the_propensity_cannot_take_does_not_cost_it_the_others(by_the_mean, last, is_warned_of):
+    """One that adds nothing is dropped in silence, and one that separates the treated with a warning."""
+
+    class Asking(type(plugin("estimator", "hajek"))):
+        def for_design(self, propensity, counterfactual):
+            asked.append(propensity.model.sample)
+            return self
+
+        def propensity_terms(self):
+            mean = asked[0].clusters.share_of_others(asked[0].covariates.values[:, 0])
+            return Covariates(np.column_stack([mean, last(asked[0])]), ("the mean", "the last"))
+
+    asked = []
+    found = analyze(by_the_mean[by_the_mean.g < 100], estimator=Asking(), propensity="logit")
+    assert "again with the mean too" in sentence(found, "propensity")
+    assert ("depends on the last, but" in warnings_of(found)) == is_warned_of

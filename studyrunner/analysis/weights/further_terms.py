@@ -5,9 +5,11 @@ The study's own fit still defines what is estimated: the allocation's slopes, a 
 
 from typing import NamedTuple
 
+import numpy as np
+
 from studyrunner.errors import StudyError, listing
 from studyrunner.messages import collect_warnings, warn
-from studyrunner.plugin import Estimator, FittedPropensity, Propensity
+from studyrunner.plugin import Covariates, Estimator, FittedPropensity, Propensity
 from studyrunner.plugin.eligibility import EligiblePart
 
 
@@ -19,18 +21,25 @@ class PropensityForWeights(NamedTuple):
 def propensity_for_weights(fitted: FittedPropensity, plugin: Propensity, estimator: Estimator) -> PropensityForWeights:
     """The `fitted` propensity of the study, or the same `plugin` with the estimator's terms too."""
     terms = estimator.propensity_terms()
-    if terms is None or (sample := plugin.with_terms(fitted.model.sample, terms)) is None:
-        return PropensityForWeights(fitted, ())
-    names = tuple(dict.fromkeys(terms.terms))
-    try:
-        with collect_warnings():  # the study's own fit has given them
-            wider = FittedPropensity(EligiblePart(sample).propensity_model(plugin))
-            held = wider.covariates.terms
-    except StudyError as error:
-        cause = str(error).partition(". ")[0].rstrip(".")
+    return PropensityForWeights(fitted, ()) if terms is None else _widened(fitted, plugin, terms)
+
+
+def _widened(fitted: FittedPropensity, plugin: Propensity, terms: Covariates) -> PropensityForWeights:
+    """With as many of the first terms as can be fitted."""
+    names, cause = list(dict.fromkeys(terms.terms)), ""
+    found, kept = PropensityForWeights(fitted, ()), names.copy()
+    while kept and (sample := plugin.with_terms(fitted.model.sample, terms.only(np.isin(terms.terms, kept)))):
+        try:
+            with collect_warnings():  # the study's own fit has given them
+                wider = FittedPropensity(EligiblePart(sample).propensity_model(plugin))
+                found = PropensityForWeights(wider, tuple(name for name in kept if name in wider.covariates.terms))
+            break
+        except StudyError as error:
+            cause = str(error).partition(". ")[0].rstrip(".")
+            kept.pop()
+    if cause:
         warn(
-            f"Treatment also depends on {listing(names)}, but the propensity cannot be fitted with that ({cause}). "
-            "The weights lack it, so only the outcome model adjusts for it."
+            f"Treatment also depends on {listing(names[len(kept) :])}, but the propensity cannot be fitted with that "
+            f"({cause}). The weights lack it, so only the outcome model adjusts for it."
         )
-        return PropensityForWeights(fitted, ())
-    return PropensityForWeights(wider, tuple(name for name in names if name in held))
+    return found
