@@ -56,7 +56,7 @@ def test_a_mean_that_confounds_and_changes_the_direct_effect(by_the_mean):
     earlier = analyze(by_the_mean, estimator={"name": "contextual", "all_terms": False})
     assert errors_from(spillover(earlier), 0.6) > 4 and errors_from(spillover(found), 0.6) < 3
     assert errors_from(found.direct.sel(alpha=HIGH), 1 + over_clusters(by_the_mean, by_the_mean.around)) < 3
-    assert "the interaction of own treatment with the neighbours' mean of x" in sentence(found, "estimator")
+    assert "the interaction of own treatment with x and the neighbours' mean of x" in sentence(found, "estimator")
     assert "fitted that model again with the neighbours' mean of x too" in sentence(found, "propensity")
 
 
