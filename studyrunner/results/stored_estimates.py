@@ -17,7 +17,6 @@ from studyrunner.analysis.population.layout import (
     MAIN,
     OUTCOME,
     PLACE_KINDS,
-    PROGRAMS,
     SUBGROUPS,
     UPTAKE,
     Layout,
@@ -92,19 +91,22 @@ def stored_estimates(results: xr.Dataset) -> Estimates:
     )
 
 
+def supporting_clusters(results: xr.Dataset, kind: PlaceKind = GRID, prefix: str = "") -> Array:
+    """By own treatment and place: the effective clusters that were seen, or those expected if they are fewer."""
+    seen = results.variables[f"{prefix}{kind.prefix}effective_clusters"].values
+    expected = results.variables.get(f"{kind.prefix}expected_clusters")
+    return seen if expected is None else np.minimum(seen, expected.values)
+
+
 def stored_support(results: xr.Dataset) -> Array:
     """The effective clusters behind the outcome's means, (populations, 3, T), or NaN where they are not stored."""
     layout = stored_layout(results)
     counts = np.full(layout.positions().shape, np.nan)
     for kind in PLACE_KINDS:
         for prefix, targets in (("", MAIN), ("subgroup_", SUBGROUPS)):
-            if (stored := results.variables.get(f"{prefix}{kind.prefix}effective_clusters")) is not None:
-                counts[targets, BY_TREATMENT, layout.span(kind)] = stored.values
+            if f"{prefix}{kind.prefix}effective_clusters" in results:
+                counts[targets, BY_TREATMENT, layout.span(kind)] = supporting_clusters(results, kind, prefix)
     counts[:, Mean.MARGINAL] = counts[:, BY_TREATMENT].max(axis=1)  # it has the units of both treatments
-    for kind in (GRID, PROGRAMS):
-        if (expected := results.variables.get(f"{kind.prefix}expected_clusters")) is not None:
-            seen = counts[..., layout.span(kind)]
-            np.minimum(seen, expected.values, out=seen)
     return counts
 
 

@@ -12,6 +12,7 @@ from studyrunner.report.choice.change import Change, change_along
 from studyrunner.report.choice.effect import Effect, has_estimate, is_trial, stored
 from studyrunner.report.choice.network import best_exposure_spillover, exposure_effects
 from studyrunner.report.choice.population import cluster_masses
+from studyrunner.results.stored_estimates import supporting_clusters
 from studyrunner.thresholds import FAIR_CLUSTERS, FEWEST_CLUSTERS, LEAST_MEAN_WEIGHT, LEAST_RANGE
 
 _BOTH = (Mean.UNTREATED, Mean.TREATED)
@@ -21,18 +22,13 @@ def require_alpha(results: xr.Dataset) -> None:
     require("arm" not in results.dims, "These results have named arms, and no α. Draw arm_outcome or arm_effect.")
 
 
-def _clusters(results: xr.Dataset) -> Array:
-    """The effective clusters by own treatment and α, (2, G): those seen, or those expected if they are fewer."""
-    seen = results["effective_clusters"].to_numpy()
-    return np.minimum(seen, results["expected_clusters"].to_numpy()) if "expected_clusters" in results else seen
-
-
 def _supported(results: xr.Dataset, treatments: Iterable[int], fewest: int) -> Array:
     """At least `fewest` values of α: those that the data support well for these units, or at all, or else any."""
     grid = results["alpha"].to_numpy()
     rows = list(treatments)
     estimable = has_estimate(results, "mean_outcome")[rows].all(axis=0)
-    weight, clusters = results["mean_weight"].to_numpy()[rows].min(axis=0), _clusters(results)[rows].min(axis=0)
+    weight = results["mean_weight"].to_numpy()[rows].min(axis=0)
+    clusters = supporting_clusters(results)[rows].min(axis=0)
     well = estimable & (weight >= LEAST_MEAN_WEIGHT) & (clusters >= FEWEST_CLUSTERS)
     if not is_trial(results) and well.sum() >= fewest:
         return grid[well]
@@ -53,7 +49,7 @@ def anchors(results: xr.Dataset, treatment: int = Mean.UNTREATED, widest: bool =
     if len(included) > 1:
         return min(included), max(included)
     chosen = _supported(results, [treatment], 2)
-    fair = np.intersect1d(chosen, grid[_clusters(results)[treatment] >= FAIR_CLUSTERS])
+    fair = np.intersect1d(chosen, grid[supporting_clusters(results)[treatment] >= FAIR_CLUSTERS])
     if not widest and not is_trial(results) and len(fair) > 1 and np.ptp(fair) >= LEAST_RANGE * np.ptp(chosen):
         chosen = fair
     return float(chosen.min()), float(chosen.max())
