@@ -48,6 +48,10 @@ def warnings_of(results):
     return " ".join(json.loads(results.attrs["warnings"]))
 
 
+def notes_of(results):
+    return " ".join(json.loads(results.attrs["data_notes"]))
+
+
 def plugin(kind, name, **options):
     return current_registry().find(kind, name)(**options)
 

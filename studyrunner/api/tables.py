@@ -13,12 +13,12 @@ from scipy import sparse
 
 from studyrunner.errors import require
 from studyrunner.intake.edges import EdgeTable, edge_table
-from studyrunner.intake.outcomes import Read
 from studyrunner.intake.units import take_in
 from studyrunner.plugin import EdgeColumns
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.readers.files import read_table
 from studyrunner.readers.frames import read_frame
+from studyrunner.readers.table import Read
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import data_needs
 from studyrunner.settings import AnalysisSettings, DataSettings, build_settings

@@ -80,7 +80,7 @@ class _Drafting:
         if "trial" not in (design.plugins.get("propensity") for design in (self.assumed, self.suggested)):
             self._add_observational_methods()
         for column in survey.columns:  # for the warnings of codes such as 999
-            if column.numbers is not None and column.name in (data.outcome, *data.covariates):
+            if column.numbers is not None and column.name in (*survey.outcomes, *data.covariates):
                 survey.reader.number(column.name)
 
     def _add_observational_methods(self) -> None:

@@ -1,9 +1,12 @@
 """A data file, read with whatever roles `init` has been given so far."""
 
+import functools
+
 import numpy as np
 
-from studyrunner.errors import StudyError, require
-from studyrunner.intake.conditions import Condition, is_condition
+from studyrunner.errors import require
+from studyrunner.intake.computed import Computed, columns_behind, computable_texts, read_computing
+from studyrunner.intake.conditions import Condition
 from studyrunner.intake.design_hints import Clustered, Pattern
 from studyrunner.intake.missing_codes import without_missing_codes
 from studyrunner.intake.roles import read_clusters, read_treatment
@@ -23,16 +26,18 @@ class Survey:
             None if text is None else Condition(text, f"data.{key}")
             for key, text in (("where", data.where), ("eligible", data.eligible))
         )
-        named = [*filter(None, [data.outcome if data.outcome_key is None else None]), *self.clusters, *data.covariates]
+        named = [*self.clusters, *data.covariates]
         named += [name for condition in (self._where, self._eligible) if condition for name in condition.columns]
-        self._rule: Condition | None = None
-        try:
-            table = read_table(data, AndTheRest(dict.fromkeys([*named, *filter(None, [data.treatment])])))
-        except StudyError:
-            if not is_condition(data.treatment or ""):
-                raise
-            self._rule = Condition(str(data.treatment), "data.treatment")
-            table = read_table(data, AndTheRest(dict.fromkeys([*named, *self._rule.columns])))
+        texts = computable_texts(data)
+
+        def wanted(computed: Computed) -> AndTheRest:
+            roles = [name for key, text in texts.items() for name in columns_behind(key, text, computed)]
+            return AndTheRest(dict.fromkeys([*roles, *named]))
+
+        table, computed = read_computing(functools.partial(read_table, data), texts, wanted)
+        self._rule = rule if isinstance(rule := computed.get("treatment"), Condition) else None
+        #: The columns that the outcome is made from.
+        self.outcomes = columns_behind("outcome", texts["outcome"], computed) if "outcome" in texts else []
         require(len(table.rows) and table.columns, "The table has a header and no rows.")
         self.reader = VariableReader(
             without_missing_codes(table, data.missing_codes), data.decimal, list(table.columns)
@@ -52,7 +57,7 @@ class Survey:
         has_several = any(2 < len(column.values) <= MOST_ARMS for column in given) and self.data.treated is None
         if self._cluster is None or self._cluster.missing.all() or not (self.data.treatment is None or has_several):
             return None
-        others = [column for column in self.columns if column.name not in (self.data.outcome, *self.clusters)]
+        others = [column for column in self.columns if column.name not in (*self.outcomes, *self.clusters)]
         return Clustered(self._cluster.values, others).arms_hint(self.data.treatment)
 
     def pattern(self) -> Pattern | None:
@@ -63,12 +68,12 @@ class Survey:
         if self._eligible is not None:
             treatment = np.where(self._eligible.decided(self.reader), treatment, np.nan)
         require(np.isfinite(treatment + self._cluster.values).any(), "No row has both a treatment and a cluster.")
-        used = {data.outcome, data.treatment, *self.clusters}
+        used = {*self.outcomes, data.treatment, *self.clusters}
         return Pattern(treatment, self._cluster.values, [column for column in self.columns if column.name not in used])
 
     def gaps(self) -> list[str]:
         data = self.data
-        roles = {data.outcome, data.treatment, *self.clusters, *data.covariates}
+        roles = {*self.outcomes, data.treatment, *self.clusters, *data.covariates}
         return [
             f"{column.name} in {column.missing:,} rows"
             for column in self.columns

@@ -1,10 +1,12 @@
-"""Conditions on rows, such as `year == 1998 and arm != 'placebo'`. They are interpreted here, and never run as code.
+"""Conditions on rows, such as `year == 1998 and arm != 'placebo'`, and calculations, such as `after - before`.
 
+They are interpreted here, and never run as code.
 A truth value is 1, 0, or NaN where a missing value leaves it open. So `not missing(x) and x > 3` is never open.
 """
 
 import ast
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,32 +29,45 @@ def is_condition(text: str) -> bool:
     return bool(re.search(r"[<>=!&|`]|%in%|\b(and|or|not|in)\b|\b(missing|is\.na)\(", text))
 
 
+def is_expression(text: str) -> bool:
+    """Whether text that may be a column's name can also be read as a calculation."""
+    return is_condition(text) or bool(re.search(r"[-+*/^(]", text))
+
+
 def as_code(text: str | None) -> str:
     """A condition or a column's name, spelled so that it can stand inside another condition."""
     return str(text) if is_condition(str(text)) else column_code(str(text))
 
 
-class Condition:
-    """A condition, or the name of a yes/no column. `key` names it in errors."""
+class Expression:
+    """A calculation on each row's cells. `key` names it in errors."""
+
+    _noun = "calculation"
 
     def __init__(self, text: str, key: str, clustered: bool = False) -> None:
         """If `clustered` it may use the functions that depend on the clustering."""
-        self.text, self._where = text, f"In {key} ({text})"
+        self.text = text
+        #: How an error about it starts.
+        self.where = f"In {key} ({text})"
         self._names: dict[str, str] = {}
         try:
-            found = tokens(as_code(text))
+            found = tokens(self._source)
             called = {token.word for token in found if token.kind == "function"}
             #: Whether it can be decided only once the clusters are known.
             self.by_cluster = bool(called & set(BY_CLUSTER))
             require(clustered or not self.by_cluster, "the clusters are not formed yet. Only data.target can use them.")
             self._tree = ast.parse(" ".join(map(self._code, found)), mode="eval").body
         except StudyError as error:
-            raise StudyError(f"{self._where}: {error}") from error
+            raise StudyError(f"{self.where}: {error}") from error
         except (SyntaxError, RecursionError, MemoryError) as error:
             raise StudyError(
-                f"{self._where}: the condition is incomplete. Check its operators and parentheses, put 'quotes' around "
-                "text, and `backticks` around column names that hold spaces."
+                f"{self.where}: the {self._noun} is incomplete. Check its operators and parentheses, put 'quotes' "
+                "around text, and `backticks` around column names that hold spaces."
             ) from error
+
+    @property
+    def _source(self) -> str:
+        return self.text
 
     @property
     def columns(self) -> list[str]:
@@ -83,15 +98,32 @@ class Condition:
         self._names[alias] = word
         return alias
 
-    def truth(self, reader: VariableReader, surroundings: Surroundings | None = None) -> Array:
-        """1, 0 or NaN for each row. Without the `surroundings`, what needs them is open."""
+    def values(self, reader: VariableReader) -> Array:
+        """A number or NaN for each row."""
+        return self._evaluated(Evaluation(self._names, reader, None).number)
+
+    def _evaluated(self, evaluate: Callable[[ast.expr], Array]) -> Array:
         try:
             with np.errstate(all="ignore"):
-                return Evaluation(self._names, reader, surroundings).truth(self._tree)
+                return evaluate(self._tree)
         except StudyError as error:
-            raise StudyError(f"{self._where}: {error}") from error
+            raise StudyError(f"{self.where}: {error}") from error
         except RecursionError as error:
-            raise StudyError(f"{self._where}: it is too long. Use `in [...]` for a list of values.") from error
+            raise StudyError(f"{self.where}: it is too long. Use `in [...]` for a list of values.") from error
+
+
+class Condition(Expression):
+    """A condition, or the name of a yes/no column."""
+
+    _noun = "condition"
+
+    @property
+    def _source(self) -> str:
+        return as_code(self.text)
+
+    def truth(self, reader: VariableReader, surroundings: Surroundings | None = None) -> Array:
+        """1, 0 or NaN for each row. Without the `surroundings`, what needs them is open."""
+        return self._evaluated(Evaluation(self._names, reader, surroundings).truth)
 
     def decided(self, reader: VariableReader, surroundings: Surroundings | None = None) -> Array:
         """Booleans for each row, or an error if it is open for one or true for none. Only units count."""
@@ -103,6 +135,6 @@ class Condition:
             guards = " and ".join(f"not missing({column_code(name)})" for name in gaps)
             advice = f"Fill it in, or write: {guards} and ({as_code(self.text)})" if gaps else "Check its arithmetic."
             cause = "a value is missing" if gaps else "it is undefined"
-            raise StudyError(f"{self._where}: {cause} in {reader.table.where(open_rows)}. {advice}")
-        require(truth.any(), f"{self._where}: no row meets the condition, so it selects nobody.")
+            raise StudyError(f"{self.where}: {cause} in {reader.table.where(open_rows)}. {advice}")
+        require(truth.any(), f"{self.where}: no row meets the condition, so it selects nobody.")
         return truth > 0

@@ -10,13 +10,12 @@ from scipy import sparse
 from studyrunner.errors import StudyError, counted, listing, require
 from studyrunner.intake.cells import distinct_cells
 from studyrunner.intake.missing_codes import without_missing_codes
-from studyrunner.intake.outcomes import Read
 from studyrunner.intake.variables import NO_ID
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import EdgeColumns, Network
 from studyrunner.readers.headers import AndTheRest
-from studyrunner.readers.table import Column, Table
+from studyrunner.readers.table import Column, Read, Table
 from studyrunner.settings import DataSettings
 
 _BLANK, _UNKNOWN = -1, -2

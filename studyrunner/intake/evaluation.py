@@ -50,11 +50,11 @@ class Evaluation:
             name = self._names[node.id]
             variable, _ = self._reader.binary(name, None, f"Compare it with a value, as in {column_code(name)} == 1.")
             return variable.values
-        values = self._number(node)
+        values = self.number(node)
         require(np.isin(values[~np.isnan(values)], (0, 1)).all(), "it gives a number where true or false is needed.")
         return values
 
-    def _number(self, node: ast.expr) -> Array:
+    def number(self, node: ast.expr) -> Array:
         value = self._value(node)
         if isinstance(value, Moments):
             require(value.per_day, "a date can be compared, subtracted from another, or moved by a number of days.")
@@ -76,14 +76,14 @@ class Evaluation:
             case ast.UnaryOp(ast.Not(), operand):
                 return 1 - self.truth(operand)
             case ast.UnaryOp(sign, operand):
-                return _OPERATIONS[type(sign)](self._number(operand))
+                return _OPERATIONS[type(sign)](self.number(operand))
             case ast.BinOp(left, ast.Add() | ast.Sub() as operation, right):
                 a, b = self._value(left), self._value(right)
                 if isinstance(a, Moments) or isinstance(b, Moments):
                     return with_dates(a, b, adding=isinstance(operation, ast.Add))
                 return _OPERATIONS[type(operation)](a, b)
             case ast.BinOp(left, operation, right) if type(operation) in _OPERATIONS:
-                return _OPERATIONS[type(operation)](self._number(left), self._number(right))
+                return _OPERATIONS[type(operation)](self.number(left), self.number(right))
             case ast.Compare(first, operators, rest):
                 return _all([self._compare(*step) for step in zip([first, *rest], operators, rest, strict=False)])
             case ast.Call(ast.Name("I"), [argument], []):
@@ -161,7 +161,7 @@ class Evaluation:
         require(len(arguments) == wanted, f"{function}() takes {('no', 'one')[wanted]} argument.")
         if function == "missing" and isinstance(arguments[0], ast.Name):
             return 1.0 * self._reader.is_missing(self._names[arguments[0].id])
-        values = self._number(arguments[0]) if arguments else np.ones(self._size)
+        values = self.number(arguments[0]) if arguments else np.ones(self._size)
         if function not in BY_CLUSTER:
             return 1.0 * np.isnan(values) if function == "missing" else getattr(np, function)(values)
         if self._surroundings is None:

@@ -1,19 +1,26 @@
 """Outcomes, from the study's table or from a second one."""
 
-from collections.abc import Callable, Sequence
+import contextlib
 
 import numpy as np
 import pandas as pd
 
 from studyrunner.errors import StudyError, counted, listing, require
+from studyrunner.intake.computed import add_computed, columns_behind, read_computing
+from studyrunner.intake.conditions import Expression
 from studyrunner.intake.missing_codes import without_missing_codes
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.readers.table import Table
+from studyrunner.readers.table import Read
 from studyrunner.settings import DataSettings
 
-Read = Callable[[Sequence[str]], Table]
+
+def outcome_names(data: DataSettings) -> list[str]:
+    """Every column that the outcome may be made from, before its table has been seen."""
+    with contextlib.suppress(StudyError):
+        return [str(data.outcome), *Expression(str(data.outcome), "data.outcome").columns]
+    return [str(data.outcome)]
 
 
 def outcomes_by_key(read: Read, data: DataSettings, units: VariableReader, every_id: Array) -> tuple[Variable, Array]:
@@ -23,9 +30,14 @@ def outcomes_by_key(read: Read, data: DataSettings, units: VariableReader, every
     """
     outcome, key, name = str(data.outcome), str(data.outcome_key), str(data.id)
     try:
-        table = without_missing_codes(read([outcome, key]), data.missing_codes)
+        table, computed = read_computing(
+            read, {"outcome": outcome}, lambda found: [*columns_behind("outcome", outcome, found), key]
+        )
+        table = without_missing_codes(table, data.missing_codes)
         require(len(table.rows), "The table has a header and no rows.")
-        reader = VariableReader(table, data.decimal, [outcome])
+        reader = VariableReader(table, data.decimal, columns_behind("outcome", outcome, computed))
+        for expression in computed.values():
+            add_computed(reader, expression, np.isin(reader.spelled(key), units.spelled(name)))
         values, keys = reader.outcome(outcome, data.event), reader.spelled(key)
         if (strays := ~np.isin(keys, every_id) | (keys == "")).any():
             shown = listing(map(repr, dict.fromkeys(keys[strays][:100].tolist())), 3)

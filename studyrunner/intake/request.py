@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable
 
 from studyrunner.errors import StudyError, require
+from studyrunner.intake.computed import Computed, columns_behind
 from studyrunner.intake.conditions import Condition
 from studyrunner.intake.formula import ModelFormula
 from studyrunner.plugin.columns import Role
@@ -17,9 +18,7 @@ ControlArm = tuple[str, str] | None
 class Request:
     """The study's conditions and formulas, parsed, and the columns that they and its options name."""
 
-    def __init__(
-        self, data: DataSettings, needs: Iterable[Need], treatment_is_condition: bool, control_arm: ControlArm
-    ) -> None:
+    def __init__(self, data: DataSettings, needs: Iterable[Need], computed: Computed, control_arm: ControlArm) -> None:
         require(data.outcome is not None, "Set data.outcome to the column that holds the outcome.")
         #: If it is the arm that says who is treated, its control. The arm's column is then `data.treatment`.
         self.control: str | None = None
@@ -32,12 +31,12 @@ class Request:
             "Set data.treatment to the column that holds the treatment. A trial of whole clusters can instead name "
             "its control arm in propensity.control.",
         )
-        self.data, needs = data, list(needs)
+        self.data, self.computed, needs = data, computed, list(needs)
         self.where, self.eligible, self.target = (
             None if text is None else Condition(text, f"data.{key}", clustered=key == "target")
             for key, text in (("where", data.where), ("eligible", data.eligible), ("target", data.target))
         )
-        self.treatment = Condition(str(data.treatment), "data.treatment") if treatment_is_condition else None
+        self.treatment = rule if isinstance(rule := computed.get("treatment"), Condition) else None
         self.received = None if data.received is None else Condition(data.received, "data.received")
         self.formulas = {text: ModelFormula(text, data.covariates) for role, text, *_ in needs if role is Role.FORMULA}
         self.extras = [need for need in needs if need.role is not Role.FORMULA]
@@ -48,8 +47,9 @@ class Request:
         )
         self.axes = [name for name in (data.longitude, data.latitude, data.x, data.y) if name is not None]
         self.clusters = (data.cluster,) if isinstance(data.cluster, str) else data.cluster or ()
-        #: The outcome's column, unless it is in a second table.
-        self.outcome = [] if data.outcome_key else [str(data.outcome)]
+        #: The columns that the outcome is made from, unless those are in a second table.
+        self.outcome = [] if data.outcome_key else columns_behind("outcome", str(data.outcome), computed)
+        self.times = [name for text in data.time_columns for name in columns_behind("time", text, computed)]
         self._check_roles_differ()
         self._check_follow_up()
 
@@ -70,7 +70,9 @@ class Request:
             )
         roles = {"be a covariate": self._adjusted, "define subgroups": list(self.data.subgroups)}
         for role, names in roles.items():
-            for name in {*self.outcome, treatment} & set(names):
+            # A change such as after - before may be adjusted for some of its parts, but not for all.
+            outcome = self.outcome if set(self.outcome) <= set(names) else []
+            for name in {*outcome, treatment} & set(names):
                 raise StudyError(f"{name!r} is the outcome or the treatment, so it cannot {role} too. Remove it.")
         if self.data.received in self.data.subgroups:
             raise StudyError(
@@ -91,7 +93,7 @@ class Request:
             "data.time cannot be used with outcomes in a second table. Put the time and the event in the first.",
         )
         baseline = [*self._adjusted, *data.subgroups, *(self.target.columns if self.target else ())]
-        for name in set(times[-1:]) & {*baseline, *self.outcome}:
+        for name in set(times[-1:]) & {*baseline, str(data.outcome)}:
             raise StudyError(
                 f"{name!r} is the end of follow-up, so it cannot also be the event, a covariate, or part of a subgroup "
                 "or the target."
@@ -103,7 +105,7 @@ class Request:
         extras = (need.name for need in self.extras if need.role is Role.NUMBER)
         return [
             *self.outcome,
-            *self.data.time_columns,
+            *self.times,
             *self.axes,
             *self._adjusted,
             *extras,

@@ -11,7 +11,8 @@ import numpy as np
 
 from studyrunner.errors import StudyError, counted, listing, require
 from studyrunner.intake.cluster_terms import Surroundings
-from studyrunner.intake.conditions import as_code, is_condition
+from studyrunner.intake.computed import add_computed, computable_texts, read_computing
+from studyrunner.intake.conditions import as_code
 from studyrunner.intake.coordinates import checked_coordinates, places_of
 from studyrunner.intake.covariates import CovariateColumns
 from studyrunner.intake.doubts import LOOKALIKES
@@ -19,7 +20,7 @@ from studyrunner.intake.edges import EdgeTable, network_of
 from studyrunner.intake.follow_up import follow_up_of, read_ends
 from studyrunner.intake.missing import Gap, Loss, rows_to_keep
 from studyrunner.intake.missing_codes import check_missing_codes, without_missing_codes
-from studyrunner.intake.outcomes import Read, outcomes_by_key
+from studyrunner.intake.outcomes import outcome_names, outcomes_by_key
 from studyrunner.intake.request import ControlArm, Request
 from studyrunner.intake.roles import (
     among_eligible,
@@ -36,7 +37,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import Coordinates, Units
 from studyrunner.plugin.columns import Role
 from studyrunner.plugin.sample import Origin
-from studyrunner.readers.table import Table
+from studyrunner.readers.table import Read, Table
 from studyrunner.registry.options import Need
 from studyrunner.settings import DataSettings
 
@@ -92,9 +93,11 @@ def take_in(
         "data.outcome_key, its column that names a unit, and data.id, the first table's column of those names.",
     )
     with collect_warnings() as warnings:
-        request, table = _read(read, data, list(needs), control_arm)
+        request_for = functools.partial(Request, data, list(needs), control_arm=control_arm)
+        table, computed = read_computing(read, computable_texts(data), lambda found: request_for(found).columns)
+        request = request_for(computed)
         require(len(table.rows), "The table has a header and no rows.")
-        check_missing_codes(data.missing_codes, [*request.columns, str(data.outcome)])
+        check_missing_codes(data.missing_codes, [*request.columns, *outcome_names(data)])
         table = without_missing_codes(table, data.missing_codes)
         intake = _Reading(request, table, read_outcomes).intake()
         if edges is not None:
@@ -104,22 +107,6 @@ def take_in(
     if data.missing == "error":
         warnings[:] = [f"{text} {_THEN}" if _ADVISES_A_CODE.search(text) else text for text in warnings]
     return dataclasses.replace(intake, warnings=tuple(warnings))
-
-
-def _read(read: Read, data: DataSettings, needs: list[Need], control_arm: ControlArm) -> tuple[Request, Table]:
-    """The treatment is a column if one has its name, and else a condition."""
-    request = Request(data, needs, treatment_is_condition=False, control_arm=control_arm)
-    try:
-        with collect_warnings() as raised:
-            table = read(request.columns)
-    except StudyError:
-        if not is_condition(str(data.treatment)):
-            raise
-        request = Request(data, needs, treatment_is_condition=True, control_arm=None)
-        return request, read(request.columns)
-    for message in raised:
-        warn(message)
-    return request, table
 
 
 def _note_types(table: Table) -> None:
@@ -160,16 +147,19 @@ class _Reading:
         self._size = 1.0 * everyone
         if read_outcomes is not None:
             self._outcome, self._size = outcomes_by_key(read_outcomes, data, reader, whole.spelled(str(data.id)))
-        elif not data.time_columns:
-            self._outcome = reader.outcome(str(data.outcome), data.event)
         if (target := request.target) is not None:
             # Until the clusters are known, whoever may turn out to be in the target is.
             self._size = self._size * (target.truth(reader) != 0 if target.by_cluster else target.decided(reader))
         self._weight = Variable(1.0 * everyone) if data.weight is None else read_weight(reader, data.weight)
         self._in_target = (self._size > 0) & (self._weight.values > 0) & ~self._weight.missing
+        for key in ("outcome", "time"):
+            if key in request.computed:
+                add_computed(reader, request.computed[key], self._in_target)
         self._ends = read_ends(reader, data, self._in_target) if data.time_columns else None
         if self._ends is not None:
             self._outcome = self._ends.event
+        elif read_outcomes is None:
+            self._outcome = reader.outcome(str(data.outcome), data.event)
         self._received = None if request.received is None else request.received.truth(reader)
         self._subgroups = {name: reader.label(name) for name in data.subgroups}
         self._axes = {name: reader.number(name) for name in request.axes}

@@ -12,6 +12,12 @@ from studyrunner.errors import StudyError, listing, require, unknown
 HEADER_ROWS = 100
 
 
+class UnknownColumn(StudyError):
+    """No header matches the `name`."""
+
+    name: str
+
+
 class AndTheRest(list[str]):
     """Wanted names that also ask for every other column that has a header of its own."""
 
@@ -22,9 +28,9 @@ def _exact(name: str) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def _loose(name: str) -> str:
-    """Without case, accents, spaces, dots, hyphens and underscores."""
+    """Without case, accents, spaces, dots, hyphens and underscores. A hyphen at the start is a minus, and stays."""
     letters = (letter for letter in unicodedata.normalize("NFKD", name) if not "\u0300" <= letter <= "\u036f")
-    return re.sub(r"[\s._\-\ufeff\u200b]+", "", "".join(letters)).casefold()
+    return re.sub(r"[\s._\ufeff\u200b]+|(?<!^)-", "", "".join(letters)).casefold()
 
 
 def count_found(headers: Sequence[str], wanted: Sequence[str]) -> int:
@@ -60,7 +66,9 @@ def locate(headers: Sequence[str], wanted: Sequence[str], notes: list[str]) -> d
             found = [position for position, header in enumerate(exact) if _loose(header) == _loose(name)]
             respelled += [f"{name!r} as {exact[position]!r}" for position in found]
         if not found:
-            raise unknown("column", name, filter(None, exact))
+            lacking = UnknownColumn(str(unknown("column", name, filter(None, exact))))
+            lacking.name = name
+            raise lacking
         if len(found) > 1:
             places = listing(f"{exact[position]!r} (column {position + 1})" for position in found)
             raise StudyError(f"The header {name!r} is duplicated: {places}. Rename all but one.")

@@ -3,7 +3,7 @@
 import datetime
 import decimal
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -81,6 +81,10 @@ class Table:
     def where(self, mask: Array) -> str:
         """'rows 3, 7 and 12 more'."""
         return rows_named(self.row_word, self.rows[mask])
+
+
+#: Gives the columns of one table by their names.
+Read = Callable[[Sequence[str]], Table]
 
 
 def check_row_count(count: int) -> None:

@@ -1,0 +1,84 @@
+"""Settings whose text is a column's name if the table has such a column, and otherwise a calculation."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from studyrunner.errors import StudyError, listing
+from studyrunner.intake.conditions import Condition, Expression, is_condition, is_expression
+from studyrunner.intake.variables import VariableReader
+from studyrunner.messages import collect_warnings, warn
+from studyrunner.numerics import Array
+from studyrunner.readers.headers import UnknownColumn
+from studyrunner.readers.table import Column, Read, Table
+from studyrunner.settings import DataSettings
+
+#: By key of `data`, the calculations that stand in place of a column. That of the treatment is a `Condition`.
+Computed = Mapping[str, Expression]
+
+
+def computable_texts(data: DataSettings) -> dict[str, str]:
+    """By key, the text of each setting that may be a calculation on the study's first table."""
+    texts = {
+        "outcome": None if data.outcome_key else data.outcome,
+        "treatment": data.treatment,
+        "time": data.time_columns[0] if len(data.time_columns) == 1 else None,
+    }
+    return {key: text for key, text in texts.items() if text is not None}
+
+
+def columns_behind(key: str, text: str, computed: Computed) -> list[str]:
+    return computed[key].columns if key in computed else [text]
+
+
+def read_computing(
+    read: Read, texts: Mapping[str, str], wanted: Callable[[Computed], Sequence[str]]
+) -> tuple[Table, Computed]:
+    """The table, and those of the `texts` that name none of its columns. `wanted` says what to read, given those."""
+    computed: dict[str, Expression] = {}
+    while True:
+        try:
+            with collect_warnings() as raised:  # which a reading that fails must not leave behind
+                table = read(wanted(computed))
+        except UnknownColumn as error:
+            key = next((key for key, text in texts.items() if text == error.name and key not in computed), None)
+            if key is None:
+                raise
+            computed[key] = _parsed(key, error)
+        else:
+            for message in raised:
+                warn(message)
+            return table, computed
+
+
+def _parsed(key: str, lacking: UnknownColumn) -> Expression:
+    if key == "treatment" and is_condition(lacking.name):
+        return Condition(lacking.name, "data.treatment")
+    if key == "treatment" or not is_expression(lacking.name):
+        raise lacking
+    try:
+        expression = Expression(lacking.name, f"data.{key}")
+    except StudyError as error:
+        raise StudyError(f"{lacking} It is no calculation either. {error}") from error
+    if not expression.columns:
+        raise lacking
+    return expression
+
+
+def add_computed(reader: VariableReader, expression: Expression, counts: Array) -> None:
+    """Give the reader's table a column named by the expression's text. It is missing where one of its parts is.
+
+    Where all parts are known it must be a number, at least in the rows that the booleans `counts` choose.
+    """
+    values, has_parts = expression.values(reader), np.ones(len(counts), dtype=bool)
+    for name in expression.columns:
+        has_parts &= ~reader.is_missing(name)
+        if not reader.is_dated(name) and reader.is_numeric(name):
+            reader.number(name)  # for its warning of codes such as 999, which the calculation would disguise
+    if (undefined := counts & has_parts & ~np.isfinite(values)).any():
+        raise StudyError(
+            f"{expression.where}: it is undefined in {reader.table.where(undefined)}, as after a division by 0 or a "
+            "logarithm of 0. Leaving those rows out would bias the results, so correct them or change the calculation."
+        )
+    reader.table.columns[expression.text] = Column(expression.text, np.where(np.isfinite(values), values, np.nan))
+    reader.table.notes.append(f"{expression.text!r} is worked out from {listing(map(repr, expression.columns))}.")
