@@ -139,7 +139,7 @@ class TrialDesign(Design):
         given = propensity if isinstance(propensity, Trial) else Trial(arm=getattr(propensity, "arm", None))
         study = self._completed(given)
         truth = dataclasses.replace(study, levels=self._coverage, blocks=study.blocks if self.pairs else None)
-        columns = {str(truth.arm): clusters.expand(np.repeat(list(self.arms), self._arm_sizes()))}
+        columns = {str(truth.arm_column): clusters.expand(np.repeat(list(self.arms), self._arm_sizes()))}
         if truth.blocks is not None:
             columns[truth.blocks] = clusters.expand(self._pair_of_cluster)
         no_covariates = Covariates(np.empty((clusters.n_units, 0)), ())

@@ -27,6 +27,8 @@ from ._set_number import SetNumberModel
 from ._trial_arms import find_arms
 from ._trial_checks import CountChecks, require_each_arm_in_each_block, require_two_in_each_arm
 
+#: What the arm is called whose cells are blank.
+_BLANK = "NA"
 _IN_STRATA = (
     "If single units were randomised within strata, use propensity=known, with each unit's chance in propensity.column."
 )
@@ -38,10 +40,11 @@ class Trial(Propensity):
 
     `levels` gives each value of `arm` its nominal coverage, by value or in order, unless the values are those
     coverages. With a `control`, arms are known by name, and need no levels. Without `arm` there is a single one.
+    If `arm` is several columns, each combination of their values is an arm, with a name such as cash/high.
     `blocks` is a column within whose values the arms were randomised.
     """
 
-    arm: LabelColumn | None = None
+    arm: LabelColumn | tuple[str, ...] | None = None
     levels: dict[str, float] | tuple[float, ...] | None = None
     blocks: LabelColumn | None = None
     control: str | None = None
@@ -49,6 +52,9 @@ class Trial(Propensity):
 
     def __post_init__(self) -> None:
         levels = list(self.levels.values() if isinstance(self.levels, dict) else self.levels or ())
+        if self.control == "":
+            object.__setattr__(self, "control", _BLANK)
+        require(self.arm != (), "arm is an empty list. Name a column, or set it to null for a single arm.")
         require(all(0 <= level <= 1 for level in levels), "levels are shares treated, from 0 to 1.")
         require(
             self.arm is not None or (self.blocks is None and self.control is None),
@@ -57,13 +63,18 @@ class Trial(Propensity):
         )
 
     @property
+    def arm_column(self) -> str | None:
+        """The name under which the sample holds the arms."""
+        return self.arm if self.arm is None or isinstance(self.arm, str) else "/".join(self.arm)
+
+    @property
     def control_arm(self) -> tuple[str, str] | None:
-        return None if self.arm is None or self.control is None else (self.arm, self.control)
+        return None if self.arm_column is None or self.control is None else (self.arm_column, self.control)
 
     @property
     def labels_named(self) -> dict[str, list[str]]:
         named = [*(self.levels if isinstance(self.levels, dict) else ()), *filter(None, [self.control])]
-        return {} if self.arm is None else {self.arm: named}
+        return {} if self.arm_column is None else {self.arm_column: named}
 
     def model(self, sample: Sample) -> PropensityModel:
         if not sample.is_unclustered:
@@ -73,7 +84,7 @@ class Trial(Propensity):
 
     def example_sample(self, sample: Sample) -> Sample:
         arm = np.array([0.3, 0.6, 0.6, 0.3, 0.6])[sample.clusters.of_unit % 5]
-        return dataclasses.replace(sample, columns={**sample.columns, str(self.arm): arm})
+        return dataclasses.replace(sample, columns={**sample.columns, str(self.arm_column): arm})
 
     def description(self) -> Description:
         return self.fitted_description(None)
@@ -87,8 +98,8 @@ class Trial(Propensity):
         are_whole = model is not None and model.allocation is not None
         units = "" if are_whole else ", and a fixed number of each cluster's units to treatment"
         return Description(
-            f"Clusters were randomised to arms ({self.arm}){blocks}{units}. We took the probability of an arm to be "
-            f"its share of the clusters{' in the block' if blocks else ''}."
+            f"Clusters were randomised to arms ({self.arm_column}){blocks}{units}. We took the probability of an arm "
+            f"to be its share of the clusters{' in the block' if blocks else ''}."
         )
 
 
@@ -103,7 +114,7 @@ class _TrialModel(PropensityModel):
 
     def __init__(self, sample: Sample, options: Trial) -> None:
         self._options = options
-        self._arms = find_arms(sample, options.arm, options.levels, options.control)
+        self._arms = find_arms(sample, options.arm_column, options.levels, options.control)
         self._arm = self._arms.of_cluster
         blocks = np.zeros(len(self._arm)) if options.blocks is None else sample.cluster_values(options.blocks)
         _, self._block = np.unique(blocks, return_inverse=True)
@@ -161,7 +172,7 @@ class _TrialModel(PropensityModel):
         return (odds[:, 1:] - odds[:, :1]).ravel()
 
     def fit(self) -> Array:
-        require_two_in_each_arm(self.sample, self._arms, self._options.arm)
+        require_two_in_each_arm(self.sample, self._arms, self._options.arm_column)
         require_each_arm_in_each_block(self.sample, self._arms, self._options.blocks, self._block, self._cells)
         CountChecks(self.sample, self._arms, self._cells).run()
         check_randomised(self.sample, self.sample.covariates, self._arm, self._block)
@@ -192,6 +203,6 @@ class _TrialModel(PropensityModel):
         rank[shuffled] = np.arange(len(rank)) - clusters.expand(clusters.starts)
         counts = planned_counts(clusters.sizes, self._arms.coverage[self._arm[source]])
         columns = dict(self.sample.columns)
-        if (column := self._options.arm) is not None:
+        if (column := self._options.arm_column) is not None:
             columns[column] = clusters.expand(self.sample.cluster_values(column)[source])
         return dataclasses.replace(self.sample, treatment=1.0 * (rank < clusters.expand(counts)), columns=columns)

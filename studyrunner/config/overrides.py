@@ -97,7 +97,7 @@ def respell(argument: str, multirun: bool, registry: Registry) -> str:
             f"With -m, write a list as '{key}=[a,b]', and a sweep over lists as '{key}=[a],[a,b]'.",
         )
         return f"{key}={','.join(map(_text_list, _split(value) if multirun else [value]))}"
-    if all(map(is_text_or_list, annotations)):
+    if all(is_text(annotation) or is_text_or_list(annotation) for annotation in annotations):
         parts = _split(value) if multirun else [value]
         spelled = (_text_list(part) if _LIST.fullmatch(part.strip()) else _text(part, True) for part in parts)
         return f"{key}={','.join(spelled)}"

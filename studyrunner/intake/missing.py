@@ -30,14 +30,17 @@ class Gap(NamedTuple):
     column: str
     rows: Array  # booleans: where a value that is needed is missing
     loss: Loss
+    doubt: str = ""  # sentences on why the values may not be missing at all
 
 
 def rows_to_keep(table: Table, gaps: Sequence[Gap], missing: str, clusters: Variable | None) -> Array:
     """Booleans for each row, after an error or a warning for what is missing."""
     gaps = [gap for gap in gaps if gap.rows.any()]
+    doubts = "".join(f" {gap.doubt}" for gap in gaps if gap.doubt)
     require(
         not gaps or missing != "error",
-        f"Missing or infinite values: {_places(table, gaps)}. Fill them in, or {_advice(gaps)}.",
+        f"Missing or infinite values: {_places(table, gaps)}.{doubts} {'Otherwise fill' if doubts else 'Fill'} them "
+        f"in, or {_advice(gaps)}.",
     )
     fatal = [gap for gap in gaps if gap.loss is Loss.ROW or (gap.loss is Loss.COVARIATE and missing != "adjust")]
     kept = ~np.any([np.zeros(len(table.rows), dtype=bool), *(gap.rows for gap in fatal)], axis=0)
@@ -45,11 +48,11 @@ def rows_to_keep(table: Table, gaps: Sequence[Gap], missing: str, clusters: Vari
     if fatal:
         warn(
             f"Dropped {(~kept).sum():,} of {len(kept):,} rows for missing or infinite values: {_places(table, fatal)}. "
-            f"{_consequence(clusters, kept)}"
+            f"{_consequence(clusters, kept)}{doubts}"
             + " data.missing=adjust keeps rows that lack a covariate."
             * any(gap.loss is Loss.COVARIATE for gap in fatal)
         )
-    for name, rows, loss in gaps:
+    for name, rows, loss, _ in gaps:
         if loss in (Loss.TARGET, Loss.SUBGROUP) and (rows & kept).any():
             effect = "are only neighbours" if loss is Loss.TARGET else "are in none of its subgroups"
             warn(f"{name!r} is missing in {table.where(rows & kept)}, so those units {effect}.")

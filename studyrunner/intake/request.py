@@ -40,6 +40,8 @@ class Request:
         self.received = None if data.received is None else Condition(data.received, "data.received")
         self.formulas = {text: ModelFormula(text, data.covariates) for role, text, *_ in needs if role is Role.FORMULA}
         self.extras = [need for need in needs if need.role is not Role.FORMULA]
+        #: The extras that combine several columns, by their names.
+        self.combinations = {need.name: need for need in self.extras if need.parts}
         #: The conditions among the formulas' terms.
         self.terms = {text: term for formula in self.formulas.values() for text, term in formula.conditions.items()}
         self.covariates = list(
@@ -118,6 +120,6 @@ class Request:
         data, conditions = self.data, (self.treatment, self.where, self.eligible, self.target, self.received)
         names = [*self.outcome, *([] if self.treatment else [str(data.treatment)]), *self.numeric]
         names += [*(need.name for need in self.extras), *self.clusters, *data.subgroups, *filter(None, [data.id])]
-        return list(
-            dict.fromkeys([*names, *(name for condition in conditions if condition for name in condition.columns)])
-        )
+        names += [name for condition in conditions if condition for name in condition.columns]
+        parts = {name: need.parts for name, need in self.combinations.items()}
+        return list(dict.fromkeys(part for name in names for part in parts.get(name, [name])))

@@ -4,6 +4,7 @@ import numpy as np
 
 from studyrunner import limits
 from studyrunner.errors import StudyError, counted, require
+from studyrunner.intake.combinations import combined
 from studyrunner.intake.conditions import Condition
 from studyrunner.intake.survey import MOST_ARMS
 from studyrunner.intake.variables import Variable, VariableReader
@@ -70,18 +71,7 @@ def read_clusters(reader: VariableReader, names: tuple[str, ...]) -> Variable | 
     """One column's labels, or for several a label such as north/7 for each combination."""
     if len(names) < 2:
         return reader.label(names[0], is_id=True) if names else None
-    parts = [reader.label(name, is_id=True) for name in names]
-    codes = np.column_stack([part.values for part in parts])
-    known, values = ~np.isnan(codes).any(axis=1), np.full(len(codes), np.nan)
-    combinations, values[known] = np.unique(codes[known], axis=0, return_inverse=True)
-    labels = zip(
-        *(Variable(codes, part.levels).labels for codes, part in zip(combinations.T, parts, strict=True)), strict=True
-    )
-    # Quoted where a part holds the separator, so that two combinations never share a label.
-    joined = [
-        "/".join(repr(str(part)) if set(str(part)) & set("/'\"") else str(part) for part in label) for label in labels
-    ]
-    return Variable(values, np.array(joined, dtype=object))
+    return combined([reader.label(name, is_id=True) for name in names])
 
 
 def read_weight(reader: VariableReader, name: str) -> Variable:

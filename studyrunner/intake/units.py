@@ -11,6 +11,7 @@ import numpy as np
 
 from studyrunner.errors import StudyError, counted, listing, require
 from studyrunner.intake.cluster_terms import Surroundings
+from studyrunner.intake.combinations import add_combination
 from studyrunner.intake.computed import add_computed, computable_texts, read_computing
 from studyrunner.intake.conditions import as_code
 from studyrunner.intake.coordinates import checked_coordinates, places_of
@@ -126,6 +127,8 @@ class _Reading:
         self._request, self._data = request, request.data
         data, whole = request.data, VariableReader(table, request.data.decimal, request.numeric)
         self._positions, reader, self._removed = np.arange(len(table.rows)), whole, None
+        for need in request.combinations.values():
+            add_combination(whole, need.name, need.parts, need.labels or ())
         if request.where is not None:
             selected = request.where.decided(whole)
             table.notes.append(f"data.where selects {selected.sum():,} of {len(selected):,} rows.")
@@ -133,8 +136,9 @@ class _Reading:
             reader = whole.take(selected)
             self._removed = places_of(whole, ~selected, request.axes, data)
         _note_types(table)
-        for need in (need for need in request.extras if need.labels):
-            reader.name_blanks(need.name, need.labels)
+        for need in request.extras:
+            if need.labels:
+                reader.name_blanks(need.name, need.labels)
         self._reader, everyone = reader, np.ones(len(self._positions), dtype=bool)
 
         self._eligible = everyone if request.eligible is None else request.eligible.decided(reader)
@@ -192,14 +196,29 @@ class _Reading:
         asked = dict.fromkeys(("propensity", "allocation", "f_alpha", "program"), self._eligible) | {
             "response": responded
         }
-        for _, name, kind, _ in self._request.extras:
-            gaps.append(Gap(name, self._extras[name].missing & asked.get(kind, True), Loss.ROW))
+        for need in self._request.extras:
+            lacking = self._extras[need.name].missing & asked.get(need.kind, True)
+            gaps.append(Gap(need.name, lacking, Loss.ROW, self._advice_on_a_blank_arm(need, lacking)))
         if self._clusters is not None:
             gaps.append(Gap("/".join(self._request.clusters), self._clusters.missing, Loss.ROW))
         gaps.append(Gap(str(data.weight), self._weight.missing & (self._size > 0), Loss.TARGET))
         return gaps + [
             Gap(name, variable.missing & self._in_target, Loss.SUBGROUP) for name, variable in self._subgroups.items()
         ]
+
+    def _advice_on_a_blank_arm(self, need: Need, lacking: Array) -> str:
+        """Blanks that fill several clusters whole are more likely an arm, such as the control, than lost values."""
+        if need.labels is None or self._clusters is None or not lacking.any():
+            return ""
+        blank, filled = (self._clusters.values[rows] for rows in (lacking, ~self._extras[need.name].missing))
+        if len(np.unique(blank)) < 2 or np.isin(blank, filled).any():
+            return ""
+        row = int(lacking.argmax())
+        name = "/".join(self._reader.spelled(part)[row] or "NA" for part in need.parts or [need.name])
+        return (
+            f"{need.name!r} is blank in whole clusters. If those are an arm, keep them by calling it {name} in "
+            "propensity.control or in propensity.levels."
+        )
 
     def intake(self) -> Intake:
         data, request, table = self._data, self._request, self._reader.table

@@ -64,7 +64,8 @@ class Need(NamedTuple):
     role: Role
     name: str
     kind: str
-    labels: tuple[str, ...] = ()  # the column's values that the plugin names
+    labels: tuple[str, ...] | None = None  # the column's values that the plugin names, if it can name any
+    parts: tuple[str, ...] = ()  # if the option lists several columns, of whose combinations `name` is the column
 
 
 def data_needs(options: Any) -> Iterator[Need]:
@@ -73,9 +74,12 @@ def data_needs(options: Any) -> Iterator[Need]:
         for name, annotation in option_types(type(plugin)).items():
             role = role_of(annotation)
             value = getattr(plugin, name)
-            if role is not None and value is not None:
-                labels = plugin.labels_named.get(value, ()) if isinstance(plugin, Propensity) else ()
-                yield Need(role, value, plugin.kind, tuple(labels))
+            if role is None or value is None:
+                continue
+            parts = (value,) if isinstance(value, str) else tuple(value)
+            column = "/".join(parts)
+            labels = plugin.labels_named.get(column) if isinstance(plugin, Propensity) else None
+            yield Need(role, column, plugin.kind, None if labels is None else tuple(labels), parts if parts[1:] else ())
 
 
 def to_plain(value: Any) -> Any:

@@ -149,7 +149,7 @@ def with_formulas(sample: Sample, settings: SimulationSettings) -> Sample:
     """The population with the methods' formulas. Without a table, they are made of the design's covariates."""
     terms, clusters, formulas = sample.covariates.terms, sample.clusters, dict(sample.formulas)
     variables = {term: Variable(values) for term, values in zip(terms, sample.covariates.values.T, strict=True)}
-    for role, name, kind, _ in data_needs(settings):
+    for role, name, kind, *_ in data_needs(settings):
         if name in {*sample.columns, *formulas}:
             continue
         formula = ModelFormula(name, terms) if role is Role.FORMULA else None

@@ -35,12 +35,17 @@ def outcome_name(results: xr.Dataset, again: bool = False, timed: bool = True) -
     return f"{name} by {last_horizon(results)}" if is_timed(results) and timed else name
 
 
+def arm_columns_name(results: xr.Dataset) -> str:
+    """The column of a trial's arms, or the columns whose combinations those are. It is "" if there is none."""
+    given = stored(results, "config")["propensity"].get("arm") or []
+    return "/".join(called(results, column) for column in (given if isinstance(given, list) else [given]))
+
+
 def treatment_name(results: xr.Dataset) -> str:
     """That of the column of arms, if those are known by name, since they may be different treatments."""
-    config = stored(results, "config")
-    data = config["data"]
-    if "arm_coverage" in results and (column := config["propensity"].get("arm")):
-        return called(results, column)
+    data = stored(results, "config")["data"]
+    if "arm_coverage" in results and (arms := arm_columns_name(results)):
+        return arms
     return called(results, data["treatment"]) + (f" = {data['treated']}" if data.get("treated") else "")
 
 

@@ -11,10 +11,17 @@ from studyrunner.errors import counted
 from studyrunner.report.choice.against_control import as_ratios
 from studyrunner.report.choice.arms import arm_name, arms_of, goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.chosen_effect import chosen_effect
-from studyrunner.report.choice.effect import Effect, Row, is_trial, level_text, stored, warnings_of
+from studyrunner.report.choice.effect import Effect, Row, is_trial, level_text, warnings_of
 from studyrunner.report.choice.follow_up import censoring_in_words, is_timed
 from studyrunner.report.choice.headline import choices_for, has_uptake, subgroup_names
-from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
+from studyrunner.report.choice.names import (
+    about,
+    adjusted_for,
+    arm_columns_name,
+    joined,
+    outcome_name,
+    treatment_name,
+)
 from studyrunner.report.choice.network import follows_links, is_unclustered, level_names
 from studyrunner.report.choice.population import (
     clusters_in_words,
@@ -204,8 +211,8 @@ def findings(results: xr.Dataset) -> list[Finding]:
 
 def _identification(results: xr.Dataset) -> str:
     if about(results)["randomised"]:
-        arm = stored(results, "config")["propensity"].get("arm")
-        by = f", in the arms that {called(results, arm)} gives" if arm else ""
+        arms = arm_columns_name(results)
+        by = f", in the arms that {arms} gives" if arms else ""
         return f"The analysis takes treatment as randomised{by}. If it was, nothing confounds the findings."
     names = adjusted_for(results)
     if len(names) > _MOST_COVARIATES:
