@@ -97,6 +97,14 @@ class Values:
         yes, no = ([value for value, meaning in truths.items() if meaning == truth] for truth in "10")
         return yes[0] if len(yes) == len(no) == 1 else None
 
+    def labelled(self, pattern: str) -> list[str]:
+        """The values whose label, in lower case and without a leading code, has the pattern."""
+        return [value for value, label in self._labels.items() if re.search(pattern, _bare(label))]
+
+    def written(self, value: str) -> str:
+        """As a cell has it, for a setting."""
+        return self._cells[value]
+
     def require_two(self) -> None:
         if len(self.values) > 2:
             rare = np.isin(self._of_cell, self.values[2:])[self._codes]

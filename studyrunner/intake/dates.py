@@ -17,6 +17,7 @@ from studyrunner.readers.table import Column, Table
 
 Order = Literal["day first", "month first"]
 
+ISO = "year-month-day, as in 2021-05-15"
 _MONTHS = [
     "january",
     "february",
@@ -40,10 +41,16 @@ _DATES = (
     r"(?P<name>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
 )
 _PATTERNS = [re.compile(rf"{date}(?:(?:t|,? |:){_CLOCK}{_ZONE})?") for date in _DATES] + [re.compile(_CLOCK)]
+_SHORT_YEAR = re.compile(
+    rf"(?:\d\d?([-/.])\d\d?\1|\d\d?[-. /]?[a-z]{{3,9}}[-. /]?|[a-z]{{3,9}} \d\d?, )\d\d(?: {_CLOCK})?"
+)
+#: The advice on such dates.
+SHORT_YEARS = (
+    f"Its year has two digits, which leaves the century and the order of its parts open. Write dates as {ISO}."
+)
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 #: Spellings of a missing date, in lower case.
 NO_DATE = MISSING | {"nat"}
-_ISO = "year-month-day, as in 2021-05-15"
 
 
 class Moments(NamedTuple):
@@ -62,6 +69,11 @@ def _parts(text: str) -> dict[str, str] | None:
 
 def looks_dated(text: str) -> bool:
     return _parts(text.strip()) is not None
+
+
+def has_a_short_year(text: str) -> bool:
+    """Whether it would be a date if its year had four digits, as 27/03/21 and 27-Mar-21 would."""
+    return bool(_SHORT_YEAR.fullmatch(text.casefold()))
 
 
 def _order(written: Sequence[dict[str, str]]) -> Order | None:
@@ -98,9 +110,9 @@ def written_moment(text: str) -> Moments:
     """A date or a time in a condition."""
     parts = _parts(text.strip())
     if parts is not None and (order := _order([parts])) is None:
-        raise StudyError(f"the day and the month of {text!r} could be either way round. Write it as {_ISO}.")
+        raise StudyError(f"the day and the month of {text!r} could be either way round. Write it as {ISO}.")
     if parts is None or np.isnan(days := _days(parts, order or "day first")):
-        raise StudyError(f"{text!r} is no date or time. Write a date as {_ISO}, and a time as 13:30.")
+        raise StudyError(f"{text!r} is no date or time. Write a date as {ISO}, and a time as 13:30.")
     return Moments(np.array(days), "year" not in parts, "hour" not in parts)
 
 
@@ -122,16 +134,17 @@ def read_moments(column: Column, table: Table, whole: Column) -> Moments:
     if order is None:
         raise StudyError(
             f"In {column.name!r}, dates such as {example!r} do not show which number is the day and which the month. "
-            f"Write them as {_ISO}."
+            f"Write them as {ISO}."
         )
     of_day = not any(parts and "year" in parts for parts in written)
     days = np.array([_days(parts, order) if parts and ("year" in parts) != of_day else np.nan for parts in written])
     unreadable = np.isnan(days) & [cell.lower() not in NO_DATE for cell in cells]
     if unreadable.any():
         first = unreadable.argmax()
+        advice = SHORT_YEARS if has_a_short_year(cells[first]) else "Correct it, or leave it empty if it is missing."
         raise StudyError(
             f"{column.name!r} should hold {'times' if of_day else 'dates'}, but has {cells[first][:40]!r} "
-            f"in {table.where(codes == first)}. Correct it, or leave it empty if it is missing."
+            f"in {table.where(codes == first)}. {advice}"
         )
     whole_days = not any(parts and "hour" in parts for parts in written)
     return Moments(days[codes], of_day, whole_days, column.per_day)

@@ -12,6 +12,7 @@ from studyrunner.errors import StudyError, require
 from studyrunner.intake.cluster_terms import BY_CLUSTER, Surroundings
 from studyrunner.intake.date_arithmetic import comparable, with_dates
 from studyrunner.intake.dates import Moments, looks_dated, written_moment
+from studyrunner.intake.digit_dates import digit_dates
 from studyrunner.intake.grammar import TRANSFORMS
 from studyrunner.intake.variables import VariableReader
 from studyrunner.numerics import Array
@@ -79,6 +80,8 @@ class Evaluation:
                 return _OPERATIONS[type(sign)](self.number(operand))
             case ast.BinOp(left, ast.Add() | ast.Sub() as operation, right):
                 a, b = self._value(left), self._value(right)
+                if isinstance(operation, ast.Sub) and isinstance(left, ast.Name) and isinstance(right, ast.Name):
+                    a, b = self._with_digits_as_dates([(left, a), (right, b)])
                 if isinstance(a, Moments) or isinstance(b, Moments):
                     return with_dates(a, b, adding=isinstance(operation, ast.Add))
                 return _OPERATIONS[type(operation)](a, b)
@@ -94,6 +97,12 @@ class Evaluation:
             "text can only be compared with a column, by ==, != or in; and a list goes after `in`. "
             "Write a date as '2021-05-15'."
         )
+
+    def _with_digits_as_dates(self, columns: list[tuple[ast.Name, Array | Moments]]) -> list[Array | Moments]:
+        """The two sides of a subtraction, since 20210401 − 20210331 is one day and not 70."""
+        numbers = {self._names[node.id]: values for node, values in columns if not isinstance(values, Moments)}
+        as_dates = (digit_dates(numbers, self._reader.table) if numbers else None) or {}
+        return [as_dates.get(self._names[node.id], values) for node, values in columns]
 
     def _ordered(self, left: ast.expr, operation: Callable[..., Array], right: ast.expr) -> Array:
         """The comparison of two numbers, two dates or two times."""

@@ -18,7 +18,6 @@ from studyrunner.intake.coordinates import checked_coordinates, places_of
 from studyrunner.intake.covariates import CovariateColumns
 from studyrunner.intake.doubts import LOOKALIKES
 from studyrunner.intake.edges import EdgeTable, network_of
-from studyrunner.intake.follow_up import follow_up_of, read_ends
 from studyrunner.intake.missing import Gap, Loss, rows_to_keep
 from studyrunner.intake.missing_codes import check_missing_codes, without_missing_codes
 from studyrunner.intake.outcomes import outcome_names, outcomes_by_key
@@ -32,6 +31,7 @@ from studyrunner.intake.roles import (
     subgroups_of,
     treated_as_condition,
 )
+from studyrunner.intake.times.follow_up import follow_up_of, read_ends
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
@@ -268,7 +268,7 @@ class _Reading:
         return Intake(
             units=units,
             positions=self._positions[kept],
-            notes=tuple(table.notes),
+            notes=tuple(dict.fromkeys(table.notes)),
             warnings=(),
             subgroup_labels=labels,
             clustered=deferred,

@@ -12,7 +12,7 @@ from studyrunner import limits
 from studyrunner.errors import StudyError, counted, listing, require, unknown
 from studyrunner.intake.cells import distinct_cells, spell, tidied, value_labels
 from studyrunner.intake.coding import Values, truth_words
-from studyrunner.intake.dates import NO_DATE, Moments, days_of, is_dated, read_moments
+from studyrunner.intake.dates import NO_DATE, SHORT_YEARS, Moments, days_of, has_a_short_year, is_dated, read_moments
 from studyrunner.intake.doubts import (
     warn_of_lookalikes,
     warn_of_missing_codes,
@@ -112,6 +112,8 @@ class VariableReader:
 
     def _stray(self, column: Column, unreadable: Array, advice: str) -> StudyError:
         assert column.text is not None
+        if has_a_short_year(first := column.text[unreadable][0]):
+            return StudyError(f"{column.name!r} holds dates such as {first!r}. {SHORT_YEARS}")
         words = listing(map(repr, dict.fromkeys(cell[:40] for cell in column.text[unreadable][:100])), 3)
         return StudyError(
             f"{column.name!r} should hold numbers, but has {words} in {self.table.where(unreadable)}. {advice}"

@@ -4,7 +4,7 @@ import numpy as np
 
 from studyrunner import thresholds
 from studyrunner.errors import StudyError, require
-from studyrunner.intake.follow_up import rounded_down
+from studyrunner.intake.times.follow_up import rounded_down
 from studyrunner.numerics import Array
 from studyrunner.plugin import Mean, Sample
 from studyrunner.plugin.base import plugin_name

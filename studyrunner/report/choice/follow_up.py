@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from studyrunner.intake.follow_up import IN_DAYS
+from studyrunner.intake.times.durations import IN_DAYS
 from studyrunner.report.choice.effect import Effect, stored
 
 

@@ -6,49 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from studyrunner import thresholds
-from studyrunner.errors import StudyError, counted, listing, require
-from studyrunner.intake.coding import Values
+from studyrunner.errors import counted, require
+from studyrunner.intake.times.durations import read_time
+from studyrunner.intake.times.events import read_events
 from studyrunner.intake.variables import Variable, VariableReader
-from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import FollowUp
 from studyrunner.settings import DataSettings
-
-#: Ends the note on times that come from dates.
-IN_DAYS = ", in days."
-
-
-def _read_time(reader: VariableReader, data: DataSettings, counts: Array) -> Variable:
-    columns = data.time_columns
-    if len(columns) == 2:
-        time = _between(reader, *columns)
-    else:
-        require(
-            not reader.is_dated(columns[0]),
-            f"{columns[0]!r} holds dates or clock times. Give data.time a pair of columns: [START,END].",
-        )
-        time = reader.number(columns[0])
-    if (negative := counts & (time.values < 0) & ~time.missing).any():
-        what = f"{columns[-1]!r} is before {columns[0]!r}" if len(columns) == 2 else f"{columns[0]!r} is negative"
-        raise StudyError(
-            f"{what} in {reader.table.where(negative)}, and a time of follow-up cannot be negative. Correct it. If the "
-            "value means missing, list it in data.missing_codes."
-        )
-    return time
-
-
-def _between(reader: VariableReader, start: str, end: str) -> Variable:
-    is_dated = reader.is_dated(start)
-    require(
-        is_dated == reader.is_dated(end),
-        f"Of {start!r} and {end!r} in data.time, one holds dates and the other does not.",
-    )
-    if not is_dated:
-        return Variable(np.round(reader.number(end).values - reader.number(start).values, 10))
-    first, last = reader.moments(start), reader.moments(end)
-    require(not first.of_day and not last.of_day, "data.time needs dates, and not times of day alone.")
-    reader.table.notes.append(f"Follow-up runs from {start!r} to {end!r}{IN_DAYS}")
-    return Variable(np.round(last.days - first.days, 8))
 
 
 class Ends(NamedTuple):
@@ -64,40 +28,10 @@ class Ends(NamedTuple):
 
 def read_ends(reader: VariableReader, data: DataSettings, counts: Array) -> Ends:
     """Checked for the units that the booleans `counts` choose."""
-    time = _read_time(reader, data, counts)
-    if data.event is None:
-        ends = Ends(time, reader.outcome(str(data.outcome), None), np.zeros(len(counts), dtype=bool))
-    else:
-        ends = Ends(time, *_named_events(reader, data))
-    values = np.unique(ends.event.values[counts & ~ends.event.missing])
-    require(
-        np.isin(values, (0, 1)).all(),
-        f"With data.time, {data.outcome!r} must say whether the event came, and it holds "
-        f"{listing(f'{value:g}' for value in values[:50])}. Name the value that is the event in data.event.",
-    )
+    time = read_time(reader, data, counts)
+    ends = Ends(time, *read_events(reader, data, time, counts))
     _check_gaps(ends.of(counts), data)
     return ends
-
-
-def _named_events(reader: VariableReader, data: DataSettings) -> tuple[Variable, Array]:
-    found = Values(reader.table.columns[str(data.outcome)], reader.table)
-    event = found.named("data.event", str(data.event))
-    competing = [found.named("data.competing", given) for given in data.competing_values]
-    require(event not in competing, "data.competing names the event itself. List only the events that rule it out.")
-    others = sorted(set(found.values) - {event, *competing})
-    coding = (
-        f"In {data.outcome!r}, {found.shown([event])} is the event"
-        + f", {found.shown(competing)} a competing event," * bool(competing)
-        + f" and {found.shown(others) or 'nothing'} means that follow-up ended without one."
-    )
-    reader.table.notes.append(coding)
-    if len(others) > 1:
-        warn(
-            f"{coding} If one of those rules the event out, as a death from another cause does, list it in "
-            "data.competing. If one means missing, add it to data.missing_codes."
-        )
-    is_competing = np.any([np.zeros(len(reader.table.rows)), *(found.indicator(code) == 1 for code in competing)], 0)
-    return Variable(found.indicator(event)), is_competing
 
 
 def _check_gaps(ends: Ends, data: DataSettings) -> None:

@@ -1,0 +1,1 @@
+"""When and how each unit's follow-up ended."""

@@ -1,0 +1,138 @@
+"""How long each unit was followed, from a column of times or from a start and an end."""
+
+import numpy as np
+
+from studyrunner.consoles import quoted
+from studyrunner.errors import StudyError, counted, require
+from studyrunner.intake.dates import Moments
+from studyrunner.intake.digit_dates import digit_dates, digit_layouts
+from studyrunner.intake.variables import Variable, VariableReader
+from studyrunner.messages import warn
+from studyrunner.numerics import Array
+from studyrunner.plugin import column_code
+from studyrunner.readers.table import Table
+from studyrunner.settings import DataSettings
+
+#: Ends the note on times that come from dates.
+IN_DAYS = ", in days."
+#: What the note on times that rounding had moved says.
+ROUNDED = "differed from a horizon or from another time only by rounding"
+#: The relative errors that arithmetic on dates or ages leaves in a time, in double and in single precision.
+_DOUBLE_ROUNDING, _SINGLE_ROUNDING = 1e-11, 1e-5
+#: A date is far off if a gap parts it from the others that is so many times their span, and over a year.
+_FAR_SPANS, _FAR_DAYS = 2, 366
+_MOST_PLACEHOLDERS, _FEWEST_OTHER_DATES = 3, 5
+
+
+def read_time(reader: VariableReader, data: DataSettings, counts: Array) -> Variable:
+    """Checked for the units that the booleans `counts` choose."""
+    columns = data.time_columns
+    time = _between(reader, *columns, counts, data.horizon_times) if len(columns) == 2 else _given(reader, columns[0])
+    if (negative := counts & (time.values < 0) & ~time.missing).any():
+        what = f"{columns[-1]!r} is before {columns[0]!r}" if len(columns) == 2 else f"{columns[0]!r} is negative"
+        raise StudyError(
+            f"{what} in {reader.table.where(negative)}, and a time of follow-up cannot be negative. Correct it. If the "
+            "value means missing, list it in data.missing_codes."
+        )
+    return _without_rounding_error(time, data.horizon_times, reader.table.notes)
+
+
+def _given(reader: VariableReader, name: str) -> Variable:
+    require(
+        not reader.is_dated(name) and not digit_layouts(reader.codes(name)),
+        f"{name!r} holds dates or clock times. Give data.time a pair of columns: [START,END].",
+    )
+    return reader.number(name)
+
+
+def _between(reader: VariableReader, start: str, end: str, counts: Array, horizons: tuple[float, ...]) -> Variable:
+    numbers = {name: reader.codes(name) for name in (start, end) if not reader.is_dated(name)}
+    as_dates = digit_dates(numbers, reader.table) if numbers else {}
+    if as_dates is None:
+        require(len(numbers) == 2, f"Of {start!r} and {end!r} in data.time, one holds dates and the other does not.")
+        first, last = (reader.number(name).values for name in (start, end))
+        reader.table.notes.append(
+            f"Follow-up is {end!r} minus {start!r}, so each unit's time starts at 0. Late entry is not handled."
+        )
+        _warn_of_late_entry(start, end, first[counts & np.isfinite(first)], horizons)
+        return Variable(np.round(last - first, 10))
+    began, ended = (as_dates[name] if name in as_dates else reader.moments(name) for name in (start, end))
+    require(not began.of_day and not ended.of_day, "data.time needs dates, and not times of day alone.")
+    reader.table.notes.append(f"Follow-up runs from {start!r} to {end!r}{IN_DAYS}")
+    _warn_of_placeholders(reader.table, {start: began, end: ended}, counts)
+    return Variable(np.round(ended.days - began.days, 8))
+
+
+def _warn_of_late_entry(start: str, end: str, starts: Array, horizons: tuple[float, ...]) -> None:
+    """If everyone starts after the last horizon, as with ages or calendar years, that can only count from the start."""
+    if horizons and starts.any() and starts.min() < horizons[-1]:
+        since_start = quoted(f"data.time={column_code(end)} - {column_code(start)}")
+        warn(
+            f"{start!r} is subtracted from {end!r}, so the horizons count from each unit's own start. If {start!r} is "
+            "the time of a late entry, as in R's Surv(start, stop, event), these risks are wrong: studyrunner does not "
+            f"handle late entry. If you do mean the time since each unit's start, set {since_start}."
+        )
+
+
+def _warn_of_placeholders(table: Table, columns: dict[str, Moments], counts: Array) -> None:
+    """Of a start long before all other starts, and of an end long after all other dates."""
+    (start, began), (end, ended) = columns.items()
+    every_date = np.concatenate([began.days[counts], ended.days[counts]])
+    advice = {
+        start: "If it stands for an unknown date, put in the real one or leave the cell empty.",
+        end: "If it stands for a follow-up that is still open, put in the date on which the unit was last seen.",
+    }
+    far_off = {
+        start: -began.days >= _first_far_off(-began.days[counts]),
+        end: ended.days >= _first_far_off(every_date),
+    }
+    for name, rows in far_off.items():
+        if (rows := rows & counts).any():
+            date = np.datetime64(int(np.floor(columns[name].days[rows][0])), "D")
+            warn(
+                f"{name!r} is far from the other dates, such as {date}, in {table.where(rows)}. That placeholder "
+                f"counts as a real date, which makes their follow-up too long and the risks too low. {advice[name]}"
+            )
+
+
+def _first_far_off(days: Array) -> float:
+    """The least of the few greatest values that a wide gap parts from all others; or infinity."""
+    distinct = np.unique(days[np.isfinite(days)])
+    for kept in range(max(len(distinct) - _MOST_PLACEHOLDERS, _FEWEST_OTHER_DATES), len(distinct)):
+        others = distinct[:kept]
+        span = others[-1] - np.quantile(others, 0.2, method="higher")  # which a placeholder at the other end leaves be
+        if distinct[kept] - others[-1] > max(_FAR_SPANS * span, _FAR_DAYS):
+            return float(distinct[kept])
+    return np.inf
+
+
+def _without_rounding_error(time: Variable, horizons: tuple[float, ...], notes: list[str]) -> Variable:
+    """10.7 − 7.7 is not quite 3 in binary. An event at that time would miss the horizon 3, and ties would break."""
+    if not horizons:
+        return time
+    known = np.where(time.missing, np.nan, time.values)
+    is_single = any(_is_heaped_around(known, horizon) for horizon in horizons)
+    tolerance = horizons[-1] * (_SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING)
+    values = _tied_within(known, tolerance)
+    for horizon in horizons:
+        values[np.abs(values - horizon) <= tolerance] = horizon
+    if moved := int(np.sum(np.abs(values - known) > 0)):
+        notes.append(f"{counted(moved, 'time')} {ROUNDED}, and count as equal to it.")
+    return Variable(values)
+
+
+def _is_heaped_around(times: Array, horizon: float) -> bool:
+    """Real times can lie within the error of single precision from a horizon, but not in a heap of their own."""
+    gap = np.abs(times[times % 1 > 0] - horizon) / horizon
+    near = np.sum((gap > _DOUBLE_ROUNDING) & (gap <= _SINGLE_ROUNDING))
+    around = np.sum((gap > _SINGLE_ROUNDING) & (gap <= 30 * _SINGLE_ROUNDING))
+    return bool(near > 1 and near > around)
+
+
+def _tied_within(times: Array, tolerance: float) -> Array:
+    """With each run of times that spans no more than the tolerance, and lies apart from the rest, at its first."""
+    distinct, position = np.unique(times, return_inverse=True)
+    firsts = np.flatnonzero(np.append(True, ~(np.diff(distinct) <= tolerance)))
+    lengths = np.diff(firsts, append=len(distinct))
+    is_narrow = distinct[firsts + lengths - 1] - distinct[firsts] <= tolerance
+    return np.where(np.repeat(is_narrow, lengths), np.repeat(distinct[firsts], lengths), distinct)[position]
