@@ -54,7 +54,7 @@ class DataSettings:
     time: str | tuple[str, ...] | None = None
     competing: str | tuple[str, ...] = ()
     horizons: float | tuple[float, ...] = ()
-    id: str | None = None
+    id: str | tuple[str, ...] | None = None
     outcome_path: str | None = None
     outcome_key: str | None = None
     missing: Literal["error", "drop", "adjust"] = "error"
@@ -81,6 +81,14 @@ class DataSettings:
             "data.horizons must be positive times in increasing order. The last is the main outcome's.",
         )
         require(len(times) <= limits.HORIZONS, f"{len(times):,} horizons are over the limit of {limits.HORIZONS}.")
+
+    @property
+    def cluster_columns(self) -> tuple[str, ...]:
+        return (self.cluster,) if isinstance(self.cluster, str) else self.cluster or ()
+
+    @property
+    def id_columns(self) -> tuple[str, ...]:
+        return (self.id,) if isinstance(self.id, str) else self.id or ()
 
     @property
     def time_columns(self) -> tuple[str, ...]:

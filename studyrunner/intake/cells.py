@@ -2,12 +2,16 @@
 
 import math
 import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from studyrunner.numerics import Array
 from studyrunner.readers.table import Column
+
+#: What R, Stata and SAS write in an empty cell of a text file.
+NO_VALUE = ("", "NA", ".")
 
 
 def spell(number: float) -> str:
@@ -30,6 +34,26 @@ def distinct_cells(column: Column) -> tuple[Array, list[str]]:
         cells[typed] = [spell(number) for number in column.numbers[typed]]
     codes, distinct = pd.factorize(cells)
     return codes, [tidied(cell) for cell in distinct.tolist()]
+
+
+def cell_codes(column: Column) -> Array:
+    """A number from 0 for each distinct cell, and −1 for an empty one. It is quicker than reading them as labels."""
+    if column.text is None:
+        return pd.factorize(np.asarray(column.numbers))[0]
+    cells = column.text.astype(object)
+    cells[np.isin(column.text, NO_VALUE)] = None
+    if column.numbers is not None:
+        cells = np.where(np.isnan(column.numbers), cells, column.numbers)
+    return pd.factorize(cells)[0]
+
+
+def joint_codes(parts: Sequence[Array]) -> Array:
+    """A number from 0 for each combination of such codes, and −1 where one of them is."""
+    joint = np.zeros(len(parts[0]), dtype=np.intp)
+    known = np.all([codes >= 0 for codes in parts], axis=0)
+    for codes in parts:
+        joint[known] = pd.factorize(joint[known] * (codes.max(initial=0) + 1) + codes[known])[0]
+    return np.where(known, joint, -1)
 
 
 def value_labels(column: Column) -> dict[str, str]:

@@ -11,6 +11,8 @@ PERIOD = (
     r"(year|yr|wave|round|period|visit|avisit|time|timepoint|time point|t|occasion|month|week|quarter|svy|survey|post)"
     r"( (id|no|num|number))?$"
 )
+#: The whole name of a column that holds the time at which a row's follow-up starts.
+ENTRY = r"^((t|time) ?(start|entry|in|0)|(start|entry)( time)?)$"
 
 
 @functools.lru_cache(maxsize=4096)
