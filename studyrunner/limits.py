@@ -14,6 +14,7 @@ JOINT_MEANS = 5_000  # 3 × (alpha points + policies) × (1 + subgroups)
 WEIGHT_CELLS = 500_000_000  # units × (alpha points + policy points)
 COUNTED_CLUSTER = 1_000  # units in a cluster whose distribution of treated neighbours is needed
 NEIGHBOUR_CELLS = 300_000_000  # 2 × units × alphas × values of the share at which an outcome model is averaged
+LINK_CELLS = 50_000_000  # of a text file or a sheet of links, which may be a matrix
 LINKS = 50_000_000  # each direction counts
 PERMUTATIONS = 1_000_000
 PERMUTED_CELLS = 2_000_000_000  # permutations × what is shuffled, over all tests

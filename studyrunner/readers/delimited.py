@@ -3,20 +3,22 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 
 import numpy as np
 
 from studyrunner.errors import StudyError, counted, listing, require
 from studyrunner.messages import warn
+from studyrunner.numerics import Array
 from studyrunner.readers.compression import read_bytes
 from studyrunner.readers.encodings import decode
-from studyrunner.readers.headers import HEADER_ROWS, find_header, locate
-from studyrunner.readers.table import Column, Table, check_row_count, trimmed
+from studyrunner.readers.headers import HEADER_ROWS, EveryColumn, find_header, locate, name_by_place
+from studyrunner.readers.table import Column, Table, check_grid_size, check_row_count, trimmed
 from studyrunner.settings import DataSettings
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_BATCH_CELLS = 1_000_000
 _LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 
 
@@ -33,14 +35,26 @@ def read_delimited(path: Path, wanted: Sequence[str], data: DataSettings) -> Tab
         found[delimiter] = find_header((next(_reader(iter([line]), delimiter), []) for line in head), wanted)
         if len(wanted) > 1 and found[delimiter][0][0] == len(wanted):
             break
-    delimiter = max(found, key=lambda d: (found[d][0][0], d != " ", found[d][0][1]))
-    skipped = found[delimiter][1]
+    if is_grid := isinstance(wanted, EveryColumn):
+        delimiter = max(found, key=lambda d: (found[d][0][0], *_how_well_it_splits(head, d)))
+    else:
+        delimiter = max(found, key=lambda d: (found[d][0][0], d != " ", found[d][0][1]))
+    skipped = int(bool(declared)) if is_grid else found[delimiter][1]
     notes = [f"Read {path.name} as {encoding} text separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."]
-    if skipped:
+    if skipped and not is_grid:
         notes.append(f"The header is on line {skipped + 1}.")
     if delimiter != " ":  # padding after a closing quote, which a strict reader refuses
         text = re.sub(rf'" +(?=[{re.escape(delimiter)}\r\n]|\Z)', '"', text)
+    if is_grid:
+        return _read_grid(text, skipped, delimiter, notes)
     return _read_rows(text, skipped, delimiter, wanted, notes)
+
+
+def _how_well_it_splits(head: list[str], delimiter: str) -> tuple[bool, int, bool]:
+    """For a file whose names are unknown. Commas and spaces also occur within cells, so they count for less."""
+    splits = [len(next(_reader(iter([line.strip("\r\n ")]), delimiter), [])) > 1 for line in head if line.strip()]
+    longest_run = max((len(list(run)) for is_split, run in groupby(splits) if is_split), default=0)
+    return delimiter != " " and 2 * sum(splits) > len(splits), longest_run, delimiter not in ", "
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -64,7 +78,7 @@ def _records(text: str, skipped: int, delimiter: str) -> Iterator[tuple[int, lis
         raise StudyError(f"A quotation mark on line {line} is not closed properly. Correct or remove it.") from error
 
 
-def _has_row_names(text: str, skipped: int, delimiter: str) -> bool:
+def _has_row_names(text: str, skipped: int, delimiter: str, in_a_grid: bool = False) -> bool:
     """Whether this is R's write.table, which gives the column of row names no header."""
     (_, header), *records = islice(_records(text, skipped, delimiter), 200)
     if not records or any(len(record) != len(header) + 1 for _, record in records):
@@ -72,7 +86,29 @@ def _has_row_names(text: str, skipped: int, delimiter: str) -> bool:
     distinct = len({record[0] for _, record in records}) == len(records)
     # With commas, one column of unquoted decimal commas would look the same, but for R's quotes.
     quoted = next(islice(_lines(text), records[0][0] - 1, None)).startswith('"')
-    return distinct and any(record[-1].strip() for _, record in records) and (quoted or delimiter != ",")
+    counts_up = len(records) > 2 and all(record[0] == str(k) for k, (_, record) in enumerate(records, 1))
+    is_plain = quoted or delimiter != "," or (counts_up and in_a_grid)
+    return distinct and any(record[-1].strip() for _, record in records) and is_plain
+
+
+def _read_grid(text: str, skipped: int, delimiter: str, notes: list[str]) -> Table:
+    """Every cell, with short rows filled up. The rows come in batches, which hold far less than their lists would."""
+    records = _records(text, skipped, delimiter)
+    lines: list[int] = []
+    batches: list[Array] = []  # each (columns, rows)
+    while batch := list(islice(records, 1 + _BATCH_CELLS // max(map(len, batches), default=10_000))):
+        if not lines and _has_row_names(text, skipped, delimiter, in_a_grid=True):
+            batch[0][1].insert(0, "")
+        lines += [line for line, _ in batch]
+        width = max(len(record) for _, record in batch)
+        check_grid_size(len(lines), max([width, *map(len, batches)]))
+        batches.append(trimmed([record + [""] * (width - len(record)) for _, record in batch]).T)  # type: ignore[misc]
+    require(lines, "The file holds no cells.")
+    columns = {}
+    for at in range(max(map(len, batches))):
+        parts = [part[at] if at < len(part) else trimmed([""] * part.shape[1]) for part in batches]
+        columns[name_by_place(at)] = Column(name_by_place(at), text=np.concatenate(parts))
+    return Table(columns, np.array(lines), notes, "line", semicolons=delimiter == ";", is_grid=True)
 
 
 def _read_rows(text: str, skipped: int, delimiter: str, wanted: Sequence[str], notes: list[str]) -> Table:

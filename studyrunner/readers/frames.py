@@ -40,10 +40,10 @@ def read_frame(frame: Any, wanted: Sequence[str]) -> Table:
     table = wrapped.select(list(chosen.values()))
     eager = table.collect() if isinstance(table, narwhals.LazyFrame) else table
     check_row_count(len(eager))
-    return table_of_columns([_column(name, eager[header]) for name, header in chosen.items()], notes)
+    return table_of_columns([_column(name, eager[header], name in wanted) for name, header in chosen.items()], notes)
 
 
-def _column(name: str, series: Any) -> Column:
+def _column(name: str, series: Any, is_used: bool) -> Column:
     import narwhals
 
     if series.dtype.is_integer() and "128" not in str(series.dtype):
@@ -57,6 +57,8 @@ def _column(name: str, series: Any) -> Column:
     except BaseException as error:  # a panic in the library is no Exception
         if type(error).__name__ not in ("PanicException", "OverflowError", "ValueError"):
             raise
+        if not is_used:
+            return column_of_cells(name, [None] * len(series))
         raise StudyError(f"{name!r} holds a value that cannot be read ({error}). Correct it.") from error
     if series.dtype not in (narwhals.Categorical, narwhals.Enum):
         return column_of_cells(name, cells)

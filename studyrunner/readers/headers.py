@@ -4,7 +4,7 @@ import functools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from studyrunner.errors import StudyError, listing, require, unknown
 
@@ -19,7 +19,22 @@ class UnknownColumn(StudyError):
 
 
 class AndTheRest(list[str]):
-    """Wanted names that also ask for every other column that has a header of its own."""
+    """Wanted names that also ask for every other column that has a header of its own, or for those `like` some."""
+
+    def __init__(self, names: Iterable[str] = (), like: Callable[[str], bool] = bool) -> None:
+        super().__init__(names)
+        self.like = like
+
+
+class EveryColumn(list[str]):
+    """Wanted names that also ask for all other columns. One without a header of its own is named by its place.
+
+    A text file or a sheet may have no header at all, so its reader leaves that to the caller, and gives a grid.
+    """
+
+
+def name_by_place(position: int) -> str:
+    return f"column {position + 1}"
 
 
 def _exact(name: str) -> str:
@@ -59,6 +74,8 @@ def locate(headers: Sequence[str], wanted: Sequence[str], notes: list[str]) -> d
     """The position of each wanted column. An exact name wins; a loose match is added to `notes`."""
     positions: dict[str, int] = {}
     exact, respelled = [_exact(header) for header in headers], []
+    if isinstance(wanted, EveryColumn):
+        exact = _told_apart(exact, wanted)
     for name in wanted:
         spelled = _exact(name)
         found = [position for position, header in enumerate(exact) if header == spelled]
@@ -77,14 +94,24 @@ def locate(headers: Sequence[str], wanted: Sequence[str], notes: list[str]) -> d
         positions[name] = found[0]
     if respelled:
         notes.append(f"Found {listing(respelled)}.")
+    named = {position: name for name, position in positions.items()}
+    if isinstance(wanted, EveryColumn):
+        return {named.get(k, header): k for k, header in enumerate(exact)}
     if isinstance(wanted, AndTheRest):
-        times, named = Counter(exact), {position: name for name, position in positions.items()}
-        if repeated := [header for header, count in times.items() if header and count > 1]:
+        times = Counter(header for header in exact if header and wanted.like(header))
+        if repeated := [header for header, count in times.items() if count > 1]:
             notes.append(f"These headers are duplicated, so their columns cannot be used: {listing(repeated)}.")
-        return {
-            named.get(k, header): k for k, header in enumerate(exact) if k in named or (header and times[header] == 1)
-        }
+        return {named.get(k, header): k for k, header in enumerate(exact) if k in named or times[header] == 1}
     return positions
+
+
+def _told_apart(headers: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """A wanted header that is duplicated stays so, and is then refused."""
+    times = Counter(header for header in headers if header not in wanted)
+    return [
+        name_by_place(k) if not header else f"{header} ({name_by_place(k)})" if times[header] > 1 else header
+        for k, header in enumerate(headers)
+    ]
 
 
 def choose_sheet(found: Mapping[str, int], wanted: Sequence[str], chosen: str | None, noun: str) -> str:

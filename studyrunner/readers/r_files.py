@@ -4,12 +4,13 @@ import datetime
 import math
 import zoneinfo
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
 from studyrunner.errors import StudyError
-from studyrunner.messages import warn
+from studyrunner.messages import collect_warnings, warn
 from studyrunner.readers.compression import read_bytes
 from studyrunner.readers.dates import SECONDS_A_DAY, dates_as_text, times_as_text
 from studyrunner.readers.encodings import LabelDecoder
@@ -54,7 +55,8 @@ def read_r(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
         vector = frames[name].value[at]
         if column_name in wanted or _is_plain(vector):
             labels = vector.strings("label") or [described.get(headers[name][at])]  # as haven keeps it, or foreign
-            columns.append(_column(column_name, vector).labelled(labels[0]))
+            with nullcontext() if column_name in wanted else collect_warnings():
+                columns.append(_column(column_name, vector).labelled(labels[0]))
     return table_of_columns(columns, notes)
 
 

@@ -67,9 +67,8 @@ def read_statistical(path: Path, wanted: Sequence[str], data: DataSettings) -> T
             frame = frame.apply(lambda series: series.map(spell) if series.dtype.kind in "OT" else series)
         columns = [_column(name, frame[header], about, program, spell) for name, header in headers.items()]
         if program == "SAS":
-            _warn_of_catalog(
-                path, {column: about.original_variable_types.get(headers[column.name]) for column in columns}
-            )
+            used = (column for column in columns if column.name in wanted)
+            _warn_of_catalog(path, {column: about.original_variable_types.get(headers[column.name]) for column in used})
         return table_of_columns(columns, own_notes + decoder.notes)
 
     if data.encoding is None or function == "read_por":  # which takes no encoding

@@ -14,7 +14,7 @@ from studyrunner import limits
 from studyrunner.errors import require, rows_named
 from studyrunner.numerics import Array
 from studyrunner.readers.dates import iso_text
-from studyrunner.readers.headers import locate
+from studyrunner.readers.headers import EveryColumn, locate
 from studyrunner.readers.precision import as_typed, typed_number, was_single
 
 TEXT = np.dtypes.StringDType()
@@ -69,6 +69,7 @@ class Table:
     row_word: str = "row"
     semicolons: bool = False  # a hint that 1.234 may be a thousand
     missing_codes: Sequence[str] = ()  # the entries of data.missing_codes that it has been cleared of
+    is_grid: bool = False  # whether its columns are only numbered, and any header is still among its rows
 
     def __post_init__(self) -> None:
         check_row_count(len(self.rows))
@@ -89,6 +90,14 @@ Read = Callable[[Sequence[str]], Table]
 
 def check_row_count(count: int) -> None:
     require(count <= limits.ROWS, f"The table has over {limits.ROWS:,} rows, which is the limit.")
+
+
+def check_grid_size(rows: int, columns: int) -> None:
+    require(
+        rows * columns <= limits.LINK_CELLS,
+        f"It has {rows:,} rows or more of up to {columns:,} cells, which is over the limit of {limits.LINK_CELLS:,} "
+        "cells. Save it as two columns, with a row for each link.",
+    )
 
 
 def trimmed(cells: Sequence[str]) -> Array:
@@ -193,11 +202,23 @@ def table_of_columns(columns: Sequence[Column], notes: list[str]) -> Table:
     return Table({column.name: column for column in columns}, np.arange(1, len(columns[0]) + 1), notes)
 
 
+def _with_its_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index may hold ids. One with a name comes last, unless the frame is a single column or a square."""
+    names = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if not names:
+        is_plain = any(frame.index.names) or frame.index.nlevels > 1 or frame.index.equals(pd.RangeIndex(len(frame)))
+        return frame if is_plain else frame.reset_index(names="", allow_duplicates=True)
+    flat = frame.reset_index(names)
+    return flat if frame.shape[1] in (0, 1, len(frame)) else flat.iloc[:, np.roll(range(flat.shape[1]), -len(names))]
+
+
 def table_of_frame(frame: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -> Table:
     """The wanted columns of a data frame."""
     check_row_count(len(frame))
     if indexed := [name for name in frame.index.names if name in wanted and name not in frame.columns]:
         frame = frame.reset_index(indexed)
+    elif isinstance(wanted, EveryColumn):
+        frame = _with_its_index(frame)
     positions = locate([str(header) for header in frame.columns], wanted, notes)
     by_name = frame.columns.is_unique  # which is several times quicker than by position
     series = {name: frame[frame.columns[at]] if by_name else frame.iloc[:, at] for name, at in positions.items()}

@@ -11,8 +11,8 @@ import numpy as np
 
 from studyrunner.errors import require
 from studyrunner.readers.compression import check_archive
-from studyrunner.readers.headers import HEADER_ROWS, choose_sheet, find_header, locate
-from studyrunner.readers.table import Table, column_of_cells
+from studyrunner.readers.headers import HEADER_ROWS, EveryColumn, choose_sheet, find_header, locate, name_by_place
+from studyrunner.readers.table import Table, check_grid_size, column_of_cells
 from studyrunner.settings import DataSettings
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
@@ -62,17 +62,28 @@ def _read(file: IO[bytes], path: Path, wanted: Sequence[str], data: DataSettings
         if data.sheet is not None:
             titles = [choose_sheet(dict.fromkeys(titles, 0), wanted, data.sheet, "sheet")]
         sheets = {title: book.get_sheet_by_name(title) for title in titles}
+    sheets = {title: sheet for title, sheet in sheets.items() if sheet.height} or sheets
     headers = {
         title: find_header([_as_text(row) for row in sheet.to_python(skip_empty_area=False, nrows=HEADER_ROWS)], wanted)
         for title, sheet in sheets.items()
     }
     title = choose_sheet({title: best[0][0] for title, best in headers.items()}, wanted, None, "sheet")
     skipped, rows = headers[title][1], sheets[title].to_python(skip_empty_area=False)
+    if isinstance(wanted, EveryColumn):
+        return _grid(rows, [f"Read the sheet {title!r} of {path.name}."])
     notes = [f"Read the sheet {title!r} of {path.name}, with its header in row {skipped + 1}."]
     positions = locate(_as_text(rows[skipped] if rows else []), wanted, notes)
     filled = [k for k in range(skipped + 1, len(rows)) if any(str(cell).strip() for cell in rows[k])]
     columns = {name: column_of_cells(name, (rows[k][at] for k in filled)) for name, at in positions.items()}
     return Table(columns, np.array(filled, dtype=int) + 1, notes)
+
+
+def _grid(rows: Sequence[Sequence[Any]], notes: list[str]) -> Table:
+    filled = [k for k, row in enumerate(rows) if any(str(cell).strip() for cell in row)]
+    require(filled, "The sheet is empty.")
+    check_grid_size(len(filled), len(rows[0]))
+    columns = [column_of_cells(name_by_place(at), (rows[k][at] for k in filled)) for at in range(len(rows[0]))]
+    return Table({column.name: column for column in columns}, np.array(filled) + 1, notes, is_grid=True)
 
 
 def _as_text(row: Sequence[Any]) -> list[str]:
