@@ -6,12 +6,12 @@ import xarray as xr
 
 from studyrunner.analysis.pipeline import run_analysis, single_threaded
 from studyrunner.analysis.population.partition import partition
-from studyrunner.intake.edges import edge_table
+from studyrunner.intake.links.source import link_source
 from studyrunner.intake.request import ControlArm
 from studyrunner.intake.units import Intake, take_in
 from studyrunner.messages import collect_warnings
 from studyrunner.plugin import EdgeColumns
-from studyrunner.readers.files import data_sha256, edge_file, outcome_file, read_table
+from studyrunner.readers.files import data_sha256, outcome_file, read_table
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import Need, data_needs
 from studyrunner.results.dataset import build_dataset, wants_ratios
@@ -23,7 +23,7 @@ def read_data(settings: Settings) -> tuple[Intake, str]:
     """The study's data file, checked, and its SHA-256."""
     sha256 = data_sha256(settings)
     needs, control_arm = tuple(data_needs(settings)), settings.propensity.control_arm
-    links = settings.neighbours.edge_columns, edge_file(settings)
+    links = settings.neighbours.edge_columns, settings.neighbours.edge_condition
     return _read_once(settings.data, needs, control_arm, *links, sha256), sha256
 
 
@@ -32,16 +32,15 @@ def _read_once(
     data: DataSettings,
     needs: tuple[Need, ...],
     control_arm: ControlArm,
-    columns: EdgeColumns | None,
-    links: DataSettings | None,
+    edge_columns: EdgeColumns | None,
+    edge_condition: str | None,
     sha256: str,
 ) -> Intake:
     """The jobs of a sweep mostly read the same columns of the same file."""
     second = outcome_file(data)
     read_outcomes = None if second is None else functools.partial(read_table, second)
-    read = functools.partial(read_table, data)
-    edges = edge_table(columns, None if links is None else functools.partial(read_table, links), read, data)
-    return take_in(read, data, needs, read_outcomes, control_arm, edges)
+    links = link_source(edge_columns, edge_condition, data)
+    return take_in(functools.partial(read_table, data), data, needs, read_outcomes, control_arm, links)
 
 
 def analyze_intake(intake: Intake, sha256: str | None, settings: AnalysisSettings, registry: Registry) -> xr.Dataset:

@@ -89,6 +89,9 @@ FEW_NEIGHBOURS, NETWORK_REACH = 5, 0.9
 
 # Warnings about the study.
 
+#: If data.where takes fewer treated rows from the study's clusters than this share of those that stay, it biases a
+#: spillover by about that share, which no study could notice.
+CUT_TREATED = 0.01
 #: Singletons have no spillover, so they dilute it by their share of the population.
 MANY_ALONE = 0.1
 #: Clusters' sampling weights differ enough to matter if the sd of their logarithms is this, beyond what chance gives.

@@ -39,7 +39,7 @@ def analyze(
     time: str | Iterable[str] | None = None,
     competing: str | float | Iterable[str | float] = (),
     horizons: float | Iterable[float] = (),
-    id: str | None = None,
+    id: str | Iterable[str] | None = None,
     outcome_table: Any = None,
     outcome_key: str | None = None,
     edge_table: Any = None,

@@ -7,14 +7,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from studyrunner.errors import require
-from studyrunner.intake.edges import EdgeTable, edge_table
+from studyrunner.intake.links.source import link_source
 from studyrunner.intake.units import take_in
-from studyrunner.plugin import EdgeColumns
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.readers.files import read_table
 from studyrunner.readers.frames import read_frame
@@ -66,22 +63,10 @@ def run_study(tables: Tables, settings: AnalysisSettings) -> xr.Dataset:
     data, other = settings.data, dataclasses.replace(settings.data, sheet=None)
     read = _reader(tables.units, data)
     second = None if tables.outcomes is None else _reader(tables.outcomes, other)
-    edges = _edges(settings.neighbours.edge_columns, tables.links, read, other)
-    intake = take_in(read, data, data_needs(settings), second, settings.propensity.control_arm, edges)
+    in_memory = None if _path(tables.links) else tables.links  # a path is in the settings
+    links = link_source(settings.neighbours.edge_columns, settings.neighbours.edge_condition, data, in_memory)
+    intake = take_in(read, data, data_needs(settings), second, settings.propensity.control_arm, links)
     return analyze_intake(intake, None, settings, current_registry())
-
-
-def _edges(columns: EdgeColumns | None, links: Any, read_units: Read, data: DataSettings) -> EdgeTable | None:
-    if columns is None:
-        return None
-    if sparse.issparse(links):
-        return EdgeTable(columns, matrix=links)
-    if hasattr(links, "is_directed") and hasattr(links, "edges"):  # a graph of networkx
-        directed = links.is_directed() and columns.directed is not False  # a plain graph's edges have no order
-        columns = EdgeColumns(None, "source", ("target",), directed)
-        links = pd.DataFrame(list(links.edges()), columns=["source", "target"], dtype=object)
-    given = columns.path if links is None else links
-    return edge_table(columns, None if given is None else _reader(given, data), read_units, data)
 
 
 def _reader(table: Any, data: DataSettings) -> Read:

@@ -21,7 +21,7 @@ from studyrunner.settings import DataSettings
 class Survey:
     def __init__(self, data: DataSettings) -> None:
         self.data = data
-        self.clusters = (data.cluster,) if isinstance(data.cluster, str) else data.cluster or ()
+        self.clusters = data.cluster_columns
         self._where, self._eligible = (
             None if text is None else Condition(text, f"data.{key}")
             for key, text in (("where", data.where), ("eligible", data.eligible))

@@ -34,12 +34,3 @@ def checked_coordinates(axes: list[Array], data: DataSettings, table: Table) -> 
                 "Correct it, or give projected coordinates as data.x and data.y, in place of longitude and latitude.",
             )
     return Coordinates(np.column_stack(axes), geographic=data.longitude is not None)
-
-
-def places_of(reader: VariableReader, rows: Array, axes: list[str], data: DataSettings) -> Coordinates | None:
-    """Of the rows that the booleans choose, as far as they have any. They are not in the study, so are not checked."""
-    with collect_warnings(), contextlib.suppress(StudyError):
-        values = np.reshape([reader.take(rows).codes(name) for name in axes], (len(axes), rows.sum())).T
-        if (known := values[np.isfinite(values).all(axis=1)]).size:
-            return Coordinates(known, geographic=data.longitude is not None)
-    return None

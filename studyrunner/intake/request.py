@@ -48,7 +48,6 @@ class Request:
             dict.fromkeys([*data.covariates, *(name for f in self.formulas.values() for name in f.columns)])
         )
         self.axes = [name for name in (data.longitude, data.latitude, data.x, data.y) if name is not None]
-        self.clusters = (data.cluster,) if isinstance(data.cluster, str) else data.cluster or ()
         #: The columns that the outcome is made from, unless those are in a second table.
         self.outcome = [] if data.outcome_key else columns_behind("outcome", str(data.outcome), computed)
         self.times = [name for text in data.time_columns for name in columns_behind("time", text, computed)]
@@ -119,7 +118,7 @@ class Request:
         """All that are read from the first table."""
         data, conditions = self.data, (self.treatment, self.where, self.eligible, self.target, self.received)
         names = [*self.outcome, *([] if self.treatment else [str(data.treatment)]), *self.numeric]
-        names += [*(need.name for need in self.extras), *self.clusters, *data.subgroups, *filter(None, [data.id])]
+        names += [*(need.name for need in self.extras), *data.cluster_columns, *data.subgroups, *data.id_columns]
         names += [name for condition in conditions if condition for name in condition.columns]
         parts = {name: need.parts for name, need in self.combinations.items()}
         return list(dict.fromkeys(part for name in names for part in parts.get(name, [name])))

@@ -14,13 +14,18 @@ from studyrunner.intake.cluster_terms import Surroundings
 from studyrunner.intake.combinations import add_combination
 from studyrunner.intake.computed import add_computed, computable_texts, read_computing
 from studyrunner.intake.conditions import as_code
-from studyrunner.intake.coordinates import checked_coordinates, places_of
+from studyrunner.intake.coordinates import checked_coordinates
 from studyrunner.intake.covariates import CovariateColumns
 from studyrunner.intake.doubts import LOOKALIKES
-from studyrunner.intake.edges import EdgeTable, network_of
+from studyrunner.intake.left_out import LeftOut, left_out_by_where
+from studyrunner.intake.links.listed import IN_THE_LINKS
+from studyrunner.intake.links.network import LinkAccount
+from studyrunner.intake.links.reading import read_links
+from studyrunner.intake.links.source import LinkSource
 from studyrunner.intake.missing import Gap, Loss, rows_to_keep
 from studyrunner.intake.missing_codes import check_missing_codes, without_missing_codes
 from studyrunner.intake.outcomes import outcome_names, outcomes_by_key
+from studyrunner.intake.repeats import check_one_row_each, may_identify_rows
 from studyrunner.intake.request import ControlArm, Request
 from studyrunner.intake.roles import (
     among_eligible,
@@ -35,9 +40,10 @@ from studyrunner.intake.times.follow_up import follow_up_of, read_ends
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import Coordinates, Units
+from studyrunner.plugin import Units
 from studyrunner.plugin.columns import Role
 from studyrunner.plugin.sample import Origin
+from studyrunner.readers.headers import AndTheRest
 from studyrunner.readers.table import Read, Table
 from studyrunner.registry.options import Need
 from studyrunner.settings import DataSettings
@@ -65,16 +71,16 @@ class Intake:
     #: The file's own description of each column that has one.
     variable_labels: dict[str, str]
     dropped: int  # rows, for missing values
-    #: Where the rows that data.where removed lie, if any have a place.
-    removed: Coordinates | None = None
+    left_out: LeftOut | None = None  # by data.where
+    links: LinkAccount | None = None  # if a table of them was read
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """An error inside the block also names any labels that look alike, since they may be its cause."""
+        """An error inside the block also names any doubts about labels or links, since they may be its cause."""
         try:
             yield
         except StudyError as error:
-            if doubts := [message for message in self.warnings if message.startswith(LOOKALIKES)]:
+            if doubts := [message for message in self.warnings if message.startswith((LOOKALIKES, IN_THE_LINKS))]:
                 raise StudyError(f"{' '.join(doubts)} That may be why: {error}") from error
             raise
 
@@ -85,7 +91,7 @@ def take_in(
     needs: Iterable[Need],
     read_outcomes: Read | None = None,
     control_arm: ControlArm = None,
-    edges: EdgeTable | None = None,
+    links: LinkSource | None = None,
 ) -> Intake:
     """Read, through `read`, the columns that the study and its plugins' options name, and check them."""
     require(
@@ -95,23 +101,25 @@ def take_in(
     )
     with collect_warnings() as warnings:
         request_for = functools.partial(Request, data, list(needs), control_arm=control_arm)
-        table, computed = read_computing(read, computable_texts(data), lambda found: request_for(found).columns)
+        table, computed = read_computing(
+            read, computable_texts(data), lambda found: AndTheRest(request_for(found).columns, like=may_identify_rows)
+        )
         request = request_for(computed)
         require(len(table.rows), "The table has a header and no rows.")
         check_missing_codes(data.missing_codes, [*request.columns, *outcome_names(data)])
         table = without_missing_codes(table, data.missing_codes)
-        intake = _Reading(request, table, read_outcomes).intake()
-        if edges is not None:
-            notes = list(intake.notes)
-            units = dataclasses.replace(intake.units, edges=network_of(edges, data, table, intake.positions, notes))
-            intake = dataclasses.replace(intake, units=units, notes=tuple(dict.fromkeys(notes)))
+        reading = _Reading(request, table, read_outcomes)
+        intake = reading.intake()
+        if links is not None:
+            network, account = read_links(links, data, read, table, reading.selected, intake.positions)
+            intake = dataclasses.replace(intake, units=dataclasses.replace(intake.units, edges=network), links=account)
     if data.missing == "error":
         warnings[:] = [f"{text} {_THEN}" if _ADVISES_A_CODE.search(text) else text for text in warnings]
-    return dataclasses.replace(intake, warnings=tuple(warnings))
+    return dataclasses.replace(intake, notes=tuple(dict.fromkeys(table.notes)), warnings=tuple(warnings))
 
 
-def _note_types(table: Table) -> None:
-    columns = table.columns.items()
+def _note_types(table: Table, used: list[str]) -> None:
+    columns = [(name, table.columns[name]) for name in used]
     types = {
         SINGLE_PRECISION: [repr(name) for name, column in columns if column.is_single],
         DECIMALS: [repr(name) for name, column in columns if column.is_decimal],
@@ -126,20 +134,21 @@ class _Reading:
     def __init__(self, request: Request, table: Table, read_outcomes: Read | None) -> None:
         self._request, self._data = request, request.data
         data, whole = request.data, VariableReader(table, request.data.decimal, request.numeric)
-        self._positions, reader, self._removed = np.arange(len(table.rows)), whole, None
+        self._table, reader = table, whole
+        #: The positions of the rows that data.where keeps.
+        self.selected = np.arange(len(table.rows))
         for need in request.combinations.values():
             add_combination(whole, need.name, need.parts, need.labels or ())
         if request.where is not None:
             selected = request.where.decided(whole)
             table.notes.append(f"data.where selects {selected.sum():,} of {len(selected):,} rows.")
-            self._positions = np.flatnonzero(selected)
+            self.selected = np.flatnonzero(selected)
             reader = whole.take(selected)
-            self._removed = places_of(whole, ~selected, request.axes, data)
-        _note_types(table)
+        _note_types(table, request.columns)
         for need in request.extras:
             if need.labels:
                 reader.name_blanks(need.name, need.labels)
-        self._reader, everyone = reader, np.ones(len(self._positions), dtype=bool)
+        self._reader, everyone = reader, np.ones(len(self.selected), dtype=bool)
 
         self._eligible = everyone if request.eligible is None else request.eligible.decided(reader)
         if request.control is None:
@@ -147,10 +156,12 @@ class _Reading:
         else:
             treatment, self._coding = outside_the_control(reader, str(data.treatment), request.control, self._eligible)
         self._treatment = among_eligible(treatment, self._eligible, reader)
-        self._clusters = read_clusters(reader, request.clusters)
+        self._clusters = read_clusters(reader, data.cluster_columns)
+        cluster = 0 * everyone if self._clusters is None else np.nan_to_num(self._clusters.values, nan=-1).astype(int)
+        check_one_row_each(reader.table, data, cluster, self._treatment.values)
         self._size = 1.0 * everyone
         if read_outcomes is not None:
-            self._outcome, self._size = outcomes_by_key(read_outcomes, data, reader, whole.spelled(str(data.id)))
+            self._outcome, self._size = outcomes_by_key(read_outcomes, data, table, self.selected)
         if (target := request.target) is not None:
             # Until the clusters are known, whoever may turn out to be in the target is.
             self._size = self._size * (target.truth(reader) != 0 if target.by_cluster else target.decided(reader))
@@ -200,7 +211,7 @@ class _Reading:
             lacking = self._extras[need.name].missing & asked.get(need.kind, True)
             gaps.append(Gap(need.name, lacking, Loss.ROW, self._advice_on_a_blank_arm(need, lacking)))
         if self._clusters is not None:
-            gaps.append(Gap("/".join(self._request.clusters), self._clusters.missing, Loss.ROW))
+            gaps.append(Gap("/".join(data.cluster_columns), self._clusters.missing, Loss.ROW))
         gaps.append(Gap(str(data.weight), self._weight.missing & (self._size > 0), Loss.TARGET))
         return gaps + [
             Gap(name, variable.missing & self._in_target, Loss.SUBGROUP) for name, variable in self._subgroups.items()
@@ -263,19 +274,25 @@ class _Reading:
         labels = {
             f"{name}={code}": label for name in subgroups for code, label in self._reader.value_labels(name).items()
         }
-        described = {name: column.label for name, column in self._reader.table.columns.items() if column.label}
+        described = {name: label for name in request.columns if (label := self._table.columns[name].label)}
         deferred = self._deferred(units, kept, covariates)
         return Intake(
             units=units,
-            positions=self._positions[kept],
-            notes=tuple(dict.fromkeys(table.notes)),
+            positions=self.selected[kept],
+            notes=(),
             warnings=(),
             subgroup_labels=labels,
             clustered=deferred,
             variable_labels=described,
             dropped=int((~kept).sum()),
-            removed=self._removed,
+            left_out=self._left_out(kept),
         )
+
+    def _left_out(self, kept: Array) -> LeftOut | None:
+        if len(self.selected) == len(self._table.rows):
+            return None
+        selected = np.isin(np.arange(len(self._table.rows)), self.selected)
+        return left_out_by_where(self._table, self._request, selected, self.selected[kept])
 
     def _deferred(self, units: Units, kept: Array, covariates: CovariateColumns) -> Callable[[Surroundings], Units]:
         """What waits for the clusters. It holds on to the table only if there is anything."""

@@ -31,6 +31,11 @@ class Neighbours(Plugin):
         """A table of links to read with the data. It arrives as `units.edges`."""
         return None
 
+    @property
+    def edge_condition(self) -> str | None:
+        """A condition that says which rows of that table are links."""
+        return None
+
     @abstractmethod
     def network(self, units: Units) -> Network | None:
         """The units' links, or None if each one's neighbours are the rest of its cluster.

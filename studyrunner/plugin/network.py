@@ -11,7 +11,7 @@ from studyrunner.numerics import Array, Clusters
 
 
 class EdgeColumns(NamedTuple):
-    """How to read a table of links. A column that is None is taken by its position."""
+    """How to read a table of links. A column that is None is found from the headers and the values."""
 
     path: str | None
     source: str | None

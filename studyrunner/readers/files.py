@@ -38,7 +38,7 @@ def outcome_file(data: DataSettings) -> DataSettings | None:
     return dataclasses.replace(data, path=data.outcome_path, outcome_path=None, sheet=None)
 
 
-def edge_file(settings: Settings) -> DataSettings | None:
+def _edge_file(settings: Settings) -> DataSettings | None:
     """The settings that read the table of links, if that has a file of its own."""
     columns = settings.neighbours.edge_columns
     if columns is None or columns.path is None:
@@ -59,7 +59,7 @@ def _file(data: DataSettings) -> Path:
 
 def data_sha256(settings: Settings) -> str:
     """The SHA-256 of the data file, and after a space each, those of any files of outcomes and of links."""
-    files = (settings.data, outcome_file(settings.data), edge_file(settings))
+    files = (settings.data, outcome_file(settings.data), _edge_file(settings))
     return " ".join(_sha256(file) for file in files if file is not None)
 
 

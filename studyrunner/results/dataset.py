@@ -1,5 +1,6 @@
 """An analysis as the dataset that `analyze` returns and `run` writes."""
 
+import dataclasses
 import json
 from typing import Any
 
@@ -100,6 +101,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         "missing": analysis.account.missing,
         "follows_links": analysis.partition.sample.follows_links,
         "unclustered": analysis.partition.sample.is_unclustered,
+        "links": intake.links and dataclasses.asdict(intake.links),
     }
     return labelled(variables, labels, attrs | interval | {"study": json.dumps(study, ensure_ascii=False)})
 

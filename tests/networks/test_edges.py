@@ -69,13 +69,13 @@ def test_what_is_passed_over_is_counted():
     found = linked(pd.concat([LONG, pd.DataFrame(extra, columns=LONG.columns)]))
     assert_matches(found.indirect, linked(LONG).indirect, 1e-12)
     assert "and also 2 blanks, 1 link to oneself, 2 repeats, which are passed over" in notes(found)
-    assert "1 more link would affect only units that are not in the table" in notes(found)
-    assert "2 links to ids that are not in the table ('999', '888')" in warnings_of(found)
+    lost = "3 of the 366 links are lost to ids that are not in the table, such as '999', '888'"
+    assert f"{lost} (2 at the target, 1 at the source)" in warnings_of(found)
 
 
 def test_a_code_for_nobody_can_be_declared():
     wide = WIDE.assign(friend4=999)
-    assert "120 links to ids" in warnings_of(linked(wide))
+    assert "Only if it means nobody, set 'data.missing_codes=[id=999]'" in warnings_of(linked(wide))
     assert "link" not in warnings_of(linked(wide, roles={"missing_codes": ["id=999"]}))
 
 
@@ -146,4 +146,4 @@ def test_a_plain_graph_is_undirected_whatever_is_asked():
 
 
 def test_links_that_mostly_miss_the_ids_are_warned_of():
-    assert "of the links join two values" in warnings_of(linked(LONG.assign(ego=np.arange(len(LONG)))))
+    assert "240 of the 360 links are lost" in warnings_of(linked(LONG.assign(ego=np.arange(len(LONG)))))

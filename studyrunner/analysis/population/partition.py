@@ -68,7 +68,8 @@ def _network(intake: Intake, neighbours: Neighbours, cluster: Array) -> Network 
             f"With neighbours={plugin_name(type(neighbours))}, no unit has a neighbour that can be treated. Check its "
             "options, and the clusters.",
         )
-        is_by_place = neighbours.edge_columns is None and not network.stand_ins  # a table of links has its own warning
-        if is_by_place and intake.removed is not None and intake.units.coordinates is not None:
-            warn_of_cut_neighbours(network, intake.units.coordinates, intake.removed)
+    # A table of links has its own warning, and columns of counts still count the rows that are left out.
+    is_by_rule = neighbours.edge_columns is None and not (network is not None and network.stand_ins)
+    if is_by_rule and intake.left_out is not None:
+        warn_of_cut_neighbours(intake.left_out, intake.units, cluster, network)
     return network

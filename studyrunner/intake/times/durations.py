@@ -1,11 +1,14 @@
 """How long each unit was followed, from a column of times or from a start and an end."""
 
+import contextlib
+
 import numpy as np
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, counted, require
 from studyrunner.intake.dates import Moments
 from studyrunner.intake.digit_dates import digit_dates, digit_layouts
+from studyrunner.intake.header_words import ENTRY, says
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -22,12 +25,18 @@ _DOUBLE_ROUNDING, _SINGLE_ROUNDING = 1e-11, 1e-5
 #: A date is far off if a gap parts it from the others that is so many times their span, and over a year.
 _FAR_SPANS, _FAR_DAYS = 2, 366
 _MOST_PLACEHOLDERS, _FEWEST_OTHER_DATES = 3, 5
+#: An order of two columns is no accident if chance would have reversed it in so many rows.
+_LATER_BY_CHANCE = 5
 
 
 def read_time(reader: VariableReader, data: DataSettings, counts: Array) -> Variable:
     """Checked for the units that the booleans `counts` choose."""
     columns = data.time_columns
-    time = _between(reader, *columns, counts, data.horizon_times) if len(columns) == 2 else _given(reader, columns[0])
+    if len(columns) == 2:
+        time = _between(reader, *columns, counts, data.horizon_times)
+    else:
+        time = _given(reader, columns[0])
+        _warn_of_an_unused_entry(reader, columns[0], time, counts & ~time.missing)
     if (negative := counts & (time.values < 0) & ~time.missing).any():
         what = f"{columns[-1]!r} is before {columns[0]!r}" if len(columns) == 2 else f"{columns[0]!r} is negative"
         raise StudyError(
@@ -72,6 +81,21 @@ def _warn_of_late_entry(start: str, end: str, starts: Array, horizons: tuple[flo
             "the time of a late entry, as in R's Surv(start, stop, event), these risks are wrong: studyrunner does not "
             f"handle late entry. If you do mean the time since each unit's start, set {since_start}."
         )
+
+
+def _warn_of_an_unused_entry(reader: VariableReader, name: str, time: Variable, known: Array) -> None:
+    """Of a column of entries that come before the time in every row, although many come after other rows' times."""
+    times = np.sort(time.values[known])
+    for entry in (header for header in reader.table.columns if says(ENTRY, header) and not reader.is_dated(header)):
+        with contextlib.suppress(StudyError):
+            starts = reader.codes(entry)[known]
+            later_by_chance = np.searchsorted(times, starts, side="right").sum() / max(len(times), 1)
+            if np.all(starts < time.values[known]) and later_by_chance >= _LATER_BY_CHANCE:
+                warn(
+                    f"{entry!r} is before {name!r} in every row, as the time of a late entry would be. It is not used: "
+                    "every unit is taken to be at risk from time 0, which makes the risks too low if it was not. "
+                    "studyrunner does not handle late entry, so use another tool for that."
+                )
 
 
 def _warn_of_placeholders(table: Table, columns: dict[str, Moments], counts: Array) -> None:

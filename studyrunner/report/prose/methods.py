@@ -145,12 +145,36 @@ class Writer:
             f"We studied the effect of {treatment_name(results)} on {outcome_name(results)} among {whom}.",
             self.plugin("clustering"),
             self.plugin("neighbours"),
+            *self._links(),
             neighbours_in_words(results).replace(" has ", " had ").replace(" have ", " had "),
             arms_sentence(results) if goes_by_arm(results) else "",
             *self.roles(),
             self._horizons(),
             self._competing(),
             self.cited.cite(margin, [LEUNG] if margin else []),
+        ]
+
+    def _links(self) -> list[str]:
+        """What became of a table of links. Results from before that was stored say nothing of it."""
+        if not (links := about(self.results).get("links")):
+            return []
+        chosen = f" with {links['where']}" if links["where"] else ""
+        direction = (
+            "directed: a unit could be affected by those that it named, and not the reverse"
+            if links["directed"]
+            else "undirected: each could carry an effect both ways"
+        )
+        reasons = {
+            "unknown": "because they named someone who was not in the data",
+            "left_out": "because they led to a record that was left out of the study",
+        }
+        lost = [f"{counted(links[kind], 'link')} {why}" for kind, why in reasons.items() if links[kind]]
+        oddities = {"to_oneself": "from a unit to itself", "repeats": "that repeated another"}
+        passed_over = [f"{counted(links[kind], 'link')} {what}" for kind, what in oddities.items() if links[kind]]
+        return [
+            f"We used {counted(links['kept'], 'link')}{chosen}, which were {direction}.",
+            f"We lost {joined(lost)}." if lost else "No link was lost.",
+            f"We passed over {joined(passed_over)}." if passed_over else "",
         ]
 
     def _competing(self) -> str:

@@ -1,0 +1,77 @@
+"""The steps from any source of links to a network. Start reading here."""
+
+import numpy as np
+
+from studyrunner.errors import StudyError, require
+from studyrunner.intake.conditions import Condition
+from studyrunner.intake.links.ends import Ends
+from studyrunner.intake.links.graphs import of_graph
+from studyrunner.intake.links.header import with_header
+from studyrunner.intake.links.listed import ENTRY, IN_THE_LINKS, Listed
+from studyrunner.intake.links.matrices import of_dense_matrix, of_sparse_matrix
+from studyrunner.intake.links.matrix_layout import matrix_layout
+from studyrunner.intake.links.network import LinkAccount, network_of
+from studyrunner.intake.links.other_columns import account_for_other_columns
+from studyrunner.intake.links.source import LinkSource
+from studyrunner.intake.links.tables import of_columns, of_table
+from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.numerics import Array
+from studyrunner.plugin import Network
+from studyrunner.readers.headers import EveryColumn
+from studyrunner.readers.table import Read, Table
+from studyrunner.settings import DataSettings
+
+_ONE_SHEET = "Name its columns in neighbours.source and neighbours.target, or save it as a file of its own."
+
+
+def read_links(
+    source: LinkSource, data: DataSettings, read_units: Read, table: Table, selected: Array, units: Array
+) -> tuple[Network, LinkAccount]:
+    """How they were read goes into the notes of the units' whole `table`.
+
+    Among its rows, `selected` has the positions of those that data.where keeps, and `units` of those in the study.
+    """
+    require(
+        data.id_columns or source.matrix is not None,
+        "Links name units by their ids. Set data.id to the column that holds those.",
+    )
+    ids = UnitIds(table, data, selected)
+    where = None if source.where is None else Condition(source.where, "neighbours.where")
+    try:
+        listed = _listed(source, where, ids, data, read_units)
+        account_for_other_columns(listed, where, data.decimal)
+    except StudyError as error:
+        raise StudyError(f"{IN_THE_LINKS}: {str(error).replace('Set data.sheet.', _ONE_SHEET)}") from error
+    found = network_of(listed, source.columns.directed, source.where, ids, units)
+    table.notes.extend(listed.others.notes)
+    return found
+
+
+def _listed(source: LinkSource, where: Condition | None, ids: UnitIds, data: DataSettings, read_units: Read) -> Listed:
+    if source.matrix is not None:
+        return of_sparse_matrix(source.matrix, where, ids, [])
+    if source.graph is not None:
+        return of_graph(source.graph, where, ids, data, list(source.notes))
+    given = source.columns
+    named = [*filter(None, [given.source]), *(given.targets or ())]
+    in_condition = [name for name in (where.columns if where else ()) if name not in named]
+    if source.read is None:
+        return _of_the_units_table(read_units, source, in_condition, where, ids, data)
+    # What a condition calls the entries of a matrix is no header.
+    wanted = EveryColumn([*named, *(name for name in in_condition if name != ENTRY)])
+    table = source.read(wanted)
+    table = with_header(table, wanted, ids.whole) if table.is_grid else table
+    require(len(table.rows), "The table has a header and no rows.")
+    if not named and (layout := matrix_layout(table, ids)) is not None:
+        return of_dense_matrix(table, layout, where, ids, data.decimal)
+    require(ENTRY in table.columns or ENTRY not in in_condition, f"It is no matrix, and has no column {ENTRY!r}.")
+    return of_table(table, given, where, ids, data)
+
+
+def _of_the_units_table(
+    read: Read, source: LinkSource, more: list[str], where: Condition | None, ids: UnitIds, data: DataSettings
+) -> Listed:
+    ends = Ends(source.columns.source or ids.own.name, source.columns.targets or ())
+    table = read(list(dict.fromkeys([ends.source, *ends.targets, *ids.scopes, *more])))
+    of_a_unit = np.isin(np.arange(ids.n_rows), ids.rows)
+    return of_columns(table.take(of_a_unit), ends, {name: [name] for name in ids.scopes}, where, ids, data)
