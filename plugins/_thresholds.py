@@ -51,6 +51,8 @@ NO_RESPONSE = 1e-6  # a fitted chance this small means that no responder is like
 HUB_TIMES_USUAL, HUB_SHARE_OF_PAIRS = 10, 0.5
 #: If more than this share of all units depend on a typical one, intervals on a map fell short in simulations.
 DENSE_SHARE = 0.025
+#: If a radius takes in a larger share of all units, any two share most of their neighbours, and so their exposure.
+MOST_WITHIN_REACH = 0.5
 
 # Choosing the terms of a model. Neighbourhoods are clusters unless there is a network.
 #: With so many for each, the terms that most studies are better off with enter untested, at little cost in width.

@@ -16,14 +16,15 @@ class Nearest(Neighbours):
     def network(self, units: Units) -> Network:
         from scipy.spatial import KDTree
 
-        points = units.locations("neighbours=nearest").points
+        coordinates = units.locations("neighbours=nearest")
+        points = coordinates.points
         size = len(points)
         require(self.k < size, f"neighbours.k={self.k} needs more than the {size:,} units. Lower it.")
         check_link_count(size * self.k, "Lower neighbours.k.")
         tree = KDTree(points, balanced_tree=False)
         order = tree.indices  # in which near points follow each other
         distance, found = tree.query(points[order], self.k + 2)  # the unit itself, its k, and one to show a tie
-        reach = distance[:, -2] * (1 + 1e-9)
+        reach = coordinates.with_slack(distance[:, -2])
         is_tied = distance[:, -1] <= reach
         unit, neighbour = np.repeat(order[~is_tied], self.k + 1), found[~is_tied, :-1].ravel()
         if is_tied.any():

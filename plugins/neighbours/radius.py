@@ -4,6 +4,8 @@ import numpy as np
 
 from studyrunner.plugin import Description, Neighbours, Network, Units, check_link_count, register, require
 
+from .._thresholds import MOST_WITHIN_REACH
+
 _PROBES = 200
 
 
@@ -23,11 +25,18 @@ class Radius(Neighbours):
 
         coordinates = units.locations("neighbours=radius")
         # A unit at exactly that distance, as on a grid, is inside whatever the rounding.
-        points, reach = coordinates.points, coordinates.straight(self.distance) * (1 + 1e-9)
+        points, reach = coordinates.points, float(coordinates.with_slack(coordinates.straight(self.distance)))
         tree = KDTree(points, balanced_tree=False)
         probes = points[:: max(1, len(points) // _PROBES)]
-        typical = np.mean(tree.query_ball_point(probes, reach, return_length=True)) - 1
-        check_link_count(typical * len(points), "Lower neighbours.distance.")
+        within = tree.query_ball_point(probes, reach, return_length=True) - 1
+        unit = "km" if coordinates.geographic else "the units of data.x and data.y"
+        require(
+            np.median(within) <= MOST_WITHIN_REACH * len(points),
+            f"neighbours.distance={self.distance:g} is in {unit}, and takes in {np.median(within):,.0f} of a typical "
+            f"unit's {len(points) - 1:,} others. All units then have much the same neighbours, so no spillover can be "
+            "seen. Lower it.",
+        )
+        check_link_count(np.mean(within) * len(points), f"Lower neighbours.distance, which is in {unit}.")
         first, second = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
         return Network.of_links(len(points), np.concatenate([first, second]), np.concatenate([second, first]))
 

@@ -14,7 +14,7 @@ from studyrunner.intake.cluster_terms import Surroundings
 from studyrunner.intake.combinations import add_combination
 from studyrunner.intake.computed import add_computed, computable_texts, read_computing
 from studyrunner.intake.conditions import as_code
-from studyrunner.intake.coordinates import checked_coordinates
+from studyrunner.intake.coordinates import checked_coordinates, doubts_of
 from studyrunner.intake.covariates import CovariateColumns
 from studyrunner.intake.doubts import LOOKALIKES
 from studyrunner.intake.left_out import LeftOut, left_out_by_where
@@ -250,11 +250,15 @@ class _Reading:
         orders = {name: self._reader.in_order(name) for role, name, *_ in request.extras if role is Role.LABEL}
         value_labels = {name: self._reader.value_labels(name) for name in orders}
         treated = treated_as_condition(data, request.treatment, request.control)
+        axes = [self._table.columns[name] for name in request.axes]
+        coordinates = checked_coordinates([self._axes[axis.name].values[kept] for axis in axes], axes, data, table)
+        cluster = None if self._clusters is None else self._clusters.values[kept].astype(int)
+        doubts = () if coordinates is None else tuple(doubts_of(coordinates, axes, cluster, table))
         units = Units(
             outcome=np.where(observed, outcome, outcome[observed].min()),
             treatment=treatment,
             covariates=covariates.dummy_coded(list(data.covariates)),
-            coordinates=checked_coordinates([axis.values[kept] for axis in self._axes.values()], data, table),
+            coordinates=coordinates,
             cluster_labels=None if self._clusters is None else self._clusters[kept].labels,
             columns={name: variable[kept].labels for name, variable in self._extras.items()},
             formulas={
@@ -263,7 +267,7 @@ class _Reading:
                 if not formula.by_cluster
             },
             received=None if self._received is None else self._received[kept],
-            origin=Origin(table.rows, table.row_word, treated, conditions, orders, value_labels),
+            origin=Origin(table.rows, table.row_word, treated, conditions, orders, value_labels, doubts),
             eligible=None if eligible.all() else eligible,
             weight=None if np.all(weight == 1) else weight,
             observed=None if observed.all() else observed,

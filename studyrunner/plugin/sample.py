@@ -11,6 +11,7 @@ import numpy as np
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, listing, require, rows_named, unknown
+from studyrunner.messages import warn
 from studyrunner.numerics import Array, Clusters
 from studyrunner.plugin.follow_up import FollowUp
 from studyrunner.plugin.labels import Labels
@@ -81,6 +82,11 @@ class Coordinates:
             return distance
         return float(2 * _EARTH_RADIUS_KM * np.sin(min(distance / (2 * _EARTH_RADIUS_KM), np.pi / 2)))
 
+    def with_slack(self, distance: Array | float) -> Array:
+        """A distance between `points`, widened by what rounding can leave in one. That grows with the coordinates."""
+        largest = _EARTH_RADIUS_KM if self.geographic else np.abs(self.values).max()
+        return np.asarray(distance) * (1 + 1e-9) + 8 * np.finfo(float).eps * largest
+
     def along_surface(self, distance: Array) -> Array:
         """Distances between `points` as planar or great-circle ones. The array is overwritten."""
         if self.geographic:
@@ -103,6 +109,8 @@ class Origin:
     orders: Mapping[str, Array] = field(default_factory=dict)
     #: For those columns, the file's label for each value that has one.
     value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    #: Warnings about the coordinates, which matter only to a method that asks for those.
+    doubts_of_places: tuple[str, ...] = ()
 
     def __getitem__(self, units: Array | slice) -> "Origin":
         return dataclasses.replace(self, rows=self.rows[units])
@@ -204,6 +212,8 @@ class Units:
             f"{user} needs coordinates. Set data.longitude and data.latitude, or data.x and data.y.",
         )
         assert self.coordinates is not None
+        for doubt in self.origin.doubts_of_places if self.origin else ():
+            warn(doubt)
         return self.coordinates
 
     def arranged(self, units: Array | slice, clusters: Clusters) -> "Sample":

@@ -15,10 +15,15 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import Mean
 
 
-def require_some_estimate(by_target: list[Gaps]) -> None:
+def require_some_estimate(by_target: list[Gaps], main: Target) -> None:
     if all((gaps.reason != "").all() for gaps in by_target):
         reasons = dict.fromkeys(by_target[MAIN].reason.ravel())
         advice = "Choose alpha.values within the observed coverage, and keep the allocation's slopes moderate."
+        if main.sample.network is not None:
+            typical = np.median(main.sample.eligible_others)
+            advice = (
+                f"A typical unit has {typical:,.0f} neighbours. If that is as meant, {advice[0].lower()}{advice[1:]}"
+            )
         if ALL_OR_NONE in reasons:
             advice = "Set 'alpha.values=[0,1]', which compares whole clusters."
         if UNREACHABLE in reasons:

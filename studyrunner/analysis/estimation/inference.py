@@ -15,7 +15,7 @@ from studyrunner.analysis.estimation.fitting import Fits, TargetFit
 from studyrunner.analysis.estimation.gap_messages import require_some_estimate, warn_of_gaps
 from studyrunner.analysis.estimation.gaps import UNRESAMPLED, Gaps, find_all_gaps
 from studyrunner.analysis.estimation.joint import JointModel, TargetMeans
-from studyrunner.analysis.population.layout import EXPOSURES, Layout
+from studyrunner.analysis.population.layout import EXPOSURES, MAIN, Layout
 from studyrunner.analysis.population.targets import layout_of
 from studyrunner.errors import require
 from studyrunner.messages import collect_warnings, warn
@@ -54,7 +54,7 @@ def estimate(
     """Estimates under the allocation, and under any programme. All have the same targets."""
     layout = layout_of([fit.target for fits in counterfactuals for fit in fits.every])
     pieces = _point_estimates(counterfactuals, layout)
-    require_some_estimate([piece.gaps for piece in pieces])
+    require_some_estimate([piece.gaps for piece in pieces], pieces[MAIN].fit.target)
     infer = functools.partial(_infer, propensity, layout=layout, inference=inference, for_pairing=for_pairing)
     unused_rng = copy.deepcopy(rng)
     inferred = infer(pieces, rng=rng)
@@ -177,7 +177,7 @@ def _influence(uncertainty: Uncertainty, sample: Sample) -> Influence:
 def _with_unresampled_gaps(pieces: list[_Piece], replicates: Array) -> list[_Piece]:
     lacking = np.isnan(replicates).mean(axis=0) > thresholds.MOST_RESAMPLES_LOST
     pieces = [piece._replace(gaps=piece.gaps.adding(lacking[piece.home], UNRESAMPLED)) for piece in pieces]
-    require_some_estimate([piece.gaps for piece in pieces])
+    require_some_estimate([piece.gaps for piece in pieces], pieces[MAIN].fit.target)
     return pieces
 
 

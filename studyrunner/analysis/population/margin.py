@@ -35,11 +35,12 @@ def distance_to_other_clusters(coordinates: Coordinates, cluster: Array) -> Arra
 def within_margin(sample: Sample, margin: float) -> tuple[Sample, float]:
     """The sample with the nearer units only as neighbours, and the share of the main target's units that remain."""
     require(margin > 0, "clustering.margin is a distance, and must not be negative.")
-    distance = distance_to_other_clusters(sample.locations("clustering.margin"), sample.clusters.of_unit)
+    coordinates = sample.locations("clustering.margin")
+    distance = distance_to_other_clusters(coordinates, sample.clusters.of_unit)
     counted = (sample.target_weight > 0) & sample.can_be_treated
     if not counted.any():
         counted = sample.target_weight > 0
-    kept = distance >= margin
+    kept = coordinates.with_slack(distance) >= margin
     require(
         np.count_nonzero(sample.clusters.sum(kept & counted)) >= 3,
         f"clustering.margin={margin:g} leaves units in under 3 clusters. Half of the units lie within "
