@@ -93,6 +93,7 @@ def _joined(paths: Paths, group: Array) -> tuple[Array, list[sparse.csr_array]]:
     links = onward = sparse.csr_array(paths.links[order][:, order])
     if paths.is_hub.any():
         onward = sparse.csr_array(links.multiply(~paths.is_hub[order, None]))
+        onward.eliminate_zeros()  # for which a product would still set aside room, as for all pairs around a hub
     probes = np.arange(0, len(order), max(1, len(order) // _PROBES))
     typical = _reached(links[probes], onward, paths.steps).nnz / len(probes)
     require(
