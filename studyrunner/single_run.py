@@ -9,6 +9,7 @@ from studyrunner.analysis.population.partition import partition
 from studyrunner.intake.links.source import link_source
 from studyrunner.intake.request import ControlArm
 from studyrunner.intake.units import Intake, take_in
+from studyrunner.memory import within_memory
 from studyrunner.messages import collect_warnings
 from studyrunner.plugin import EdgeColumns
 from studyrunner.readers.files import data_sha256, outcome_file, read_table
@@ -45,10 +46,11 @@ def _read_once(
 
 def analyze_intake(intake: Intake, sha256: str | None, settings: AnalysisSettings, registry: Registry) -> xr.Dataset:
     """Run the analysis and label its results. `sha256` is None for data that did not all come from files."""
-    with collect_warnings() as warnings, single_threaded(), intake.explaining():
+    with collect_warnings() as warnings, single_threaded(), within_memory(), intake.explaining():
         analysis = run_analysis(partition(intake, settings.clustering, settings.neighbours, settings.seed), settings)
         ratios = wants_ratios(analysis, settings.ratios)
     sha256 = sha256 or analysis.partition.sha256()
     every_warning = [*intake.warnings, *warnings]
     attrs = attributes("run", settings, registry, sha256, intake.notes, every_warning, analysis.account.descriptions)
-    return build_dataset(analysis, intake, ratios, attrs)
+    with within_memory():
+        return build_dataset(analysis, intake, ratios, attrs)

@@ -96,8 +96,9 @@ def test_layers_keep_to_their_libraries():
 
 #: The parts of each package, in the order in which data flows. Each may import only from those before it.
 LAYERS = {
-    "studyrunner": "errors limits thresholds consoles messages progress_display numerics plugin registry settings "
-    "readers intake analysis results single_run simulation config report figures runner testing api cli __main__",
+    "studyrunner": "errors limits memory thresholds consoles messages progress_display numerics plugin registry "
+    "settings readers intake analysis results single_run simulation config report figures runner testing api cli "
+    "__main__",
     "studyrunner.analysis": "population weights estimation effects diagnostics findings account pipeline",
     "studyrunner.report": "choice sweep_variables tables prose figures explorer contents local_paths summary page",
 }

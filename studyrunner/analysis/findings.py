@@ -19,6 +19,7 @@ from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.exposures import exposures
 from studyrunner.analysis.estimation.fitting import Fits, fit_targets
 from studyrunner.analysis.estimation.follow_up import check_settings_for_censoring
+from studyrunner.analysis.estimation.footprint import check_footprint
 from studyrunner.analysis.estimation.inference import estimate, with_events
 from studyrunner.analysis.estimation.programs import fit_program
 from studyrunner.analysis.estimation.splits import count_splits, draw_lots, pool
@@ -89,6 +90,7 @@ def find(
     rng: np.random.Generator,
 ) -> Findings:
     """Estimate once for each split, and pool. `propensity` and `targets` are those of the `first_split`."""
+    check_footprint(targets, settings.inference)
     if settings.propensity.cross_fits and not settings.estimator.cross_fits:
         warn(
             "Resamples do not retrain the propensity's learner, so with this estimator its error is in neither the "

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import studyrunner
 from studyrunner.consoles import SPELLED_OUT, without_single_quotes
 from studyrunner.errors import StudyError, describe, unknown
+from studyrunner.memory import within_memory
 
 _EPILOG = """\
 examples:
@@ -92,7 +93,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     try:
-        return _dispatch(without_single_quotes(sys.argv[1:] if arguments is None else arguments))
+        with within_memory():
+            return _dispatch(without_single_quotes(sys.argv[1:] if arguments is None else arguments))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -17,10 +17,12 @@ from studyrunner.intake.conditions import Condition
 from studyrunner.intake.grammar import ARITHMETIC, COMPARISONS, TRANSFORMS, Token, not_allowed, tokens
 from studyrunner.intake.splines import natural_spline
 from studyrunner.intake.variables import Variable
+from studyrunner.memory import require_memory
 from studyrunner.numerics import Array, independent_columns
 from studyrunner.plugin import Covariates
 
 _FUNCTIONS = ("I", "C", "factor", *TRANSFORMS, "poly", "bs", "ns", *BY_CLUSTER)
+_BYTES_FOR_A_CELL = 55  # of a design matrix, over all the copies that fitting and checking a model make
 _ARGUMENT = re.compile(r"\s*,\s*((?:(?:df|degree)\s*=\s*)?\d+)(?=\s*[,)])")
 
 
@@ -222,11 +224,13 @@ def _is_condition(inside: Sequence[Token]) -> bool:
 
 
 def check_design_size(units: int, terms: int) -> None:
+    advice = "Use fewer covariates, categories or interactions."
     require(
         terms <= limits.TERMS and units * terms <= limits.DESIGN_CELLS,
         f"{terms:,} model terms for {units:,} units is over the limit ({limits.TERMS} terms, "
-        f"{limits.DESIGN_CELLS:,} cells). Use fewer covariates, categories or interactions.",
+        f"{limits.DESIGN_CELLS:,} cells). {advice}",
     )
+    require_memory(_BYTES_FOR_A_CELL * units * terms, f"{terms:,} model terms for {units:,} units", advice)
 
 
 def _restore(text: str, names: Mapping[str, str]) -> str:

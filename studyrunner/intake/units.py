@@ -38,6 +38,7 @@ from studyrunner.intake.roles import (
 )
 from studyrunner.intake.times.follow_up import follow_up_of, read_ends
 from studyrunner.intake.variables import Variable, VariableReader
+from studyrunner.memory import within_memory
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Units
@@ -99,7 +100,7 @@ def take_in(
         "Outcomes in a second table need all three of data.outcome_path (in analyze, outcome_table), "
         "data.outcome_key, its column that names a unit, and data.id, the first table's column of those names.",
     )
-    with collect_warnings() as warnings:
+    with collect_warnings() as warnings, within_memory():
         request_for = functools.partial(Request, data, list(needs), control_arm=control_arm)
         table, computed = read_computing(
             read, computable_texts(data), lambda found: AndTheRest(request_for(found).columns, like=may_identify_rows)

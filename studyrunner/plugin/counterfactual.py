@@ -9,6 +9,7 @@ import numpy as np
 
 from studyrunner import limits
 from studyrunner.errors import require
+from studyrunner.memory import require_memory
 from studyrunner.numerics import Array, Clusters, expit
 from studyrunner.numerics.neighbours import independent_means, total_distribution
 from studyrunner.plugin.eligibility import EligiblePart
@@ -201,12 +202,10 @@ class Counterfactual:
         `terms(s)` is (s, at most `width`). The answer may be read-only.
         """
         shape, terms = (2, len(self._whole.outcome), len(self.alpha), width), functools.cache(terms)
-        require(
-            math.prod(shape) <= limits.NEIGHBOUR_CELLS,
-            f"A non-linear outcome model for {shape[1]:,} units at {shape[2]} values of alpha is over the memory "
-            "limit. "
-            "Use fewer values of alpha, or set estimator.family=linear estimator.share_df=1.",
-        )
+        what = f"A non-linear outcome model for {shape[1]:,} units at {shape[2]} values of alpha"
+        advice = "Use fewer values of alpha, or set estimator.family=linear estimator.share_df=1."
+        require(math.prod(shape) <= limits.NEIGHBOUR_CELLS, f"{what} is over the memory limit. {advice}")
+        require_memory(4 * math.prod(shape), what, advice)  # both treatments may share one array
         if self._is_plain:
             self._check_countable()
             return np.broadcast_to(independent_means(self._sample.clusters, self.probability, terms, width), shape)

@@ -7,7 +7,10 @@ from scipy import sparse
 
 from studyrunner import limits
 from studyrunner.errors import require
+from studyrunner.memory import require_memory
 from studyrunner.numerics import Array, Clusters
+
+_BYTES_FOR_A_LINK = 40
 
 
 class EdgeColumns(NamedTuple):
@@ -22,6 +25,7 @@ class EdgeColumns(NamedTuple):
 def check_link_count(count: float, advice: str) -> None:
     """Refuse a network before it is built."""
     require(count <= limits.LINKS, f"That is about {count:,.0f} links, over the limit of {limits.LINKS:,}. {advice}")
+    require_memory(_BYTES_FOR_A_LINK * count, f"About {count:,.0f} links", advice)
 
 
 class Network:

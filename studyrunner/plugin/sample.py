@@ -11,6 +11,7 @@ import numpy as np
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, listing, require, rows_named, unknown
+from studyrunner.memory import require_memory
 from studyrunner.messages import warn
 from studyrunner.numerics import Array, Clusters
 from studyrunner.plugin.follow_up import FollowUp
@@ -74,6 +75,8 @@ class Coordinates:
         """Planar or great-circle (km) distances between all pairs, in SciPy's condensed order."""
         from scipy.spatial.distance import pdist
 
+        size = len(self.values)  # each pair takes 8 bytes, and a clustering makes a copy
+        require_memory(8 * size**2, f"The distances between all {size:,} units", "Use clustering=kmeans.")
         return self.along_surface(pdist(self.points))
 
     def straight(self, distance: float) -> float:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from studyrunner.errors import StudyError, counted, listing, require
+from studyrunner.memory import require_memory
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.readers.compression import read_bytes
@@ -24,7 +25,10 @@ _LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 
 def read_delimited(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
     """The wanted columns. The delimiter and the header row are those under which their names appear."""
-    text, encoding = decode(read_bytes(path), data.encoding, wanted)
+    content = read_bytes(path)
+    require_memory(2 * len(content), f"Reading {path.name}", "Save only the columns needed, or save it as Parquet.")
+    text, encoding = decode(content, data.encoding, wanted)
+    del content
     require(text.strip(), f"{path.name} is empty.")
     check_row_count(max(text.count("\n"), text.count("\r")) // 3)  # at once if far over; lines can be empty or quoted
     csv.field_size_limit(2**31 - 1)

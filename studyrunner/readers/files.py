@@ -107,7 +107,7 @@ def _read(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
     )
     try:
         return (_READERS | {".zip": _read_zip}).get(suffix, read_delimited)(path, wanted, data)
-    except StudyError:
+    except (StudyError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         require(

@@ -30,7 +30,7 @@ def read_graph(path: Path, encoding: str | None) -> Any:
         if kind == "GML":
             return networkx.read_gml(path, label=None)  # whose nodes then keep any label as an attribute
         return networkx.read_graphml(path) if kind == "GraphML" else networkx.read_gexf(path)
-    except StudyError:
+    except (StudyError, MemoryError):
         raise
     except Exception as error:  # networkx passes on whatever its parsers raise
         raise StudyError(
