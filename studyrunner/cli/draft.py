@@ -4,6 +4,7 @@ import json
 import textwrap
 from typing import Any, NamedTuple
 
+from studyrunner.cli.draft_links import along_links, draft_links
 from studyrunner.cli.dry_run import why_it_fails
 from studyrunner.cli.table_survey import Survey
 from studyrunner.errors import listing
@@ -11,11 +12,12 @@ from studyrunner.intake.survey import (
     Described,
     arm_candidates,
     cluster_candidates,
+    id_candidates,
     location_candidates,
     period_candidates,
-    time_candidates,
     treatment_candidates,
 )
+from studyrunner.intake.time_hints import time_candidates
 from studyrunner.intake.trial_hints import TRIAL, Hint
 from studyrunner.messages import collect_warnings
 from studyrunner.plugin import column_code
@@ -36,6 +38,8 @@ _NOTES = {
 
 #: By section, the keys that the user set.
 Given = dict[str, dict[str, Any]]
+#: By section, the keys that name files, as the study file should spell them.
+Paths = dict[str, dict[str, str]]
 
 
 class Draft(NamedTuple):
@@ -63,19 +67,25 @@ class _Drafting:
         self.facts: list[str] = []
         declared = {kind: options for kind, options in given.items() if kind != "data" and options}
         self.assumed = Hint("", TRIAL if "propensity" in declared else {}, declared)
+        self.has_links = "neighbours" in declared
         self.suggested = survey.arms() or _NOTHING
         if self.suggested.plugins:
             self.data.pop("treatment", None)  # if it was given, it is the column of arms
-        self.hints = _hints(survey, self.data)
+        self.hints = _hints(survey, self.data, self.has_links)
         if not self.suggested.plugins and (pattern := survey.pattern()):
             missing = f"Missing: {listing(survey.gaps()) or 'nothing in the columns named so far'}."
             self.facts = [*pattern.facts(), missing]
-            self.suggested = pattern.design(survey.treatment_column, data.covariates)
-            self.hints = [*pattern.ineligibility(), *self.hints]
-            if pattern.is_whole and not self.assumed.plugins:
+            self.suggested = pattern.design(survey.treatment_column, data.covariates, self.has_links)
+            self.hints = [*pattern.ineligibility(survey.treatment_columns), *self.hints]
+            if pattern.is_whole and not self.assumed.plugins and not self.has_links:
                 self.assumed = self.assumed._replace(text=_AS_DRAFTED, plugins={"propensity": "cluster_logit"})
         if "propensity" in declared:
             self.suggested = _NOTHING
+        if self.has_links:
+            links = draft_links(survey, declared["neighbours"])
+            self.facts += links.facts
+            self.assumed = along_links(self.assumed._replace(plugins=links.plugins | self.assumed.plugins))
+            self.suggested = along_links(self.suggested)
         self._check_the_suggestion()
         if "trial" not in (design.plugins.get("propensity") for design in (self.assumed, self.suggested)):
             self._add_observational_methods()
@@ -86,7 +96,8 @@ class _Drafting:
     def _add_observational_methods(self) -> None:
         if self.suggested.plugins.get("propensity") == "two_stage":
             return
-        self._assume(sensitivity="hidden_confounder")
+        if not self.has_links:  # with which it does not work
+            self._assume(sensitivity="hidden_confounder")
         if self.assumed.plugins.get("propensity") != "cluster_logit":  # which adjusts for clusters' means itself
             self._assume(estimator="contextual")
 
@@ -96,7 +107,8 @@ class _Drafting:
     def unset(self, design: Hint) -> list[str]:
         """The roles that the design needs and lacks."""
         implied = ["treatment"] if design.options.get("propensity", {}).get("control") is not None else []
-        return [key for key in ("outcome", "treatment", "cluster") if key not in [*self.data, *implied]]
+        roles = ("outcome", "treatment", "id" if self.has_links else "cluster")
+        return [key for key in roles if key not in [*self.data, *implied]]
 
     def _check_the_suggestion(self) -> None:
         """Missing values are the user's to decide on, and no fault of a design."""
@@ -113,12 +125,15 @@ class _Drafting:
         found = {
             "treatment": treatment_candidates(columns),
             "cluster": list(map(_with_count, clusters)),
+            "id": id_candidates(columns),
             "arm": list(map(_with_count, arm_candidates(columns, given or clusters))),
         }
         wanted = [*unset, "arm"] if "treatment" in unset else unset
+        if self.has_links and not self.survey.clusters:
+            wanted = [*wanted, "cluster"]
         return {key: f"Candidates for {key}: {listing(found[key], 5)}." for key in wanted if found.get(key)}
 
-    def design_lines(self) -> list[str]:
+    def design_lines(self, paths: Paths) -> list[str]:
         assumed, suggested = self.assumed, self.suggested
         lines = [line for text in (*self.facts, suggested.text, assumed.text) for line in _comment(text)]
         if suggested.plugins:
@@ -129,12 +144,13 @@ class _Drafting:
         # Of two overrides of one kind, Hydra takes the first.
         lines += [f"  # - override /{kind}: {name} {MARK}" for kind, name in suggested.plugins.items()]
         lines += [f"  - override /{kind}: {name}{_NOTES.get(name, '')}" for kind, name in assumed.plugins.items()]
-        lines += ["  - _self_", "", *(f"{kind}: {_yaml(options)}" for kind, options in assumed.options.items())]
+        lines += ["  - _self_", ""]
+        lines += [f"{kind}: {_yaml(options | paths.get(kind, {}))}" for kind, options in assumed.options.items()]
         others = {kind: options for kind, options in suggested.options.items() if kind not in assumed.options}
         return lines + [f"# {kind}: {_yaml(options)} {MARK}" for kind, options in others.items()]
 
-    def data_lines(self, paths: dict[str, str]) -> list[str]:
-        lines = ["data:", *(f"  {key}: {_yaml(value)}" for key, value in (self.data | paths).items())]
+    def data_lines(self, paths: Paths) -> list[str]:
+        lines = ["data:", *(f"  {key}: {_yaml(value)}" for key, value in (self.data | paths["data"]).items())]
         candidates = self.candidates()
         for key in self.unset(self.assumed):
             need = "required" if key in self.unset(self.suggested) else "required, but not with that design"
@@ -151,8 +167,7 @@ def _with_count(column: Described) -> str:
     return f"{column.name} ({len(column.values):,} values)"
 
 
-def draft(data: DataSettings, given: Given, paths: dict[str, str]) -> Draft:
-    """`paths` holds the keys of `data` that name files, as the study file should spell them."""
+def draft(data: DataSettings, given: Given, paths: Paths) -> Draft:
     with collect_warnings() as warnings:
         found = _Drafting(data, given)
     survey = found.survey
@@ -165,8 +180,8 @@ def draft(data: DataSettings, given: Given, paths: dict[str, str]) -> Draft:
         "#",
         *(f"# {' '.join(line.splitlines())}" for line in table),
         "",
-        *found.design_lines(),
-        f"title: {_yaml('Study of ' + paths['path'].rpartition('/')[2])}",
+        *found.design_lines(paths),
+        f"title: {_yaml('Study of ' + paths['data']['path'].rpartition('/')[2])}",
         "",
         *found.data_lines(paths),
     ]
@@ -178,7 +193,7 @@ def draft(data: DataSettings, given: Given, paths: dict[str, str]) -> Draft:
     return Draft("\n".join(lines), seen, unset, failure, found.suggested)
 
 
-def _hints(survey: Survey, given: dict[str, Any]) -> list[Hint]:
+def _hints(survey: Survey, given: dict[str, Any], has_links: bool) -> list[Hint]:
     """For the keys of `data` that are still open."""
     hints = []
     times = time_candidates(survey.columns, survey.data.outcome)
@@ -203,10 +218,10 @@ def _hints(survey: Survey, given: dict[str, Any]) -> list[Hint]:
         )
         in_covariates = any(column.missing for column in survey.columns if column.name in survey.data.covariates)
         hints.append(Hint(text, {}, {"data": {"missing": "adjust" if in_covariates else "drop"}}))
-    if axes := location_candidates(survey.columns):
+    if (axes := location_candidates(survey.columns)) and not has_links:
         text = f"{' and '.join(axes.values())} look like coordinates, from which clustering=ward can form the clusters."
         hints.append(Hint(text, {}, {"data": axes}))
     hints = [hint for hint in hints if not hint.options["data"].keys() & given.keys()]
-    if axes or given.keys() & {"x", "longitude"}:
+    if (axes or given.keys() & {"x", "longitude"}) and not has_links:
         hints.append(Hint(_BY_DISTANCE, {}, {"data": {}}))
     return hints

@@ -18,7 +18,7 @@ from studyrunner.registry.discovery import MARKER
 from studyrunner.registry.names import registry_for
 from studyrunner.registry.options import coerce
 from studyrunner.results.storage import write_lines
-from studyrunner.settings import FILE_KEYS, DataSettings
+from studyrunner.settings import DataSettings, files_in
 
 if TYPE_CHECKING:
     from studyrunner.cli.draft import Draft
@@ -26,8 +26,11 @@ if TYPE_CHECKING:
 
 #: Giving one of the propensity's says that the study is a randomised trial.
 _DESIGN_KEYS = ("propensity.arm", "propensity.control", "propensity.levels", "propensity.blocks", "inference.groups")
-_SECTIONS = ("data", "propensity", "inference")
-_FILES = [key.removeprefix("data.") for key in FILE_KEYS if key.startswith("data.")]
+#: Giving one of these says that there is a table of links.
+_LINK_KEYS = tuple(f"neighbours.{option}" for option in ("path", "source", "target", "directed", "where"))
+#: What those imply, and so what may be typed beside them as for `run`.
+_IMPLIED = ("neighbours=edges", "clustering=none")
+_SECTIONS = ("data", "propensity", "inference", "neighbours")
 _STUDY = "conf/study/main.yaml"
 _SIGNATURE = "# While this file is as init wrote it, init may write it again: "
 _FOLDER = {
@@ -73,14 +76,14 @@ def _write_new(folder: Path, files: dict[str, str]) -> None:
 
 
 def _typed_keys(arguments: list[str]) -> dict[str, dict[str, Any]]:
-    """By section: keys of `data` and of a trial's design, spelled as for `run`."""
+    """By section: keys of `data`, of a trial's design and of links, spelled as for `run`."""
     from hydra.core.override_parser.overrides_parser import OverridesParser
 
     from studyrunner.config.overrides import parse, respell, unquoted
 
     given: dict[str, dict[str, Any]] = {section: {} for section in _SECTIONS}
-    keys = [*(f"data.{key}" for key in option_types(DataSettings)), *_DESIGN_KEYS]
-    for argument in arguments:
+    keys = [*(f"data.{key}" for key in option_types(DataSettings)), *_DESIGN_KEYS, *_LINK_KEYS]
+    for argument in (argument for argument in arguments if argument not in _IMPLIED):
         key, equals, _ = argument.partition("=")
         require(equals, f"Write {argument!r} as KEY=VALUE, such as {quoted(f'data.path={argument}')}.")
         if key not in keys:
@@ -103,12 +106,21 @@ def _from_file(folder: Path, arguments: list[str]) -> int:
     study = folder / _STUDY
     typed = _typed_keys(arguments)
     earlier = study.read_text(encoding="utf-8") if study.is_file() else None
-    typed["data"] |= {key: str(Path(path).expanduser().resolve()) for key in _FILES if (path := typed["data"].get(key))}
+    for section, option, path in _files(typed):
+        typed[section][option] = str(Path(path).expanduser().resolve())
     given = {section: stored | typed[section] for section, stored in _stored_keys(folder, earlier).items()}
     roles = given["data"] = {key: value for key, value in given["data"].items() if value not in (None, [])}
     require("path" in roles, "Add data.path=FILE, or give no keys for a folder with an example study.")
     data = coerce(DataSettings, roles, "data", registry_for(None).find)
-    found = draft(data, given, {key: _from_folder(roles[key], folder) for key in _FILES if key in roles})
+    given["neighbours"] = {key: value for key, value in given["neighbours"].items() if value not in (None, [])}
+    require(
+        given["neighbours"] or not set(arguments) & set(_IMPLIED),
+        "Add neighbours.path=FILE for a table of links, or neighbours.target for the data's own columns of them.",
+    )
+    paths: dict[str, dict[str, str]] = {}
+    for section, option, path in _files(given):
+        paths.setdefault(section, {})[option] = _from_folder(path, folder)
+    found = draft(data, given, paths)
     print(*found.seen, "", sep="\n")
     if earlier is not None and earlier != _signed(earlier.rpartition(f"\n{_SIGNATURE}")[0]):
         print(f"{study} has your own edits, so it was not changed. Add any of the above to it yourself.")
@@ -157,9 +169,14 @@ def _stored_keys(folder: Path, text: str | None) -> dict[str, dict[str, Any]]:
         raise StudyError(
             f"{folder / _STUDY} cannot be read as a study. Correct it, or choose another folder."
         ) from error
-    data = stored["data"]
-    data |= {key: str((folder / data[key]).resolve()) for key in _FILES if data.get(key)}
+    for section, option, path in _files(stored):
+        stored[section][option] = str((folder / path).resolve())
     return stored
+
+
+def _files(keys: dict[str, dict[str, Any]]) -> list[tuple[str, str, str]]:
+    """The section, the option and the path of each key that names a file."""
+    return [(section, option, path) for key, path in files_in(keys).items() for section, option in [key.split(".")]]
 
 
 def _from_folder(path: str, folder: Path) -> str:

@@ -8,11 +8,14 @@ from studyrunner.errors import require
 from studyrunner.intake.computed import Computed, columns_behind, computable_texts, read_computing
 from studyrunner.intake.conditions import Condition
 from studyrunner.intake.design_hints import Clustered, Pattern
+from studyrunner.intake.links.reading import read_links
+from studyrunner.intake.links.source import link_source
 from studyrunner.intake.missing_codes import without_missing_codes
 from studyrunner.intake.roles import read_clusters, read_treatment
 from studyrunner.intake.survey import MOST_ARMS, describe_columns
 from studyrunner.intake.trial_hints import Hint
 from studyrunner.intake.variables import VariableReader
+from studyrunner.plugin import Neighbours, Network
 from studyrunner.readers.files import read_table
 from studyrunner.readers.headers import AndTheRest
 from studyrunner.settings import DataSettings
@@ -26,7 +29,7 @@ class Survey:
             None if text is None else Condition(text, f"data.{key}")
             for key, text in (("where", data.where), ("eligible", data.eligible))
         )
-        named = [*self.clusters, *data.covariates]
+        named = [*self.clusters, *data.covariates, *data.id_columns]
         named += [name for condition in (self._where, self._eligible) if condition for name in condition.columns]
         texts = computable_texts(data)
 
@@ -39,17 +42,33 @@ class Survey:
         #: The columns that the outcome is made from.
         self.outcomes = columns_behind("outcome", texts["outcome"], computed) if "outcome" in texts else []
         require(len(table.rows) and table.columns, "The table has a header and no rows.")
-        self.reader = VariableReader(
-            without_missing_codes(table, data.missing_codes), data.decimal, list(table.columns)
-        )
+        self._table = without_missing_codes(table, data.missing_codes)
+        self.reader = VariableReader(self._table, data.decimal, list(table.columns))
+        self._selected = np.arange(len(table.rows))
         if self._where is not None:
-            self.reader = self.reader.take(self._where.decided(self.reader))
+            chosen = self._where.decided(self.reader)
+            self.reader, self._selected = self.reader.take(chosen), np.flatnonzero(chosen)
         self.columns = describe_columns(self.reader)
         self._cluster = read_clusters(self.reader, self.clusters)
 
     @property
     def treatment_column(self) -> str | None:
         return self.data.treatment if self._rule is None else None
+
+    @property
+    def treatment_columns(self) -> list[str]:
+        """Those that its condition uses, if it is one."""
+        return [] if self._rule is None else self._rule.columns
+
+    def network(self, neighbours: Neighbours) -> Network:
+        """How the links were read goes into the table's notes."""
+        source = link_source(neighbours.edge_columns, neighbours.edge_condition, self.data)
+        assert source is not None
+        read = functools.partial(read_table, self.data)
+        return read_links(source, self.data, read, self._table, self._selected, self._selected)[0]
+
+    def share_crossing(self, network: Network) -> float | None:
+        return None if self._cluster is None else network.share_crossing(self._cluster.values)
 
     def arms(self) -> Hint | None:
         """If there is no treatment, or one with several values: the trial that a column of arms would make."""

@@ -1,18 +1,19 @@
 """What the pattern of treatment over clusters says about how it came about. It only ever suggests."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import stdtr
 
 from studyrunner.errors import counted, listing
+from studyrunner.intake.lottery_hints import covariate_columns, lottery_hint
 from studyrunner.intake.survey import MOST_ARMS, Described, likely_control, looks_like_arms
 from studyrunner.intake.trial_hints import TRIAL, Arms, Hint, mixed_arms_hint, whole_arms_hint, with_structure
 from studyrunner.numerics import Array
 from studyrunner.plugin import column_code
 
 _IMBALANCE_LEVEL = 0.001
-_FEWEST_CLUSTERS = 8
 
 
 class Clustered:
@@ -64,7 +65,7 @@ class Pattern:
             f"and {np.sum(coverage == 1):,} everybody.",
         ]
 
-    def design(self, treatment: str | None, covariates: tuple[str, ...]) -> Hint:
+    def design(self, treatment: str | None, covariates: tuple[str, ...], has_links: bool) -> Hint:
         """`treatment` is its column, or None if it is a condition."""
         if self.is_whole:
             return self._whole_clusters(treatment, covariates)
@@ -73,23 +74,14 @@ class Pattern:
             best = min(candidates, key=lambda arms: (round(arms.spread, 1), not looks_like_arms(arms.column)))
             hint = with_structure(mixed_arms_hint(best), best.of_cluster, self._clustered.constant)
             return hint._replace(text=hint.text + self._also_constant(best.column))
-        if self._has_set_numbers():
-            text = (
-                "Every cluster has the same share or number treated. If those units were chosen at random, this is a "
-                "trial with a single arm, which shows the direct effect and no spillover."
-            )
-            return Hint(text, TRIAL, {"propensity": {"arm": None}})
+        measured = covariate_columns(self._clustered.columns, covariates, self._clustered.rows)
+        if lottery := lottery_hint(self._treatment, self._clustered.of_row, measured, has_links):
+            return lottery
         text = (
             "No column of arms explains the clusters' coverage, which suggests an observational study. "
             "List every confounder under covariates."
         )
         return Hint(text + self._also_constant(None), {}, {})
-
-    def _has_set_numbers(self) -> bool:
-        treated = np.round(self._coverage * self._sizes)
-        as_planned = np.all(np.abs(treated - self._treatment.mean() * self._sizes) < 1) or np.ptp(treated) == 0
-        mixed = (self._coverage > 0) & (self._coverage < 1)
-        return bool(as_planned and mixed.mean() > 0.95 and len(treated) >= _FEWEST_CLUSTERS)
 
     def _whole_clusters(self, treatment: str | None, covariates: tuple[str, ...]) -> Hint:
         unequal = self._unequal_means()
@@ -150,10 +142,13 @@ class Pattern:
         deviation = (self._coverage - share)[mixed] ** 2 * self._sizes[mixed] / (share * (1 - share))[mixed]
         return Arms(column, present, arm, level, float(deviation.mean()) if mixed.any() else 0.0)
 
-    def ineligibility(self) -> list[Hint]:
-        """One hint for all groups within clusters in which nobody is treated, where chance would have treated many."""
+    def ineligibility(self, defining: Sequence[str]) -> list[Hint]:
+        """One hint for all groups within clusters in which nobody is treated, where chance would have treated many.
+
+        The columns `defining` the treatment are no such groups.
+        """
         clustered, groups, conditions = self._clustered, [], []
-        for column in clustered.columns:
+        for column in (column for column in clustered.columns if column.name not in defining):
             if len(column.values) > MOST_ARMS or (codes := column.codes[clustered.rows]).min() < 0:
                 continue
             treated, expected = (

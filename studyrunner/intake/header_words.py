@@ -8,7 +8,7 @@ _BOUNDARY = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|(?<=\d)
 #: The whole name of a column that tells apart the occasions on which a unit was seen.
 PERIOD = (
     r"^((survey|study|data|panel|calendar) )?"
-    r"(year|yr|wave|round|period|visit|avisit|time|timepoint|time point|t|occasion|month|week|quarter|svy|survey|post)"
+    r"(year|yr|wave|round|period|visit|avisit|time|timepoint|time point|occasion|month|week|quarter|svy|survey)"
     r"( (id|no|num|number))?$"
 )
 #: The whole name of a column that holds the time at which a row's follow-up starts.

@@ -21,6 +21,7 @@ _OF_ONE_PERSON = (
     r"^(unit|person|pers|patient|pat|participant|subject|subj|usubj|respondent|individual|indiv|ind|child|pupil|student)"
     r"( ?(id|no|num|number))?$|^[ip]id$"
 )
+_OCCASION = f"{PERIOD}|{ENTRY}|^(t|post)$"
 #: A column tells a unit's rows apart if chance would have given so many pairs of them one value, and almost none has.
 _EXPECTED_TIES, _TIES_ALLOWED = 5, 0.02
 #: A guessed id that repeats in a smaller share of the rows shows only slips of the pen.
@@ -31,7 +32,7 @@ _MOST_ROWS_EACH = 10
 
 def may_identify_rows(header: str) -> bool:
     """Whether a column that the study does not name is worth reading, to check that each unit has one row."""
-    return says(f"{_ID}|{_OF_ONE_PERSON}|{PERIOD}|{ENTRY}", header)
+    return says(f"{_ID}|{_OF_ONE_PERSON}|{_OCCASION}", header)
 
 
 class _Key(NamedTuple):
@@ -72,7 +73,7 @@ def check_one_row_each(table: Table, data: DataSettings, cluster: Array, treatme
     """`table` has the study's rows, and the columns that `may_identify_rows`. `cluster` (n,) is −1 where missing."""
     n_clusters = len(np.unique(cluster))
     keys = list(id_keys(table, data, cluster))
-    occasions = [column for name, column in table.columns.items() if says(f"{PERIOD}|{ENTRY}", name)]
+    occasions = [column for name, column in table.columns.items() if says(_OCCASION, name)]
     occasions = [column for column in occasions if column.name not in (data.treatment, data.outcome)]
     occasions.sort(key=lambda column: column.name in data.time_columns)
     baseline = [name for name in data.covariates if not says(PERIOD, name)]

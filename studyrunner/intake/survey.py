@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from studyrunner.errors import StudyError, counted, listing
+from studyrunner.intake.coordinates import LATITUDE, LONGITUDE
+from studyrunner.intake.header_words import PERIOD, says
 from studyrunner.intake.variables import VariableReader
 from studyrunner.messages import collect_warnings
 from studyrunner.numerics import Array
@@ -46,6 +48,9 @@ class Described:
     def names(self) -> list[str]:
         """Each value's label in the file, or else the value."""
         return [self.value_labels.get(value, value) for value in self.values]
+
+    def is_named_like(self, pattern: str) -> bool:
+        return says(pattern, self.name, self.label)
 
     def within(self, group: Array, rows: Array | None = None) -> Array | None:
         """Its code in each group, if it is constant and known within them. `group` numbers the `rows` from 0."""
@@ -106,16 +111,6 @@ def describe_columns(reader: VariableReader) -> list[Described]:
     return columns
 
 
-_EVENT = r"status|event|censor|dea[dt]|died|fail|relapse|infect|delta"
-_TIME = r"(^|[._ ])(time|tte|days|weeks|months)($|[._ ])|futime|follow|surv(?!ey)|duration|stime"
-_START, _END = r"start|entry|enrol|baseline|random|dose", r"end|exit|last|stop|onset|event|censor"
-
-
-def _named_like(column: Described, words: str) -> bool:
-    texts = (re.sub("(?<=[a-z])(?=[A-Z])", " ", text).lower() for text in (column.name, column.label))
-    return any(re.search(words, text) for text in texts)
-
-
 def likely_control(names: list[str]) -> str | None:
     return next((name for name in names if re.search(_CONTROL_WORDS, name, re.IGNORECASE)), None)
 
@@ -123,7 +118,7 @@ def likely_control(names: list[str]) -> str | None:
 def looks_like_arms(column: Described) -> bool:
     """By its name, or by a value that is named like a control."""
     has_a_control = likely_control(column.names) not in (None, "0")
-    return 2 <= len(column.values) <= MOST_ARMS and (_named_like(column, _ARM_WORDS) or has_a_control)
+    return 2 <= len(column.values) <= MOST_ARMS and (column.is_named_like(_ARM_WORDS) or has_a_control)
 
 
 def treatment_candidates(columns: list[Described]) -> list[str]:
@@ -131,7 +126,7 @@ def treatment_candidates(columns: list[Described]) -> list[str]:
     found = [column for column in columns if len(column.values) == 2]
     return [
         column.name
-        for column in sorted(found, key=lambda column: (not _named_like(column, _TREATMENT_WORDS), column.missing > 0))
+        for column in sorted(found, key=lambda column: (not column.is_named_like(_TREATMENT_WORDS), column.missing > 0))
     ]
 
 
@@ -159,7 +154,7 @@ def cluster_candidates(columns: list[Described]) -> list[Described]:
             constant = _constant_within(column, columns)
             runs = 1 + np.count_nonzero(np.diff(column.codes))
             holds_arms = any(map(looks_like_arms, constant))
-            signs[column] = holds_arms, _named_like(column, _CLUSTER_WORDS), bool(constant), runs < 1.2 * size
+            signs[column] = holds_arms, column.is_named_like(_CLUSTER_WORDS), bool(constant), runs < 1.2 * size
     found = [column for column in signs if any(signs[column])] or list(signs)
     return sorted(found, key=lambda column: ([not sign for sign in signs[column]], len(column.values)))
 
@@ -172,11 +167,11 @@ def arm_candidates(columns: list[Described], clusters: list[Described]) -> list[
 
 def location_candidates(columns: list[Described]) -> dict[str, str]:
     """By key, the first column of numbers that is named like it. A bare x and y are too often something else."""
-    on_the_globe = {"longitude": r"longitude|(^|[._ ])(lon|lng|long)$", "latitude": r"latitude|(^|[._ ])lat$"}
-    planar = {"x": r"easting|x[._ ]?coord|(coord|utm)[._ ]?x$", "y": r"northing|y[._ ]?coord|(coord|utm)[._ ]?y$"}
+    on_the_globe = {"longitude": LONGITUDE, "latitude": LATITUDE}
+    planar = {"x": r"easting|x ?coord|(coord|utm) ?x$", "y": r"northing|y ?coord|(coord|utm) ?y$"}
     for words in (on_the_globe, planar):
         found = {
-            key: [column.name for column in columns if column.numbers is not None and _named_like(column, like)]
+            key: [column.name for column in columns if column.numbers is not None and column.is_named_like(like)]
             for key, like in words.items()
         }
         if all(found.values()):
@@ -184,29 +179,13 @@ def location_candidates(columns: list[Described]) -> dict[str, str]:
     return {}
 
 
-def time_candidates(columns: list[Described], outcome: str | None) -> list[list[str]]:
-    """Each a column that is named like a time of follow-up, or two of dates; if the outcome could be an event."""
-    events = [column for column in columns if 2 <= len(column.values) <= 3]
-    if not any(column.name == outcome if outcome else _named_like(column, _EVENT) for column in events):
-        return []
-    times = [
-        [column.name]
-        for column in columns
-        if column.numbers is not None and len(column.values) > 4 and _named_like(column, _TIME)
-        if np.nanmin(column.numbers) >= 0
-    ]
-    starts, ends = (
-        [column.name for column in columns if column.is_dated and _named_like(column, words)]
-        for words in (_START, _END)
-    )
-    return times + [[start, end] for start in starts[:1] for end in ends[:1] if start != end]
+def id_candidates(columns: list[Described]) -> list[str]:
+    """Labels that differ in every row, and then any others that are named like ids, those with such a name first."""
+    found = [column for column in columns if column.is_whole and not column.is_dated and not column.missing]
+    signs = {column.name: (column.is_named_like(r"id\b"), len(column.values) == len(column.codes)) for column in found}
+    return sorted((name for name in signs if any(signs[name])), key=lambda name: [not sign for sign in signs[name]])
 
 
 def period_candidates(columns: list[Described]) -> list[Described]:
     """Columns that may mean that a unit has several rows."""
-    return [
-        column
-        for column in columns
-        if 2 <= len(column.values) <= 12
-        and re.fullmatch("year|wave|round|period|visit|time", column.name, re.IGNORECASE)
-    ]
+    return [column for column in columns if 2 <= len(column.values) <= 12 and says(PERIOD, column.name)]
