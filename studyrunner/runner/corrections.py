@@ -8,6 +8,9 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.analysis.estimation.events import NO_EVENTS
+from studyrunner.intake.digit_dates import AS_DIGITS
+from studyrunner.intake.times.durations import ROUNDED
+from studyrunner.intake.times.events import BY_LABELS
 from studyrunner.intake.units import DATES, DECIMALS, SINGLE_PRECISION
 from studyrunner.intake.variables import BLANKS
 from studyrunner.numerics import Array
@@ -21,6 +24,11 @@ _MISREADINGS = {
     DATES: "took dates for text or for counts, and an unquoted date for a subtraction",
     "is read as missing": "took None or NULL for the name of a cluster",
     "Two terms would be called": "let one term overwrite another of the same name",
+}
+_MISREAD_TIMES = {
+    BY_LABELS: "took the code 1 for the event, although its label says that there was none",
+    AS_DIGITS: "subtracted dates that were written as digits as if they were numbers of days",
+    ROUNDED: "missed events at a horizon, and broke ties, where rounding had moved a time",
 }
 
 
@@ -40,6 +48,7 @@ def corrections(stored: xr.Dataset, again: xr.Dataset) -> Iterator[str]:
     yield from earlier_faults(stored)
     if version == "0.3.0":
         yield from _of_neighbours(stored)
+        yield from _of_links_and_times(stored, again)
     if version in ("0.1.0", "0.2.0", "0.3.0") and any(BLANKS in note for note in _new_notes(stored, again)):
         yield f"studyrunner {version} dropped the rows whose arm was blank, although the propensity named that arm."
     if version not in ("0.1.0", "0.2.0"):
@@ -65,6 +74,16 @@ def _of_neighbours(stored: xr.Dataset) -> Iterator[str]:
             "With neighbours, studyrunner 0.3.0 took each cluster to have drawn its own arm, even where the groups of "
             "inference.groups were randomised whole."
         )
+
+
+def _of_links_and_times(stored: xr.Dataset, again: xr.Dataset) -> Iterator[str]:
+    new_notes = _new_notes(stored, again)
+    if _differs(stored, again, "unit_neighbours") or _differs(stored, again, "unit_treated_neighbours"):
+        if json.loads(stored.attrs["config"])["neighbours"]["name"] in ("radius", "nearest"):
+            yield "studyrunner 0.3.0 lost neighbours at exactly the distance, where large coordinates were rounded."
+        else:
+            yield f"studyrunner 0.3.0 misread the columns or the ids of this table of links. Now: {' '.join(new_notes)}"
+    yield from (f"studyrunner 0.3.0 {fault}." for sign, fault in _MISREAD_TIMES.items() if sign in " ".join(new_notes))
 
 
 def _new_notes(stored: xr.Dataset, again: xr.Dataset) -> list[str]:
