@@ -190,6 +190,7 @@ def draft(data: DataSettings, given: Given, paths: Paths) -> Draft:
     seen += [f"Warning: {message}" for message in warnings]
     unset = found.unset(found.assumed)
     failure = "" if unset else why_it_fails(found.data, found.assumed)
+    seen = [line for line in seen if not (failure and line.endswith(failure))]  # which the last lines give
     return Draft("\n".join(lines), seen, unset, failure, found.suggested)
 
 

@@ -2,6 +2,7 @@
 
 import decimal
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -35,6 +36,7 @@ def _in_full(cell: str) -> str:
 
 #: Each is applied on top of those before it.
 _RESPELLINGS: dict[str, Callable[[str], str]] = {
+    "the width of their characters": lambda cell: unicodedata.normalize("NFKC", cell),
     "scientific notation": _in_full,
     "thousands separators": lambda cell: re.sub(r"\D", "", cell) if _IN_THOUSANDS.fullmatch(cell) else cell,
     "letter case": str.casefold,

@@ -24,4 +24,4 @@ Formula = Annotated[str, Role.FORMULA]
 
 def column_code(name: str) -> str:
     """A column's name as a condition or a formula spells it."""
-    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+    return name if re.fullmatch(r"(?!(and|or|not|in)$)[^\W\d][\w.]*", name) else f"`{name}`"

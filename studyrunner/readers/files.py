@@ -26,7 +26,7 @@ _READERS = {
     **dict.fromkeys((".rds", ".rdata", ".rda"), read_r),
     **dict.fromkeys(STATISTICAL, read_statistical),
 }
-_UNREAD = (".numbers", ".json")
+_UNREAD = (".numbers", ".json", ".gal")
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
 
 

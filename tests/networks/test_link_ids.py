@@ -30,6 +30,7 @@ def spelled(form, numbers=NUMBERS):
 
 ROUND = 499_950 + NUMBERS
 NEARLY = {
+    "the width of their characters": (NUMBERS, [text.replace("1", "１") for text in spelled("{}")]),
     "letter case": (spelled("HH{}"), spelled("hh{}")),
     "leading zeros": (spelled("P{:04d}"), spelled("P{}")),
     "scientific notation": (ROUND, [text.replace("500000", "5e+05") for text in spelled("{}", ROUND)]),
@@ -96,8 +97,11 @@ def test_a_real_stranger_is_never_offered_as_a_code():
 def test_links_lost_at_the_source_are_warned_of_if_a_unit_is_left_without_any():
     links = VILLAGE.long()
     assert "at the source). Any effect" in warnings_of(VILLAGE.analysed(links.replace({"source": {5: 505}})))
+    assert "such as 'no. 1'" in warnings_of(VILLAGE.analysed(pd.concat([links[:1].assign(source="no. 1"), links[1:]])))
     found = VILLAGE.analysed(pd.concat([links, links[:4].assign(source=505)]))
-    assert "(4 at the source). They would affect no unit" in notes_of(found) and "link" not in warnings_of(found)
+    assert "(4 at the source). If those are other people, no unit" in notes_of(found) and "link" not in warnings_of(
+        found
+    )
 
 
 def encoded(frame, names, file):
@@ -154,10 +158,18 @@ def test_ids_may_start_again_in_each_village(links, ids):
     assert VILLAGE.is_read_in(found) and "link" not in warnings_of(found), notes_of(found)
 
 
-def test_a_link_to_another_village_finds_the_unit_there():
-    crossing = Village(VILLAGE.units, VILLAGE.source, (VILLAGE.target + 12) % len(NUMBERS))
-    links = within(g="g", id="a", friend="b").assign(friend_g=crossing.target // 12)
-    assert crossing.is_read_in(crossing.analysed(links, WITHIN, roles={"id": ["g", "id"]}))
+@pytest.mark.parametrize("header", ["friend_g", "where_lives"])
+@pytest.mark.parametrize("blank_if_the_same", [False, True])
+def test_a_link_to_another_village_finds_the_unit_there(header, blank_if_the_same):
+    crosses = np.arange(len(VILLAGE.source)) % 9 == 0
+    crossing = Village(VILLAGE.units, VILLAGE.source, (VILLAGE.target + 12 * crosses) % len(NUMBERS))
+    theirs = pd.Series(crossing.target // 12).where(crosses | (not blank_if_the_same))
+    links = within(g="g", id="a").assign(**{header: theirs}, friend=ENDS["b"])
+    found = crossing.analysed(links, WITHIN, roles={"id": ["g", "id"]})
+    if header == "where_lives" and blank_if_the_same:  # which nothing shows to be a village
+        assert "'where_lives' has values of 'g'" in warnings_of(found)
+    else:
+        assert crossing.is_read_in(found)
 
 
 def test_both_parts_may_be_in_one_cell_or_in_the_units_own_table():

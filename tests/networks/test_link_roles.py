@@ -58,6 +58,28 @@ RIGHT_AWAY = {
     "R's, without a header": lambda: write_table(LONG, "links.txt", header=False) or "links.txt",
     "which links are mutual": lambda: LONG.assign(m=VILLAGE.matrix().to_numpy()[VILLAGE.target, VILLAGE.source]),
     "a sex of each end": lambda: LONG.assign(s=LONG.source % 2, t=LONG.target % 2),
+    "a sex, and who is kin": lambda: LONG.assign(sex=RNG.choice(["F", "M"], SIZE), kin=RNG.integers(2, size=SIZE)),
+    "when they met": lambda: LONG.assign(year_met=RNG.integers(2015, 2020, SIZE)),
+    "the households of both": lambda: pd.DataFrame(
+        {
+            "hhid": (LONG.source + 1) // 2,
+            "pid": LONG.source,
+            "friend_hhid": (LONG.target + 1) // 2,
+            "friend_pid": LONG.target,
+        }
+    ),
+    "a household before two ids": lambda: pd.DataFrame(
+        {"hh": LONG.source // 2 + 30, "p1": LONG.source, "p2": LONG.target}
+    ),
+    "minutes before two ids": lambda: pd.DataFrame(
+        {"minutes": RNG.integers(1, 120, SIZE), "p1": LONG.source, "p2": LONG.target}
+    ),
+    "a serial number before a wide table": lambda: (
+        WIDE.sample(frac=1, random_state=0)
+        .rename(columns={"id": "who"})
+        .assign(no=range(1, 121))
+        .iloc[:, [4, 0, 1, 2, 3]]
+    ),
     "whether the sexes agree": lambda: LONG.assign(same_sex=1 * (LONG.source % 2 == LONG.target % 2)),
 }
 
@@ -78,11 +100,11 @@ LATER = Village.drawn(seed=1)
 ASKED = {
     "relatives": (
         lambda: WIDE.set_axis(["id", "mother", "father", "aunt"], axis=1),
-        "also has ids in 'father', 'aunt'",
+        "there are ids in 'father', 'aunt'",
     ),
     "the namer second": (lambda: VILLAGE.long(["b", "a"])[["a", "b"]], "the rows are arranged by 'b'"),
     "a flag with any name": (lambda: PAIRS.rename(columns={"link": "q7"}), "'q7' is 0 in 1,007 rows"),
-    "words for a flag": (lambda: PAIRS.assign(link=PAIRS.link.map({1: "Yes", 0: "No"})), "'link' is 'No'"),
+    "words for a flag": (lambda: PAIRS.assign(link=PAIRS.link.map({1: "Yes", 0: "No"})), "'link' is 'No' in some rows"),
     "waves under any name": (
         lambda: pd.concat([LONG.assign(k=1), LATER.long().assign(k=2)]),
         "'k' has the values 1, 2",
@@ -102,7 +124,8 @@ def test_a_doubt_comes_with_a_setting_that_gives_the_network(form):
     except StudyError as error:
         message = str(error)
     assert cause in message
-    found = VILLAGE.analysed(make(), **settings_in(message)[0])
+    first, second, *_ = settings_in(message)
+    found = VILLAGE.analysed(make(), **first | (second if "target" in second else {}))
     assert VILLAGE.is_read_in(found) and not doubts(found)
 
 
@@ -122,8 +145,21 @@ def test_it_can_be_declared_that_every_row_is_a_link(column):
 
 def test_a_table_of_every_pair_is_asked_about_whatever_its_third_column_is_called():
     apart = PAIRS.assign(V3=np.where(PAIRS.link, 1, 6) + RNG.random(len(PAIRS))).drop(columns="link")
-    assert "every possible pair is listed and counts as a link, whatever its 'V3'" in doubts(VILLAGE.analysed(apart))
+    assert "pair is listed, one way or both, and counts as a link, whatever its 'V3'" in doubts(VILLAGE.analysed(apart))
     assert VILLAGE.is_read_in(VILLAGE.analysed(apart, where="V3 <= 5"))
+
+
+@pytest.mark.parametrize("headers", [("pid", "id"), ("contact_id", "contacted_id")])
+def test_a_header_that_only_hints_does_not_overrule_the_order_of_both_columns_and_rows(headers):
+    found = VILLAGE.analysed(VILLAGE.long(headers))
+    assert VILLAGE.is_read_in(found) and "but the headers suggest the reverse" in doubts(found)
+    assert not doubts(VILLAGE.analysed(VILLAGE.long(headers), source=headers[0]))
+
+
+def test_a_source_that_is_written_only_on_its_first_row_is_warned_of():
+    found = VILLAGE.analysed(LONG.assign(source=LONG.source.mask(LONG.source.duplicated())))
+    assert f"which loses {SIZE - 120} links. Fill in the source on every row" in doubts(found)
+    assert f"We lost {SIZE - 120} links because their source was blank." in methods_of(found)
 
 
 def test_one_condition_does_not_silence_the_doubt_about_another_column():
@@ -180,7 +216,8 @@ def test_the_methods_say_whether_links_are_directed_and_how_many_were_lost_and_w
     assert (
         f"We used {SIZE - to_50 - from_50} links, which were directed: a unit could be affected by those that it "
         "named, and not the reverse. We lost 3 links because they named someone who was not in the data and "
-        f"{to_50} links because they led to a record that was left out of the study. We passed over 1 link from a "
+        f"{to_50 + from_50} links because they involved a record "
+        "that was left out of the study. We passed over 1 link from a "
         "unit to itself and 1 link that repeated another."
     ) in methods_of(found)
     pairs = len({frozenset(pair) for pair in LONG.to_numpy().tolist()})

@@ -84,14 +84,22 @@ def test_the_order_in_which_networkx_met_the_nodes_is_noticed(shuffled, seed, ro
     doubted = warnings_of(village.analysed(networkx.adjacency_matrix(graph), roles=roles))
     assert "by position, and not by id" in doubted and "Give the graph itself" in doubted
     assert village.is_read_in(village.analysed(graph, roles=roles))
-    in_order = village.analysed(networkx.adjacency_matrix(graph, village.units.id.tolist()), roles=roles)
+    in_order = village.analysed(networkx.adjacency_matrix(graph, village.units.id.tolist()), roles=roles | {"id": None})
     assert village.is_read_in(in_order) and "position" not in warnings_of(in_order)
 
 
 def test_so_is_a_table_in_another_order_than_its_matrix():
     units = VILLAGE.units.iloc[SHUFFLED]
     assert "no more than chance" in warnings_of(VILLAGE.analysed(sparse.csr_array(CELLS), units))
-    assert "not sorted by 'id'" in warnings_of(VILLAGE.analysed(sparse.csr_array(CELLS), units, UNCLUSTERED))
+    assert "'id' is not used, and there are no clusters" in warnings_of(
+        VILLAGE.analysed(sparse.csr_array(CELLS), units, UNCLUSTERED)
+    )
+
+
+def test_rows_that_are_only_numbered_under_a_header_of_ids_are_refused():
+    VILLAGE.matrix().iloc[SHUFFLED, SHUFFLED].set_axis(range(1, len(CELLS) + 1)).to_csv("m.csv")
+    with pytest.raises(StudyError, match="Remove the first column if the rows are in the header's order"):
+        VILLAGE.analysed("m.csv")
 
 
 def test_a_sparse_matrix_follows_the_rule_for_direction():
@@ -118,13 +126,14 @@ def test_no_other_entry_is_passed_over_in_silence():
 
     assert "stores 1 zero off its diagonal" in notes_of(with_first(0))
     assert "counts once and alike, whatever it has in 'value'" in notes_of(with_first(2.5))
+    assert "'value' is 9 in 1 row" in warnings_of(with_first(9))
     assert "'value' is 0 or less in 1 row" in warnings_of(with_first(-1))
     with pytest.raises(StudyError, match="holds NaN in 1 place"):
         with_first(np.nan)
 
 
 def test_a_full_matrix_of_distances_needs_a_condition():
-    distances = VILLAGE.matrix() * 0 + np.where(CELLS, np.arange(len(CELLS)) % 3, 9) * (1 - np.eye(len(CELLS)))
+    distances = VILLAGE.matrix() * 0 + np.where(CELLS, np.arange(len(CELLS)) % 3, 12) * (1 - np.eye(len(CELLS)))
     distances.to_csv("m.csv")
     with pytest.raises(StudyError, match="neighbours.where=value <="):
         VILLAGE.analysed("m.csv")
@@ -161,12 +170,12 @@ def test_nodes_may_keep_their_ids_in_an_attribute_and_edges_their_weights(cli):
     graph = VILLAGE.graph()
     networkx.set_edge_attributes(graph, 1.0, "weight")
     graph.add_edges_from([(1, 100), (2, 100)], weight=0.0)
-    networkx.set_node_attributes(graph, {node: str(node) for node in graph}, "name")
-    networkx.write_graphml(networkx.relabel_nodes(graph, {node: f"n{k}" for k, node in enumerate(graph)}), "g.graphml")
+    networkx.set_node_attributes(graph, {node: str(node) for node in graph}, "hhid")
+    networkx.write_graphml(networkx.relabel_nodes(graph, {node: k for k, node in enumerate(graph, 1)}), "g.graphml")
     assert "'weight' is 0 in 2 rows" in warnings_of(VILLAGE.analysed("g.graphml"))
     VILLAGE.units.to_csv("units.csv")
     found = VILLAGE.analysed("g.graphml", "units.csv", where="weight > 0")
-    assert VILLAGE.is_read_in(found) and "known by their attribute 'name'" in notes_of(found)
+    assert VILLAGE.is_read_in(found) and "known by their attribute 'hhid'" in notes_of(found)
 
 
 def test_pajek_files_that_networkx_alone_would_misread():

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +17,18 @@ _SAMPLED_ROWS = 5_000
 #: Larger numbers than this are seldom amounts, ages or years that happen to be ids too.
 _SMALL_NUMBERS = 10_000
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "one", "two", "three", "four", "five", "six")
+_USUAL_NAMES = ("source", "from", "ego", "sender", "target", "to", "alter", "receiver")
 _UNNAMED = re.compile(r"column \d+")
+
+
+class Sign(IntEnum):
+    """How a header bears on being the source, from the strongest sign that it is to a sign that it is not."""
+
+    USUAL = 0  # source, from, ego or sender
+    WORD = 1  # it has such a word among others
+    ID = 2  # it is that of data.id
+    NONE = 3
+    TARGET = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +86,8 @@ class Candidate:
     def is_called_row_names(self) -> bool:
         """By the header that pandas or R gives them, or by having none although it comes first."""
         is_named_so = self.name in ("X", "index", "...1", "rowname", "row.names") and self.is_unique
-        return is_named_so or self.name in ("column 1", "Unnamed: 0")
+        is_a_serial = self.counts_rows and self.says(r"^(no|n|nr|num|number|s no|sno|serial|row|line|obs)$")
+        return is_named_so or is_a_serial or self.name in ("column 1", "Unnamed: 0")
 
     def says(self, pattern: str) -> bool:
         return says(pattern, self.name)
@@ -88,9 +101,26 @@ class Candidate:
         return self.says(rf"\b({words.TARGET})(id)?\b")
 
     @property
+    def has_a_usual_name(self) -> bool:
+        return self.name.lower() in _USUAL_NAMES
+
+    @property
+    def is_plainly_named(self) -> bool:
+        """By a word for an end and nothing else, as friend and friend2_id are."""
+        return self.says(rf"^({words.SOURCE}|{words.TARGET})( ?id| \d+)*$")
+
+    @property
+    def as_a_source(self) -> Sign:
+        if self.is_called_source:
+            return Sign.USUAL if self.has_a_usual_name else Sign.WORD
+        if "".join(words_in(self.name)) == "".join(words_in(self.ids.name.rpartition("/")[2])):
+            return Sign.ID
+        return Sign.TARGET if self.is_called_target else Sign.NONE
+
+    @property
     def is_called_something_else(self) -> bool:
         is_an_end = self.is_called_source or self.is_called_target or self.says(r"\bid\b")
-        return not is_an_end and self.says("|".join([words.WEIGHT, words.DISTANCE, words.WAVE, r"\bage\b"]))
+        return not is_an_end and self.says("|".join([words.WEIGHT, words.DISTANCE, words.WAVE, words.AMOUNT]))
 
     @property
     def may_describe_an_end(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from studyrunner.errors import require, unknown
 from studyrunner.intake.combinations import joined_label
 from studyrunner.intake.conditions import Condition
+from studyrunner.intake.header_words import says
 from studyrunner.intake.links.ends import Ends
 from studyrunner.intake.links.listed import Listed
 from studyrunner.intake.links.tables import of_columns
@@ -37,7 +38,8 @@ def _node_labels(graph: Any, ids: UnitIds, notes: list[str]) -> Column:
     """The nodes themselves, or an attribute that holds the ids. igraph numbers its nodes and keeps a name for each."""
     nodes = list(graph.nodes(data=True))
     options = {"": [joined_label(node) if isinstance(node, tuple) else node for node, _ in nodes]}
-    for name in dict.fromkeys([ids.own.name, "name", "label"]):
+    attributes = dict.fromkeys(name for _, values in nodes for name in values)
+    for name in (name for name in attributes if name == ids.own.name or says(r"id\b|^(name|label)$", str(name))):
         options[name] = [values.get(name) for _, values in nodes]
     if ids.scopes and all(name in values for _, values in nodes for name in ids.parts):
         options["/".join(ids.parts)] = [joined_label(values[name] for name in ids.parts) for _, values in nodes]

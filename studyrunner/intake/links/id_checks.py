@@ -8,11 +8,9 @@ import pandas as pd
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, counted
-from studyrunner.intake.cells import cell_codes
 from studyrunner.intake.id_matching import BLANK, UNKNOWN, Ids, Match, whole_numbers
 from studyrunner.intake.unit_ids import UnitIds
 from studyrunner.messages import warn
-from studyrunner.readers.table import Column
 
 #: Shifting the ids is what was meant if it brings all but this share of the links between clusters back within them.
 _STILL_CROSSING = 0.2
@@ -20,7 +18,6 @@ _FEWEST_CROSSING = 5
 #: An id is used as a code if it is named so many times as often as any other.
 _TIMES_THE_NEXT = 3
 _LIKE_A_CODE = re.compile(r"-\d+|0+|9+|9+[78]|88+|77+")
-_FEWEST_ROWS = 20
 
 
 def check_numbering(source: Match, targets: Sequence[Match], ids: UnitIds, known: Ids) -> None:
@@ -114,23 +111,3 @@ def warn_of_a_code_among_the_ids(source: Match, targets: Sequence[Match], known:
             f"{times[next_most]:,}. It is read as the unit with that id. Where it is a code for nobody, empty those "
             "cells of the links."
         )
-
-
-def doubt_of_the_order(source: Column, target: Column) -> str:
-    """A warning for directed links, if the second column looks more like the units that did the naming; or else ""."""
-
-    def signs(column: Column) -> int:
-        codes = cell_codes(column)
-        times = np.bincount(codes[codes >= 0])
-        is_grouped = np.count_nonzero(np.diff(codes)) < len(times) + 1 < len(codes) - _FEWEST_ROWS
-        names_a_set_number = len(times) >= _FEWEST_ROWS and np.mean(times == times.max()) > 0.9 and times.max() > 1
-        return bool(is_grouped) + 2 * bool(names_a_set_number)
-
-    if signs(target) <= signs(source):
-        return ""
-    settings = [quoted(f"neighbours.source={column.name}") for column in (target, source)]
-    return (
-        f"The links are read as going from {source.name!r} to {target.name!r}, by the order of the columns alone. But "
-        f"the rows are arranged by {target.name!r}, as if those units had named the others. A source is affected by "
-        f"its targets, so set {settings[0]} if they did, and {settings[1]} if not."
-    )

@@ -36,6 +36,8 @@ class Listed:
     directed: bool | None = None
     #: A warning that matters only if they have.
     if_directed: str = ""
+    #: Whether they are a matrix without ids.
+    is_by_position: bool = False
 
     @property
     def ends(self) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from studyrunner.intake.id_matching import note_near_matches
 from studyrunner.intake.links.id_checks import check_numbering
 from studyrunner.intake.links.listed import ENTRY, Listed, hints_of_resemblance, rows_meeting, strangers_in
 from studyrunner.intake.links.matrix_layout import MatrixLayout
-from studyrunner.intake.links.matrix_order import check_order
+from studyrunner.intake.links.matrix_order import in_the_tables_order
 from studyrunner.intake.unit_ids import UnitIds
 from studyrunner.intake.variables import VariableReader
 from studyrunner.messages import warn
@@ -38,9 +38,7 @@ def of_sparse_matrix(matrix: sparse.sparray, where: Condition | None, ids: UnitI
     elif zeros and where is None:
         notes.append(f"The matrix stores {counted(zeros, 'zero')} off its diagonal, and those are not links.")
     kept = (values != 0) | ((where is not None) & (source != target))
-    listed = _of_entries(source[kept], target[kept], values[kept], where, notes)
-    check_order(listed, ids, notes)
-    return listed
+    return in_the_tables_order(_of_entries(source[kept], target[kept], values[kept], where, notes), ids)
 
 
 def _require_a_row_for_each(shape: tuple[int, ...], ids: UnitIds) -> None:
@@ -61,7 +59,12 @@ def _of_entries(source: Array, target: Array, values: Array, where: Condition | 
 
 def of_dense_matrix(table: Table, layout: MatrixLayout, where: Condition | None, ids: UnitIds, decimal: str) -> Listed:
     reader = VariableReader(table, decimal, layout.columns[:20])
-    values = np.column_stack([reader.codes(name, "Write 1 for a link and 0 for none.") for name in layout.columns])
+    values = np.column_stack(
+        [
+            reader.codes(name, "In that column of the matrix, write 1 for a link and 0 for none.")
+            for name in layout.columns
+        ]
+    )
     # Among mostly other numbers, which are then distances, a zero is an entry like the rest.
     has_real_zeros = where is not None and np.mean(values == 0) < 0.5
     row, column = np.nonzero(np.isfinite(values) & ((values != 0) | has_real_zeros))
@@ -72,9 +75,7 @@ def of_dense_matrix(table: Table, layout: MatrixLayout, where: Condition | None,
         notes.append(f"{listing(map(repr, unused))} is no part of the matrix, and is not used.")
     if layout.row_labels is None or layout.column_labels is None:
         _require_a_row_for_each(values.shape, ids)
-        listed = _of_entries(row, column, values[row, column], where, notes)
-        check_order(listed, ids, notes)
-        return listed
+        return in_the_tables_order(_of_entries(row, column, values[row, column], where, notes), ids)
     notes.append("The links are a matrix labelled with the units' ids. A row is a source, and its columns the targets.")
     down, across = (
         labels._replace(codes=labels.codes[at])

@@ -46,6 +46,12 @@ def matrix_layout(table: Table, ids: UnitIds) -> MatrixLayout | None:
     )
     down = ids.whole.find(table.columns[first]) if has_row_labels else across
     names_every_unit = is_labelled and (across.positions >= 0).all()
+    if is_square and has_row_labels and _count_up(down.cells) and names_every_unit and not _count_up(columns):
+        require(
+            np.array_equal(down.positions, across.positions),
+            "The matrix has ids in its header, and its rows are only numbered from the top, so it is not clear whose "
+            "they are. Remove the first column if the rows are in the header's order, or sort both by id.",
+        )
     if not is_square or names_every_unit or not _count_up(columns):
         return MatrixLayout(columns, down, across)
     if has_row_labels and not _count_up(down.cells):

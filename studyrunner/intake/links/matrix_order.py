@@ -1,5 +1,7 @@
 """Whether a matrix that has no ids is really in the order of the table's rows."""
 
+import dataclasses
+
 import numpy as np
 
 from studyrunner.intake.links.listed import Listed
@@ -13,24 +15,28 @@ _TIMES_CHANCE = 2
 _BY_CHANCE = 0.005
 
 
-def check_order(listed: Listed, ids: UnitIds, notes: list[str]) -> None:
-    said = "The matrix of links is matched to the units by position, and not by id"
-    notes.append(f"{said}: its first row and column belong to the table's first row, and so on.")
+def in_the_tables_order(listed: Listed, ids: UnitIds) -> Listed:
+    """The same links, after a note that they are taken to be in that order, and a warning if that is in doubt."""
+    said = "The matrix is matched to the units by position, and not by id"
+    listed.others.notes.append(f"{said}: its first row and column belong to the table's first row, and so on.")
+    if doubt := _doubt(listed, ids):
+        warn(
+            f"{said}. {doubt}, so the wrong units may be neighbours. Give the graph itself, a list of pairs or a "
+            "matrix labelled with ids, since those are matched by data.id."
+        )
+    return dataclasses.replace(listed, is_by_position=True)
+
+
+def _doubt(listed: Listed, ids: UnitIds) -> str:
     source, target = listed.ends
     within, by_chance = ids.share_within_clusters(source, target), ids.share_within_by_chance
-    numbers = ids.whole.numbers if ids.parts else None
     if _is_in_order_of_appearance(source, target, ids.n_rows):
-        doubt = "Its rows are in the order in which a list of links would first name them, as networkx leaves them"
-    elif within < min(_TIMES_CHANCE * by_chance, (1 + by_chance) / 2):
-        doubt = f"Only {within:.0%} of its links stay within a cluster, which is no more than chance would give"
-    elif np.isnan(within) and numbers is not None and np.any(np.diff(numbers) < 0):
-        doubt = f"The table is not sorted by {ids.in_words}, and the matrix may be"
-    else:
-        return
-    warn(
-        f"{said}. {doubt}, so it may link the wrong units. Give the graph itself, or a table of links, since those "
-        "are matched by data.id."
-    )
+        return "Its rows are in the order in which a list of pairs would first name them, as networkx leaves them"
+    if within < min(_TIMES_CHANCE * by_chance, (1 + by_chance) / 2):
+        return f"Only {within:.0%} of its pairs lie within a cluster, which is no more than chance would give"
+    if np.isnan(within) and ids.parts:
+        return f"{ids.in_words} is not used, and there are no clusters to check the order against"
+    return ""
 
 
 def _is_in_order_of_appearance(source: Array, target: Array, size: int) -> bool:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from studyrunner.errors import counted, listing, require
-from studyrunner.intake.id_matching import BLANK, UNKNOWN
-from studyrunner.intake.links.listed import Listed
+from studyrunner.intake.id_matching import BLANK, UNKNOWN, whole_numbers
+from studyrunner.intake.links.listed import IN_THE_LINKS, Listed
 from studyrunner.intake.unit_ids import UnitIds
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -23,9 +23,11 @@ class LinkAccount:
     kept: int  # between the study's units. An undirected link counts once
     where: str | None  # the condition that chose among the rows
     unknown: int  # lost because the id at one end, or at both, is not in the units' table
-    left_out: int  # lost because they lead from a unit to a row that is not in the study
+    without_source: int  # lost because the source's cell is empty
+    left_out: int  # lost because the row at one end, or at both, is not in the study
     to_oneself: int
     repeats: int
+    by_position: bool  # whether they were a matrix without ids
 
 
 def network_of(
@@ -34,22 +36,25 @@ def network_of(
     """For the `units` at these positions among the rows of their table."""
     notes, (source, target) = listed.others.notes, listed.ends
     is_link = (source != BLANK) & (target != BLANK)
+    is_orphan = (source == BLANK) & (target != BLANK)
+    _warn_of_orphans(listed, is_orphan)
     source, target = source[is_link], target[is_link]
     is_known = (source >= 0) & (target >= 0)
     to_oneself = int(np.sum(is_known & (source == target)))
     require(is_known.sum() > to_oneself, _why_none(listed, ids))
     links = Network.of_links(ids.n_rows, source[is_known], target[is_known]).matrix
     repeats = int(is_known.sum()) - to_oneself - links.nnz
-    passed_over = {"blank": (~is_link).sum(), "link to oneself": to_oneself, "repeat": repeats}
+    passed_over = {"blank": (~is_link & ~is_orphan).sum(), "link to oneself": to_oneself, "repeat": repeats}
     said = [f"{count:,} {_plural(kind, count)}" for kind, count in passed_over.items() if count]
-    also = f", and also {listing(said)}, which are passed over" if said else ""
+    verb = "is" if sum(passed_over.values()) == 1 else "are"
+    also = f", and also {listing(said)}, which {verb} passed over" if said else ""
     notes.append(f"There are {counted(links.nnz, 'link')} between the table's units{also}.")
     if listed.directed is not None:  # a plain graph's edges have no order, whatever is asked
         directed = listed.directed and directed is not False
     links, directed = _with_direction(links, directed, notes)
     if directed and listed.if_directed:
         warn(listed.if_directed)
-    _tell_of_strangers(listed, source, target, directed, units)
+    _tell_of_strangers(listed, source, target, directed, ids, units)
     inside = sparse.csr_array(links[units][:, units]) if len(units) < ids.n_rows else links
     if cut := links[units].nnz - inside.nnz:
         warn(
@@ -57,8 +62,28 @@ def network_of(
             "effect of those rows' treatments. To keep them as neighbours, choose whose outcomes count with "
             "data.target instead."
         )
-    kept = inside.nnz if directed else inside.nnz // 2
-    return Network(inside), LinkAccount(directed, kept, where, int(np.sum(~is_known)), cut, to_oneself, repeats)
+    entries_each = 1 if directed else 2
+    return Network(inside), LinkAccount(
+        directed=directed,
+        kept=inside.nnz // entries_each,
+        where=where,
+        unknown=int(np.sum(~is_known)),
+        without_source=int(is_orphan.sum()),
+        left_out=(links.nnz - inside.nnz) // entries_each,
+        to_oneself=to_oneself,
+        repeats=repeats,
+        by_position=listed.is_by_position,
+    )
+
+
+def _warn_of_orphans(listed: Listed, is_orphan: Array) -> None:
+    if is_orphan.any():
+        rows = np.asarray(is_orphan.reshape(listed.targets.shape).any(axis=1))
+        warn(
+            f"{IN_THE_LINKS}, a neighbour is named and the source is blank in {listed.others.where(rows)}, which "
+            f"loses {counted(int(is_orphan.sum()), 'link')}. Fill in the source on every row, also where it is the "
+            "same as in the row above."
+        )
 
 
 def _plural(kind: str, count: int) -> str:
@@ -98,7 +123,9 @@ def _with_direction(links: sparse.csr_array, directed: bool | None, notes: list[
     return sparse.csr_array(links.maximum(links.T)), False
 
 
-def _tell_of_strangers(listed: Listed, source: Array, target: Array, directed: bool, units: Array) -> None:
+def _tell_of_strangers(
+    listed: Listed, source: Array, target: Array, directed: bool, ids: UnitIds, units: Array
+) -> None:
     """A warning if a unit of the study may have lost a neighbour to an unknown id, and otherwise a note."""
     from_stranger, to_stranger = source == UNKNOWN, target == UNKNOWN
     if not (lost := from_stranger | to_stranger).any():
@@ -120,8 +147,10 @@ def _tell_of_strangers(listed: Listed, source: Array, target: Array, directed: b
     # An unknown source may be a unit under another id, which would then be left with no link of its own.
     without_links = len(np.setdiff1d(units, source if directed else np.concatenate([source, target])))
     may_be_misspelt = from_stranger.any() and 2 * without_links >= len(listed.strangers)
+    if ids.own.numbers is not None and not ids.scopes and places["the source"].any():
+        may_be_misspelt |= whole_numbers(list(listed.strangers)) is None
     if not loses_a_neighbour and not may_be_misspelt and lost.mean() <= 0.5:
-        listed.others.notes.append(f"{seen} They would affect no unit of the study.")
+        listed.others.notes.append(f"{seen} If those are other people, no unit of the study is affected.")
         return
     advice = listed.hints or ["If those are other people, add their rows. If they are misspelt, correct the ids."]
     if lost.mean() > 0.5 and not listed.hints:

@@ -29,6 +29,8 @@ _NEARLY_ALL_PAIRS, _SMALLEST_GROUPS = 0.95, 4
 _REPEATS = 20
 #: Under this share of the rows, repeated pairs or zeros are slips and not a pattern.
 _NOTABLE = 0.05
+#: Beside a 1 for a link, these are a survey's codes for no answer.
+_DONT_KNOW = (8, 9, 77, 88, 98, 99, 888, 998, 999)
 
 
 def account_for_other_columns(listed: Listed, where: Condition | None, decimal: str) -> None:
@@ -130,7 +132,7 @@ class _Column:
         for row in rows.tolist():
             cell = cells[codes[row]]
             values[repr(cell) if self._numbers is None else spell(self._numbers[row])] = labels.get(cell, cell)
-        return dict(sorted(values.items(), key=lambda item: (len(item[0]), item[0])))
+        return values if self._numbers is None else dict(sorted(values.items(), key=lambda item: float(item[0])))
 
     def check(self) -> None:
         if self._n_values + self._blank.any() < 2 or self._describes_the_units or self._numbers_the_rows:
@@ -178,10 +180,10 @@ class _Column:
         return is_in_runs and _n_distinct(joint_codes([source, self._codes])) > 1.5 * len(np.unique(source))
 
     def _as_a_distance(self) -> str:
-        if self._numbers is None or not self._says(words.DISTANCE):
+        if self._numbers is None or self._n_values < 2 or not self._says(words.DISTANCE):
             return ""
-        low, middle, high = np.nanquantile(self._numbers, [0, 0.5, 1])
-        within = f"{self._code} <= {middle:.2g}"
+        low, high = np.nanquantile(self._numbers, [0, 1])
+        within = f"{self._code} <= {np.median(self._numbers[self._numbers < high]):.2g}"
         return (
             f"{self._name!r} runs from {low:.3g} to {high:.3g}, and every row counts as a link however far it reaches. "
             f"If only near pairs are neighbours, set their limit, as in {self._setting(within)}."
@@ -200,11 +202,13 @@ class _Column:
 
     def _as_a_flag(self) -> str:
         numbers, is_named = self._numbers, self._says(f"{words.IS_A_LINK}|{words.FLAG}")
-        denials = [value for value, meaning in self._values.items() if re.search(words.DENIAL, meaning.lower())]
-        if self._says(r"^same\b") and not self._links.has_every_pair:
+        meanings = {value: meaning.lower() for value, meaning in self._values.items()}
+        denials = [value for value, meaning in meanings.items() if re.search(words.DENIAL, meaning)]
+        denials += [value for value, meaning in meanings.items() if meaning == "f" and "t" in meanings.values()]
+        if self._says(words.DESCRIPTION) and not self._links.has_every_pair:
             return ""
         if self._n_values <= _FEW_VALUES and denials and (numbers is None or self._column.value_labels):
-            return self._denying(" or ".join(denials), f"{self._code} not in [{', '.join(denials)}]")
+            return self._denying(f"{' or '.join(denials)} in some rows", f"{self._code} not in [{', '.join(denials)}]")
         if numbers is not None and (is_none := numbers <= 0).any():
             is_two_valued = self._n_values <= 3 and not np.any(np.abs(numbers) > 1)
             if is_two_valued and self._links.says_which_are_mutual(numbers == 1):
@@ -213,13 +217,22 @@ class _Column:
             if is_two_valued or is_weight or is_named:
                 value = "0" if np.nanmin(numbers) == 0 else "0 or less"
                 return self._denying(f"{value} in {counted(int(is_none.sum()), 'row')}", f"{self._code} > 0")
+        if numbers is not None and self._n_values <= 3 and np.nanmin(numbers) == 1 and np.nanmax(numbers) in _DONT_KNOW:
+            code = f"{np.nanmax(numbers):g}"
+            return self._denying(
+                f"{code} in {counted(int(np.sum(numbers == float(code))), 'row')}", f"{self._code} < {code}"
+            )
         if self._blank.any() and (self._n_values == 1 or is_named or self._links.has_every_pair):
             return (
                 f"{self._name!r} is blank in {counted(int(self._blank.sum()), 'row')}, and those would count as links "
                 f"too. If they are not, set {self._setting()}."
             )
         if is_named and self._n_values <= _FEW_VALUES:
-            return self._denying(" or ".join(self._values), f"{self._code} == {next(iter(self._values))}")
+            return (
+                f"{self._name!r} has the values {listing(self._values)}, and each row counts as a link whichever it "
+                f"has. If one of them marks the real links, set a condition such as "
+                f"{self._setting(f'{self._code} == {next(iter(self._values))}')}."
+            )
         return ""
 
     def _denying(self, values: str, condition: str) -> str:
@@ -237,6 +250,6 @@ class _Column:
             is_a_strength = self._says(words.WEIGHT) and self._name != ENTRY
             example = f"{self._code} >= {high:.2g}" if is_a_strength else f"{self._code} <= {low:.2g}"
         return (
-            f"every possible pair is listed and counts as a link, whatever its {self._name!r}. If that column says "
-            f"which pairs are neighbours, set a condition on it, as in {self._setting(example)}."
+            f"nearly every possible pair is listed, one way or both, and counts as a link, whatever its {self._name!r}."
+            f" If that column says which pairs are neighbours, set a condition on it, as in {self._setting(example)}."
         )

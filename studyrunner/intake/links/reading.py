@@ -21,7 +21,8 @@ from studyrunner.readers.headers import EveryColumn
 from studyrunner.readers.table import Read, Table
 from studyrunner.settings import DataSettings
 
-_ONE_SHEET = "Name its columns in neighbours.source and neighbours.target, or save it as a file of its own."
+_ONE_SHEET = "Put all the links on one sheet, in a file of its own."
+_CHOOSE_A_SHEET = "Name its columns in neighbours.source and neighbours.target, or save it as a file of its own."
 
 
 def read_links(
@@ -41,7 +42,8 @@ def read_links(
         listed = _listed(source, where, ids, data, read_units)
         account_for_other_columns(listed, where, data.decimal)
     except StudyError as error:
-        raise StudyError(f"{IN_THE_LINKS}: {str(error).replace('Set data.sheet.', _ONE_SHEET)}") from error
+        advice = _ONE_SHEET if source.columns.source and source.columns.targets else _CHOOSE_A_SHEET
+        raise StudyError(f"{IN_THE_LINKS}: {str(error).replace('Set data.sheet.', advice)}") from error
     found = network_of(listed, source.columns.directed, source.where, ids, units)
     table.notes.extend(listed.others.notes)
     return found

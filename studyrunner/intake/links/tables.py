@@ -9,12 +9,12 @@ import numpy as np
 from studyrunner.errors import StudyError, listing, require
 from studyrunner.intake.conditions import Condition
 from studyrunner.intake.header_words import words_in
-from studyrunner.intake.id_matching import Match, note_near_matches
+from studyrunner.intake.id_matching import BLANK, Match, note_near_matches
 from studyrunner.intake.links import id_checks
 from studyrunner.intake.links.candidates import candidates
 from studyrunner.intake.links.ends import Ends, choose_ends
 from studyrunner.intake.links.listed import Listed, hints_of_resemblance, rows_meeting, strangers_in
-from studyrunner.intake.links.scopes import scope_columns, scope_of_each
+from studyrunner.intake.links.scopes import scope_columns, scope_of_each, warn_of_a_further_scope
 from studyrunner.intake.missing_codes import without_missing_codes
 from studyrunner.intake.unit_ids import UnitIds
 from studyrunner.numerics import Array
@@ -42,7 +42,9 @@ def of_table(table: Table, given: EdgeColumns, where: Condition | None, ids: Uni
             f"data.id is {ids.in_words}, so the links need a column {lacking!r} too. If a link can join two of its "
             f"values, give one for each end, such as source_{lacking} and target_{lacking}."
         )
-    ends = choose_ends(possible, given, ids, len(table.rows))
+    ends = choose_ends(table, possible, given, ids)
+    for name in scopes if has_scopes else ():
+        warn_of_a_further_scope(table, ids.parts[name], [*in_scopes, ends.source, *ends.targets])
     _require_a_real_header(ends, ids)
     return of_columns(table, ends, scopes if has_scopes else {}, where, ids, data)
 
@@ -76,7 +78,6 @@ def of_columns(
     rows = _rows_within_scopes(table, matches, scopes, ids) if scopes else _rows(matches, ids)
     used = {*names, *(name for columns in scopes.values() for name in columns)}
     others = {name: column for name, column in table.columns.items() if name not in used}
-    is_long = ends.is_by_position and len(targets) == 1
     return Listed(
         source=rows[ends.source],
         targets=np.column_stack([rows[name] for name in ends.targets]),
@@ -86,7 +87,7 @@ def of_columns(
             *hints_of_resemblance(matches),
             *id_checks.hints_on_strangers(source, targets, known, data.missing_codes),
         ],
-        if_directed=id_checks.doubt_of_the_order(*(table.columns[name] for name in names)) if is_long else "",
+        if_directed=ends.if_directed,
     )
 
 
@@ -102,13 +103,17 @@ def _rows_within_scopes(
     table: Table, matches: dict[str, Match], scopes: dict[str, list[str]], ids: UnitIds
 ) -> dict[str, Array]:
     by_scope: list[Sequence[Array]] = []
+    _, *targets = matches.values()
     for scope, columns in scopes.items():
         found = {column: ids.parts[scope].find(table.columns[column]) for column in columns}
         note_near_matches(found, table.notes)
-        of_each = scope_of_each(list(matches), columns, ids.parts[scope], ids.own)
+        of_each = scope_of_each(list(matches), columns, ids.parts[scope], ids.own, list(table.columns))
         pairs = (f"{end!r} within {column!r}" for end, column in zip(matches, of_each, strict=True))
         table.notes.append(f"Ids count within their {scope!r}: {listing(pairs)}.")
-        by_scope.append([found[column].positions for column in of_each])
+        of_source, *of_targets = (found[column].positions for column in of_each)
+        if any(((own == BLANK) & (end.positions != BLANK)).any() for own, end in zip(of_targets, targets, strict=True)):
+            table.notes.append(f"Where a target's {scope!r} is blank, it is taken to be that of the source.")
+        by_scope.append([of_source, *(np.where(own == BLANK, of_source, own) for own in of_targets)])
     return {
         name: ids.rows_of(match.positions, [positions[end] for positions in by_scope])
         for end, (name, match) in enumerate(matches.items())

@@ -166,13 +166,15 @@ class Writer:
         )
         reasons = {
             "unknown": "because they named someone who was not in the data",
-            "left_out": "because they led to a record that was left out of the study",
+            "without_source": "because their source was blank",
+            "left_out": "because they involved a record that was left out of the study",
         }
         lost = [f"{counted(links[kind], 'link')} {why}" for kind, why in reasons.items() if links[kind]]
         oddities = {"to_oneself": "from a unit to itself", "repeats": "that repeated another"}
         passed_over = [f"{counted(links[kind], 'link')} {what}" for kind, what in oddities.items() if links[kind]]
         return [
             f"We used {counted(links['kept'], 'link')}{chosen}, which were {direction}.",
+            "They were a matrix, which we matched to the units by position." * links["by_position"],
             f"We lost {joined(lost)}." if lost else "No link was lost.",
             f"We passed over {joined(passed_over)}." if passed_over else "",
         ]
