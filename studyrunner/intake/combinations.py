@@ -1,5 +1,6 @@
 """Several columns of labels as one, whose labels are such as north/7."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -30,13 +31,19 @@ def add_combination(reader: VariableReader, name: str, parts: Sequence[str], nam
     named_parts = [label.split("/") for label in named if label.count("/") == len(parts) - 1]
     for position, part in enumerate(parts):
         reader.name_blanks(part, [label[position] for label in named_parts])
-    variables = [reader.label(part) for part in parts]
+    variables = [_without_decimal_zeros(reader.label(part)) for part in parts]
     by_code = combined(variables)
     levels = np.asarray(by_code.levels).tolist()
     codes = np.nan_to_num(by_code.values, nan=-1).astype(int)
     in_words = combined([_in_words(reader, part, variable) for part, variable in zip(parts, variables, strict=True)])
     labels = {code: words for code, words in zip(levels, np.asarray(in_words.levels), strict=True) if code != words}
     reader.table.columns[name] = column_of_levels(name, codes, levels).declaring(labels, ())
+
+
+def _without_decimal_zeros(variable: Variable) -> Variable:
+    """A program writes 1 as 1.0 in a column that has blanks."""
+    labels = [re.sub(r"^(-?\d+)[.,]0+$", r"\1", str(label)) for label in np.asarray(variable.levels)]
+    return Variable(variable.values, np.array(labels, dtype=object)) if len(set(labels)) == len(labels) else variable
 
 
 def _in_words(reader: VariableReader, name: str, variable: Variable) -> Variable:

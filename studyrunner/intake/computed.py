@@ -1,14 +1,17 @@
 """Settings whose text is a column's name if the table has such a column, and otherwise a calculation."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from studyrunner.errors import StudyError, listing
+from studyrunner.intake.coding import Values
 from studyrunner.intake.conditions import Condition, Expression, is_condition, is_expression
 from studyrunner.intake.variables import VariableReader
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
+from studyrunner.plugin import column_code
 from studyrunner.readers.headers import UnknownColumn
 from studyrunner.readers.table import Column, Read, Table
 from studyrunner.settings import DataSettings
@@ -48,7 +51,24 @@ def read_computing(
         else:
             for message in raised:
                 warn(message)
+            _warn_of_lookalikes(read, texts, wanted, computed, table)
             return table, computed
+
+
+def _warn_of_lookalikes(
+    read: Read, texts: Mapping[str, str], wanted: Callable[[Computed], Sequence[str]], computed: Computed, table: Table
+) -> None:
+    """Names match without regard to hyphens and spaces, so post - pre finds a column called post_pre."""
+    for key, text in texts.items():
+        if key == "treatment" or "-" not in text or not any(f"{text!r} as " in note for note in table.notes):
+            continue
+        with contextlib.suppress(StudyError):
+            with collect_warnings():
+                read(wanted({**computed, key: Expression(text, f"data.{key}")}))
+            warn(
+                f"data.{key}={text} is read as the column that has nearly that name, and not as a subtraction. For "
+                f"the subtraction, write ({text}). For the column, spell it as its header does."
+            )
 
 
 def _parsed(key: str, lacking: UnknownColumn) -> Expression:
@@ -59,10 +79,18 @@ def _parsed(key: str, lacking: UnknownColumn) -> Expression:
     try:
         expression = Expression(lacking.name, f"data.{key}")
     except StudyError as error:
-        raise StudyError(f"{lacking} It is no calculation either. {error}") from error
+        raise StudyError(f"{lacking} Or did you mean a calculation? {error}") from error
     if not expression.columns:
         raise lacking
     return expression
+
+
+def _warn_of_codes(found: Values, name: str, expression: Expression) -> None:
+    if (yes := found.labelled_yes()) is not None and (yes != "1" or "0" not in found.values):
+        warn(
+            f"{expression.where}, {name!r} counts by its codes, {found.shown(sorted(found.values))}. To count yes as 1 "
+            f"and no as 0, write ({column_code(name)} == {yes}) in its place."
+        )
 
 
 def add_computed(reader: VariableReader, expression: Expression, counts: Array) -> None:
@@ -75,10 +103,13 @@ def add_computed(reader: VariableReader, expression: Expression, counts: Array) 
         has_parts &= ~reader.is_missing(name)
         if not reader.is_dated(name) and reader.is_numeric(name):
             reader.number(name)  # for its warning of codes such as 999, which the calculation would disguise
+            if reader.value_labels(name) and not is_condition(expression.text):
+                _warn_of_codes(Values(reader.table.columns[name], reader.table), name, expression)
     if (undefined := counts & has_parts & ~np.isfinite(values)).any():
         raise StudyError(
-            f"{expression.where}: it is undefined in {reader.table.where(undefined)}, as after a division by 0 or a "
-            "logarithm of 0. Leaving those rows out would bias the results, so correct them or change the calculation."
+            f"{expression.where}: it is undefined in {reader.table.where(undefined)}, as a division by 0 or the "
+            "root of a negative number is. Leaving those rows out would bias the results, so correct them or change "
+            "the calculation."
         )
     reader.table.columns[expression.text] = Column(expression.text, np.where(np.isfinite(values), values, np.nan))
     reader.table.notes.append(f"{expression.text!r} is worked out from {listing(map(repr, expression.columns))}.")

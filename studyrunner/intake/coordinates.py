@@ -12,10 +12,10 @@ from studyrunner.plugin import Coordinates
 from studyrunner.readers.table import Column, Table
 from studyrunner.settings import DataSettings
 
-LATITUDE = r"latit|\b(gps|geo|hh|dec)?lat(num|dd|deg|dec)?\b|breite"
-LONGITUDE = r"longit|\b(gps|geo|hh|dec)?(lon|long|lng)(num|dd|deg|dec)?\b|\b(lange|laenge)"
-_NORTHING = r"\b(y|ycoord|ycord|north|northing)\b"
-_EASTING = r"\b(x|xcoord|xcord|east|easting)\b"
+LATITUDE = r"latit|\b(gps|geo|hh|dec|intpt)?lat(num|dd|deg|dec)?\b|breite"
+LONGITUDE = r"longit|\b(gps|geo|hh|dec|intpt)?(lon|long|lng)(num|dd|deg|dec)?\b|\b(lange|laenge)"
+_NORTHING = r"\b(y|n|ycoord|ycord|north|northing)\b"
+_EASTING = r"\b(x|e|xcoord|xcord|east|easting)\b"
 _LIKE_A_CODE = re.compile(r"0|-1|-?99+")
 #: A code is no place if the nearest unit is so many times further from it than nearly any place is from its own.
 _TIMES_FURTHER = 10
@@ -86,12 +86,13 @@ def _pile_ups(coordinates: Coordinates, cluster: Array | None, table: Table) -> 
     is_a_pile |= _are_far_off_codes(places)
     for place in sorted(np.flatnonzero(is_a_pile), key=lambda place: -sizes[place])[:1]:
         count, further = int(sizes[place]), int(is_a_pile.sum()) - 1
+        elsewhere = f", and others pile up at {counted(further, 'more point')}" if further else ""
         yield (
             f"{counted(count, 'unit')} {'is' if count == 1 else 'are'} at ({places[place].real:.10g}, "
             f"{places[place].imag:.10g}), in {table.where(of_unit == place)}"
-            f"{f', and others pile up at {further:,} more' * bool(further)}. That looks like a stand-in for an unknown "
-            "place, and it counts as a real one, so they get the wrong neighbours. If it is a stand-in, put in their "
-            "real coordinates, or empty those cells and set data.missing=drop."
+            f"{elsewhere}. That counts as a real "
+            "place. If it stands in for an unknown one, the wrong units are neighbours: put in the real coordinates, "
+            "or empty those cells and set data.missing=drop."
         )
 
 

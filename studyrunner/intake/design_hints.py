@@ -25,7 +25,11 @@ class Clustered:
         self.of_row = np.unique(cluster[self.rows], return_inverse=True)[1]
         self.sizes = np.bincount(self.of_row)
         self.columns = columns
-        codes = {column: column.within(self.of_row, self.rows) for column in columns if len(column.values) > 1}
+        filled = [
+            column.with_blank_as_a_value() if column.missing and 0 < len(column.values) < MOST_ARMS else column
+            for column in columns
+        ]
+        codes = {column: column.within(self.of_row, self.rows) for column in filled if len(column.values) > 1}
         #: Those that are constant within clusters, with each cluster's code.
         self.constant = {column: found for column, found in codes.items() if found is not None}
 

@@ -8,11 +8,13 @@ _BOUNDARY = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|(?<=\d)
 #: The whole name of a column that tells apart the occasions on which a unit was seen.
 PERIOD = (
     r"^((survey|study|data|panel|calendar) )?"
-    r"(year|yr|wave|round|period|visit|avisit|time|timepoint|time point|occasion|month|week|quarter|svy|survey)"
-    r"( (id|no|num|number))?$"
+    r"(year|yr|wave|round|period|visit|avisit|time|timepoint|time point|occasion|month|week|quarter|svy|survey|ronda"
+    r"|welle|vague|endline|redcap event name)( (id|no|num|number))?$"
 )
-#: The whole name of a column that holds the time at which a row's follow-up starts.
-ENTRY = r"^((t|time) ?(start|entry|in|0)|(start|entry)( time)?)$"
+#: The name of a column that holds the time at which a row's follow-up starts.
+ENTRY = r"^((t|time|age) ?(start|entry|in|0)|(start|entry)( time| age)?|age at entry)$"
+#: Either of those, or a name that means a period only where something else suggests a panel.
+OCCASION = f"{PERIOD}|{ENTRY}|^(t|post)$"
 
 
 @functools.lru_cache(maxsize=4096)

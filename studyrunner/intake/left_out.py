@@ -8,7 +8,7 @@ import numpy as np
 
 from studyrunner.errors import StudyError
 from studyrunner.intake.cells import cell_codes, joint_codes
-from studyrunner.intake.header_words import PERIOD, says
+from studyrunner.intake.header_words import OCCASION, says
 from studyrunner.intake.repeats import id_keys
 from studyrunner.intake.request import Request
 from studyrunner.intake.variables import VariableReader
@@ -23,6 +23,7 @@ class LeftOut(NamedTuple):
     may_be_treated: Array  # (m,) booleans
     mate: Array  # (m,) the position among the study's units of one with the same data.cluster, or −1
     places: Array  # (m, 2) coordinates, NaN where there are none
+    can_be_neighbours: bool  # whether data.target could take the place of data.where, which needs their treatments
 
 
 def left_out_by_where(table: Table, request: Request, selected: Array, units: Array) -> LeftOut:
@@ -48,13 +49,15 @@ def left_out_by_where(table: Table, request: Request, selected: Array, units: Ar
     with collect_warnings(), contextlib.suppress(StudyError):
         if request.axes:
             places = np.column_stack([reader.codes(name) for name in request.axes])
-    return LeftOut(treatment[rows] != 0, unit_of_cluster[cluster[rows]], places[rows])
+    assert request.where is not None
+    can_be_neighbours = not np.isnan(treatment[rows]).any() and data.treatment not in request.where.columns
+    return LeftOut(treatment[rows] != 0, unit_of_cluster[cluster[rows]], places[rows], can_be_neighbours)
 
 
 def _are_other_occasions(table: Table, request: Request, cluster: Array, selected: Array) -> Array:
     """Booleans for each row: whether it is of a period that was not chosen, or has the id of a unit that was."""
     assert request.where is not None
-    periods = [cell_codes(table.columns[name]) for name in request.where.columns if says(PERIOD, name)]
+    periods = [cell_codes(table.columns[name]) for name in request.where.columns if says(OCCASION, name)]
     is_other = np.any([np.zeros(len(selected)), *(~np.isin(codes, codes[selected]) for codes in periods)], axis=0)
     keys = list(id_keys(table, request.data, cluster))
     if keys and not any(key.repeats.any() for key in keys):

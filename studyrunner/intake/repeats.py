@@ -9,19 +9,19 @@ from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError
 from studyrunner.intake.cells import cell_codes, distinct_cells, joint_codes
 from studyrunner.intake.conditions import as_code
-from studyrunner.intake.header_words import ENTRY, PERIOD, says
+from studyrunner.intake.header_words import OCCASION, PERIOD, says
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import column_code
 from studyrunner.readers.table import Column, Table
 from studyrunner.settings import DataSettings
 
-_ID = r"(id|pidp|idnum|idcode|\bid (no|num|number))$|^id\b"
+_ID = r"(id|pidp|idnum|idcode|\bid (no|num|number))$|^id\b|^(pidlink|folio|name|line|member)( no)?$"
+_OF_OTHER_PEOPLE = r"^(mother|father|parent|teacher|doctor|provider|enumerator|interviewer|pair|twin|partner|friend)"
 _OF_ONE_PERSON = (
     r"^(unit|person|pers|patient|pat|participant|subject|subj|usubj|respondent|individual|indiv|ind|child|pupil|student)"
     r"( ?(id|no|num|number))?$|^[ip]id$"
 )
-_OCCASION = f"{PERIOD}|{ENTRY}|^(t|post)$"
 #: A column tells a unit's rows apart if chance would have given so many pairs of them one value, and almost none has.
 _EXPECTED_TIES, _TIES_ALLOWED = 5, 0.02
 #: A guessed id that repeats in a smaller share of the rows shows only slips of the pen.
@@ -32,7 +32,7 @@ _MOST_ROWS_EACH = 10
 
 def may_identify_rows(header: str) -> bool:
     """Whether a column that the study does not name is worth reading, to check that each unit has one row."""
-    return says(f"{_ID}|{_OF_ONE_PERSON}|{_OCCASION}", header)
+    return says(f"{_ID}|{_OF_ONE_PERSON}|{OCCASION}", header)
 
 
 class _Key(NamedTuple):
@@ -61,7 +61,8 @@ def id_keys(table: Table, data: DataSettings, cluster: Array) -> Iterator[_Key]:
     names = [
         name
         for name, column in table.columns.items()
-        if says(f"{_ID}|{_OF_ONE_PERSON}", name) and name not in data.cluster_columns
+        if says(f"{_ID}|{_OF_ONE_PERSON}", name) and not says(_OF_OTHER_PEOPLE, name)
+        if name not in data.cluster_columns
         if np.mean(cell_codes(column) < 0) < _MANY_REPEATS
     ]
     yield from (_key(table, [name], cluster) for name in names)
@@ -73,7 +74,9 @@ def check_one_row_each(table: Table, data: DataSettings, cluster: Array, treatme
     """`table` has the study's rows, and the columns that `may_identify_rows`. `cluster` (n,) is −1 where missing."""
     n_clusters = len(np.unique(cluster))
     keys = list(id_keys(table, data, cluster))
-    occasions = [column for name, column in table.columns.items() if says(_OCCASION, name)]
+    if any(len(key.columns) == 1 and says(_OF_ONE_PERSON, *key.columns) and not key.repeats.any() for key in keys):
+        return
+    occasions = [column for name, column in table.columns.items() if says(OCCASION, name)]
     occasions = [column for column in occasions if column.name not in (data.treatment, data.outcome)]
     occasions.sort(key=lambda column: column.name in data.time_columns)
     baseline = [name for name in data.covariates if not says(PERIOD, name)]
@@ -83,11 +86,12 @@ def check_one_row_each(table: Table, data: DataSettings, cluster: Array, treatme
         if not key.repeats.any() or is_slight or key.codes.max() < n_clusters:
             continue
         if occasion := next((column for column in occasions if _tells_apart(column, key)), None):
-            _object(table, data, key, occasion, stop=bool(data.id_columns or data.time_columns))
+            is_in_pieces = data.time_columns and (occasion.name in data.time_columns or not says(PERIOD, occasion.name))
+            _object(table, data, key, occasion, stop=bool(data.id_columns or is_in_pieces))
             return
     for key in keys[-1:]:
         is_finer = key.repeats.any() and key.codes.max() >= n_clusters
-        if is_finer and (data.id_columns or _looks_like_one_unit(key, treatment)):
+        if is_finer and (data.id_columns or _looks_like_one_unit(table, key, treatment)):
             _object(table, data, key, None, stop=bool(data.id_columns and data.time_columns))
 
 
@@ -105,9 +109,12 @@ def _tells_apart(column: Column, key: _Key) -> bool:
     return by_chance >= _EXPECTED_TIES and _pairs(joint_codes([key.codes, codes])) <= _TIES_ALLOWED * by_chance
 
 
-def _looks_like_one_unit(key: _Key, treatment: Array) -> bool:
+def _looks_like_one_unit(table: Table, key: _Key, treatment: Array) -> bool:
     """A bare `id` may be a household's, unless its rows always share their treatment."""
     if key.repeats.mean() < _MANY_REPEATS or len(key.codes) > _MOST_ROWS_EACH * (key.codes.max() + 1):
+        return False
+    without_clusters = joint_codes([cell_codes(table.columns[name]) for name in key.columns])
+    if 2 * without_clusters.max() < key.codes.max():  # it starts again in each cluster, and so may in each class too
         return False
     is_treated_alike = _pairs(joint_codes([key.codes, 1 * (treatment == 1)])) == _pairs(key.codes)
     return says(_OF_ONE_PERSON, *key.columns) or (is_treated_alike and says("^id$", *key.columns))
@@ -115,10 +122,11 @@ def _looks_like_one_unit(key: _Key, treatment: Array) -> bool:
 
 def _object(table: Table, data: DataSettings, key: _Key, occasion: Column | None, stop: bool) -> None:
     first = key.codes == key.codes[key.repeats.argmax()]
+    n_units = key.codes.max() + 1 + np.sum(key.codes < 0)
+    each = f", with a row for each {occasion.name!r}" if occasion and not data.time_columns else ""
     seen = (
-        f"Judging by {key.in_words}, the {len(key.codes):,} rows are those of only "
-        f"{key.codes.max() + 1 + np.sum(key.codes < 0):,} units"
-        f"{f', with a row for each {occasion.name!r}' if occasion else ''}: see {table.where(first)}."
+        f"Judging by {key.in_words}, the {len(key.codes):,} rows are those of only {n_units:,} units{each}: see "
+        f"{table.where(first)}."
     )
     harm = "Each row would count as a unit of its own" if stop else "Each row counts as a unit of its own"
     if data.time_columns:

@@ -1,7 +1,7 @@
 """What an unfamiliar table holds, and which columns could play which roles. It only ever suggests."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,11 @@ class Described:
 
     def is_named_like(self, pattern: str) -> bool:
         return says(pattern, self.name, self.label)
+
+    def with_blank_as_a_value(self) -> "Described":
+        """Called NA, as an arm whose cells are blank is."""
+        codes = np.where(self.codes < 0, len(self.values), self.codes)
+        return replace(self, codes=codes, values=[*self.values, "NA"], numbers=None)
 
     def within(self, group: Array, rows: Array | None = None) -> Array | None:
         """Its code in each group, if it is constant and known within them. `group` numbers the `rows` from 0."""

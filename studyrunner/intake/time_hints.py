@@ -10,7 +10,7 @@ _EVENT = r"status|event|\bev\b|\bcens|cnsr|dea[dt]|died|fail|relapse|infect|delt
 _FOLLOW_UP = (
     r"\b(fu ?time|tte|(surv|survival|follow ?up) ?(time|days|weeks|months|years)|(time|days) to (event|death))\b"
 )
-_PLAIN_TIME = r"^(time|t|stime|aval|duration|days|weeks|months|years|stop)$"
+_PLAIN_TIME = r"^(time|t|stime|aval|duration|days|weeks|months|years)$"
 _SOME_TIME = r"\b(time|duration|days|weeks|months|years|follow ?up)\b"
 _START, _END = r"start|entry|enrol|baseline|random|dose", r"end|exit|last|stop|onset|event|censor"
 #: Follow-up had a set end if so many units share the longest time, and this share of them have one outcome.

@@ -147,7 +147,7 @@ class _Reading:
             reader = whole.take(selected)
         _note_types(table, request.columns)
         for need in request.extras:
-            if need.labels:
+            if need.labels and not need.parts:
                 reader.name_blanks(need.name, need.labels)
         self._reader, everyone = reader, np.ones(len(self.selected), dtype=bool)
 
@@ -171,7 +171,7 @@ class _Reading:
         for key in ("outcome", "time"):
             if key in request.computed:
                 add_computed(reader, request.computed[key], self._in_target)
-        self._ends = read_ends(reader, data, self._in_target) if data.time_columns else None
+        self._ends = read_ends(reader, data, request.computed, self._in_target) if data.time_columns else None
         if self._ends is not None:
             self._outcome = self._ends.event
         elif read_outcomes is None:
@@ -226,10 +226,11 @@ class _Reading:
         if len(np.unique(blank)) < 2 or np.isin(blank, filled).any():
             return ""
         row = int(lacking.argmax())
-        name = "/".join(self._reader.spelled(part)[row] or "NA" for part in need.parts or [need.name])
+        cells = [self._reader.spelled(part) for part in need.parts or [need.name]]
+        name = "/".join(own[row].removesuffix(".0") or ("NaN" if "NA" in own else "NA") for own in cells)
         return (
             f"{need.name!r} is blank in whole clusters. If those are an arm, keep them by calling it {name} in "
-            "propensity.control or in propensity.levels."
+            "propensity.levels, which gives every arm its coverage, or in propensity.control if it is the control."
         )
 
     def intake(self) -> Intake:

@@ -41,7 +41,7 @@ def test_how_the_event_was_read_is_always_said():
 
 
 @pytest.mark.parametrize("frame", [OPEN, CLOSED], ids=["open", "closed"])
-@pytest.mark.parametrize("name", ["CNSR", "censored", "is_censored", "RightCensored", "alive"])
+@pytest.mark.parametrize("name", ["CNSR", "censored", "is_censored", "RightCensored", "alive", "CNSRFL"])
 def test_a_flag_named_for_censoring_stops_the_run_until_the_event_is_named(name, frame):
     flagged = frame.assign(**{name: 1 - frame.Y})
     with pytest.raises(StudyError, match="flags the units that were censored.*Set data.event=0 if '1' means censored"):
@@ -60,7 +60,7 @@ def test_a_name_that_is_used_both_ways_is_checked_against_the_end_of_follow_up()
     assert_right(timed(CLOSED.assign(cens=CLOSED.Y), outcome="cens"))
     with pytest.raises(StudyError, match="units with the longest time have '1'"):
         timed(CLOSED.assign(cens=1 - CLOSED.Y), outcome="cens")
-    assert "its name suggests a flag of censoring" in warnings_of(timed(OPEN.assign(cens=OPEN.Y), outcome="cens"))
+    assert "suggests one of censoring" in warnings_of(timed(OPEN.assign(cens=OPEN.Y), outcome="cens"))
 
 
 def test_a_reversed_flag_with_a_plain_name_shows_at_the_end_of_follow_up():
@@ -76,7 +76,7 @@ def test_value_labels_say_which_code_is_the_event(labels):
     pyreadstat.write_dta(OPEN.assign(Y=np.where(OPEN.Y, event, other)), "t.dta", variable_value_labels={"Y": labels})
     assert_right(found := timed("t.dta"), OPEN)
     assert f"as its labels say, '{event}'" in notes_of(found)
-    assert "whose label says that there was no event" in warnings_of(timed("t.dta", event=other))
+    assert "which says that there was no event" in warnings_of(timed("t.dta", event=other))
 
 
 def test_a_description_of_the_codes_is_heeded():
@@ -87,13 +87,30 @@ def test_a_description_of_the_codes_is_heeded():
     assert_right(timed("t.dta", outcome="cens"), OPEN)
 
 
+@pytest.mark.parametrize("name", ["Status (1=event, 0=censored)", "non_censored", "death_censored_graft_failure"])
+def test_a_name_that_only_mentions_censoring_flags_the_event(name):
+    assert_right(timed(OPEN.assign(**{name: OPEN.Y}), outcome=name), OPEN)
+
+
+@pytest.mark.parametrize("event", ["CNSR == 0", "1 - CNSR", "!CNSR", "status != 'censored'"])
+def test_a_calculation_is_not_judged_by_the_names_in_it(event):
+    frame = OPEN.assign(CNSR=1 - OPEN.Y, status=np.where(OPEN.Y, "ill", "censored"))
+    assert_right(timed(frame, outcome=event), OPEN)
+
+
+def test_a_condition_that_pools_a_competing_event_with_censoring_is_warned_of():
+    frame = OPEN.assign(cause=OPEN.Y * (1 + OPEN.index % 2))
+    assert "'0' and '2' all mean that follow-up ended without" in warnings_of(timed(frame, outcome="cause == 1"))
+
+
 @pytest.mark.parametrize("form", ["%Y%m%d", "%d%m%Y", "%m%d%Y", "%Y%m%d%H%M%S"])
 @pytest.mark.parametrize("kind", [str, int, float])
 def test_dates_as_digits_are_dates(form, kind):
     frame = written(form).astype({"start": kind, "end": kind})
     assert_right(found := between(frame))
     assert "are read as dates written as" in notes_of(found)
-    assert_right(timed(frame, time="end - start"))
+    assert_right(computed := timed(frame, time="end - start"))
+    assert "Follow-up runs from 'start' to 'end', in days." in notes_of(computed)
 
 
 def test_digits_may_stand_beside_real_dates_and_compare_as_numbers():
@@ -139,6 +156,12 @@ def test_a_far_off_date_is_warned_of(column, date, form):
     frame = written(form)
     frame.loc[frame.t == 150, column] = date if "-" in form else date.replace("-", "")
     assert f"{column!r} is far from the other dates, such as {date}, in rows" in warnings_of(between(frame))
+    assert f"such as {date}" in warnings_of(timed(frame, time="(end - start) / 7", horizons=10))
+
+
+def test_so_is_one_among_a_spreadsheets_counts_of_days():
+    frame = CLOSED.assign(start=44_000 + CLOSED.g, end=(44_000 + CLOSED.g + CLOSED.t).mask(CLOSED.t == 150, 2_958_465))
+    assert "such as 2958465" in warnings_of(between(frame))
 
 
 def test_a_long_tail_of_real_dates_and_a_common_start_are_no_placeholders():
@@ -153,7 +176,7 @@ def test_a_start_and_a_stop_that_could_be_late_entry_are_asked_about():
     asked = warnings_of(between(frame))
     assert "'start' is subtracted from 'end'" in asked and "does not handle late entry" in asked
     assert_right(timed(frame, time=re.search("'data.time=(.*)'", asked)[1]))
-    assert_right(from_zero := between(frame.assign(start=0, end=CLOSED.t)))
+    assert_right(from_zero := between(frame.assign(start=1, end=1 + CLOSED.t)))
     assert "Follow-up is 'end' minus 'start'" in notes_of(from_zero)
 
 

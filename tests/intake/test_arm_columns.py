@@ -1,5 +1,7 @@
 """A trial's arms as files hold them: in several columns, or with a blank for one of them."""
 
+import re
+
 import numpy as np
 import pyreadstat
 import pytest
@@ -66,6 +68,25 @@ def test_blanks_that_fill_whole_clusters_are_offered_a_name_which_keeps_them(arm
 def test_an_empty_name_is_the_blank_too():
     found = with_arms(SATURATED, arm="sat", control="")
     assert found.sizes["unit"] == len(SATURATED) and found.arm.values.tolist() == ["NA", "25", "75"]
+
+
+def test_blanks_in_two_columns_are_never_pooled_into_one_arm(cli):
+    FACTORIAL.assign(**FACTORIAL[["cash", "visit"]].replace(0, np.nan)).to_csv("t.csv", index=False)
+    with pytest.raises(StudyError, match="Unknown value of propensity.control: 'NA'"):
+        with_arms("t.csv", None, arm=["cash", "visit"], control="NA")
+    found = with_arms("t.csv", None, arm=["cash", "visit"], control="NA/NA")
+    assert sorted(found.arm.values.tolist()) == ["1/1", "1/NA", "NA/1", "NA/NA"]
+
+
+def test_a_blank_arm_that_is_not_the_control_is_named_in_the_levels():
+    found = with_arms(SATURATED, arm="sat", control="25", levels={"NA": 0, "25": 0.25, "75": 0.75})
+    assert found.arm.values.tolist() == ["25", "75", "NA"]
+
+
+def test_init_finds_arms_of_which_one_is_blank(cli):
+    SATURATED.drop(columns=["arm", "offer"]).to_csv("t.csv", index=False)
+    out = cli("init", "s", "data.path=t.csv", "data.outcome=Y", "data.treatment=A", "data.cluster=g").out
+    assert re.search(r"say so:\s+studyrunner init s propensity.arm=sat 'propensity.levels=.*NA:0}'", out)
 
 
 def test_a_stray_blank_is_only_missing():

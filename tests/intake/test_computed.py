@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import studyrunner
@@ -30,6 +31,19 @@ def test_it_equals_the_column_made_by_hand(text, by_hand):
 def test_a_column_of_that_name_comes_first():
     found = analyze(FRAME.assign(**{"after - before": 2 * FRAME.Y}), outcome="after - before")
     assert_matches(found.direct, 2 * analyze(FRAME).direct, 1e-12)
+
+
+def test_one_that_has_nearly_that_name_does_too_with_a_warning_whose_advice_gives_the_subtraction():
+    frame = FRAME.assign(after_before=FRAME.x2)
+    assert "write (after - before)" in warnings_of(analyze(frame, outcome="after - before"))
+    assert_matches(analyze(frame, outcome="(after - before)").direct, analyze(FRAME).direct, 1e-9)
+
+
+def test_arithmetic_on_codes_for_yes_and_no_is_warned_of():
+    pyreadstat.write_dta(FRAME.assign(b=1 + (FRAME.Y < 4)), "t.dta", variable_value_labels={"b": {1: "Yes", 2: "No"}})
+    assert "write (b == 1) in its place" in warnings_of(analyze("t.dta", outcome="100 * b"))
+    found = analyze("t.dta", outcome="100 * (b == 1)")
+    assert_matches(found.direct[0], 100 * analyze("t.dta", outcome="b").direct[0], 1e-9)
 
 
 def test_it_runs_from_a_file_beside_a_treatment_that_is_a_condition(cli):
@@ -61,7 +75,7 @@ def test_an_undefined_value_is_never_taken_for_a_missing_one():
     ("options", "cause"),
     [
         ({"outcome": "after - befor"}, "Unknown column 'befor'. Did you mean 'before'"),
-        ({"outcome": "after (kg)"}, "Did you mean 'after'. It is no calculation either"),
+        ({"outcome": "after (kg)"}, "Did you mean 'after'. Or did you mean a calculation"),
         ({"outcome": "1 + 2"}, "Unknown column '1 . 2'"),
         ({"outcome": "Y * A"}, "cannot be both the outcome and the treatment"),
         ({"outcome": "log(after)", "covariates": ["after"]}, "cannot be a covariate too"),

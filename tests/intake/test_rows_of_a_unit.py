@@ -57,6 +57,8 @@ def test_it_is_refused_if_data_id_says_who_is_who_and_accepted_if_that_tells_the
         (UNITS.assign(id=UNITS.index // 3, year=np.random.default_rng(0).integers(2000, 2008, len(UNITS))), {}),
         (UNITS.assign(hhid=UNITS.index // 2, person=UNITS.sex).drop(columns="id"), {}),
         (UNITS.assign(wave=UNITS.sex), {}),
+        (UNITS.assign(student_id=UNITS.groupby("g").cumcount() % 3).drop(columns="id"), {}),
+        (UNITS.assign(mother_id=UNITS.index // 2, year=UNITS.sex).drop(columns="id"), {}),
         (UNITS.assign(id=UNITS.id.replace(5, 4)), {}),
     ],
     ids=[
@@ -66,6 +68,8 @@ def test_it_is_refused_if_data_id_says_who_is_who_and_accepted_if_that_tells_the
         "a household's",
         "in a household",
         "waves of entry",
+        "within classes",
+        "a mother's",
         "a slip",
     ],
 )
@@ -96,6 +100,13 @@ def test_nothing_is_cut_with_whole_clusters_with_untreated_rows_or_where_cluster
     assert CUT not in warnings_of(analyze(UNITS, where="g > 5"))
     assert CUT not in warnings_of(analyze(UNITS.assign(A=UNITS.A * UNITS.sex), where="sex == 1"))
     assert CUT not in warnings_of(as_trial(in_blocks([[0, 1] * 10]), x=None, y=None, where="x2 > -1"))
+    by_name = {"treatment": None, "propensity": {"name": "trial", "arm": "arm", "control": "0"}}
+    assert CUT not in warnings_of(as_trial(in_blocks([[0, 1] * 10]), x=None, y=None, where="x2 > -1", **by_name))
+
+
+def test_a_target_is_not_advised_for_rows_that_lack_a_treatment():
+    said = warnings_of(analyze(UNITS.assign(A=UNITS.A.mask(UNITS.id % 9 == 0)), where="not missing(A)"))
+    assert CUT in said and "data.target" not in said
 
 
 def test_on_a_map_another_period_is_no_neighbour_and_a_unit_may_lose_all_of_its_own():

@@ -16,12 +16,16 @@ def warn_of_cut_neighbours(left_out: LeftOut, units: Units, cluster: Array, netw
         cut = _cut_on_the_map(left_out, units.coordinates, network)
     else:
         cut = _cut_within_clusters(left_out, units, cluster)
+    advice = (
+        " If they are other units, and not the same ones at another time, keep them as neighbours: choose whose "
+        "outcomes count with data.target instead."
+    )
     if cut:
         warn(
             f"data.where leaves out rows that would be neighbours of at least {counted(cut, 'unit')}. Any effect of "
-            "those rows' treatments is ignored, which biases the spillover toward 0. If they are other units, and not "
-            "the same ones at another time, keep them as neighbours: choose whose outcomes count with data.target "
-            "instead."
+            "those rows' treatments is ignored, which biases the spillover toward 0."
+            + advice
+            * left_out.can_be_neighbours
         )
 
 
@@ -45,11 +49,14 @@ def _cut_on_the_map(left_out: LeftOut, coordinates: Coordinates, network: Networ
 
 
 def _cut_within_clusters(left_out: LeftOut, units: Units, cluster: Array) -> int:
-    """Only treated rows change what is known of a unit's exposure, and only where some units are untreated."""
+    """Only treated rows change what is known of a unit's exposure, and only in clusters that are mixed."""
     size = cluster.max() + 1
     home = _clusters_of(left_out, units, cluster)
     lost_treated = np.bincount(home[(home >= 0) & left_out.may_be_treated], minlength=size)
-    lost_treated[np.bincount(cluster, units.can_be_treated & (units.treatment == 0)) == 0] = 0
+    has_untreated = np.bincount(cluster, units.can_be_treated & (units.treatment == 0)) > 0
+    if not (has_untreated & (np.bincount(cluster, units.treatment) > 0)).any():
+        return 0  # clusters were treated whole
+    lost_treated[~has_untreated] = 0
     is_slight = lost_treated.sum() < CUT_TREATED * units.treatment.sum()
     return 0 if is_slight else int(np.count_nonzero(lost_treated[cluster]))
 

@@ -1,19 +1,20 @@
 """How long each unit was followed, from a column of times or from a start and an end."""
 
 import contextlib
+from collections.abc import Sequence
 
 import numpy as np
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, counted, require
-from studyrunner.intake.dates import Moments
+from studyrunner.intake.computed import Computed
 from studyrunner.intake.digit_dates import digit_dates, digit_layouts
 from studyrunner.intake.header_words import ENTRY, says
+from studyrunner.intake.times.placeholders import warn_of_placeholders
 from studyrunner.intake.variables import Variable, VariableReader
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import column_code
-from studyrunner.readers.table import Table
 from studyrunner.settings import DataSettings
 
 #: Ends the note on times that come from dates.
@@ -22,18 +23,18 @@ IN_DAYS = ", in days."
 ROUNDED = "differed from a horizon or from another time only by rounding"
 #: The relative errors that arithmetic on dates or ages leaves in a time, in double and in single precision.
 _DOUBLE_ROUNDING, _SINGLE_ROUNDING = 1e-11, 1e-5
-#: A date is far off if a gap parts it from the others that is so many times their span, and over a year.
-_FAR_SPANS, _FAR_DAYS = 2, 366
-_MOST_PLACEHOLDERS, _FEWEST_OTHER_DATES = 3, 5
 #: An order of two columns is no accident if chance would have reversed it in so many rows.
 _LATER_BY_CHANCE = 5
 
 
-def read_time(reader: VariableReader, data: DataSettings, counts: Array) -> Variable:
+def read_time(reader: VariableReader, data: DataSettings, computed: Computed, counts: Array) -> Variable:
     """Checked for the units that the booleans `counts` choose."""
     columns = data.time_columns
     if len(columns) == 2:
         time = _between(reader, *columns, counts, data.horizon_times)
+    elif "time" in computed:
+        time = Variable(reader.codes(columns[0]))
+        _check_the_parts(reader, computed["time"].columns, time, counts)
     else:
         time = _given(reader, columns[0])
         _warn_of_an_unused_entry(reader, columns[0], time, counts & ~time.missing)
@@ -55,26 +56,50 @@ def _given(reader: VariableReader, name: str) -> Variable:
 
 
 def _between(reader: VariableReader, start: str, end: str, counts: Array, horizons: tuple[float, ...]) -> Variable:
-    numbers = {name: reader.codes(name) for name in (start, end) if not reader.is_dated(name)}
-    as_dates = digit_dates(numbers, reader.table) if numbers else {}
-    if as_dates is None:
-        require(len(numbers) == 2, f"Of {start!r} and {end!r} in data.time, one holds dates and the other does not.")
-        first, last = (reader.number(name).values for name in (start, end))
-        reader.table.notes.append(
-            f"Follow-up is {end!r} minus {start!r}, so each unit's time starts at 0. Late entry is not handled."
-        )
-        _warn_of_late_entry(start, end, first[counts & np.isfinite(first)], horizons)
-        return Variable(np.round(last - first, 10))
-    began, ended = (as_dates[name] if name in as_dates else reader.moments(name) for name in (start, end))
-    require(not began.of_day and not ended.of_day, "data.time needs dates, and not times of day alone.")
-    reader.table.notes.append(f"Follow-up runs from {start!r} to {end!r}{IN_DAYS}")
-    _warn_of_placeholders(reader.table, {start: began, end: ended}, counts)
-    return Variable(np.round(ended.days - began.days, 8))
+    if (days := _as_days(reader, [start, end])) is not None:
+        reader.table.notes.append(f"Follow-up runs from {start!r} to {end!r}{IN_DAYS}")
+        warn_of_placeholders(reader.table, days, counts, are_dates=True)
+        return Variable(np.round(days[end] - days[start], 8))
+    require(
+        not reader.is_dated(start) and not reader.is_dated(end),
+        f"Of {start!r} and {end!r} in data.time, one holds dates and the other does not.",
+    )
+    numbers = {name: reader.number(name).values for name in (start, end)}
+    reader.table.notes.append(
+        f"Follow-up is {end!r} minus {start!r}, so each unit's time starts at 0. Late entry is not handled."
+    )
+    if not warn_of_placeholders(reader.table, numbers, counts, are_dates=False):
+        _warn_of_late_entry(start, end, numbers[start][counts & np.isfinite(numbers[start])], horizons)
+    return Variable(np.round(numbers[end] - numbers[start], 10))
+
+
+def _as_days(reader: VariableReader, names: Sequence[str]) -> dict[str, Array] | None:
+    """Since 1970, if all of the columns hold dates, whether as such or as digits."""
+    numbers = {name: reader.codes(name) for name in names if not reader.is_dated(name)}
+    if (as_dates := digit_dates(numbers, reader.table) if numbers else {}) is None:
+        return None
+    moments = {name: as_dates[name] if name in as_dates else reader.moments(name) for name in names}
+    require(not any(own.of_day for own in moments.values()), "data.time needs dates, and not times of day alone.")
+    return {name: own.days for name, own in moments.items()}
+
+
+def _check_the_parts(reader: VariableReader, parts: Sequence[str], time: Variable, counts: Array) -> None:
+    """For a time that was worked out from two columns, which may be a start and an end."""
+    if len(parts) != 2 or not all(reader.is_dated(name) or reader.is_numeric(name) for name in parts):
+        return
+    days = _as_days(reader, parts)
+    if days is None and any(map(reader.is_dated, parts)):
+        return
+    values = days or {name: reader.codes(name) for name in parts}
+    start, end = sorted(parts, key=lambda name: np.nanmedian(values[name]))
+    warn_of_placeholders(reader.table, {start: values[start], end: values[end]}, counts, are_dates=days is not None)
+    if days is not None and np.allclose(days[end] - days[start], time.values, equal_nan=True):
+        reader.table.notes.append(f"Follow-up runs from {start!r} to {end!r}{IN_DAYS}")
 
 
 def _warn_of_late_entry(start: str, end: str, starts: Array, horizons: tuple[float, ...]) -> None:
     """If everyone starts after the last horizon, as with ages or calendar years, that can only count from the start."""
-    if horizons and starts.any() and starts.min() < horizons[-1]:
+    if horizons and len(np.unique(starts)) > 1 and starts.min() < horizons[-1]:
         since_start = quoted(f"data.time={column_code(end)} - {column_code(start)}")
         warn(
             f"{start!r} is subtracted from {end!r}, so the horizons count from each unit's own start. If {start!r} is "
@@ -96,38 +121,6 @@ def _warn_of_an_unused_entry(reader: VariableReader, name: str, time: Variable, 
                     "every unit is taken to be at risk from time 0, which makes the risks too low if it was not. "
                     "studyrunner does not handle late entry, so use another tool for that."
                 )
-
-
-def _warn_of_placeholders(table: Table, columns: dict[str, Moments], counts: Array) -> None:
-    """Of a start long before all other starts, and of an end long after all other dates."""
-    (start, began), (end, ended) = columns.items()
-    every_date = np.concatenate([began.days[counts], ended.days[counts]])
-    advice = {
-        start: "If it stands for an unknown date, put in the real one or leave the cell empty.",
-        end: "If it stands for a follow-up that is still open, put in the date on which the unit was last seen.",
-    }
-    far_off = {
-        start: -began.days >= _first_far_off(-began.days[counts]),
-        end: ended.days >= _first_far_off(every_date),
-    }
-    for name, rows in far_off.items():
-        if (rows := rows & counts).any():
-            date = np.datetime64(int(np.floor(columns[name].days[rows][0])), "D")
-            warn(
-                f"{name!r} is far from the other dates, such as {date}, in {table.where(rows)}. That placeholder "
-                f"counts as a real date, which makes their follow-up too long and the risks too low. {advice[name]}"
-            )
-
-
-def _first_far_off(days: Array) -> float:
-    """The least of the few greatest values that a wide gap parts from all others; or infinity."""
-    distinct = np.unique(days[np.isfinite(days)])
-    for kept in range(max(len(distinct) - _MOST_PLACEHOLDERS, _FEWEST_OTHER_DATES), len(distinct)):
-        others = distinct[:kept]
-        span = others[-1] - np.quantile(others, 0.2, method="higher")  # which a placeholder at the other end leaves be
-        if distinct[kept] - others[-1] > max(_FAR_SPANS * span, _FAR_DAYS):
-            return float(distinct[kept])
-    return np.inf
 
 
 def _without_rounding_error(time: Variable, horizons: tuple[float, ...], notes: list[str]) -> Variable:

@@ -7,6 +7,7 @@ import numpy as np
 
 from studyrunner import thresholds
 from studyrunner.errors import counted, require
+from studyrunner.intake.computed import Computed
 from studyrunner.intake.times.durations import read_time
 from studyrunner.intake.times.events import read_events
 from studyrunner.intake.variables import Variable, VariableReader
@@ -26,10 +27,10 @@ class Ends(NamedTuple):
         return Ends(self.time[rows], self.event[rows], self.competing[rows])
 
 
-def read_ends(reader: VariableReader, data: DataSettings, counts: Array) -> Ends:
+def read_ends(reader: VariableReader, data: DataSettings, computed: Computed, counts: Array) -> Ends:
     """Checked for the units that the booleans `counts` choose."""
-    time = read_time(reader, data, counts)
-    ends = Ends(time, *read_events(reader, data, time, counts))
+    time = read_time(reader, data, computed, counts)
+    ends = Ends(time, *read_events(reader, data, computed, time, counts))
     _check_gaps(ends.of(counts), data)
     return ends
 
