@@ -107,8 +107,8 @@ def add_computed(reader: VariableReader, expression: Expression, counts: Array) 
                 _warn_of_codes(Values(reader.table.columns[name], reader.table), name, expression)
     if (undefined := counts & has_parts & ~np.isfinite(values)).any():
         raise StudyError(
-            f"{expression.where}: it is undefined in {reader.table.where(undefined)}, as a division by 0 or the "
-            "root of a negative number is. Leaving those rows out would bias the results, so correct them or change "
+            f"{expression.where}: it is undefined in {reader.table.where(undefined)}, as 1/0, log(0) and "
+            "sqrt(-1) are. Leaving those rows out would bias the results, so correct them or change "
             "the calculation."
         )
     reader.table.columns[expression.text] = Column(expression.text, np.where(np.isfinite(values), values, np.nan))

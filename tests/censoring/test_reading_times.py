@@ -76,7 +76,12 @@ def test_value_labels_say_which_code_is_the_event(labels):
     pyreadstat.write_dta(OPEN.assign(Y=np.where(OPEN.Y, event, other)), "t.dta", variable_value_labels={"Y": labels})
     assert_right(found := timed("t.dta"), OPEN)
     assert f"as its labels say, '{event}'" in notes_of(found)
-    assert "which says that there was no event" in warnings_of(timed("t.dta", event=other))
+    assert "Censored" not in labels[other] or "says that there was no event" in warnings_of(timed("t.dta", event=other))
+
+
+def test_loss_to_follow_up_may_itself_be_the_event():
+    pyreadstat.write_dta(OPEN, "t.dta", variable_value_labels={"Y": {0: "In care", 1: "Lost to follow-up"}})
+    assert_right(timed("t.dta"), OPEN)
 
 
 def test_a_description_of_the_codes_is_heeded():

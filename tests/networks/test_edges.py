@@ -1,6 +1,7 @@
 """Tables of links, as people save them."""
 
 import json
+import re
 from pathlib import Path
 
 import networkx
@@ -54,9 +55,9 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_neighbours(form):
-    found = linked(FORMS[form]())
+    found = linked(FORMS[form](), roles={"id": None} if form == "matrix" else {})
     assert np.array_equal(found.unit_treated_neighbours, UNITS.A.to_numpy()[FRIENDS].sum(axis=1))
-    assert "There are 360 links" in notes(found) and "link" not in warnings_of(found)
+    assert "There are 360 links" in notes(found) and not re.search("link|matrix", warnings_of(found))
 
 
 def test_the_units_own_table_may_hold_their_friends():
@@ -90,7 +91,7 @@ def test_direction_is_as_given_or_else_a_guess_that_is_said():
         (
             pd.concat([LONG, back[::3]]),
             4,
-            "Only 50% of the links are listed both ways, so they are taken to be directed",
+            "Only 240 of the 480 links are listed both ways, so they are taken to be directed",
         ),
     ):
         found = linked(table, directed=None)

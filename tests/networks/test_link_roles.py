@@ -154,6 +154,9 @@ def test_a_header_that_only_hints_does_not_overrule_the_order_of_both_columns_an
     found = VILLAGE.analysed(VILLAGE.long(headers))
     assert VILLAGE.is_read_in(found) and "but the headers suggest the reverse" in doubts(found)
     assert not doubts(VILLAGE.analysed(VILLAGE.long(headers), source=headers[0]))
+    two_each = VILLAGE.long(headers).groupby(headers[0]).filter(lambda own: len(own) > 1).groupby(headers[0]).head(2)
+    found = VILLAGE.analysed(two_each)
+    assert found.unit_neighbours.max() == 2 and not doubts(found)
 
 
 def test_a_source_that_is_written_only_on_its_first_row_is_warned_of():

@@ -17,6 +17,8 @@ from studyrunner.readers.table import Column, Table
 #: Another column is as good as the chosen one if it reaches this share of its known ids, and of their spread.
 _ALIKE = 0.75
 _FEWEST_ROWS = 20
+#: That every unit of a column has the same number of links counts so many times as much as that its rows are grouped.
+_A_SET_NUMBER = 2
 
 
 def _settings(source: str, targets: Sequence[str]) -> str:
@@ -70,11 +72,14 @@ def checked_order(source: Candidate, target: Candidate, table: Table) -> tuple[C
     A header that only hints does not overrule both the order of the columns and that of the rows.
     """
     is_plain = source.as_a_source < Sign.ID or target.has_a_usual_name
-    if is_plain or _signs_of_naming(table.columns[target.name]) <= _signs_of_naming(table.columns[source.name]):
+    against = _signs_of_naming(table.columns[target.name]) - _signs_of_naming(table.columns[source.name])
+    if is_plain or against <= 0:
         return source, target, ""
     first, second = sorted((source, target), key=lambda column: list(table.columns).index(column.name))
     if first is source and (source.as_a_source is Sign.ID or target.is_called_target):
         return source, target, ""
+    if first is target and against >= _A_SET_NUMBER:
+        return first, second, ""
     sign = f"the rows are arranged by {second.name!r}" if first is source else "the headers suggest the reverse"
     settings = [quoted(f"neighbours.source={column.name}") for column in (second, first)]
     doubt = (
@@ -91,4 +96,4 @@ def _signs_of_naming(column: Column) -> int:
     times = np.bincount(codes[codes >= 0])
     is_grouped = np.count_nonzero(np.diff(codes)) < len(times) + 1 < len(codes) - _FEWEST_ROWS
     names_a_set_number = len(times) >= _FEWEST_ROWS and np.mean(times == times.max()) > 0.9 and times.max() > 1
-    return bool(is_grouped) + 2 * bool(names_a_set_number)
+    return bool(is_grouped) + _A_SET_NUMBER * bool(names_a_set_number)

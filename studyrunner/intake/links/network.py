@@ -111,7 +111,7 @@ def _with_direction(links: sparse.csr_array, directed: bool | None, notes: list[
         return links, False
     if directed is None:
         directed = mutual > 0
-        seen = f"Only {mutual / links.nnz:.0%} of the links are" if directed else "No link is"
+        seen = f"Only {mutual:,} of the {links.nnz:,} links are" if directed else "No link is"
         warn(
             f"{seen} listed both ways, so they are taken to be {'directed' if directed else 'undirected'}. "
             f"Set neighbours.directed={str(directed).lower()} to confirm that, or {str(not directed).lower()}."

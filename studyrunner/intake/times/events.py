@@ -17,7 +17,9 @@ from studyrunner.settings import DataSettings
 
 #: What the note says if value labels, and not the codes, chose the event.
 BY_LABELS = "as its labels say"
-_LABEL_OF_NO_EVENT = r"^(right.?)?censor|^no event|^event.?free|^alive|^surviv|^lost to"
+_LABEL_OF_NO_EVENT = r"^(right.?)?censor|^no event|^event.?free"
+#: These may be the event under study, so they mean that there was none only beside a label of death.
+_LABEL_OF_LIFE, _LABEL_OF_DEATH = r"^(alive|surviv|lost to)", r"^(died|dead|death|deceased)"
 
 
 class Events(NamedTuple):
@@ -37,6 +39,8 @@ def read_events(
         if (event in censored or re.match(_LABEL_OF_NO_EVENT, event)) and len(censored) < len(found.values):
             warn(f"data.event is {found.shown([event])}, which says that there was no event. Check data.event.")
         return _coded(reader, data, found, event)
+    if not censored and found.labelled(_LABEL_OF_DEATH):
+        censored = found.labelled(_LABEL_OF_LIFE)
     if len(found.values) == 2 and len(censored) == 1:
         (event,) = set(found.values) - set(censored)
         return _coded(reader, data, found, event, f", {BY_LABELS},")
