@@ -27,13 +27,15 @@ def distinct_cells(column: Column) -> tuple[Array, list[str]]:
     """Each cell's position among the distinct cells, and those as text, in which some may then coincide."""
     if column.text is None:
         codes, distinct = pd.factorize(np.asarray(column.numbers), use_na_sentinel=False)
+        if distinct.dtype.kind == "i":
+            return codes, list(map(str, distinct.tolist()))
         return codes, [spell(number) if math.isfinite(number) else "" for number in distinct.tolist()]
     cells = column.text.astype(object)
     if column.numbers is not None:
         typed = np.isfinite(column.numbers)
         cells[typed] = [spell(number) for number in column.numbers[typed]]
     codes, distinct = pd.factorize(cells)
-    return codes, [tidied(cell) for cell in distinct.tolist()]
+    return codes, [cell if cell.isdigit() else tidied(cell) for cell in distinct.tolist()]
 
 
 def cell_codes(column: Column) -> Array:

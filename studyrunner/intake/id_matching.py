@@ -14,6 +14,7 @@ from studyrunner.errors import StudyError
 from studyrunner.intake.cells import distinct_cells, value_labels
 from studyrunner.intake.variables import NO_ID
 from studyrunner.numerics import Array
+from studyrunner.readers.precision import EXACT_SINGLE
 from studyrunner.readers.table import Column
 
 #: In place of a position: a cell that names nobody, and one that names someone who is not among the ids.
@@ -48,10 +49,14 @@ _RESPELLINGS: dict[str, Callable[[str], str]] = {
 def spelled(column: Column) -> tuple[Array, list[str]]:
     """Each cell's position among the distinct ones, and those as ids: 12.0 is 12."""
     codes, cells = distinct_cells(column)
+    if column.text is None:
+        return codes, cells
     in_thousands = [cell for cell in cells[:1000] if _IN_THOUSANDS.fullmatch(cell)]
     if any(not _TRAILING_ZEROS.fullmatch(cell) for cell in in_thousands):  # so that 1,000 is not 1
         return codes, cells
-    return codes, [_TRAILING_ZEROS.sub(r"\1", cell) if cell.endswith("0") else cell for cell in cells]
+    return codes, [
+        _TRAILING_ZEROS.sub(r"\1", cell) if cell.endswith("0") and not cell.isdigit() else cell for cell in cells
+    ]
 
 
 def whole_numbers(cells: Sequence[str]) -> Array | None:
@@ -105,7 +110,8 @@ class Ids:
         """Unless it is `checked`, a column whose ids were rounded beyond repair is matched as it stands."""
         codes, cells = spelled(column)
         cells, found, bridged = self._by_codes_or_labels(cells, value_labels(column))
-        found[(found < 0) & [cell.lower() not in NO_ID for cell in cells]] = UNKNOWN
+        lacking = np.flatnonzero(found < 0)
+        found[lacking] = [BLANK if cells[position].lower() in NO_ID else UNKNOWN for position in lacking]
         match = Match(codes, cells, found, bridged, {})
         if BY_LABELS not in bridged:
             self._respell(match)
@@ -143,12 +149,13 @@ class Ids:
         cells = [match.cells[position] for position in unknown]
         for kind, respell, index in self._spellings() if cells else ():
             cells = [respell(cell) for cell in cells]
-            first_of_each = np.flatnonzero(~index.duplicated())
-            found = index[first_of_each].get_indexer(pd.Index(cells, dtype=object))
+            distinct = index if index.is_unique else index.unique()
+            found = distinct.get_indexer(pd.Index(cells, dtype=object))
             is_new = (found >= 0) & (match.found[unknown] == UNKNOWN)
             if not is_new.any():
                 continue
-            example = match.cells[unknown[is_new][0]], self.values[first_of_each[found[is_new][0]]]
+            its_id = int(np.argmax(index == distinct[found[is_new][0]]))
+            example = match.cells[unknown[is_new][0]], self.values[its_id]
             if not index.is_unique:
                 match.resembled[kind] = example
                 return
@@ -158,10 +165,15 @@ class Ids:
     def _undo_rounding(self, name: str, match: Match) -> None:
         """A rounded id may well be another unit's, so this looks at the cells that were found too."""
         named = np.flatnonzero(match.found != BLANK)
-        written = [match.cells[position] for position in named]
-        if self.numbers is None or not len(named) or (given := whole_numbers(list(map(_in_full, written)))) is None:
+        if self.numbers is None or not len(named):
             return
-        digits = [len(re.sub(r"\D", "", found["digits"])) for found in map(_SCIENTIFIC.fullmatch, written) if found]
+        written = [match.cells[position] for position in named]
+        in_short = list(filter(None, (_SCIENTIFIC.fullmatch(cell) for cell in written if not cell.isdigit())))
+        if not in_short and self.numbers.max() <= EXACT_SINGLE:
+            return
+        if (given := whole_numbers(list(map(_in_full, written)) if in_short else written)) is None:
+            return
+        digits = [len(re.sub(r"\D", "", found["digits"])) for found in in_short]
         if 2 * len(digits) > len(written):
             rounded = [f"{number:.{max(digits) - 1}e}" for number in self.numbers.tolist()]
             if len(set(rounded)) < len(rounded):

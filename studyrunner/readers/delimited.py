@@ -19,7 +19,7 @@ from studyrunner.readers.table import Column, Table, check_grid_size, check_row_
 from studyrunner.settings import DataSettings
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_BATCH_CELLS = 1_000_000
+_BATCH_CELLS = 60_000
 _LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 
 
@@ -100,7 +100,7 @@ def _read_grid(text: str, skipped: int, delimiter: str, notes: list[str]) -> Tab
     records = _records(text, skipped, delimiter)
     lines: list[int] = []
     batches: list[Array] = []  # each (columns, rows)
-    while batch := list(islice(records, 1 + _BATCH_CELLS // max(map(len, batches), default=10_000))):
+    while batch := list(islice(records, 1 + _BATCH_CELLS // max(map(len, batches), default=1_000))):
         if not lines and _has_row_names(text, skipped, delimiter, in_a_grid=True):
             batch[0][1].insert(0, "")
         lines += [line for line, _ in batch]

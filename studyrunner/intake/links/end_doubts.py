@@ -71,9 +71,10 @@ def checked_order(source: Candidate, target: Candidate, table: Table) -> tuple[C
 
     A header that only hints does not overrule both the order of the columns and that of the rows.
     """
-    is_plain = source.as_a_source < Sign.ID or target.has_a_usual_name
+    if source.as_a_source < Sign.ID or target.has_a_usual_name:
+        return source, target, ""
     against = _signs_of_naming(table.columns[target.name]) - _signs_of_naming(table.columns[source.name])
-    if is_plain or against <= 0:
+    if against <= 0:
         return source, target, ""
     first, second = sorted((source, target), key=lambda column: list(table.columns).index(column.name))
     if first is source and (source.as_a_source is Sign.ID or target.is_called_target):

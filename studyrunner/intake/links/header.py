@@ -46,7 +46,13 @@ def with_header(grid: Table, wanted: EveryColumn, ids: Ids) -> Table:
 
 def _without_a_margin(grid: Table) -> Table:
     """A sheet's table need not start in its first column."""
-    used = itertools.dropwhile(lambda name: not any(distinct_cells(grid.columns[name])[1]), grid.columns)
+
+    def is_empty(name: str) -> bool:
+        column = grid.columns[name]
+        has_text = column.text is not None and (column.text != "").any()
+        return not has_text and (column.numbers is None or bool(np.isnan(column.numbers).all()))
+
+    used = itertools.dropwhile(is_empty, grid.columns)
     return dataclasses.replace(grid, columns={name: grid.columns[name] for name in used})
 
 
