@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXTRAS = ("learners", "parquet")
+EXTRAS = ("graphs", "learners", "parquet")
 COMMANDS = (
     "run study=demo",
     "run -m study=demo estimator=ipw,doubly_robust sensitivity=hidden_confounder output=sweep",
@@ -16,9 +16,9 @@ COMMANDS = (
     "simulate study=trial_power replicates=20",
     "reproduce sweep",
 )
-#: Writes the demo's table in the formats that need a library, and analyses each.
+#: Writes the demo's table in the formats that need a library, and analyses each; and then with links in three forms.
 FORMATS = """
-import pyarrow, pyreadstat, studyrunner
+import networkx, pyarrow, pyreadstat, studyrunner
 from studyrunner.readers.demo import demo_frame
 
 frame = demo_frame()
@@ -27,6 +27,14 @@ pyreadstat.write_dta(frame, "t.dta")
 for source in ("t.parquet", "t.dta", frame, pyarrow.Table.from_pandas(frame)):
     roles = {"outcome": "illness", "treatment": "vaccinated", "cluster": "village"}
     print(studyrunner.summary(studyrunner.analyze(source, **roles, alpha=[0.3, 0.5])))
+
+units, graph = frame.assign(id=frame.index), networkx.path_graph(len(frame))
+networkx.write_pajek(networkx.relabel_nodes(graph, str), "links.net")
+networkx.write_edgelist(graph, "links.txt", data=False)
+for links in ("links.net", "links.txt", networkx.to_pandas_adjacency(graph)):
+    neighbours = {"name": "edges", "directed": False}
+    results = studyrunner.analyze(units, **roles, id="id", neighbours=neighbours, edge_table=links, alpha=[0.3, 0.5])
+    assert results.unit_neighbours.sum() == 2 * len(graph.edges)
 """
 
 

@@ -28,6 +28,7 @@ _IN_THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.' \u2019]\d{3})+", re.ASCII)
 _SCIENTIFIC = re.compile(r"(?P<digits>\d([.,]\d+)?)e\+?\d\d?", re.ASCII | re.IGNORECASE)
 #: Ids were rounded if chance would give so seldom a set of which every one survives that rounding.
 _BY_CHANCE = 1e-3
+_SAMPLED_IDS = 500
 
 
 def _in_full(cell: str) -> str:
@@ -199,7 +200,8 @@ class Ids:
 
 
 def _survives(numbers: Array, precision: type[np.floating]) -> Array:
-    """Booleans: whether a float of that precision holds each exactly, or would be printed as it."""
+    """Booleans for a sample of them: whether a float of that precision holds it exactly, or would be printed as it."""
+    numbers = np.random.default_rng(0).permutation(numbers)[:_SAMPLED_IDS]
     floats = numbers.astype(precision)
     survives = floats.astype(np.int64) == numbers
     if precision is np.float32 and not survives.all():

@@ -75,7 +75,7 @@ def _records(text: str, skipped: int, delimiter: str) -> Iterator[tuple[int, lis
     line = skipped + 1
     try:
         for record in reader:
-            if any(field.strip() for field in record):
+            if "".join(record).strip():
                 yield line, record
             line = skipped + reader.line_num + 1  # type: ignore[attr-defined]
     except csv.Error as error:
@@ -106,7 +106,9 @@ def _read_grid(text: str, skipped: int, delimiter: str, notes: list[str]) -> Tab
         lines += [line for line, _ in batch]
         width = max(len(record) for _, record in batch)
         check_grid_size(len(lines), max([width, *map(len, batches)]))
-        batches.append(trimmed([record + [""] * (width - len(record)) for _, record in batch]).T)  # type: ignore[misc]
+        for _, record in batch:
+            record += [""] * (width - len(record))
+        batches.append(trimmed([cell for _, record in batch for cell in record]).reshape(-1, width).T)
     require(lines, "The file holds no cells.")
     columns = {}
     for at in range(max(map(len, batches))):
