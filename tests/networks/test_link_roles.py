@@ -133,6 +133,8 @@ def test_a_doubt_comes_with_a_setting_that_gives_the_network(form):
     "column",
     [
         {"distance": RNG.uniform(0, 5, SIZE)},
+        {"distance": RNG.choice(["near", "far"], SIZE)},
+        {"status": RNG.choice([*"abcdefghijklmnopqrst", None], SIZE)},
         {"close": RNG.integers(2, size=SIZE)},
         {"wave": RNG.integers(1, 3, SIZE)},
         {"status": RNG.choice(["current", "former", None], SIZE)},

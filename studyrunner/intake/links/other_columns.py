@@ -116,16 +116,18 @@ class _Column:
     @property
     def _keeping_all(self) -> str:
         """The sentence on how to declare that the column rules out no link."""
-        if self._numbers is not None and self._n_values > _FEW_VALUES:
+        if self._n_values <= _FEW_VALUES:
+            condition = f"{self._code} in [{', '.join(self._values)}]"
+        elif self._numbers is not None:
             condition = f"{self._code} <= {spell(np.ceil(np.nanmax(self._numbers)))}"
         else:
-            condition = f"{self._code} in [{', '.join(self._values)}]"
+            condition = f"not missing({self._code})"
         condition = f"(missing({self._code}) or {condition})" if self._blank.any() else condition
         return f"If every row is a link, say so with {self._adding(condition)}."
 
     @cached_property
     def _values(self) -> dict[str, str]:
-        """Each value as a condition would spell it, and what it means in words."""
+        """Its first few values, each as a condition would spell it, and what it means in words."""
         codes, cells = distinct_cells(self._column)
         rows = np.unique(self._codes, return_index=True)[1][int(self._blank.any()) :][: _FEW_VALUES + 1]
         labels, values = value_labels(self._column), {}
@@ -201,7 +203,7 @@ class _Column:
         )
 
     def _as_a_flag(self) -> str:
-        numbers, is_named = self._numbers, self._says(f"{words.IS_A_LINK}|{words.FLAG}")
+        numbers, is_named = self._numbers, self._says(f"{words.IS_A_LINK}|{words.FLAG}|{words.DISTANCE}")
         meanings = {value: meaning.lower() for value, meaning in self._values.items()}
         denials = [value for value, meaning in meanings.items() if re.search(words.DENIAL, meaning)]
         denials += [value for value, meaning in meanings.items() if meaning == "f" and "t" in meanings.values()]
