@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from studyrunner.api.sweeps import sweep
     from studyrunner.report.page import write_report
     from studyrunner.report.summary import summary
-    from studyrunner.results.confounding import adjusted, tipping_point
-    from studyrunner.results.contrasts import contrast, effectiveness, ratio
-    from studyrunner.results.differences import compare
-    from studyrunner.results.storage import load
-    from studyrunner.results.sweep import select_run
-    from studyrunner.results.tidy import tidy
+    from studyrunner.results.derived.confounding import adjusted, tipping_point
+    from studyrunner.results.derived.contrasts import contrast, effectiveness, ratio
+    from studyrunner.results.derived.differences import compare
+    from studyrunner.results.files.storage import load
+    from studyrunner.results.stored.sweep import select_run
+    from studyrunner.results.tables.tidy import tidy
 
 __all__ = [
     "StudyError",
@@ -44,15 +44,15 @@ _HOMES = {
     "save": "api.saving",
     "summary": "report.summary",
     "write_report": "report.page",
-    "tidy": "results.tidy",
-    "adjusted": "results.confounding",
-    "tipping_point": "results.confounding",
-    "compare": "results.differences",
-    "contrast": "results.contrasts",
-    "effectiveness": "results.contrasts",
-    "ratio": "results.contrasts",
-    "load": "results.storage",
-    "select_run": "results.sweep",
+    "tidy": "results.tables.tidy",
+    "adjusted": "results.derived.confounding",
+    "tipping_point": "results.derived.confounding",
+    "compare": "results.derived.differences",
+    "contrast": "results.derived.contrasts",
+    "effectiveness": "results.derived.contrasts",
+    "ratio": "results.derived.contrasts",
+    "load": "results.files.storage",
+    "select_run": "results.stored.sweep",
 }
 
 

@@ -15,8 +15,8 @@ from studyrunner.plugin import EdgeColumns
 from studyrunner.readers.files import data_sha256, outcome_file, read_table
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import Need, data_needs
-from studyrunner.results.dataset import build_dataset, wants_ratios
-from studyrunner.results.provenance import attributes
+from studyrunner.results.files.provenance import attributes
+from studyrunner.results.variables.dataset import build_dataset, wants_ratios
 from studyrunner.settings import AnalysisSettings, DataSettings, Settings
 
 

@@ -15,7 +15,7 @@ import studyrunner
 from studyrunner.numerics import Clusters
 from studyrunner.plugin import Coordinates, Counterfactual, Covariates, Sample
 from studyrunner.registry.names import current_registry
-from studyrunner.results.tidy import effects_table
+from studyrunner.results.tables.tidy import effects_table
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"

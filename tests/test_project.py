@@ -100,6 +100,7 @@ LAYERS = {
     "settings readers intake analysis results single_run simulation config report figures runner testing api cli "
     "__main__",
     "studyrunner.analysis": "population weights estimation effects diagnostics findings account pipeline",
+    "studyrunner.results": "files variables stored tables derived",
     "studyrunner.report": "choice sweep_variables tables prose figures explorer contents local_paths summary page",
 }
 

@@ -18,9 +18,16 @@ from .._terms.catalogue import Catalogue
 from .._terms.of_the_units import SIZE
 from .._terms.term import columns_by_name
 from .._wording.references import BELLONI
-from ._context import Context, first_within, of_both_models, of_the_means_alone, of_treatment, room_for_terms
-from ._outcome_model import Form
-from ._regressions import LogLinearRegression
+from ._outcome_models.context import (
+    Context,
+    first_within,
+    of_both_models,
+    of_the_means_alone,
+    of_treatment,
+    room_for_terms,
+)
+from ._outcome_models.outcome_model import Form
+from ._outcome_models.regressions import LogLinearRegression
 from .doubly_robust import DoublyRobust
 
 

@@ -4,9 +4,9 @@ from studyrunner.plugin import Description, Estimator, EstimatorModel, Sample, W
 
 from .._regression.learners import Learner, check_options, learner_in_words
 from .._wording.phrases import fitted_terms, joined, terms
-from ._learnt_outcome import LearntMean, LearntOutcome
-from ._modelled import CorrectedMean, ModellingEstimator
-from ._weighting import WeightingEstimator
+from ._means.modelled import CorrectedMean, ModellingEstimator
+from ._means.weighting_option import WeightingEstimator
+from ._outcome_models.learnt import LearntMean, LearntOutcome
 
 
 @register("doubly_robust")

@@ -3,8 +3,8 @@ import numpy as np
 from studyrunner.plugin import Array, Description, EstimatorModel, Linearization, Sample, Weights, register
 
 from .._wording.references import LIU
-from ._weighted_mean import SelfNormalised
-from ._weighting import WeightingEstimator
+from ._means.weighted import SelfNormalised
+from ._means.weighting_option import WeightingEstimator
 
 
 @register("hajek")

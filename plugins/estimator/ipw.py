@@ -3,8 +3,8 @@ import numpy as np
 from studyrunner.plugin import Array, Description, EstimatorModel, Linearization, Sample, Weights, register
 
 from .._wording.references import TCHETGEN
-from ._weighted_mean import cluster_shares, plain_influence, plain_mean, unit_shares
-from ._weighting import WeightingEstimator
+from ._means.weighted import cluster_shares, plain_influence, plain_mean, unit_shares
+from ._means.weighting_option import WeightingEstimator
 
 
 @register("ipw")

@@ -18,10 +18,10 @@ from studyrunner.plugin import (
 
 from .._terms.of_the_units import SIZE
 from .._terms.term import Term
-from ._modelled import CorrectedMean, ModelledMean, ModellingEstimator
-from ._modifiers import chance_modifiers, design_modifiers, with_products
-from ._outcome_model import Form
-from ._regressions import LogisticRegression
+from ._means.modelled import CorrectedMean, ModelledMean, ModellingEstimator
+from ._outcome_models.modifiers import chance_modifiers, design_modifiers, with_products
+from ._outcome_models.outcome_model import Form
+from ._outcome_models.regressions import LogisticRegression
 
 
 @register("regression")

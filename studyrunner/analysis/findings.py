@@ -35,7 +35,7 @@ from studyrunner.analysis.weights.weighting import Weighting, weigh
 from studyrunner.messages import collect_warnings, progress, warn, warning_kind
 from studyrunner.numerics import Array
 from studyrunner.plugin import Counterfactual, Estimator, FittedPropensity, Neighbourhoods, Sample
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import AnalysisSettings, Settings
 
 

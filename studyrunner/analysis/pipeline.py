@@ -28,7 +28,7 @@ from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import BY_TREATMENT, FittedPropensity, Groups, TrialArms
 from studyrunner.plugin.base import plugin_name
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import AnalysisSettings
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from studyrunner.plugin.base import option_types
 from studyrunner.registry.options import is_text_list
-from studyrunner.results.headline_choice import headline_attribute
+from studyrunner.results.stored.headline_choice import headline_attribute
 from studyrunner.settings import AnalysisSettings, DataSettings
 
 

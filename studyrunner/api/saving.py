@@ -10,9 +10,9 @@ from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan
 from studyrunner.errors import StudyError, listing, require
 from studyrunner.registry.names import current_registry
 from studyrunner.report.choice.sweep_runs import choices_of, finished_runs
-from studyrunner.results.csv_text import csv_lines
-from studyrunner.results.storage import check_results, load
-from studyrunner.results.tidy import tidy
+from studyrunner.results.files.csv_text import csv_lines
+from studyrunner.results.files.storage import check_results, load
+from studyrunner.results.tables.tidy import tidy
 from studyrunner.runner.folder import clear_other_jobs, own_files, store
 from studyrunner.runner.lock import locked
 from studyrunner.settings import build_settings

@@ -24,7 +24,7 @@ from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import to_plain
 from studyrunner.report.summary import sweep_cautions
 from studyrunner.report.sweep_variables import with_comparisons
-from studyrunner.results.sweep import SweepRun, combine, job_label
+from studyrunner.results.stored.sweep import SweepRun, combine, job_label
 from studyrunner.settings import AnalysisSettings, value_at
 
 

@@ -8,7 +8,8 @@ from studyrunner.cli.draft_links import along_links, draft_links
 from studyrunner.cli.dry_run import why_it_fails
 from studyrunner.cli.table_survey import Survey
 from studyrunner.errors import listing
-from studyrunner.intake.survey import (
+from studyrunner.intake.hints.follow_up import time_candidates
+from studyrunner.intake.hints.survey import (
     Described,
     arm_candidates,
     cluster_candidates,
@@ -17,8 +18,7 @@ from studyrunner.intake.survey import (
     period_candidates,
     treatment_candidates,
 )
-from studyrunner.intake.time_hints import time_candidates
-from studyrunner.intake.trial_hints import TRIAL, Hint
+from studyrunner.intake.hints.trials import TRIAL, Hint
 from studyrunner.messages import collect_warnings
 from studyrunner.plugin import column_code
 from studyrunner.settings import DataSettings

@@ -6,7 +6,7 @@ import numpy as np
 
 from studyrunner.cli.table_survey import Survey
 from studyrunner.errors import StudyError
-from studyrunner.intake.trial_hints import Hint
+from studyrunner.intake.hints.trials import Hint
 from studyrunner.plugin import Neighbours
 from studyrunner.registry.names import registry_for
 from studyrunner.registry.options import coerce

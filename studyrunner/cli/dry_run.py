@@ -5,7 +5,7 @@ from typing import Any
 
 from studyrunner.api.single import analyze
 from studyrunner.errors import StudyError
-from studyrunner.intake.trial_hints import Hint
+from studyrunner.intake.hints.trials import Hint
 
 
 def why_it_fails(data: dict[str, Any], *designs: Hint) -> str:

@@ -17,12 +17,12 @@ from studyrunner.readers.demo import demo_frame
 from studyrunner.registry.discovery import MARKER
 from studyrunner.registry.names import registry_for
 from studyrunner.registry.options import coerce
-from studyrunner.results.storage import write_lines
+from studyrunner.results.files.storage import write_lines
 from studyrunner.settings import DataSettings, files_in
 
 if TYPE_CHECKING:
     from studyrunner.cli.draft import Draft
-    from studyrunner.intake.trial_hints import Hint
+    from studyrunner.intake.hints.trials import Hint
 
 #: Giving one of the propensity's says that the study is a randomised trial.
 _DESIGN_KEYS = ("propensity.arm", "propensity.control", "propensity.levels", "propensity.blocks", "inference.groups")

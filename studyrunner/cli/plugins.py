@@ -15,7 +15,7 @@ from studyrunner.plugin.base import KINDS, option_types, purpose
 from studyrunner.progress_display import progress_shown
 from studyrunner.registry.names import Registry, current_registry
 from studyrunner.registry.options import option_defaults
-from studyrunner.results.storage import write_lines
+from studyrunner.results.files.storage import write_lines
 from studyrunner.testing.checks import run_checks
 
 

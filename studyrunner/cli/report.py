@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from studyrunner.report.page import write_report
-from studyrunner.results.storage import load
+from studyrunner.results.files.storage import load
 
 
 def main(options: argparse.Namespace) -> int:

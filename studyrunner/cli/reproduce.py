@@ -14,8 +14,8 @@ from studyrunner.config.plan import Plan
 from studyrunner.errors import StudyError, listing, require, unknown
 from studyrunner.progress_display import progress_shown
 from studyrunner.registry.names import current_registry
-from studyrunner.results.earlier_faults import made_by
-from studyrunner.results.storage import load
+from studyrunner.results.files.storage import load
+from studyrunner.results.stored.earlier_faults import made_by
 from studyrunner.runner.comparison import TOLERANCE, compare
 from studyrunner.runner.execute import execute, missing_jobs
 from studyrunner.runner.lock import locked

@@ -5,16 +5,16 @@ import functools
 import numpy as np
 
 from studyrunner.errors import require
-from studyrunner.intake.computed import Computed, columns_behind, computable_texts, read_computing
-from studyrunner.intake.conditions import Condition
-from studyrunner.intake.design_hints import Clustered, Pattern
+from studyrunner.intake.expressions.computed import Computed, columns_behind, computable_texts, read_computing
+from studyrunner.intake.expressions.conditions import Condition
+from studyrunner.intake.hints.designs import Clustered, Pattern
+from studyrunner.intake.hints.survey import MOST_ARMS, describe_columns
+from studyrunner.intake.hints.trials import Hint
 from studyrunner.intake.links.reading import read_links
 from studyrunner.intake.links.source import link_source
-from studyrunner.intake.missing_codes import without_missing_codes
-from studyrunner.intake.roles import read_clusters, read_treatment
-from studyrunner.intake.survey import MOST_ARMS, describe_columns
-from studyrunner.intake.trial_hints import Hint
-from studyrunner.intake.variables import VariableReader
+from studyrunner.intake.roles.membership import read_clusters, read_treatment
+from studyrunner.intake.values.missing_codes import without_missing_codes
+from studyrunner.intake.values.variables import VariableReader
 from studyrunner.plugin import Neighbours, Network
 from studyrunner.readers.files import read_table
 from studyrunner.readers.headers import AndTheRest

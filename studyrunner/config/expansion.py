@@ -22,8 +22,8 @@ from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.options import coerce, to_plain
-from studyrunner.results.headline_choice import headline_attribute
-from studyrunner.results.sweep import job_label
+from studyrunner.results.stored.headline_choice import headline_attribute
+from studyrunner.results.stored.sweep import job_label
 from studyrunner.settings import Settings, build_settings, files_in, value_at, with_values
 
 #: A scenario's name, if any, and all the changes that make one job.

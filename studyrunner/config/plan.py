@@ -13,7 +13,7 @@ from typing import Any
 from studyrunner.readers.files import data_sha256
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import to_plain
-from studyrunner.results.provenance import plugin_records, versions
+from studyrunner.results.files.provenance import plugin_records, versions
 from studyrunner.settings import AnalysisSettings, Settings, SimulationSettings, files_in, with_values
 
 COMMANDS: dict[str, type[Settings]] = {"run": AnalysisSettings, "simulate": SimulationSettings}

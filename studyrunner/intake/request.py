@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Iterable
 
 from studyrunner.errors import StudyError, require
-from studyrunner.intake.computed import Computed, columns_behind
-from studyrunner.intake.conditions import Condition
-from studyrunner.intake.formula import ModelFormula
-from studyrunner.plugin.columns import Role
+from studyrunner.intake.expressions.computed import Computed, columns_behind
+from studyrunner.intake.expressions.conditions import Condition
+from studyrunner.intake.expressions.formula import ModelFormula
+from studyrunner.plugin.options import Role
 from studyrunner.registry.options import Need
 from studyrunner.settings import DataSettings
 

@@ -10,24 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from studyrunner.errors import StudyError, counted, listing, require
-from studyrunner.intake.cluster_terms import Surroundings
-from studyrunner.intake.combinations import add_combination
-from studyrunner.intake.computed import add_computed, computable_texts, read_computing
-from studyrunner.intake.conditions import as_code
-from studyrunner.intake.coordinates import checked_coordinates, doubts_of
-from studyrunner.intake.covariates import CovariateColumns
-from studyrunner.intake.doubts import LOOKALIKES
-from studyrunner.intake.left_out import LeftOut, left_out_by_where
+from studyrunner.intake.expressions.cluster_terms import Surroundings
+from studyrunner.intake.expressions.computed import add_computed, computable_texts, read_computing
+from studyrunner.intake.expressions.conditions import as_code
 from studyrunner.intake.links.listed import IN_THE_LINKS
 from studyrunner.intake.links.network import LinkAccount
 from studyrunner.intake.links.reading import read_links
 from studyrunner.intake.links.source import LinkSource
-from studyrunner.intake.missing import Gap, Loss, rows_to_keep
-from studyrunner.intake.missing_codes import check_missing_codes, without_missing_codes
-from studyrunner.intake.outcomes import outcome_names, outcomes_by_key
-from studyrunner.intake.repeats import check_one_row_each, may_identify_rows
 from studyrunner.intake.request import ControlArm, Request
-from studyrunner.intake.roles import (
+from studyrunner.intake.roles.coordinates import checked_coordinates, doubts_of
+from studyrunner.intake.roles.covariates import CovariateColumns
+from studyrunner.intake.roles.membership import (
     among_eligible,
     outside_the_control,
     read_clusters,
@@ -36,14 +29,21 @@ from studyrunner.intake.roles import (
     subgroups_of,
     treated_as_condition,
 )
+from studyrunner.intake.roles.outcomes import outcome_names, outcomes_by_key
+from studyrunner.intake.rows.left_out import LeftOut, left_out_by_where
+from studyrunner.intake.rows.missing import Gap, Loss, rows_to_keep
+from studyrunner.intake.rows.repeats import check_one_row_each, may_identify_rows
 from studyrunner.intake.times.follow_up import follow_up_of, read_ends
-from studyrunner.intake.variables import Variable, VariableReader
+from studyrunner.intake.values.combinations import add_combination
+from studyrunner.intake.values.doubts import LOOKALIKES
+from studyrunner.intake.values.missing_codes import check_missing_codes, without_missing_codes
+from studyrunner.intake.values.variables import Variable, VariableReader
 from studyrunner.memory import within_memory
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Units
-from studyrunner.plugin.columns import Role
-from studyrunner.plugin.sample import Origin
+from studyrunner.plugin.data.sample import Origin
+from studyrunner.plugin.options import Role
 from studyrunner.readers.headers import AndTheRest
 from studyrunner.readers.table import Read, Table
 from studyrunner.registry.options import Need

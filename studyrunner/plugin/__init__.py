@@ -3,31 +3,37 @@
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.messages import progress, warn
 from studyrunner.numerics import Array
-from studyrunner.plugin.allocation import Allocation, IndependentAllocation
 from studyrunner.plugin.base import Plugin
-from studyrunner.plugin.clustering import Clustering
-from studyrunner.plugin.columns import BinaryColumn, Formula, LabelColumn, NumberColumn, column_code
-from studyrunner.plugin.counterfactual import Counterfactual, TrialArms
+from studyrunner.plugin.data.follow_up import FollowUp
+from studyrunner.plugin.data.neighbourhoods import Neighbourhoods, NeighbourPanel
+from studyrunner.plugin.data.network import EdgeColumns, Network, check_link_count
+from studyrunner.plugin.data.sample import Coordinates, Covariates, Sample, Units
+from studyrunner.plugin.data.structure import Groups
 from studyrunner.plugin.description import Description, Reference
-from studyrunner.plugin.design import Design, Population, Renewal
-from studyrunner.plugin.estimator import Estimator, EstimatorModel, LeftOut, Linearization
-from studyrunner.plugin.f_alpha import FAlpha, Policy
-from studyrunner.plugin.follow_up import FollowUp
-from studyrunner.plugin.inference import Estimation, Inference, Uncertainty, UnitInfluence
-from studyrunner.plugin.law import AllocationLaw, IndependentLaw
+from studyrunner.plugin.kinds.allocation import Allocation, IndependentAllocation
+from studyrunner.plugin.kinds.clustering import Clustering
+from studyrunner.plugin.kinds.design import Design, Population, Renewal
+from studyrunner.plugin.kinds.estimator import Estimator, EstimatorModel, LeftOut, Linearization
+from studyrunner.plugin.kinds.f_alpha import FAlpha, Policy
+from studyrunner.plugin.kinds.inference import Estimation, Inference, Uncertainty, UnitInfluence
+from studyrunner.plugin.kinds.neighbours import Neighbours
+from studyrunner.plugin.kinds.program import Program, Uptake
+from studyrunner.plugin.kinds.propensity import (
+    Choices,
+    FittedPropensity,
+    Propensity,
+    PropensityModel,
+    PropensitySummary,
+)
+from studyrunner.plugin.kinds.response import Response, ResponseDirections, ResponseModel
+from studyrunner.plugin.kinds.sensitivity import Benchmarks, Confounder, Sensitivity
+from studyrunner.plugin.laws.allocation_law import AllocationLaw, IndependentLaw
+from studyrunner.plugin.laws.counterfactual import Counterfactual, TrialArms
+from studyrunner.plugin.laws.neighbourhood_law import MixtureLaw, NeighbourhoodLaw
+from studyrunner.plugin.laws.weights import Weights
 from studyrunner.plugin.means import BY_TREATMENT, Mean
-from studyrunner.plugin.neighbourhood_law import MixtureLaw, NeighbourhoodLaw
-from studyrunner.plugin.neighbourhoods import Neighbourhoods, NeighbourPanel
-from studyrunner.plugin.neighbours import Neighbours
-from studyrunner.plugin.network import EdgeColumns, Network, check_link_count
-from studyrunner.plugin.program import Program, Uptake
-from studyrunner.plugin.propensity import Choices, FittedPropensity, Propensity, PropensityModel, PropensitySummary
+from studyrunner.plugin.options import BinaryColumn, Formula, LabelColumn, NumberColumn, column_code
 from studyrunner.plugin.registration import register
-from studyrunner.plugin.response import Response, ResponseDirections, ResponseModel
-from studyrunner.plugin.sample import Coordinates, Covariates, Sample, Units
-from studyrunner.plugin.sensitivity import Benchmarks, Confounder, Sensitivity
-from studyrunner.plugin.structure import Groups
-from studyrunner.plugin.weights import Weights
 
 __all__ = [
     "BY_TREATMENT",

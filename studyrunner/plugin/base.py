@@ -7,8 +7,8 @@ from abc import ABC
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, get_type_hints
 
+from studyrunner.plugin.data.sample import Sample
 from studyrunner.plugin.description import Description
-from studyrunner.plugin.sample import Sample
 
 KINDS = (
     "clustering",

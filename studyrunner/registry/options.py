@@ -12,8 +12,8 @@ import numpy as np
 
 from studyrunner.errors import StudyError, unknown
 from studyrunner.plugin.base import Plugin, option_types, plugin_name, plugins_within
-from studyrunner.plugin.columns import Role
-from studyrunner.plugin.propensity import Propensity
+from studyrunner.plugin.kinds.propensity import Propensity
+from studyrunner.plugin.options import Role
 
 FindPlugin = Callable[[str, str], type[Plugin]]
 

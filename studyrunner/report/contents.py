@@ -41,7 +41,7 @@ from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.networks import exposure_table, network_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import accuracy_table, coverage_table, places_in_words
-from studyrunner.results.simulation_summary import summary_table
+from studyrunner.results.tables.simulation_summary import summary_table
 from studyrunner.settings import files_in
 
 

@@ -12,7 +12,7 @@ from studyrunner.report.choice.arms import arms_of, goes_by_arm, has_one_arm, ha
 from studyrunner.report.choice.effect import Row
 from studyrunner.report.choice.headline import subgroup_names
 from studyrunner.report.choice.population import main_group
-from studyrunner.results.stored_estimates import main_kind, reasons_for_gaps
+from studyrunner.results.stored.estimates import main_kind, reasons_for_gaps
 
 _MOST_CELLS = 40_000
 _EFFECTS = {

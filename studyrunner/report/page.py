@@ -16,8 +16,8 @@ from studyrunner.report.figures.rendering import render_all
 from studyrunner.report.local_paths import without_local_paths
 from studyrunner.report.prose.references import bibtex, in_full
 from studyrunner.report.tables.markup import as_latex, as_markdown, markdown_text
-from studyrunner.results.storage import check_results, write_lines
-from studyrunner.results.whole_files import atomic
+from studyrunner.results.files.storage import check_results, write_lines
+from studyrunner.results.files.whole_files import atomic
 
 
 def write_report(results: xr.Dataset, path: str | os.PathLike[str] = "report.html") -> Path:

@@ -31,7 +31,7 @@ from studyrunner.report.tables.markup import TextTable, as_text
 from studyrunner.report.tables.networks import exposure_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import coverage_table, places_in_words
-from studyrunner.results.storage import check_results
+from studyrunner.results.files.storage import check_results
 
 _MOST_RUNS = 30
 _MOST_WARNINGS = 4

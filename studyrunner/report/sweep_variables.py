@@ -9,7 +9,7 @@ from studyrunner.report.choice.families import families
 from studyrunner.report.choice.specifications import Specification, by_outcome
 from studyrunner.report.choice.sweep_runs import finished_runs
 from studyrunner.report.choice.targeting import targeting_tests
-from studyrunner.results.labels import Variables, variable
+from studyrunner.results.variables.labels import Variables, variable
 
 
 def with_comparisons(sweep: xr.Dataset) -> xr.Dataset:

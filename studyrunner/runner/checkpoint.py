@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from studyrunner.config.plan import Job, digest
-from studyrunner.results.whole_files import PARTIAL, unwritable
+from studyrunner.results.files.whole_files import PARTIAL, unwritable
 from studyrunner.simulation.experiment import Replicate
 
 

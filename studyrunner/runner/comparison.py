@@ -9,10 +9,10 @@ import xarray as xr
 
 from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
-from studyrunner.results.earlier_faults import narrower_models
-from studyrunner.results.influences import INFLUENCE_VARIABLES
-from studyrunner.results.stored_estimates import main_kind
-from studyrunner.results.sweep import select_run
+from studyrunner.results.stored.earlier_faults import narrower_models
+from studyrunner.results.stored.estimates import main_kind
+from studyrunner.results.stored.sweep import select_run
+from studyrunner.results.variables.influences import INFLUENCE_VARIABLES
 from studyrunner.runner.corrections import corrections
 
 #: Numbers agree if they differ by less than this share of their variable's scale.

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.analysis.estimation.events import NO_EVENTS
-from studyrunner.intake.digit_dates import AS_DIGITS
 from studyrunner.intake.times.durations import ROUNDED
 from studyrunner.intake.times.events import BY_LABELS
 from studyrunner.intake.units import DATES, DECIMALS, SINGLE_PRECISION
-from studyrunner.intake.variables import BLANKS
+from studyrunner.intake.values.digit_dates import AS_DIGITS
+from studyrunner.intake.values.variables import BLANKS
 from studyrunner.numerics import Array
-from studyrunner.results.earlier_faults import earlier_faults, made_by
-from studyrunner.results.stored_estimates import reasons_for_gaps
+from studyrunner.results.stored.earlier_faults import earlier_faults, made_by
+from studyrunner.results.stored.estimates import reasons_for_gaps
 
 #: By a sign in the notes on how the data is now read.
 _MISREADINGS = {

@@ -14,9 +14,9 @@ from studyrunner.errors import StudyError, describe
 from studyrunner.messages import progress
 from studyrunner.registry.names import registry_for
 from studyrunner.report.sweep_variables import with_comparisons
-from studyrunner.results.csv_text import csv_cell
-from studyrunner.results.storage import load, write_dataset
-from studyrunner.results.sweep import SweepRun, combine
+from studyrunner.results.files.csv_text import csv_cell
+from studyrunner.results.files.storage import load, write_dataset
+from studyrunner.results.stored.sweep import SweepRun, combine
 from studyrunner.runner.callbacks import around_job
 from studyrunner.runner.folder import (
     ERROR_FILE,

@@ -12,8 +12,8 @@ import xarray as xr
 from studyrunner.config.plan import Inputs, Job, Plan
 from studyrunner.errors import StudyError, listing
 from studyrunner.report.figures.file_names import EXPORTS, FIGURE_NAMES, NUMBERED
-from studyrunner.results.storage import FILES, dump_dataset, dump_lines, opened
-from studyrunner.results.whole_files import PARTIAL, atomic, check_replaceable, unwritable
+from studyrunner.results.files.storage import FILES, dump_dataset, dump_lines, opened
+from studyrunner.results.files.whole_files import PARTIAL, atomic, check_replaceable, unwritable
 from studyrunner.runner.record import PENDING, RECORD, read_record, record_text
 
 ERROR_FILE = "error.txt"

@@ -9,9 +9,9 @@ from typing import Any
 from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan
 from studyrunner.errors import StudyError, describe, require
 from studyrunner.registry.names import registry_for
-from studyrunner.results.csv_text import csv_lines
-from studyrunner.results.storage import write_lines
-from studyrunner.results.tidy import tidy
+from studyrunner.results.files.csv_text import csv_lines
+from studyrunner.results.files.storage import write_lines
+from studyrunner.results.tables.tidy import tidy
 from studyrunner.runner.callbacks import around_job
 from studyrunner.runner.folder import ERROR_FILE, clear_other_jobs, holds_results, store
 from studyrunner.runner.record import PENDING, read_record, write_record

@@ -11,7 +11,7 @@ from pathlib import Path
 import filelock
 
 from studyrunner.errors import StudyError
-from studyrunner.results.whole_files import unwritable
+from studyrunner.results.files.whole_files import unwritable
 
 _LOCK = ".studyrunner.lock"
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan
 from studyrunner.errors import StudyError, require
-from studyrunner.results.provenance import FORMAT_VERSION
-from studyrunner.results.storage import check_format, write_lines
+from studyrunner.results.files.provenance import FORMAT_VERSION
+from studyrunner.results.files.storage import check_format, write_lines
 
 RECORD = "record.json"
 #: The record of a sweep's job that is still to run. An older result keeps its own until it is replaced.

@@ -7,7 +7,7 @@ import numpy as np
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Population, Sample
-from studyrunner.plugin.design import PotentialOutcomes
+from studyrunner.plugin.kinds.design import PotentialOutcomes
 
 
 class Compliance:

@@ -7,7 +7,7 @@ import numpy as np
 from studyrunner.analysis.weights.weighting import Fixed
 from studyrunner.numerics import Array
 from studyrunner.plugin import Choices, FittedPropensity, Population, PropensityModel, Sample
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import SimulationSettings
 from studyrunner.simulation.compliance import Compliance
 from studyrunner.simulation.populations import renewed

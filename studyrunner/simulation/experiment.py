@@ -32,7 +32,7 @@ from studyrunner.plugin import (
     Sample,
 )
 from studyrunner.plugin.base import plugin_name
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import Method, SimulationSettings
 from studyrunner.simulation.attrition import Attrition, Censoring
 from studyrunner.simulation.draws import Draws

@@ -7,9 +7,9 @@ import numpy as np
 from studyrunner.analysis.population.groups import groups_column, require_plain_randomisation, smallest_arms
 from studyrunner.analysis.population.margin import margin_of
 from studyrunner.errors import StudyError, require
-from studyrunner.intake.cluster_terms import Surroundings
-from studyrunner.intake.formula import ModelFormula
-from studyrunner.intake.variables import Variable
+from studyrunner.intake.expressions.cluster_terms import Surroundings
+from studyrunner.intake.expressions.formula import ModelFormula
+from studyrunner.intake.values.variables import Variable
 from studyrunner.messages import warn
 from studyrunner.plugin import Array, FollowUp, Neighbours, Population, PropensitySummary, Sample
 from studyrunner.plugin.base import plugin_name

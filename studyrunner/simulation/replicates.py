@@ -19,8 +19,8 @@ from studyrunner.messages import collect_warnings, progress, warn
 from studyrunner.numerics import Array
 from studyrunner.registry.names import Registry, registry_for
 from studyrunner.registry.options import to_plain
-from studyrunner.results.labels import labelled, variable
-from studyrunner.results.provenance import attributes
+from studyrunner.results.files.provenance import attributes
+from studyrunner.results.variables.labels import labelled, variable
 from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.experiment import Experiment, Replicate
 from studyrunner.single_run import read_data

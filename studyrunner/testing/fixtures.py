@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from studyrunner.errors import require
-from studyrunner.intake.cluster_terms import Surroundings
-from studyrunner.intake.formula import ModelFormula
-from studyrunner.intake.variables import Variable
+from studyrunner.intake.expressions.cluster_terms import Surroundings
+from studyrunner.intake.expressions.formula import ModelFormula
+from studyrunner.intake.values.variables import Variable
 from studyrunner.numerics import Array, Clusters, expit
 from studyrunner.plugin import Choices, Coordinates, Covariates, Plugin, Sample
-from studyrunner.plugin.columns import Role
+from studyrunner.plugin.options import Role
 from studyrunner.registry.options import data_needs
 
 Checks = dict[str, Callable[[Any], None]]

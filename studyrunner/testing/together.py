@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.errors import StudyError, listing, require
-from studyrunner.intake.formula import ModelFormula
+from studyrunner.intake.expressions.formula import ModelFormula
 from studyrunner.intake.units import take_in
 from studyrunner.messages import progress
 from studyrunner.numerics import Array
 from studyrunner.plugin import Estimation, Estimator, Inference, Uncertainty
-from studyrunner.plugin.columns import Role
+from studyrunner.plugin.options import Role
 from studyrunner.readers.frames import read_frame
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import data_needs

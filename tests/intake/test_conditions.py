@@ -6,8 +6,8 @@ import pytest
 
 import studyrunner
 from studyrunner import StudyError
-from studyrunner.intake.conditions import Condition
-from studyrunner.intake.variables import VariableReader
+from studyrunner.intake.expressions.conditions import Condition
+from studyrunner.intake.values.variables import VariableReader
 from studyrunner.readers.table import table_of_frame
 from support import QUICK, analyze, assert_matches, trial, warnings_of
 

@@ -6,7 +6,7 @@ from scipy.interpolate import BSpline, CubicSpline
 from scipy.linalg import null_space
 
 from studyrunner import StudyError
-from studyrunner.intake.splines import natural_spline
+from studyrunner.intake.expressions.splines import natural_spline
 from support import analyze, assert_matches, trial
 
 FRAME = trial(80).assign(

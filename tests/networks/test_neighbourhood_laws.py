@@ -14,7 +14,7 @@ from studyrunner.analysis.weights.neighbour_weights import weigh_levels, weigh_n
 from studyrunner.analysis.weights.weighting import Fixed
 from studyrunner.numerics import Clusters
 from studyrunner.plugin import Covariates, FittedPropensity, Neighbourhoods, Network, Sample
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.eligibility import EligiblePart
 from support import assert_matches, plugin, vectors
 
 ALPHA = np.array([0.3, 0.6])

@@ -14,7 +14,7 @@ from studyrunner_plugins._terms.catalogue import Catalogue
 from studyrunner_plugins._terms.screen import Regression, Screen
 from studyrunner_plugins._terms.selection import Selection
 from studyrunner_plugins._terms.term import Factor, by_name
-from studyrunner_plugins.estimator._modelled import CorrectedMean
+from studyrunner_plugins.estimator._means.modelled import CorrectedMean
 from support import EXACT, analyze, assert_matches, others_mean, randomised, sample_of, trial, warnings_of
 
 MEANS = {None: lambda linear: linear, LOGIT: expit, LOG: np.exp}

@@ -17,7 +17,7 @@ from studyrunner.report.choice.sweep_runs import finished_runs
 from studyrunner.report.figures.file_names import FIGURE_NAMES
 from studyrunner.report.page import write_report
 from studyrunner.report.prose.sweep_findings import statement
-from studyrunner.results.sweep import SweepRun, combine
+from studyrunner.results.stored.sweep import SweepRun, combine
 from support import QUICK, ROOT, analyze, field_study, trial, with_missing
 
 HOSTILE = r"<script>document.title='run'</script> $\frac{$ 治療"

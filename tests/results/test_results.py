@@ -9,9 +9,9 @@ from scipy import stats
 import studyrunner
 from studyrunner import StudyError
 from studyrunner.readers.demo import DIRECT, SPILLOVER, demo_frame
-from studyrunner.results.storage import write_dataset
-from studyrunner.results.sweep import SweepRun, combine
-from studyrunner.results.whole_files import atomic
+from studyrunner.results.files.storage import write_dataset
+from studyrunner.results.files.whole_files import atomic
+from studyrunner.results.stored.sweep import SweepRun, combine
 from support import QUICK, ROOT, analyze, assert_matches, trial
 
 BINARY = trial(80).assign(Y=lambda f: 1 * (f.Y > 4))

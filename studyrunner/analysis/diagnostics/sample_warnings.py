@@ -3,7 +3,7 @@
 import numpy as np
 
 from studyrunner.analysis.population.targets import Target
-from studyrunner.intake.conditions import as_code
+from studyrunner.intake.expressions.conditions import as_code
 from studyrunner.messages import warn
 from studyrunner.settings import Settings
 from studyrunner.thresholds import MANY_ALONE, UNEQUAL_WEIGHTS

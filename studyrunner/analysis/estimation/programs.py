@@ -20,7 +20,7 @@ from studyrunner.numerics import Array
 from studyrunner.numerics.remembering import LastResult
 from studyrunner.plugin import Counterfactual, Estimator, EstimatorModel, FittedPropensity, Linearization, Uptake
 from studyrunner.plugin.base import plugin_name
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import Settings
 
 _STEP = 1e-4

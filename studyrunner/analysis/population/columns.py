@@ -17,7 +17,7 @@ from studyrunner.messages import warn
 from studyrunner.numerics import Array, expit, logit
 from studyrunner.plugin import BY_TREATMENT, Mean, Policy, Sample
 from studyrunner.plugin.base import plugin_name
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import AlphaSettings, Settings
 
 #: The stratum that holds all clusters, and is usually the only one.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from studyrunner.errors import counted
-from studyrunner.intake.left_out import LeftOut
+from studyrunner.intake.rows.left_out import LeftOut
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Coordinates, Network, Units

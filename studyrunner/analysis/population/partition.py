@@ -9,7 +9,7 @@ import numpy as np
 from studyrunner.analysis.population.cut_neighbours import warn_of_cut_neighbours
 from studyrunner.analysis.population.margin import margin_of, within_margin
 from studyrunner.errors import counted, require
-from studyrunner.intake.cluster_terms import Surroundings
+from studyrunner.intake.expressions.cluster_terms import Surroundings
 from studyrunner.intake.units import Intake
 from studyrunner.numerics import Array, Clusters
 from studyrunner.plugin import Clustering, Neighbours, Network, Sample, Units

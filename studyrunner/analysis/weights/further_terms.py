@@ -10,7 +10,7 @@ import numpy as np
 from studyrunner.errors import StudyError, listing
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.plugin import Covariates, Estimator, FittedPropensity, Propensity
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.eligibility import EligiblePart
 
 
 class PropensityForWeights(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from studyrunner.errors import StudyError
 from studyrunner.numerics import Array, Clusters
 from studyrunner.plugin import Allocation, Counterfactual, MixtureLaw, NeighbourhoodLaw, Neighbourhoods, Sample
-from studyrunner.plugin.counterfactual import check_weight_count
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.counterfactual import check_weight_count
+from studyrunner.plugin.laws.eligibility import EligiblePart
 
 _KEPT_CELLS = 200_000
 

@@ -22,7 +22,7 @@ from studyrunner.plugin import (
     Sample,
     Weights,
 )
-from studyrunner.plugin.weights import LARGEST_LOG_WEIGHT
+from studyrunner.plugin.laws.weights import LARGEST_LOG_WEIGHT
 from studyrunner.thresholds import COUNTS_HELP
 
 

@@ -28,7 +28,7 @@ from studyrunner.plugin import (
     Sample,
     Weights,
 )
-from studyrunner.plugin.eligibility import EligiblePart
+from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.thresholds import COUNTS_HELP
 
 

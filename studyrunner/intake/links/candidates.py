@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from studyrunner.intake.header_words import says, words_in
-from studyrunner.intake.id_matching import BLANK, Ids, Match, whole_numbers
 from studyrunner.intake.links import words
+from studyrunner.intake.rows.id_matching import BLANK, Ids, Match, whole_numbers
+from studyrunner.intake.values.header_words import says, words_in
 from studyrunner.numerics import Array
 from studyrunner.readers.table import Table
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import listing
-from studyrunner.intake.cells import cell_codes
 from studyrunner.intake.links.candidates import Candidate, Sign
 from studyrunner.intake.links.id_columns import groups_another
 from studyrunner.intake.links.listed import IN_THE_LINKS
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.unit_ids import UnitIds
+from studyrunner.intake.values.cells import cell_codes
 from studyrunner.messages import warn
 from studyrunner.readers.table import Column, Table
 

@@ -7,7 +7,7 @@ from studyrunner.errors import listing, require
 from studyrunner.intake.links.candidates import Candidate, Sign
 from studyrunner.intake.links.end_doubts import checked_order, warn_of_further_ids, warn_of_numbered_rows
 from studyrunner.intake.links.id_columns import SEVERAL, SOME_SPREAD, holding_ids
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.plugin import EdgeColumns
 from studyrunner.readers.table import Table
 

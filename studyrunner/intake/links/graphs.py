@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from studyrunner.errors import require, unknown
-from studyrunner.intake.combinations import joined_label
-from studyrunner.intake.conditions import Condition
-from studyrunner.intake.header_words import says
+from studyrunner.intake.expressions.conditions import Condition
 from studyrunner.intake.links.ends import Ends
 from studyrunner.intake.links.listed import Listed
 from studyrunner.intake.links.tables import of_columns
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.unit_ids import UnitIds
+from studyrunner.intake.values.combinations import joined_label
+from studyrunner.intake.values.header_words import says
 from studyrunner.readers.table import Column, Table, column_of_cells
 from studyrunner.settings import DataSettings
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from studyrunner.errors import require
-from studyrunner.intake.cells import distinct_cells
-from studyrunner.intake.header_words import says
-from studyrunner.intake.id_matching import Ids
 from studyrunner.intake.links.words import SOURCE, TARGET
+from studyrunner.intake.rows.id_matching import Ids
+from studyrunner.intake.values.cells import distinct_cells
+from studyrunner.intake.values.header_words import says
 from studyrunner.numerics import Array
 from studyrunner.readers.headers import HEADER_ROWS, EveryColumn, count_found, locate
 from studyrunner.readers.table import Column, Table, trimmed

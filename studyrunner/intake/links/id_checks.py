@@ -8,8 +8,8 @@ import pandas as pd
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, counted
-from studyrunner.intake.id_matching import BLANK, UNKNOWN, Ids, Match, whole_numbers
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.id_matching import BLANK, UNKNOWN, Ids, Match, whole_numbers
+from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.messages import warn
 
 #: Shifting the ids is what was meant if it brings all but this share of the links between clusters back within them.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from studyrunner.intake.links.candidates import Candidate, Sign
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.numerics import Array
 
 #: A column holds ids if this share of its values are ids, since a survey may name many people from outside,

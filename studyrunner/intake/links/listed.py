@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from studyrunner.intake.cells import NO_VALUE
-from studyrunner.intake.conditions import Condition
-from studyrunner.intake.id_matching import UNKNOWN, Match
-from studyrunner.intake.missing_codes import without_missing_codes
-from studyrunner.intake.variables import VariableReader
+from studyrunner.intake.expressions.conditions import Condition
+from studyrunner.intake.rows.id_matching import UNKNOWN, Match
+from studyrunner.intake.values.cells import NO_VALUE
+from studyrunner.intake.values.missing_codes import without_missing_codes
+from studyrunner.intake.values.variables import VariableReader
 from studyrunner.numerics import Array
 from studyrunner.readers.table import Table
 

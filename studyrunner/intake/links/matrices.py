@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from studyrunner.errors import StudyError, counted, listing, require
-from studyrunner.intake.conditions import Condition
-from studyrunner.intake.id_matching import note_near_matches
+from studyrunner.intake.expressions.conditions import Condition
 from studyrunner.intake.links.id_checks import check_numbering
 from studyrunner.intake.links.listed import ENTRY, Listed, hints_of_resemblance, rows_meeting, strangers_in
 from studyrunner.intake.links.matrix_layout import MatrixLayout
 from studyrunner.intake.links.matrix_order import in_the_tables_order
-from studyrunner.intake.unit_ids import UnitIds
-from studyrunner.intake.variables import VariableReader
+from studyrunner.intake.rows.id_matching import note_near_matches
+from studyrunner.intake.rows.unit_ids import UnitIds
+from studyrunner.intake.values.variables import VariableReader
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.readers.table import Column, Table

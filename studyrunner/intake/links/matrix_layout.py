@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from studyrunner.errors import require
-from studyrunner.intake.id_matching import Match, spelled, whole_numbers
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.id_matching import Match, spelled, whole_numbers
+from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.readers.table import Column, Table, trimmed
 
 _FEWEST_COLUMNS = 5

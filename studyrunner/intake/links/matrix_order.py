@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from studyrunner.intake.links.listed import Listed
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from studyrunner.errors import counted, listing, require
-from studyrunner.intake.id_matching import BLANK, UNKNOWN, whole_numbers
 from studyrunner.intake.links.listed import IN_THE_LINKS, Listed
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.id_matching import BLANK, UNKNOWN, whole_numbers
+from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Network

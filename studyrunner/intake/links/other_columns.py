@@ -10,13 +10,13 @@ from scipy import sparse
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, counted, listing
-from studyrunner.intake.cells import cell_codes, distinct_cells, joint_codes, spell, value_labels
-from studyrunner.intake.conditions import Condition, as_code
-from studyrunner.intake.header_words import says
-from studyrunner.intake.id_matching import BLANK
+from studyrunner.intake.expressions.conditions import Condition, as_code
 from studyrunner.intake.links import words
 from studyrunner.intake.links.listed import ENTRY, IN_THE_LINKS, Listed
-from studyrunner.intake.variables import VariableReader
+from studyrunner.intake.rows.id_matching import BLANK
+from studyrunner.intake.values.cells import cell_codes, distinct_cells, joint_codes, spell, value_labels
+from studyrunner.intake.values.header_words import says
+from studyrunner.intake.values.variables import VariableReader
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import column_code

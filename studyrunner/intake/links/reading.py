@@ -3,7 +3,7 @@
 import numpy as np
 
 from studyrunner.errors import StudyError, require
-from studyrunner.intake.conditions import Condition
+from studyrunner.intake.expressions.conditions import Condition
 from studyrunner.intake.links.ends import Ends
 from studyrunner.intake.links.graphs import of_graph
 from studyrunner.intake.links.header import with_header
@@ -14,7 +14,7 @@ from studyrunner.intake.links.network import LinkAccount, network_of
 from studyrunner.intake.links.other_columns import account_for_other_columns
 from studyrunner.intake.links.source import LinkSource
 from studyrunner.intake.links.tables import of_columns, of_table
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.numerics import Array
 from studyrunner.plugin import Network
 from studyrunner.readers.headers import EveryColumn

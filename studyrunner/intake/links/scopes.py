@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from studyrunner.errors import StudyError, listing
-from studyrunner.intake.header_words import says, words_in
-from studyrunner.intake.id_matching import BLANK, UNKNOWN, Ids
 from studyrunner.intake.links import words
 from studyrunner.intake.links.listed import IN_THE_LINKS
+from studyrunner.intake.rows.id_matching import BLANK, UNKNOWN, Ids
+from studyrunner.intake.values.header_words import says, words_in
 from studyrunner.messages import warn
 from studyrunner.readers.table import Table
 

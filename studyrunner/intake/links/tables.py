@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from studyrunner.errors import StudyError, listing, require
-from studyrunner.intake.conditions import Condition
-from studyrunner.intake.header_words import words_in
-from studyrunner.intake.id_matching import BLANK, Match, note_near_matches
+from studyrunner.intake.expressions.conditions import Condition
 from studyrunner.intake.links import id_checks
 from studyrunner.intake.links.candidates import candidates
 from studyrunner.intake.links.ends import Ends, choose_ends
 from studyrunner.intake.links.listed import Listed, hints_of_resemblance, rows_meeting, strangers_in
 from studyrunner.intake.links.scopes import scope_columns, scope_of_each, warn_of_a_further_scope
-from studyrunner.intake.missing_codes import without_missing_codes
-from studyrunner.intake.unit_ids import UnitIds
+from studyrunner.intake.rows.id_matching import BLANK, Match, note_near_matches
+from studyrunner.intake.rows.unit_ids import UnitIds
+from studyrunner.intake.values.header_words import words_in
+from studyrunner.intake.values.missing_codes import without_missing_codes
 from studyrunner.numerics import Array
 from studyrunner.plugin import EdgeColumns
 from studyrunner.readers.table import Table

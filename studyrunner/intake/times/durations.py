@@ -7,11 +7,11 @@ import numpy as np
 
 from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, counted, require
-from studyrunner.intake.computed import Computed
-from studyrunner.intake.digit_dates import digit_dates, digit_layouts
-from studyrunner.intake.header_words import ENTRY, says
+from studyrunner.intake.expressions.computed import Computed
 from studyrunner.intake.times.placeholders import warn_of_placeholders
-from studyrunner.intake.variables import Variable, VariableReader
+from studyrunner.intake.values.digit_dates import digit_dates, digit_layouts
+from studyrunner.intake.values.header_words import ENTRY, says
+from studyrunner.intake.values.variables import Variable, VariableReader
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import column_code

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from studyrunner.errors import listing, require
-from studyrunner.intake.coding import Values
-from studyrunner.intake.computed import Computed
+from studyrunner.intake.expressions.computed import Computed
 from studyrunner.intake.times.flag_checks import check_the_flag
-from studyrunner.intake.variables import Variable, VariableReader
+from studyrunner.intake.values.coding import Values
+from studyrunner.intake.values.variables import Variable, VariableReader
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.settings import DataSettings

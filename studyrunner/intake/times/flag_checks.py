@@ -4,8 +4,8 @@ import re
 from enum import Enum, auto
 
 from studyrunner.errors import StudyError
-from studyrunner.intake.coding import Values
-from studyrunner.intake.header_words import says
+from studyrunner.intake.values.coding import Values
+from studyrunner.intake.values.header_words import says
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.readers.table import Column

@@ -7,10 +7,10 @@ import numpy as np
 
 from studyrunner import thresholds
 from studyrunner.errors import counted, require
-from studyrunner.intake.computed import Computed
+from studyrunner.intake.expressions.computed import Computed
 from studyrunner.intake.times.durations import read_time
 from studyrunner.intake.times.events import read_events
-from studyrunner.intake.variables import Variable, VariableReader
+from studyrunner.intake.values.variables import Variable, VariableReader
 from studyrunner.numerics import Array
 from studyrunner.plugin import FollowUp
 from studyrunner.settings import DataSettings

@@ -6,7 +6,7 @@ from studyrunner.report.choice.arms import Arm, arms_of, has_whole_arms
 from studyrunner.report.choice.change import Change, change_along
 from studyrunner.report.choice.effect import Effect
 from studyrunner.report.choice.names import about
-from studyrunner.results.stored_estimates import main_kind
+from studyrunner.results.stored.estimates import main_kind
 
 
 def _in_arm(results: xr.Dataset, arm: Arm, words: str, name: str) -> Effect:

@@ -12,7 +12,7 @@ from studyrunner.report.choice.change import Change, change_along
 from studyrunner.report.choice.effect import Effect, has_estimate, is_trial, stored
 from studyrunner.report.choice.network import best_exposure_spillover, exposure_effects
 from studyrunner.report.choice.population import cluster_masses
-from studyrunner.results.stored_estimates import supporting_clusters
+from studyrunner.results.stored.estimates import supporting_clusters
 from studyrunner.thresholds import FAIR_CLUSTERS, FEWEST_CLUSTERS, LEAST_MEAN_WEIGHT, LEAST_RANGE
 
 _BOTH = (Mean.UNTREATED, Mean.TREATED)

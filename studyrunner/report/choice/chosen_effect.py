@@ -9,7 +9,7 @@ from studyrunner.report.choice.arms import arm_name, goes_by_arm
 from studyrunner.report.choice.effect import Effect, stored
 from studyrunner.report.choice.headline import choices_for, headline_effects
 from studyrunner.report.choice.network import exposure_where
-from studyrunner.results.headline_choice import HEADLINE_EFFECTS, headline_keys
+from studyrunner.results.stored.headline_choice import HEADLINE_EFFECTS, headline_keys
 
 
 def _where(results: xr.Dataset, dim: str, places: list[Any]) -> str:

@@ -7,7 +7,7 @@ from studyrunner.errors import StudyError
 from studyrunner.report.choice.effect import Row
 from studyrunner.report.choice.questions import changed_parts, method_changed
 from studyrunner.report.choice.specifications import Specification
-from studyrunner.results.pairing import Pairing
+from studyrunner.results.derived.pairing import Pairing
 
 
 class Difference(NamedTuple):

@@ -11,9 +11,9 @@ import xarray as xr
 
 from studyrunner.analysis.effects.estimands import Estimand
 from studyrunner.numerics import Array
-from studyrunner.results.earlier_faults import earlier_faults
-from studyrunner.results.pairing import Quantity
-from studyrunner.results.stored_estimates import reasons_for_gaps, stored_estimands, stored_support
+from studyrunner.results.derived.pairing import Quantity
+from studyrunner.results.stored.earlier_faults import earlier_faults
+from studyrunner.results.stored.estimates import reasons_for_gaps, stored_estimands, stored_support
 from studyrunner.thresholds import FAIR_CLUSTERS, FAIR_EVENTS, GOOD_CLUSTERS, GOOD_EVENTS
 
 

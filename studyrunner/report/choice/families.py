@@ -10,8 +10,8 @@ from studyrunner.numerics.bands import LargestT
 from studyrunner.report.choice.effect import Effect, Row, stored
 from studyrunner.report.choice.headline import subgroup_names
 from studyrunner.report.choice.specifications import Specification, alike_but_for
-from studyrunner.results.pairing import Pairing
-from studyrunner.results.stored_estimates import stored_estimates
+from studyrunner.results.derived.pairing import Pairing
+from studyrunner.results.stored.estimates import stored_estimates
 
 _WHOSE_OUTCOME = ("outcome", "event", "competing", "time", "horizons", "target", "where", "subgroups")
 _MOST_PAIRED = 200

@@ -13,7 +13,7 @@ from studyrunner.analysis.estimation.gaps import INELIGIBLE
 from studyrunner.report.choice import against_control, along_alpha
 from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.effect import Effect, Row
-from studyrunner.results.stored_estimates import main_kind
+from studyrunner.results.stored.estimates import main_kind
 
 _Choice = Callable[[xr.Dataset], list[Effect]]
 

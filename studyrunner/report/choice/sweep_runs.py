@@ -8,7 +8,7 @@ import xarray as xr
 
 from studyrunner.messages import warning_kind, without_figures
 from studyrunner.report.choice.effect import stored, warnings_of
-from studyrunner.results.sweep import select_run
+from studyrunner.results.stored.sweep import select_run
 
 _SENTENCE_BREAK = re.compile(r"(?<=[a-z)']\.) (?=[A-Z]|[a-z]+\.\w)|(?<=\d\.) (?=[A-Z])")
 

@@ -10,7 +10,7 @@ from studyrunner.numerics.bands import LargestT
 from studyrunner.report.choice.effect import Effect, Row
 from studyrunner.report.choice.names import about
 from studyrunner.report.choice.specifications import Specification, alike_but_for
-from studyrunner.results.pairing import Differences, Pairing
+from studyrunner.results.derived.pairing import Differences, Pairing
 
 _SLOPES = ("coefficients", "scale")
 _MOST_RULES = 50  # since their pairs grow with the square

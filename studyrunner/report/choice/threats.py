@@ -13,7 +13,7 @@ from studyrunner.report.choice.arms import has_whole_arms
 from studyrunner.report.choice.chosen_effect import followed_effects
 from studyrunner.report.choice.effect import Effect
 from studyrunner.report.choice.headline import headline_effects
-from studyrunner.results.stored_estimates import stored_estimands, stored_estimates
+from studyrunner.results.stored.estimates import stored_estimands, stored_estimates
 
 
 class TippingPoints(NamedTuple):

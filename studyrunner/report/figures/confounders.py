@@ -16,7 +16,7 @@ from studyrunner.report.figures.curves import outcome_label
 from studyrunner.report.figures.fonts import without_tex
 from studyrunner.report.figures.sweeps import finished_specifications, headline_stats
 from studyrunner.report.tables.tipping import two_digits
-from studyrunner.results.confounding import confounder_labels
+from studyrunner.results.derived.confounding import confounder_labels
 
 _MOST_NAMED = 4
 _MOST_LINES = 8

@@ -14,8 +14,8 @@ from studyrunner.report.figures.canvas import GREY, LEGEND_STYLE, colour, plain,
 from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
 from studyrunner.report.tables.power import effect_titles, sweep_power
 from studyrunner.report.tables.simulations import families
-from studyrunner.results.simulation_summary import summary_table
-from studyrunner.results.stored_estimates import main_kind
+from studyrunner.results.stored.estimates import main_kind
+from studyrunner.results.tables.simulation_summary import summary_table
 
 _MARKERS = "osD^v<>p"
 

@@ -26,8 +26,8 @@ from studyrunner.report.prose.references import ARONOW, HUDGENS, IMAI, LEUNG, LI
 from studyrunner.report.prose.tipping import margin_sentence
 from studyrunner.report.prose.trial_methods import arms_sentence, design_sentences, estimand_sentences
 from studyrunner.report.tables.networks import left_out_sentence
-from studyrunner.results.earlier_faults import corrected_sentence
-from studyrunner.results.stored_estimates import stored_estimates
+from studyrunner.results.stored.earlier_faults import corrected_sentence
+from studyrunner.results.stored.estimates import stored_estimates
 from studyrunner.thresholds import FEW_EVENTS
 
 #: How a sentence starts for a plugin that has only its docstring.

@@ -4,7 +4,7 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.report.tables.simulations import families, range_text
-from studyrunner.results.simulation_summary import summary_table
+from studyrunner.results.tables.simulation_summary import summary_table
 from studyrunner.thresholds import SHORTFALL_ERRORS
 
 

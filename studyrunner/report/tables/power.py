@@ -5,7 +5,7 @@ import xarray as xr
 
 from studyrunner.report.choice.sweep_runs import choices_of, run_labels
 from studyrunner.report.tables.markup import TextTable
-from studyrunner.results.simulation_summary import summary_table
+from studyrunner.results.tables.simulation_summary import summary_table
 from studyrunner.thresholds import LEAST_ESTIMABLE_SHARE
 
 

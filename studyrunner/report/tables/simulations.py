@@ -4,7 +4,7 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.report.tables.markup import TextTable
-from studyrunner.results.simulation_summary import summary_table
+from studyrunner.results.tables.simulation_summary import summary_table
 
 
 def places_in_words(simulation: xr.Dataset) -> str:

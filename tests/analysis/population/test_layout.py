@@ -13,7 +13,7 @@ from studyrunner.analysis.population.layout import (
     PlaceKind,
     bias_from,
 )
-from studyrunner.plugin.structure import Groups
+from studyrunner.plugin.data.structure import Groups
 from support import sample_of
 
 

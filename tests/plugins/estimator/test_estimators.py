@@ -95,7 +95,7 @@ def test_doubly_robust_against_enumeration(allocation, binary):
 def test_the_logistic_model_in_large_clusters_against_the_binomial():
     from scipy.stats import binom
 
-    from studyrunner_plugins.estimator._share_outcome import _share_rule
+    from studyrunner_plugins.estimator._outcome_models.by_share import _share_rule
 
     nodes, spread = _share_rule(60, 16)
     counts = binom.pmf(np.arange(60), 59, 0.3)

@@ -1,0 +1,1 @@
+"""Mean outcomes from weights, from an outcome model, or from both."""

@@ -1,0 +1,1 @@
+"""The models of the outcome that estimators fit, and their choice of terms."""

@@ -1,0 +1,1 @@
+"""The formulas, conditions and calculations that a user writes."""

@@ -1,0 +1,1 @@
+"""What an unfamiliar table suggests about its study. These only ever suggest."""

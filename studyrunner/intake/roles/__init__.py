@@ -1,0 +1,1 @@
+"""Columns in the roles that a study gives them, such as the treatment or the covariates."""

@@ -1,0 +1,1 @@
+"""Which rows are units of the study, and the ids by which other tables name them."""

@@ -1,0 +1,1 @@
+"""A column's cells as numbers, dates, labels, yes or no, or missing."""

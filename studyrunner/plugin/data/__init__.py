@@ -1,0 +1,1 @@
+"""The checked data, as plugins receive them."""

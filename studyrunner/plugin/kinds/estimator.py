@@ -1,0 +1,171 @@
+"""The estimator interface."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from studyrunner.numerics import Array
+from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.data.sample import Covariates, Sample
+from studyrunner.plugin.data.structure import Groups
+from studyrunner.plugin.kinds.propensity import FittedPropensity
+from studyrunner.plugin.laws.counterfactual import Counterfactual
+from studyrunner.plugin.laws.weights import Weights
+
+
+class Linearization(NamedTuple):
+    """How the estimates respond to each cluster. Every array is, or broadcasts to, (N, 3, K)."""
+
+    by_count: Array  # the derivative in the cluster's count
+    by_ratio: Array  # the derivative in the logarithm of the cluster's weights
+    leverage: Array  # h, such that leaving the cluster out moves the estimate by about −by_count / (1 − h)
+
+
+class LeftOut(ABC):
+    """What the jackknife predicts of the propensity's refit without each of the G `groups` in turn."""
+
+    groups: Groups
+
+    @abstractmethod
+    def totals(self, values: Array) -> Array:
+        """The totals (G, 3, K) of values (N, 3, K) over the other groups, each times its weights' predicted ratio."""
+
+    @abstractmethod
+    def changes(self, linear: Linearization) -> Array:
+        """The changes in the estimates, (G, 3, K), that it predicts from these derivatives alone."""
+
+
+def unknown_leverage(n_clusters: int) -> Array:
+    """For a model that does not say: so much that the jackknife refits every cluster, if they are few enough."""
+    return np.full(n_clusters, float(n_clusters <= 300))
+
+
+class EstimatorModel(ABC):
+    """An estimator bound to one sample and its weights. Only `estimate` is required."""
+
+    #: For a learner: the share of the outcome's variance that it explains out of fold, and that a linear model does.
+    out_of_fold: tuple[float, float] | None = None
+    #: The terms of the covariates that its outcome model adjusts for, if it has one.
+    adjusts_for: tuple[str, ...] = ()
+
+    def __init__(self, sample: Sample, weights: Weights) -> None:
+        self.sample = sample
+        self.weights = weights
+
+    @abstractmethod
+    def estimate(self, counts: Array, ratio: Array) -> Array:
+        """Mean outcomes, (3, K), when cluster i enters counts[i] times with its weights times ratio[i].
+
+        Both are all ones for the sample itself. NaN marks a mean that cannot be estimated.
+        """
+
+    def cluster_estimates(self) -> Array:
+        """Each cluster's own estimate, (N, 3, K). By default the inverse probability weighted Ŷ."""
+        return self.weights.cluster_means(self.sample.outcome)
+
+    def linearize(self) -> Linearization:
+        """Derivatives of `estimate`. The default takes finite differences, at a cost quadratic in N."""
+        ones, step = np.ones(len(self.sample.clusters)), 1e-4
+        count, ratio = np.empty((2, *self.weights.totals.shape))
+        for i in range(len(ones)):
+            up, down = ones.copy(), ones.copy()
+            up[i], down[i] = 1 + step, 1 - step
+            count[i] = (self.estimate(up, ones) - self.estimate(down, ones)) / (2 * step)
+            ratio[i] = (self.estimate(ones, up) - self.estimate(ones, down)) / (2 * step)
+        return Linearization(count, ratio, (self.weights.mass / self.weights.mass.sum(axis=0))[:, None])
+
+    def linearize_by_unit(self) -> Linearization | None:
+        """The part of `linearize` that can be put down to single units, (n, 3, K). None shares all out evenly.
+
+        It matters only to inference=network, and only where links cross clusters.
+        """
+        return None
+
+    def refinement(self, left_out: LeftOut) -> Array:
+        """What a better prediction adds to `left_out.changes(self.linearize())`. It broadcasts to (G, 3, K).
+
+        It only saves the jackknife refits.
+        """
+        return np.zeros((1, 1, 1))
+
+    def response_slopes(self, directions: Array) -> Array | None:
+        """The derivatives of the estimates, (Q, 3, K), as each unit's −log ρ moves along the directions (n, Q).
+
+        It is asked for where outcomes are censored. With None they come from finite differences.
+        """
+        return None
+
+    def implied_weights(self) -> Array | None:
+        """For an estimator without weights: what each mean in effect gives to each unit's outcome, (n, 3, K).
+
+        Any (r, 3, K) with the same sums of squares and products will do. They show how many events carry a mean.
+        """
+        return None
+
+    def fit_leverage(self) -> Array:
+        """Each cluster's leverage, (N,), in the models that `estimate` fits again; zeros if it fits none.
+
+        Near 1, derivatives say little of what leaving the cluster out would do, so the jackknife refits it.
+        """
+        return unknown_leverage(len(self.sample.clusters))
+
+
+class Estimator(Plugin):
+    """Turns weights and outcomes into mean outcomes."""
+
+    kind = "estimator"
+    #: Whether it honours targets: ineligible units, sampling weights, subgroups and missing outcomes. It does if it
+    #: reaches units only through `weights.cluster_means`, `weights.target_means` and `sample.outcome_weight`.
+    handles_targets: ClassVar[bool] = False
+    #: Whether it follows a network. It does if it handles targets, and takes exposure only from `sample.neighbours`,
+    #: `sample.share_of_others` and the counterfactual's `neighbour_` methods.
+    handles_neighbours: ClassVar[bool] = False
+    #: Whether it allows for censoring. It does if it handles targets, and weights any fit to the outcomes by
+    #: `weights.uncensoring`: those that are seen hold more than their share of events.
+    handles_censoring: ClassVar[bool] = False
+
+    @property
+    def weighs_by(self) -> Literal["vector", "count"] | None:
+        """Whether weights are for the others' whole vector or only for how many are treated. None if it uses none."""
+        return "vector"
+
+    @property
+    def weighs_responders(self) -> bool:
+        """Whether its estimates depend on the response model. They do if it uses weights, or `weights.population`."""
+        return self.weighs_by is not None
+
+    def adjusts_for_means_of(self, sample: Sample) -> tuple[str, ...]:
+        """The terms whose mean over a unit's neighbours or cluster it adjusts for. No warning then asks for those."""
+        return ()
+
+    def for_design(self, propensity: FittedPropensity, counterfactual: Counterfactual) -> "Estimator":
+        """The estimator to use once it is known how treatment came about. By default, itself."""
+        return self
+
+    def propensity_terms(self) -> Covariates | None:
+        """Further terms, for all n units, that the propensity behind its weights should hold. By default, none.
+
+        It is asked of the estimator that `for_design` gave. The allocation still follows the study's own propensity.
+        """
+        return None
+
+    @abstractmethod
+    def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
+        """The estimator for this sample."""
+
+    def reweighted(self, model: EstimatorModel, weights: Weights) -> EstimatorModel:
+        """`model` for the same target under other weights, which may be for another counterfactual.
+
+        Override it to keep work that does not depend on them.
+        """
+        return self.model(model.sample, weights)
+
+    def for_any_outcome(self) -> "Estimator":
+        """The nearest estimator that takes any numbers for an outcome, and is linear in them. By default, itself."""
+        return self
+
+    def with_outcome(self, model: EstimatorModel, outcome: Array) -> EstimatorModel:
+        """`model` for another outcome (n,). Override it to keep work that does not depend on that."""
+        return self.model(dataclasses.replace(model.sample, outcome=outcome), model.weights)

@@ -1,0 +1,44 @@
+"""The neighbours interface."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise
+
+from studyrunner.errors import require
+from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.data.network import EdgeColumns, Network
+from studyrunner.plugin.data.sample import Units
+
+
+@dataclass(frozen=True, kw_only=True)
+class Neighbours(Plugin):
+    """Says whose treatments can affect each unit.
+
+    `levels` are the numbers of treated neighbours at which exposure levels start: [0, 1] is none and some.
+    """
+
+    kind = "neighbours"
+    levels: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        require(
+            all(low < high for low, high in pairwise((-1, *self.levels))),
+            "levels must be increasing numbers of treated neighbours, from 0 up, such as [0,1,3].",
+        )
+
+    @property
+    def edge_columns(self) -> EdgeColumns | None:
+        """A table of links to read with the data. It arrives as `units.edges`."""
+        return None
+
+    @property
+    def edge_condition(self) -> str | None:
+        """A condition that says which rows of that table are links."""
+        return None
+
+    @abstractmethod
+    def network(self, units: Units) -> Network | None:
+        """The units' links, or None if each one's neighbours are the rest of its cluster.
+
+        `units.cluster_labels` numbers the clusters that the clustering formed, from 0.
+        """

@@ -1,0 +1,220 @@
+"""The propensity interface: f, the probability of each cluster's observed treatments."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+
+from studyrunner.errors import StudyError, require
+from studyrunner.numerics import Array, maximize
+from studyrunner.numerics.newton import differentiate
+from studyrunner.numerics.remembering import LastResult
+from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.data.neighbourhoods import Neighbourhoods
+from studyrunner.plugin.data.sample import Covariates, Sample
+from studyrunner.plugin.laws.neighbourhood_law import NeighbourhoodLaw
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PropensitySummary:
+    """A fitted model as users read it, and the slopes δ that allocations start from."""
+
+    coefficients: dict[str, float] = field(default_factory=dict)  # by term; other names are only reported
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    sd: float = 0.0  # of the clusters' random intercept
+    covariates: Covariates | None = None  # the terms, if they are not the study's covariates
+    #: For a trial: each cluster's arm, as its nominal coverage, (N,). f is then the probability of that arm and of
+    #: the cluster's treatments, given how many it has.
+    arms: Array | None = None
+    #: What each cluster's arm is called, (N,).
+    arm_names: Array | None = None
+    #: If arms are known by those names and not by their coverage: each name once, with the control's first.
+    named_arms: tuple[str, ...] = ()
+    #: If clusters were treated whole, all allocations agree, and this one takes the place of the study's.
+    allocation: Plugin | None = None
+    #: A label for each cluster, (N,), if the arms were drawn within blocks.
+    blocks: Array | None = None
+    #: Booleans (N,), if clusters were randomised to an offer and not to a coverage.
+    offered: Array | None = None
+    #: For a learner: the share of the treatment's variance that it explains out of fold, and that a linear model does.
+    out_of_fold: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """Units choosing for themselves: logit P(chosen | u) = log_odds + sd·u, with one standard normal u a cluster."""
+
+    log_odds: Array  # (n,); −∞ for a unit that had no choice
+    sd: float
+    chosen: Array  # (n,) of 0.0 and 1.0: the treatment, or taking part if treatment was then randomised
+    learnt: bool = False  # whether the log odds hold a learner's error, which the parameters do not carry
+    together: bool = False  # whether each cluster chose as one. Its units then all repeat its log odds and its choice
+
+
+class PropensityModel(ABC):
+    """A propensity bound to one sample. Only `log_propensity` is required; derivatives are then numerical.
+
+    `counts` (N,) says how many times each cluster enters a fit: 0 leaves it out.
+    """
+
+    #: Whether the investigator assigned every treatment at random, which leaves no room for a confounder.
+    randomised: bool = False
+
+    def __init__(self, sample: Sample, start: Array | None = None) -> None:
+        """`start` (P,) is where the fit begins. A known propensity has no parameters."""
+        self.sample = sample
+        self.start: Array = np.zeros(0) if start is None else np.asarray(start, dtype=float)
+
+    @abstractmethod
+    def log_propensity(self, parameters: Array) -> Array:
+        """log f for each cluster, (N,)."""
+
+    def log_likelihood(self, parameters: Array) -> Array:
+        """Each cluster's term in what the fit maximises, (N,). It is log f unless another column is modelled."""
+        return self.log_propensity(parameters)
+
+    def gradient(self, parameters: Array) -> Array:
+        """The derivative of `log_propensity`, (N, P)."""
+        return differentiate(self.log_propensity, parameters)
+
+    def score(self, parameters: Array) -> Array:
+        """The derivative of `log_likelihood`, (N, P)."""
+        if type(self).log_likelihood is PropensityModel.log_likelihood:
+            return self.gradient(parameters)
+        return differentiate(self.log_likelihood, parameters)
+
+    def information(self, parameters: Array, counts: Array) -> Array:
+        """Minus the Hessian of `counts @ log_likelihood`, (P, P)."""
+        hessian = differentiate(lambda x: counts @ self.score(x), parameters, 1e-4)
+        return -(hessian + hessian.T) / 2
+
+    def fit(self) -> Array:
+        """The parameters (P,) for the whole sample. Checks of the treatment column belong here."""
+        return self.refit(self.start, np.ones(len(self.sample.clusters))) if len(self.start) else self.start
+
+    def check_means(self, parameters: Array, adjusted: tuple[str, ...]) -> None:  # noqa: B027
+        """Warn if treatment depends on the cluster's mean of a term, unless the estimator has `adjusted` for that."""
+
+    def refit(self, parameters: Array, counts: Array) -> Array:
+        """The parameters for a resample, starting from the whole sample's. Raises StudyError if it fails."""
+
+        def objective(x: Array) -> tuple[float, Array, Array]:
+            return float(counts @ self.log_likelihood(x)), counts @ self.score(x), self.information(x, counts)
+
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then halved
+            optimum = maximize(objective, parameters)
+        require(optimum.converged, "The propensity fit did not converge. Try fewer covariates.")
+        return optimum.parameters
+
+    def anticipate(self, parameters: Array, counts: Array) -> None:  # noqa: B027
+        """A hint that `refit` will next be asked for these resamples, (B, N). A model may fit them together now."""
+
+    def summary(self, parameters: Array) -> PropensitySummary:
+        """The fit for the report. Without coefficients named after covariates, δ is 0."""
+        named = {f"parameter {index}": float(value) for index, value in enumerate(parameters, 1)}
+        return PropensitySummary(coefficients=named)
+
+    def selection(self, parameters: Array) -> Array | None:
+        """η (n,), if among vectors with the same total, f is proportional to exp(A·η). Count weights need that.
+
+        It holds for a logit model with or without a random intercept.
+        """
+        return None
+
+    def choices(self, parameters: Array) -> Choices | None:
+        """The model as a logit with a random intercept, if it is one. Hidden confounders and programmes need that."""
+        return None
+
+    def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw | None:
+        """The model's law for each unit and its neighbours alone. Networks and exposure levels need that."""
+        return None
+
+    def unit_derivatives(self, parameters: Array) -> tuple[Array, Array] | None:
+        """In a network, both (n, P): the derivatives of each unit's log f, and of its own log chance."""
+        return None
+
+    def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
+        """The sample with treatment drawn anew from the model. Only simulations need this."""
+        raise StudyError(f"{type(self).__name__} has no redraw method, so it cannot drive a simulation.")
+
+
+class Propensity(Plugin):
+    """A model for how treatment came about."""
+
+    kind = "propensity"
+
+    @property
+    def control_arm(self) -> tuple[str, str] | None:
+        """A column of arms and its control. Without `data.treatment`, the units of all other arms are the treated."""
+        return None
+
+    @property
+    def labels_named(self) -> Mapping[str, Sequence[str]]:
+        """By column, the values that its options name. One such as NA then stands for the column's blank cells."""
+        return {}
+
+    @abstractmethod
+    def model(self, sample: Sample) -> PropensityModel:
+        """The model for this sample, not yet fitted."""
+
+    def model_of_eligible(self, eligible: Sample, whole: Sample) -> PropensityModel:
+        """`model`, for a method that also needs the ineligible units. `whole` has all units of the same clusters."""
+        return self.model(eligible)
+
+    def with_terms(self, sample: Sample, terms: Covariates) -> Sample | None:
+        """The sample, changed so that its model holds these terms too; or by default None, if it takes no more."""
+        return None
+
+    def check_terms(self, fitted: "FittedPropensity", adjusted: tuple[str, ...]) -> None:
+        """As the model's `check_means`, which it calls by default. This sees all units, and any network."""
+        fitted.model.check_means(fitted.parameters, adjusted)
+
+
+class FittedPropensity:
+    """A propensity model at its fitted parameters."""
+
+    def __init__(self, model: PropensityModel) -> None:
+        self.model = model
+        self.parameters: Array = model.fit()
+        self._refit = LastResult(partial(model.refit, self.parameters))
+        self.log_propensity: Array = model.log_propensity(self.parameters)
+        impossible = np.count_nonzero(~np.isfinite(self.log_propensity))
+        require(
+            not impossible,
+            f"The propensity gives the observed treatments of {impossible} clusters no probability. "
+            "Check its options against the treatment column.",
+        )
+
+    @cached_property
+    def summary(self) -> PropensitySummary:
+        """The fit as users read it."""
+        return self.model.summary(self.parameters)
+
+    @cached_property
+    def influence(self) -> Array:
+        """The derivative of the parameters in each cluster's count, (N, P)."""
+        score = self.model.score(self.parameters)
+        return score @ self.covariance if score.size else score
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The inverse of the information, (P, P)."""
+        information = self.model.information(self.parameters, np.ones(len(self.log_propensity)))
+        return np.linalg.pinv(information, 1e-10, hermitian=True)
+
+    def refit(self, counts: Array) -> Array:
+        """The parameters for a resample. The last is remembered, since weights of every kind ask for it in turn."""
+        return self._refit(counts)
+
+    @property
+    def covariates(self) -> Covariates:
+        """The terms that δ multiplies."""
+        return self.summary.covariates or self.model.sample.covariates
+
+    @property
+    def predictor(self) -> Array:
+        """L·δ for each eligible unit, (n,), with δ the fitted slopes."""
+        slopes = [self.summary.coefficients.get(term, 0.0) for term in self.covariates.terms]
+        return self.covariates.values @ np.array(slopes)

@@ -1,0 +1,1 @@
+"""The probabilities of treatments under a design or a counterfactual, and the weights that compare the two."""

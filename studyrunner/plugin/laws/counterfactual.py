@@ -1,0 +1,248 @@
+"""An allocation bound to a sample's units, at every α of an analysis."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from studyrunner import limits
+from studyrunner.errors import require
+from studyrunner.memory import require_memory
+from studyrunner.numerics import Array, Clusters, expit
+from studyrunner.numerics.neighbours import independent_means, total_distribution
+from studyrunner.plugin.data.sample import Sample
+from studyrunner.plugin.laws.allocation_law import IndependentLaw
+from studyrunner.plugin.laws.eligibility import EligiblePart
+
+_KEPT_CELLS = 5_000_000
+# The log odds that stand for α = 0 and α = 1. Other treatments then get weights near 1e-30 in place of 0:
+# nothing beside a real weight, but a ratio of weights still has its limit where no cluster fits exactly.
+LIMITING_LOG_ODDS = 70.0
+
+
+class Law(Protocol):
+    """What is used of an `AllocationLaw` here."""
+
+    clusters: Clusters
+    log_odds: Array
+    error: Array | None
+
+    def log_probabilities(self, treatment: Array) -> tuple[Array, Array]: ...
+
+    def neighbour_shares(self, rng: np.random.Generator) -> Iterator[Array]: ...
+
+    def neighbour_counts(self, rng: np.random.Generator) -> Iterator[tuple[int, Array, Array]]: ...
+
+    def selection(self) -> Array | None: ...
+
+
+class _HasLaw(Protocol):
+    def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Law: ...
+
+
+class _Piece(NamedTuple):
+    clusters: slice
+    units: slice
+    columns: slice | Array
+    law: Law
+
+
+class TrialArms(NamedTuple):
+    """The L arms that the K columns of a counterfactual stand for."""
+
+    coverage: Array  # (L,), nominal
+    of_unit: Array  # (n,) positions, and −1 in a cluster with nobody eligible
+    of_column: Array  # (K,) positions
+
+    @classmethod
+    def by_coverage(cls, of_unit: Array, alpha: Array) -> "TrialArms":
+        """From each unit's nominal coverage (n,), which is NaN where it has none."""
+        coverage = np.unique(of_unit[~np.isnan(of_unit)])
+        position = np.where(np.isnan(of_unit), -1, np.searchsorted(coverage, of_unit))
+        return cls(coverage, position, np.abs(alpha[:, None] - coverage).argmin(axis=1))
+
+    @property
+    def are_whole(self) -> bool:
+        """Whether every arm treats all of a cluster or none of it."""
+        return bool(np.isin(self.coverage, (0, 1)).all())
+
+
+def check_weight_count(n_units: int, n_columns: int) -> None:
+    require(
+        n_units * n_columns <= limits.WEIGHT_CELLS,
+        f"{n_units:,} units at {n_columns:,} values of alpha is over the limit of "
+        f"{limits.WEIGHT_CELLS:,} weights. Use fewer values of alpha, or a policy with fewer points.",
+    )
+
+
+class Counterfactual:
+    """The allocation for n units at K values of α in [0, 1]. It does not depend on the observed treatments.
+
+    It works through the eligible units in batches of clusters, and supplies the limits α = 0 and α = 1 itself.
+    `predictor` has a value for each eligible unit. The others are never treated.
+    """
+
+    #: If the values of α are a trial's arms: that of each unit's cluster, (n,), and NaN where nobody is eligible.
+    arms: Array | None = None
+
+    def __init__(self, allocation: _HasLaw, sample: Sample, predictor: Array, alpha: Array, seed: int) -> None:
+        self.alpha = alpha
+        self._allocation, self._predictor, self._seed = allocation, predictor, seed
+        self._whole, self._part = sample, EligiblePart(sample)
+        self._sample = self._part.sample
+        self._shape = (self._sample.clusters.n_units, len(alpha))
+        check_weight_count(sample.clusters.n_units, len(alpha))
+        self._kept = list(self._solve()) if self._shape[0] * self._shape[1] <= _KEPT_CELLS else None
+        self._ineligible = np.flatnonzero(~sample.can_be_treated)
+
+    @functools.cached_property
+    def trial(self) -> TrialArms | None:
+        """If the columns are a trial's arms, which is which. Unlike `arms`, it tells apart those of one coverage."""
+        return None if self.arms is None else TrialArms.by_coverage(self.arms, self.alpha)
+
+    def _solve(self) -> Iterator[_Piece]:
+        inside = (self.alpha > 0) & (self.alpha < 1)
+        for clusters, units, layout in self._sample.clusters.blocks:
+            if inside.any():
+                batch = self._sample.arranged(units, layout)
+                law = self._allocation.law(batch, self._predictor[units], self.alpha[inside], self._seed)
+                yield _Piece(clusters, units, slice(None) if inside.all() else np.flatnonzero(inside), law)
+            if not inside.all():
+                log_odds = np.tile(LIMITING_LOG_ODDS * (2 * self.alpha[~inside] - 1), (layout.n_units, 1))
+                yield _Piece(clusters, units, np.flatnonzero(~inside), IndependentLaw(layout, log_odds))
+
+    def _pieces(self) -> Iterator[_Piece]:
+        return self._solve() if self._kept is None else iter(self._kept)
+
+    def _for_all_units(self, eligible: Array, by_cluster: Array) -> Array:
+        """Values (n, K) from those of the eligible, and one for each cluster that its ineligible units share."""
+        values = self._part.by_unit(eligible)
+        values[self._ineligible] = by_cluster[self._whole.clusters.of_unit[self._ineligible]]
+        return values
+
+    def log_probabilities(self, treatment: Array) -> tuple[Array, Array, Array]:
+        """log P(A) (N, K), log P(the others | own) (n, K), and their relative numerical error (N, K)."""
+        joint, error = np.zeros((2, len(self._sample.clusters), len(self.alpha)))
+        others, treatment = np.empty(self._shape), treatment[self._part.units]
+        for clusters, units, columns, law in self._pieces():
+            joint[clusters, columns], others[units, columns] = law.log_probabilities(treatment[units])
+            if law.error is not None:
+                error[clusters, columns] = law.error
+        joint = self._part.by_cluster(joint)
+        return joint, self._for_all_units(others, joint), self._part.by_cluster(error)
+
+    @functools.cached_property
+    def probability(self) -> Array:
+        """Each unit's probability of treatment, (n, K)."""
+        probability = np.empty(self._shape)
+        for _, units, columns, law in self._pieces():
+            probability[units, columns] = expit(law.log_odds)
+        return self._part.by_unit(probability)
+
+    @functools.cached_property
+    def selection(self) -> Array | None:
+        """The laws' `selection`, (n,), if they have one that α only shifts by a constant in each cluster."""
+        selection = np.zeros(self._shape[0])
+        inside = (self.alpha > 0) & (self.alpha < 1)
+        for _, units, columns, law in self._pieces():
+            if inside[columns].all():
+                if (by_alpha := law.selection()) is None or not np.isfinite(by_alpha).all():
+                    return None
+                centred = by_alpha - law.clusters.expand(law.clusters.mean(by_alpha))
+                if np.ptp(centred, axis=1).max() > 1e-6:
+                    return None
+                selection[units] = centred[:, 0]
+        return self._part.by_unit(selection)
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether a unit's own treatment says nothing of the others'."""
+        return all(type(piece.law) is IndependentLaw for piece in self._pieces())
+
+    @functools.cached_property
+    def _is_plain(self) -> bool:
+        """Whether it is independent, and all units can be treated."""
+        return not len(self._ineligible) and self.is_independent
+
+    def neighbour_share(self, repeat: int = 0) -> Array:
+        """E[share of the other eligible units treated | own treatment], (2, n, K).
+
+        Where the allocation has no exact form, each `repeat` uses its own random draws.
+        """
+        if self._is_plain:
+            return np.stack([self._sample.clusters.share_of_others(self.probability)] * 2)
+        share = np.empty((2, *self._shape))
+        rng, positions = np.random.default_rng([self._seed, repeat]), np.arange(len(self.alpha))
+        for _, units, columns, law in self._pieces():
+            for k, at_alpha in zip(positions[columns], law.neighbour_shares(rng), strict=True):
+                share[:, units, k] = at_alpha
+        if not len(self._ineligible):
+            return share
+        coverage = self._part.by_cluster(self._sample.clusters.mean(self.probability[self._part.units]))
+        return np.stack([self._for_all_units(given_own, coverage) for given_own in share])
+
+    def can_count(self, width: int) -> bool:
+        """Whether `neighbour_means` of that width is within the size limits."""
+        cells = 2 * len(self._whole.outcome) * len(self.alpha) * width
+        return bool(self._whole.eligible_others.max() < limits.COUNTED_CLUSTER and cells <= limits.NEIGHBOUR_CELLS)
+
+    def _check_countable(self) -> None:
+        largest = self._sample.clusters.sizes.max()
+        require(
+            largest <= limits.COUNTED_CLUSTER,
+            f"A non-linear outcome model handles clusters of up to {limits.COUNTED_CLUSTER:,} units, and one "
+            f"has {largest:,}. Set estimator.family=linear estimator.share_df=1, without any learner.",
+        )
+
+    def neighbour_means(self, terms: Callable[[int], Array], width: int) -> Array:
+        """E[terms(s)[number of others treated] | own], (2, n, K, width), for a unit with s − 1 eligible others.
+
+        `terms(s)` is (s, at most `width`). The answer may be read-only.
+        """
+        shape, terms = (2, len(self._whole.outcome), len(self.alpha), width), functools.cache(terms)
+        what = f"A non-linear outcome model for {shape[1]:,} units at {shape[2]} values of alpha"
+        advice = "Use fewer values of alpha, or set estimator.family=linear estimator.share_df=1."
+        require(math.prod(shape) <= limits.NEIGHBOUR_CELLS, f"{what} is over the memory limit. {advice}")
+        require_memory(4 * math.prod(shape), what, advice)  # both treatments may share one array
+        if self._is_plain:
+            self._check_countable()
+            return np.broadcast_to(independent_means(self._sample.clusters, self.probability, terms, width), shape)
+        means = np.zeros(shape)
+
+        def store(units: Array, k: int, distribution: Array) -> None:
+            at_counts = terms(distribution.shape[-1])
+            means[:, units, k, : at_counts.shape[1]] = distribution @ at_counts
+
+        self.neighbour_counts(store)
+        return means
+
+    def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
+        """Call `visit(units, k, distribution)` for batches of m units that all have s − 1 eligible others.
+
+        `distribution` (2, m, s) is P(0, …, s − 1 of the others treated | own treatment) at `alpha[k]`.
+        """
+        self._check_countable()
+        rng = np.random.default_rng([self._seed, repeat])
+        for _, batch, columns, law in self._pieces():
+            for column, units, distribution in law.neighbour_counts(rng):
+                k, positions = np.arange(len(self.alpha))[columns][column], self._part.units[units + batch.start]
+                visit(positions, k, distribution)
+                if len(self._ineligible):
+                    first = slice(None, None, distribution.shape[-1])  # one unit of each cluster
+                    totals = total_distribution(distribution[:, first], expit(law.log_odds[units[first], column]))
+                    self._visit_ineligible(visit, self._whole.clusters.of_unit[positions[first]], k, totals)
+        if len(alone := np.flatnonzero(self._whole.eligible_sizes == 0)):
+            for k in range(len(self.alpha)):
+                self._visit_ineligible(visit, alone, k, np.ones((len(alone), 1)))
+
+    def _visit_ineligible(
+        self, visit: Callable[[Array, int, Array], None], clusters: Array, k: int, totals: Array
+    ) -> None:
+        """Their neighbours are all the eligible, whose number treated has the distribution `totals` (clusters, s)."""
+        assert self._whole.eligible is not None
+        units = self._whole.clusters.units_of(clusters)
+        row = np.repeat(np.arange(len(clusters)), self._whole.clusters.sizes[clusters])
+        if (chosen := ~self._whole.eligible[units]).any():
+            visit(units[chosen], k, np.stack([totals[row[chosen]]] * 2))

@@ -1,0 +1,1 @@
+"""Further estimates from stored results: contrasts, adjustments, and differences between runs."""

@@ -1,0 +1,86 @@
+"""Writing files whole or not at all, and reading results back."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import netCDF4
+import xarray as xr
+
+from studyrunner.errors import StudyError, require
+from studyrunner.results.files.provenance import FORMAT_VERSION
+from studyrunner.results.files.whole_files import atomic
+
+#: The file that holds each kind of dataset.
+FILES = {"sweep": "sweep.nc", "run": "results.nc", "simulation": "simulation.nc"}
+#: In bytes. A compressed variable needs an index of about 2.5 kB.
+_WORTH_COMPRESSING = 8000
+
+
+def dump_lines(path: Path, lines: Iterable[str]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(f"{line}\n" for line in lines)
+
+
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    with atomic(path) as (temporary,):
+        dump_lines(temporary, lines)
+
+
+def dump_dataset(path: Path, dataset: xr.Dataset) -> None:
+    encoding = {
+        name: {"zlib": True, "complevel": 1, "shuffle": True}
+        for name, values in dataset.variables.items()
+        if values.dtype.kind in "fiu" and values.nbytes > _WORTH_COMPRESSING
+    }
+    try:
+        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    except (OSError, RuntimeError):
+        # HDF5 locks the file, which some network file systems refuse. Built in memory it needs no lock, though it
+        # loses the order of its variables. If the cause is a full disk, writing the bytes says so.
+        memory = netCDF4.Dataset(path.name, "w", memory=1)
+        dataset.dump_to_store(xr.backends.NetCDF4DataStore(memory), encoding=encoding)
+        path.unlink(missing_ok=True)
+        path.write_bytes(memory.close())
+
+
+def write_dataset(dataset: xr.Dataset, folder: Path) -> None:
+    """Write results under their kind's file name."""
+    with atomic(folder / FILES[dataset.attrs["kind"]]) as (temporary,):
+        dump_dataset(temporary, dataset)
+
+
+def opened(file: Path) -> netCDF4.Dataset:
+    """From its bytes, so that neither another program's lock nor a file system without locks is in the way."""
+    return netCDF4.Dataset("results", memory=file.read_bytes() or b"empty")
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The results of a run, sweep or simulation, from its folder or its .nc file, read into memory."""
+    path = Path(path).expanduser()
+    file = path if path.is_file() else next((path / name for name in FILES.values() if (path / name).is_file()), None)
+    if file is None:
+        require(
+            not any(path.glob("*/record.json")),
+            f"{path} holds other runs or an unfinished sweep. Name one run's folder, or run the sweep's command again.",
+        )
+        raise StudyError(f"There are no results in {path}: it should hold one of {', '.join(FILES.values())}.")
+    try:
+        dataset = xr.load_dataset(xr.backends.NetCDF4DataStore(opened(file)), engine="store")
+    except (OSError, ValueError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise StudyError(f"{file} cannot be read ({cause}). It may be damaged, or not a results file.") from error
+    require(dataset.attrs.get("kind") in FILES, f"{file} was not written by studyrunner.")
+    check_format(int(dataset.attrs["format_version"]), file)
+    return dataset.drop_encoding()
+
+
+def check_results(results: object) -> None:
+    require(
+        isinstance(results, xr.Dataset) and results.attrs.get("kind") in FILES,
+        f"This takes the whole dataset from analyze, sweep or load, and not this {type(results).__name__}.",
+    )
+
+
+def check_format(version: int, file: Path) -> None:
+    require(version <= FORMAT_VERSION, f"{file} has format {version}, from a newer studyrunner. Upgrade to read it.")

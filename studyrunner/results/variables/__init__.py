@@ -1,0 +1,1 @@
+"""An analysis as the labelled variables of a dataset."""
