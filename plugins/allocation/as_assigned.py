@@ -91,7 +91,8 @@ class _Arms(Counterfactual):
     trial: TrialArms
 
     def __init__(self, sample: Sample, trial: TrialArms, alpha: Array) -> None:
-        self.alpha, self.trial = alpha, trial
+        super().__init__(sample, alpha)
+        self.trial = trial
         self._sample = sample
         self._eligible = sample.can_be_treated
         self._arm = trial.of_unit[sample.clusters.starts]

@@ -26,15 +26,15 @@ from studyrunner.analysis.estimation.splits import count_splits, draw_lots, pool
 from studyrunner.analysis.population.assignment import Assignment, assignment_of, with_assignment
 from studyrunner.analysis.population.groups import with_given_groups
 from studyrunner.analysis.population.layout import MAIN
-from studyrunner.analysis.population.network_checks import check_crossing, check_propensity, check_settings
+from studyrunner.analysis.population.network_checks import check_propensity, check_settings
 from studyrunner.analysis.population.targets import Target
+from studyrunner.analysis.weights.binding import BoundAllocation
 from studyrunner.analysis.weights.further_terms import propensity_for_weights
-from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
-from studyrunner.analysis.weights.neighbour_weights import weigh_levels, weigh_neighbours
-from studyrunner.analysis.weights.weighting import Weighting, weigh
+from studyrunner.analysis.weights.neighbour_weights import weigh_levels
+from studyrunner.analysis.weights.weighting import Weighting
 from studyrunner.messages import collect_warnings, progress, warn, warning_kind
 from studyrunner.numerics import Array
-from studyrunner.plugin import Counterfactual, Estimator, FittedPropensity, Neighbourhoods, Sample
+from studyrunner.plugin import Estimator, FittedPropensity, Neighbourhoods, Sample
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import AnalysisSettings, Settings
 
@@ -84,7 +84,7 @@ def first_split(sample: Sample, settings: Settings) -> Sample:
 
 def find(
     propensity: FittedPropensity,
-    counterfactual: Counterfactual,
+    allocation: BoundAllocation,
     targets: list[Target],
     settings: Settings,
     rng: np.random.Generator,
@@ -106,7 +106,7 @@ def find(
             if split:
                 propensity, targets = _split_again(propensity, targets, settings, split)
             confounding = find_confounding(settings, propensity, targets[MAIN].sample, confounders)
-            splits.append(_one_split(propensity, counterfactual, targets, confounding, settings, rng))
+            splits.append(_one_split(propensity, allocation, targets, confounding, settings, rng))
         confounders = confounding.confounders if confounding else []
     return _pooled(splits)
 
@@ -148,23 +148,18 @@ def _pooled(splits: list[Findings]) -> Findings:
 
 def _one_split(
     propensity: FittedPropensity,
-    counterfactual: Counterfactual,
+    allocation: BoundAllocation,
     targets: list[Target],
     confounding: Confounding | None,
     settings: Settings,
     rng: np.random.Generator,
 ) -> Findings:
     """Weights → each target's estimator → estimates and their covariance → diagnostics."""
-    estimator = settings.estimator.for_design(propensity, counterfactual)
+    estimator = settings.estimator.for_design(propensity, allocation.counterfactual)
     for_weights, further_terms = propensity_for_weights(propensity, settings.propensity, estimator)
     assignment = assignment_of(propensity)
     targets = with_assignment(targets, assignment, settings.inference)
-    if isinstance(counterfactual, NeighbourCounterfactual):
-        check_propensity(propensity, counterfactual.hoods_of(propensity.model.sample), settings)
-        check_crossing(targets[MAIN].sample, settings.inference)
-        weighting = weigh_neighbours(for_weights, counterfactual, targets[MAIN].column_mass, estimator)
-    else:
-        weighting = weigh(for_weights, counterfactual, targets[MAIN].column_mass, estimator)
+    weighting = allocation.weigh(for_weights, targets[MAIN], estimator, settings)
     allocated = fit_targets(targets, weighting, estimator, settings.response)
     as_designed = dataclasses.replace(settings, estimator=estimator)
     program = _under_program(allocated, propensity, as_designed) if settings.program.values else None

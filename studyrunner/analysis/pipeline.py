@@ -22,7 +22,7 @@ from studyrunner.analysis.population.columns import choose_columns, warn_of_extr
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.partition import Partition
 from studyrunner.analysis.population.targets import Target, choose_targets
-from studyrunner.analysis.weights.neighbour_counterfactual import bind
+from studyrunner.analysis.weights.binding import bind
 from studyrunner.errors import require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -84,12 +84,12 @@ def run_analysis(clustered: Partition, settings: AnalysisSettings) -> Analysis:
     warn_of_the_sample(main, settings)
     warn_of_extrapolation(columns, main.node_mass, main.coverage)
     predictor = allocation.predictor(eligible.sample, propensity)
-    counterfactual = bind(allocation, sample, predictor, columns.alpha, settings.seed)
-    findings = find(propensity, counterfactual, targets, settings, np.random.default_rng(settings.seed))
+    bound = bind(allocation, sample, predictor, columns.alpha, settings.seed)
+    findings = find(propensity, bound, targets, settings, np.random.default_rng(settings.seed))
     wanted = estimands(findings.estimates.layout)
     warn_of_weak_uptake(findings.estimates, wanted)
     lost = np.isnan(findings.estimates.main)
-    trial = findings.assignment.as_places(columns) if findings.assignment else counterfactual.trial
+    trial = findings.assignment.as_places(columns) if findings.assignment else bound.counterfactual.trial
     return Analysis(
         partition=clustered,
         propensity=propensity,

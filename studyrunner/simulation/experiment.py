@@ -17,7 +17,7 @@ from studyrunner.analysis.population.layout import EXPOSURES, MAIN, PROGRAMS
 from studyrunner.analysis.population.network_checks import check_propensity, check_settings
 from studyrunner.analysis.population.partition import partition
 from studyrunner.analysis.population.targets import Target, choose_targets, layout_of
-from studyrunner.analysis.weights.neighbour_counterfactual import bind
+from studyrunner.analysis.weights.binding import BoundAllocation, bind
 from studyrunner.analysis.weights.program_law import Shifted, program_values
 from studyrunner.analysis.weights.weighting import Fixed
 from studyrunner.errors import StudyError, require
@@ -94,7 +94,8 @@ class Experiment:
         self.columns = choose_columns(eligible, settings, arms, self._truth.summary.named_arms)
         self.targets = self._targets(sample, self.columns)
         warn_of_extrapolation(self.columns, self.targets[MAIN].node_mass, self.targets[MAIN].coverage)
-        self.counterfactual = self._counterfactual(sample, self._predictor) if arms is None else self._as_planned()
+        self._bound = self._bind(sample, self._predictor) if arms is None else self._as_planned()
+        self.counterfactual = self._bound.counterfactual
         require(
             self.population.renew is None or not np.ptp(self.counterfactual.probability, axis=0).max() > 1e-9,
             "This design draws its covariates anew in each replicate, so true values need an allocation that ignores "
@@ -147,7 +148,7 @@ class Experiment:
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=stream))
 
-    def _counterfactual(self, sample: Sample, predictor: Array) -> Counterfactual:
+    def _bind(self, sample: Sample, predictor: Array) -> BoundAllocation:
         """`predictor` has a value for every unit."""
         of_eligible = predictor[sample.can_be_treated]
         return bind(self._allocation, sample, of_eligible, self.columns.alpha, self.settings.seed)
@@ -156,13 +157,13 @@ class Experiment:
         with collect_warnings():
             return FittedPropensity(self._draws.true_model(sample))
 
-    def _of_arms(self, drawn: FittedPropensity) -> Counterfactual:
+    def _of_arms(self, drawn: FittedPropensity) -> BoundAllocation:
         """A trial's allocation depends on which arm each cluster drew."""
         sample, allocation = drawn.model.sample, allocation_for(drawn, self.settings.allocation)
         predictor = allocation.predictor(EligiblePart(sample).sample, drawn)
         return bind(allocation, sample, predictor, self.columns.alpha, self.settings.seed)
 
-    def _as_planned(self) -> Counterfactual:
+    def _as_planned(self) -> BoundAllocation:
         """For a trial's true values. They are those of the counts that are drawn, which need not be the table's.
 
         Here an arm is only its coverage, and that is the population's even if a draw's shares suggest another.
@@ -177,13 +178,13 @@ class Experiment:
     def _targets(self, sample: Sample, columns: Columns) -> list[Target]:
         return choose_targets(sample, columns, self.settings.cluster_weights == "size")
 
-    def _draw(self, rng: np.random.Generator) -> tuple[Fixed, Counterfactual, Columns]:
+    def _draw(self, rng: np.random.Generator) -> tuple[Fixed, BoundAllocation, Columns]:
         """A replicate's sample with its true propensity, and the allocation and columns for its clusters."""
         truth, chosen = self._draws.sample(rng)
         if chosen is None:
-            return truth, self.counterfactual, self.columns
+            return truth, self._bound, self.columns
         predictor = self._predictor[self.population.sample.clusters.units_of(chosen)]
-        return truth, self._counterfactual(truth.sample, predictor), self.columns.take(chosen)
+        return truth, self._bind(truth.sample, predictor), self.columns.take(chosen)
 
     def _settings_of(self, method: Method) -> SimulationSettings:
         chosen = {kind: getattr(method, kind) for kind in ("propensity", "response", "estimator", "inference")}
@@ -207,11 +208,11 @@ class Experiment:
 
     def attempts(self, index: int) -> Iterator[Attempt]:
         """Every method on one draw. It depends on the seed and `index` alone."""
-        truth, counterfactual, columns = self._draw(self._rng(1, index))
+        truth, allocation, columns = self._draw(self._rng(1, index))
         drawn = self._attrition.apply(truth.sample, self._rng(3, index))
-        fits: dict[int, tuple[FittedPropensity, Counterfactual, list[str]]] = {}
+        fits: dict[int, tuple[FittedPropensity, BoundAllocation, list[str]]] = {}
 
-        def fit(propensity: Propensity | None, sample: Sample) -> tuple[FittedPropensity, Counterfactual, list[str]]:
+        def fit(propensity: Propensity | None, sample: Sample) -> tuple[FittedPropensity, BoundAllocation, list[str]]:
             """Once for all the methods that share it. The last are its warnings."""
             if id(propensity) not in fits:
                 arms = self._drawn_arms(sample) if columns.arms else None
@@ -221,7 +222,7 @@ class Experiment:
                         fitted = FittedPropensity(known.with_design(arms) if arms else known)
                     else:
                         fitted = self._fitted(propensity, sample)
-                bound = self._of_arms(arms) if arms else counterfactual
+                bound = self._of_arms(arms) if arms else allocation
                 fits[id(propensity)] = fitted, bound, warnings
             return fits[id(propensity)]
 

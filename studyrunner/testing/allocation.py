@@ -7,13 +7,13 @@ from studyrunner.numerics.neighbours import expected_share
 from studyrunner.plugin import (
     Allocation,
     AllocationLaw,
-    Counterfactual,
     FittedPropensity,
     PropensityModel,
     PropensitySummary,
     Sample,
-    Weights,
 )
+from studyrunner.plugin.laws.counterfactual import ClusterCounterfactual
+from studyrunner.plugin.laws.weights import ClusterWeights
 from studyrunner.testing.fixtures import Checks, close, every_treatment, made_up_sample, repeats
 
 _ALPHA = np.array([0.15, 0.5, 0.8])
@@ -92,11 +92,11 @@ def _gives_unbiased_ipw(allocation: Allocation) -> None:
     outcomes = np.array(
         [1 + np.sin(3 * clusters.expand(clusters.sum(a * np.cos(np.arange(len(a))))) + a) for a in found.treatments]
     )
-    counterfactual = Counterfactual(found.allocation, found.sample, found.predictor, _ALPHA, 0)
+    counterfactual = ClusterCounterfactual(found.allocation, found.sample, found.predictor, _ALPHA, 0)
     mean = np.zeros((len(clusters), 3, len(_ALPHA)))
     for sample, outcome in zip(found.samples, outcomes, strict=True):
         log_propensity = _Slopes(sample).log_propensity(np.zeros(0))
-        weights = Weights(sample, counterfactual, log_propensity, np.ones((len(clusters), len(_ALPHA))))
+        weights = ClusterWeights(sample, counterfactual, log_propensity, np.ones((len(clusters), len(_ALPHA))))
         mean += weights.cluster_means(outcome) * (np.exp(log_propensity) / repeats(sample))[:, None, None]
     for treatment, truth in enumerate(map(clusters.mean, found.given_own(outcomes))):
         defined = ~np.isnan(truth)

@@ -13,8 +13,8 @@ from studyrunner.plugin import (
     Propensity,
     PropensityModel,
     PropensitySummary,
-    Weights,
 )
+from studyrunner.plugin.laws.weights import ClusterWeights
 from studyrunner.testing.fixtures import Checks, close, made_up_sample
 
 _SIZES = np.tile([4, 5, 7], 20)
@@ -67,7 +67,7 @@ def _gives_the_arms_means(allocation: Allocation) -> None:
     fitted = FittedPropensity(_TwoArms(sample))
     alpha = np.array([0.3, 0.6])
     counterfactual = allocation.counterfactual(sample, allocation.predictor(sample, fitted), alpha, 0)
-    weights = Weights(sample, counterfactual, fitted.log_propensity, np.ones((len(clusters), 2)))
+    weights = ClusterWeights(sample, counterfactual, fitted.log_propensity, np.ones((len(clusters), 2)))
     found = weights.cluster_means(sample.outcome)
     for whose, group in enumerate((1 - treatment, treatment, 1 + 0 * treatment)):
         means = clusters.sum(group * sample.outcome) / clusters.sum(group)

@@ -7,7 +7,6 @@ import numpy as np
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import (
-    Counterfactual,
     Estimation,
     Estimator,
     EstimatorModel,
@@ -19,6 +18,8 @@ from studyrunner.plugin import (
     Sample,
     Weights,
 )
+from studyrunner.plugin.laws.counterfactual import ClusterCounterfactual
+from studyrunner.plugin.laws.weights import ClusterWeights
 from studyrunner.testing.fixtures import Checks, close, made_up_sample
 
 _ALPHA = np.array([0.3, 0.6])
@@ -51,9 +52,9 @@ def _trial(plugin: Plugin, n_clusters: int) -> Sample:
 
 
 def _weights(sample: Sample) -> Weights:
-    counterfactual = Counterfactual(_AtRandom(), sample, 0 * sample.outcome, _ALPHA, 0)
+    counterfactual = ClusterCounterfactual(_AtRandom(), sample, 0 * sample.outcome, _ALPHA, 0)
     mass = np.tile(1.0 * sample.clusters.sizes[:, None], len(_ALPHA))
-    return Weights(sample, counterfactual, FittedPropensity(_CoinFlips(sample)).log_propensity, mass)
+    return ClusterWeights(sample, counterfactual, FittedPropensity(_CoinFlips(sample)).log_propensity, mass)
 
 
 def _estimate(estimator: Estimator, sample: Sample, counts: Array | None = None) -> Array:

@@ -3,10 +3,21 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from studyrunner import StudyError
-from support import analyze, assert_finite, assert_finite_or_explained, assert_matches, field_study, trial, with_missing
+from studyrunner.plugin import Counterfactual, IndependentAllocation, Weights
+from support import (
+    analyze,
+    assert_finite,
+    assert_finite_or_explained,
+    assert_matches,
+    field_study,
+    sample_of,
+    trial,
+    with_missing,
+)
 
 FILES = sorted(Path(__file__).with_name("plugins_0_1").glob("*.txt"))
 ROLES = {"eligible": "poor", "weight": "s", "subgroups": "sex", "missing": "drop"}
@@ -72,3 +83,29 @@ def test_those_that_version_0_3_added_or_changed(cli, study_folder, kind):
     assert "FAILED" not in cli("plugins", "check", kind, f"old_{kind}").out
     choice = {"name": f"old_{kind}"} | ({"replicates": 10} if kind == "inference" else {})
     assert_finite_or_explained(analyze(with_missing(field_study()), **ROLES, **{kind: choice}))
+
+
+class AtRandom(IndependentAllocation):
+    def probabilities(self, sample, predictor, alpha):
+        return np.tile(alpha, (len(predictor), 1))
+
+
+def test_programs_still_construct_and_subclass_weights_and_counterfactuals():
+    class Labelled(Counterfactual):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.label = "mine"
+
+    class Doubled(Weights):
+        def cluster_means(self, values):
+            return 2 * super().cluster_means(values)
+
+    sample, mass = sample_of([2, 3]), np.ones((2, 1))
+    coin_flips = np.log(0.5) * sample.clusters.sizes
+    counterfactual = Labelled(AtRandom(), sample, np.zeros(5), np.array([0.25]), 0)
+    assert isinstance(counterfactual, Labelled) and counterfactual.label == "mine"
+    assert_matches(counterfactual.probability, np.full((5, 1), 0.25), 1e-12)
+    nobody_treated = [1.5**2, 1.5**3]
+    assert_matches(Weights(sample, counterfactual, coin_flips, mass).cluster[:, 0], nobody_treated, 1e-12)
+    doubled = Doubled(sample, counterfactual, coin_flips, mass).for_target(sample, mass)
+    assert_matches(doubled.totals[:, 2, 0] / 2, nobody_treated, 1e-12)

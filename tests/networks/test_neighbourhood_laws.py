@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from studyrunner.analysis.weights.binding import bind
 from studyrunner.analysis.weights.level_law import could_be_in_every_level, level_law
-from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual, bind
+from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
 from studyrunner.analysis.weights.neighbour_weights import weigh_levels, weigh_neighbours
 from studyrunner.analysis.weights.weighting import Fixed
 from studyrunner.numerics import Clusters
@@ -84,7 +85,10 @@ def expected_terms(design, propensity, allocation, alpha, exposure, predictor=No
     for sample, chance in design:
         fit = fitted(propensity, sample, parameters)
         given = allocation.predictor(sample, fit) if predictor is None else predictor[sample.can_be_treated]
-        bound, mass = bind(allocation, sample, given, alpha, 0), np.ones((len(sample.clusters), len(alpha)))
+        bound, mass = (
+            bind(allocation, sample, given, alpha, 0).counterfactual,
+            np.ones((len(sample.clusters), len(alpha))),
+        )
         weights = weigh_neighbours(fit, bound, mass, plugin("estimator", "ipw", exposure=exposure)).weights
         terms = weights.by_unit(outcomes(sample, exposure == "count"))
         sums = sample.clusters.sum(terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])

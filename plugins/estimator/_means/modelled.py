@@ -139,7 +139,7 @@ class ModelledMean(EstimatorModel):
 
     def correction(self, coefficients: Array, counts: Array, ratio: Array) -> Array:
         """What is added to the model's mean, (3, K)."""
-        return np.zeros(self.weights.totals.shape[1:])
+        return np.zeros(self.weights.shape[1:])
 
     def estimate(self, counts: Array, ratio: Array) -> Array:
         if np.all(counts == 1):

@@ -7,9 +7,7 @@ from studyrunner.analysis.diagnostics.support import Diagnostics, Support
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit
 from studyrunner.analysis.population.columns import Columns
-from studyrunner.analysis.weights.neighbour_weights import NeighbourWeights
 from studyrunner.analysis.weights.program_law import Shifted
-from studyrunner.analysis.weights.weighting import counts_would_help
 from studyrunner.errors import listing
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -28,7 +26,7 @@ def warn_of_weights(
     by_count = (
         estimator.weighs_by == "vector"
         and (_rests_on_few(main, estimates) or bool(np.any(main.effective_clusters < thresholds.FEW_CLUSTERS)))
-        and _counts_would_help(fits.main, propensity)
+        and fits.main.weighting.counts_would_help(propensity)
         and not fits.columns.levels
     )
     if by_count or _rests_on_few(main, estimates):
@@ -46,12 +44,6 @@ def warn_of_weights(
             f"{listing(f'{name} ({count:.1f})' for name, count in few.items())}. "
             f"Merge small subgroups, or {nearer}."
         )
-
-
-def _counts_would_help(fit: TargetFit, propensity: FittedPropensity) -> bool:
-    if isinstance(fit.weights, NeighbourWeights):
-        return fit.weights.counts_would_help()
-    return counts_would_help(propensity, fit.weights.counterfactual)
 
 
 def _independent(fit: TargetFit) -> str:

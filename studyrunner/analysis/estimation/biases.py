@@ -153,7 +153,7 @@ def _for_target(fit: TargetFit, confounding: Confounding, estimator: Estimator) 
             models = _models(fit, confounding, estimator)
     except StudyError as error:
         warn(f"There is no estimate of {targets[0].title}. {error}")
-        return [TargetFit(target, fit.weights, None, as_clause(error)) for target in targets]
+        return [TargetFit(target, fit.weighting, fit.weights, None, as_clause(error)) for target in targets]
     return [dataclasses.replace(fit, target=target, model=model) for target, model in zip(targets, models, strict=True)]
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import special
 
 from studyrunner.analysis.estimation.fitting import TargetFit
-from studyrunner.analysis.weights.neighbour_weights import NeighbourWeights
 from studyrunner.numerics import Array
 from studyrunner.plugin import BY_TREATMENT, Mean
 from studyrunner.thresholds import FEW_EVENTS, RARE_RISK
@@ -144,10 +143,7 @@ def _squared_shares(fit: TargetFit) -> Array:
         shares = weights.unit[units] * per_total.reshape(-1, totals.shape[1]).take(rows, axis=0)
         counted = _members(treatment)[BY_TREATMENT] * own
         squares[BY_TREATMENT] += counted @ _squared(fit.target.report(shares))
-        if isinstance(weights, NeighbourWeights):
-            shares = weights.marginal(units) * layout.expand(per_total[:, Mean.MARGINAL])
-        else:  # a cluster's units share one weight
-            shares, own = weights.cluster[clusters] * per_total[:, Mean.MARGINAL], layout.sum(own)
+        shares = weights.marginal(units) * layout.expand(per_total[:, Mean.MARGINAL])
         squares[Mean.MARGINAL] += own @ _squared(fit.target.report(shares))
     return squares
 

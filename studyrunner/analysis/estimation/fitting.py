@@ -35,7 +35,8 @@ class TargetFit:
     """A target's estimator, or else why it has none."""
 
     target: Target
-    weights: Weights
+    weighting: Weighting  # which all targets share
+    weights: Weights  # aimed at this target
     model: EstimatorModel | None
     failure: str = ""
     #: The estimator's own model at the fitted weights, and what makes one such follow the fits in a resample.
@@ -50,7 +51,7 @@ class TargetFit:
 
     def point(self) -> Array:
         """Its means by column, (3, K)."""
-        return point_estimate(self.model) if self.model else np.full(self.weights.totals.shape[1:], np.nan)
+        return point_estimate(self.model) if self.model else np.full(self.weights.shape[1:], np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,8 @@ def _fit_or_failure(target: Target, weighting: Weighting, estimator: Estimator, 
             failure = as_clause(error)
     if target.sample.eligible is not None and not target.sample.target_weight.any():
         failure = "it has no unit" if target.name == "ineligible" else "it has no unit that can be treated"
-    return TargetFit(target, weighting.weights.for_target(target.sample, target.column_mass), None, failure)
+    weights = weighting.weights.for_target(target.sample, target.column_mass)
+    return TargetFit(target, weighting, weights, None, failure)
 
 
 def _lack_of_outcomes(sample: Sample) -> str:
@@ -178,7 +180,7 @@ def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: _
     weights = aimed(weighting, sample, target.column_mass, responding)
     plain = estimator.model(sample, weights)
     complete = functools.partial(refitting, factors=weighting.factors, response=responding)
-    return TargetFit(target, weights, complete(estimator, plain), "", plain, complete, responding)
+    return TargetFit(target, weighting, weights, complete(estimator, plain), "", plain, complete, responding)
 
 
 def aimed(weighting: Weighting, sample: Sample, mass: Array, response: Sequence[UnitFactor]) -> Weights:

@@ -8,7 +8,6 @@ from studyrunner import thresholds
 from studyrunner.analysis.estimation.fitting import TargetFit
 from studyrunner.analysis.population.columns import is_all_or_none
 from studyrunner.analysis.population.targets import Target
-from studyrunner.analysis.weights.neighbour_weights import NeighbourWeights
 from studyrunner.errors import require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -58,7 +57,7 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
         np.isfinite(point[np.count_nonzero(totals > 1e-300, axis=0) > 1]).all(),
         "The estimator returned values that are not finite. Try estimator=hajek.",
     )
-    reached, exposures = _reached(fit, totals), _exposures(target)
+    reached, exposures = _reached(fit), _exposures(target)
     by_cluster = target.report(totals)
     informed = _has_several(by_cluster)
     reason[~_has_several(target.sample.groups.sum(by_cluster))] = ONE_GROUP
@@ -66,9 +65,7 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
         informed[:, target.columns.on_grid] &= ~_astray(fit, totals, reached)[:, target.columns.on_grid]
         informed &= ~_out_of_range(target, exposures)
     reason[~informed | ~np.isfinite(target.report(point))] = _too_few(target)
-    unreachable = target.report(
-        fit.weights.unreachable() if isinstance(fit.weights, NeighbourWeights) else np.zeros(point.shape)
-    )
+    unreachable = target.report(fit.weighting.unreachable(fit.weights))
     reason[unreachable > thresholds.MOST_UNREACHABLE] = UNREACHABLE
     if target.columns.levels:
         reason[Mean.MARGINAL] = NO_MARGINAL
@@ -117,23 +114,19 @@ def _identified(target: Target) -> Array:
     return np.where([untreated, alpha == 1, (alpha == 0) | (alpha == 1)], 0, np.nan)
 
 
-def _reached(fit: TargetFit, totals: Array) -> Array:
+def _reached(fit: TargetFit) -> Array:
     """The weighted mean share of neighbours treated, (3, K), which should be near α; −1 if nobody has one."""
     sample, weights = fit.target.sample, fit.weights
-    neighboured = sample.eligible_others > 0
+
+    def total(by_treatment: Array, marginal: Array) -> Array:
+        totals = np.einsum("ik,itk->tk", weights.mass, weights.cluster_means(by_treatment))
+        totals[Mean.MARGINAL] = np.einsum("ik,ik->k", weights.mass, weights.marginal_means(marginal))
+        return totals
+
     # The marginal outcome moves with the unit's own treatment too, so there it is the coverage with the unit itself.
-    if isinstance(weights, NeighbourWeights):
-        weight, exposure = weights.sums(1.0 * neighboured), weights.sums(sample.share_of_others)
-        local = sample.local_coverage
-        weight[Mean.MARGINAL] = weights.sums(1.0 * ~np.isnan(local))[Mean.MARGINAL]
-        exposure[Mean.MARGINAL] = weights.sums(np.nan_to_num(local))[Mean.MARGINAL]
-    else:
-        weighted = totals if neighboured.all() else weights.cluster_means(1.0 * neighboured)
-        weight = np.einsum("ik,itk->tk", weights.mass, weighted)
-        exposure = np.einsum("ik,itk->tk", weights.mass, weights.cluster_means(sample.share_of_others))
-        carried = weights.mass * totals[:, Mean.MARGINAL]
-        weight[Mean.MARGINAL] = (sample.eligible_sizes > 0) @ carried
-        exposure[Mean.MARGINAL] = np.nan_to_num(sample.coverage) @ carried
+    local = sample.local_coverage
+    weight = total(1.0 * (sample.eligible_others > 0), 1.0 * ~np.isnan(local))
+    exposure = total(sample.share_of_others, np.nan_to_num(local))
     return np.where(weight > 0, exposure / np.where(weight > 0, weight, 1), -1)
 
 

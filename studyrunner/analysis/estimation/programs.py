@@ -139,7 +139,7 @@ class ProgramWeights:
     def through(self, asking: "_UnderProgram") -> Array:
         """Each cluster's effect on a model's estimates by way of the fit, (N, 3, R). One pass serves every model."""
         if asking not in self._through:
-            self._through = {model: np.zeros(model.weights.totals.shape) for model in self._models}
+            self._through = {model: np.zeros(model.weights.shape) for model in self._models}
             for direction in itertools.chain(self._along_parameters(), self._along_pooled_values()):
                 up, down = self._state(direction.up), self._state(direction.down)
                 for model, total in self._through.items():
@@ -207,14 +207,16 @@ def program_target(target: Target, shifted: Shifted) -> Target:
 def fit_program(allocated: Fits, propensity: FittedPropensity, settings: Settings) -> tuple[Fits, Shifted]:
     """Each of the allocation's fits under the programme, and the programme itself."""
     program = ProgramWeights(propensity, settings)
+    weighting = program.state.weighting
 
     def under_program(fit: TargetFit) -> TargetFit:
         target = program_target(fit.target, program.shifted)
-        weights = aimed(program.state.weighting, target.sample, target.column_mass, fit.response)
+        weights = aimed(weighting, target.sample, target.column_mass, fit.response)
         if fit.plain is None:
-            return dataclasses.replace(fit, target=target, weights=weights)
+            return dataclasses.replace(fit, target=target, weighting=weighting, weights=weights)
         plain = settings.estimator.reweighted(fit.plain, weights)
         complete = functools.partial(program.complete, response=fit.response)
-        return TargetFit(target, weights, complete(settings.estimator, plain), "", plain, complete, fit.response)
+        model = complete(settings.estimator, plain)
+        return TargetFit(target, weighting, weights, model, "", plain, complete, fit.response)
 
     return Fits(list(map(under_program, allocated.every))), program.shifted

@@ -6,10 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from studyrunner.errors import StudyError
-from studyrunner.numerics import Array, Clusters
-from studyrunner.plugin import Allocation, Counterfactual, MixtureLaw, NeighbourhoodLaw, Neighbourhoods, Sample
-from studyrunner.plugin.laws.counterfactual import check_weight_count
-from studyrunner.plugin.laws.eligibility import EligiblePart
+from studyrunner.numerics import Array
+from studyrunner.plugin import Counterfactual, MixtureLaw, NeighbourhoodLaw, Neighbourhoods, Sample
 
 _KEPT_CELLS = 200_000
 
@@ -17,14 +15,11 @@ _KEPT_CELLS = 200_000
 class NeighbourCounterfactual(Counterfactual):
     """`law_at(k)` gives the law of each unit and its neighbours in the k-th column."""
 
-    selection = None
-    _is_plain = False
-
     def __init__(
         self, sample: Sample, hoods: Neighbourhoods, alpha: Array, law_at: Callable[[int], NeighbourhoodLaw]
     ) -> None:
-        check_weight_count(len(hoods), len(alpha))
-        self.alpha, self._whole, self._hoods = alpha, sample, hoods
+        super().__init__(sample, alpha)
+        self._hoods = hoods
         self.law_at = functools.cache(law_at) if len(hoods) * len(alpha) <= _KEPT_CELLS else law_at
 
     def hoods_of(self, sample: Sample) -> Neighbourhoods:
@@ -32,8 +27,13 @@ class NeighbourCounterfactual(Counterfactual):
         return self._hoods if sample.treatment is self._whole.treatment else Neighbourhoods(sample)
 
     @property
+    def middle_law(self) -> NeighbourhoodLaw:
+        """That of the column nearest α = ½, which is the least likely to be a limit."""
+        return self.law_at(int(np.abs(self.alpha - 0.5).argmin()))
+
+    @property
     def is_independent(self) -> bool:
-        law = self.law_at(int(np.abs(self.alpha - 0.5).argmin()))
+        law = self.middle_law
         return isinstance(law, MixtureLaw) and law.is_independent
 
     def log_probabilities(self, treatment: Array) -> tuple[Array, Array, Array]:
@@ -53,17 +53,3 @@ class NeighbourCounterfactual(Counterfactual):
                 degrees = self._hoods.degree[units]
                 for degree in np.unique(degrees).tolist():
                     visit(units[degrees == degree], k, table[:, degrees == degree, : degree + 1])
-
-
-def bind(allocation: Allocation, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Counterfactual:
-    """The allocation for these units. `predictor` has a value for each eligible one."""
-    if sample.network is None:
-        return allocation.counterfactual(sample, predictor, alpha, seed)
-    eligible = EligiblePart(sample).sample
-    if sample.is_unclustered:  # α is then the mean probability over the whole network
-        eligible = eligible.arranged(slice(None), Clusters(np.array([len(predictor)])))
-
-    def law_at(column: int) -> NeighbourhoodLaw:
-        return allocation.neighbourhood_law(eligible, predictor, float(alpha[column]), seed)
-
-    return NeighbourCounterfactual(sample, Neighbourhoods(sample), alpha, law_at)

@@ -5,12 +5,15 @@ is left of each unit's is a factor of its own. Both follow the fit, so the split
 """
 
 import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
-from studyrunner.analysis.weights.weighting import Fixed, SameFit, Weighting
+from studyrunner.analysis.weights.weighting import Fixed, SameFit, UnitFactor, Weighting
 from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
 from studyrunner.numerics.newton import differentiate
@@ -27,63 +30,80 @@ from studyrunner.thresholds import COUNTS_HELP
 
 
 class NeighbourWeights(Weights):
+    """They are worked out when first read, which an estimator with weights of its own never does."""
+
     def __init__(
         self, sample: Sample, counterfactual: NeighbourCounterfactual, design: "_UnitPropensity", mass: Array
     ) -> None:
-        self.counterfactual, hoods = counterfactual, design.hoods
-        self.unit, self._marginal = np.empty((2, len(hoods), len(counterfactual.alpha)))
-        for column in range(len(counterfactual.alpha)):
-            law = counterfactual.law_at(column)
-            _check_stand_ins(sample, hoods, law, "allocation", "Use allocation=bernoulli.")
-            log_weight = _log_others(law, hoods, design.by_count) - design.fitted
-            require(
-                log_weight.max() <= LARGEST_LOG_WEIGHT,
-                "Weights overflow: the propensity finds the treatments of some unit's neighbours all but impossible. "
-                "Give each unit fewer neighbours, or check the propensity.",
-            )
-            self.unit[:, column], self._marginal[:, column] = (
-                np.exp(log_weight),
-                np.exp(log_weight + law.log_own(hoods)),
-            )
-        self.error = np.broadcast_to(0.0, mass.shape)
-        self._design = design
-        self._bind(sample, mass)
+        super().__init__(sample, counterfactual, mass)
+        laws = map(counterfactual.law_at, range(len(counterfactual.alpha)))
+        _check_stand_ins(sample, design.hoods, laws, "allocation", "Use allocation=bernoulli.")
+        # Every target's copy shares this cache.
+        self._solved = functools.cache(functools.partial(_unit_weights, counterfactual, design))
+
+    @functools.cached_property
+    def unit(self) -> Array:  # type: ignore[override]
+        return self._solved().given_own
 
     def marginal(self, units: slice) -> Array:
-        return self._marginal[units]
+        return self._solved().marginal[units]
 
-    def _marginal_sums(self, shared: Array) -> Array:
-        bounds = np.append(self._clusters.starts, len(shared))
-        return sparse.csr_array((shared, np.arange(len(shared)), bounds)) @ self._marginal
+    def marginal_means(self, values: Array) -> Array:
+        shared, bounds = values * self.observed_share, np.append(self._clusters.starts, len(values))
+        return sparse.csr_array((shared, np.arange(len(shared)), bounds)) @ self._solved().marginal
 
-    def unreachable(self) -> Array:
-        """Each mean's share, (3, K), that lies on numbers of treated neighbours which the design rules out."""
-        by_unit = self._design.unreachable(self.counterfactual)
-        if by_unit is None:
-            return np.zeros((3, self.unit.shape[1]))
+
+class _UnitWeights(NamedTuple):
+    """Both are (n, K)."""
+
+    given_own: Array
+    marginal: Array
+
+
+def _unit_weights(counterfactual: NeighbourCounterfactual, design: "_UnitPropensity") -> _UnitWeights:
+    hoods = design.hoods
+    weights = _UnitWeights(*np.empty((2, len(hoods), len(counterfactual.alpha))))
+    for column in range(len(counterfactual.alpha)):
+        law = counterfactual.law_at(column)
+        log_weight = _log_others(law, hoods, design.by_count) - design.fitted
+        require(
+            log_weight.max() <= LARGEST_LOG_WEIGHT,
+            "Weights overflow: the propensity finds the treatments of some unit's neighbours all but impossible. "
+            "Give each unit fewer neighbours, or check the propensity.",
+        )
+        weights.given_own[:, column] = np.exp(log_weight)
+        weights.marginal[:, column] = np.exp(log_weight + law.log_own(hoods))
+    return weights
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _NeighbourWeighting(Weighting):
+    counterfactual: NeighbourCounterfactual
+    design: "_UnitPropensity"
+
+    def unreachable(self, aimed: Weights) -> Array:
+        if (by_unit := self.design.unreachable(self.counterfactual)) is None:
+            return super().unreachable(aimed)
         untreated, treated = by_unit
         means = (untreated, treated, untreated + self.counterfactual.probability * (treated - untreated))
-        totals = np.array([np.sum(self.mass * self.target_means(values), axis=0) for values in means])
-        return totals / np.maximum(self.mass.sum(axis=0), 1e-300)
+        totals = np.array([np.sum(aimed.mass * aimed.target_means(values), axis=0) for values in means])
+        return totals / np.maximum(aimed.mass.sum(axis=0), 1e-300)
 
-    def counts_would_help(self) -> bool:
-        """Whether which neighbours were treated, given how many, adds much to the spread of the log weights."""
-        assert isinstance(self.counterfactual, NeighbourCounterfactual)
-        hoods, middle = (
-            self._design.hoods,
-            self.counterfactual.law_at(int(np.abs(self.counterfactual.alpha - 0.5).argmin())),
-        )
+    def counts_would_help(self, propensity: FittedPropensity) -> bool:
+        hoods, laws = self.design.hoods, (self.counterfactual.middle_law, self.design.law)
         if not hoods.can_be_counted:
             return False
         with np.errstate(invalid="ignore"):
-            allocated, designed = (law.log_vector(hoods) - law.log_count(hoods) for law in (middle, self._design.law))
+            allocated, designed = (law.log_vector(hoods) - law.log_count(hoods) for law in laws)
         gap = allocated - designed
         return bool(np.var(np.where(np.isfinite(gap), gap, 0)) > COUNTS_HELP)
 
 
-def _check_stand_ins(sample: Sample, hoods: Neighbourhoods, law: NeighbourhoodLaw, kind: str, advice: str) -> None:
+def _check_stand_ins(
+    sample: Sample, hoods: Neighbourhoods, laws: Iterable[NeighbourhoodLaw], kind: str, advice: str
+) -> None:
     require(
-        sample.network is None or not sample.network.stand_ins or law.is_exchangeable(hoods),
+        sample.network is None or not sample.network.stand_ins or all(law.is_exchangeable(hoods) for law in laws),
         f"neighbours=counts does not say who the neighbours are, so the {kind} must treat all units of a cluster "
         f"alike, and this one does not. {advice} Or give the links, with neighbours=edges.",
     )
@@ -105,7 +125,7 @@ class _UnitPropensity:
         advice = (
             "If all had one chance of treatment, use propensity=logit with propensity.formula=1 as its only option."
         )
-        _check_stand_ins(sample, hoods, self.law, "propensity", advice)
+        _check_stand_ins(sample, hoods, [self.law], "propensity", advice)
         # Each target's derivatives ask for the same few steps from the fit.
         # Neither cache refers to this object, whose large arrays would otherwise wait for the garbage collector.
         evaluate = functools.partial(_log_propensity, propensity, hoods, by_count)
@@ -201,11 +221,14 @@ def weigh_neighbours(
     hoods = counterfactual.hoods_of(sample)
     by_count = estimator.weighs_by == "count" or (estimator.weighs_by is None and hoods.can_be_counted)
     units = _UnitPropensity(propensity, hoods, by_count)
-    weights = NeighbourWeights(sample, counterfactual, units, mass)
+    factors: tuple[UnitFactor, ...] = ()
     if estimator.weighs_by is None or not len(propensity.parameters):
-        return Weighting(weights, FittedPropensity(Fixed(sample, sample.clusters.mean(units.fitted), None)))
-    shared = FittedPropensity(_MeanOfUnits(units))
-    return Weighting(weights, shared, () if sample.is_unclustered else (_Remainder(units, shared),))
+        shared = FittedPropensity(Fixed(sample, sample.clusters.mean(units.fitted), None))
+    else:
+        shared = FittedPropensity(_MeanOfUnits(units))
+        factors = () if sample.is_unclustered else (_Remainder(units, shared),)
+    weights = NeighbourWeights(sample, counterfactual, units, mass)
+    return _NeighbourWeighting(weights, shared, factors, counterfactual=counterfactual, design=units)
 
 
 def weigh_levels(
@@ -215,4 +238,5 @@ def weigh_levels(
     sample = propensity.model.sample
     units = _UnitPropensity(propensity, levels.hoods_of(sample), by_count=True)
     factors = (_Remainder(units, shared),) if len(shared.parameters) else ()
-    return Weighting(NeighbourWeights(sample, levels, units, mass), shared, factors)
+    weights = NeighbourWeights(sample, levels, units, mass)
+    return _NeighbourWeighting(weights, shared, factors, counterfactual=levels, design=units)

@@ -11,6 +11,7 @@ from studyrunner.numerics import Array
 from studyrunner.numerics.symmetric import own_given_total
 from studyrunner.plugin import Counterfactual, Mean, Program, Sample, Uptake
 from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.laws.counterfactual import ClusterCounterfactual
 
 # Each total lends this much to its neighbours. If a programme never gives a unit some treatment, the others given that
 # treatment are then as near to the programme as they can be.
@@ -107,7 +108,7 @@ class Shifted:
     def counterfactual(self, whole: Sample) -> Counterfactual:
         """Its α is the mean coverage. The predictor by which a batch finds its cells is each unit's position."""
         alpha = self.coverage.mean(axis=0).clip(1e-12, 1 - 1e-12)
-        return Counterfactual(self, whole, np.arange(len(self.uptake.log_odds)), alpha, 0)
+        return ClusterCounterfactual(self, whole, np.arange(len(self.uptake.log_odds)), alpha, 0)
 
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> _TotalsLaw:
         first = self.uptake.cells.starts[self.uptake.sample.clusters.of_unit[predictor[0]]]

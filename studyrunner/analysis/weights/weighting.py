@@ -29,6 +29,7 @@ from studyrunner.plugin import (
     Weights,
 )
 from studyrunner.plugin.laws.eligibility import EligiblePart
+from studyrunner.plugin.laws.weights import ClusterWeights
 from studyrunner.thresholds import COUNTS_HELP
 
 
@@ -53,6 +54,21 @@ class Weighting:
     weights: Weights
     propensity: FittedPropensity  # of what the clusters' weights divide by
     factors: tuple[UnitFactor, ...] = ()
+
+    def unreachable(self, aimed: Weights) -> Array:
+        """For one target, each mean's share (3, K) that lies on exposures which the design rules out."""
+        return np.zeros(aimed.shape[1:])
+
+    def counts_would_help(self, propensity: FittedPropensity) -> bool:
+        """Whether who was treated, given how many, adds much to the spread of the clusters' log weights."""
+        fitted, allocated = propensity.model.selection(propensity.parameters), self.weights.counterfactual.selection
+        if fitted is None or allocated is None:
+            return False
+        part = EligiblePart(propensity.model.sample)
+        clusters, coverage = part.sample.clusters, part.sample.coverage
+        gap = (fitted - allocated)[part.units]
+        squares = clusters.sum((gap - clusters.expand(clusters.mean(gap))) ** 2)
+        return bool(np.mean(coverage * (1 - coverage) * squares) > COUNTS_HELP)
 
 
 class Fixed(PropensityModel):
@@ -184,11 +200,11 @@ def weigh(propensity: FittedPropensity, counterfactual: Counterfactual, mass: Ar
     if estimator.weighs_by is None:
         propensity = FittedPropensity(Fixed(sample, propensity.log_propensity, selection))
     if selection is None or counterfactual.selection is None:
-        return Weighting(Weights(sample, counterfactual, propensity.log_propensity, mass), propensity)
+        return Weighting(ClusterWeights(sample, counterfactual, propensity.log_propensity, mass), propensity)
     model = _OfCounts(propensity)
     of_counts = FittedPropensity(model)
     allocated = model.given_total(counterfactual.selection)
-    weights = Weights(sample, counterfactual, of_counts.log_propensity + allocated.log_vector, mass)
+    weights = ClusterWeights(sample, counterfactual, of_counts.log_propensity + allocated.log_vector, mass)
     return Weighting(weights, of_counts, (_OwnGivenCount(model, allocated.unit),))
 
 
@@ -198,15 +214,3 @@ def _require_counts(selection: Array | None, kind: str, able: str) -> None:
         f"estimator.exposure=count needs a logit model of who is treated given how many are, which this {kind} is not. "
         f"It works with {able}.",
     )
-
-
-def counts_would_help(propensity: FittedPropensity, counterfactual: Counterfactual) -> bool:
-    """Whether who was treated, given how many, adds much to the spread of the clusters' log weights."""
-    fitted = propensity.model.selection(propensity.parameters)
-    if fitted is None or counterfactual.selection is None:
-        return False
-    part = EligiblePart(propensity.model.sample)
-    clusters, coverage = part.sample.clusters, part.sample.coverage
-    gap = (fitted - counterfactual.selection)[part.units]
-    squares = clusters.sum((gap - clusters.expand(clusters.mean(gap))) ** 2)
-    return bool(np.mean(coverage * (1 - coverage) * squares) > COUNTS_HELP)

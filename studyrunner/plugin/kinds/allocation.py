@@ -10,7 +10,7 @@ from studyrunner.plugin.base import Plugin, plugin_name
 from studyrunner.plugin.data.sample import Sample
 from studyrunner.plugin.kinds.propensity import FittedPropensity
 from studyrunner.plugin.laws.allocation_law import AllocationLaw, IndependentLaw
-from studyrunner.plugin.laws.counterfactual import LIMITING_LOG_ODDS, Counterfactual
+from studyrunner.plugin.laws.counterfactual import LIMITING_LOG_ODDS, ClusterCounterfactual, Counterfactual
 from studyrunner.plugin.laws.neighbourhood_law import MixtureLaw, NeighbourhoodLaw
 
 
@@ -37,7 +37,7 @@ class Allocation(Plugin):
 
     def counterfactual(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Counterfactual:
         """The allocation bound to a whole sample. By default it follows from `law`."""
-        return Counterfactual(self, sample, predictor, alpha, seed)
+        return ClusterCounterfactual(self, sample, predictor, alpha, seed)
 
     def neighbourhood_law(self, sample: Sample, predictor: Array, alpha: float, seed: int) -> NeighbourhoodLaw:
         """For a network: the law of each unit and its neighbours at one α. By default it follows from `law`."""

@@ -68,7 +68,7 @@ class EstimatorModel(ABC):
     def linearize(self) -> Linearization:
         """Derivatives of `estimate`. The default takes finite differences, at a cost quadratic in N."""
         ones, step = np.ones(len(self.sample.clusters)), 1e-4
-        count, ratio = np.empty((2, *self.weights.totals.shape))
+        count, ratio = np.empty((2, *self.weights.shape))
         for i in range(len(ones)):
             up, down = ones.copy(), ones.copy()
             up[i], down[i] = 1 + step, 1 - step

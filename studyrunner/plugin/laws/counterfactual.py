@@ -1,9 +1,10 @@
-"""An allocation bound to a sample's units, at every α of an analysis."""
+"""An allocation bound to a sample's units: the interface, and its implementation for whole clusters."""
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from studyrunner.numerics import Array, Clusters, expit
 from studyrunner.numerics.neighbours import independent_means, total_distribution
 from studyrunner.plugin.data.sample import Sample
 from studyrunner.plugin.laws.allocation_law import IndependentLaw
+from studyrunner.plugin.laws.earlier_programs import completed
 from studyrunner.plugin.laws.eligibility import EligiblePart
 
 _KEPT_CELLS = 5_000_000
@@ -77,30 +79,118 @@ def check_weight_count(n_units: int, n_columns: int) -> None:
     )
 
 
-class Counterfactual:
-    """The allocation for n units at K values of α in [0, 1]. It does not depend on the observed treatments.
+class Counterfactual(ABC):
+    """A way of handing out treatment to the n units of one sample, in each of K columns.
 
-    It works through the eligible units in batches of clusters, and supplies the limits α = 0 and α = 1 itself.
-    `predictor` has a value for each eligible unit. The others are never treated.
+    A column is a value of α, or what takes its place: a trial's arm, a value of a programme, or an exposure level.
+    An estimator finds the counterfactual at `weights.counterfactual`, and averages its outcome model over it. Units
+    that are not eligible are never treated. In shapes, a first axis of length 2 is the unit's own treatment.
+
+    An allocation needs no counterfactual of its own, because one follows from its `law`. One that has no law defines a
+    subclass, and returns it from `Allocation.counterfactual`.
+
+    Attributes:
+        alpha: Each column's mean probability of treatment, (K,).
+        probability: Each unit's probability of treatment, (n, K).
+        selection: If a logit model says who is treated given how many are, each unit's log odds in it, (n,), up to a
+            constant in each cluster. Otherwise None.
+        is_independent: Whether a unit's own treatment says nothing of the others'.
+        arms: If the columns are a trial's arms and a unit's neighbours are the rest of its cluster, the nominal
+            coverage of each unit's arm, (n,), which is NaN where nobody is eligible. Otherwise None.
+        trial: In that case, which arm each column stands for. Unlike `arms`, it tells apart arms of one coverage.
+            For the arms themselves, in any trial, read `sample.assignment`.
     """
 
-    #: If the values of α are a trial's arms: that of each unit's cluster, (n,), and NaN where nobody is eligible.
     arms: Array | None = None
 
-    def __init__(self, allocation: _HasLaw, sample: Sample, predictor: Array, alpha: Array, seed: int) -> None:
-        self.alpha = alpha
-        self._allocation, self._predictor, self._seed = allocation, predictor, seed
-        self._whole, self._part = sample, EligiblePart(sample)
-        self._sample = self._part.sample
-        self._shape = (self._sample.clusters.n_units, len(alpha))
+    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+        return super().__new__(completed(cls, ClusterCounterfactual))
+
+    def __init__(self, sample: Sample, alpha: Array) -> None:
         check_weight_count(sample.clusters.n_units, len(alpha))
-        self._kept = list(self._solve()) if self._shape[0] * self._shape[1] <= _KEPT_CELLS else None
-        self._ineligible = np.flatnonzero(~sample.can_be_treated)
+        self.alpha, self._whole = alpha, sample
+
+    @functools.cached_property
+    @abstractmethod
+    def probability(self) -> Array:
+        """Each unit's probability of treatment, (n, K)."""
+
+    @abstractmethod
+    def log_probabilities(self, treatment: Array) -> tuple[Array, Array, Array]:
+        """log P(A) (N, K), log P(the others | own) (n, K), and their relative numerical error (N, K).
+
+        A network has none, because its probabilities belong to each unit's neighbours and not to whole clusters.
+        """
+
+    @abstractmethod
+    def neighbour_share(self, repeat: int = 0) -> Array:
+        """E[share of the eligible neighbours treated | own treatment], (2, n, K).
+
+        Where the allocation has no exact form, each `repeat` uses its own random draws.
+        """
+
+    @abstractmethod
+    def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
+        """Call `visit(units, k, distribution)` for batches of m units that all have s − 1 eligible neighbours.
+
+        `distribution` (2, m, s) is P(0, …, s − 1 of the neighbours treated | own treatment) in the k-th column.
+        """
 
     @functools.cached_property
     def trial(self) -> TrialArms | None:
-        """If the columns are a trial's arms, which is which. Unlike `arms`, it tells apart those of one coverage."""
         return None if self.arms is None else TrialArms.by_coverage(self.arms, self.alpha)
+
+    @functools.cached_property
+    def selection(self) -> Array | None:
+        return None
+
+    @property
+    def is_independent(self) -> bool:
+        return False
+
+    def can_count(self, width: int) -> bool:
+        """Whether `neighbour_means` of that width is within the size limits."""
+        cells = 2 * len(self._whole.outcome) * len(self.alpha) * width
+        return bool(self._whole.eligible_others.max() < limits.COUNTED_CLUSTER and cells <= limits.NEIGHBOUR_CELLS)
+
+    def neighbour_means(self, terms: Callable[[int], Array], width: int) -> Array:
+        """E[terms(s)[number of neighbours treated] | own], (2, n, K, width), for a unit with s − 1 eligible ones.
+
+        `terms(s)` is (s, at most `width`). The answer may be read-only.
+        """
+        shape = (2, len(self._whole.outcome), len(self.alpha), width)
+        what = f"A non-linear outcome model for {shape[1]:,} units at {shape[2]} values of alpha"
+        advice = "Use fewer values of alpha, or set estimator.family=linear estimator.share_df=1."
+        require(math.prod(shape) <= limits.NEIGHBOUR_CELLS, f"{what} is over the memory limit. {advice}")
+        require_memory(4 * math.prod(shape), what, advice)  # both treatments may share one array
+        return self._neighbour_means(functools.cache(terms), shape)
+
+    def _neighbour_means(self, terms: Callable[[int], Array], shape: tuple[int, ...]) -> Array:
+        means = np.zeros(shape)
+
+        def store(units: Array, k: int, distribution: Array) -> None:
+            at_counts = terms(distribution.shape[-1])
+            means[:, units, k, : at_counts.shape[1]] = distribution @ at_counts
+
+        self.neighbour_counts(store)
+        return means
+
+
+class ClusterCounterfactual(Counterfactual):
+    """An allocation's law for whole clusters.
+
+    It works through the eligible units in batches of clusters, and supplies the limits α = 0 and α = 1 itself.
+    `predictor` has a value for each eligible unit.
+    """
+
+    def __init__(self, allocation: _HasLaw, sample: Sample, predictor: Array, alpha: Array, seed: int) -> None:
+        super().__init__(sample, alpha)
+        self._allocation, self._predictor, self._seed = allocation, predictor, seed
+        self._part = EligiblePart(sample)
+        self._sample = self._part.sample
+        self._shape = (self._sample.clusters.n_units, len(alpha))
+        self._kept = list(self._solve()) if self._shape[0] * self._shape[1] <= _KEPT_CELLS else None
+        self._ineligible = np.flatnonzero(~sample.can_be_treated)
 
     def _solve(self) -> Iterator[_Piece]:
         inside = (self.alpha > 0) & (self.alpha < 1)
@@ -123,7 +213,6 @@ class Counterfactual:
         return values
 
     def log_probabilities(self, treatment: Array) -> tuple[Array, Array, Array]:
-        """log P(A) (N, K), log P(the others | own) (n, K), and their relative numerical error (N, K)."""
         joint, error = np.zeros((2, len(self._sample.clusters), len(self.alpha)))
         others, treatment = np.empty(self._shape), treatment[self._part.units]
         for clusters, units, columns, law in self._pieces():
@@ -135,7 +224,6 @@ class Counterfactual:
 
     @functools.cached_property
     def probability(self) -> Array:
-        """Each unit's probability of treatment, (n, K)."""
         probability = np.empty(self._shape)
         for _, units, columns, law in self._pieces():
             probability[units, columns] = expit(law.log_odds)
@@ -158,7 +246,6 @@ class Counterfactual:
 
     @property
     def is_independent(self) -> bool:
-        """Whether a unit's own treatment says nothing of the others'."""
         return all(type(piece.law) is IndependentLaw for piece in self._pieces())
 
     @functools.cached_property
@@ -167,10 +254,6 @@ class Counterfactual:
         return not len(self._ineligible) and self.is_independent
 
     def neighbour_share(self, repeat: int = 0) -> Array:
-        """E[share of the other eligible units treated | own treatment], (2, n, K).
-
-        Where the allocation has no exact form, each `repeat` uses its own random draws.
-        """
         if self._is_plain:
             return np.stack([self._sample.clusters.share_of_others(self.probability)] * 2)
         share = np.empty((2, *self._shape))
@@ -183,11 +266,6 @@ class Counterfactual:
         coverage = self._part.by_cluster(self._sample.clusters.mean(self.probability[self._part.units]))
         return np.stack([self._for_all_units(given_own, coverage) for given_own in share])
 
-    def can_count(self, width: int) -> bool:
-        """Whether `neighbour_means` of that width is within the size limits."""
-        cells = 2 * len(self._whole.outcome) * len(self.alpha) * width
-        return bool(self._whole.eligible_others.max() < limits.COUNTED_CLUSTER and cells <= limits.NEIGHBOUR_CELLS)
-
     def _check_countable(self) -> None:
         largest = self._sample.clusters.sizes.max()
         require(
@@ -196,33 +274,13 @@ class Counterfactual:
             f"has {largest:,}. Set estimator.family=linear estimator.share_df=1, without any learner.",
         )
 
-    def neighbour_means(self, terms: Callable[[int], Array], width: int) -> Array:
-        """E[terms(s)[number of others treated] | own], (2, n, K, width), for a unit with s − 1 eligible others.
-
-        `terms(s)` is (s, at most `width`). The answer may be read-only.
-        """
-        shape, terms = (2, len(self._whole.outcome), len(self.alpha), width), functools.cache(terms)
-        what = f"A non-linear outcome model for {shape[1]:,} units at {shape[2]} values of alpha"
-        advice = "Use fewer values of alpha, or set estimator.family=linear estimator.share_df=1."
-        require(math.prod(shape) <= limits.NEIGHBOUR_CELLS, f"{what} is over the memory limit. {advice}")
-        require_memory(4 * math.prod(shape), what, advice)  # both treatments may share one array
-        if self._is_plain:
-            self._check_countable()
-            return np.broadcast_to(independent_means(self._sample.clusters, self.probability, terms, width), shape)
-        means = np.zeros(shape)
-
-        def store(units: Array, k: int, distribution: Array) -> None:
-            at_counts = terms(distribution.shape[-1])
-            means[:, units, k, : at_counts.shape[1]] = distribution @ at_counts
-
-        self.neighbour_counts(store)
-        return means
+    def _neighbour_means(self, terms: Callable[[int], Array], shape: tuple[int, ...]) -> Array:
+        if not self._is_plain:
+            return super()._neighbour_means(terms, shape)
+        self._check_countable()
+        return np.broadcast_to(independent_means(self._sample.clusters, self.probability, terms, shape[-1]), shape)
 
     def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
-        """Call `visit(units, k, distribution)` for batches of m units that all have s − 1 eligible others.
-
-        `distribution` (2, m, s) is P(0, …, s − 1 of the others treated | own treatment) at `alpha[k]`.
-        """
         self._check_countable()
         rng = np.random.default_rng([self._seed, repeat])
         for _, batch, columns, law in self._pieces():
