@@ -194,7 +194,7 @@ class _FittedProgram(NamedTuple):
 
     def findings(self, diagnostics: Diagnostics) -> ProgramFindings:
         columns = self.fits.columns
-        return ProgramFindings(list(columns.programs.values()), columns.grid, self.expected_clusters, diagnostics)
+        return ProgramFindings(list(columns.names.values()), columns.grid, self.expected_clusters, diagnostics)
 
 
 def _under_program(allocated: Fits, propensity: FittedPropensity, settings: Settings) -> _FittedProgram:
@@ -207,7 +207,7 @@ class _FittedExposures(NamedTuple):
     left_out: int
 
     def findings(self, diagnostics: Diagnostics) -> ExposureFindings:
-        sample, levels = self.fits.main.target.sample, self.fits.columns.levels
+        sample, levels = self.fits.main.target.sample, list(self.fits.columns.names)
         level = np.searchsorted(levels, sample.neighbours.sum(sample.treatment), side="right") - 1
         responders = np.array([1 - sample.treatment, sample.treatment]) * (sample.outcome_weight > 0)
         units = responders @ (level[:, None] == np.arange(len(levels)))

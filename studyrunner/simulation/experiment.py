@@ -196,7 +196,7 @@ class Experiment:
         """A method's propensity, or an error if it does not go with the study's allocation and arms."""
         fitted = FittedPropensity(EligiblePart(sample).propensity_model(propensity))
         require(
-            fitted.summary.named_arms == self.columns.names,
+            fitted.summary.named_arms == self.columns.named_arms,
             "Every method's propensity needs the same arm and control as the study's.",
         )
         self._allocation.grid(fitted)

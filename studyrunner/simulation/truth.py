@@ -13,7 +13,7 @@ _REPEATS = 16
 
 def true_means(population: Population, counterfactual: Counterfactual, targets: list[Target]) -> Array:
     """Independent evaluations (R, B, 3, T) of the true means. R is 1 where the allocation needs no draws."""
-    if (by_arm := population.arm_outcomes) and (names := targets[0].columns.names):
+    if (by_arm := population.arm_outcomes) and (names := targets[0].columns.named_arms):
         populations = (dataclasses.replace(population, outcome=by_arm[name], arm_outcomes=None) for name in names)
         as_in_each_arm = [true_means(alike, counterfactual, targets) for alike in populations]
         return np.stack([means[..., arm] for arm, means in enumerate(as_in_each_arm)], axis=-1)

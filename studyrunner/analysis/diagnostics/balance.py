@@ -25,7 +25,7 @@ def balance(fit: TargetFit, lost: Array, between_arms: bool) -> Balance | None:
     `between_arms`, the treated at α = 1 are set against the untreated at α = 0, for clusters that were treated whole.
     """
     target, sample = fit.target, fit.target.sample
-    if lost.all() or target.columns.names or not sample.covariates.terms:
+    if lost.all() or target.columns.named_arms or not sample.covariates.terms:
         return None
     lost = lost[:, target.columns.on_grid]
     values = _standardised(sample)

@@ -7,6 +7,7 @@ from studyrunner.analysis.diagnostics.support import Diagnostics, Support
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit
 from studyrunner.analysis.population.columns import Columns
+from studyrunner.analysis.population.layout import EXPOSURES, PROGRAMS
 from studyrunner.analysis.weights.program_law import Shifted
 from studyrunner.errors import listing
 from studyrunner.messages import warn
@@ -27,7 +28,7 @@ def warn_of_weights(
         estimator.weighs_by == "vector"
         and (_rests_on_few(main, estimates) or bool(np.any(main.effective_clusters < thresholds.FEW_CLUSTERS)))
         and fits.main.weighting.counts_would_help(propensity)
-        and not fits.columns.levels
+        and fits.columns.kind is not EXPOSURES
     )
     if by_count or _rests_on_few(main, estimates):
         _warn_of_few_clusters(fits.main, main, by_count, propensity.model.randomised)
@@ -37,9 +38,11 @@ def warn_of_weights(
     if few := {
         name: np.nanmin(support.effective_clusters) for name, support in named if _rests_on_few(support, estimates)
     }:
-        nearer = _nearer(fits.columns, 0) if fits.columns.levels else "keep alpha nearer the observed coverage"
+        nearer = (
+            "keep alpha nearer the observed coverage" if fits.columns.kind.has_marginal else _nearer(fits.columns, 0)
+        )
         warn(
-            f"A few {_independent(fits.main)} carry some subgroups' estimates{_under(fits.columns)}, so their "
+            f"A few {_independent(fits.main)} carry some subgroups' estimates{fits.columns.kind.scope}, so their "
             "intervals may be too narrow. The fewest in effect: "
             f"{listing(f'{name} ({count:.1f})' for name, count in few.items())}. "
             f"Merge small subgroups, or {nearer}."
@@ -62,10 +65,6 @@ def _limits(estimates: Estimates) -> tuple[float, float]:
 def _rests_on_few(support: Support, estimates: Estimates) -> bool:
     fewest, largest = _limits(estimates)
     return bool(np.any((support.effective_clusters < fewest) | (support.largest_weight_share > largest)))
-
-
-def _under(columns: Columns) -> str:
-    return " under the programme" * bool(columns.programs) + " by exposure level" * bool(columns.levels)
 
 
 def _strays(weight: Array) -> Array:
@@ -95,7 +94,7 @@ def _warn_of_spurious_effects(fit: TargetFit, estimates: Estimates, weight: Arra
         return False
     warn(
         f"This estimator would find effects of up to {spurious.max():.3g} even for a constant outcome, because its "
-        f"weights{_under(fit.target.columns)} average {_range(weight)} and not 1. "
+        f"weights{fit.target.columns.kind.scope} average {_range(weight)} and not 1. "
         "Use estimator=hajek."
     )
     return True
@@ -111,14 +110,14 @@ def _warn_of_mean_weight(fit: TargetFit, support: Support, propensity: FittedPro
         return
     if fit.weights.counterfactual.trial is not None and propensity.model.randomised:
         advice = _how_arms_differ(fit)
-    elif fit.target.columns.levels:
+    elif fit.target.columns.kind is EXPOSURES:
         advice = f"Check the propensity, or {_nearer(fit.target.columns, 0)}."
     elif propensity.model.randomised:
         advice = "Check the propensity's options against how treatment was assigned."
     else:
         advice = f"Check the propensity model, or {_nearer(fit.target.columns, 0)}."
     response = " The response model may be at fault too." if fit.response else ""
-    under = _under(fit.target.columns).strip().capitalize()
+    under = fit.target.columns.kind.scope.strip().capitalize()
     whose = f"{under}, weights" if under else "Weights"
     warn(
         f"{whose} should average 1, and average {_range(weight)}, which is more than chance explains. "
@@ -144,9 +143,9 @@ def _how_arms_differ(fit: TargetFit) -> str:
 
 def _nearer(columns: Columns, place: int) -> str:
     """How to bring a place nearer the data, as a clause."""
-    if columns.levels:
+    if columns.kind is EXPOSURES:
         return "choose neighbours.levels that all units have a fair chance of"
-    if columns.programs:
+    if columns.kind is PROGRAMS:
         return "keep program.values nearer the observed uptake"
     if set(columns.grid.tolist()) == {0, 1}:  # as for clusters that were treated whole, which have no middle
         return "make sure that the propensity describes how whole clusters came to be treated"
@@ -213,7 +212,7 @@ def check_overlap(shifted: Shifted, fit: TargetFit, estimator: Estimator) -> Arr
     is_unlikely = weight > max(thresholds.UNSEEN_SHARE * size, thresholds.UNSEEN_WEIGHT)
     unseen = share @ cells.sum(shifted.chances * is_unlikely)
     if estimator.weighs_by is not None and unseen.max() > thresholds.MOST_UNSEEN:
-        label = list(target.columns.programs.values())[unseen.argmax()]
+        label = list(target.columns.names.values())[unseen.argmax()]
         otherwise = ", or use estimator=contextual" if _could_add_outcome_model(fit) else ""
         warn(
             f"Some of the programme is too far from what clusters do to be seen in the data: {unseen.max():.0%} of "

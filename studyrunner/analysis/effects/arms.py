@@ -45,11 +45,11 @@ def wald_tests(estimates: Estimates, columns: Columns) -> dict[str, WaldTest]:
         return np.hstack([np.stack([arms[:-1], arms[1:]]) for arms in by_mean])
 
     pairs = {"direct": _direct_pairs(estimates)}
-    if not columns.names:
+    if not columns.named_arms:
         pairs["indirect"] = between_arms(Mean.UNTREATED, Mean.TREATED)
     elif not columns.are_whole_arms:
         pairs["indirect"] = between_arms(Mean.UNTREATED)
-    if len(columns.names) > 2:
+    if len(columns.named_arms) > 2:
         pairs["overall"] = between_arms(Mean.MARGINAL)
     return {name: _wald(estimates, minus, plus) for name, (minus, plus) in pairs.items() if plus.size}
 

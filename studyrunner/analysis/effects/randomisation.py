@@ -115,7 +115,7 @@ class _Comparisons:
         everyone = np.ones(len(main.sample.outcome), dtype=bool)
         first, *others = self._trial.of_column[columns.on_grid].tolist()
         # The treated of two named arms may have had different treatments, so they show no spillover.
-        means = () if self._trial.are_whole else (Mean.UNTREATED, Mean.TREATED)[: 1 if columns.names else 2]
+        means = () if self._trial.are_whole else (Mean.UNTREATED, Mean.TREATED)[: 1 if columns.named_arms else 2]
         for place, arm in enumerate(others, 1):
             yield _Question("overall", place, self._elements(main, everyone, first, arm))
             for mean in means:

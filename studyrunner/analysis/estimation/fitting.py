@@ -11,7 +11,7 @@ import numpy as np
 from studyrunner.analysis.estimation.follow_up import require_follow_up
 from studyrunner.analysis.estimation.unit_factors import Remembering, point_estimate, refitting
 from studyrunner.analysis.population.columns import Columns
-from studyrunner.analysis.population.layout import MAIN, OUTCOME, UPTAKE
+from studyrunner.analysis.population.layout import EXPOSURES, MAIN, OUTCOME, UPTAKE
 from studyrunner.analysis.population.targets import Target
 from studyrunner.analysis.weights.weighting import UnitFactor, Weighting
 from studyrunner.errors import StudyError, as_clause, require
@@ -132,7 +132,7 @@ def naming(target: Target) -> Iterator[None]:
     """Make the warnings raised inside the block say which subgroup they concern, and if only the exposure levels."""
     with collect_warnings() as raised:
         yield
-    scope = " of ".join(filter(None, ["the exposure levels" * bool(target.columns.levels), target.title]))
+    scope = " of ".join(filter(None, ["the exposure levels" * (target.columns.kind is EXPOSURES), target.title]))
     for message in raised:
         warn(f"{message.rstrip('.')} (for {scope})." if scope else message)
 

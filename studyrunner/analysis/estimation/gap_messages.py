@@ -1,13 +1,12 @@
 """Telling the user what is not estimable."""
 
-import itertools
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from studyrunner.analysis.estimation.gaps import ALL_OR_NONE, INDISTINCT, INELIGIBLE, UNREACHABLE, Gaps
-from studyrunner.analysis.population.columns import Columns, levels_in_words
-from studyrunner.analysis.population.layout import MAIN
+from studyrunner.analysis.population.columns import Columns
+from studyrunner.analysis.population.layout import MAIN, PROGRAMS
 from studyrunner.analysis.population.targets import Target
 from studyrunner.errors import StudyError, listing
 from studyrunner.messages import warn
@@ -51,31 +50,13 @@ def _lacking(columns: Columns, gaps: Gaps) -> Iterator[tuple[str, str]]:
     for reason in sorted(set(reasons.ravel()) - {"", INELIGIBLE}):
         yield reason, _means(columns, reasons == reason)
     if whose := [mean.whose for mean in Mean if gaps.indistinct[mean].any()]:
-        changed = "the programme" if columns.programs else "α"
+        changed = "the programme" if columns.kind is PROGRAMS else "α"
         yield INDISTINCT, f"some effects of changing {changed} on {' or '.join(whose)} units"
 
 
 def _means(columns: Columns, lost: Array) -> str:
     """The means that the booleans (3, T) choose, in words."""
-    if lost.all() and not columns.levels:
-        return "every mean under the programme" if columns.programs else "every mean"
+    if lost.all() and columns.kind.has_marginal:
+        return f"every mean{columns.kind.scope}"
     means = [mean for mean in (Mean.UNTREATED, Mean.TREATED) if lost[mean].any()] or [Mean.MARGINAL]
-    return "the mean of " + ", and of ".join(f"{mean.whose} units {_places(columns, lost[mean])}" for mean in means)
-
-
-def _places(columns: Columns, chosen: Array) -> str:
-    if columns.levels:
-        return f"with {listing(itertools.compress(levels_in_words(columns.levels), chosen))} neighbours treated"
-    if columns.programs:
-        return f"under {listing(map(repr, itertools.compress(columns.programs.values(), chosen)))}"
-    if columns.names:
-        return f"in {listing(map(repr, itertools.compress(columns.names, chosen)))}"
-    parts = []
-    values = [f"{value:.3g}" for value in columns.grid[chosen[columns.on_grid]]]
-    if len(values) > 4:
-        parts.append(f"at {len(values)} values of alpha from {values[0]} to {values[-1]}")
-    elif values:
-        parts.append(f"at alpha = {listing(values)}")
-    if names := [repr(name) for name in itertools.compress(columns.policies, chosen[columns.off_grid])]:
-        parts.append(f"under {listing(names)}")
-    return " and ".join(parts)
+    return "the mean of " + ", and of ".join(f"{mean.whose} units {columns.in_words(lost[mean])}" for mean in means)

@@ -7,6 +7,7 @@ import numpy as np
 from studyrunner import thresholds
 from studyrunner.analysis.estimation.fitting import TargetFit
 from studyrunner.analysis.population.columns import is_all_or_none
+from studyrunner.analysis.population.layout import ARMS, EXPOSURES
 from studyrunner.analysis.population.targets import Target
 from studyrunner.errors import require
 from studyrunner.messages import warn
@@ -48,6 +49,7 @@ def find_all_gaps(fits: list[TargetFit], points: list[Array]) -> list[Gaps]:
 
 def _gaps(fit: TargetFit, point: Array) -> Gaps:
     target = fit.target
+    has_coverage = target.columns.kind.has_marginal
     reason = np.full((len(Mean), target.columns.n_places), fit.failure, dtype=object)
     if fit.model is None:
         return Gaps(reason, np.zeros((*reason.shape, target.columns.n_places), dtype=bool))
@@ -61,31 +63,28 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
     by_cluster = target.report(totals)
     informed = _has_several(by_cluster)
     reason[~_has_several(target.sample.groups.sum(by_cluster))] = ONE_GROUP
-    if not target.columns.arms and not target.columns.levels:
+    if not target.columns.arms and has_coverage:
         informed[:, target.columns.on_grid] &= ~_astray(fit, totals, reached)[:, target.columns.on_grid]
         informed &= ~_out_of_range(target, exposures)
     reason[~informed | ~np.isfinite(target.report(point))] = _too_few(target)
     unreachable = target.report(fit.weighting.unreachable(fit.weights))
     reason[unreachable > thresholds.MOST_UNREACHABLE] = UNREACHABLE
-    if target.columns.levels:
-        reason[Mean.MARGINAL] = NO_MARGINAL
-    else:
+    if has_coverage:
         reason[np.isnan(target.report(_identified(target)))] = ALL_OR_NONE
+    else:
+        reason[Mean.MARGINAL] = NO_MARGINAL
     reason[~target.has_means] = INELIGIBLE
     estimable = reason == ""
     if target.is_main:
         _warn_of_extrapolated_nodes(target, totals, estimable)
         _warn_of_unreachable(target, np.where(estimable, unreachable, 0))
     indistinct = _indistinct(fit, totals, target.report(reached), exposures)
-    return Gaps(reason, indistinct & estimable[:, :, None] & estimable[:, None] & (not target.columns.levels))
+    return Gaps(reason, indistinct & estimable[:, :, None] & estimable[:, None] & has_coverage)
 
 
 def _too_few(target: Target) -> str:
-    if target.columns.levels:
-        return TOO_FEW_IN_LEVEL
-    if target.columns.names:
-        return TOO_FEW_IN_ARM
-    return UNINFORMED.replace("clusters", "neighbourhoods") if target.sample.is_unclustered else UNINFORMED
+    uninformed = UNINFORMED.replace("clusters", "neighbourhoods") if target.sample.is_unclustered else UNINFORMED
+    return {EXPOSURES: TOO_FEW_IN_LEVEL, ARMS: TOO_FEW_IN_ARM}.get(target.columns.kind, uninformed)
 
 
 def _warn_of_unreachable(target: Target, shares: Array) -> None:

@@ -154,7 +154,7 @@ def _as_without_levels(
 
     A method that leaves out groups may choose which to refit by all the means, so the levels would move the others.
     """
-    others = [piece for piece in pieces if not piece.fit.target.columns.levels]
+    others = [piece for piece in pieces if piece.fit.target.columns.kind is not EXPOSURES]
     if inferred.uncertainty.direction >= 0 or not any((piece.gaps.reason == "").any() for piece in others):
         return
     with collect_warnings():  # which the run with the levels has given

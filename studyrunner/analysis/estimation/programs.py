@@ -10,7 +10,8 @@ import numpy as np
 
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit, aimed
 from studyrunner.analysis.estimation.unit_factors import refitting
-from studyrunner.analysis.population.columns import program_columns
+from studyrunner.analysis.population.columns import columns_of
+from studyrunner.analysis.population.layout import PROGRAMS
 from studyrunner.analysis.population.targets import Target
 from studyrunner.analysis.weights.program_law import Shifted, log_given_total, program_values
 from studyrunner.analysis.weights.weighting import Fixed, UnitFactor, Weighting, weigh
@@ -200,7 +201,7 @@ def program_target(target: Target, shifted: Shifted) -> Target:
     """The same target, with a column for each value. Its α is the coverage of the target's own clusters."""
     labels = {value: shifted.program.label.format(value) for value in program_values(shifted.program)}
     mass = target.mass[target.sample.eligible_sizes > 0] + 1e-100
-    columns = program_columns(labels, mass @ shifted.coverage / mass.sum(), len(target.mass))
+    columns = columns_of(PROGRAMS, labels, mass @ shifted.coverage / mass.sum(), len(target.mass))
     return dataclasses.replace(target, columns=columns)
 
 

@@ -35,7 +35,7 @@ class Assignment:
         if self.coverage is None or not columns.arms:
             return None
         nearest = np.abs(columns.alpha[:, None] - self.coverage).argmin(axis=1)
-        return TrialArms(self.coverage, self.arm, np.arange(len(self.coverage)) if columns.names else nearest)
+        return TrialArms(self.coverage, self.arm, np.arange(len(self.coverage)) if columns.named_arms else nearest)
 
 
 def assignment_of(propensity: FittedPropensity) -> Assignment | None:

@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from studyrunner import limits, thresholds
-from studyrunner.analysis.population.layout import ARMS, EXPOSURES, GRID, POLICIES, PROGRAMS, PlaceKind
+from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES, PROGRAMS, PlaceKind
 from studyrunner.errors import StudyError, listing, require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array, expit, logit
@@ -22,6 +22,7 @@ from studyrunner.settings import AlphaSettings, Settings
 
 #: The stratum that holds all clusters, and is usually the only one.
 WHOLE = 0
+_MOST_LISTED = 4
 _POLICIES_ON_ARMS = (
     "Set f_alpha=none with no options; or use f_alpha=discrete with the arms as f_alpha.values, and their "
     "probabilities as f_alpha.baseline and f_alpha.counterfactual."
@@ -30,24 +31,28 @@ _POLICIES_ON_ARMS = (
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """T places to report, which are G values of α and P policies, and the K columns that they are computed from.
+    """T places to report, which are G of one `kind` and P policies, and the K columns that they are computed from.
 
-    The columns are the grid and then the policies' nodes. A node belongs to one of S strata of clusters.
+    Each of the G places is one column, and the policies' nodes follow. A node belongs to one of S strata of clusters.
     """
 
-    grid: Array  # (G,)
+    kind: PlaceKind
+    names: Mapping[Any, str]  # (G,): each place's label in the results, and its name in words
     policies: tuple[str, ...]  # (P,)
-    alpha: Array  # (K,)
+    alpha: Array  # (K,): each column's coverage, if its kind of place has one
     stratum: Array  # (K,)
     policy_mass: Array  # (K, P), summing to 1 within each stratum that a policy uses
     members: Array  # (N, S) booleans
-    arms: bool  # whether the values of α are a trial's arms, and so nominal
-    #: The arms' names, if they are known by those. The grid is then their coverages, in that order.
-    names: tuple[str, ...] = ()
-    #: A programme's values with their labels. If there are any, the grid is their mean coverages.
-    programs: Mapping[float, str] = field(default_factory=dict)
-    #: The numbers of treated neighbours at which exposure levels start. If there are any, the grid means nothing.
-    levels: tuple[int, ...] = ()
+    arms: bool  # whether the places are a trial's arms, whose coverage is nominal
+
+    @property
+    def grid(self) -> Array:
+        """The coverage of the G places."""
+        return self.alpha[self.on_grid]
+
+    @property
+    def named_arms(self) -> tuple[str, ...]:
+        return tuple(self.names) if self.kind is ARMS else ()
 
     @property
     def stratified(self) -> bool:
@@ -56,20 +61,16 @@ class Columns:
     @property
     def on_grid(self) -> slice:
         """The grid, among the columns or among the places."""
-        return slice(len(self.grid))
+        return slice(len(self.names))
 
     @property
     def off_grid(self) -> slice:
         """The policies' nodes among the columns, or the policies among the places."""
-        return slice(len(self.grid), None)
+        return slice(len(self.names), None)
 
     @property
     def places(self) -> dict[PlaceKind, Sequence[Any]]:
-        if self.levels:
-            return {EXPOSURES: self.levels}
-        if self.programs:
-            return {PROGRAMS: list(self.programs)}
-        return {ARMS: self.names} if self.names else {GRID: self.grid.tolist(), POLICIES: self.policies}
+        return {self.kind: list(self.names)} | ({POLICIES: self.policies} if self.kind is GRID else {})
 
     @property
     def are_whole_arms(self) -> bool:
@@ -80,24 +81,30 @@ class Columns:
     def absent_by_design(self) -> Array:
         """Booleans (3, T): the untreated of an arm that treats everyone, and the treated of one that treats nobody."""
         absent = np.zeros((len(Mean), self.n_places), dtype=bool)
-        absent[Mean.MARGINAL] = bool(self.levels)
+        absent[Mean.MARGINAL] = not self.kind.has_marginal
         if self.arms:
             absent[BY_TREATMENT, self.on_grid] = self.grid == 1, self.grid == 0
         return absent
 
     @property
     def n_places(self) -> int:
-        return len(self.grid) + len(self.policies)
+        return len(self.names) + len(self.policies)
 
     @property
     def places_in_words(self) -> list[str]:
-        if self.levels:
-            return [f"with {words} neighbours treated" for words in levels_in_words(self.levels)]
-        if self.programs:
-            return [f"under {label!r}" for label in self.programs.values()]
-        if self.names:
-            return [f"in the arm {name!r}" for name in self.names]
-        return [f"at alpha = {alpha:.3g}" for alpha in self.grid] + [f"under {name!r}" for name in self.policies]
+        return [self.in_words(chosen) for chosen in np.eye(self.n_places, dtype=bool)]
+
+    def in_words(self, chosen: Array) -> str:
+        """The places that the booleans (T,) choose, as in "at alpha = 0.3, 0.5 and under 'baseline'"."""
+        names = list(compress(self.names.values(), chosen[self.on_grid]))
+        if self.kind in (ARMS, PROGRAMS):
+            names = list(map(repr, names))
+        phrases = [self.kind.phrase.format(listing(names))] if names else []
+        if self.kind is GRID and len(names) > _MOST_LISTED:
+            phrases = [f"at {len(names)} values of alpha from {names[0]} to {names[-1]}"]
+        if policies := list(map(repr, compress(self.policies, chosen[self.off_grid]))):
+            phrases.append(POLICIES.phrase.format(listing(policies)))
+        return " and ".join(phrases)
 
     def take(self, chosen: Array) -> "Columns":
         """The same columns for some of the clusters."""
@@ -122,7 +129,8 @@ def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | Non
         _require_arms("f_alpha", node_alpha, arms, _POLICIES_ON_ARMS)
     return Columns(
         arms=arms is not None,
-        grid=grid,
+        kind=GRID,
+        names={alpha: f"{alpha:.3g}" for alpha in grid.tolist()},
         policies=names,
         alpha=np.concatenate([grid, node_alpha]),
         stratum=np.array([WHOLE] * len(grid) + [node.stratum for node in nodes]),
@@ -152,7 +160,7 @@ def _named_columns(eligible: EligiblePart, settings: Settings, arms: Array | Non
         "With propensity.control the arms are known by name, so there is no alpha for a policy to vary. Set "
         "f_alpha=none with no options. For a mixture of arms, give their weights to studyrunner.contrast.",
     )
-    return dataclasses.replace(_plain_columns(arms, len(eligible.whole.clusters)), arms=True, names=names)
+    return columns_of(ARMS, dict(zip(names, names, strict=True)), arms, len(eligible.whole.clusters))
 
 
 class _Node(NamedTuple):
@@ -224,26 +232,18 @@ def _policies(sample: Sample, settings: Settings, arms: Array | None) -> list[Po
         raise StudyError(f"{cause}. The trial has only the arms {listing(arms)}. {_POLICIES_ON_ARMS}") from error
 
 
-def program_columns(labels: Mapping[float, str], coverage: Array, n_clusters: int) -> Columns:
-    """A column for each value of a programme."""
-    return dataclasses.replace(_plain_columns(coverage, n_clusters), programs=labels)
-
-
-def exposure_columns(levels: Sequence[int], alpha: Array, n_clusters: int) -> Columns:
-    return dataclasses.replace(_plain_columns(alpha, n_clusters), levels=tuple(levels))
-
-
 def levels_in_words(levels: Sequence[int]) -> list[str]:
     """How many neighbours are treated in each: '0', '1 to 2' and '3 or more'."""
     closed = [str(start) if stop == start + 1 else f"{start} to {stop - 1}" for start, stop in pairwise(levels)]
     return [*closed, f"{levels[-1]} or more"]
 
 
-def _plain_columns(coverage: Array, n_clusters: int) -> Columns:
-    """One for each coverage, and no policies."""
+def columns_of(kind: PlaceKind, names: Mapping[Any, str], coverage: Array, n_clusters: int) -> Columns:
+    """One for each place, and no policies."""
     return Columns(
-        arms=False,
-        grid=coverage,
+        kind=kind,
+        names=names,
+        arms=kind is ARMS,
         policies=(),
         alpha=coverage,
         stratum=np.full(len(coverage), WHOLE),

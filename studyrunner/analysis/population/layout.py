@@ -18,7 +18,10 @@ class PlaceKind(NamedTuple):
     prefix: str  # of its variables' names
     suffix: str  # of their long names
     label: Callable[[Any], str]  # names one such place beside those of other kinds
-    has_marginal: bool = True  # whether own treatment has a law there, and so the mean of all units a meaning
+    phrase: str  # for messages, with {} for the names of one place or several
+    scope: str = ""  # for messages about all its places, if those are not the main ones
+    #: Whether own treatment has a law there. Only then does a place have a coverage, and a mean of all units.
+    has_marginal: bool = True
 
     @property
     def means_name(self) -> str:
@@ -26,11 +29,21 @@ class PlaceKind(NamedTuple):
         return f"{self.prefix or 'mean_'}outcome"
 
 
-GRID = PlaceKind("alpha", "", "", repr)
-ARMS = PlaceKind("arm", "arm_", " in a named arm", str)  # which take the place of the grid
-POLICIES = PlaceKind("policy", "policy_", " under a policy", str)
-PROGRAMS = PlaceKind("program", "program_", " under a programme", "program={:.12g}".format)
-EXPOSURES = PlaceKind("exposure", "exposure_", " by exposure level", "exposure={:d}".format, has_marginal=False)
+GRID = PlaceKind("alpha", "", "", repr, "at alpha = {}")
+ARMS = PlaceKind("arm", "arm_", " in a named arm", str, "in the arm {}")  # which take the place of the grid
+POLICIES = PlaceKind("policy", "policy_", " under a policy", str, "under {}")
+PROGRAMS = PlaceKind(
+    "program", "program_", " under a programme", "program={:.12g}".format, "under {}", scope=" under the programme"
+)
+EXPOSURES = PlaceKind(
+    "exposure",
+    "exposure_",
+    " by exposure level",
+    "exposure={:d}".format,
+    "with {} neighbours treated",
+    scope=" by exposure level",
+    has_marginal=False,
+)
 #: In the order in which their places lie.
 PLACE_KINDS = (GRID, ARMS, POLICIES, PROGRAMS, EXPOSURES)
 

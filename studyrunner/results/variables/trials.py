@@ -45,7 +45,7 @@ def _arms(analysis: Analysis, trial: TrialArms, arm: Array) -> Variables:
         names = np.full(len(arm), "", dtype=object)
         names[arm >= 0] = known
         variables["cluster_arm_name"] = variable("cluster", names.astype(str), "name of the cluster's arm")
-    if columns.names:
+    if columns.named_arms:
         variables["arm_coverage"] = variable("arm", columns.grid, "nominal coverage of the arm")
     if np.isin(sample.counted_outcomes, (0, 1)).all():
         events = sample.clusters.sum(sample.outcome * (sample.outcome_weight > 0)).astype(int)
@@ -60,7 +60,7 @@ def _together(analysis: Analysis) -> Variables:
     """Named arms may be different treatments, which an average would pool."""
     estimates, columns = analysis.estimates, analysis.main.columns
     variables = {}
-    if not columns.names and (average := average_direct(estimates)) is not None:
+    if not columns.named_arms and (average := average_direct(estimates)) is not None:
         variables["average_direct"] = variable("stat", average, "direct effect, averaged over the arms")
     if tests := wald_tests(estimates, columns):
         variables["hypothesis"] = variable("hypothesis", np.array(list(tests)), "the effects that are all 0")
@@ -91,7 +91,9 @@ def _baseline(analysis: Analysis, in_arm: Array) -> Variables:
     if not (main.sample.covariates.terms and main.mass.any()):
         return {}
     dims = ("covariate", analysis.estimates.layout.main_kind.dim)
-    name = "arm_baseline_mean" if main.columns.names else "arm_covariate_mean"  # a name has the same dims in every run
+    name = (
+        "arm_baseline_mean" if main.columns.named_arms else "arm_covariate_mean"
+    )  # a name has the same dims in every run
     variables = {
         name: variable(dims, covariate_means(main, in_arm), "mean of the covariate in the arm"),
         "covariate_sd": variable("covariate", covariate_sd(main), "standard deviation of the covariate"),
