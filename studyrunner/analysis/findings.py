@@ -23,7 +23,7 @@ from studyrunner.analysis.estimation.footprint import check_footprint
 from studyrunner.analysis.estimation.inference import estimate, with_events
 from studyrunner.analysis.estimation.programs import fit_program
 from studyrunner.analysis.estimation.splits import count_splits, draw_lots, pool
-from studyrunner.analysis.population.assignment import Assignment, assignment_of, with_assignment
+from studyrunner.analysis.population.assignment import with_assignment
 from studyrunner.analysis.population.groups import with_given_groups
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.network_checks import check_propensity, check_settings
@@ -66,7 +66,6 @@ class Findings:
     diagnostics: Diagnostics  # likewise
     program: ProgramFindings | None
     exposure: ExposureFindings | None
-    assignment: Assignment | None
     estimator: Estimator  # as the design had it
     further_terms: tuple[str, ...]  # of the propensity behind its weights
     estimates: Estimates
@@ -157,8 +156,7 @@ def _one_split(
     """Weights → each target's estimator → estimates and their covariance → diagnostics."""
     estimator = settings.estimator.for_design(propensity, allocation.counterfactual)
     for_weights, further_terms = propensity_for_weights(propensity, settings.propensity, estimator)
-    assignment = assignment_of(propensity)
-    targets = with_assignment(targets, assignment, settings.inference)
+    targets = with_assignment(targets, propensity.assignment, settings.inference)
     weighting = allocation.weigh(for_weights, targets[MAIN], estimator, settings)
     allocated = fit_targets(targets, weighting, estimator, settings.response)
     as_designed = dataclasses.replace(settings, estimator=estimator)
@@ -179,7 +177,6 @@ def _one_split(
         diagnostics=_diagnosed(allocated, estimates, estimator, for_weights),
         program=program and program.findings(_diagnosed(program.fits, estimates, estimator, propensity)),
         exposure=exposure and exposure.findings(_diagnosed(exposure.fits, estimates, estimator, for_weights)),
-        assignment=assignment,
         estimator=estimator,
         further_terms=further_terms,
         estimates=estimates,

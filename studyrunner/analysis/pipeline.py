@@ -17,7 +17,7 @@ from studyrunner.analysis.effects.randomisation import RandomisationTest, random
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import TargetFit
 from studyrunner.analysis.findings import Findings, find, first_split
-from studyrunner.analysis.population.assignment import allocation_for
+from studyrunner.analysis.population.assignment import allocation_for, arms_as_places
 from studyrunner.analysis.population.columns import choose_columns, warn_of_extrapolation
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.partition import Partition
@@ -89,7 +89,7 @@ def run_analysis(clustered: Partition, settings: AnalysisSettings) -> Analysis:
     wanted = estimands(findings.estimates.layout)
     warn_of_weak_uptake(findings.estimates, wanted)
     lost = np.isnan(findings.estimates.main)
-    trial = findings.assignment.as_places(columns) if findings.assignment else bound.counterfactual.trial
+    trial = arms_as_places(propensity.assignment, columns) if propensity.assignment else bound.counterfactual.trial
     return Analysis(
         partition=clustered,
         propensity=propensity,

@@ -4,6 +4,7 @@ from studyrunner.errors import StudyError, require, unknown
 from studyrunner.messages import progress, warn
 from studyrunner.numerics import Array
 from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.data.assignment import Assignment
 from studyrunner.plugin.data.follow_up import FollowUp
 from studyrunner.plugin.data.neighbourhoods import Neighbourhoods, NeighbourPanel
 from studyrunner.plugin.data.network import EdgeColumns, Network, check_link_count
@@ -40,6 +41,7 @@ __all__ = [
     "Allocation",
     "AllocationLaw",
     "Array",
+    "Assignment",
     "Benchmarks",
     "BinaryColumn",
     "Choices",

@@ -1,5 +1,6 @@
 """The plugins that released versions wrote run unchanged, or are refused by name."""
 
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -109,3 +110,11 @@ def test_programs_still_construct_and_subclass_weights_and_counterfactuals():
     assert_matches(Weights(sample, counterfactual, coin_flips, mass).cluster[:, 0], nobody_treated, 1e-12)
     doubled = Doubled(sample, counterfactual, coin_flips, mass).for_target(sample, mass)
     assert_matches(doubled.totals[:, 2, 0] / 2, nobody_treated, 1e-12)
+
+
+def test_programs_still_give_a_sample_its_arm_and_block():
+    arm, block = np.array([0, 0, 1, 1, 1]), np.array([3, 3, 4, 4, 4])
+    sample = dataclasses.replace(dataclasses.replace(sample_of([2, 3]), arm=arm), block=block)
+    assert sample.assignment.arm is arm and sample.block is block
+    assert sample.take(np.array([1])).block.tolist() == [4, 4, 4]
+    assert dataclasses.replace(sample, arm=None, block=None).arm is None

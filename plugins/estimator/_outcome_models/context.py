@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from studyrunner.plugin import Array, Counterfactual, Covariates, FittedPropensity, Sample
+from studyrunner.plugin import Array, Assignment, Counterfactual, Covariates, FittedPropensity, Sample
 
 from ... import _thresholds as thresholds
 from ..._regression.glm import LOG, LOGIT, Link
@@ -98,7 +98,7 @@ def of_both_models(
     """`family` is the estimator's option."""
     sample, trial = propensity.model.sample, counterfactual.trial
     if trial is not None:
-        sample = dataclasses.replace(sample, arm=trial.of_unit)
+        sample = dataclasses.replace(sample, assignment=Assignment(arm=trial.of_unit))
     catalogue = Catalogue(sample, covariates)
     confounders, for_the_weights = of_treatment(catalogue, covariates, propensity)
     if not sample.outcome_weight.any():

@@ -14,6 +14,7 @@ from studyrunner.errors import StudyError, listing, require, rows_named, unknown
 from studyrunner.memory import require_memory
 from studyrunner.messages import warn
 from studyrunner.numerics import Array, Clusters
+from studyrunner.plugin.data.assignment import Assignment, taking_arm_and_block
 from studyrunner.plugin.data.follow_up import FollowUp
 from studyrunner.plugin.data.labels import Labels
 from studyrunner.plugin.data.network import Network
@@ -119,32 +120,62 @@ class Origin:
         return dataclasses.replace(self, rows=self.rows[units])
 
 
+@taking_arm_and_block
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Units:
-    """n units before clustering, in the table's row order."""
+    """n checked units before clustering, in the order of the table's rows. Arrays are (n,) unless a shape is given.
 
-    outcome: Array  # (n,); a finite stand-in where it is not observed
-    treatment: Array  # (n,) of 0.0 and 1.0
+    Attributes:
+        outcome: A finite stand-in takes the place of one that is not observed.
+        treatment: 0.0 or 1.0. With non-compliance it is the treatment assigned.
+        covariates: Those of `data.covariates`, as numbers.
+        coordinates: The units' locations, if the study has any. `locations` gives them, or an error.
+        cluster_labels: The labels in `data.cluster`, if that is set.
+        columns: The columns that plugins' options name, by their names.
+        formulas: The terms of the formulas that plugins' options hold. Read them through `design`.
+        eligible: Booleans that say who can be treated, or None if all can. `can_be_treated` is never None.
+        weight: Sampling weights, which are 0 outside the target, or None if all are 1. `target_weight` is never None.
+        observed: Booleans that say whose outcome is known, or None if all are. `outcome_weight` allows for it.
+        subgroups: Booleans for each subgroup, by its name.
+        parent: If the target is a subgroup, booleans for the main target of which it is a part.
+        received: The treatment received, with NaN where it is unknown, if the study has `data.received`.
+        follow_up: The times, if the outcome is an event by some horizon. `observed` is then who is not censored.
+        assignment: The clusters' arms and blocks, if there are any. Responses, estimators and inference methods have it.
+        group: Labels of the independent groups, if those are not the clusters. Read them through `Sample.groups`.
+        origin: How the user knows the rows and columns. `where` and `narrowing` use it to word errors.
+        lot: For cross-fitting, the cluster's place in a seeded shuffle, as a share. Read it through `Sample.folds`.
+        edges: The table of links that a neighbours plugin asked for. A `Sample` has none.
+    """
+
+    outcome: Array
+    treatment: Array
     covariates: Covariates
     coordinates: Coordinates | None = None
-    cluster_labels: Array | None = None  # (n,) from data.cluster
-    columns: Mapping[str, Array] = field(default_factory=dict)  # those that plugins' options name
+    cluster_labels: Array | None = None
+    columns: Mapping[str, Array] = field(default_factory=dict)
     formulas: Mapping[str, Covariates] = field(default_factory=dict)
-    eligible: Array | None = None  # (n,) booleans: who can be treated; None if all can
-    weight: Array | None = None  # (n,) sampling weights, 0 outside the target; None if all are 1
-    observed: Array | None = None  # (n,) booleans: whose outcome is known; None if all are
-    subgroups: Mapping[str, Array] = field(default_factory=dict)  # (n,) booleans
-    parent: Array | None = None  # (n,) booleans: if the target is a subgroup, the main target of which it is a part
-    received: Array | None = None  # (n,) the treatment received, NaN where unknown; `treatment` is the one assigned
-    follow_up: FollowUp | None = None  # if the outcome is an event by some time; `observed` is then who is not censored
-    #: (n,) whole numbers, if clusters were randomised: each unit's arm, and the block within which arms were drawn.
-    #: Both are −1 in a cluster with nobody eligible. They come from the propensity, for responses and estimators.
-    arm: Array | None = None
-    block: Array | None = None
-    group: Array | None = None  # (n,) labels of the independent groups, if those are not the clusters
+    eligible: Array | None = None
+    weight: Array | None = None
+    observed: Array | None = None
+    subgroups: Mapping[str, Array] = field(default_factory=dict)
+    parent: Array | None = None
+    received: Array | None = None
+    follow_up: FollowUp | None = None
+    assignment: Assignment | None = None
+    group: Array | None = None
     origin: Origin | None = None
-    lot: Array | None = None  # (n,) for cross-fitting: the cluster's place in a seeded shuffle, as a share of all
-    edges: Network | None = None  # the table of links that the neighbours plugin asked for; a `Sample` has none
+    lot: Array | None = None
+    edges: Network | None = None
+
+    @property
+    def arm(self) -> Array | None:
+        """`assignment.arm`, or None if there are no arms."""
+        return None if self.assignment is None else self.assignment.arm
+
+    @property
+    def block(self) -> Array | None:
+        """`assignment.block`, or None if there are no blocks."""
+        return None if self.assignment is None else self.assignment.block
 
     def where(self, units: Array) -> str:
         """Where the user finds the units that the booleans (n,) choose, as in 'line 12 (cluster 7)'."""
@@ -231,13 +262,19 @@ class Units:
         return Sample(clusters=clusters, **{name: pick(getattr(self, name)) for name in by_unit})
 
 
+@taking_arm_and_block
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sample(Units):
-    """n units sorted into N clusters. Change one with `dataclasses.replace`."""
+    """n units sorted into N clusters, with all the attributes of `Units`. Change one with `dataclasses.replace`.
+
+    Attributes:
+        clusters: Their layout. `clusters.sum` and `clusters.mean` go from units to clusters, and `clusters.expand` back.
+        network: The links, if a unit's neighbours are not simply the rest of its cluster. `neighbours` is never None.
+        is_unclustered: Whether the units form one network without clusters. Each is then held as a cluster of its own.
+    """
 
     clusters: Clusters
-    network: Network | None = None  # if a unit's neighbours are not simply the rest of its cluster
-    #: Whether the units form one network without clusters. Each is then held as a cluster of its own.
+    network: Network | None = None
     is_unclustered: bool = False
 
     @cached_property

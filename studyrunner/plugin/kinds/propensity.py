@@ -12,6 +12,7 @@ from studyrunner.numerics import Array, maximize
 from studyrunner.numerics.newton import differentiate
 from studyrunner.numerics.remembering import LastResult
 from studyrunner.plugin.base import Plugin
+from studyrunner.plugin.data.assignment import Assignment
 from studyrunner.plugin.data.neighbourhoods import Neighbourhoods
 from studyrunner.plugin.data.sample import Covariates, Sample
 from studyrunner.plugin.laws.neighbourhood_law import NeighbourhoodLaw
@@ -193,6 +194,22 @@ class FittedPropensity:
         return self.model.summary(self.parameters)
 
     @cached_property
+    def assignment(self) -> Assignment | None:
+        """The arms and blocks of all n units, or None if units were not assigned by their clusters."""
+        sample, summary = self.model.sample, self.summary
+        labels = summary.offered if summary.arms is None else summary.arms
+        if labels is None or sample.is_unclustered:
+            return None
+        if summary.named_arms and summary.arm_names is not None:
+            labels = np.array([summary.named_arms.index(name) for name in summary.arm_names])
+        return Assignment(
+            arm=_codes(sample, labels),
+            block=None if summary.blocks is None else _codes(sample, summary.blocks),
+            coverage=None if summary.arms is None else summary.arms[np.unique(labels, return_index=True)[1]],
+            names=summary.named_arms,
+        )
+
+    @cached_property
     def influence(self) -> Array:
         """The derivative of the parameters in each cluster's count, (N, P)."""
         score = self.model.score(self.parameters)
@@ -218,3 +235,10 @@ class FittedPropensity:
         """L·δ for each eligible unit, (n,), with δ the fitted slopes."""
         slopes = [self.summary.coefficients.get(term, 0.0) for term in self.covariates.terms]
         return self.covariates.values @ np.array(slopes)
+
+
+def _codes(sample: Sample, labels: Array) -> Array:
+    """A whole number for each unit, (n,), from a label for each cluster that has an eligible unit."""
+    codes = np.full(len(sample.clusters), -1)
+    codes[sample.eligible_sizes > 0] = np.unique(labels, return_inverse=True)[1]
+    return sample.clusters.expand(codes)
