@@ -11,6 +11,10 @@ class StudyError(ValueError):
     """A mistake in input or config, or data that cannot support the analysis. Names the cause and the fix."""
 
 
+class Refusal(StudyError):
+    """A plugin said that it cannot take this study."""
+
+
 class StudyWarning(UserWarning):
     """Results were produced, but there is a reason to doubt them."""
 

@@ -20,7 +20,7 @@ from studyrunner.plugin import (
     Response,
     Sensitivity,
 )
-from studyrunner.plugin.base import KINDS, plugin_name
+from studyrunner.plugin.base import KINDS, chosen_as
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import coerce
 
@@ -147,7 +147,7 @@ class Settings:
         if is_timed:
             object.__setattr__(self, "response", self.response.for_censoring())
         if self.response.models_censoring != is_timed:
-            response = f"response={plugin_name(type(self.response))}"
+            response = chosen_as(self.response)
             raise StudyError(
                 f"{response} does not model censoring, so it cannot be used with data.time. Use response=censoring."
                 if is_timed

@@ -35,6 +35,7 @@ from studyrunner.analysis.weights.weighting import Weighting
 from studyrunner.messages import collect_warnings, progress, warn, warning_kind
 from studyrunner.numerics import Array
 from studyrunner.plugin import Estimator, FittedPropensity, Neighbourhoods, Sample
+from studyrunner.plugin.base import KINDS, require_support
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import AnalysisSettings, Settings
 
@@ -75,6 +76,8 @@ class Findings:
 
 def first_split(sample: Sample, settings: Settings) -> Sample:
     """The sample to fit the propensity to, and to choose targets from."""
+    for plugin in (getattr(settings, kind) for kind in KINDS if hasattr(settings, kind)):
+        require_support(plugin, sample, {})
     sample = with_given_groups(sample, settings.inference)
     check_settings(sample, settings)
     check_settings_for_censoring(sample, settings)

@@ -10,6 +10,7 @@ from studyrunner.plugin.data.neighbourhoods import Neighbourhoods, NeighbourPane
 from studyrunner.plugin.data.network import EdgeColumns, Network, check_link_count
 from studyrunner.plugin.data.sample import Coordinates, Covariates, Sample, Units
 from studyrunner.plugin.data.structure import Groups
+from studyrunner.plugin.demands import Demands
 from studyrunner.plugin.description import Description, Reference
 from studyrunner.plugin.kinds.allocation import Allocation, IndependentAllocation
 from studyrunner.plugin.kinds.clustering import Clustering
@@ -50,6 +51,7 @@ __all__ = [
     "Coordinates",
     "Counterfactual",
     "Covariates",
+    "Demands",
     "Description",
     "Design",
     "EdgeColumns",

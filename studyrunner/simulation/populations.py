@@ -12,7 +12,7 @@ from studyrunner.intake.expressions.formula import ModelFormula
 from studyrunner.intake.values.variables import Variable
 from studyrunner.messages import warn
 from studyrunner.plugin import Array, FollowUp, Neighbours, Population, PropensitySummary, Sample
-from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.base import chosen_as, require_support
 from studyrunner.registry.options import Role, data_needs
 from studyrunner.settings import SimulationSettings
 
@@ -42,32 +42,32 @@ def check_roles_are_kept(data: Sample | None, sample: Sample, settings: Simulati
     """A design that builds its own sample would silently answer for another population."""
     require(
         not margin_of(settings.clustering) or (data is not None and sample.weight is not None),
-        f"design={plugin_name(type(settings.design))} makes its own units, so it cannot follow clustering.margin. "
+        f"{chosen_as(settings.design)} makes its own units, so it cannot follow clustering.margin. "
         "Remove that, or use design=table with data.path.",
     )
     for key, kept in _roles(sample).items():
         asked = _roles(data)[key] if data else getattr(settings.data, key)
         require(
             not asked or (data is not None and kept),
-            f"design={plugin_name(type(settings.design))} makes its own units, "
+            f"{chosen_as(settings.design)} makes its own units, "
             f"so it cannot follow data.{key}. Remove that, or use design=table with data.path.",
         )
 
 
 def check_network(data: Sample | None, population: Population, settings: SimulationSettings) -> None:
     """The outcomes must follow the neighbours that the analysis takes."""
-    sample, design = population.sample, f"design={plugin_name(type(settings.design))}"
-    asked = f"neighbours={plugin_name(type(settings.neighbours))}"
+    sample, design = population.sample, chosen_as(settings.design)
+    asked = chosen_as(settings.neighbours)
     if data is None:
         require(
             _are_cluster_mates(settings.neighbours, sample),
             f"{design} makes its own units and their neighbours, so it cannot follow {asked}. Remove that, or use "
             "design=table with data.path.",
         )
-    require(
-        data is None or data.network is None or (settings.design.handles_neighbours and sample.network is not None),
-        f"{design} cannot follow {asked}. Use design=network, or design=table with data.path.",
-    )
+    if data is not None and data.network is not None:
+        advice = "Use design=network, or design=table with data.path."
+        require_support(settings.design, data, {"neighbours": asked}, advice)
+        require(sample.network is not None, f"{design} cannot follow {asked}. {advice}")
     require(
         not (settings.neighbours.levels and population.resample_clusters),
         "neighbours.levels needs the design behind each replicate. Set design.resample_clusters=false.",
@@ -88,7 +88,7 @@ def _draws_clusters_one_by_one(population: Population) -> bool:
 
 def with_horizons(sample: Sample, population: Population, settings: SimulationSettings) -> Sample:
     """If the design draws times, with a follow-up that each replicate fills in."""
-    horizons, design = settings.data.horizon_times, f"design={plugin_name(type(settings.design))}"
+    horizons, design = settings.data.horizon_times, chosen_as(settings.design)
     require(
         population.is_timed or not (horizons or settings.data.time_columns),
         f"{design} draws no times to an event with these options. Use design=general design.outcome=time.",

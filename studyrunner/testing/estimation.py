@@ -18,6 +18,7 @@ from studyrunner.plugin import (
     Sample,
     Weights,
 )
+from studyrunner.plugin.base import handles
 from studyrunner.plugin.laws.counterfactual import ClusterCounterfactual
 from studyrunner.plugin.laws.weights import ClusterWeights
 from studyrunner.testing.fixtures import Checks, close, made_up_sample
@@ -68,9 +69,9 @@ def _finds_the_truth(estimator: Estimator) -> None:
 
 def _keeps_to_its_target(estimator: Estimator) -> None:
     """In a weighted target whose outcomes differ from the rest, and are missing more often when treated."""
-    if not estimator.handles_targets:
-        return
     sample = _trial(estimator, 40_000)
+    if not handles(estimator, sample, "targets"):
+        return
     ones = np.ones(40_000)
     rng = np.random.default_rng(3)
     inside = sample.covariates.values[:, 1] > 0

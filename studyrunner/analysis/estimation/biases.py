@@ -23,7 +23,7 @@ from studyrunner.plugin import (
     Mean,
     Sample,
 )
-from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.base import chosen_as, require_support
 from studyrunner.registry.options import Role, data_needs
 from studyrunner.settings import Settings, SimulationSettings
 
@@ -58,7 +58,7 @@ def find_confounding(
     model, parameters = propensity.model, propensity.parameters
     if not sensitivity.active or isinstance(settings, SimulationSettings):
         return None
-    asked, fitted = (f"{part.kind}={plugin_name(type(part))}" for part in (sensitivity, settings.propensity))
+    asked, fitted = chosen_as(sensitivity), chosen_as(settings.propensity)
     require(
         not model.randomised,
         f"{asked} has no meaning here: under {fitted} treatment is randomised, so nothing confounds it. "
@@ -67,11 +67,8 @@ def find_confounding(
     if (choices := model.choices(parameters)) is None:
         warn(f"{asked} is left out, because the model of {fitted} has no choices method. See docs/plugins.md.")
         return None
-    require(
-        sensitivity.handles_whole_clusters or not choices.together,
-        f"{asked} does not declare handles_whole_clusters, so it cannot be used with {fitted}. "
-        "Use sensitivity=hidden_confounder.",
-    )
+    if choices.together:
+        require_support(sensitivity, model.sample, {"whole_clusters": fitted}, "Use sensitivity=hidden_confounder.")
     confounders = sensitivity.confounders(choices) if confounders is None else confounders
     if not confounders:
         return None

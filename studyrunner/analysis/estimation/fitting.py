@@ -25,7 +25,7 @@ from studyrunner.plugin import (
     Sample,
     Weights,
 )
-from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.base import chosen_as, require_support
 
 _ResponseOf = Callable[[Target], ResponseModel]
 
@@ -94,7 +94,7 @@ def _response_model(response: Response, earlier: list[TargetFit], target: Target
         model = response.model(sample)
     require(
         np.all(model.probability(model.parameters)[sample.outcome_weight > 0] > 0),
-        f"response={plugin_name(type(response))} gives some observed outcomes no probability. Check its options.",
+        f"{chosen_as(response)} gives some observed outcomes no probability. Check its options.",
     )
     return model
 
@@ -145,11 +145,9 @@ def _check_supported(estimator: Estimator, targets: list[Target]) -> None:
         "missing outcomes": any(target.sample.observed is not None for target in targets),
         "a target or sampling weights": sample.weight is not None,
     }
-    for what in (what for what, used in uses.items() if used and not estimator.handles_targets):
-        raise StudyError(
-            f"estimator={plugin_name(type(estimator))} does not declare handles_targets, so it cannot be used with "
-            f"{what}. Use a built-in estimator, or see Targets in docs/plugins.md."
-        )
+    if needs := [what for what, used in uses.items() if used]:
+        advice = "Use a built-in estimator, or see Targets in docs/plugins.md."
+        require_support(estimator, sample, {"targets": needs[0]}, advice)
 
 
 def _unobserved(sample: Sample) -> Array:
@@ -166,7 +164,7 @@ def _check_uptake(response: Response, targets: list[Target]) -> None:
         )
         require(
             response.is_fitted or not lost.any() or np.array_equal(lost, outcome_lost),
-            f"response={plugin_name(type(response))} gives the chance that the outcome is observed, and data.received "
+            f"{chosen_as(response)} gives the chance that the outcome is observed, and data.received "
             "is missing for other units than the outcome. Fill it in, or use response=logit with no options.",
         )
 

@@ -7,18 +7,15 @@ from studyrunner.errors import StudyError, require
 from studyrunner.intake.times.follow_up import rounded_down
 from studyrunner.numerics import Array
 from studyrunner.plugin import Mean, Sample
-from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.base import require_support
 from studyrunner.settings import Settings
 
 
 def check_settings_for_censoring(sample: Sample, settings: Settings) -> None:
     if not sample.is_censored:
         return
-    require(
-        settings.estimator.handles_censoring,
-        f"estimator={plugin_name(type(settings.estimator))} does not declare handles_censoring, so it cannot be used "
-        "with data.time. Use a built-in estimator, or see Censoring in docs/plugins.md.",
-    )
+    advice = "Use a built-in estimator, or see Censoring in docs/plugins.md."
+    require_support(settings.estimator, sample, {"censoring": "data.time"}, advice)
     require(
         not getattr(settings, "permutations", 0),
         "permutations compares plain means, which censoring biases. Set permutations=0.",

@@ -7,6 +7,7 @@ from studyrunner.analysis.population.targets import Target
 from studyrunner.errors import counted
 from studyrunner.memory import require_memory
 from studyrunner.plugin import Inference, Mean
+from studyrunner.plugin.base import handles
 
 _FOR_A_WEIGHT = 16  # of a unit, at one value of α
 _FOR_AN_INFLUENCE = 150  # of a cluster, or in a network of a unit, on one target's means at one value of α
@@ -15,7 +16,7 @@ _FOR_A_COVARIANCE = 20  # of two means
 
 def check_footprint(targets: Sequence[Target], inference: Inference) -> None:
     clusters, columns = targets[MAIN].sample.clusters, targets[MAIN].columns
-    rows = clusters.n_units if inference.handles_links else len(clusters)
+    rows = clusters.n_units if handles(inference, targets[MAIN].sample, "links") else len(clusters)
     by_column = _FOR_A_WEIGHT * clusters.n_units + _FOR_AN_INFLUENCE * rows * len(targets)
     means = len(Mean) * columns.n_places * len(targets)
     each = f", for each of {len(targets):,} subgroups and outcomes," * (len(targets) > 1)

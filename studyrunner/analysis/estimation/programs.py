@@ -20,7 +20,7 @@ from studyrunner.messages import collect_warnings
 from studyrunner.numerics import Array
 from studyrunner.numerics.remembering import LastResult
 from studyrunner.plugin import Counterfactual, Estimator, EstimatorModel, FittedPropensity, Linearization, Uptake
-from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.base import chosen_as
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import Settings
 
@@ -50,8 +50,8 @@ def fitted_uptake(propensity: FittedPropensity, part: EligiblePart, parameters: 
         and not choices.together
         and np.isfinite(choices.log_odds[part.units]).all()
         and np.array_equal(choices.chosen, part.whole.treatment),
-        f"program={plugin_name(type(settings.program))} shifts a logit model of each unit's treatment, which "
-        f"propensity={plugin_name(type(settings.propensity))} is not. It works with mixed_logit, logit, "
+        f"{chosen_as(settings.program)} shifts a logit model of each unit's treatment, which "
+        f"{chosen_as(settings.propensity)} is not. It works with mixed_logit, logit, "
         "known and learner. If none of those is how treatment came about, remove program and its values.",
     )
     assert choices is not None
@@ -70,7 +70,7 @@ class ProgramWeights:
         self._learnt = choices is not None and choices.learnt
         require(
             not (self._learnt and any(map(len, self.shifted.pooled))),
-            f"program={plugin_name(type(settings.program))} pools the clusters' fits, so its variance cannot count a "
+            f"{chosen_as(settings.program)} pools the clusters' fits, so its variance cannot count a "
             "learner's error. Use propensity=mixed_logit without the learner's options, or program=odds_multiplier "
             "with multipliers such as [1,2] for its values.",
         )

@@ -16,7 +16,7 @@ from studyrunner.errors import StudyError, listing, require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array, expit, logit
 from studyrunner.plugin import BY_TREATMENT, Mean, Policy, Sample
-from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.base import chosen_as
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import AlphaSettings, Settings
 
@@ -142,8 +142,7 @@ def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | Non
 def _named_columns(eligible: EligiblePart, settings: Settings, arms: Array | None, names: tuple[str, ...]) -> Columns:
     require(
         arms is not None and len(arms) == len(names),
-        f"allocation={plugin_name(type(settings.allocation))} does not tell arms apart by name. "
-        "Use allocation=as_assigned.",
+        f"{chosen_as(settings.allocation)} does not tell arms apart by name. Use allocation=as_assigned.",
     )
     assert arms is not None
     require(

@@ -8,7 +8,7 @@ from studyrunner.errors import StudyError, counted, require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.plugin import Groups, Inference, Sample
-from studyrunner.plugin.base import inherits_option, plugin_name
+from studyrunner.plugin.base import chosen_as, handles, inherits_option, require_support
 from studyrunner.thresholds import FEWEST_GROUPS, GROUPED_ERRORS, MANY_BLOCKS
 
 
@@ -19,11 +19,8 @@ def groups_column(inference: Inference) -> str | None:
 def with_given_groups(sample: Sample, inference: Inference) -> Sample:
     if (column := groups_column(inference)) is None:
         return sample
-    require(
-        inference.handles_groups,
-        f"inference={plugin_name(type(inference))} does not declare handles_groups, so it cannot follow "
-        "inference.groups. Use a built-in inference method, or see Groups in docs/plugins.md.",
-    )
+    advice = "Use a built-in inference method, or see Groups in docs/plugins.md."
+    require_support(inference, sample, {"groups": "inference.groups"}, advice)
     labels, group = np.unique(sample.cluster_values(column), return_inverse=True)
     require(
         len(labels) >= FEWEST_GROUPS,
@@ -86,7 +83,7 @@ def trial_groups(sample: Sample, inference: Inference) -> Array | None:
         is_small = smallest == 1
     alone = block.max() + 1 + sample.groups.of_cluster
     group = np.where(is_small, block, alone)
-    if not (obstacle := _obstacle(inference, len(np.unique(group)))):
+    if not (obstacle := _obstacle(inference, sample, len(np.unique(group)))):
         return sample.clusters.expand(group) if is_small.any() else sample.group
     _warn_of_split_blocks(block[smallest == 1], alone[smallest == 1], obstacle)
     return sample.group
@@ -102,10 +99,10 @@ def _warn_of_lost_partners(sample: Sample, drawn: Groups, in_small_block: Array)
         )
 
 
-def _obstacle(inference: Inference, n_groups: int) -> str:
+def _obstacle(inference: Inference, sample: Sample, n_groups: int) -> str:
     """What keeps small blocks from being groups, as the start of a sentence; or else ""."""
-    if not inference.handles_groups:
-        return f"inference={plugin_name(type(inference))} does not declare handles_groups, so it splits"
+    if not handles(inference, sample, "groups"):
+        return f"{chosen_as(inference)} does not declare handles_groups, so it splits"
     if not inference.use_blocks:
         return "inference.use_blocks=false splits"
     return "There are too few blocks to be the independent groups, so inference splits" * (n_groups < FEWEST_GROUPS)

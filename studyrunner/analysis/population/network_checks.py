@@ -2,14 +2,10 @@
 
 from studyrunner.errors import StudyError, require
 from studyrunner.messages import warn
-from studyrunner.plugin import FittedPropensity, Inference, Neighbourhoods, Plugin, Sample
-from studyrunner.plugin.base import plugin_name, plugins_within
+from studyrunner.plugin import FittedPropensity, Inference, Neighbourhoods, Sample
+from studyrunner.plugin.base import chosen_as, handles, plugins_within, require_support
 from studyrunner.settings import Settings
 from studyrunner.thresholds import MANY_CROSSING
-
-
-def _named(plugin: Plugin) -> str:
-    return f"{plugin.kind}={plugin_name(type(plugin))}"
 
 
 def check_settings(sample: Sample, settings: Settings) -> None:
@@ -20,10 +16,10 @@ def check_settings(sample: Sample, settings: Settings) -> None:
     )
     if sample.network is None and not settings.neighbours.levels:
         return
-    asked = "neighbours.levels" if settings.neighbours.levels else _named(settings.neighbours)
+    asked = "neighbours.levels" if settings.neighbours.levels else chosen_as(settings.neighbours)
     refused = {
-        f"{_named(settings.program)} shifts whole clusters' uptake": (settings.program.values, "Set program=none."),
-        f"{_named(settings.sensitivity)} models confounders of whole clusters": (
+        f"{chosen_as(settings.program)} shifts whole clusters' uptake": (settings.program.values, "Set program=none."),
+        f"{chosen_as(settings.sensitivity)} models confounders of whole clusters": (
             settings.sensitivity.active,
             "Set sensitivity=none.",
         ),
@@ -31,17 +27,15 @@ def check_settings(sample: Sample, settings: Settings) -> None:
             getattr(settings, "permutations", 0) and sample.network is not None,
             "Set permutations=0.",
         ),
-        f"{_named(settings.estimator)} does not declare handles_neighbours": (
-            not settings.estimator.handles_neighbours,
-            "Use a built-in estimator, or see Networks in docs/plugins.md.",
-        ),
     }
     for cause, (applies, advice) in refused.items():
         require(not applies, f"{cause}, so it cannot be used with {asked}. {advice}")
+    advice = "Use a built-in estimator, or see Networks in docs/plugins.md."
+    require_support(settings.estimator, sample, {"neighbours": asked}, advice)
     for plugin in plugins_within([settings.propensity, settings.estimator]):
         require(
             not (plugin.cross_fits and sample.is_unclustered and sample.group is None),
-            f"The learner of {_named(plugin)} needs folds that are independent, and there are no clusters to form "
+            f"The learner of {chosen_as(plugin)} needs folds that are independent, and there are no clusters to form "
             "them from. Give clusters or inference.groups, or use no learner.",
         )
 
@@ -49,25 +43,25 @@ def check_settings(sample: Sample, settings: Settings) -> None:
 def check_propensity(propensity: FittedPropensity, hoods: Neighbourhoods, settings: Settings) -> None:
     require(
         propensity.model.neighbourhood_law(propensity.parameters, hoods) is not None,
-        f"{_named(settings.propensity)} has no law for a unit's neighbours, so it cannot be used with "
-        f"{_named(settings.neighbours)}{' and its levels' * bool(settings.neighbours.levels)}. Those that have are "
+        f"{chosen_as(settings.propensity)} has no law for a unit's neighbours, so it cannot be used with "
+        f"{chosen_as(settings.neighbours)}{' and its levels' * bool(settings.neighbours.levels)}. Those that have are "
         "logit, mixed_logit, known, learner and trial.",
     )
 
 
 def check_crossing(sample: Sample, inference: Inference) -> None:
     """For a sample that has its groups."""
-    if sample.network is None or inference.handles_links:
+    if sample.network is None or handles(inference, sample, "links"):
         return
     if sample.is_unclustered and sample.group is None:
         raise StudyError(
-            f"{_named(inference)} takes clusters to be independent, and there are none. Units that share neighbours "
+            f"{chosen_as(inference)} takes clusters to be independent, and there are none. Units that share neighbours "
             "are not independent, so use inference=network."
         )
     crossing = sample.network.share_crossing(sample.clusters.expand(sample.groups.of_cluster))
     if crossing > MANY_CROSSING:
         warn(
             f"{crossing:.0%} of the links join different {'clusters' if sample.groups.are_clusters else 'groups'}, "
-            f"which {_named(inference)} takes to be independent, so the intervals may be too narrow. Use "
+            f"which {chosen_as(inference)} takes to be independent, so the intervals may be too narrow. Use "
             "inference=network."
         )

@@ -13,7 +13,7 @@ from studyrunner.intake.expressions.cluster_terms import Surroundings
 from studyrunner.intake.units import Intake
 from studyrunner.numerics import Array, Clusters
 from studyrunner.plugin import Clustering, Neighbours, Network, Sample, Units
-from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.base import chosen_as
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ def _network(intake: Intake, neighbours: Neighbours, cluster: Array) -> Network 
         )
         require(
             network.sum(intake.units.can_be_treated).any(),
-            f"With neighbours={plugin_name(type(neighbours))}, no unit has a neighbour that can be treated. Check its "
+            f"With {chosen_as(neighbours)}, no unit has a neighbour that can be treated. Check its "
             "options, and the clusters.",
         )
     # A table of links has its own warning, and columns of counts still count the rows that are left out.

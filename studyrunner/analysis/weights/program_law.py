@@ -10,7 +10,7 @@ from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.numerics.symmetric import own_given_total
 from studyrunner.plugin import Counterfactual, Mean, Program, Sample, Uptake
-from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.base import chosen_as
 from studyrunner.plugin.laws.counterfactual import ClusterCounterfactual
 
 # Each total lends this much to its neighbours. If a programme never gives a unit some treatment, the others given that
@@ -28,7 +28,7 @@ def program_chances(program: Program, uptake: Uptake, pooled: list[Array]) -> Ar
     for cells in chances:
         require(
             cells.shape == uptake.treated.shape and cells.min() >= 0 and abs(uptake.cells.sum(cells) - 1).max() < 1e-6,
-            f"program={plugin_name(type(program))} must give each cell a probability, and a cluster's must sum to 1.",
+            f"{chosen_as(program)} must give each cell a probability, and a cluster's must sum to 1.",
         )
     return np.column_stack(chances)
 

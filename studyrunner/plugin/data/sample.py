@@ -140,7 +140,7 @@ class Units:
         parent: If the target is a subgroup, booleans for the main target of which it is a part.
         received: The treatment received, with NaN where it is unknown, if the study has `data.received`.
         follow_up: The times, if the outcome is an event by some horizon. `observed` is then who is not censored.
-        assignment: The clusters' arms and blocks, if there are any. Responses, estimators and inference methods have it.
+        assignment: The clusters' arms and blocks, if there are any. They are set once the propensity is fitted.
         group: Labels of the independent groups, if those are not the clusters. Read them through `Sample.groups`.
         origin: How the user knows the rows and columns. `where` and `narrowing` use it to word errors.
         lot: For cross-fitting, the cluster's place in a seeded shuffle, as a share. Read it through `Sample.folds`.
@@ -268,7 +268,7 @@ class Sample(Units):
     """n units sorted into N clusters, with all the attributes of `Units`. Change one with `dataclasses.replace`.
 
     Attributes:
-        clusters: Their layout. `clusters.sum` and `clusters.mean` go from units to clusters, and `clusters.expand` back.
+        clusters: Their layout. Its `sum` and `mean` go from units to clusters, and its `expand` goes back.
         network: The links, if a unit's neighbours are not simply the rest of its cluster. `neighbours` is never None.
         is_unclustered: Whether the units form one network without clusters. Each is then held as a cluster of its own.
     """

@@ -6,7 +6,7 @@ import numpy as np
 
 from studyrunner.errors import require
 from studyrunner.numerics import Array, logit
-from studyrunner.plugin.base import Plugin, plugin_name
+from studyrunner.plugin.base import Plugin, chosen_as
 from studyrunner.plugin.data.sample import Sample
 from studyrunner.plugin.kinds.propensity import FittedPropensity
 from studyrunner.plugin.laws.allocation_law import AllocationLaw, IndependentLaw
@@ -30,7 +30,7 @@ class Allocation(Plugin):
         """The only values of α at which it is defined, or by default None for any."""
         require(
             propensity.summary.arms is None or propensity.model.sample.network is not None,
-            f"A trial with fixed counts shows only its own arms, so allocation={plugin_name(type(self))} cannot be "
+            f"A trial with fixed counts shows only its own arms, so {chosen_as(self)} cannot be "
             "estimated from it. Use allocation=as_assigned.",
         )
         return None
@@ -48,7 +48,7 @@ class Allocation(Plugin):
             return MixtureLaw(law.log_odds, np.ones(1))
         require(
             law.has_exact_mixtures,
-            f"allocation={plugin_name(type(self))} has no exact law for a unit's neighbours. With neighbours or "
+            f"{chosen_as(self)} has no exact law for a unit's neighbours. With neighbours or "
             "their levels, use bernoulli, independent_logit or cluster_effect.",
         )
         ((probability, mass),) = law.mixtures(np.random.default_rng(seed))
