@@ -10,13 +10,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from studyrunner.report.choice import specifications, sweep_runs
-from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_arms
 from studyrunner.report.choice.differences import differences
-from studyrunner.report.choice.effect import is_trial, level_text, stored, warnings_of
+from studyrunner.report.choice.effect import level_text, stored, warnings_of
 from studyrunner.report.choice.families import families
-from studyrunner.report.choice.follow_up import is_timed
-from studyrunner.report.choice.names import about, outcome_name, treatment_name
-from studyrunner.report.choice.network import follows_links, is_unclustered
+from studyrunner.report.choice.names import outcome_name, treatment_name
 from studyrunner.report.choice.population import alpha_in_words
 from studyrunner.report.choice.targeting import targeting_tests
 from studyrunner.report.choice.threats import main_threats
@@ -41,6 +38,7 @@ from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.networks import exposure_table, network_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import accuracy_table, coverage_table, places_in_words
+from studyrunner.results.stored.design import design_of
 from studyrunner.results.tables.simulation_summary import summary_table
 from studyrunner.settings import files_in
 
@@ -75,15 +73,16 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
 
 
 def _run_figures(results: xr.Dataset) -> dict[str, Callable[[], Figure]]:
-    wanted = (_figures_by_arm if goes_by_arm(results) else _figures_along_alpha)(results) | {
+    design = design_of(results)
+    wanted = (_figures_by_arm if design.goes_by_arm else _figures_along_alpha)(results) | {
         diagnostics.balance: _has_values(results, "mean_outcome") and _has_values(results, "balance_after"),
-        maps.cluster_map: "unit_location" in results and not is_unclustered(results),
-        networks.network: "drawn_unit" in results and follows_links(results),
+        maps.cluster_map: "unit_location" in results and not design.unclustered,
+        networks.network: "drawn_unit" in results and design.follows_links,
         networks.exposure_outcome: _has_values(results, "exposure_outcome"),
-        risk_over_time: is_timed(results),
-        effects.subgroups: "subgroup" in results,
+        risk_over_time: design.is_timed,
+        effects.subgroups: design.has_subgroups,
         confounders.confounder_curve: main_threats(results),
-        confounders.confounder_contour: "confounder" in results.dims and confounders.threats_by_kappa(results),
+        confounders.confounder_contour: design.has_confounders and confounders.threats_by_kappa(results),
     }
     return {draw.__name__: partial(draw, results) for draw, shown in wanted.items() if shown}
 
@@ -93,13 +92,13 @@ def _has_values(results: xr.Dataset, name: str) -> bool:
 
 
 def _figures_by_arm(results: xr.Dataset) -> dict[Callable[..., Figure], object]:
-    return {arms.arm_outcome: True, arms.arm_effect: True, diagnostics.coverage: not has_whole_arms(results)}
+    return {arms.arm_outcome: True, arms.arm_effect: True, diagnostics.coverage: not design_of(results).has_whole_arms}
 
 
 def _figures_along_alpha(results: xr.Dataset) -> dict[Callable[..., Figure], object]:
     estimated = _has_values(results, "mean_outcome")
     changed = estimated and bool((results["indirect"].sel(stat="se", treatment=0) > 0).any())
-    trial = is_trial(results)  # whose weights are known, and which has no surface between its arms
+    trial = design_of(results).is_trial  # whose weights are known, and which has no surface between its arms
     return {
         diagnostics.coverage: True,
         effects.mean_outcome: estimated,
@@ -109,11 +108,12 @@ def _figures_along_alpha(results: xr.Dataset) -> dict[Callable[..., Figure], obj
         effects.indirect_effect: changed,
         effects.indirect_surface: changed and not trial,
         diagnostics.spillover_balance: changed and "balance_by_alpha" in results,
-        effects.program_outcome: "program" in results.dims,
+        effects.program_outcome: design_of(results).has_program,
     }
 
 
 def _run(results: xr.Dataset) -> Contents:
+    design = design_of(results)
     values = {
         "subject": subject(results),
         "findings": findings(results),
@@ -126,7 +126,7 @@ def _run(results: xr.Dataset) -> Contents:
         "exposure": exposure_table(results),
         "horizons": horizon_table(results),
         "network": network_table(results),
-        "unclustered": is_unclustered(results),
+        "unclustered": design.unclustered,
         "program": run_tables.program_table(results),
         "learners": run_tables.learner_table(results),
         "tipping": tipping.tipping_table(results),
@@ -140,18 +140,18 @@ def _run(results: xr.Dataset) -> Contents:
         "response": run_tables.response_table(results),
         "propensity": run_tables.propensity_table(results),
         "diagnostics": run_tables.diagnostics_table(results),
-        "by_arm": goes_by_arm(results),
-        "whole": has_whole_arms(results),
-        "follows_links": follows_links(results),
-        "one_arm": has_one_arm(results),
-        "randomised": about(results)["randomised"],
-        "grouped": "cluster_group" in results,
+        "by_arm": design.goes_by_arm,
+        "whole": design.has_whole_arms,
+        "follows_links": design.follows_links,
+        "one_arm": design.has_one_arm,
+        "randomised": design.randomised,
+        "grouped": design.has_groups,
         "sd": float(results["propensity_sd"]),
         "provenance": _provenance([results]),
     }
     what = f"effects of {treatment_name(results)} on {outcome_name(results)}"
     captions = {
-        "main": f"Estimated {what}." + f" α is {alpha_in_words(results)}." * (not goes_by_arm(results)),
+        "main": f"Estimated {what}." + f" α is {alpha_in_words(results)}." * (not design.goes_by_arm),
         "exposure": f"Estimated {what}, by the number of neighbours treated.",
         "horizons": f"Estimated effects of {treatment_name(results)} on the risk by each horizon.",
         "randomisation": f"Randomisation tests of the {what}.",

@@ -8,10 +8,11 @@ import xarray as xr
 
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors
-from studyrunner.report.choice.arms import arms_of, goes_by_arm, has_one_arm, has_whole_arms
+from studyrunner.report.choice.arms import arms_of
 from studyrunner.report.choice.effect import Row
 from studyrunner.report.choice.headline import subgroup_names
 from studyrunner.report.choice.population import main_group
+from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.estimates import main_kind, reasons_for_gaps
 
 _MOST_CELLS = 40_000
@@ -41,7 +42,7 @@ class _Axis(NamedTuple):
 
 def _axis(results: xr.Dataset, n_groups: int) -> _Axis:
     """A very fine grid is thinned."""
-    if goes_by_arm(results):
+    if design_of(results).goes_by_arm:
         names = [arm.name for arm in arms_of(results)]
         return _Axis("arm", np.arange(len(names)), names, [0, 1])
     alpha = results["alpha"].values.tolist()
@@ -52,10 +53,12 @@ def _axis(results: xr.Dataset, n_groups: int) -> _Axis:
 
 
 def _effects(results: xr.Dataset) -> dict[str, tuple[str, int | None]]:
-    if has_whole_arms(results):
+    if design_of(results).has_whole_arms:
         return {"Difference": ("overall", None)}
     return {
-        words: effect for words, effect in _EFFECTS.items() if effect != ("indirect", 1) or "arm" not in results.dims
+        words: effect
+        for words, effect in _EFFECTS.items()
+        if effect != ("indirect", 1) or not design_of(results).has_named_arms
     }
 
 
@@ -64,7 +67,7 @@ def explorer(results: xr.Dataset) -> dict[str, Any] | None:
 
     A cell is text, or the position of a reason in `reasons`. It is None where the main table has every comparison.
     """
-    if has_one_arm(results) or (has_whole_arms(results) and len(arms_of(results)) == 2):
+    if design_of(results).has_one_arm or (design_of(results).has_whole_arms and len(arms_of(results)) == 2):
         return None
     groups, kind, effects = subgroup_names(results), main_kind(results), _effects(results)
     axis = _axis(results, 1 + len(groups))

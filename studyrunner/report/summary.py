@@ -9,9 +9,8 @@ import xarray as xr
 from studyrunner.consoles import printable
 from studyrunner.errors import counted
 from studyrunner.report.choice import specifications, sweep_runs
-from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.differences import differences
-from studyrunner.report.choice.effect import is_trial, stored, warnings_of
+from studyrunner.report.choice.effect import stored, warnings_of
 from studyrunner.report.choice.families import families
 from studyrunner.report.choice.names import outcome_name, treatment_name
 from studyrunner.report.choice.population import neighbours_in_words, size_in_words, who_counts
@@ -32,6 +31,7 @@ from studyrunner.report.tables.networks import exposure_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import coverage_table, places_in_words
 from studyrunner.results.files.storage import check_results
+from studyrunner.results.stored.design import design_of
 
 _MOST_RUNS = 30
 _MOST_WARNINGS = 4
@@ -99,10 +99,10 @@ def summary(results: xr.Dataset) -> Summary:
 
 
 def _alpha_line(results: xr.Dataset) -> str:
-    if goes_by_arm(results):
+    if design_of(results).goes_by_arm:
         return ""
     alpha = results["alpha"].to_numpy()
-    meaning = "an arm's nominal coverage" if is_trial(results) else "the mean probability of treatment"
+    meaning = "an arm's nominal coverage" if design_of(results).is_trial else "the mean probability of treatment"
     return f"α, {meaning}: {counted(len(alpha), 'value')} in [{alpha[0]:.3f}, {alpha[-1]:.3f}]"
 
 

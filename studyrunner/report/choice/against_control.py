@@ -2,29 +2,29 @@
 
 import xarray as xr
 
-from studyrunner.report.choice.arms import Arm, arms_of, has_whole_arms
+from studyrunner.report.choice.arms import Arm, arms_of
 from studyrunner.report.choice.change import Change, change_along
 from studyrunner.report.choice.effect import Effect
-from studyrunner.report.choice.names import about
+from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.estimates import main_kind
 
 
-def _in_arm(results: xr.Dataset, arm: Arm, words: str, name: str) -> Effect:
+def _in_arm(results: xr.Dataset, arm: Arm, words: str, family: str) -> Effect:
     kind = main_kind(results)
-    return Effect(words, arm.name, kind.prefix + name, {kind.dim: arm.place})
+    return Effect(words, arm.name, family, {kind.dim: arm.place}, kind)
 
 
 def arm_means(results: xr.Dataset) -> list[Effect]:
-    words = "Risk" if about(results)["binary_outcome"] else "Mean"
+    words = "Risk" if design_of(results).binary_outcome else "Mean"
     return [_in_arm(results, arm, words, "marginal_outcome") for arm in arms_of(results)]
 
 
 def _changes(results: xr.Dataset) -> list[tuple[Arm, Change]]:
     """From the control to each other arm. Between whole clusters, the overall effect is simply the difference."""
     control, *others = arms_of(results)
-    dim = main_kind(results).dim
-    changes = [change_along(dim, control.place, arm.place, f"{arm.name} vs {control.name}") for arm in others]
-    if has_whole_arms(results):
+    kind = main_kind(results)
+    changes = [change_along(kind, control.place, arm.place, f"{arm.name} vs {control.name}") for arm in others]
+    if design_of(results).has_whole_arms:
         changes = [change._replace(overall=change.overall._replace(words="Difference")) for change in changes]
     return list(zip(others, changes, strict=True))
 
@@ -40,7 +40,7 @@ def _direct_effects(results: xr.Dataset) -> list[Effect]:
 def _spillovers(results: xr.Dataset) -> list[Effect]:
     """On the untreated. The treated of two arms may have had different treatments."""
     control, *_ = arms_of(results)
-    if has_whole_arms(results) or control.coverage == 1:
+    if design_of(results).has_whole_arms or control.coverage == 1:
         return []
     return [change.on_untreated for arm, change in _changes(results) if arm.coverage < 1]
 
@@ -59,11 +59,15 @@ def as_ratios(results: xr.Dataset, effect: Effect) -> list[Effect]:
     """Its ratio and its effectiveness, if the results hold them."""
     if f"{effect.variable}_ratio" not in results:
         return []
-    words = {"ratio": "Risk ratio" if about(results)["binary_outcome"] else "Ratio", "effectiveness": "Effectiveness"}
-    lead = "" if has_whole_arms(results) else f"{effect.family.capitalize()}: "
+    design = design_of(results)
+    lead = "" if design.has_whole_arms else f"{effect.family.capitalize()}: "
+
+    def worded(words: str) -> Effect:
+        return effect._replace(words=lead + words.lower() if lead else words)
+
     return [
-        effect._replace(words=lead + (text.lower() if lead else text), name=f"{effect.name}_{suffix}")
-        for suffix, text in words.items()
+        worded("Risk ratio" if design.binary_outcome else "Ratio")._replace(scale="ratio"),
+        worded("Effectiveness")._replace(scale="effectiveness"),
     ]
 
 
@@ -89,7 +93,7 @@ def told_effects(results: xr.Dataset) -> tuple[list[Effect], list[Effect]]:
     """Every arm has its finding, so that none is picked for its result."""
     main = [*overall_effects(results), *_direct_effects(results), *_spillovers(results)]
     more = []
-    if "cluster_eligible" in results:
+    if design_of(results).has_ineligible:
         more += [change.on_untreated.within("ineligible") for _, change in _changes(results)]
     return main, more
 

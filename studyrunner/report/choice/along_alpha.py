@@ -5,13 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from studyrunner.analysis.population.layout import GRID, POLICIES, PROGRAMS
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Mean
 from studyrunner.report.choice.change import Change, change_along
-from studyrunner.report.choice.effect import Effect, has_estimate, is_trial, stored
+from studyrunner.report.choice.effect import Effect, has_estimate, stored
 from studyrunner.report.choice.network import best_exposure_spillover, exposure_effects
 from studyrunner.report.choice.population import cluster_masses
+from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.estimates import supporting_clusters
 from studyrunner.thresholds import FAIR_CLUSTERS, FEWEST_CLUSTERS, LEAST_MEAN_WEIGHT, LEAST_RANGE
 
@@ -19,7 +21,10 @@ _BOTH = (Mean.UNTREATED, Mean.TREATED)
 
 
 def require_alpha(results: xr.Dataset) -> None:
-    require("arm" not in results.dims, "These results have named arms, and no α. Draw arm_outcome or arm_effect.")
+    require(
+        not design_of(results).has_named_arms,
+        "These results have named arms, and no α. Draw arm_outcome or arm_effect.",
+    )
 
 
 def _supported(results: xr.Dataset, treatments: Iterable[int], fewest: int) -> Array:
@@ -30,7 +35,7 @@ def _supported(results: xr.Dataset, treatments: Iterable[int], fewest: int) -> A
     weight = results["mean_weight"].to_numpy()[rows].min(axis=0)
     clusters = supporting_clusters(results)[rows].min(axis=0)
     well = estimable & (weight >= LEAST_MEAN_WEIGHT) & (clusters >= FEWEST_CLUSTERS)
-    if not is_trial(results) and well.sum() >= fewest:
+    if not design_of(results).is_trial and well.sum() >= fewest:
         return grid[well]
     return grid[estimable] if estimable.sum() >= fewest else grid
 
@@ -50,7 +55,12 @@ def anchors(results: xr.Dataset, treatment: int = Mean.UNTREATED, widest: bool =
         return min(included), max(included)
     chosen = _supported(results, [treatment], 2)
     fair = np.intersect1d(chosen, grid[supporting_clusters(results)[treatment] >= FAIR_CLUSTERS])
-    if not widest and not is_trial(results) and len(fair) > 1 and np.ptp(fair) >= LEAST_RANGE * np.ptp(chosen):
+    if (
+        not widest
+        and not design_of(results).is_trial
+        and len(fair) > 1
+        and np.ptp(fair) >= LEAST_RANGE * np.ptp(chosen)
+    ):
         chosen = fair
     return float(chosen.min()), float(chosen.max())
 
@@ -61,7 +71,7 @@ def _nearest(grid: Array, alpha: float) -> float:
 
 def _direct_places(results: xr.Dataset) -> list[float]:
     """Every α of a short grid, or else the two ends of the comparison and its middle, as far as they are supported."""
-    if results.sizes["alpha"] <= 4 or is_trial(results):
+    if results.sizes["alpha"] <= 4 or design_of(results).is_trial:
         return results["alpha"].values.tolist()
     supported = _supported(results, _BOTH, 1)
     low, high = np.clip(anchors(results), supported.min(), supported.max())
@@ -92,8 +102,8 @@ def direct_effect(results: xr.Dataset) -> Effect:
 
 def _changes(results: xr.Dataset, widest: bool = False) -> list[Change]:
     """Those worth showing, most important first: from the first policy to each other, and then between values of α."""
-    policies = results["policy"].to_numpy().tolist() if "policy" in results else []
-    changes = [change_along("policy", policies[0], other) for other in policies[1:]]
+    policies = results["policy"].to_numpy().tolist() if design_of(results).has_policies else []
+    changes = [change_along(POLICIES, policies[0], other) for other in policies[1:]]
     low, high = anchors(results, widest=widest)
     if low < high:
         changes.append(_change_of_alpha(results, low, high, widest))
@@ -105,18 +115,18 @@ def _change_of_alpha(results: xr.Dataset, low: float, high: float, widest: bool)
     shared = {low, high} <= set(_supported(results, [Mean.TREATED], 2).tolist())
     treated_low, treated_high = (low, high) if shared else anchors(results, Mean.TREATED, widest)
     grid = results["alpha"].values.tolist()
-    overall_ends = (grid[0], grid[-1]) if is_trial(results) else (low, high)
+    overall_ends = (grid[0], grid[-1]) if design_of(results).is_trial else (low, high)
     return Change(
-        change_along("alpha", low, high).on_untreated,
-        change_along("alpha", treated_low, treated_high).on_treated,
-        change_along("alpha", low, treated_high).total,
-        change_along("alpha", *overall_ends).overall,
+        change_along(GRID, low, high).on_untreated,
+        change_along(GRID, treated_low, treated_high).on_treated,
+        change_along(GRID, low, treated_high).total,
+        change_along(GRID, *overall_ends).overall,
     )
 
 
 def program_changes(results: xr.Dataset) -> list[Change]:
     """Between the value nearest the observed coverage and each other, always upward, highest first."""
-    if "program" not in results.dims:
+    if not design_of(results).has_program:
         return []
     values, labels = results["program"].values.tolist(), results["program_label"].values.tolist()
     coverage = results["coverage"].to_numpy()
@@ -125,15 +135,15 @@ def program_changes(results: xr.Dataset) -> list[Change]:
     nearest = int(np.abs(results["program_coverage"].to_numpy() - observed).argmin())
     pairs = (sorted((nearest, other)) for other in reversed(range(len(values))) if other != nearest)
     return [
-        change_along("program", values[start], values[end], f"{labels[start]} → {labels[end]}") for start, end in pairs
+        change_along(PROGRAMS, values[start], values[end], f"{labels[start]} → {labels[end]}") for start, end in pairs
     ]
 
 
 def _to_middle_arms(results: xr.Dataset) -> list[Effect]:
     """A trial's spillovers on the untreated from the lowest arm, short of the one that `_changes` has."""
     low, high = anchors(results)
-    arms = results["alpha"].values.tolist() if is_trial(results) else []
-    return [change_along("alpha", low, arm).on_untreated for arm in arms if low < arm < high]
+    arms = results["alpha"].values.tolist() if design_of(results).is_trial else []
+    return [change_along(GRID, low, arm).on_untreated for arm in arms if low < arm < high]
 
 
 def complier_effects(results: xr.Dataset) -> list[Effect]:
@@ -161,19 +171,19 @@ def headline_effects(results: xr.Dataset) -> list[Effect]:
 def average_direct(results: xr.Dataset) -> list[Effect]:
     """Over a trial's arms, if several have one."""
     several = "average_direct" in results and has_estimate(results, "direct").sum() > 1
-    return [Effect("Direct", "all arms", "average_direct", {})] if several else []
+    return [Effect("Direct", "all arms", "direct", {}, version="average")] if several else []
 
 
 def main_effects(results: xr.Dataset) -> list[Effect]:
     effects = [_direct(alpha) for alpha in _direct_places(results)]
     ratios = [
-        effect._replace(words="Direct, as 1 − ratio", name="direct_effectiveness")
+        effect._replace(words="Direct, as 1 − ratio", scale="effectiveness")
         for effect in effects
         if "direct_ratio" in results and not effect.row(results).reason
     ]
-    if "policy" in results:
+    if design_of(results).has_policies:
         effects += [
-            Effect("Direct", name, "policy_direct", {"policy": name}) for name in results["policy"].values.tolist()
+            Effect("Direct", name, "direct", {"policy": name}, POLICIES) for name in results["policy"].values.tolist()
         ]
     effects += average_direct(results)
     effects += [*_to_middle_arms(results), *(effect for change in reversed(_changes(results)) for effect in change)]
@@ -184,12 +194,12 @@ def told_effects(results: xr.Dataset) -> tuple[list[Effect], list[Effect]]:
     """For the findings: those to name even as gaps, and further ones."""
     direct = direct_effect(results)
     main = average_direct(results) or [direct]
-    more = [direct._replace(name="complier_direct")] if "complier_direct" in results else []
+    more = [direct._replace(version="complier")] if design_of(results).has_uptake else []
     if changes := all_changes(results):
         with_estimates = (change for change in changes if any(not effect.row(results).reason for effect in change))
         change = next(with_estimates, changes[0])
         main.append(change.on_untreated)
-        if "cluster_eligible" in results:
+        if design_of(results).has_ineligible:
             more.append(change.on_untreated.within("ineligible"))
         more.append(change.overall)
     return main, more + best_exposure_spillover(results)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.numerics import Array
-from studyrunner.report.choice.effect import is_trial
+from studyrunner.results.stored.design import design_of
 
 
 class Arm(NamedTuple):
@@ -21,27 +21,9 @@ class Arm(NamedTuple):
         return 0 < self.coverage < 1
 
 
-def has_whole_arms(results: xr.Dataset) -> bool:
-    """Whether the places are arms, each of which treats all of a cluster or none of it."""
-    if "arm_coverage" in results:
-        return bool(np.isin(results["arm_coverage"], (0, 1)).all())
-    if not is_trial(results) or "policy" in results.dims or results["alpha"].values.tolist() != [0, 1]:
-        return False
-    return bool(np.isin(np.nan_to_num(results["cluster_arm"]), (0, 1)).all())
-
-
-def has_one_arm(results: xr.Dataset) -> bool:
-    return is_trial(results) and "alpha" in results.dims and bool(np.nanstd(results["cluster_arm"]) < 1e-9)
-
-
-def goes_by_arm(results: xr.Dataset) -> bool:
-    """Whether the report compares each arm with a control, and says nothing of α."""
-    return "arm_coverage" in results or has_whole_arms(results)
-
-
 def arms_of(results: xr.Dataset) -> list[Arm]:
     """Those that were estimated, the control or the lowest first."""
-    if "arm_coverage" in results:
+    if design_of(results).has_named_arms:
         named = zip(results["arm"].values.tolist(), results["arm_coverage"].values.tolist(), strict=True)
         return [
             Arm(name, f"arm {name}" if _is_code(name) else name, coverage, results["cluster_arm_name"].values == name)
@@ -59,7 +41,7 @@ def arm_name(results: xr.Dataset, place: Any) -> str:
 
 def _name(results: xr.Dataset, alpha: float, clusters: Array) -> str:
     """For an arm that is known by its coverage. Results from before names were stored have none."""
-    if not has_whole_arms(results):
+    if not design_of(results).has_whole_arms:
         return f"{alpha:.3g}"
     if "cluster_arm_name" in results and not _is_code(name := str(results["cluster_arm_name"].values[clusters][0])):
         return name

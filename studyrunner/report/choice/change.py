@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from studyrunner.analysis.population.layout import GRID, PlaceKind
 from studyrunner.plugin import Mean
 from studyrunner.report.choice.effect import Effect
 
@@ -13,14 +14,13 @@ class Change(NamedTuple):
     overall: Effect
 
 
-def change_along(dim: str, start: Any, end: Any, where: str = "") -> Change:
-    """Between two values of α, arms, policies or programmes."""
-    prefix = "" if dim == "alpha" else f"{dim}_"
-    where = where or (f"α {start:.3g} → {end:.3g}" if dim == "alpha" else f"{start} → {end}")
-    at = {f"{dim}_from": start, f"{dim}_to": end}
+def change_along(kind: PlaceKind, start: Any, end: Any, where: str = "") -> Change:
+    """Between two places of one kind."""
+    where = where or (f"α {start:.3g} → {end:.3g}" if kind is GRID else f"{start} → {end}")
+    at = {f"{kind.dim}_from": start, f"{kind.dim}_to": end}
     return Change(
-        Effect("Indirect, on the untreated", where, f"{prefix}indirect", at | {"treatment": Mean.UNTREATED}),
-        Effect("Indirect, on the treated", where, f"{prefix}indirect", at | {"treatment": Mean.TREATED}),
-        Effect("Total", where, f"{prefix}total", at),
-        Effect("Overall", where, f"{prefix}overall", at),
+        Effect("Indirect, on the untreated", where, "indirect", at | {"treatment": Mean.UNTREATED}, kind),
+        Effect("Indirect, on the treated", where, "indirect", at | {"treatment": Mean.TREATED}, kind),
+        Effect("Total", where, "total", at, kind),
+        Effect("Overall", where, "overall", at, kind),
     )

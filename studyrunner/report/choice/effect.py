@@ -2,14 +2,14 @@
 
 import json
 import math
-import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from studyrunner.analysis.effects.estimands import Estimand
+from studyrunner.analysis.population.layout import ARMS, GRID, PlaceKind
 from studyrunner.numerics import Array
 from studyrunner.results.derived.pairing import Quantity
 from studyrunner.results.stored.earlier_faults import earlier_faults
@@ -89,10 +89,19 @@ class Effect(NamedTuple):
 
     words: str
     where: str
-    name: str
+    family: str  # direct, indirect, total or overall; or for a mean, outcome or marginal_outcome
     at: dict[str, Any]
+    kind: PlaceKind = GRID
     subgroup: str | None = None
+    #: If it is not simply of the outcome: among compliers, of uptake, by some horizon, or averaged over the arms.
+    version: Literal["", "complier", "uptake", "horizon", "average"] = ""
+    scale: Literal["", "ratio", "effectiveness"] = ""  # if it is not a difference
     lacking: str = ""  # why the results do not hold it
+
+    @property
+    def name(self) -> str:
+        """Of the variable that holds it for the main target."""
+        return "_".join(filter(None, [self.version, self.kind.prefix + self.family, self.scale]))
 
     @property
     def heading(self) -> tuple[str, str]:
@@ -112,11 +121,6 @@ class Effect(NamedTuple):
         labels = self.at | {"subgroup": self.subgroup}
         return tuple(results.variables[dim].values.tolist().index(labels[dim]) for dim in dims)
 
-    @property
-    def family(self) -> str:
-        """direct, indirect, total or overall."""
-        return self.name.rpartition("_")[2]
-
     def within(self, subgroup: str | None) -> "Effect":
         return self._replace(subgroup=subgroup)
 
@@ -133,7 +137,7 @@ class Effect(NamedTuple):
     def all_at_once(self, results: xr.Dataset) -> Row | None:
         """With the interval that holds together with those of the other arms, if there are others."""
         band = results.variables.get(f"{self.variable}_band")
-        if band is None or not self.name.startswith("arm_") or (row := self.row(results)).reason:
+        if band is None or self.kind is not ARMS or (row := self.row(results)).reason:
             return None
         lower, upper = (end[self.cell(results, band.dims[1:])].item() for end in band.values)
         return None if (lower, upper) == (row.lower, row.upper) else row._replace(lower=lower, upper=upper)
@@ -163,7 +167,8 @@ class Effect(NamedTuple):
 
     def _means(self, results: xr.Dataset) -> Array:
         """The positions of the means that it uses."""
-        estimand = stored_estimands(results)[re.sub("complier_|average_|_effectiveness|_ratio", "", self.variable)]
+        of_means = self._replace(scale="", version=self.version if self.version in ("uptake", "horizon") else "")
+        estimand = stored_estimands(results)[of_means.variable]
         # An effect without a place is an average over the arms that have one.
         cell = self.cell(results, estimand.dims) if self.at else has_estimate(results, "direct")
         return np.ravel([positions[cell] for positions, _ in estimand.terms])
@@ -196,7 +201,3 @@ def warnings_of(results: xr.Dataset) -> list[str]:
 
 def level_text(results: xr.Dataset) -> str:
     return f"{100 * results.attrs['level']:g}%"
-
-
-def is_trial(results: xr.Dataset) -> bool:
-    return "cluster_arm" in results

@@ -4,10 +4,7 @@ import xarray as xr
 
 from studyrunner.intake.times.durations import IN_DAYS
 from studyrunner.report.choice.effect import Effect, stored
-
-
-def is_timed(results: xr.Dataset) -> bool:
-    return "horizon" in results.dims
+from studyrunner.results.stored.design import design_of
 
 
 def time_unit(results: xr.Dataset) -> str:
@@ -20,12 +17,12 @@ def last_horizon(results: xr.Dataset) -> str:
 
 
 def by_horizon(effect: Effect, horizon: float) -> Effect:
-    return effect._replace(name=f"horizon_{effect.name}", at=effect.at | {"horizon": horizon})
+    return effect._replace(version="horizon", at=effect.at | {"horizon": horizon})
 
 
 def censoring_in_words(results: xr.Dataset) -> str:
     """How many of the main results' units were censored, as a clause; or "" if none was."""
-    if not is_timed(results) or "cluster_responders" not in results:
+    if not design_of(results).is_timed or "cluster_responders" not in results:
         return ""
     asked, known = (int(results[name].sum()) for name in ("cluster_targets", "cluster_responders"))
     share = f"{asked - known:,} of {asked:,} units ({100 * (asked - known) / asked:.3g}%)"

@@ -11,9 +11,8 @@ import xarray as xr
 from studyrunner.analysis.effects.intervals import STATS
 from studyrunner.analysis.estimation.gaps import INELIGIBLE
 from studyrunner.report.choice import against_control, along_alpha
-from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.effect import Effect, Row
-from studyrunner.results.stored.estimates import main_kind
+from studyrunner.results.stored.design import design_of
 
 _Choice = Callable[[xr.Dataset], list[Effect]]
 
@@ -28,7 +27,7 @@ class Choices(Protocol):
 
 
 def choices_for(results: xr.Dataset) -> Choices:
-    return against_control if goes_by_arm(results) else along_alpha
+    return against_control if design_of(results).goes_by_arm else along_alpha
 
 
 def headline_effects(results: xr.Dataset) -> list[Effect]:
@@ -39,21 +38,12 @@ def main_rows(results: xr.Dataset) -> list[Row]:
     return [effect.row(results) for effect in choices_for(results).main_effects(results)]
 
 
-def has_uptake(results: xr.Dataset) -> bool:
-    return f"complier_{main_kind(results).prefix}direct" in results
-
-
 def complier_rows(results: xr.Dataset) -> list[tuple[Row, Row]]:
     """Each effect on uptake that is estimable, and the complier effect that it gives."""
-
-    def row(prefix: str, effect: Effect) -> Row:
-        return effect._replace(name=f"{prefix}_{effect.name}").row(results)
-
-    effects = choices_for(results).complier_effects(results) if has_uptake(results) else []
-    stored = [effect for effect in effects if f"complier_{effect.name}" in results]
-    return [
-        (_rounded(uptake), row("complier", effect)) for effect in stored if not (uptake := row("uptake", effect)).reason
-    ]
+    effects = choices_for(results).complier_effects(results) if design_of(results).has_uptake else []
+    pairs = [(effect._replace(version="uptake"), effect._replace(version="complier")) for effect in effects]
+    rows = [(uptake.row(results), complier) for uptake, complier in pairs if complier.name in results]
+    return [(_rounded(uptake), complier.row(results)) for uptake, complier in rows if not uptake.reason]
 
 
 def _rounded(uptake: Row) -> Row:
@@ -63,7 +53,7 @@ def _rounded(uptake: Row) -> Row:
 
 def subgroup_names(results: xr.Dataset) -> dict[str, str]:
     """Each subgroup, and its name with the file's label for its value."""
-    if "subgroup" not in results:
+    if not design_of(results).has_subgroups:
         return {}
     pairs = zip(results["subgroup"].values.tolist(), results["subgroup_label"].values.tolist(), strict=True)
     return {name: f"{name} ({label})" if label else name for name, label in pairs}

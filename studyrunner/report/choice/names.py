@@ -1,20 +1,12 @@
 """What a run's variables are called in prose."""
 
 import re
-from typing import Any
 
 import xarray as xr
 
-from studyrunner.report.choice.effect import is_trial, stored
-from studyrunner.report.choice.follow_up import is_timed, last_horizon
-
-
-def about(results: xr.Dataset) -> dict[str, Any]:
-    """The attribute `study`, or as much as results from before it existed show."""
-    if "study" in results.attrs:
-        return stored(results, "study")
-    propensity = stored(results, "config")["propensity"]
-    return {"labels": {}, "binary_outcome": False, "randomised": is_trial(results) or "levels" in propensity}
+from studyrunner.report.choice.effect import stored
+from studyrunner.report.choice.follow_up import last_horizon
+from studyrunner.results.stored.design import design_of
 
 
 def called(results: xr.Dataset, column: str, again: bool = False) -> str:
@@ -22,7 +14,7 @@ def called(results: xr.Dataset, column: str, again: bool = False) -> str:
 
     A label can mislead, so the column's name stands beside it, unless a text is mentioning it `again`.
     """
-    label = about(results)["labels"].get(column)
+    label = design_of(results).labels.get(column)
     if not label or label == column:
         return column
     return f"“{label}”" if again else f"“{label}” ({column})"
@@ -32,7 +24,7 @@ def outcome_name(results: xr.Dataset, again: bool = False, timed: bool = True) -
     """Unless `timed` is off, an event comes with its last horizon."""
     data = stored(results, "config")["data"]
     name = called(results, data["outcome"], again) + (f" = {data['event']}" if data.get("event") else "")
-    return f"{name} by {last_horizon(results)}" if is_timed(results) and timed else name
+    return f"{name} by {last_horizon(results)}" if design_of(results).is_timed and timed else name
 
 
 def arm_columns_name(results: xr.Dataset) -> str:
@@ -44,7 +36,7 @@ def arm_columns_name(results: xr.Dataset) -> str:
 def treatment_name(results: xr.Dataset) -> str:
     """That of the column of arms, if those are known by name, since they may be different treatments."""
     data = stored(results, "config")["data"]
-    if "arm_coverage" in results and (arms := arm_columns_name(results)):
+    if design_of(results).has_named_arms and (arms := arm_columns_name(results)):
         return arms
     return called(results, data["treatment"]) + (f" = {data['treated']}" if data.get("treated") else "")
 
@@ -52,7 +44,7 @@ def treatment_name(results: xr.Dataset) -> str:
 def adjusted_for(results: xr.Dataset) -> list[str]:
     """The covariates of the models that the estimates rest on, with each categorical one once."""
     config = stored(results, "config")
-    if (terms := about(results).get("adjusted_for")) is None:  # results from before that was stored
+    if (terms := design_of(results).adjusted_for) is None:  # results from before that was stored
         formulas = [config[kind].get("formula") for kind in ("propensity", "estimator") if "formula" in config[kind]]
         terms = [*config["data"]["covariates"]] if None in formulas or not formulas else []
         terms += [f"the terms {formula}" for formula in formulas if formula and formula.strip() != "1"]

@@ -4,20 +4,12 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.analysis.population.columns import levels_in_words
+from studyrunner.analysis.population.layout import EXPOSURES
 from studyrunner.numerics import Array
 from studyrunner.plugin import Mean
 from studyrunner.report.choice.change import Change, change_along
 from studyrunner.report.choice.effect import Effect
-from studyrunner.report.choice.names import about
-
-
-def follows_links(results: xr.Dataset) -> bool:
-    """Whether a unit's neighbours are other than the rest of its cluster."""
-    return bool(about(results).get("follows_links"))
-
-
-def is_unclustered(results: xr.Dataset) -> bool:
-    return bool(about(results).get("unclustered"))
+from studyrunner.results.stored.design import design_of
 
 
 def neighbours_treated(results: xr.Dataset) -> Array:
@@ -28,7 +20,7 @@ def neighbours_treated(results: xr.Dataset) -> Array:
 
 def level_names(results: xr.Dataset) -> dict[int, str]:
     """Each exposure level's start, and how many treated neighbours it holds."""
-    starts = results["exposure"].values.tolist() if "exposure" in results.dims else []
+    starts = results["exposure"].values.tolist() if design_of(results).has_levels else []
     return dict(zip(starts, levels_in_words(starts), strict=True)) if starts else {}
 
 
@@ -38,7 +30,7 @@ def exposure_where(results: xr.Dataset, *levels: int) -> str:
 
 def exposure_means(results: xr.Dataset) -> list[Effect]:
     return [
-        Effect(f"Mean, {mean.whose}", exposure_where(results, level), "exposure_outcome", at)
+        Effect(f"Mean, {mean.whose}", exposure_where(results, level), "outcome", at, EXPOSURES)
         for mean in (Mean.UNTREATED, Mean.TREATED)
         for level in level_names(results)
         for at in [{"treatment": mean, "exposure": level}]
@@ -48,12 +40,12 @@ def exposure_means(results: xr.Dataset) -> list[Effect]:
 def exposure_changes(results: xr.Dataset) -> list[Change]:
     """From the lowest level to each other. A level has no overall effect, so leave that one unused."""
     levels = list(level_names(results))
-    return [change_along("exposure", levels[0], end, exposure_where(results, levels[0], end)) for end in levels[1:]]
+    return [change_along(EXPOSURES, levels[0], end, exposure_where(results, levels[0], end)) for end in levels[1:]]
 
 
 def exposure_effects(results: xr.Dataset) -> list[Effect]:
     direct = [
-        Effect("Direct", exposure_where(results, level), "exposure_direct", {"exposure": level})
+        Effect("Direct", exposure_where(results, level), "direct", {"exposure": level}, EXPOSURES)
         for level in level_names(results)
     ]
     changes = exposure_changes(results)

@@ -1,14 +1,15 @@
 """Whose outcomes a run's main results are about, and how many of them there are."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
 from studyrunner.errors import counted
 from studyrunner.numerics import Array
 from studyrunner.report.choice.effect import stored
-from studyrunner.report.choice.follow_up import is_timed
-from studyrunner.report.choice.names import about, joined
-from studyrunner.report.choice.network import follows_links, is_unclustered
+from studyrunner.report.choice.names import joined
+from studyrunner.results.stored.design import design_of
 
 
 def _units_that_count(results: xr.Dataset) -> Array:
@@ -38,7 +39,7 @@ def has_target(results: xr.Dataset) -> bool:
 
 def main_group(results: xr.Dataset) -> str:
     """Its name beside the subgroups."""
-    return "all that count" if has_target(results) else "eligible" if "cluster_eligible" in results else "all"
+    return "all that count" if has_target(results) else "eligible" if design_of(results).has_ineligible else "all"
 
 
 def clusters_in_words(results: xr.Dataset) -> str:
@@ -47,20 +48,23 @@ def clusters_in_words(results: xr.Dataset) -> str:
 
 def counts_neighbourhoods(results: xr.Dataset) -> bool:
     """Whether support is counted in sets of dependent units that overlap, and so have no total."""
-    return "pair_freedom" in results and follows_links(results) and float(results.get("crossing_share", 1)) > 0
+    return (
+        "pair_freedom" in results and design_of(results).follows_links and float(results.get("crossing_share", 1)) > 0
+    )
 
 
 def independent_in_words(results: xr.Dataset) -> str:
     """What support is counted in."""
+    design = design_of(results)
     if counts_neighbourhoods(results):
         return "independent neighbourhoods"
-    if is_unclustered(results):
-        return "groups" if "cluster_group" in results else "units"
-    return "groups of clusters" if "cluster_group" in results else "clusters"
+    if design.unclustered:
+        return "groups" if design.has_groups else "units"
+    return "groups of clusters" if design.has_groups else "clusters"
 
 
 def count_independent(results: xr.Dataset) -> int:
-    if "cluster_group" not in results:
+    if not design_of(results).has_groups:
         return count_clusters(results)
     counts = cluster_masses(results) > 0
     return len(np.unique(results["cluster_group"].to_numpy()[counts | ~counts.any()]))
@@ -70,21 +74,21 @@ def size_in_words(results: xr.Dataset) -> str:
     """'900 units in 60 clusters', or '300 units in 150 clusters count, of 1,200 in 1,050'."""
     units, clusters = results.sizes["unit"], results.sizes["cluster"]
     if count_units(results) in (0, units):
-        return f"{units:,} units" + f" in {clusters:,} clusters" * (not is_unclustered(results))
+        return f"{units:,} units" + f" in {clusters:,} clusters" * (not design_of(results).unclustered)
     return "{} count, of {}".format(*part_and_whole(results))
 
 
 def part_and_whole(results: xr.Dataset) -> tuple[str, str]:
     """Those that count and all, as '300 units in 150 clusters' and '1,200 in 1,050'."""
     part, whole = counted(count_units(results), "unit"), f"{results.sizes['unit']:,}"
-    if is_unclustered(results):
+    if design_of(results).unclustered:
         return part, whole
     return f"{part} in {counted(count_clusters(results), 'cluster')}", f"{whole} in {results.sizes['cluster']:,}"
 
 
 def neighbours_in_words(results: xr.Dataset) -> str:
     """A sentence, unless they are the rest of the cluster."""
-    if not follows_links(results):
+    if not design_of(results).follows_links:
         return ""
     degrees = results["unit_neighbours"].to_numpy()
     alone = f", and {np.mean(degrees == 0):.1%} of the units have none" if (degrees == 0).any() else ""
@@ -92,7 +96,7 @@ def neighbours_in_words(results: xr.Dataset) -> str:
 
 
 def alpha_in_words(results: xr.Dataset) -> str:
-    return "the coverage of the whole network" if is_unclustered(results) else "a cluster's coverage"
+    return "the coverage of the whole network" if design_of(results).unclustered else "a cluster's coverage"
 
 
 def who_counts(results: xr.Dataset) -> str:
@@ -102,8 +106,8 @@ def who_counts(results: xr.Dataset) -> str:
     data = stored(results, "config")["data"]
     conditions = {
         f"have {data.get('target')}": data.get("target"),
-        "can be treated": "cluster_eligible" in results,
-        "lie beyond the margin": "margin_share" in results,
+        "can be treated": design_of(results).has_ineligible,
+        "lie beyond the margin": design_of(results).has_margin,
         "have an outcome in the second table": data.get("outcome_key"),
         "have a positive sampling weight": data.get("weight") and has_target(results),
         "are in a cluster with a responder": count_units(results) < _units_that_count(results).sum(),
@@ -123,14 +127,15 @@ def has_missing_outcomes(results: xr.Dataset) -> bool:
 
 def missing_values(results: xr.Dataset) -> list[str]:
     """A clause for each group in which outcomes, or uptake, are missing."""
-    if is_timed(results):
+    design = design_of(results)
+    if design.is_timed:
         return []
-    counts = {}
+    counts: dict[str, Sequence[int]] = {}
     if has_missing_outcomes(results):
         asked, responded = (int(results[name].sum()) for name in ("cluster_targets", "cluster_responders"))
         counts["main"] = [asked - responded, asked]
-    counts |= about(results).get("missing", {})
-    main = "units that count" if has_target(results) else "eligible units" if "cluster_eligible" in results else "units"
+    counts |= design.missing
+    main = "units that count" if has_target(results) else "eligible units" if design.has_ineligible else "units"
     what = {"main": "the outcome", "ineligible": "the outcome", "uptake": "the treatment received"}
     whom = {"main": main, "ineligible": "units that cannot be treated", "uptake": main}
     return [

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from studyrunner.analysis.population.layout import EXPOSURES, POLICIES, PROGRAMS, PlaceKind
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.specifications import Specification
 
@@ -16,15 +17,14 @@ _ARM_KEYS = ("arm", "control")
 def changed_parts(first: Specification, second: Specification) -> list[str]:
     """The parts of the estimand in which their headline effects differ, in words."""
     one, other = (stored(spec.results, "config") for spec in (first, second))
-    names = [spec.effect.name for spec in (first, second)]
 
     def differs(section: str, ignored: str = "") -> bool:
         options = (config.get(section) or {} for config in (one, other))
         ours, theirs = ({key: value for key, value in given.items() if key != ignored} for given in options)
         return ours != theirs
 
-    def follows(*prefixes: str) -> bool:
-        return all(name.startswith(prefixes) for name in names)
+    def follows(*kinds: PlaceKind) -> bool:
+        return all(spec.effect.kind in kinds for spec in (first, second))
 
     changed = {
         part: any(one["data"].get(key) != other["data"].get(key) for key in keys) for part, keys in _DATA_KEYS.items()
@@ -39,11 +39,11 @@ def changed_parts(first: Specification, second: Specification) -> list[str]:
     changed |= {
         "table": len(hashes) > 1 and any(one["data"].get(key) != other["data"].get(key) for key in ("path", "sheet")),
         "clustering": differs("clustering", "margin") or one["data"]["cluster"] != other["data"]["cluster"],
-        "neighbours": differs("neighbours", "" if follows("exposure_") else "levels"),
-        "allocation": differs("allocation") and not follows("program_", "exposure_"),
-        "policy": differs("f_alpha") and follows("policy_"),
-        "programme": differs("program", "values") and follows("program_"),
-        "comparison": names[0] != names[1] or first.effect.at != second.effect.at,
+        "neighbours": differs("neighbours", "" if follows(EXPOSURES) else "levels"),
+        "allocation": differs("allocation") and not follows(PROGRAMS, EXPOSURES),
+        "policy": differs("f_alpha") and follows(POLICIES),
+        "programme": differs("program", "values") and follows(PROGRAMS),
+        "comparison": first.effect.name != second.effect.name or first.effect.at != second.effect.at,
     }
     return [part for part, is_changed in changed.items() if is_changed]
 
@@ -62,7 +62,7 @@ def method_changed(first: Specification, second: Specification) -> bool:
 def slopes_moved(first: Specification, second: Specification) -> bool:
     """Whether the allocation takes its slopes from the propensity, and the two runs' fits differ."""
     allocation = stored(first.results, "config")["allocation"]
-    if allocation.get("coefficients", "none") is not None or first.effect.name.startswith(("program_", "exposure_")):
+    if allocation.get("coefficients", "none") is not None or first.effect.kind in (PROGRAMS, EXPOSURES):
         return False
     one, other = (spec.results["propensity_coefficient"] for spec in (first, second))
     return one.shape != other.shape or not np.allclose(one, other, rtol=0.01)

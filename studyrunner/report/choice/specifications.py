@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
+from studyrunner.analysis.population.layout import PROGRAMS
 from studyrunner.report.choice.chosen_effect import followed_effects
 from studyrunner.report.choice.effect import Effect, Row, stored
 from studyrunner.report.choice.names import outcome_name
 from studyrunner.report.choice.sweep_runs import choices_of, run_labels
+from studyrunner.results.stored.design import design_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ def _candidates(
 
 def _can_stand_for_all(specs: list[Specification]) -> bool:
     """Some run must have an estimate. Runs that all have programmes follow those, even if they share none."""
-    if all("program" in spec.results.dims for spec in specs) and not specs[0].effect.name.startswith("program_"):
+    if all(design_of(spec.results).has_program for spec in specs) and specs[0].effect.kind is not PROGRAMS:
         return False
     return any(not spec.headline.reason for spec in specs)
 

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from studyrunner.analysis.population.layout import GRID, POLICIES
 from studyrunner.errors import StudyError
 from studyrunner.numerics import Array
 from studyrunner.numerics.bands import LargestT
 from studyrunner.report.choice.effect import Effect, Row
-from studyrunner.report.choice.names import about
 from studyrunner.report.choice.specifications import Specification, alike_but_for
 from studyrunner.results.derived.pairing import Differences, Pairing
+from studyrunner.results.stored.design import design_of
 
 _SLOPES = ("coefficients", "scale")
 _MOST_RULES = 50  # since their pairs grow with the square
@@ -45,18 +46,18 @@ def targeting_tests(specs: list[Specification]) -> list[Targeting]:
 def _mean_to_compare(specs: list[Specification]) -> Effect | None:
     """That of all units, where the headline effects end; or else at the shared α nearest the observed coverage."""
     subgroup, ends = specs[0].effect.subgroup, {tuple(spec.effect.places[-1:]) for spec in specs}
-    name, end = specs[0].effect.name, ends.pop() if len(ends) == 1 else ()
-    if end and name.startswith("policy_"):
-        return Effect("Mean outcome", f"under {end[0]}", "policy_marginal_outcome", {"policy": end[0]}, subgroup)
+    kind, end = specs[0].effect.kind, ends.pop() if len(ends) == 1 else ()
+    if end and kind is POLICIES:
+        return Effect("Mean outcome", f"under {end[0]}", "marginal_outcome", {"policy": end[0]}, kind, subgroup)
     if "alpha" not in specs[0].results.dims:
         return None
     grids = (spec.results["alpha"].values.tolist() for spec in specs)
     if not (shared := sorted(set.intersection(*map(set, grids)) - {0, 1})):  # at which all rules are one
         return None
     observed = float(np.nanmean(specs[0].results["coverage"]))
-    is_along_alpha = end and "_" not in name and end[0] in shared
+    is_along_alpha = end and kind is GRID and end[0] in shared
     alpha = end[0] if is_along_alpha else min(shared, key=lambda value: abs(value - observed))
-    return Effect("Mean outcome", f"at α = {alpha:.3g}", "marginal_outcome", {"alpha": alpha}, subgroup)
+    return Effect("Mean outcome", f"at α = {alpha:.3g}", "marginal_outcome", {"alpha": alpha}, GRID, subgroup)
 
 
 def _test(specs: list[Specification], effect: Effect) -> Targeting:
@@ -67,7 +68,7 @@ def _test(specs: list[Specification], effect: Effect) -> Targeting:
     rules = sorted(supported, key=lambda rule: rule.mean.estimate)
     tested = {rule.spec for rule in rules}
     found = Targeting(effect, rules, [rule for rule in every if rule.spec not in tested], None)
-    if not about(specs[0].results).get("weighs_treatment", True):
+    if not design_of(specs[0].results).weighs_treatment:
         return found._replace(obstacle="this estimator has no weights, and so finds only what its model assumes")
     if len(rules) < 2:
         return found._replace(obstacle="fewer than two of the rules have fair support")

@@ -9,10 +9,10 @@ import xarray as xr
 from studyrunner.analysis.effects.adjustment import along, bias_of, tipping_points
 from studyrunner.analysis.effects.estimands import Estimand
 from studyrunner.numerics import Array
-from studyrunner.report.choice.arms import has_whole_arms
 from studyrunner.report.choice.chosen_effect import followed_effects
 from studyrunner.report.choice.effect import Effect
 from studyrunner.report.choice.headline import headline_effects
+from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.estimates import stored_estimands, stored_estimates
 
 
@@ -73,7 +73,7 @@ def threats(results: xr.Dataset, effect: Effect) -> list[Threat]:
 
 def main_threat(results: xr.Dataset, effect: Effect) -> Threat | None:
     """Of clusters for a spillover, which is learnt between them; for a direct effect, of units with κ nearest 1."""
-    of_clusters = effect.family in ("indirect", "overall") or has_whole_arms(results)
+    of_clusters = effect.family in ("indirect", "overall") or design_of(results).has_whole_arms
     fitting = [threat for threat in threats(results, effect) if threat.of_clusters == of_clusters]
     return min(fitting, key=lambda threat: abs(math.log(threat.kappa)), default=None)
 
@@ -89,6 +89,6 @@ def questioned_effects(results: xr.Dataset) -> list[Effect]:
 
 
 def main_threats(results: xr.Dataset) -> list[Threat]:
-    if "confounder" not in results.dims:
+    if not design_of(results).has_confounders:
         return []
     return [threat for effect in questioned_effects(results) if (threat := main_threat(results, effect))]

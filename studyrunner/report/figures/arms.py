@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from studyrunner.errors import require
 from studyrunner.report.choice.against_control import aimed_effects, arm_means
-from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.effect import Effect, level_text
 from studyrunner.report.figures.canvas import GREY, LEGEND_STYLE, colour, mark_row_gap, plain, tidy
 from studyrunner.report.figures.curves import outcome_label
 from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
+from studyrunner.results.stored.design import design_of
 
 
 def _draw_rows(axes: Axes, results: xr.Dataset, effects: list[Effect]) -> None:
@@ -51,7 +51,9 @@ def _forest(results: xr.Dataset, effects: list[Effect], x_label: str) -> Figure:
 
 def _outcome_by_arm(results: xr.Dataset) -> str:
     outcome = outcome_label(results)
-    require(goes_by_arm(results), "This figure takes a trial of whole clusters, or one with propensity.control.")
+    require(
+        design_of(results).goes_by_arm, "This figure takes a trial of whole clusters, or one with propensity.control."
+    )
     return outcome
 
 

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from studyrunner.errors import require
 from studyrunner.numerics import Array
-from studyrunner.report.choice.arms import has_whole_arms
 from studyrunner.report.choice.effect import level_text, stored
 from studyrunner.report.choice.specifications import Specification, differing_only_in, headline_name
 from studyrunner.report.choice.threats import Threat, main_threats, questioned_effects, threats
@@ -17,6 +16,7 @@ from studyrunner.report.figures.fonts import without_tex
 from studyrunner.report.figures.sweeps import finished_specifications, headline_stats
 from studyrunner.report.tables.tipping import two_digits
 from studyrunner.results.derived.confounding import confounder_labels
+from studyrunner.results.stored.design import design_of
 
 _MOST_NAMED = 4
 _MOST_LINES = 8
@@ -62,7 +62,7 @@ def confounder_curve(results: xr.Dataset) -> Figure:
 
 def threats_by_kappa(results: xr.Dataset) -> list[Threat]:
     """To the effect of treating whoever chose, a unit or a whole cluster, in order of κ."""
-    whole = has_whole_arms(results)
+    whole = design_of(results).has_whole_arms
     effects = [effect for effect in questioned_effects(results) if whole or effect.family == "direct"][:1]
     found = [threat for effect in effects for threat in threats(results, effect) if not threat.is_intercept]
     return sorted((threat for threat in found if np.isfinite(threat.bias)), key=lambda threat: threat.kappa)
@@ -124,7 +124,7 @@ def _mark_covariates(axes: Axes, results: xr.Dataset, kappa: Array, strength: Ar
 def margin_lines(specs: list[Specification]) -> list[dict[float, Specification]]:
     """The sets of runs that differ in their margin alone, each by margin."""
     margins = {
-        spec: stored(spec.results, "config")["clustering"]["margin"] if "margin_share" in spec.results else 0
+        spec: stored(spec.results, "config")["clustering"]["margin"] if design_of(spec.results).has_margin else 0
         for spec in specs
     }
     return differing_only_in("clustering", "margin", margins)

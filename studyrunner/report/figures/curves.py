@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from studyrunner.errors import require
 from studyrunner.numerics import Array
-from studyrunner.report.choice.effect import is_trial
 from studyrunner.report.choice.names import outcome_name
 from studyrunner.report.figures.canvas import mark_gaps, plain
+from studyrunner.results.stored.design import design_of
 
 GROUPS = ("untreated", "treated")
 
@@ -55,4 +55,4 @@ def _mark_gaps(axes: Axes, x: Array, shade: str, group: int | None) -> None:
 
 def drawer(results: xr.Dataset) -> Callable[..., None]:
     """How to draw an estimate along α."""
-    return draw_arms if is_trial(results) else draw_curve
+    return draw_arms if design_of(results).is_trial else draw_curve

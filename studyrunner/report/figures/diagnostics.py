@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors, require_alpha
-from studyrunner.report.choice.arms import has_whole_arms
-from studyrunner.report.choice.network import follows_links, neighbours_treated
+from studyrunner.report.choice.network import neighbours_treated
 from studyrunner.report.choice.population import (
     cluster_masses,
     clusters_in_words,
@@ -20,6 +19,7 @@ from studyrunner.report.choice.population import (
 from studyrunner.report.figures.canvas import ALPHA_LABEL, GREY, colour, legend, panel, plain
 from studyrunner.report.figures.curves import GROUPS
 from studyrunner.report.figures.fonts import without_tex
+from studyrunner.results.stored.design import design_of
 
 _MOST_COVARIATES = 30
 
@@ -27,8 +27,9 @@ _MOST_COVARIATES = 30
 @without_tex
 def coverage(results: xr.Dataset) -> Figure:
     """The observed distribution of coverage beside the policies, in bins of 0.1."""
-    title = "Observed coverage and policies" if "policy" in results else "Observed coverage"
-    if follows_links(results):
+    design = design_of(results)
+    title = "Observed coverage and policies" if design.has_policies else "Observed coverage"
+    if design.follows_links:
         figure, axes = panel(title, "Share of a unit's neighbours treated, or α", "Share of units")
         observed = neighbours_treated(results)
     else:
@@ -36,7 +37,7 @@ def coverage(results: xr.Dataset) -> Figure:
         counts = cluster_masses(results) > 0
         observed = results["coverage"][counts | ~counts.any()].dropna("cluster").to_numpy()
     series = [("observed", observed, np.full(len(observed), 1 / len(observed)), "#999999")]
-    for position, name in enumerate(results["policy"].to_numpy() if "policy" in results else []):
+    for position, name in enumerate(results["policy"].to_numpy() if design.has_policies else []):
         mass = results["policy_mass"].sel(policy=name).to_numpy()
         series.append((name, results["policy_support"].to_numpy(), mass, colour(position)))
     width = 0.09 / len(series)
@@ -108,7 +109,7 @@ def balance(results: xr.Dataset) -> Figure:
     rows = np.arange(len(shown))
     axes.plot(before[shown], rows, "o", color=GREY, markerfacecolor="white", markersize=5, label="unweighted")
     axes.hlines(rows, after[shown].min(axis=1), after[shown].max(axis=1), color=colour(0))
-    ranged = "" if has_whole_arms(results) else ": median, range over α"
+    ranged = "" if design_of(results).has_whole_arms else ": median, range over α"
     medians = np.median(after[shown], axis=1)
     axes.plot(medians, rows, "o", color=colour(0), markersize=4, label=f"weighted{ranged}")
     legend(figure)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from studyrunner.analysis.estimation.gaps import INELIGIBLE
 from studyrunner.errors import require
 from studyrunner.report.choice.along_alpha import anchors, require_alpha
-from studyrunner.report.choice.effect import Effect, Row, is_trial, level_text
+from studyrunner.report.choice.effect import Effect, Row, level_text
 from studyrunner.report.choice.headline import subgroup_effects, subgroup_names
 from studyrunner.report.choice.population import main_group
 from studyrunner.report.figures.canvas import (
@@ -24,11 +24,12 @@ from studyrunner.report.figures.canvas import (
 )
 from studyrunner.report.figures.curves import GROUPS, draw_curve, drawer, outcome_label
 from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
+from studyrunner.results.stored.design import design_of
 
 
 def _x_label(results: xr.Dataset) -> str:
     require_alpha(results)
-    return "α, the arm's nominal coverage" if is_trial(results) else ALPHA_LABEL
+    return "α, the arm's nominal coverage" if design_of(results).is_trial else ALPHA_LABEL
 
 
 def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: float) -> Figure:
@@ -36,7 +37,7 @@ def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: floa
     zero_line(axes)
     drawer(results)(axes, results[name].sel(at), colour(0), f"estimate, {level_text(results)} interval")
     lower, upper = results[f"{name}_band"].sel(at).to_numpy()
-    style = "_" if is_trial(results) else "--"
+    style = "_" if design_of(results).is_trial else "--"
     axes.plot(results["alpha"], lower, style, color=colour(0), linewidth=0.9, label="simultaneous band")
     axes.plot(results["alpha"], upper, style, color=colour(0), linewidth=0.9)
     legend(figure)
@@ -98,7 +99,7 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
 def program_outcome(results: xr.Dataset) -> Figure:
     """The marginal mean outcome against each programme's mean coverage, beside the allocation's against α."""
     outcome = outcome_label(results)
-    require("program" in results.dims, "These results have no programme. Set program=odds_multiplier.")
+    require(design_of(results).has_program, "These results have no programme. Set program=odds_multiplier.")
     figure, axes = panel("Mean outcome under each programme", "Mean coverage", outcome)
     draw_curve(axes, results["marginal_outcome"], GREY, "every cluster at that α")
     x = results["program_coverage"].to_numpy()

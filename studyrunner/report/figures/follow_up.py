@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors
-from studyrunner.report.choice.arms import arms_of, goes_by_arm, has_whole_arms
-from studyrunner.report.choice.follow_up import is_timed, time_unit
+from studyrunner.report.choice.arms import arms_of
+from studyrunner.report.choice.follow_up import time_unit
 from studyrunner.report.choice.names import outcome_name
 from studyrunner.report.figures.canvas import GREY, colour, legend, plain, tidy
 from studyrunner.report.figures.curves import GROUPS
 from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
+from studyrunner.results.stored.design import design_of
 
 _MOST_COUNTS = 7  # in a row under the axis
 
@@ -31,7 +32,7 @@ class _Curve(NamedTuple):
 def risk_over_time(results: xr.Dataset) -> Figure:
     """The risk by each horizon, for each own treatment and α or arm, above the numbers still followed."""
     require(results.attrs.get("kind") == "run", "This figure takes one run. Use select_run to take one from a sweep.")
-    require(is_timed(results), "These results have no horizons. Set data.time and data.horizons.")
+    require(design_of(results).is_timed, "These results have no horizons. Set data.time and data.horizons.")
     horizons, followed = results["horizon"].to_numpy(), _followed(results)
     heights = [3, 0.3 + 0.2 * len(followed)]
     figure = MultilingualFigure(figsize=(5.2, sum(heights) + 1.3), layout="constrained")
@@ -56,13 +57,14 @@ def risk_over_time(results: xr.Dataset) -> Figure:
 
 def _curves(results: xr.Dataset) -> list[_Curve]:
     """Treated units are dashed. Colours tell the arms, or the two values of α, apart."""
-    named = "arm" in results.dims
+    design = design_of(results)
+    named = design.has_named_arms
     dim, prefix = ("arm", "horizon_arm_") if named else ("alpha", "horizon_")
-    if goes_by_arm(results):
+    if design.goes_by_arm:
         places = {arm.place: arm.name for arm in arms_of(results)}
     else:
         places = {alpha: f"α = {alpha:.3g}" for alpha in anchors(results)}
-    if has_whole_arms(results):
+    if design.has_whole_arms:
         risks = results[f"{prefix}marginal_outcome"]
         return [
             _Curve(name, risks.sel({dim: at}).values, colour(k), "-") for k, (at, name) in enumerate(places.items())
@@ -84,7 +86,7 @@ def _followed(results: xr.Dataset) -> dict[str, Array]:
         treated = np.round(results["coverage"].to_numpy() * sizes)
         at_start = np.column_stack([sizes - treated, treated])
     counts = np.concatenate([at_start[:, None], results["cluster_followed"].to_numpy()], axis=1)
-    if goes_by_arm(results):
+    if design_of(results).goes_by_arm:
         return {arm.name: counts[arm.clusters].sum(axis=(0, 2)) for arm in arms_of(results)}
     return dict(zip(GROUPS, counts.sum(axis=0).T, strict=True))
 

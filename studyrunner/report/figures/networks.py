@@ -7,11 +7,12 @@ import xarray as xr
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from studyrunner.analysis.population.layout import EXPOSURES, GRID
 from studyrunner.errors import require
 from studyrunner.report.choice.along_alpha import anchors
 from studyrunner.report.choice.change import change_along
 from studyrunner.report.choice.effect import Effect, level_text, stored
-from studyrunner.report.choice.network import follows_links, level_names
+from studyrunner.report.choice.network import level_names
 from studyrunner.report.choice.specifications import Specification, differing_only_in
 from studyrunner.report.figures.canvas import GREY, colour, legend, mark_gaps, panel, plain, zero_line
 from studyrunner.report.figures.curves import GROUPS, outcome_label
@@ -19,6 +20,7 @@ from studyrunner.report.figures.fonts import without_tex
 from studyrunner.report.figures.graph_layout import spring_layout
 from studyrunner.report.figures.maps import draw_units, keep_shape
 from studyrunner.report.figures.sweeps import finished_specifications
+from studyrunner.results.stored.design import design_of
 
 _MOST_LINES = 8
 #: Runs that compare different values of α are drawn for this much of it.
@@ -72,7 +74,7 @@ class Reach(NamedTuple):
 
 
 def reach_of(specs: list[Specification]) -> Reach | None:
-    specs = [spec for spec in specs if follows_links(spec.results) and spec.results.sizes["alpha"] > 1]
+    specs = [spec for spec in specs if design_of(spec.results).follows_links and spec.results.sizes["alpha"] > 1]
     options = [stored(spec.results, "config")["neighbours"] for spec in specs]
     numeric = dict.fromkeys(key for given in options for key, value in given.items() if type(value) in (int, float))
     for key in numeric:
@@ -83,9 +85,9 @@ def reach_of(specs: list[Specification]) -> Reach | None:
 
 
 def _spillover(spec: Specification) -> Effect:
-    if spec.effect.name in ("indirect", "exposure_indirect"):
+    if spec.effect.family == "indirect" and spec.effect.kind in (GRID, EXPOSURES):
         return spec.effect
-    return change_along("alpha", *anchors(spec.results)).on_untreated
+    return change_along(GRID, *anchors(spec.results)).on_untreated
 
 
 @without_tex

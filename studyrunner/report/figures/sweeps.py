@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require, unknown
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors
-from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.differences import Difference, differences
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.specifications import Specification, headline_name, specifications
@@ -19,6 +18,7 @@ from studyrunner.report.choice.sweep_runs import finished_runs
 from studyrunner.report.figures.canvas import GREY, colour, mark_gaps, plain, tidy, zero_line
 from studyrunner.report.figures.curves import drawer, outcome_label
 from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
+from studyrunner.results.stored.design import design_of
 
 _MOST_ROWS = 16
 _MOST_VALUES = 16
@@ -105,7 +105,7 @@ def _draw_row(line: Array, label: str, specs: list[Specification]) -> None:
 
 
 def with_curves(specs: list[Specification]) -> list[Specification]:
-    return [spec for spec in specs if not goes_by_arm(spec.results)]
+    return [spec for spec in specs if not design_of(spec.results).goes_by_arm]
 
 
 @without_tex

@@ -7,22 +7,16 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.analysis.effects.compliers import COMPLIER_ASSUMPTION
+from studyrunner.analysis.population.layout import EXPOSURES, GRID, POLICIES, PROGRAMS, PlaceKind
 from studyrunner.errors import counted
 from studyrunner.report.choice.against_control import as_ratios
-from studyrunner.report.choice.arms import arm_name, arms_of, goes_by_arm, has_one_arm, has_whole_arms
+from studyrunner.report.choice.arms import arm_name, arms_of
 from studyrunner.report.choice.chosen_effect import chosen_effect
-from studyrunner.report.choice.effect import Effect, Row, is_trial, level_text, warnings_of
-from studyrunner.report.choice.follow_up import censoring_in_words, is_timed
-from studyrunner.report.choice.headline import choices_for, has_uptake, subgroup_names
-from studyrunner.report.choice.names import (
-    about,
-    adjusted_for,
-    arm_columns_name,
-    joined,
-    outcome_name,
-    treatment_name,
-)
-from studyrunner.report.choice.network import follows_links, is_unclustered, level_names
+from studyrunner.report.choice.effect import Effect, Row, level_text, warnings_of
+from studyrunner.report.choice.follow_up import censoring_in_words
+from studyrunner.report.choice.headline import choices_for, subgroup_names
+from studyrunner.report.choice.names import adjusted_for, arm_columns_name, joined, outcome_name, treatment_name
+from studyrunner.report.choice.network import level_names
 from studyrunner.report.choice.population import (
     clusters_in_words,
     count_independent,
@@ -37,6 +31,7 @@ from studyrunner.report.choice.population import (
 )
 from studyrunner.report.prose.tipping import margin_sentence, tipping_sentences
 from studyrunner.report.tables.networks import left_out_sentence
+from studyrunner.results.stored.design import design_of
 from studyrunner.thresholds import ARM_DRIFT, FAIR_CLUSTERS, GOOD_CLUSTERS, GOOD_EVENTS
 
 _MOST, _MOST_BY_ARM = 4, 12
@@ -52,13 +47,14 @@ class Finding(NamedTuple):
 
 def subject(results: xr.Dataset) -> str:
     """What was studied, in a line."""
-    units = "eligible units" if "cluster_eligible" in results else "units"
-    whose = "all" if is_unclustered(results) else "a cluster's"
+    design = design_of(results)
+    units = "eligible units" if design.has_ineligible else "units"
+    whose = "all" if design.unclustered else "a cluster's"
     sentences = [
         f"Effects of {treatment_name(results)} on {outcome_name(results)}: {size_in_words(results)}.",
         neighbours_in_words(results),
         who_counts(results),
-        "" if goes_by_arm(results) else f"Coverage, or α, is the share of {whose} {units} that are treated.",
+        "" if design.goes_by_arm else f"Coverage, or α, is the share of {whose} {units} that are treated.",
     ]
     return " ".join(filter(None, sentences))
 
@@ -67,57 +63,60 @@ def _percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def _place(results: xr.Dataset, key: str, value: float | str) -> str:
-    if key.startswith("policy"):
+def _place(results: xr.Dataset, kind: PlaceKind, value: float | str) -> str:
+    design = design_of(results)
+    if kind is POLICIES:
         mean = float(results["policy_mass"].sel(policy=value) @ results["policy_support"])
         return f"the policy “{value}” (mean coverage {_percent(mean)})"
-    if key.startswith("program"):
+    if kind is PROGRAMS:
         label, mean = (results[name].sel(program=value).item() for name in ("program_label", "program_coverage"))
         whose = " in the clusters that count" if has_target(results) else ""
         return f"the programme “{label}” (mean coverage {_percent(mean)}{whose})"
-    if key.startswith("exposure"):
+    if kind is EXPOSURES:
         return level_names(results)[int(value)]
-    if goes_by_arm(results):
+    if design.goes_by_arm:
         name = arm_name(results, value)
         return name if name.startswith("arm ") else f"the {name} arm" if name in _PLAIN_ARMS else f"“{name}”"
-    return f"the {_percent(float(value))} arm" if is_trial(results) else _percent(float(value))
+    return f"the {_percent(float(value))} arm" if design.is_trial else _percent(float(value))
 
 
 def _cause(results: xr.Dataset, effect: Effect) -> str:
-    places = [_place(results, key, value) for key, value in effect.at.items() if key != "treatment"]
-    plain = not is_trial(results) and any(key.startswith("alpha") for key in effect.at)
-    assigned = "being assigned to treatment" if has_uptake(results) else "being treated"
+    design = design_of(results)
+    places = [_place(results, effect.kind, value) for value in effect.places]
+    plain = not design.is_trial and effect.kind is GRID and bool(places)
+    assigned = "being assigned to treatment" if design.has_uptake else "being treated"
     if effect.family == "direct":
-        lead = "At a coverage of" if plain else "In" if is_trial(results) else "Under"
+        lead = "At a coverage of" if plain else "In" if design.is_trial else "Under"
         where = f"{lead} {places[0]}" if places else "On average over the arms"
-        where = f"With {places[0]} of a unit's neighbours treated" if "exposure" in effect.at else where
-        where = "Within clusters" if has_one_arm(results) else where
-        return f"{where}, {'taking the treatment' if 'complier_' in effect.name else assigned}"
+        where = f"With {places[0]} of a unit's neighbours treated" if effect.kind is EXPOSURES else where
+        where = "Within clusters" if design.has_one_arm else where
+        return f"{where}, {'taking the treatment' if effect.version == 'complier' else assigned}"
     start, end = places
-    if goes_by_arm(results) and effect.family != "total":
-        return f"Compared with {start}, assignment to {end}" if about(results)["randomised"] else "Treating a cluster"
-    action = "Moving" if is_unclustered(results) else "Moving clusters"
+    if design.goes_by_arm and effect.family != "total":
+        return f"Compared with {start}, assignment to {end}" if design.randomised else "Treating a cluster"
+    action = "Moving" if design.unclustered else "Moving clusters"
     if plain:
         action = "Raising coverage" if effect.at["alpha_from"] < effect.at["alpha_to"] else "Changing coverage"
     change = f"{action} from {start} to {end}"
-    if "exposure_to" in effect.at:
+    if effect.kind is EXPOSURES:
         change = f"Having {end} of a unit's neighbours treated, rather than {start}" + "," * (effect.family != "total")
     return f"{change}, together with {assigned}," if effect.family == "total" else change
 
 
 def _whose(results: xr.Dataset, effect: Effect) -> str:
+    design = design_of(results)
     that_count = " that count" if has_target(results) else ""
     if effect.subgroup == "ineligible":
         return " among units that cannot be treated" + (" and that count" if that_count else "")
     if "treatment" in effect.at:
         among = f" among the {'treated' if effect.at['treatment'] else 'untreated'}{that_count}"
-    elif "complier_" in effect.name:
+    elif effect.version == "complier":
         among = f" among those{that_count} who take it only if assigned"
     elif that_count:
         number = f"{count_units(results):,} " if effect.subgroup is None else ""
         among = f" {'over' if effect.family == 'overall' else 'among'} the {number}units that count"
-    elif effect.family == "overall" and ("cluster_eligible" in results or not has_whole_arms(results)):
-        only_eligible = "cluster_eligible" in results and effect.subgroup != "everyone"
+    elif effect.family == "overall" and (design.has_ineligible or not design.has_whole_arms):
+        only_eligible = design.has_ineligible and effect.subgroup != "everyone"
         among = " over all eligible units" if only_eligible else " over all units"
     else:
         among = ""
@@ -128,7 +127,7 @@ def _whose(results: xr.Dataset, effect: Effect) -> str:
 
 def _amount(results: xr.Dataset, row: Row) -> tuple[str, str]:
     """The verb, and the size with its interval. A direction is claimed only if the interval excludes 0."""
-    binary = about(results)["binary_outcome"]
+    binary = design_of(results).binary_outcome
     scale = (100 if binary else 1) * (-1 if row.significant and row.upper < 0 else 1)
     lower, upper = sorted([scale * row.lower, scale * row.upper])
     shown = row._replace(estimate=scale * row.estimate, se=abs(scale) * row.se, lower=lower, upper=upper)
@@ -145,8 +144,9 @@ def _amount(results: xr.Dataset, row: Row) -> tuple[str, str]:
 
 
 def finding(results: xr.Dataset, effect: Effect) -> Finding:
+    design = design_of(results)
     row = effect.row(results)
-    lead = "Compliers" if "complier_" in effect.name else _LEADS[effect.family]
+    lead = "Compliers" if effect.version == "complier" else _LEADS[effect.family]
     if effect.words == "Difference":
         lead = effect.where[0].upper() + effect.where[1:] if len(arms_of(results)) > 2 else "Difference"
     if row.reason:
@@ -154,15 +154,13 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
         return Finding(lead, f"The {name} ({effect.where}) is not estimable, because {row.reason}.")
     verb, size = _amount(results, row)
     outcome = outcome_name(results, again=True)
-    outcome = (
-        f"the {'risk' if is_timed(results) else 'rate'} of {outcome}" if about(results)["binary_outcome"] else outcome
-    )
+    outcome = f"the {'risk' if design.is_timed else 'rate'} of {outcome}" if design.binary_outcome else outcome
     sentences = [f"{_cause(results, effect)} {verb} {outcome}{_whose(results, effect)} {size}."]
-    if goes_by_arm(results):
+    if design.goes_by_arm:
         sentences += filter(None, [_as_a_ratio(results, effect), _among_several(results, effect)])
-    if "exposure_" in effect.name:
+    if effect.kind is EXPOSURES:
         sentences += filter(None, [left_out_sentence(results)])
-    if "complier_" in effect.name:
+    if effect.version == "complier":
         sentences.append(f"That holds only if {COMPLIER_ASSUMPTION}.")
     if row.support == "weak":
         sentences.append(f"Its support is weak: it rests in effect on {_thinnest(results, effect)}.")
@@ -175,7 +173,7 @@ def _as_a_ratio(results: xr.Dataset, effect: Effect) -> str:
         return ""
     ratio, effectiveness = rows
     percent = effectiveness.in_percent()
-    sentence = "The {}ratio is {} ({} to {})".format("risk " * about(results)["binary_outcome"], *ratio.figures())
+    sentence = "The {}ratio is {} ({} to {})".format("risk " * design_of(results).binary_outcome, *ratio.figures())
     if ratio.estimate < 1:
         sentence += ", an effectiveness of {}% ({}% to {}%)".format(*percent.figures()).replace("-", "−")
     return f"{sentence}."
@@ -198,7 +196,7 @@ def _thinnest(results: xr.Dataset, effect: Effect) -> str:
 def _told(results: xr.Dataset) -> list[Effect]:
     """The chosen effect, and as many estimable ones as fit. The main two are named if there is room, even as gaps."""
     main, more = choices_for(results).told_effects(results)
-    most = _MOST_BY_ARM if goes_by_arm(results) else _MOST + ("exposure" in results.dims)
+    most = _MOST_BY_ARM if design_of(results).goes_by_arm else _MOST + (design_of(results).has_levels)
     chosen = chosen_effect(results)
     estimable = [effect for effect in main + more if effect != chosen and not effect.row(results).reason]
     gaps = [effect for effect in main if effect != chosen and effect.row(results).reason]
@@ -210,7 +208,7 @@ def findings(results: xr.Dataset) -> list[Finding]:
 
 
 def _identification(results: xr.Dataset) -> str:
-    if about(results)["randomised"]:
+    if design_of(results).randomised:
         arms = arm_columns_name(results)
         by = f", in the arms that {arms} gives" if arms else ""
         return f"The analysis takes treatment as randomised{by}. If it was, nothing confounds the findings."
@@ -227,7 +225,7 @@ def _identification(results: xr.Dataset) -> str:
 
 
 def _outcome_model(results: xr.Dataset) -> str:
-    if about(results).get("weighs_treatment", True):
+    if design_of(results).weighs_treatment:
         return ""
     return "The estimates rest on the outcome model alone, and their intervals ignore any error in its form."
 
@@ -238,8 +236,8 @@ def _support(results: xr.Dataset) -> str:
     if not counts:
         return ""
     fewest = min(counts)
-    independent = "independent groups of clusters" if "cluster_group" in results else clusters_in_words(results)
-    independent = independent_in_words(results) if is_unclustered(results) else independent
+    independent = "independent groups of clusters" if design_of(results).has_groups else clusters_in_words(results)
+    independent = independent_in_words(results) if design_of(results).unclustered else independent
     basis = f"{fewest:.0f} of the {count_independent(results):,} {independent}"
     if counts_neighbourhoods(results):
         basis = f"{fewest:.0f} {independent_in_words(results)}"
@@ -254,9 +252,10 @@ def _support(results: xr.Dataset) -> str:
 
 def _arms(results: xr.Dataset) -> str:
     """If there is one arm, or an arm's share treated is far from its name."""
-    if has_one_arm(results):
+    design = design_of(results)
+    if design.has_one_arm:
         return "The design has a single arm, so it shows no spillover. The direct effect holds at its share treated."
-    if not is_trial(results) or "arm" in results.dims:
+    if not design.is_trial or design.has_named_arms:
         return ""
     arm, coverage = results["cluster_arm"].to_numpy(), results["coverage"].to_numpy()
     strays = []
@@ -268,7 +267,7 @@ def _arms(results: xr.Dataset) -> str:
 
 def _losses(results: xr.Dataset) -> list[str]:
     sentences = []
-    if rows := about(results).get("dropped_rows"):
+    if rows := design_of(results).dropped_rows:
         sentences.append(f"{counted(rows, 'row')} with missing values had to be left out.")
     if lacking := missing_values(results):
         sentences.append(f"Values are assumed to be missing at random: {joined(lacking)}.")
@@ -279,7 +278,7 @@ def _losses(results: xr.Dataset) -> list[str]:
 
 def assumptions(results: xr.Dataset) -> list[str]:
     """What the findings rest on, most pressing first."""
-    beyond = "beyond a unit's neighbours" if follows_links(results) else "across clusters"
+    beyond = "beyond a unit's neighbours" if design_of(results).follows_links else "across clusters"
     reach = f"Treatment is assumed not to reach {beyond}. {margin_sentence(results)}".strip()
     sentences = [
         _identification(results),

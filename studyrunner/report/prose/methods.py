@@ -8,14 +8,12 @@ import xarray as xr
 from studyrunner.analysis.effects.compliers import COMPLIER_ASSUMPTION
 from studyrunner.errors import counted
 from studyrunner.plugin import Reference
-from studyrunner.report.choice.arms import goes_by_arm, has_one_arm, has_whole_arms
-from studyrunner.report.choice.effect import is_trial, stored
+from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.follow_up import censoring_in_words, time_unit
-from studyrunner.report.choice.names import about, adjusted_for, called, joined, outcome_name, treatment_name
-from studyrunner.report.choice.network import follows_links, is_unclustered, level_names
+from studyrunner.report.choice.names import adjusted_for, called, joined, outcome_name, treatment_name
+from studyrunner.report.choice.network import level_names
 from studyrunner.report.choice.population import (
     count_units,
-    has_missing_outcomes,
     has_target,
     missing_values,
     neighbours_in_words,
@@ -26,6 +24,7 @@ from studyrunner.report.prose.references import ARONOW, HUDGENS, IMAI, LEUNG, LI
 from studyrunner.report.prose.tipping import margin_sentence
 from studyrunner.report.prose.trial_methods import arms_sentence, design_sentences, estimand_sentences
 from studyrunner.report.tables.networks import left_out_sentence
+from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.earlier_faults import corrected_sentence
 from studyrunner.results.stored.estimates import stored_estimates
 from studyrunner.thresholds import FEW_EVENTS
@@ -63,22 +62,16 @@ def _spelled(value: Any) -> str:
 
 def _kinds(results: xr.Dataset) -> list[str]:
     """The kinds of plugin that played a part."""
+    design = design_of(results)
     played = {
-        "response": results.attrs["kind"] == "run"
-        and about(results).get("weighs_responders", has_missing_outcomes(results)),
-        "neighbours": results.attrs["kind"] == "run" and follows_links(results),
-        "allocation": not has_whole_arms(results),
-        "sensitivity": "confounder" in results.dims,
-        "program": "program" in results.dims,
-        "f_alpha": "policy" in results.dims,
+        "response": design.weighs_responders,
+        "neighbours": design.follows_links,
+        "allocation": not design.has_whole_arms,
+        "sensitivity": design.has_confounders,
+        "program": design.has_program,
+        "f_alpha": design.has_policies,
     }
     return [kind for kind in _LEADS if kind in stored(results, "config") and played.get(kind, True)]
-
-
-def _is_unclustered(results: xr.Dataset) -> bool:
-    if results.attrs["kind"] == "run":
-        return is_unclustered(results)
-    return "mean_neighbours" in results and bool(results["n_clusters"] == results["n_units"])
 
 
 def method_names(results: xr.Dataset) -> str:
@@ -95,7 +88,7 @@ class Writer:
         self.config = stored(results, "config")
         self.cited = Bibliography()
         self._data = self.config["data"]
-        self.is_unclustered = _is_unclustered(results)
+        self.design = design_of(results)
         self._played = _kinds(results)
         self._described = stored(results, "methods") if "methods" in results.attrs else {}
 
@@ -116,11 +109,11 @@ class Writer:
         templates = {
             "where": "The study comprised the records with {}.",
             "eligible": "Only units with {} could be treated; "
-            + "coverage counts those alone, and " * (not goes_by_arm(self.results))
+            + "coverage counts those alone, and " * (not self.design.goes_by_arm)
             + "the main results concern them.",
             "target": "We counted the outcomes of units with {}, and kept the rest as neighbours.",
             "weight": "Units had sampling weights ({})."
-            if self.is_unclustered
+            if self.design.unclustered
             else "Units had sampling weights ({}), and a cluster's size was the sum of them."
             if self.config["cluster_weights"] == "size"
             else "Sampling weights ({}) acted only within clusters: differences between clusters were ignored.",
@@ -129,7 +122,7 @@ class Writer:
         sentences = [sentence.format(self._data[key]) for key, sentence in templates.items() if self._data.get(key)]
         if self._data.get("missing") == "adjust":
             sentences.append("Any missing covariate was filled in with its median or commonest value, and flagged.")
-        if self.results.attrs["kind"] == "run" and (dropped := about(self.results).get("dropped_rows")):
+        if dropped := self.design.dropped_rows:
             sentences.append(f"We left out {counted(dropped, 'record')} for missing values other than the outcome.")
         return sentences
 
@@ -147,7 +140,7 @@ class Writer:
             self.plugin("neighbours"),
             *self._links(),
             neighbours_in_words(results).replace(" has ", " had ").replace(" have ", " had "),
-            arms_sentence(results) if goes_by_arm(results) else "",
+            arms_sentence(results) if design_of(results).goes_by_arm else "",
             *self.roles(),
             self._horizons(),
             self._competing(),
@@ -156,7 +149,7 @@ class Writer:
 
     def _links(self) -> list[str]:
         """What became of a table of links. Results from before that was stored say nothing of it."""
-        if not (links := about(self.results).get("links")):
+        if not (links := self.design.links):
             return []
         chosen = f" with {links['where']}" if links["where"] else ""
         direction = (
@@ -193,22 +186,22 @@ class Writer:
     def estimands(self) -> list[str]:
         groups = [called(self.results, name) for name in self._data.get("subgroups", ())]
         weighting = f"weighting clusters {'equally' if self.config['cluster_weights'] == 'equal' else 'by their size'}"
-        weighting = "over the whole network" if self.is_unclustered else weighting
+        weighting = "over the whole network" if self.design.unclustered else weighting
         weighting += f", and also within subgroups of {joined(groups)}" if groups else ""
-        if goes_by_arm(self.results):
+        if self.design.goes_by_arm:
             return estimand_sentences(self.results, weighting, self.cited)
         alpha = self.results["alpha"].to_numpy()
         places = f"{len(alpha)} values of α from {alpha[0]:.3g} to {alpha[-1]:.3g}"
         places = f"α = {joined([f'{place:.3g}' for place in alpha])}" if len(alpha) <= 5 else places
-        everyone = "all eligible units" if "cluster_eligible" in self.results else "all units"
+        everyone = "all eligible units" if self.design.has_ineligible else "all units"
         everyone = "the units whose outcomes we counted" if has_target(self.results) else everyone
-        if has_one_arm(self.results):
+        if self.design.has_one_arm:
             direct = "Our estimand is the direct effect: the difference between a cluster's treated and untreated units"
             return [self.cited.cite(f"{direct}, at {places}, {weighting}.", [HUDGENS])]
         return [
             self.cited.cite(
                 "Our estimands are mean outcomes under counterfactual allocations of treatment, "
-                + ("indexed by the coverage α." if self.is_unclustered else "indexed by a cluster's coverage α."),
+                + ("indexed by the coverage α." if self.design.unclustered else "indexed by a cluster's coverage α."),
                 self._sources(),
             ),
             self.plugin("allocation"),
@@ -217,15 +210,15 @@ class Writer:
             f"combines the two, and the overall effect is the change in the mean over {everyone}.",
             f"We evaluated them at {places}, {weighting}.",
             self.plugin("f_alpha"),
-            _ONE_ALPHA if "policy" in self.results.dims and follows_links(self.results) else "",
+            _ONE_ALPHA if self.design.has_policies and self.design.follows_links else "",
             self.plugin("program"),
             *self._exposure_levels(),
         ]
 
     def _sources(self) -> list[Reference]:
-        if follows_links(self.results):
+        if self.design.follows_links:
             return [HUDGENS, LIU]
-        return [HUDGENS] if is_trial(self.results) else [HUDGENS, PAPADOGEORGOU]
+        return [HUDGENS] if self.design.is_trial else [HUDGENS, PAPADOGEORGOU]
 
     def _exposure_levels(self) -> list[str]:
         if not (names := list(level_names(self.results).values())):
@@ -235,19 +228,19 @@ class Writer:
         return [self.cited.cite(levels, [ARONOW]), within, left_out_sentence(self.results)]
 
     def assumptions(self) -> list[str]:
-        sentences = [_NEIGHBOURS_ONLY if follows_links(self.results) else _PARTIAL_INTERFERENCE]
-        if about(self.results)["randomised"]:
+        sentences = [_NEIGHBOURS_ONLY if self.design.follows_links else _PARTIAL_INTERFERENCE]
+        if self.design.randomised:
             sentences.append("The effects are identified by the randomisation.")
         else:
             names = adjusted_for(self.results)
             given = f"given {joined(names)}" if names else "even without adjusting for any covariate"
             possible = "every pattern of treatment that the counterfactual allows could have been observed"
-            if has_whole_arms(self.results):
+            if self.design.has_whole_arms:
                 possible = "any cluster could have been treated or not"
             sentences.append(f"We further assumed no unmeasured confounding {given}, and that {possible}.")
         if lacking := missing_values(self.results):
             lead = "Units that lacked a value stayed as neighbours, and we assumed it"
-            if has_whole_arms(self.results):
+            if self.design.has_whole_arms:
                 lead = "We assumed any missing value"
             sentences.append(f"{lead} to be missing at random: {joined(lacking)}.")
         if censored := censoring_in_words(self.results):
@@ -259,8 +252,8 @@ class Writer:
 
     def estimation(self) -> list[str]:
         sentences = [self.plugin("propensity")]
-        if not about(self.results).get("weighs_treatment", True):
-            also = "" if has_whole_arms(self.results) else "define the allocation and to "
+        if not self.design.weighs_treatment:
+            also = "" if self.design.has_whole_arms else "define the allocation and to "
             sentences.append(f"That served only to {also}judge the data's support.")
         sentences += [self.plugin(kind) for kind in ("response", "estimator", "inference")]
         if (events := stored_estimates(self.results).events) is not None and events.few.any():
@@ -270,7 +263,7 @@ class Writer:
                 f"{FEW_EVENTS} events in effect."
             )
         sentences += design_sentences(self.results, self.cited)
-        if "out_of_fold_r2" in self.results:
+        if self.design.has_learners:
             sentences.append(
                 "Resamples did not retrain the learners, and the spread between splits was added to the variance."
             )

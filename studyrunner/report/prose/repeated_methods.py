@@ -2,9 +2,9 @@
 
 import xarray as xr
 
-from studyrunner.report.choice.follow_up import is_timed
 from studyrunner.report.choice.names import joined
 from studyrunner.report.prose.methods import Methods, Writer, run_methods
+from studyrunner.results.stored.design import design_of
 
 
 def sweep_methods(
@@ -28,7 +28,7 @@ def sweep_methods(
 def simulation_methods(simulation: xr.Dataset) -> Methods:
     writer = Writer(simulation)
     population = f"{int(simulation['n_units']):,} units"
-    population += "" if writer.is_unclustered else f" in {int(simulation['n_clusters']):,} clusters"
+    population += "" if writer.design.unclustered else f" in {int(simulation['n_clusters']):,} clusters"
     if "mean_neighbours" in simulation:
         population += f", with {float(simulation['mean_neighbours']):.1f} neighbours on average"
     else:
@@ -38,10 +38,10 @@ def simulation_methods(simulation: xr.Dataset) -> Methods:
         f"(seed {writer.config['seed']}), and applied every method to the same draws."
     ]
     if "sample_size" in simulation:
-        drawn = "units" if writer.is_unclustered else "clusters"
+        drawn = "units" if writer.design.unclustered else "clusters"
         sentences.append(f"Each draw was a sample of {int(simulation['sample_size']):,} of those {drawn}.")
     if rate := writer.config.get("attrition", {}).get("rate"):
-        lost = "units was censored before the last horizon" if is_timed(simulation) else "outcomes was lost"
+        lost = "units was censored before the last horizon" if design_of(simulation).is_timed else "outcomes was lost"
         sentences.append(f"A share {rate:g} of the {lost}.")
     return writer.finish(
         [*sentences, *writer.roles(), *map(writer.plugin, ("design", "allocation", "f_alpha", "program"))]

@@ -4,8 +4,8 @@ import itertools
 from collections import Counter, defaultdict
 
 from studyrunner.errors import counted, listing
-from studyrunner.report.choice.names import about
 from studyrunner.report.choice.specifications import Specification
+from studyrunner.results.stored.design import design_of
 
 
 def statement(specs: list[Specification]) -> list[str]:
@@ -24,7 +24,7 @@ def _variation(specs: list[Specification]) -> list[str]:
     tally = Counter((spec.headline.sign, spec.headline.significant) for spec in specs)
     ends = (pick(specs, key=lambda spec: spec.headline.estimate) for pick in (min, max))
     low, high = (spec.headline.figures().estimate for spec in ends)
-    points = ", where 0.01 is a percentage point" if about(specs[0].results)["binary_outcome"] else ""
+    points = ", where 0.01 is a percentage point" if design_of(specs[0].results).binary_outcome else ""
     parts = [
         f"{word} in {count} (significantly in {tally[sign, True]})"
         for sign, word in ((-1, "negative"), (1, "positive"), (0, "zero"))

@@ -8,6 +8,7 @@ import xarray as xr
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.threats import Threat, main_threats
 from studyrunner.report.tables.tipping import two_digits
+from studyrunner.results.stored.design import design_of
 
 _NAMES = {"indirect": "spillover", "direct": "direct effect", "total": "total effect", "overall": "overall effect"}
 
@@ -45,7 +46,7 @@ def tipping_sentences(results: xr.Dataset) -> list[str]:
 
 
 def margin_sentence(results: xr.Dataset) -> str:
-    if "margin_share" not in results:
+    if not design_of(results).has_margin:
         return ""
     unit = " km" if "longitude" in results["axis"] else ""
     return (

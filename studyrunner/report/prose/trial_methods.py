@@ -5,11 +5,11 @@ import xarray as xr
 
 from studyrunner.errors import counted
 from studyrunner.report.choice.against_control import as_ratios, overall_effects
-from studyrunner.report.choice.arms import arms_of, has_whole_arms
+from studyrunner.report.choice.arms import arms_of
 from studyrunner.report.choice.effect import level_text, stored
-from studyrunner.report.choice.names import about, joined
-from studyrunner.report.choice.network import follows_links
+from studyrunner.report.choice.names import joined
 from studyrunner.report.prose.references import BASSE, HUDGENS, IMAI_KING_NALL, Bibliography
+from studyrunner.results.stored.design import design_of
 
 
 def arms_sentence(results: xr.Dataset) -> str:
@@ -17,35 +17,38 @@ def arms_sentence(results: xr.Dataset) -> str:
     described = []
     for arm in arms:
         units = int(results["cluster_size"].values[arm.clusters].sum())
-        treated = f", {np.mean(results['coverage'].values[arm.clusters]):.0%} treated" * (not has_whole_arms(results))
+        treated = f", {np.mean(results['coverage'].values[arm.clusters]):.0%} treated" * (
+            not design_of(results).has_whole_arms
+        )
         described.append(f"{arm.name} ({counted(int(arm.clusters.sum()), 'cluster')}, {units:,} units{treated})")
     blocks = ""
-    if "cluster_block" in results:
+    if design_of(results).has_blocks:
         sizes = np.bincount(results["cluster_block"].values[results["cluster_block"].values >= 0])
         blocks = f" The clusters formed {counted(len(sizes), 'pair' if sizes.max() == 2 else 'block')}."
-    return f"The {len(arms)} {'arms' if about(results)['randomised'] else 'groups'} were {joined(described)}.{blocks}"
+    return f"The {len(arms)} {'arms' if design_of(results).randomised else 'groups'} were {joined(described)}.{blocks}"
 
 
 def estimand_sentences(results: xr.Dataset, weighting: str, cited: Bibliography) -> list[str]:
     """For a trial that goes by its arms. `weighting` says how clusters count, and in which subgroups."""
+    design = design_of(results)
     control, *others = arms_of(results)
-    mean = "risk" if about(results)["binary_outcome"] else "mean outcome"
+    mean = "risk" if design.binary_outcome else "mean outcome"
     scales = "a difference"
     if as_ratios(results, overall_effects(results)[0]):
         scales += ", as a ratio with its interval on the log scale, and as effectiveness (1 − ratio)"
-    if not about(results)["randomised"]:
+    if not design.randomised:
         return [
             f"We estimated the {mean} had every cluster been treated, and had none, {weighting}.",
             f"We compared the two as {scales}.",
         ]
     compared = "each other arm" if len(others) > 1 else others[0].name
     # A unit's neighbours may lie in another arm, so an arm's own mean is not what is estimated.
-    which = "had all clusters been assigned to it" if follows_links(results) else "by the arm assigned"
+    which = "had all clusters been assigned to it" if design.follows_links else "by the arm assigned"
     sentences = [
         f"We estimated each arm's {mean}, {which}, {weighting}.",
         f"We compared {compared} with {control.name} as {scales}.",
     ]
-    if not has_whole_arms(results):
+    if not design.has_whole_arms:
         meanings = (
             "That is the overall effect. The direct effect is the difference between treated and untreated units "
             "within an arm, the indirect (spillover) effect is that between an arm's untreated units and the "
@@ -75,7 +78,7 @@ def design_sentences(results: xr.Dataset, cited: Bibliography) -> list[str]:
 
 
 def _has_pairs(results: xr.Dataset) -> bool:
-    return "cluster_block" in results and 2 in np.bincount(results["cluster_block"].values + 1)[1:]
+    return design_of(results).has_blocks and 2 in np.bincount(results["cluster_block"].values + 1)[1:]
 
 
 def _test_sentences(results: xr.Dataset, cited: Bibliography) -> list[str]:
@@ -86,7 +89,7 @@ def _test_sentences(results: xr.Dataset, cited: Bibliography) -> list[str]:
     over = ", or else ".join(tried[way] for way in (True, False) if way in is_enumerated)
     drawn = "whole groups of clusters" if results["test_by_group"].any() else "the clusters"
     what = "the units within clusters" if "direct" in effects else f"{drawn} to the two arms compared"
-    what += " within blocks" * ("cluster_block" in results)
+    what += " within blocks" * (design_of(results).has_blocks)
     sentences = [
         f"Two-sided randomisation tests used the studentised difference in unadjusted means, over {over} of {what}."
     ]

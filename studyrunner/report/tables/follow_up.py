@@ -2,11 +2,11 @@
 
 import xarray as xr
 
-from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.effect import Footnotes, level_text
 from studyrunner.report.choice.follow_up import by_horizon, time_unit
 from studyrunner.report.choice.headline import choices_for
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.results.stored.design import design_of
 
 
 def horizon_table(results: xr.Dataset) -> TextTable | None:
@@ -21,10 +21,16 @@ def horizon_table(results: xr.Dataset) -> TextTable | None:
         for horizon in results["horizon"].values.tolist():
             then = by_horizon(effect, horizon)
             row = then.row(results)
-            share = notes.cells(then._replace(name=f"{then.name}_effectiveness").row(results)) if has_ratios else ()
+            share = notes.cells(then._replace(scale="effectiveness").row(results)) if has_ratios else ()
             rows.append([*row.heading, f"{horizon:g}", *notes.cells(row), *share, row.support])
     interval = f"{level_text(results)} interval"
-    header = ["Effect", "Arm" if goes_by_arm(results) else "At", f"By {time_unit(results)}", "Difference", interval]
+    header = [
+        "Effect",
+        "Arm" if design_of(results).goes_by_arm else "At",
+        f"By {time_unit(results)}",
+        "Difference",
+        interval,
+    ]
     header += ["1 − ratio", interval] * has_ratios + ["Support"]
     key = "Each interval holds for its own horizon."
     return TextTable(header, rows, 2, (*notes.lines, key)) if rows else None

@@ -5,15 +5,16 @@ import xarray as xr
 
 from studyrunner.errors import counted
 from studyrunner.report.choice.effect import Footnotes, level_text
-from studyrunner.report.choice.network import exposure_effects, exposure_means, follows_links
+from studyrunner.report.choice.network import exposure_effects, exposure_means
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.results.stored.design import design_of
 
 
 def network_table(results: xr.Dataset) -> TextTable | None:
-    if not follows_links(results):
+    if not design_of(results).follows_links:
         return None
     counts = {"Neighbours": results["unit_neighbours"].to_numpy()}
-    if "cluster_eligible" in results:
+    if design_of(results).has_ineligible:
         counts["Neighbours that can be treated"] = results["unit_eligible_neighbours"].to_numpy()
     counts["Neighbours treated"] = results["unit_treated_neighbours"].to_numpy()
     rows = [
@@ -31,7 +32,7 @@ def _with_none(is_alone: np.ndarray) -> str:
 
 
 def exposure_table(results: xr.Dataset) -> TextTable | None:
-    if "exposure" not in results.dims:
+    if not design_of(results).has_levels:
         return None
     notes = Footnotes()
     rows = []

@@ -5,6 +5,7 @@ import xarray as xr
 
 from studyrunner.report.choice.sweep_runs import choices_of, run_labels
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.results.stored.design import design_of
 from studyrunner.results.tables.simulation_summary import summary_table
 from studyrunner.thresholds import LEAST_ESTIMABLE_SHARE
 
@@ -13,7 +14,7 @@ def main_power(simulation: xr.Dataset) -> pd.DataFrame:
     """The summary's rows, named in `effect`, for the direct effect at a middle α and the widest changes of α."""
     summary = summary_table(simulation)
     summary = summary[summary["replicates"] >= LEAST_ESTIMABLE_SHARE * simulation.sizes["replicate"]]
-    if "arm" in simulation.dims:
+    if design_of(simulation).has_named_arms:
         return _against_control(summary, str(simulation["arm"].values[0]))
     direct = summary[summary["estimand"] == "direct"]
     parts = [direct[direct["alpha"] == direct["alpha"].quantile(0.5, interpolation="lower")].assign(effect="Direct")]

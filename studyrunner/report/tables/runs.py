@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from studyrunner.analysis.population.layout import EXPOSURES, PROGRAMS
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import program_changes
-from studyrunner.report.choice.arms import arms_of, goes_by_arm, has_one_arm, has_whole_arms
+from studyrunner.report.choice.arms import arms_of
 from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Footnotes, has_estimate, level_text
-from studyrunner.report.choice.follow_up import is_timed
 from studyrunner.report.choice.headline import choices_for, subgroup_rows
-from studyrunner.report.choice.names import about
-from studyrunner.report.choice.network import follows_links, is_unclustered
 from studyrunner.report.choice.population import (
     counts_neighbourhoods,
     has_missing_outcomes,
@@ -21,6 +19,7 @@ from studyrunner.report.choice.population import (
     independent_in_words,
 )
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.results.stored.design import design_of
 from studyrunner.thresholds import FAIR_CLUSTERS, FAIR_EVENTS, GOOD_CLUSTERS, GOOD_EVENTS
 
 _BINS = 4
@@ -29,7 +28,7 @@ _BINS = 4
 def main_table(results: xr.Dataset) -> TextTable:
     effects = choices_for(results).main_effects(results)
     chosen = chosen_effect(results)
-    is_elsewhere = chosen and chosen.name.startswith(("program_", "exposure_")) and not chosen.lacking
+    is_elsewhere = chosen and chosen.kind in (PROGRAMS, EXPOSURES) and not chosen.lacking
     if chosen and not is_elsewhere and chosen.heading not in [effect.heading for effect in effects]:
         effects.insert(0, chosen)
     notes = Footnotes()
@@ -37,7 +36,7 @@ def main_table(results: xr.Dataset) -> TextTable:
     estimates, intervals = zip(*map(notes.cells, rows), strict=True)
     columns = {
         "Effect": [row.effect for row in rows],
-        "Arm" if goes_by_arm(results) else "At": [row.where for row in rows],
+        "Arm" if design_of(results).goes_by_arm else "At": [row.where for row in rows],
         "Estimate": estimates,
         f"{level_text(results)} interval": intervals,
     }
@@ -45,8 +44,8 @@ def main_table(results: xr.Dataset) -> TextTable:
     if any(joint := [effect.all_at_once(results) for effect in effects]):
         columns["All at once"] = [row.cells()[1] if row else "" for row in joint]
         key.append(f"All at once: with {level_text(results)} confidence, an effect's intervals hold for all arms.")
-    if any(effect.name.endswith("_effectiveness") for effect in effects):
-        lead = "Effectiveness, or 1 − ratio," if goes_by_arm(results) else "1 − ratio"
+    if any(effect.scale == "effectiveness" for effect in effects):
+        lead = "Effectiveness, or 1 − ratio," if design_of(results).goes_by_arm else "1 − ratio"
         key.append(f"{lead} is the share by which treatment lowers the mean, as in vaccine effectiveness.")
     columns["Support"] = [row.support for row in rows]
     cells = [list(row) for row in zip(*columns.values(), strict=True)]
@@ -65,13 +64,13 @@ def _support_key(results: xr.Dataset) -> str:
 
 def program_table(results: xr.Dataset) -> TextTable | None:
     """Each value's mean outcome and direct effect, and the changes from the value nearest the observed coverage."""
-    if "program" not in results.dims:
+    if not design_of(results).has_program:
         return None
     values = results["program"].values.tolist()
     coverage = {value: f"{share:.1%}" for value, share in zip(values, results["program_coverage"].values, strict=True)}
     effects = [
-        Effect(words, label, name, {"program": value})
-        for words, name in (("Mean outcome", "program_marginal_outcome"), ("Direct", "program_direct"))
+        Effect(words, label, family, {"program": value}, PROGRAMS)
+        for words, family in (("Mean outcome", "marginal_outcome"), ("Direct", "direct"))
         for value, label in zip(values, results["program_label"].values.tolist(), strict=True)
     ]
     changes = program_changes(results)[::-1]
@@ -89,7 +88,7 @@ def program_table(results: xr.Dataset) -> TextTable | None:
 
 
 def learner_table(results: xr.Dataset) -> TextTable | None:
-    if "out_of_fold_r2" not in results:
+    if not design_of(results).has_learners:
         return None
     rows = [
         [f"The {'treatment' if name == 'propensity' else name}", *(f"{share:z.1%}" for share in shares)]
@@ -104,7 +103,7 @@ def subgroup_table(results: xr.Dataset) -> TextTable | None:
     rows = [[row.effect, row.where, name, *notes.cells(row), row.support] for name, row in subgroup_rows(results)]
     header = [
         "Effect",
-        "Arm" if goes_by_arm(results) else "At",
+        "Arm" if design_of(results).goes_by_arm else "At",
         "Subgroup",
         "Estimate",
         f"{level_text(results)} interval",
@@ -127,14 +126,15 @@ def _by_coverage(results: xr.Dataset, present: Array) -> dict[str, Array]:
 
 def response_table(results: xr.Dataset) -> TextTable | None:
     """Response rates by own treatment, over all clusters and by their arm or coverage."""
+    design = design_of(results)
     # The table of whole arms says the same, and so does the figure of risk over time.
-    if not has_missing_outcomes(results) or has_whole_arms(results) or is_timed(results):
+    if not has_missing_outcomes(results) or design.has_whole_arms or design.is_timed:
         return None
     asked, responded = (results[name].to_numpy() for name in ("cluster_targets", "cluster_responders"))
     present = asked.sum(axis=1) > 0
-    if goes_by_arm(results):
+    if design.goes_by_arm:
         heading, groups = "Arm", {arm.name: present & arm.clusters for arm in arms_of(results)}
-    elif follows_links(results):  # a cluster's coverage is then not what a unit is exposed to
+    elif design.follows_links:  # a cluster's coverage is then not what a unit is exposed to
         heading, groups = "Coverage", {}
     else:
         heading, groups = "Coverage", _by_coverage(results, present)
@@ -162,7 +162,8 @@ def propensity_table(results: xr.Dataset) -> TextTable | None:
 
 def diagnostics_table(results: xr.Dataset) -> TextTable | None:
     """Over the means that are estimable. Randomised arms that are not compared along α need none."""
-    if has_one_arm(results) or (goes_by_arm(results) and about(results)["randomised"]) or "arm" in results.dims:
+    design = design_of(results)
+    if design.has_one_arm or (design.goes_by_arm and design.randomised) or design.has_named_arms:
         return None
     means = results["mean_outcome"].to_numpy()
     if not (estimable := has_estimate(results, "mean_outcome")).any():
@@ -176,13 +177,13 @@ def diagnostics_table(results: xr.Dataset) -> TextTable | None:
         value = np.abs(np.nan_to_num(results[name].to_numpy())).max()
         return f"{value:.2g}" if value > 1e-12 * np.nanmax(np.abs(means)) else "0"
 
-    holder = ("unit " if is_unclustered(results) else "cluster ") * counts_neighbourhoods(results)
+    holder = ("unit " if design.unclustered else "cluster ") * counts_neighbourhoods(results)
     rows = [
         ["Mean weight", span("mean_weight", ".3g")],
         [f"Effective number of {independent_in_words(results)}", span("effective_clusters", ".1f")],
         [f"Largest share of the weight that one {holder}has", span("largest_weight_share", ".1%")],
     ]
-    if not has_whole_arms(results):
+    if not design.has_whole_arms:
         rows += [
             ["Largest direct effect for a constant outcome", largest("constant_direct")],
             ["Largest indirect effect for a constant outcome", largest("constant_indirect")],
@@ -190,4 +191,4 @@ def diagnostics_table(results: xr.Dataset) -> TextTable | None:
         ]
     if resamples := int(results["resamples"]):
         rows.append(["Resamples that failed", f"{int(results['failed_resamples'])} of {resamples}"])
-    return TextTable(["Over both arms" if has_whole_arms(results) else "Over both treatments and all α", "Value"], rows)
+    return TextTable(["Over both arms" if design.has_whole_arms else "Over both treatments and all α", "Value"], rows)

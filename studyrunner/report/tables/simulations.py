@@ -4,11 +4,12 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.results.stored.design import design_of
 from studyrunner.results.tables.simulation_summary import summary_table
 
 
 def places_in_words(simulation: xr.Dataset) -> str:
-    return "the arms" if "arm" in simulation.dims else "α"
+    return "the arms" if design_of(simulation).has_named_arms else "α"
 
 
 def families(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -3,13 +3,13 @@
 from studyrunner.analysis.estimation.gaps import INELIGIBLE
 from studyrunner.errors import listing
 from studyrunner.report.choice.along_alpha import direct_effect
-from studyrunner.report.choice.arms import goes_by_arm
 from studyrunner.report.choice.effect import Footnotes, warnings_of
 from studyrunner.report.choice.headline import subgroup_names
 from studyrunner.report.choice.specifications import Specification
 from studyrunner.report.choice.threats import main_threat
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.tipping import two_digits
+from studyrunner.results.stored.design import design_of
 
 
 def _coverage(spec: Specification) -> str:
@@ -37,9 +37,9 @@ def run_table(specs: list[Specification], direct: bool = True) -> TextTable:
         ]
     if any("program_to" in spec.effect.at for spec in specs):
         columns["Mean coverage"] = [_coverage(spec) for spec in specs]
-    if any("margin_share" in spec.results for spec in specs):
+    if any(design_of(spec.results).has_margin for spec in specs):
         columns["Units kept"] = [f"{float(spec.results.get('margin_share', 1)):.0%}" for spec in specs]
-    if direct and not any(goes_by_arm(spec.results) for spec in specs):
+    if direct and not any(design_of(spec.results).goes_by_arm for spec in specs):
         rows = (direct_effect(spec.results).row(spec.results) for spec in specs)
         columns["Direct effect"] = [f"{' '.join(notes.cells(row))} at {row.where}" for row in rows]
     columns["Warnings"] = [str(len(warnings_of(spec.results))) for spec in specs]

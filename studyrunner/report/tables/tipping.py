@@ -5,9 +5,9 @@ import math
 import numpy as np
 import xarray as xr
 
-from studyrunner.report.choice.arms import has_whole_arms
 from studyrunner.report.choice.threats import questioned_effects, threats
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.results.stored.design import design_of
 
 _MOST_BENCHMARKS = 12
 
@@ -20,7 +20,7 @@ def two_digits(value: float) -> str:
 
 
 def tipping_table(results: xr.Dataset) -> TextTable | None:
-    if "confounder" not in results.dims:
+    if not design_of(results).has_confounders:
         return None
     rows = [
         [effect.words, effect.where, threat.words, *map(two_digits, threat.tipping_points())]
@@ -36,7 +36,7 @@ def benchmark_table(results: xr.Dataset) -> TextTable | None:
         return None
     kappa, strength = results["benchmark_kappa"].to_numpy(), results["benchmark_lambda"].to_numpy()
     header = ["κ", "λ", "κ of its cluster mean", "λ of its cluster mean"]
-    if has_whole_arms(results):  # no unit chose for itself
+    if design_of(results).has_whole_arms:  # no unit chose for itself
         kappa, strength, header = kappa[1:], strength[1:], header[2:]
     order = np.argsort(-np.abs(kappa * strength).max(axis=0), kind="stable")
     shown = [k for rank, k in enumerate(order) if rank < _MOST_BENCHMARKS or k in np.abs(strength).argmax(axis=1)]

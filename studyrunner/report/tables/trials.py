@@ -7,12 +7,12 @@ import xarray as xr
 
 from studyrunner.analysis.effects.compliers import COMPLIER_ASSUMPTION
 from studyrunner.numerics import Array
-from studyrunner.report.choice.arms import arms_of, goes_by_arm, has_whole_arms
-from studyrunner.report.choice.effect import Footnotes, Row, is_trial, level_text
-from studyrunner.report.choice.follow_up import is_timed
+from studyrunner.report.choice.arms import arms_of
+from studyrunner.report.choice.effect import Footnotes, Row, level_text
 from studyrunner.report.choice.headline import complier_rows
 from studyrunner.report.choice.population import has_target
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.results.stored.design import design_of
 
 _HYPOTHESES = {
     "direct": "Every direct effect is 0",
@@ -36,15 +36,16 @@ _PER_TAKER = (
 
 def _counts_by_cluster(results: xr.Dataset) -> dict[str, Array]:
     """By the heading of its column. Whole arms need no count of the treated."""
+    design = design_of(results)
     sizes = results["cluster_size"].to_numpy()
     counts = {"Clusters": np.ones_like(sizes), "Units": sizes}
-    if "cluster_eligible" in results:
+    if design.has_ineligible:
         counts["Eligible"] = results["cluster_eligible"].to_numpy()
-    if not has_whole_arms(results):
+    if not design.has_whole_arms:
         counts["Treated"] = np.round(np.nan_to_num(results["coverage"].to_numpy()) * counts.get("Eligible", sizes))
     if has_target(results):
         counts["That count"] = results["cluster_targets"].to_numpy().sum(axis=1)
-    counts["Not censored" if is_timed(results) else "Responders"] = (
+    counts["Not censored" if design.is_timed else "Responders"] = (
         results["cluster_responders"].values.sum(axis=1) if "cluster_responders" in results else sizes
     )
     if "cluster_events" in results:
@@ -53,7 +54,7 @@ def _counts_by_cluster(results: xr.Dataset) -> dict[str, Array]:
 
 
 def arm_table(results: xr.Dataset) -> TextTable | None:
-    if not is_trial(results):
+    if not design_of(results).is_trial:
         return None
     counts = _counts_by_cluster(results)
     rows = []
@@ -69,6 +70,7 @@ def arm_table(results: xr.Dataset) -> TextTable | None:
 
 
 def randomisation_table(results: xr.Dataset) -> TextTable | None:
+    design = design_of(results)
     if "test" not in results.dims:
         return None
     arms = {str(arm.place): arm.name for arm in arms_of(results)}
@@ -76,10 +78,10 @@ def randomisation_table(results: xr.Dataset) -> TextTable | None:
     rows = []
     for test in (results.isel(test=position) for position in range(results.sizes["test"])):
         effect, _, place = str(test["test"].item()).partition("|")
-        where = f"{arms[place]} vs {first}" if goes_by_arm(results) else f"α {first} → {arms[place]}"
-        words = "Difference" if effect == "overall" and has_whole_arms(results) else _TESTED[effect]
+        where = f"{arms[place]} vs {first}" if design.goes_by_arm else f"α {first} → {arms[place]}"
+        words = "Difference" if effect == "overall" and design.has_whole_arms else _TESTED[effect]
         rows.append([words, f"α {first}" if effect == "direct" else where, *_test_cells(test)])
-    header = ["Randomisation test", "Arm" if goes_by_arm(results) else "At", "Estimate", "p", "Exact", "Assignments"]
+    header = ["Randomisation test", "Arm" if design.goes_by_arm else "At", "Estimate", "p", "Exact", "Assignments"]
     return TextTable([*header, f"{level_text(results)} interval"], rows, 2, tuple(_test_notes(results)))
 
 
@@ -116,7 +118,7 @@ def _test_notes(results: xr.Dataset) -> Iterator[str]:
 def wald_table(results: xr.Dataset) -> TextTable | None:
     if "hypothesis" not in results:
         return None
-    on_whom = " on the untreated" if "arm" in results.dims else ""
+    on_whom = " on the untreated" if design_of(results).has_named_arms else ""
     columns = (results[name].values.tolist() for name in ("hypothesis", "wald_statistic", "wald_df", "wald_p_value"))
     rows = [
         [
@@ -135,14 +137,14 @@ def complier_table(results: xr.Dataset) -> TextTable | None:
     notes = Footnotes()
     rows = [[*uptake.heading, *uptake.cells(), *notes.cells(per_taker)] for uptake, per_taker in complier_rows(results)]
     interval = f"{level_text(results)} interval"
-    header = ["Effect", "Arm" if goes_by_arm(results) else "At", "On uptake", interval, "Per taker", interval]
+    header = ["Effect", "Arm" if design_of(results).goes_by_arm else "At", "On uptake", interval, "Per taker", interval]
     return TextTable(header, rows, 2, (*notes.lines, *_PER_TAKER)) if rows else None
 
 
 def baseline_table(results: xr.Dataset) -> TextTable | None:
     if "covariate_sd" not in results:
         return None
-    means = results["arm_baseline_mean" if "arm" in results.dims else "arm_covariate_mean"].to_numpy()
+    means = results["arm_baseline_mean" if design_of(results).has_named_arms else "arm_covariate_mean"].to_numpy()
     spread = np.where(results["covariate_sd"] > 0, results["covariate_sd"], np.inf)
     gaps = {"Widest gap, in sd": means}
     if "arm_weighted_mean" in results:
@@ -152,5 +154,5 @@ def baseline_table(results: xr.Dataset) -> TextTable | None:
         [name, *("none" if np.isnan(mean) else f"{mean:.4g}" for mean in by_arm), *(f"{gap:.2f}" for gap in its_gaps)]
         for name, by_arm, *its_gaps in zip(results["covariate"].values.tolist(), means, *widest, strict=True)
     ]
-    names = [arm.name if goes_by_arm(results) else f"Arm {arm.name}" for arm in arms_of(results)]
+    names = [arm.name if design_of(results).goes_by_arm else f"Arm {arm.name}" for arm in arms_of(results)]
     return TextTable(["Covariate", *names, *gaps], rows)

@@ -3,27 +3,36 @@
 import json
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from studyrunner.analysis.population.layout import PLACE_KINDS
+from studyrunner.analysis.population.layout import PLACE_KINDS, PlaceKind
 from studyrunner.errors import require, unknown
 
 Headline = str | Mapping[str, Any] | None
 
 _FAMILIES = ("direct", "indirect", "total", "overall")
-#: The effects that can be chosen, each with the dimension along which it is found.
+
+
+class Choosable(NamedTuple):
+    kind: PlaceKind
+    family: str
+
+    @property
+    def keys(self) -> list[str]:
+        """The coordinates that place it."""
+        dim = self.kind.dim
+        if self.family == "direct":
+            return [dim]
+        return [*["treatment"] * (self.family == "indirect"), f"{dim}_from", f"{dim}_to"]
+
+
+#: The effects that can be chosen, by their names.
 HEADLINE_EFFECTS = {
-    kind.prefix + family: kind.dim
+    kind.prefix + family: Choosable(kind, family)
     for kind in PLACE_KINDS
     for family in _FAMILIES
     if kind.has_marginal or family != "overall"
 }
-
-
-def headline_keys(name: str) -> list[str]:
-    """The coordinates that place the effect of that name."""
-    dim, family = HEADLINE_EFFECTS[name], name.rpartition("_")[2]
-    return [dim] if family == "direct" else [*["treatment"] * (family == "indirect"), f"{dim}_from", f"{dim}_to"]
 
 
 def headline_attribute(headline: Headline) -> str:
@@ -38,7 +47,7 @@ def headline_attribute(headline: Headline) -> str:
     if (name := str(choice["effect"])) not in HEADLINE_EFFECTS:
         raise unknown("effect for headline:", name, HEADLINE_EFFECTS)
     for key, value in choice.items():
-        if key not in (allowed := ["effect", *headline_keys(name), "subgroup"]):
+        if key not in (allowed := ["effect", *HEADLINE_EFFECTS[name].keys, "subgroup"]):
             raise unknown(f"key of headline={name}:", key, allowed)
         if key.startswith(("alpha", "program", "exposure", "treatment")):
             require(isinstance(value, numbers.Real), f"headline's {key} must be a number, not {value!r}.")
