@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import gammaln
 
 from studyrunner.numerics import Array
@@ -60,6 +61,16 @@ class FixedCountLaw(NeighbourhoodLaw):
 
     def is_exchangeable(self, hoods: Neighbourhoods) -> bool:
         return True
+
+    def expected_sum(self, hoods: Neighbourhoods, weights: sparse.csr_array) -> Array:
+        if self._treated.shape[1] > 1:  # which only a design has, and no allocation
+            return super().expected_sum(hoods, weights)
+        treated, size = self._treated[hoods.cluster, 0], self._sizes[hoods.cluster]
+        within = hoods.within_own_cluster(weights)
+        elsewhere = (weights - within) @ (treated / size)
+        # A treated unit leaves one place fewer for the rest of its cluster.
+        others = (np.clip((treated - own) / np.maximum(size - 1, 1), 0, 1) for own in (0, 1))
+        return np.stack([elsewhere + within @ chance for chance in others])
 
     def _log_sequence(self, cluster: Array, size: Array, treated: Array) -> Array:
         """In each arm, (L, ...): the log chance of one given vector with so many treated among `size` given units."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from studyrunner.analysis.population.groups import groups_column, require_plain_randomisation, smallest_arms
 from studyrunner.analysis.population.margin import margin_of
+from studyrunner.analysis.population.network_checks import weighted_links
 from studyrunner.errors import StudyError, require
 from studyrunner.intake.expressions.cluster_terms import Surroundings
 from studyrunner.intake.expressions.formula import ModelFormula
@@ -67,6 +68,8 @@ def check_network(data: Sample | None, population: Population, settings: Simulat
     if data is not None and data.network is not None:
         advice = "Use design=network, or design=table with data.path."
         require_support(settings.design, data, {"neighbours": asked}, advice)
+        if weighted := weighted_links(data):
+            require_support(settings.design, data, {"weighted_links": weighted}, "See Designs in docs/plugins.md.")
         require(sample.network is not None, f"{design} cannot follow {asked}. {advice}")
     require(
         not (settings.neighbours.levels and population.resample_clusters),

@@ -19,7 +19,7 @@ def _network(neighbours: Neighbours, sample: Sample) -> Network:
 
 
 def _exposure(network: Network, sample: Sample) -> Array:
-    return np.array([network.degrees, network.sum(sample.treatment)])
+    return np.vstack([network.degrees, network.exposure(sample.treatment).T])
 
 
 def _links_other_units(neighbours: Neighbours) -> None:
@@ -28,7 +28,6 @@ def _links_other_units(neighbours: Neighbours) -> None:
     require(network.matrix.nnz, "No unit has a neighbour. Give the plugin an `example` that suits the checks' sample.")
     if not network.stand_ins:
         require(not network.matrix.diagonal().any(), "Some units are their own neighbours. Use Network.of_links.")
-        close(network.matrix.data, 1, 0, "An entry for a link")
 
 
 def _ignores_row_order(neighbours: Neighbours) -> None:
@@ -36,21 +35,27 @@ def _ignores_row_order(neighbours: Neighbours) -> None:
     edges = sample.edges and sample.edges.reordered(order)
     shuffled = dataclasses.replace(sample.arranged(order, sample.clusters), edges=edges)
     first, second = (_exposure(_network(neighbours, each), each) for each in (sample, shuffled))
-    close(second, first[:, order], 0, "With shuffled rows, a unit's number of neighbours or of treated ones")
+    close(
+        second,
+        first[:, order],
+        1e-9 * np.abs(first).max(),
+        "With shuffled rows, a unit's exposure or number of neighbours",
+    )
 
 
 def _ignores_treatment(neighbours: Neighbours) -> None:
     sample = made_up_sample(neighbours, _SIZES)
     changed = dataclasses.replace(sample, treatment=1 - sample.treatment, outcome=-sample.outcome)
     if not (first := _network(neighbours, sample)).stand_ins:
+        second = _network(neighbours, changed).terms.values()
         require(
-            not (first.matrix != _network(neighbours, changed).matrix).nnz,
+            not any((one != other).nnz for one, other in zip(first.terms.values(), second, strict=True)),
             "The links change with the treatments or the outcomes, which a counterfactual must leave as they are.",
         )
 
 
 CHECKS: Checks = {
-    "it links each unit to others, once each": _links_other_units,
+    "it links each unit to others": _links_other_units,
     "the order of rows does not matter": _ignores_row_order,
     "the links do not follow treatments or outcomes": _ignores_treatment,
 }

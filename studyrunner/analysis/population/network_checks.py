@@ -8,6 +8,13 @@ from studyrunner.settings import Settings
 from studyrunner.thresholds import MANY_CROSSING
 
 
+def weighted_links(sample: Sample) -> str:
+    """Them in words, or "" if the links are plain."""
+    if sample.network is None or not sample.network.is_weighted:
+        return ""
+    return f"links with {'several terms' if len(sample.network.terms) > 1 else 'weights'}"
+
+
 def check_settings(sample: Sample, settings: Settings) -> None:
     """Before anything is fitted."""
     require(
@@ -32,6 +39,10 @@ def check_settings(sample: Sample, settings: Settings) -> None:
         require(not applies, f"{cause}, so it cannot be used with {asked}. {advice}")
     advice = "Use a built-in estimator, or see Networks in docs/plugins.md."
     require_support(settings.estimator, sample, {"neighbours": asked}, advice)
+    if weighted := weighted_links(sample):
+        require(not settings.neighbours.levels, f"neighbours.levels cannot be used with {weighted}. Remove it.")
+        advice = "Use plain links, or write an estimator as in Links that decay with distance, in docs/plugins.md."
+        require_support(settings.estimator, sample, {"weighted_links": weighted}, advice)
     for plugin in plugins_within([settings.propensity, settings.estimator]):
         require(
             not (plugin.cross_fits and sample.is_unclustered and sample.group is None),

@@ -32,7 +32,10 @@ class Partition:
         arrays += [units.eligible, units.weight, units.observed, units.received, *units.subgroups.values()]
         arrays += [units.follow_up.time, units.follow_up.event, units.follow_up.competing] if units.follow_up else []
         arrays += [table.values for table in tables if table is not None]
-        for array in [*arrays, *(() if network is None else network.ends)]:
+        arrays += network.ends if network else ()
+        for term in network.terms.values() if network and network.is_weighted else ():
+            arrays += [term.indptr, term.indices, term.data]
+        for array in arrays:
             if array is not None:
                 digest.update((array.astype(str) if array.dtype == object else array).tobytes())
         return digest.hexdigest()
@@ -62,6 +65,10 @@ def _network(intake: Intake, neighbours: Neighbours, cluster: Array) -> Network 
     if network is not None:
         require(
             network.matrix.shape == (len(cluster),) * 2, "The neighbours must have a row and a column for each unit."
+        )
+        require(
+            network.stand_ins or not network.matrix.diagonal().any(),
+            f"{chosen_as(neighbours)} makes some units their own neighbours. Network.of_links leaves such links out.",
         )
         require(
             network.sum(intake.units.can_be_treated).any(),

@@ -47,6 +47,17 @@ class NeighbourCounterfactual(Counterfactual):
         counts = np.stack([self.law_at(k).expected_count(self._hoods) for k in range(len(self.alpha))], axis=-1)
         return counts / np.maximum(self._hoods.degree, 1)[:, None]
 
+    def expected_exposure(self) -> Array:
+        network = self._whole.network
+        if network is None or not network.is_weighted:
+            return super().expected_exposure()
+        terms = [term[:, self._whole.can_be_treated] for term in network.terms.values()]
+        expected = np.empty((2, len(self._hoods), len(terms), len(self.alpha)))
+        for k in range(len(self.alpha)):
+            law = self.law_at(k)
+            expected[..., k] = np.stack([law.expected_sum(self._hoods, term) for term in terms], axis=-1)
+        return expected
+
     def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
         for k in range(len(self.alpha)):
             for units, table in self.law_at(k).tables(self._hoods):

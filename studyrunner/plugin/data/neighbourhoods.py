@@ -64,6 +64,12 @@ class Neighbourhoods:
         every[self.own >= 0] = values
         return every
 
+    def within_own_cluster(self, weights: sparse.csr_array) -> sparse.csr_array:
+        """Of the links' weights (n, e), those that lead from an eligible unit to another of its cluster."""
+        own_cluster = np.repeat(self.of_own(self.cluster, -1), np.diff(weights.indptr))
+        kept = weights.data * (self.cluster[weights.indices] == own_cluster)
+        return sparse.csr_array((kept, weights.indices, weights.indptr), shape=weights.shape)
+
     @cached_property
     def _by_link(self) -> tuple[Array, Array]:
         """The unit and the member of every link, with a stand-in as often as it counts."""

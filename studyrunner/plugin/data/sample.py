@@ -300,11 +300,11 @@ class Sample(Units):
 
     @property
     def follows_links(self) -> bool:
-        """Whether some unit's neighbours are not the rest of its cluster."""
+        """Whether some unit's neighbours are not the rest of its cluster, or links have weights."""
         if self.network is None:
             return False
         is_whole = np.array_equal(self.network.degrees, self.clusters.expand(self.clusters.sizes) - 1)
-        return not is_whole or self.network.share_crossing(self.clusters.of_unit) > 0
+        return not is_whole or self.network.is_weighted or self.network.share_crossing(self.clusters.of_unit) > 0
 
     @cached_property
     def groups(self) -> Groups:
@@ -332,6 +332,11 @@ class Sample(Units):
     def share_of_others(self) -> Array:
         """The share of those that are treated, and 0 if there are none, (n,)."""
         return self.neighbours.sum(self.treatment) / np.maximum(self.eligible_others, 1)
+
+    @property
+    def exposure(self) -> Array:
+        """Each term's weighted number of treated neighbours, (n, E). `neighbours.term_names` names the terms."""
+        return self.neighbours.exposure(self.treatment)
 
     @property
     def local_coverage(self) -> Array:

@@ -4,17 +4,24 @@ import numpy as np
 from scipy import sparse
 
 from studyrunner.numerics import Array, Clusters
+from studyrunner.plugin.data.network import ONLY_TERM
 
 
 class ClusterMates:
-    """A unit's neighbours, when they are the other units of its cluster."""
+    """A unit's neighbours, when they are the other units of its cluster. It reads as a `Network` does."""
+
+    term_names = (ONLY_TERM,)
 
     def __init__(self, clusters: Clusters) -> None:
         self._clusters = clusters
 
     def sum(self, values: Array) -> Array:
-        """For each unit, the total of values (n,) over its neighbours, (n,)."""
+        """For each unit, the total of values (n,) or (n, K) over its neighbours."""
         return self._clusters.expand(self._clusters.sum(values)) - values
+
+    def exposure(self, values: Array) -> Array:
+        """`sum`, as the only term of an exposure: (n, 1) or (n, 1, K)."""
+        return self.sum(values)[:, None]
 
 
 class Groups:

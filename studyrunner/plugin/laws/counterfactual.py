@@ -148,6 +148,10 @@ class Counterfactual(ABC):
     def is_independent(self) -> bool:
         return False
 
+    def expected_exposure(self) -> Array:
+        """E[`sample.exposure` | own treatment], (2, n, E, K)."""
+        return (self.neighbour_share() * self._whole.eligible_others[:, None])[:, :, None]
+
     def can_count(self, width: int) -> bool:
         """Whether `neighbour_means` of that width is within the size limits."""
         cells = 2 * len(self._whole.outcome) * len(self.alpha) * width

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
+from studyrunner.errors import StudyError
 from studyrunner.numerics import Array, expit, softplus
 from studyrunner.plugin.data.neighbourhoods import Neighbourhoods, NeighbourPanel
 
@@ -58,6 +59,10 @@ class NeighbourhoodLaw(ABC):
         for units, table in self.tables(hoods):
             expected[:, units] = table @ np.arange(table.shape[-1])
         return expected
+
+    def expected_sum(self, hoods: Neighbourhoods, weights: sparse.csr_array) -> Array:
+        """E[the weighted number of neighbours treated | own treatment], (2, n), for the links' weights (n, e)."""
+        raise StudyError("This allocation cannot follow links with weights. Use bernoulli or independent_logit.")
 
 
 class MixtureLaw(NeighbourhoodLaw):
@@ -125,6 +130,18 @@ class MixtureLaw(NeighbourhoodLaw):
         if len(self._mass) > 1:
             return super().expected_count(hoods)
         return np.stack([hoods.links @ expit(self._log_odds[:, 0])] * 2)
+
+    def expected_sum(self, hoods: Neighbourhoods, weights: sparse.csr_array) -> Array:
+        chances = expit(self._log_odds)
+        expected = np.stack([weights @ (chances @ self._mass)] * 2)
+        if self.is_independent:
+            return expected
+        # A unit's own treatment says which component its cluster drew, and so bears on its neighbours in that cluster.
+        by_component = hoods.within_own_cluster(weights) @ chances
+        for own, sign in enumerate((-1, 1)):
+            given_own = hoods.of_own(expit(sign * self._log_odds), 1) * self._mass
+            expected[own] += np.sum(by_component * (given_own / given_own.sum(axis=1, keepdims=True) - self._mass), 1)
+        return expected
 
     def counts(self, hoods: Neighbourhoods, panel: NeighbourPanel) -> Array:
         width, size = panel.members.shape

@@ -139,6 +139,7 @@ class Writer:
             self.plugin("clustering"),
             self.plugin("neighbours"),
             *self._links(),
+            self._exposure(),
             neighbours_in_words(results).replace(" has ", " had ").replace(" have ", " had "),
             arms_sentence(results) if design_of(results).goes_by_arm else "",
             *self.roles(),
@@ -171,6 +172,13 @@ class Writer:
             f"We lost {joined(lost)}." if lost else "No link was lost.",
             f"We passed over {joined(passed_over)}." if passed_over else "",
         ]
+
+    def _exposure(self) -> str:
+        if len(terms := list(self.design.weighted_terms)) > 1:
+            return (
+                f"A unit's exposure had {len(terms)} terms ({joined(terms)}), each a sum over its treated neighbours."
+            )
+        return "A unit's exposure was the sum of the weights of its links to treated neighbours." * len(terms)
 
     def _competing(self) -> str:
         given = self._data.get("competing") or []

@@ -29,6 +29,7 @@ class StudyDesign:
     # Who affects whom.
     follows_links: bool = False  # whether a unit's neighbours are other than the rest of its cluster
     unclustered: bool = False
+    weighted_terms: Sequence[str] = ()  # the exposure's terms, if there are several or links have weights
     links: Mapping[str, Any] | None = None  # what became of a table of links
 
     # Whose outcomes count.

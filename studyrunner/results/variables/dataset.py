@@ -52,7 +52,7 @@ def wants_ratios(analysis: Analysis, asked: bool | None) -> bool:
 def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[str, Any]) -> xr.Dataset:
     """Label the arrays of an analysis."""
     estimates, layout = analysis.estimates, analysis.estimates.layout
-    units = intake.units
+    units, network = intake.units, analysis.partition.sample.network
     variables = (
         _effects(analysis, ratios)
         | _covariances(analysis)
@@ -101,6 +101,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         "missing": analysis.account.missing,
         "follows_links": analysis.partition.sample.follows_links,
         "unclustered": analysis.partition.sample.is_unclustered,
+        "weighted_terms": network.term_names if network and network.is_weighted else (),
         "links": intake.links and dataclasses.asdict(intake.links),
     }
     return labelled(variables, labels, attrs | interval | {"study": json.dumps(study, ensure_ascii=False)})
