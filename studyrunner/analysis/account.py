@@ -20,6 +20,7 @@ class Account:
     adjusted_for: list[str]  # the covariates' terms in the models that the estimates rest on
     weighs_treatment: bool  # whether the propensity enters the estimates
     weighs_responders: bool  # whether a response model does
+    has_own_weights: bool  # whether the estimator made weights of its own, which the diagnostics then describe
     missing: dict[str, list[int]]  # for "ineligible" units and for "uptake": how many values lack, and of how many
 
 
@@ -48,11 +49,13 @@ def give_account(found: Findings, propensity: FittedPropensity, settings: Settin
         descriptions[settings.propensity.kind] = Description(f"{said.sentence} {more}", said.references)
     weighs_treatment = found.estimator.weighs_by is not None
     terms = [*(propensity.covariates.terms if weighs_treatment else ()), *estimators[0].adjusts_for]
+    terms += estimators[0].balances
     return Account(
         descriptions=descriptions,
         adjusted_for=list(dict.fromkeys(terms)),
         weighs_treatment=weighs_treatment,
         weighs_responders=bool(responses) and found.estimator.weighs_responders,
+        has_own_weights=found.fits.main.own_weights is not None,
         missing=_missing_elsewhere(found.fits.every),
     )
 

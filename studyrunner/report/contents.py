@@ -145,6 +145,7 @@ def _run(results: xr.Dataset) -> Contents:
         "follows_links": design.follows_links,
         "one_arm": design.has_one_arm,
         "randomised": design.randomised,
+        "own_weights": design.has_own_weights,
         "grouped": design.has_groups,
         "sd": float(results["propensity_sd"]),
         "provenance": _provenance([results]),

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from studyrunner.analysis.estimation.fitting import TargetFit
 from studyrunner.analysis.population.targets import Target
 from studyrunner.numerics import Array
+from studyrunner.plugin import Mean
 
 
 def covariate_means(target: Target, cluster_weight: Array) -> Array:
@@ -14,6 +16,16 @@ def covariate_means(target: Target, cluster_weight: Array) -> Array:
     mass = cluster_weight * target.mass[:, None]
     with np.errstate(invalid="ignore"):
         return means.T @ mass / mass.sum(axis=0)
+
+
+def weighted_covariate_means(fit: TargetFit) -> Array:
+    """The same, under the weights that stand for each arm."""
+    on_grid = fit.target.columns.on_grid
+    if fit.own_weights is None:
+        return covariate_means(fit.target, fit.weights.cluster[:, on_grid])
+    shares = fit.own_weights.shares[:, Mean.MARGINAL, on_grid]
+    with np.errstate(invalid="ignore"):
+        return fit.target.sample.covariates.values.T @ shares / shares.sum(axis=0)
 
 
 def covariate_sd(target: Target) -> Array:

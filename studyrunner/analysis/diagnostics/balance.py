@@ -31,7 +31,7 @@ def balance(fit: TargetFit, lost: Array, between_arms: bool) -> Balance | None:
     values = _standardised(sample)
     responders = np.array([1 - sample.treatment, sample.treatment]) * (sample.outcome_weight > 0)
     plain = responders @ values.T / np.maximum(responders.sum(axis=1, keepdims=True), 1)
-    weighted = _weighted_means(fit, responders, values)
+    weighted = _weighted_means(fit, values)
     population = fit.weights.share * sample.clusters.expand(target.mass / target.mass.sum())
     after = np.where(lost[BY_TREATMENT].any(axis=0), np.nan, weighted[Mean.TREATED] - weighted[Mean.UNTREATED])
     if between_arms and target.columns.grid.tolist() == [0, 1]:
@@ -54,13 +54,11 @@ def _standardised(sample: Sample) -> Array:
     return values
 
 
-def _weighted_means(fit: TargetFit, responders: Array, values: Array) -> Array:
-    """Of values (p, n) among the untreated and the treated `responders` (2, n), at each α: (2, p, G)."""
-    mass = (responders * fit.weights.observed_share * fit.target.sample.clusters.expand(fit.target.mass))[:, None]
-    rows = np.concatenate([mass, mass * values], axis=1)  # all in one pass over the weights
-    sums = (rows.reshape(-1, rows.shape[2]) @ fit.weights.unit).reshape(*rows.shape[:2], -1)
-    total, weighted = np.split(sums[..., fit.target.columns.on_grid], [1], axis=1)
-    return weighted / np.where(total > 0, total, 1)
+def _weighted_means(fit: TargetFit, values: Array) -> Array:
+    """Of values (p, n), among the untreated and the treated at each α: (2, p, G)."""
+    sums = fit.used_weights.sums(np.vstack([np.ones(values.shape[1]), values]).T)  # all in one pass over the weights
+    total, weighted = np.split(sums[:, BY_TREATMENT, fit.target.columns.on_grid], [1])
+    return (weighted / np.where(total > 0, total, 1)).swapaxes(0, 1)
 
 
 def _cluster_mean_shift(fit: TargetFit, values: Array, population: Array) -> Array:
@@ -70,9 +68,9 @@ def _cluster_mean_shift(fit: TargetFit, values: Array, population: Array) -> Arr
         around = sample.network.sum(values.T).T / np.maximum(sample.network.degrees, 1) * (not sample.network.stand_ins)
         around -= (around @ population)[:, None]
         around /= np.maximum(np.sqrt(around**2 @ population), 1e-6)[:, None]
-        return _weighted_means(fit, (1 - sample.treatment)[None] * (sample.outcome_weight > 0), around)[0]
+        return _weighted_means(fit, around)[Mean.UNTREATED]
     means = clusters.mean(values.T)
     means -= clusters.sum(population) @ means
     means /= np.maximum(np.sqrt(clusters.sum(population) @ means**2), 1e-6)
-    carried = fit.weights.totals[:, Mean.UNTREATED, fit.target.columns.on_grid] * fit.target.mass[:, None]
+    carried = fit.used_weights.totals[:, Mean.UNTREATED, fit.target.columns.on_grid] * fit.target.mass[:, None]
     return means.T @ carried / np.maximum(carried.sum(axis=0), 1e-300)

@@ -52,7 +52,7 @@ def diagnose(fits: Fits, estimator: Estimator, estimates: Estimates, propensity:
         constant = np.where(lost, np.nan, _for_a_constant_outcome(fits.main, estimator))
         error = np.where(lost, np.nan, _numerical_error(fits.main))
     expected = None
-    if GRID in fits.columns.places and not lost.all():
+    if GRID in fits.columns.places and not lost.all() and fits.main.own_weights is None:
         seen = main_support.effective_clusters[:, fits.columns.on_grid]
         expected = expected_clusters(fits.main, propensity, estimator, seen)
     return Diagnostics(main_support, subgroup_support, constant, error, expected)
@@ -61,7 +61,7 @@ def diagnose(fits: Fits, estimator: Estimator, estimates: Estimates, propensity:
 def _support(fit: TargetFit) -> Support:
     cluster_share = fit.weights.mass / np.maximum(fit.weights.mass.sum(axis=0), 1e-300)
     carried = fit.target.sample.groups.sum(
-        fit.target.report(fit.weights.totals[:, BY_TREATMENT] * cluster_share[:, None])
+        fit.target.report(fit.used_weights.totals[:, BY_TREATMENT] * cluster_share[:, None])
     )
     mean_weight = carried.sum(axis=0)
     carried /= np.where(mean_weight > 0, mean_weight, 1)

@@ -25,7 +25,8 @@ def warn_of_weights(
     if not _warn_of_spurious_effects(fits.main, estimates, main.mean_weight, diagnostics.constant_outcome):
         _warn_of_mean_weight(fits.main, main, propensity)
     by_count = (
-        estimator.weighs_by == "vector"
+        getattr(estimator, "exposure", None) == "vector"  # the advice is to change that option
+        and fits.main.own_weights is None
         and (_rests_on_few(main, estimates) or bool(np.any(main.effective_clusters < thresholds.FEW_CLUSTERS)))
         and fits.main.weighting.counts_would_help(propensity)
         and fits.columns.kind is not EXPOSURES
@@ -108,7 +109,9 @@ def _warn_of_mean_weight(fit: TargetFit, support: Support, propensity: FittedPro
     error = np.sqrt(np.maximum(1 / support.effective_clusters - 1 / fit.target.n_groups, 0))
     if not np.any(_strays(weight) & (np.abs(np.log(weight)) > thresholds.MEAN_WEIGHT_ERRORS * error)):
         return
-    if fit.weights.counterfactual.trial is not None and propensity.model.randomised:
+    if fit.own_weights is not None:
+        advice = "They are the estimator's own, so check how it makes them."
+    elif fit.weights.counterfactual.trial is not None and propensity.model.randomised:
         advice = _how_arms_differ(fit)
     elif fit.target.columns.kind is EXPOSURES:
         advice = f"Check the propensity, or {_nearer(fit.target.columns, 0)}."

@@ -117,6 +117,8 @@ def event_size(outcomes: Array) -> float | None:
 
 def effective_units(fit: TargetFit, weighted: bool) -> Array:
     """(Σw)² / Σw² over the units behind each of a target's means, (3, T). Unless `weighted`, w is a model's."""
+    if fit.own_weights is not None:
+        return _reciprocal(np.sum(fit.target.report(fit.own_weights.shares) ** 2, axis=0))
     if weighted:
         return _reciprocal(_squared_shares(fit))
     if fit.plain is not None and (implied := fit.plain.implied_weights()) is not None:

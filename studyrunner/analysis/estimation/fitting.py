@@ -13,6 +13,7 @@ from studyrunner.analysis.estimation.unit_factors import Remembering, point_esti
 from studyrunner.analysis.population.columns import Columns
 from studyrunner.analysis.population.layout import EXPOSURES, MAIN, OUTCOME, UPTAKE
 from studyrunner.analysis.population.targets import Target
+from studyrunner.analysis.weights.own_weights import OwnWeights, own_weights_of
 from studyrunner.analysis.weights.weighting import UnitFactor, Weighting
 from studyrunner.errors import StudyError, as_clause, require
 from studyrunner.messages import collect_warnings, warn
@@ -48,6 +49,15 @@ class TargetFit:
     def has_outcome_model(self) -> bool:
         """Whether its estimator adjusts for any covariate apart from the weights."""
         return bool(self.plain and self.plain.adjusts_for)
+
+    @functools.cached_property
+    def own_weights(self) -> OwnWeights | None:
+        return None if self.plain is None else own_weights_of(self.plain)
+
+    @property
+    def used_weights(self) -> Weights:
+        """Those that the diagnostics describe: the estimator's own if it has any, and else those that it was given."""
+        return self.own_weights or self.weights
 
     def point(self) -> Array:
         """Its means by column, (3, K)."""

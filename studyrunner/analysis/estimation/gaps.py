@@ -22,6 +22,7 @@ ALL_OR_NONE = "no cluster has both treated and untreated units"
 UNREACHABLE = "the design rules out many of the numbers of treated neighbours that this allocation would give"
 NO_MARGINAL = "an exposure level says nothing of own treatment"
 TOO_FEW_IN_LEVEL = "fewer than two independent clusters or units were in that level"
+NO_WEIGHTS = "the estimator found no weights for such units"
 UNRESAMPLED = "over half of the resamples lack an estimate"
 INDISTINCT = "both sides rest on the same units, whose neighbours were treated alike"
 
@@ -54,7 +55,7 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
     if fit.model is None:
         return Gaps(reason, np.zeros((*reason.shape, target.columns.n_places), dtype=bool))
     in_target = fit.weights.mass > 0
-    totals = fit.weights.totals if in_target.all() else fit.weights.totals * in_target[:, None]
+    totals = fit.used_weights.totals if in_target.all() else fit.used_weights.totals * in_target[:, None]
     require(
         np.isfinite(point[np.count_nonzero(totals > 1e-300, axis=0) > 1]).all(),
         "The estimator returned values that are not finite. Try estimator=hajek.",
@@ -67,6 +68,8 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
         informed[:, target.columns.on_grid] &= ~_astray(fit, totals, reached)[:, target.columns.on_grid]
         informed &= ~_out_of_range(target, exposures)
     reason[~informed | ~np.isfinite(target.report(point))] = _too_few(target)
+    if fit.own_weights is not None:
+        reason[target.report(np.where(fit.own_weights.shares.any(axis=0), 0, 1)) > 0] = NO_WEIGHTS
     unreachable = target.report(fit.weighting.unreachable(fit.weights))
     reason[unreachable > thresholds.MOST_UNREACHABLE] = UNREACHABLE
     if has_coverage:
@@ -115,7 +118,7 @@ def _identified(target: Target) -> Array:
 
 def _reached(fit: TargetFit) -> Array:
     """The weighted mean share of neighbours treated, (3, K), which should be near α; −1 if nobody has one."""
-    sample, weights = fit.target.sample, fit.weights
+    sample, weights = fit.target.sample, fit.used_weights
 
     def total(by_treatment: Array, marginal: Array) -> Array:
         totals = np.einsum("ik,itk->tk", weights.mass, weights.cluster_means(by_treatment))

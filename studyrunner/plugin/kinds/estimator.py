@@ -49,6 +49,7 @@ class EstimatorModel(ABC):
     out_of_fold: tuple[float, float] | None = None
     #: The terms of the covariates that its outcome model adjusts for, if it has one.
     adjusts_for: tuple[str, ...] = ()
+    balances: tuple[str, ...] = ()
 
     def __init__(self, sample: Sample, weights: Weights) -> None:
         self.sample = sample
@@ -62,8 +63,12 @@ class EstimatorModel(ABC):
         """
 
     def cluster_estimates(self) -> Array:
-        """Each cluster's own estimate, (N, 3, K). By default the inverse probability weighted Ŷ."""
-        return self.weights.cluster_means(self.sample.outcome)
+        """Each cluster's own estimate, (N, 3, K). By default its weighted mean outcome, Ŷ."""
+        if (shares := self.own_weights()) is None:
+            return self.weights.cluster_means(self.sample.outcome)
+        mass = self.weights.mass
+        totals = self.sample.clusters.sum(self.sample.outcome[:, None] * shares.reshape(len(shares), -1))
+        return totals.reshape(self.weights.shape) * (mass.sum(axis=0) / np.where(mass > 0, mass, np.inf))[:, None]
 
     def linearize(self) -> Linearization:
         """Derivatives of `estimate`. The default takes finite differences, at a cost quadratic in N."""
@@ -74,7 +79,10 @@ class EstimatorModel(ABC):
             up[i], down[i] = 1 + step, 1 - step
             count[i] = (self.estimate(up, ones) - self.estimate(down, ones)) / (2 * step)
             ratio[i] = (self.estimate(ones, up) - self.estimate(ones, down)) / (2 * step)
-        return Linearization(count, ratio, (self.weights.mass / self.weights.mass.sum(axis=0))[:, None])
+        if (shares := self.own_weights()) is None:
+            return Linearization(count, ratio, (self.weights.mass / self.weights.mass.sum(axis=0))[:, None])
+        held = self.sample.clusters.sum(np.abs(shares).reshape(len(shares), -1)).reshape(count.shape)
+        return Linearization(count, ratio, held / np.maximum(held.sum(axis=0), 1e-300))
 
     def linearize_by_unit(self) -> Linearization | None:
         """The part of `linearize` that can be put down to single units, (n, 3, K). None shares all out evenly.
@@ -101,6 +109,15 @@ class EstimatorModel(ABC):
         """For an estimator without weights: what each mean in effect gives to each unit's outcome, (n, 3, K).
 
         Any (r, 3, K) with the same sums of squares and products will do. They show how many events carry a mean.
+        """
+        return None
+
+    def own_weights(self) -> Array | None:
+        """For an estimator that makes or adjusts its weights: each unit's weight in each mean, (n, 3, K).
+
+        A mean's weights sum to about 1, and the mean is their sum times the outcomes, or times the residuals of an
+        outcome model. They are 0 where `sample.outcome_weight` is, and NaN for a mean that has no estimate. Support,
+        balance and the warnings about weights then describe these weights, and not the inverse probability weights.
         """
         return None
 

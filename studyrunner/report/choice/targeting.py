@@ -68,7 +68,7 @@ def _test(specs: list[Specification], effect: Effect) -> Targeting:
     rules = sorted(supported, key=lambda rule: rule.mean.estimate)
     tested = {rule.spec for rule in rules}
     found = Targeting(effect, rules, [rule for rule in every if rule.spec not in tested], None)
-    if not design_of(specs[0].results).weighs_treatment:
+    if not design_of(specs[0].results).has_weights:
         return found._replace(obstacle="this estimator has no weights, and so finds only what its model assumes")
     if len(rules) < 2:
         return found._replace(obstacle="fewer than two of the rules have fair support")

@@ -225,8 +225,13 @@ def _identification(results: xr.Dataset) -> str:
 
 
 def _outcome_model(results: xr.Dataset) -> str:
-    if design_of(results).weighs_treatment:
+    design = design_of(results)
+    if design.weighs_treatment:
         return ""
+    if design.has_own_weights:
+        return (
+            "The estimator makes its own weights, so the estimates rest on its assumptions and not on the propensity."
+        )
     return "The estimates rest on the outcome model alone, and their intervals ignore any error in its form."
 
 

@@ -261,9 +261,14 @@ class Writer:
     def estimation(self) -> list[str]:
         sentences = [self.plugin("propensity")]
         if not self.design.weighs_treatment:
-            also = "" if self.design.has_whole_arms else "define the allocation and to "
-            sentences.append(f"That served only to {also}judge the data's support.")
-        sentences += [self.plugin(kind) for kind in ("response", "estimator", "inference")]
+            uses = ["define the allocation"] * (not self.design.has_whole_arms)
+            uses += ["judge the data's support"] * (not self.design.has_own_weights)
+            served = f"That served only to {' and to '.join(uses)}."
+            sentences.append(served if uses else "The estimates did not use that.")
+        sentences += [self.plugin(kind) for kind in ("response", "estimator")]
+        if self.design.has_own_weights:
+            sentences.append("We judged support and balance by the estimator's own weights.")
+        sentences.append(self.plugin("inference"))
         if (events := stored_estimates(self.results).events) is not None and events.few.any():
             which = "A ratio's interval" if self.results.attrs["proportions"] == "plain" else "An interval"
             sentences.append(

@@ -54,6 +54,11 @@ class StudyDesign:
     adjusted_for: Sequence[str] | None = None  # the covariates' terms in the models; None if that was not stored
     weighs_treatment: bool = True  # whether the propensity enters the estimates
     weighs_responders: bool = False  # whether a response model does
+    has_own_weights: bool = False  # whether the estimator made its own weights, which the diagnostics then describe
+
+    @property
+    def has_weights(self) -> bool:
+        return self.weighs_treatment or self.has_own_weights
 
 
 def design_of(results: xr.Dataset) -> StudyDesign:

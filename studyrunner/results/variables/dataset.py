@@ -98,6 +98,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         "adjusted_for": analysis.account.adjusted_for,
         "weighs_treatment": analysis.account.weighs_treatment,
         "weighs_responders": analysis.account.weighs_responders,
+        "has_own_weights": analysis.account.has_own_weights,
         "missing": analysis.account.missing,
         "follows_links": analysis.partition.sample.follows_links,
         "unclustered": analysis.partition.sample.is_unclustered,

@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from studyrunner.analysis.diagnostics.arm_statistics import covariate_means, covariate_sd, intraclass_correlation
+from studyrunner.analysis.diagnostics.arm_statistics import (
+    covariate_means,
+    covariate_sd,
+    intraclass_correlation,
+    weighted_covariate_means,
+)
 from studyrunner.analysis.effects.arms import WaldTest, average_direct, wald_tests
 from studyrunner.analysis.effects.compliers import COMPLIER_ASSUMPTION, complier_estimands, fieller
 from studyrunner.analysis.pipeline import Analysis
@@ -99,7 +104,7 @@ def _baseline(analysis: Analysis, in_arm: Array) -> Variables:
         "covariate_sd": variable("covariate", covariate_sd(main), "standard deviation of the covariate"),
     }
     if not analysis.propensity.model.randomised:
-        weighted = covariate_means(main, analysis.findings.fits.main.weights.cluster[:, main.columns.on_grid])
+        weighted = weighted_covariate_means(analysis.findings.fits.main)
         variables["arm_weighted_mean"] = variable(dims, weighted, "mean of the covariate in the arm, weighted")
     return variables
 
