@@ -21,6 +21,9 @@ class SetNumberModel(PropensityModel):
         """Each unit has an equal part of it."""
         return np.repeat(-log_arrangements(self._size, self._treated) / self._size, self._size)
 
+    def treatment_chances(self, parameters: Array) -> Array:
+        return np.full(len(self.sample.treatment), self.sample.treatment.mean())
+
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw:
         return FixedCountLaw(self._size, self._treated[:, None], ArmDraw.certain(1))
 

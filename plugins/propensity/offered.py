@@ -110,6 +110,10 @@ class _OfferedModel(PropensityModel):
         offered = self.sample.clusters.expand(self._offered) > 0
         return dataclasses.replace(choices, log_odds=np.where(offered, choices.log_odds, -np.inf))
 
+    def treatment_chances(self, parameters: Array) -> Array:
+        share, uptake = self._split(parameters)
+        return share * (self._uptake.choices(uptake).chances if len(uptake) else np.ones(self.sample.clusters.n_units))
+
     def _derivative(self, parameters: Array, offered: Array, of_uptake: Callable[[Array], Array]) -> Array:
         """The score, given whether each cluster was offered. At the chance that it was, this is f's gradient."""
         share, uptake = self._split(parameters)

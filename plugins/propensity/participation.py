@@ -125,6 +125,9 @@ class _ParticipationModel(PropensityModel):
     def choices(self, parameters: Array) -> Choices:
         return self._fitted.choices(parameters)
 
+    def treatment_chances(self, parameters: Array) -> Array:
+        return self._probability * self.choices(parameters).chances
+
     def anticipate(self, parameters: Array, counts: Array) -> None:
         self._fitted.anticipate(parameters, counts)
 

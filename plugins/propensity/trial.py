@@ -142,16 +142,23 @@ class _TrialModel(PropensityModel):
     def selection(self, parameters: Array) -> Array:
         return np.zeros(self.sample.clusters.n_units)
 
+    def _treated_by_arm(self) -> Array:
+        """How many each cluster would treat in each arm, (N, L)."""
+        return counts_by_arm(self.sample, self._arms.coverage, self._arm[:, None] == np.arange(self._n_arms))
+
+    def treatment_chances(self, parameters: Array) -> Array:
+        shares, clusters = np.exp(self._log_shares(parameters))[self._block], self.sample.clusters
+        return clusters.expand(np.sum(shares * self._treated_by_arm(), axis=1) / clusters.sizes)
+
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw:
         require(
             not self._arms.known_by_name,
             "Named arms may be different treatments, so treated neighbours cannot be counted across them. With "
             "neighbours or their levels, remove propensity.control and give data.treatment.",
         )
-        treated = counts_by_arm(self.sample, self._arms.coverage, self._arm[:, None] == np.arange(self._n_arms))
         cells = self._count(1 / self._lots.expand(self._lots.sum(np.ones(len(self._arm))))).round()
         draw = ArmDraw(self._lots.of_cluster, self._block, cells, np.exp(self._log_shares(parameters)))
-        return FixedCountLaw(self.sample.clusters.sizes, treated, draw)
+        return FixedCountLaw(self.sample.clusters.sizes, self._treated_by_arm(), draw)
 
     def gradient(self, parameters: Array) -> Array:
         residual = np.eye(self._n_arms)[self._arm] - np.exp(self._log_shares(parameters))[self._block]

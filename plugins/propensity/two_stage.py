@@ -77,6 +77,9 @@ class _TwoStageModel(PropensityModel):
     def selection(self, parameters: Array) -> Array:
         return np.zeros(self.sample.clusters.n_units)
 
+    def treatment_chances(self, parameters: Array) -> Array:
+        return np.full(self.sample.clusters.n_units, self._levels @ self._chances)
+
     def fit(self) -> Array:
         impossible = self.sample.clusters.expand(~np.isfinite(self.log_propensity(self.start)))
         if impossible.any():

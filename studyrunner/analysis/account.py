@@ -47,7 +47,7 @@ def give_account(found: Findings, propensity: FittedPropensity, settings: Settin
         further = listing(found.further_terms, most=len(found.further_terms))
         more = f"For the weights alone, we fitted that model again with {further} too."
         descriptions[settings.propensity.kind] = Description(f"{said.sentence} {more}", said.references)
-    weighs_treatment = found.estimator.weighs_by is not None
+    weighs_treatment = found.estimator.weighs_by is not None or found.estimator.uses_chances
     terms = [*(propensity.covariates.terms if weighs_treatment else ()), *estimators[0].adjusts_for]
     terms += estimators[0].balances
     return Account(

@@ -29,6 +29,7 @@ from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.network_checks import check_propensity, check_settings
 from studyrunner.analysis.population.targets import Target
 from studyrunner.analysis.weights.binding import BoundAllocation
+from studyrunner.analysis.weights.chances import with_chances
 from studyrunner.analysis.weights.further_terms import propensity_for_weights
 from studyrunner.analysis.weights.neighbour_weights import weigh_levels
 from studyrunner.analysis.weights.weighting import Weighting
@@ -161,6 +162,7 @@ def _one_split(
     for_weights, further_terms = propensity_for_weights(propensity, settings.propensity, estimator)
     targets = with_assignment(targets, propensity.assignment, settings.inference)
     weighting = allocation.weigh(for_weights, targets[MAIN], estimator, settings)
+    weighting = with_chances(weighting, for_weights, estimator)
     allocated = fit_targets(targets, weighting, estimator, settings.response)
     as_designed = dataclasses.replace(settings, estimator=estimator)
     program = _under_program(allocated, propensity, as_designed) if settings.program.values else None
@@ -227,6 +229,7 @@ def _by_exposure(
     found = exposures(targets, propensity, hoods, settings.neighbours.levels, settings.cluster_weights == "size")
     weighting = weigh_levels(for_weights, found.counterfactual, found.targets[MAIN].column_mass, allocated.propensity)
     estimator = settings.estimator.for_design(propensity, found.counterfactual)
+    weighting = with_chances(weighting, for_weights, estimator)
     return _FittedExposures(fit_targets(found.targets, weighting, estimator, settings.response), found.left_out)
 
 

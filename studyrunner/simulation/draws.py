@@ -100,4 +100,6 @@ class Draws:
         if (choices := truths[0].choices(truths[0].start)) is not None:
             chose = np.array([made.chosen for truth in truths if (made := truth.choices(truth.start))])[cells]
             choices = Choices(choices.log_odds[units], choices.sd, chose)
-        return Fixed(sample, log_propensity, None if selection is None else selection[units], choices)
+        fixed = Fixed(sample, log_propensity, None if selection is None else selection[units], choices)
+        fixed.chances = lambda: None if (chances := truths[0].chances()) is None else chances[units]
+        return fixed

@@ -187,13 +187,16 @@ def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: _
         target = target.within(sample.clusters.sum(sample.target_weight * probability) > 0)
     weights = aimed(weighting, sample, target.column_mass, responding)
     plain = estimator.model(sample, weights)
-    complete = functools.partial(refitting, factors=weighting.factors, response=responding)
+    complete = functools.partial(refitting, weighting=weighting, response=responding)
     return TargetFit(target, weighting, weights, complete(estimator, plain), "", plain, complete, responding)
 
 
 def aimed(weighting: Weighting, sample: Sample, mass: Array, response: Sequence[UnitFactor]) -> Weights:
     """The weights for a target, divided by every factor at its fit."""
-    return weighting.weights.for_target(sample, mass, _at_the_fit(response), _at_the_fit(weighting.factors))
+    weights = weighting.weights.for_target(sample, mass, _at_the_fit(response), _at_the_fit(weighting.factors))
+    if weighting.chances is not None:
+        weights.chances = weighting.chances.probability(weighting.chances.parameters)
+    return weights
 
 
 def _at_the_fit(factors: Sequence[UnitFactor]) -> Array | float:

@@ -13,13 +13,21 @@ from studyrunner.analysis.estimation.unit_factors import refitting
 from studyrunner.analysis.population.columns import columns_of
 from studyrunner.analysis.population.layout import PROGRAMS
 from studyrunner.analysis.population.targets import Target
+from studyrunner.analysis.weights.chances import with_chances
 from studyrunner.analysis.weights.program_law import Shifted, log_given_total, program_values
 from studyrunner.analysis.weights.weighting import Fixed, UnitFactor, Weighting, weigh
 from studyrunner.errors import require
 from studyrunner.messages import collect_warnings
 from studyrunner.numerics import Array
 from studyrunner.numerics.remembering import LastResult
-from studyrunner.plugin import Counterfactual, Estimator, EstimatorModel, FittedPropensity, Linearization, Uptake
+from studyrunner.plugin import (
+    Counterfactual,
+    Estimator,
+    EstimatorModel,
+    FittedPropensity,
+    Linearization,
+    Uptake,
+)
 from studyrunner.plugin.base import chosen_as
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import Settings
@@ -87,10 +95,12 @@ class ProgramWeights:
         """f comes from the same sums as the programme, so that where the two agree the weights are exactly 1."""
         part, uptake = self._part, shifted.uptake
         within, cell = log_given_total(uptake, part.sample.treatment)
-        fixed = Fixed(part.whole, part.by_cluster(within + uptake.log_chances()[cell]), part.by_unit(uptake.log_odds))
+        model = Fixed(part.whole, part.by_cluster(within + uptake.log_chances()[cell]), part.by_unit(uptake.log_odds))
+        model.chances = lambda: part.by_unit(uptake.probabilities()[0])
+        fixed, estimator = FittedPropensity(model), self._settings.estimator
         counterfactual = shifted.counterfactual(part.whole)
         mass = np.ones((len(self._ones), len(counterfactual.alpha)))
-        weighting = weigh(FittedPropensity(fixed), counterfactual, mass, self._settings.estimator)
+        weighting = with_chances(weigh(fixed, counterfactual, mass, estimator), fixed, estimator)
         return _State(weighting, self._corrected(shifted) if self._learnt else [(1.0, counterfactual)])
 
     def _corrected(self, shifted: Shifted) -> list[tuple[float, Counterfactual]]:
@@ -170,7 +180,7 @@ class _UnderProgram(EstimatorModel):
             weights = aimed(state.weighting, self.sample, self.weights.mass, self._response)
             weights.counterfactual = counterfactual
             model = self._estimator.reweighted(self._model, weights)
-            terms.append((scale, refitting(self._estimator, model, state.weighting.factors, self._response)))
+            terms.append((scale, refitting(self._estimator, model, state.weighting, self._response)))
         return terms
 
     @functools.cached_property

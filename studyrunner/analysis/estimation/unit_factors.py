@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from studyrunner.analysis.weights.weighting import UnitFactor
+from studyrunner.analysis.weights.weighting import UnitFactor, Weighting
 from studyrunner.numerics import Array
 from studyrunner.numerics.newton import differentiate
 from studyrunner.numerics.remembering import LastResult
@@ -35,39 +35,41 @@ class _WithUnitFactors(EstimatorModel):
     """An estimator whose weights depend on fitted factors for each unit, which every resample fits again."""
 
     def __init__(
-        self, estimator: Estimator, model: EstimatorModel, factors: Sequence[UnitFactor], response: Sequence[UnitFactor]
+        self, estimator: Estimator, model: EstimatorModel, weighting: Weighting, response: Sequence[UnitFactor]
     ) -> None:
         super().__init__(model.sample, model.weights)
-        self._estimator, self._model = estimator, model
-        self._factors, self._first_of_response = [*factors, *response], len(factors)
-        self._fitted = [factor.probability(factor.parameters) for factor in self._factors]
+        self._estimator, self._model, self._weighting, self._response = estimator, model, weighting, response
+        self._refitted = _refitted_factors(estimator, weighting, response)
+        self._fitted = {factor: factor.probability(factor.parameters) for factor in (*weighting.factors, *response)}
 
-    def _under(self, changed: Mapping[int, Array]) -> EstimatorModel:
+    def _under(self, changed: Mapping[UnitFactor, Array]) -> EstimatorModel:
         """With other values (n,) of some of the factors."""
-        values = [changed.get(k, fitted) for k, fitted in enumerate(self._fitted)]
-        response = math.prod(values[self._first_of_response :], start=1.0)
-        factor = math.prod(values[: self._first_of_response], start=1.0)
+        values = {**self._fitted, **changed}
+        response, factor = (
+            math.prod((values[factor] for factor in factors), start=1.0)
+            for factors in (self._response, self._weighting.factors)
+        )
         weights = self.weights.for_target(self.sample, self.weights.mass, response, factor)
+        if (chances := self._weighting.chances) is not None and chances in changed:
+            weights.chances = changed[chances]
         return self._estimator.reweighted(self._model, weights)
 
     def estimate(self, counts: Array, ratio: Array) -> Array:
         if np.all(counts == 1):
             return self._model.estimate(counts, ratio)
-        # A cluster that is left out may be impossible under the refit, and its weights do not matter.
+        refitted = {factor: factor.probability(factor.refit(counts)) for factor in self._refitted}
+        # A cluster that is left out may be impossible under the refit, and its weights do not matter. Its chances do,
+        # since its units may be the neighbours of others.
         present = self.sample.clusters.expand(counts > 0)
-        refitted = {
-            k: np.where(present, factor.probability(factor.refit(counts)), 1)
-            for k, factor in enumerate(self._factors)
-            if len(factor.parameters)
-        }
-        return self._under(refitted).estimate(counts, ratio)
+        divisors = {factor: np.where(present, refitted[factor], 1) for factor in refitted.keys() & self._fitted.keys()}
+        return self._under(refitted | divisors).estimate(counts, ratio)
 
     def cluster_estimates(self) -> Array:
         return self._model.cluster_estimates()
 
     def linearize(self) -> Linearization:
         fixed = self._model.linearize()
-        through = (self._through(k) for k, factor in enumerate(self._factors) if len(factor.parameters))
+        through = map(self._through, self._refitted)
         return fixed._replace(by_count=sum(through, fixed.by_count))
 
     def linearize_by_unit(self) -> Linearization | None:
@@ -77,30 +79,39 @@ class _WithUnitFactors(EstimatorModel):
         return self._model.refinement(left_out)
 
     def fit_leverage(self) -> Array:
-        return np.max([self._model.fit_leverage(), *(factor.fit_leverage() for factor in self._factors)], axis=0)
+        factors = {*self._fitted, *self._refitted}
+        return np.max([self._model.fit_leverage(), *(factor.fit_leverage() for factor in factors)], axis=0)
 
-    def _through(self, k: int) -> Array:
+    def _through(self, factor: UnitFactor) -> Array:
         """Each cluster's effect on the estimates by way of one factor's parameters."""
-        factor = self._factors[k]
         if isinstance(factor, Remembering) and (directions := factor.model.directions()) is not None:
-            return np.tensordot(directions.influence, self._slopes_along(k, directions.of_log_weight), 1)
-        slopes = differentiate(lambda x: point_estimate(self._under({k: factor.probability(x)})), factor.parameters)
+            return np.tensordot(directions.influence, self._slopes_along(factor, directions.of_log_weight), 1)
+        slopes = differentiate(
+            lambda x: point_estimate(self._under({factor: factor.probability(x)})), factor.parameters
+        )
         return np.einsum("ip,tkp->itk", factor.influence(), slopes)
 
-    def _slopes_along(self, k: int, directions: Array) -> Array:
+    def _slopes_along(self, factor: UnitFactor, directions: Array) -> Array:
         """(Q, 3, K), for directions (n, Q) of the responders' log weights."""
         if self.sample.is_censored and (slopes := self._model.response_slopes(directions)) is not None:
             return slopes
 
         def moved(steps: Array) -> Array:
-            return point_estimate(self._under({k: self._fitted[k] * np.exp(-directions @ steps)}))
+            return point_estimate(self._under({factor: self._fitted[factor] * np.exp(-directions @ steps)}))
 
         return np.moveaxis(differentiate(moved, np.zeros(directions.shape[1])), -1, 0)
 
 
+def _refitted_factors(estimator: Estimator, weighting: Weighting, response: Sequence[UnitFactor]) -> list[UnitFactor]:
+    """Those that the estimates depend on, and that have something to fit."""
+    divisors = (*weighting.factors, *response) if estimator.weighs_responders else ()
+    return [factor for factor in (*divisors, weighting.chances) if factor is not None and len(factor.parameters)]
+
+
 def refitting(
-    estimator: Estimator, model: EstimatorModel, factors: Sequence[UnitFactor], response: Sequence[UnitFactor]
+    estimator: Estimator, model: EstimatorModel, weighting: Weighting, response: Sequence[UnitFactor]
 ) -> EstimatorModel:
     """The model, with every fitted factor of its weights fitted again in each resample."""
-    fitted = estimator.weighs_responders and any(len(factor.parameters) for factor in (*factors, *response))
-    return _WithUnitFactors(estimator, model, factors, response) if fitted else model
+    if not _refitted_factors(estimator, weighting, response):
+        return model
+    return _WithUnitFactors(estimator, model, weighting, response)

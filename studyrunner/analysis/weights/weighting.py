@@ -34,7 +34,7 @@ from studyrunner.thresholds import COUNTS_HELP
 
 
 class UnitFactor(Protocol):
-    """A fitted number for each unit that divides its weight, as the probability of responding does."""
+    """A fitted number for each unit. Most divide its weight, as the probability of responding does."""
 
     parameters: Array
 
@@ -54,6 +54,7 @@ class Weighting:
     weights: Weights
     propensity: FittedPropensity  # of what the clusters' weights divide by
     factors: tuple[UnitFactor, ...] = ()
+    chances: UnitFactor | None = None  # of treatment, if the estimator uses them. They divide no weight
 
     def unreachable(self, aimed: Weights) -> Array:
         """For one target, each mean's share (3, K) that lies on exposures which the design rules out."""
@@ -81,12 +82,14 @@ class Fixed(PropensityModel):
         self._log_propensity, self._selection, self._choices = log_propensity, selection, choices
         self._summary = PropensitySummary()
         self._law: Callable[[Neighbourhoods], NeighbourhoodLaw | None] = lambda hoods: None
+        self.chances: Callable[[], Array | None] = lambda: None  # worked out only if an estimator uses them
 
     @classmethod
     def at(cls, model: PropensityModel, parameters: Array, sample: Sample) -> "Fixed":
         """The model at those parameters, for a sample with the same treatments as its own."""
         fixed = cls(sample, model.log_propensity(parameters), model.selection(parameters), model.choices(parameters))
         fixed._law = functools.partial(model.neighbourhood_law, parameters)
+        fixed.chances = functools.partial(model.treatment_chances, parameters)
         return fixed
 
     def with_design(self, fitted: FittedPropensity) -> "Fixed":
@@ -99,6 +102,9 @@ class Fixed(PropensityModel):
 
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw | None:
         return self._law(hoods)
+
+    def treatment_chances(self, parameters: Array) -> Array | None:
+        return self.chances()
 
     def choices(self, parameters: Array) -> Choices | None:
         return self._choices

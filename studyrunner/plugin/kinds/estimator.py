@@ -142,6 +142,7 @@ class Estimator(Plugin):
     #: Whether it allows for censoring. It does if it handles targets, and weights any fit to the outcomes by
     #: `weights.uncensoring`: those that are seen hold more than their share of events.
     handles_censoring: ClassVar[bool] = False
+    uses_chances: ClassVar[bool] = False
 
     @property
     def weighs_by(self) -> Literal["vector", "count"] | None:

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from studyrunner.errors import StudyError, require
-from studyrunner.numerics import Array, maximize
+from studyrunner.numerics import Array, expit, maximize
 from studyrunner.numerics.newton import differentiate
 from studyrunner.numerics.remembering import LastResult
 from studyrunner.plugin.base import Plugin
@@ -52,6 +52,17 @@ class Choices:
     chosen: Array  # (n,) of 0.0 and 1.0: the treatment, or taking part if treatment was then randomised
     learnt: bool = False  # whether the log odds hold a learner's error, which the parameters do not carry
     together: bool = False  # whether each cluster chose as one. Its units then all repeat its log odds and its choice
+
+    @property
+    def chances(self) -> Array:
+        """P(chosen) for each unit, (n,), averaged over u on an even grid, which is exact to about 1e-10."""
+        spacing = 0.7 / np.hypot(1, self.sd)
+        nodes = spacing * np.arange(-(9 // spacing), 9 // spacing + 1) if self.sd else np.zeros(1)
+        mass = np.exp(-(nodes**2) / 2)
+        total = np.zeros(len(self.log_odds))
+        for node, share in zip(nodes, mass / mass.sum(), strict=True):
+            total += share * expit(self.log_odds + self.sd * node)
+        return total
 
 
 class PropensityModel(ABC):
@@ -127,6 +138,16 @@ class PropensityModel(ABC):
     def choices(self, parameters: Array) -> Choices | None:
         """The model as a logit with a random intercept, if it is one. Hidden confounders and programmes need that."""
         return None
+
+    def treatment_chances(self, parameters: Array) -> Array | None:
+        """Each unit's probability of being treated, (n,), whatever happens to the others. Some estimators need that.
+
+        By default it follows from `choices`, if those are the treatments.
+        """
+        choices = self.choices(parameters)
+        if choices is None or not np.array_equal(choices.chosen, self.sample.treatment):
+            return None
+        return choices.chances
 
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw | None:
         """The model's law for each unit and its neighbours alone. Networks and exposure levels need that."""

@@ -95,6 +95,10 @@ class _AmongEligible(PropensityModel):
         log_odds[self._part.units] = choices.log_odds
         return dataclasses.replace(choices, log_odds=log_odds, chosen=self._part.by_unit(choices.chosen))
 
+    def treatment_chances(self, parameters: Array) -> Array | None:
+        chances = self._model.treatment_chances(parameters)
+        return None if chances is None else self._part.by_unit(chances)
+
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw | None:
         return self._model.neighbourhood_law(parameters, hoods)
 

@@ -34,6 +34,8 @@ class Weights(ABC):
         unit: P(the neighbours' treatments | own) / f, (n, K), where f is the probability of what was observed. It is a
             unit's weight in the mean of its own treatment.
         cluster: P(the cluster's treatments) / f, (N, K). A network has none.
+        chances: Each unit's probability of treatment under the fitted propensity, (n,), if the estimator sets
+            `uses_chances`. A resample builds the estimator's model again, with the chances of its own fit.
         error: The relative standard error that numerical integration leaves in each cluster's weights, (N, K).
     """
 
@@ -67,6 +69,10 @@ class Weights(ABC):
     @cached_property
     def cluster(self) -> Array:
         raise StudyError("In a network each unit has its own weight, so an estimator cannot read weights.cluster.")
+
+    @cached_property
+    def chances(self) -> Array:
+        raise StudyError("An estimator that reads weights.chances must set uses_chances = True.")
 
     def _share_over(self, divisor: Array | float) -> Array:
         return np.divide(self.share, divisor, out=np.zeros(len(self.share)), where=self._counted)
