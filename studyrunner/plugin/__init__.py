@@ -36,6 +36,7 @@ from studyrunner.plugin.laws.weights import Weights
 from studyrunner.plugin.means import BY_TREATMENT, Mean
 from studyrunner.plugin.options import BinaryColumn, Formula, LabelColumn, NumberColumn, column_code
 from studyrunner.plugin.registration import register
+from studyrunner.plugin.reuse import built_in
 
 __all__ = [
     "BY_TREATMENT",
@@ -98,6 +99,7 @@ __all__ = [
     "Units",
     "Uptake",
     "Weights",
+    "built_in",
     "check_link_count",
     "column_code",
     "progress",
