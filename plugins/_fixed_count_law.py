@@ -9,6 +9,8 @@ from scipy.special import gammaln
 from studyrunner.numerics import Array
 from studyrunner.plugin import NeighbourhoodLaw, Neighbourhoods, NeighbourPanel, require
 
+from ._fixed_counts import chosen_at_random
+
 _MOST_STATES = 2_000
 
 
@@ -71,6 +73,11 @@ class FixedCountLaw(NeighbourhoodLaw):
         # A treated unit leaves one place fewer for the rest of its cluster.
         others = (np.clip((treated - own) / np.maximum(size - 1, 1), 0, 1) for own in (0, 1))
         return np.stack([elsewhere + within @ chance for chance in others])
+
+    def draw(self, hoods: Neighbourhoods, rng: np.random.Generator) -> Array:
+        if self._treated.shape[1] > 1:
+            return super().draw(hoods, rng)
+        return chosen_at_random(hoods.cluster, self._treated[:, 0], rng)
 
     def _log_sequence(self, cluster: Array, size: Array, treated: Array) -> Array:
         """In each arm, (L, ...): the log chance of one given vector with so many treated among `size` given units."""

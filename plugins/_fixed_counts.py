@@ -23,3 +23,10 @@ def planned_counts(sizes: Array, coverage: Array) -> Array:
     nearest = np.floor(sizes * coverage + 0.5)
     mixed = (coverage > 0) & (coverage < 1) & (sizes > 1)
     return np.where(mixed, np.clip(nearest, 1, np.maximum(sizes - 1, 1)), nearest).astype(np.intp)
+
+
+def chosen_at_random(cluster: Array, counts: Array, rng: np.random.Generator) -> Array:
+    """Booleans (n,) that choose counts[i] of cluster i's units, given each unit's cluster (n,) in sorted order."""
+    rank = np.empty(len(cluster), dtype=np.intp)
+    rank[np.lexsort([rng.random(len(cluster)), cluster])] = np.arange(len(cluster)) - np.searchsorted(cluster, cluster)
+    return rank < counts[cluster]

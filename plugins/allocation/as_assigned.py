@@ -1,3 +1,4 @@
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 
@@ -19,7 +20,7 @@ from studyrunner.plugin import (
 )
 
 from .._fixed_count_law import ArmDraw, FixedCountLaw
-from .._fixed_counts import counts_by_arm, log_arrangements, planned_counts
+from .._fixed_counts import chosen_at_random, counts_by_arm, log_arrangements, planned_counts
 
 
 @register("as_assigned")
@@ -138,6 +139,13 @@ class _Arms(Counterfactual):
     def probability(self) -> Array:
         sizes = self._sample.clusters.expand(np.maximum(self._sample.eligible_sizes, 1))
         return self._counts * (self._eligible / sizes)[:, None]
+
+    def draw(self, rng: np.random.Generator, draws: int = 1) -> Array:
+        clusters = self._sample.clusters
+        treated = np.zeros((draws, *self._counts.shape), dtype=bool)
+        for drawn, (k, counts) in itertools.product(treated, enumerate(self._counts[clusters.starts].T)):
+            drawn[self._eligible, k] = chosen_at_random(clusters.of_unit[self._eligible], counts, rng)
+        return treated
 
     def _others(self) -> Array:
         """The number of others treated given own treatment, (2, n, K)."""

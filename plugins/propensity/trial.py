@@ -20,7 +20,7 @@ from studyrunner.plugin import (
 )
 
 from .._fixed_count_law import ArmDraw, FixedCountLaw
-from .._fixed_counts import counts_by_arm, log_arrangements, planned_counts
+from .._fixed_counts import chosen_at_random, counts_by_arm, log_arrangements, planned_counts
 from ..allocation.as_assigned import AsAssigned
 from ._advice import check_randomised
 from ._set_number import SetNumberModel
@@ -205,11 +205,9 @@ class _TrialModel(PropensityModel):
         block, source = self._block[first], np.empty(len(drawn), dtype=np.intp)
         source[np.argsort(block, kind="stable")] = first[np.lexsort([rng.random(len(source)), block])]
         source = drawn.expand(source)  # the cluster whose arm each one takes
-        shuffled = np.lexsort([rng.random(clusters.n_units), clusters.of_unit])
-        rank = np.empty(clusters.n_units, dtype=np.intp)
-        rank[shuffled] = np.arange(len(rank)) - clusters.expand(clusters.starts)
         counts = planned_counts(clusters.sizes, self._arms.coverage[self._arm[source]])
         columns = dict(self.sample.columns)
         if (column := self._options.arm_column) is not None:
             columns[column] = clusters.expand(self.sample.cluster_values(column)[source])
-        return dataclasses.replace(self.sample, treatment=1.0 * (rank < clusters.expand(counts)), columns=columns)
+        treatment = 1.0 * chosen_at_random(clusters.of_unit, counts, rng)
+        return dataclasses.replace(self.sample, treatment=treatment, columns=columns)

@@ -7,6 +7,7 @@ import numpy as np
 from studyrunner.numerics import Array, Clusters, expit, solve_intercept
 from studyrunner.plugin import Population, Sample
 from studyrunner.settings import AttritionSettings
+from studyrunner.simulation.populations import potential_outcomes
 
 
 def _predictor(settings: AttritionSettings, sample: Sample) -> Array:
@@ -45,8 +46,7 @@ class Censoring:
         assert sample.follow_up is not None
         self._follow_up = sample.follow_up
         if settings.rate:
-            treated = sample.treatment.astype(int)
-            times = population.outcome(np.arange(len(treated)), treated, sample.neighbours.sum(treated).astype(int))
+            times = potential_outcomes(population, sample, np.arange(len(sample.outcome)))
             exposed = np.minimum(times, self._follow_up.horizon) * np.exp(_predictor(settings, sample))
             intercept = brentq(lambda b: np.mean(-np.expm1(-np.exp(b) * exposed)) - settings.rate, -200, 200)
             self._log_hazard = lambda sample: intercept + _predictor(settings, sample)

@@ -10,7 +10,7 @@ from studyrunner.plugin import Choices, FittedPropensity, Population, Propensity
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import SimulationSettings
 from studyrunner.simulation.compliance import Compliance
-from studyrunner.simulation.populations import renewed
+from studyrunner.simulation.populations import potential_outcomes, renewed
 
 
 class Draws:
@@ -54,13 +54,12 @@ class Draws:
 
     def _outcomes(self, sample: Sample, units: Array) -> Array:
         """For a sample whose units are at those positions in the population."""
-        taken = (sample.treatment if sample.received is None else sample.received).astype(int)
-        exposure = units, taken, sample.neighbours.sum(taken).astype(int)
-        outcome = self._population.outcome(*exposure)
+        outcome = potential_outcomes(self._population, sample, units)
         if by_arm := self._population.arm_outcomes:
             arm = self._named_arms(sample)
             for name, in_that_arm in by_arm.items():
-                outcome = np.where(arm == name, in_that_arm(*exposure), outcome)
+                as_in_that_arm = dataclasses.replace(self._population, outcome=in_that_arm)
+                outcome = np.where(arm == name, potential_outcomes(as_in_that_arm, sample, units), outcome)
         return outcome
 
     def _named_arms(self, sample: Sample) -> Array:

@@ -42,6 +42,7 @@ from studyrunner.simulation.populations import (
     check_clusters_can_be_drawn,
     check_network,
     check_roles_are_kept,
+    check_truth_can_be_drawn,
     with_formulas,
     with_horizons,
     with_outcomes,
@@ -78,6 +79,7 @@ class Experiment:
         )
         check_roles_are_kept(data, self.population.sample, settings)
         check_network(data, self.population, settings)
+        check_truth_can_be_drawn(self.population, settings)
         sample = with_given_groups(with_formulas(self.population.sample, settings), settings.inference)
         check_settings(sample, settings)
         sample = with_horizons(sample, self.population, settings)

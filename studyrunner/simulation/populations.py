@@ -113,6 +113,36 @@ def _are_cluster_mates(neighbours: Neighbours, sample: Sample) -> bool:
         return False
 
 
+def potential_outcomes(population: Population, sample: Sample, units: Array) -> Array:
+    """Under the treatments taken in a sample whose units are at those positions in the population, and may repeat."""
+    taken = (sample.treatment if sample.received is None else sample.received).astype(int)
+    if population.outcome_of_treatments is None:
+        return population.outcome(units, taken, sample.neighbours.sum(taken).astype(int))
+    # Each copy of a cluster has its own treatments, so the k-th copies of all clusters are worked out together.
+    order = np.argsort(units, kind="stable")
+    copy, outcomes = np.empty(len(units), dtype=np.intp), np.empty(len(units))
+    copy[order] = np.arange(len(units)) - np.searchsorted(units[order], units[order])
+    for chosen in (copy == k for k in range(copy.max() + 1)):
+        treatments = np.zeros(len(population.sample.treatment))
+        treatments[units[chosen]] = taken[chosen]
+        outcomes[chosen] = population.outcome_of_treatments(treatments, treatments)[units[chosen]]
+    return outcomes
+
+
+def check_truth_can_be_drawn(population: Population, settings: SimulationSettings) -> None:
+    """True values come from draws of the allocation if outcomes depend on which units are treated."""
+    asked = {
+        chosen_as(settings.program): settings.program.values,
+        "neighbours.levels": settings.neighbours.levels,
+        "data.received": population.sample.received is not None,
+    }
+    for setting in filter(asked.get, asked) if population.outcome_of_treatments else ():
+        raise StudyError(
+            f"The outcomes of {chosen_as(settings.design)} depend on which neighbours are treated, so it has no true "
+            f"values for {setting}. Remove that."
+        )
+
+
 def renewed(population: Population, settings: SimulationSettings, rng: np.random.Generator) -> tuple[Sample, Array]:
     """The population's sample with covariates drawn anew, and what those and its noise add to each outcome, (n,)."""
     assert population.renew is not None

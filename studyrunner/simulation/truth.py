@@ -1,6 +1,7 @@
 """True mean outcomes of a population under an allocation."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import Counterfactual, Population
 
 _REPEATS = 16
+#: Each repeat draws treatments for about so many units in all, in at most so many draws.
+_DRAWN_UNITS, _MOST_DRAWS = 100_000, 64
 
 
 def true_means(population: Population, counterfactual: Counterfactual, targets: list[Target]) -> Array:
@@ -30,6 +33,8 @@ def true_means(population: Population, counterfactual: Counterfactual, targets: 
 
 def event_by(population: Population, horizon: float) -> Population:
     """With whether the event has come by then in place of its time."""
+    if (times := population.outcome_of_treatments) is not None:
+        return dataclasses.replace(population, outcome_of_treatments=lambda *given: 1.0 * (times(*given) <= horizon))
     return dataclasses.replace(
         population, outcome=lambda *exposure: 1.0 * (population.outcome(*exposure) <= horizon), linear=False
     )
@@ -39,7 +44,9 @@ def _unit_means(population: Population, counterfactual: Counterfactual, repeat: 
     """Each unit's mean outcome (n, K) when untreated, when treated, and under the allocation."""
     sample = population.sample
     either = np.arange(2)[:, None, None]  # own treatment
-    if population.linear:
+    if population.outcome_of_treatments is not None:
+        unit_means = _by_drawing(population.outcome_of_treatments, counterfactual, repeat)
+    elif population.linear:
         others = counterfactual.neighbour_share(repeat) * sample.eligible_others[:, None]
         unit_means = population.outcome(np.arange(sample.clusters.n_units)[:, None], either, others)
         unit_means = np.broadcast_to(unit_means, others.shape)
@@ -53,6 +60,27 @@ def _unit_means(population: Population, counterfactual: Counterfactual, repeat: 
         counterfactual.neighbour_counts(average, repeat)
     untreated, treated = unit_means
     return [untreated, treated, untreated + counterfactual.probability * (treated - untreated)]
+
+
+def _by_drawing(outcome: Callable[[Array, Array], Array], counterfactual: Counterfactual, repeat: int) -> Array:
+    """An unbiased estimate of each unit's mean outcome given its own treatment, (2, n, K)."""
+    chance, rng = counterfactual.probability, np.random.default_rng(repeat)
+    size = len(chance)
+    draws = int(np.clip(_DRAWN_UNITS // size, 2, _MOST_DRAWS))
+
+    def outcomes(treated: Array) -> Array:
+        """(2, n, K), for one draw (n, K)."""
+        by_column = [[outcome(np.full(size, own), 1.0 * column) for column in treated.T] for own in (0.0, 1.0)]
+        return np.swapaxes(by_column, 1, 2)
+
+    whatever_its_own = sum(map(outcomes, counterfactual.draw(rng, draws)), np.zeros((2, *chance.shape))) / draws
+    if counterfactual.is_independent:
+        return whatever_its_own
+    # A unit's own treatment says something of the others', so further draws in which it has that one correct the mean.
+    chances, correction = np.maximum([1 - chance, chance], 1e-12), np.zeros(whatever_its_own.shape)
+    for treated in counterfactual.draw(rng, draws):
+        correction += np.array([~treated, treated]) / chances * (outcomes(treated) - whatever_its_own)
+    return whatever_its_own + correction / draws
 
 
 def _averaged(unit_means: list[Array], target: Target) -> Array:

@@ -47,6 +47,14 @@ class NeighbourCounterfactual(Counterfactual):
         counts = np.stack([self.law_at(k).expected_count(self._hoods) for k in range(len(self.alpha))], axis=-1)
         return counts / np.maximum(self._hoods.degree, 1)[:, None]
 
+    def draw(self, rng: np.random.Generator, draws: int = 1) -> Array:
+        treated = np.zeros((draws, len(self._hoods), len(self.alpha)), dtype=bool)
+        for k in range(len(self.alpha)):
+            law = self.law_at(k)
+            for drawn in treated:
+                drawn[self._whole.can_be_treated, k] = law.draw(self._hoods, rng)
+        return treated
+
     def expected_exposure(self) -> Array:
         network = self._whole.network
         if network is None or not network.is_weighted:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from studyrunner.errors import require
+from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
 from studyrunner.numerics.symmetric import own_given_total
 from studyrunner.plugin import Counterfactual, Mean, Program, Sample, Uptake
@@ -78,6 +78,9 @@ class _TotalsLaw:
             for k in range(chance.shape[2]):
                 untreated, treated = given * chance[:, None, :, k] / self._unit[:, units, k, None]
                 yield k, units.ravel(), np.stack([untreated[..., :-1], treated[..., 1:]]).reshape(2, units.size, -1)
+
+    def draw(self, rng: np.random.Generator, draws: int = 1) -> Array:
+        raise StudyError("Treatments cannot be drawn from a programme. Set program=none.")
 
     def selection(self) -> Array:
         return np.broadcast_to(self._who.log_odds[:, None], self.log_odds.shape)

@@ -39,6 +39,8 @@ class Law(Protocol):
 
     def selection(self) -> Array | None: ...
 
+    def draw(self, rng: np.random.Generator, draws: int = 1) -> Array: ...
+
 
 class _HasLaw(Protocol):
     def law(self, sample: Sample, predictor: Array, alpha: Array, seed: int) -> Law: ...
@@ -136,6 +138,10 @@ class Counterfactual(ABC):
         `distribution` (2, m, s) is P(0, …, s − 1 of the neighbours treated | own treatment) in the k-th column.
         """
 
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, draws: int = 1) -> Array:
+        """Random treatments for all units, as booleans (draws, n, K). A programme and exposure levels have none."""
+
     @functools.cached_property
     def trial(self) -> TrialArms | None:
         return None if self.arms is None else TrialArms.by_coverage(self.arms, self.alpha)
@@ -225,6 +231,12 @@ class ClusterCounterfactual(Counterfactual):
                 error[clusters, columns] = law.error
         joint = self._part.by_cluster(joint)
         return joint, self._for_all_units(others, joint), self._part.by_cluster(error)
+
+    def draw(self, rng: np.random.Generator, draws: int = 1) -> Array:
+        treated = np.empty((*self._shape, draws), dtype=bool)
+        for _, units, columns, law in self._pieces():
+            treated[units, columns] = np.moveaxis(law.draw(rng, draws), 0, -1)
+        return np.moveaxis(self._part.by_unit(treated), -1, 0)
 
     @functools.cached_property
     def probability(self) -> Array:

@@ -64,6 +64,10 @@ class NeighbourhoodLaw(ABC):
         """E[the weighted number of neighbours treated | own treatment], (2, n), for the links' weights (n, e)."""
         raise StudyError("This allocation cannot follow links with weights. Use bernoulli or independent_logit.")
 
+    def draw(self, hoods: Neighbourhoods, rng: np.random.Generator) -> Array:
+        """Random treatments for the eligible units, as booleans (e,)."""
+        raise StudyError("Treatments cannot be drawn from this law of a unit's neighbours. Use allocation=bernoulli.")
+
 
 class MixtureLaw(NeighbourhoodLaw):
     """Each cluster draws one of Q components by `mass` (Q,). Its units are then independent, by `log_odds` (e, Q)."""
@@ -88,6 +92,10 @@ class MixtureLaw(NeighbourhoodLaw):
     def own(self, hoods: Neighbourhoods) -> Array:
         untreated, treated = (expit(sign * self._log_odds) @ self._mass for sign in (-1, 1))
         return np.stack([hoods.of_own(untreated, 1), hoods.of_own(treated, 0)])
+
+    def draw(self, hoods: Neighbourhoods, rng: np.random.Generator) -> Array:
+        component = rng.choice(len(self._mass), hoods.cluster.max() + 1, p=self._mass / self._mass.sum())[hoods.cluster]
+        return rng.random(len(component)) < expit(self._log_odds[np.arange(len(component)), component])
 
     def is_exchangeable(self, hoods: Neighbourhoods) -> bool:
         first = np.searchsorted(hoods.cluster, hoods.cluster)
