@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
 from studyrunner import limits
@@ -15,6 +15,7 @@ from studyrunner.plugin import (
     FAlpha,
     Inference,
     Neighbours,
+    Plugin,
     Program,
     Propensity,
     Response,
@@ -227,22 +228,45 @@ def build_settings(cls: type[S], config: Mapping[str, Any], registry: Registry) 
     return coerce(cls, _LATER_KINDS | dict(config), "", registry.find)
 
 
+def _step(config: Any, key: str) -> tuple[Any, str]:
+    """The name or position in a config with which a dotted key starts, and the rest. A name may itself have dots."""
+    if isinstance(config, list | tuple):
+        first, _, rest = key.partition(".")
+        return int(first) if first.isdigit() else None, rest
+    names = [name for name in config if f"{key}.".startswith(f"{name}.")] if isinstance(config, Mapping) else []
+    first = max(names, key=len, default=key.partition(".")[0])
+    return first, key[len(first) + 1 :]
+
+
 def value_at(config: Any, key: str) -> Any:
     """The value at a dotted key, a plugin's name for a plugin, and None where there is none."""
-    for part in key.split("."):
-        config = config.get(part) if isinstance(config, dict) else None
-    return config["name"] if key in KINDS and config else config
+    rest = key
+    while rest and isinstance(config, dict | list):
+        first, rest = _step(config, rest)
+        config = config.get(first) if isinstance(config, dict) else dict(enumerate(config)).get(first)
+    return None if rest else config["name"] if key in KINDS and config else config
 
 
 def files_in(config: Mapping[str, Any]) -> dict[str, str]:
-    """The paths that a plain config has, by their keys."""
+    """The paths of the tables that a plain config has, by their keys."""
     return {key: path for key in FILE_KEYS if (path := value_at(config, key))}
 
 
 def with_values(config: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """A plain config with other values at some keys of its sections."""
+    """A config with other values at some dotted keys."""
     changed = dict(config)
     for key, value in values.items():
-        section, _, name = key.partition(".")
-        changed[section] = {**changed[section], name: value}
+        changed = _with_value(changed, key, value)
     return changed
+
+
+def _with_value(config: Any, key: str, value: Any) -> Any:
+    if not key:
+        return value
+    first, rest = _step(config, key)
+    if isinstance(config, list | tuple):
+        return type(config)(_with_value(item, rest, value) if k == first else item for k, item in enumerate(config))
+    if isinstance(config, Plugin | Method):
+        return replace(config, **{first: _with_value(getattr(config, first), rest, value)})
+    parts = {"name": config} if isinstance(config, str) else config  # a plugin may be given by its name alone
+    return {**parts, first: _with_value(parts.get(first), rest, value)}

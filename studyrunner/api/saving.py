@@ -82,4 +82,4 @@ def _can_run_again(command: str, inputs: Inputs) -> bool:
         build_settings(COMMANDS[command], inputs.config, current_registry())
     except StudyError:
         return False
-    return bool(inputs.files) or not inputs.data_sha256
+    return "data.path" in inputs.files or not inputs.data_sha256

@@ -16,9 +16,10 @@ from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.readers.files import read_table
 from studyrunner.readers.frames import read_frame
 from studyrunner.readers.table import Read
+from studyrunner.registry.input_files import input_files, located
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import data_needs
-from studyrunner.settings import AnalysisSettings, DataSettings, build_settings
+from studyrunner.settings import AnalysisSettings, DataSettings, build_settings, with_values
 from studyrunner.single_run import analyze_intake, read_data
 
 
@@ -41,7 +42,9 @@ def settings_of(config: Mapping[str, Any], tables: Tables) -> AnalysisSettings:
     if all(table is None or _path(table) for table in tables) and tables.units is not None:
         paths = {"path": _path(tables.units), "outcome_path": _path(tables.outcomes)}
         config = {**config, "data": config["data"] | paths}
-    settings = build_settings(AnalysisSettings, config, current_registry())
+    registry = current_registry()
+    of_plugins = located(input_files(AnalysisSettings, config, registry.find), lambda key: Path.cwd())
+    settings = build_settings(AnalysisSettings, with_values(config, of_plugins), registry)
     if (columns := settings.neighbours.edge_columns) is None:
         return settings
     require(tables.links is None or columns.path is None, "Give the links as edge_table or as a path, and not both.")

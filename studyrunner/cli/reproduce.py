@@ -35,13 +35,14 @@ def _run_again(plan: Plan, original: xr.Dataset) -> xr.Dataset:
 
 def main(options: argparse.Namespace) -> int:
     folder = Path(options.folder).resolve()
-    paths = {}
-    for key, _, value in (change.partition("=") for change in options.changes):
-        if key not in PATH_KEYS:
-            raise unknown("key for reproduce", key, PATH_KEYS)
-        paths[key] = Path(value.strip("'\"")).expanduser().resolve()
     original = load(folder)
     stored, relative = read_record(folder)
+    keys = dict.fromkeys([*PATH_KEYS, *(key for job in stored.jobs for key in job.inputs.input_files)])
+    paths = {}
+    for key, _, value in (change.partition("=") for change in options.changes):
+        if key not in keys:
+            raise unknown("key for reproduce", key, keys)
+        paths[key] = Path(value.strip("'\"")).expanduser().resolve()
     with tempfile.TemporaryDirectory() as scratch:
         output = paths.pop("output", Path(scratch))
         require(not output.is_relative_to(folder), "output must be outside the folder being reproduced.")

@@ -48,7 +48,7 @@ def _carry_out(plan: Plan, composer: Composer, config: DictConfig) -> int:
     if plan.sweep:
         print(f"Jobs: {len(missing)} to run, {len(plan.jobs) - len(missing)} already done.", flush=True)
     elif not missing:
-        print("Already done: the config, data and plugin code are unchanged.")
+        print("Already done: the config, data and plugin code are unchanged. To run it all the same, add rerun=true.")
     launch = launcher(composer.hydra, config, plan) if plan.sweep and missing else None
     with progress_shown(in_logs=True):
         results = execute(plan, missing, launch, callback_settings(config))

@@ -21,10 +21,11 @@ from studyrunner.config.schema import RunnerSettings
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
+from studyrunner.registry.input_files import input_files, located
 from studyrunner.registry.options import coerce, to_plain
 from studyrunner.results.stored.headline_choice import headline_attribute
 from studyrunner.results.stored.sweep import job_label
-from studyrunner.settings import Settings, build_settings, files_in, value_at, with_values
+from studyrunner.settings import FILE_KEYS, Settings, build_settings, files_in, value_at, with_values
 
 #: A scenario's name, if any, and all the changes that make one job.
 _Point = tuple[str | None, list[Change]]
@@ -138,6 +139,7 @@ class Planner:
             study_folder=self._registry.folder,
             report=runner.report,
             overwrite=runner.overwrite,
+            rerun=runner.rerun,
             workers=runner.workers,
             jobs_per_task=runner.jobs_per_task,
         )
@@ -206,12 +208,19 @@ class Planner:
 
     def _with_resolved_paths(self, config: dict[str, Any], changes: list[Change], study: str | None) -> dict[str, Any]:
         """A path that was typed starts from the working directory, and one in a study file from that file's home."""
-        resolved = {}
-        for key, path in files_in(config).items():
-            typed = any(change.typed and change.key in (key.partition(".")[0], key) for change in changes)
-            home = Path.cwd() if typed else self._composer.home(study)
-            resolved[key] = path if path == DEMO_PATH else str((home / Path(path).expanduser()).resolve())
-        return with_values(config, resolved)
+
+        def home_of(key: str) -> Path:
+            # Choosing a plugin does not type the default of its file.
+            setting = (change for change in changes if key in FILE_KEYS or not change.group)
+            typed = any(change.typed and f"{key}.".startswith(f"{change.key}.") for change in setting)
+            return Path.cwd() if typed else self._composer.home(study)
+
+        tables = {
+            key: path if path == DEMO_PATH else str((home_of(key) / Path(path).expanduser()).resolve())
+            for key, path in files_in(config).items()
+        }
+        of_plugins = located(input_files(COMMANDS[self._command], config, self._registry.find), home_of)
+        return with_values(config, tables | of_plugins)
 
     def _output(self, given: str | None, study: str | None, jobs: list[Job], sweep: bool) -> Path:
         """By default the folder is named after the jobs, so the same command resumes and another never collides."""

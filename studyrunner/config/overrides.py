@@ -14,10 +14,10 @@ from studyrunner.config.schema import SECTIONS, annotations_of
 from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
-from studyrunner.registry.options import is_text, is_text_list, is_text_or_list
+from studyrunner.registry.options import is_text, is_text_list, is_text_or_list, names_a_file
 from studyrunner.settings import FILE_KEYS
 
-#: The only text keys in which ${...} is an interpolation. Column names and formulas are always literal.
+#: With those of the type `InputFile`, the only text keys in which ${...} is an interpolation.
 PATH_KEYS = (*FILE_KEYS, "output")
 _LIST = re.compile(r"\[(.*)\]|c\((.*)\)")
 _COMPARED = re.compile(r"""\s*(['"]).*?\1""")  # text in a condition
@@ -89,8 +89,9 @@ def respell(argument: str, multirun: bool, registry: Registry) -> str:
     if not equals or not annotations or (multirun and value.startswith("choice(")):
         return argument
     if all(map(is_text, annotations)):
-        whole = not multirun or name in ("output", "title") or (name in PATH_KEYS and _is_file(value))
-        return f"{key}={','.join(_text(part, name not in PATH_KEYS) for part in ([value] if whole else _split(value)))}"
+        is_path = name in PATH_KEYS or any(map(names_a_file, annotations))
+        whole = not multirun or name in ("output", "title") or (is_path and _is_file(value))
+        return f"{key}={','.join(_text(part, not is_path) for part in ([value] if whole else _split(value)))}"
     if all(map(is_text_list, annotations)):
         require(
             not multirun or value.lstrip().startswith("[") or len(_split(value)) == 1,

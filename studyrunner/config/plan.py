@@ -13,8 +13,8 @@ from typing import Any
 from studyrunner.readers.files import data_sha256
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import to_plain
-from studyrunner.results.files.provenance import plugin_records, versions
-from studyrunner.settings import AnalysisSettings, Settings, SimulationSettings, files_in, with_values
+from studyrunner.results.files.provenance import input_hashes, plugin_records, versions
+from studyrunner.settings import AnalysisSettings, Settings, SimulationSettings, files_in, value_at, with_values
 
 COMMANDS: dict[str, type[Settings]] = {"run": AnalysisSettings, "simulate": SimulationSettings}
 #: The hash of the data at each set of paths.
@@ -37,6 +37,7 @@ class Inputs:
     data_sha256: str
     plugins: dict[str, dict[str, str]]
     versions: dict[str, str]
+    input_files: dict[str, str] = dataclasses.field(default_factory=dict)  # the hashes of plugins' own, by their keys
 
     @classmethod
     def of_settings(cls, settings: Settings, registry: Registry, hashes: Hashes) -> "Inputs":
@@ -46,27 +47,29 @@ class Inputs:
         if uses_data(settings) and path not in hashes:
             hashes[path] = data_sha256(settings)
         sha256 = hashes[path] if uses_data(settings) else ""
-        return cls(config, sha256, plugin_records(settings, registry), versions())
+        plugins, packages = plugin_records(settings, registry), versions(settings, registry)
+        return cls(config, sha256, plugins, packages, input_hashes(settings, registry))
 
     @classmethod
     def of_results(cls, attrs: Mapping[Any, Any]) -> "Inputs":
         config, plugins, packages = (json.loads(attrs[name]) for name in ("config", "plugins", "versions"))
-        return cls(config, attrs["data_sha256"], plugins, packages)
+        return cls(config, attrs["data_sha256"], plugins, packages, json.loads(attrs.get("input_files", "{}")))
 
     @property
     def files(self) -> dict[str, str]:
-        """The data files that the job reads, by their keys."""
-        files = files_in(self.config)
-        return files if self.data_sha256 and "data.path" in files else {}
+        """The files that the job reads, by their keys."""
+        tables = files_in(self.config)
+        of_plugins = {key: value_at(self.config, key) for key in self.input_files}
+        return (tables if self.data_sha256 and "data.path" in tables else {}) | of_plugins
 
     @cached_property
     def identity(self) -> dict[str, str]:
-        """The parts that must all be unchanged for a job to count as done. The data file may move."""
-        config = with_values(self.config, dict.fromkeys(files_in(self.config)))
+        """The parts that must all be unchanged for a job to count as done. The files may move."""
+        config = with_values(self.config, dict.fromkeys([*files_in(self.config), *self.input_files]))
         data = {key: value for key, value in config["data"].items() if key not in ("path", "outcome_path", "source")}
         return {
             "config": digest(config | {"data": data}),
-            "data": self.data_sha256,
+            "data": " ".join([self.data_sha256, *self.input_files.values()]),
             "plugin code": digest({name: record["sha256"] for name, record in self.plugins.items()}),
             "studyrunner version": self.versions["studyrunner_source"],
         }
@@ -96,6 +99,7 @@ class Plan:
     headline: str = "null"  # as results store it
     report: bool = False
     overwrite: bool = False
+    rerun: bool = False
     workers: int | None = None
     jobs_per_task: int | None = None
     part_of_sweep: bool = False

@@ -25,6 +25,7 @@ class RunnerSettings:
     output: str | None = None
     report: bool = True
     overwrite: bool = False
+    rerun: bool = False
     workers: int | None = None
     jobs_per_task: int | None = None
     scenarios: dict[str, Any] | None = None

@@ -34,7 +34,7 @@ from studyrunner.plugin.laws.counterfactual import Counterfactual, TrialArms
 from studyrunner.plugin.laws.neighbourhood_law import MixtureLaw, NeighbourhoodLaw
 from studyrunner.plugin.laws.weights import Weights
 from studyrunner.plugin.means import BY_TREATMENT, Mean
-from studyrunner.plugin.options import BinaryColumn, Formula, LabelColumn, NumberColumn, column_code
+from studyrunner.plugin.options import BinaryColumn, Formula, InputFile, LabelColumn, NumberColumn, column_code
 from studyrunner.plugin.registration import register
 from studyrunner.plugin.reuse import built_in
 
@@ -67,6 +67,7 @@ __all__ = [
     "IndependentAllocation",
     "IndependentLaw",
     "Inference",
+    "InputFile",
     "LabelColumn",
     "LeftOut",
     "Linearization",

@@ -39,6 +39,8 @@ class Plugin(ABC):
 
     - `NumberColumn`, `BinaryColumn` and `LabelColumn` name a column, which arrives checked in `sample.columns[name]`.
     - `Formula` holds a model formula, whose terms are `sample.design(formula)`.
+    - `InputFile` names a file that you read yourself, and arrives as a full path. The file is hashed with the data, so
+      that a change to it runs the study again and `studyrunner reproduce` notices.
 
     Raise `StudyError` for bad input, and call `warn` for a doubt that belongs in the results. Take randomness only from
     the `rng` or `seed` that you are given. Every kind may override `unsupported`, `description`, `fitted_description`

@@ -20,6 +20,9 @@ BinaryColumn = Annotated[str, Role.BINARY]
 LabelColumn = Annotated[str, Role.LABEL]
 #: An option that holds a model formula. Its columns arrive in `sample.design(formula)`.
 Formula = Annotated[str, Role.FORMULA]
+#: An option that names a file, which is then found, hashed and recorded as the data are. The plugin reads it itself.
+NAMES_A_FILE = "file"
+InputFile = Annotated[str, NAMES_A_FILE]
 
 
 def column_code(name: str) -> str:

@@ -18,6 +18,7 @@ from studyrunner.readers.r_files import read_r
 from studyrunner.readers.statistical import STATISTICAL, read_statistical
 from studyrunner.readers.table import Table, table_of_frame
 from studyrunner.readers.workbooks import WORKBOOKS, read_workbook
+from studyrunner.registry.input_files import file_sha256
 from studyrunner.settings import DataSettings, Settings
 
 _READERS = {
@@ -66,8 +67,7 @@ def data_sha256(settings: Settings) -> str:
 def _sha256(data: DataSettings) -> str:
     if data.path == DEMO_PATH:
         return hashlib.sha256(demo_frame().to_csv(index=False, lineterminator="\n").encode()).hexdigest()
-    with _file(data).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return file_sha256(_file(data))
 
 
 def read_table(data: DataSettings, wanted: Sequence[str]) -> Table:

@@ -13,7 +13,7 @@ import numpy as np
 from studyrunner.errors import StudyError, unknown
 from studyrunner.plugin.base import Plugin, option_types, plugin_name, plugins_within
 from studyrunner.plugin.kinds.propensity import Propensity
-from studyrunner.plugin.options import Role
+from studyrunner.plugin.options import NAMES_A_FILE, Role
 
 FindPlugin = Callable[[str, str], type[Plugin]]
 
@@ -39,6 +39,11 @@ def role_of(annotation: Any) -> Role | None:
     """The role that an annotation such as `NumberColumn | None` carries."""
     marks = [mark for member in alternatives(annotation) for mark in getattr(member, "__metadata__", ())]
     return next((mark for mark in marks if isinstance(mark, Role)), None)
+
+
+def names_a_file(annotation: Any) -> bool:
+    """Whether it is `InputFile`, or a union with that."""
+    return any(NAMES_A_FILE in getattr(member, "__metadata__", ()) for member in alternatives(annotation))
 
 
 def is_text(annotation: Any) -> bool:

@@ -40,7 +40,7 @@ from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import accuracy_table, coverage_table, places_in_words
 from studyrunner.results.stored.design import design_of
 from studyrunner.results.tables.simulation_summary import summary_table
-from studyrunner.settings import files_in
+from studyrunner.settings import files_in, value_at
 
 
 class Contents(NamedTuple):
@@ -64,6 +64,8 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
         paths = files_in(config).values() if config["data"]["path"] else ["data frame"]
         for sha256, path in zip(run.attrs["data_sha256"].split(), paths, strict=False):
             found["data"][sha256] = Path(path).name
+        for key, sha256 in json.loads(run.attrs.get("input_files", "{}")).items():
+            found["data"][sha256] = Path(value_at(config, key)).name
         found["plugins"] |= stored(run, "plugins")
         found["versions"] |= stored(run, "versions")
         lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in config.items())

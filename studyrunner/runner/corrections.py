@@ -40,7 +40,7 @@ def _differs(stored: xr.Dataset, again: xr.Dataset, name: str) -> bool:
 
 def corrections(stored: xr.Dataset, again: xr.Dataset) -> Iterator[str]:
     """The faults of the version that made `stored` which bear on it. Both are one run or one simulation."""
-    if stored.attrs["data_sha256"] != again.attrs["data_sha256"]:
+    if any(stored.attrs.get(name) != again.attrs.get(name) for name in ("data_sha256", "input_files")):
         return
     version = made_by(stored)
     if version == "0.1.0":

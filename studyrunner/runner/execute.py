@@ -38,7 +38,7 @@ from studyrunner.single_run import read_data
 def missing_jobs(plan: Plan) -> list[Job]:
     """The jobs still to run. Raises if the output folder may not be written."""
     check_output(plan)
-    missing = [job for job in plan.jobs if not is_done(plan, job)]
+    missing = [job for job in plan.jobs if plan.rerun or not is_done(plan, job)]
     for folder in {plan.output, *map(plan.folder, missing)} if missing else ():
         check_not_held(folder)
     return missing
@@ -56,6 +56,11 @@ def execute(
     """
     if not missing and (not plan.sweep or is_gathered(plan)):
         return _retitled(plan)
+    if plan.rerun and plan.command == "simulate":
+        from studyrunner.runner.checkpoint import Checkpoint  # a run need not wait for its imports
+
+        for job in missing:
+            Checkpoint(plan.folder(job), job).path.unlink(missing_ok=True)
     if not plan.sweep:
         around_job(callbacks, plan, 0, run_job)
         return load(plan.output)

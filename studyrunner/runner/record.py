@@ -51,7 +51,10 @@ def read_record(folder: Path, name: str = RECORD) -> tuple[Plan, dict[str, str]]
         record = json.loads(path.read_text(encoding="utf-8"))
         check_format(record["format_version"], path)
         names = [field.name for field in dataclasses.fields(Inputs)]
-        jobs = [Job(job["label"], job["choices"], Inputs(*(job[name] for name in names))) for job in record["jobs"]]
+        jobs = [
+            Job(job["label"], job["choices"], Inputs(**{name: job[name] for name in names if name in job}))
+            for job in record["jobs"]
+        ]
         if record["command"] not in COMMANDS or not all(job.folder_name for job in jobs):
             raise KeyError(record["command"])
         kept = {name: record[name] for name in ("command", "title", "sweep", "part_of_sweep")}

@@ -10,7 +10,7 @@ from studyrunner.errors import StudyError, listing, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.names import Registry
-from studyrunner.settings import build_settings, with_values
+from studyrunner.settings import build_settings, files_in, with_values
 
 
 def plan_again(
@@ -67,7 +67,10 @@ def changed_inputs(stored: Plan, again: Plan) -> dict[str, list[str]]:
     changes: dict[str, dict[str, None]] = {"data": {}, "versions": {}, "plugins": {}}
     for then, now in ((a.inputs, b.inputs) for a, b in zip(stored.jobs, again.jobs, strict=True)):
         if then.data_sha256 != now.data_sha256:
-            changes["data"][f"{' or '.join(now.files.values())} has another SHA-256"] = None
+            changes["data"][f"{' or '.join(files_in(now.config).values())} has another SHA-256"] = None
+        for key, sha256 in then.input_files.items():
+            if now.input_files.get(key) != sha256:
+                changes["data"][f"{now.files.get(key, key)} has another SHA-256"] = None
         for name, version in then.versions.items():
             if now.versions.get(name) != version:
                 changes["versions"][f"{name} {version} is now {now.versions.get(name)}"] = None

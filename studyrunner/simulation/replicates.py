@@ -19,7 +19,7 @@ from studyrunner.messages import collect_warnings, progress, warn
 from studyrunner.numerics import Array
 from studyrunner.registry.names import Registry, registry_for
 from studyrunner.registry.options import to_plain
-from studyrunner.results.files.provenance import attributes
+from studyrunner.results.files.provenance import attributes, input_hashes
 from studyrunner.results.variables.labels import labelled, variable
 from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.experiment import Experiment, Replicate
@@ -48,7 +48,8 @@ def simulate(
         truth = experiment.true_means()
         replicates = list(finished)
         left = range(len(replicates), settings.replicates)
-        running = _replicates(experiment, left, registry, sha256, workers or joblib.cpu_count())
+        hashes = " ".join([sha256, *input_hashes(settings, registry).values()])
+        running = _replicates(experiment, left, registry, hashes, workers or joblib.cpu_count())
         for replicate in progress(running, "Replicates", len(left)):
             keep(replicate)
             replicates.append(replicate)
@@ -80,7 +81,10 @@ def _batch(config: str, folder: Path | None, sha256: str, indices: range) -> lis
 
 @functools.lru_cache(maxsize=1)
 def _rebuilt(config: str, folder: Path | None, sha256: str) -> Experiment:
-    """A worker builds the experiment from its config, so plugins need not survive pickling."""
+    """A worker builds the experiment from its config, so plugins need not survive pickling.
+
+    The files' hashes only keep a worker from reusing an experiment after one of them has changed.
+    """
     settings = build_settings(SimulationSettings, json.loads(config), registry_for(folder))
     return Experiment(settings, read_data(settings)[0] if settings.design.uses_data else None)
 

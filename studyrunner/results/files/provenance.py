@@ -15,6 +15,9 @@ from typing import Any
 import studyrunner
 from studyrunner.plugin import Description, Plugin
 from studyrunner.plugin.base import KINDS, own_description, plugin_name, plugins_within, purpose
+from studyrunner.registry.discovery import Source
+from studyrunner.registry.input_files import file_sha256, input_files
+from studyrunner.registry.libraries import modules_imported_by, modules_used_in, versions_of
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import to_plain
 from studyrunner.settings import Settings
@@ -24,12 +27,41 @@ FORMAT_VERSION = 1
 
 
 @functools.cache
-def versions() -> dict[str, str]:
-    """Python and the packages that numbers depend on. The source hash tells checkouts of one version apart."""
+def _core_versions() -> dict[str, str]:
+    """The source hash tells checkouts of one version apart."""
     packages = ("studyrunner", "numpy", "scipy", "pandas", "xarray", "formulaic")
     found = {name: importlib.metadata.version(name) for name in packages}
     source = _sha256(Path(studyrunner.__file__).parent.rglob("*.py"))[:12]
     return {"python": platform.python_version()} | found | {"studyrunner_source": source}
+
+
+def versions(settings: Settings, registry: Registry) -> dict[str, str]:
+    """Python and the packages that the numbers depend on, which include those that other people's plugins import."""
+    plugins = list(plugins_within(settings))
+    modules = {module for plugin in plugins for module in _libraries(type(plugin), registry)}
+    modules |= {"sklearn" for plugin in plugins if plugin.cross_fits}  # which the built-in learners may use
+    return _core_versions() | versions_of(modules - _core_versions().keys())
+
+
+@functools.cache
+def _libraries(cls: type[Plugin], registry: Registry) -> set[str]:
+    if (source := registry.source(cls)) is None:
+        return modules_used_in(sys.modules.get(cls.__module__))
+    return set() if source.origin == "studyrunner" else modules_imported_by(_source_files(cls, source))
+
+
+def _source_files(cls: type[Plugin], source: Source) -> set[Path]:
+    """The class's file, the plugins that this file imports, and its package's underscore files."""
+    imported = [*cls.__mro__, *vars(sys.modules[cls.__module__]).values()]
+    names = {item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", "") for item in imported}
+    modules = (sys.modules[name] for name in names if f"{name}.".startswith(f"{source.package}."))
+    files = (getattr(module, "__file__", None) for module in modules)
+    return {*source.helpers, *(Path(file) for file in files if file)}
+
+
+def input_hashes(settings: Settings, registry: Registry) -> dict[str, str]:
+    """The SHA-256 of each file that a plugin's option names, by its key."""
+    return {key: file_sha256(path) for key, path in input_files(type(settings), settings, registry.find).items()}
 
 
 def _sha256(files: Iterable[Path]) -> str:
@@ -45,7 +77,6 @@ def plugin_records(settings: Settings, registry: Registry) -> dict[str, dict[str
 
 @functools.cache
 def _record(cls: type[Plugin], registry: Registry) -> dict[str, str]:
-    """The hash covers the class's file, the plugins that file imports, and its package's underscore files."""
     source = registry.source(cls)
     if source is None:
         try:
@@ -53,11 +84,7 @@ def _record(cls: type[Plugin], registry: Registry) -> dict[str, str]:
         except (OSError, TypeError):  # typed at a prompt
             sha256 = ""
     else:
-        imported = [*cls.__mro__, *vars(sys.modules[cls.__module__]).values()]
-        names = {item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", "") for item in imported}
-        modules = (sys.modules[name] for name in names if f"{name}.".startswith(f"{source.package}."))
-        files = (getattr(module, "__file__", None) for module in modules)
-        sha256 = _sha256({*source.helpers, *(Path(file) for file in files if file)})
+        sha256 = _sha256(_source_files(cls, source))
     version = source.version if source else ""
     return {"origin": registry.origin(cls), "version": version, "sha256": sha256, "purpose": purpose(cls)}
 
@@ -80,12 +107,14 @@ def attributes(
     """A dataset's attributes. Those with structure are JSON, which netCDF stores as text."""
     structured = {
         "config": to_plain(settings),
-        "versions": versions(),
+        "versions": versions(settings, registry),
         "plugins": plugin_records(settings, registry),
         "methods": _descriptions(settings, fitted or {}),
         "data_notes": list(notes),
         "warnings": list(dict.fromkeys(warnings)),
     }
+    if hashes := input_hashes(settings, registry):
+        structured["input_files"] = hashes
     return {"format_version": FORMAT_VERSION, "kind": kind, "data_sha256": data_sha256} | {
         name: json.dumps(value, ensure_ascii=False, default=repr) for name, value in structured.items()
     }
