@@ -5,12 +5,13 @@ import json
 import keyword
 import re
 import string
+from collections import Counter
 
 import yaml
 
 from studyrunner.cli.init import template
 from studyrunner.cli.terminal import tell
-from studyrunner.errors import StudyError, require, unknown
+from studyrunner.errors import StudyError, listing, require, unknown
 from studyrunner.plugin.base import KINDS, option_types, purpose
 from studyrunner.progress_display import progress_shown
 from studyrunner.registry.names import Registry, current_registry
@@ -83,8 +84,10 @@ def _check(kind: str, name: str, arguments: list[str], pairs: bool) -> int:
             raise StudyError(f"Cannot read the value of {key}: {value!r}.") from error
         if re.fullmatch(r"[+-]?[\d.]+e[+-]?\d+", value):  # YAML takes 1e-3 for text
             options[key.removeprefix(f"{kind}.")] = float(value)
+    tally: Counter[str] = Counter()
     with progress_shown(in_logs=False):
-        outcomes = run_checks(kind, name, options, pairs)
-    for claim, failure in outcomes.items():
-        print(f"FAILED  {claim}: {failure}" if failure else f"ok      {claim}")
-    return int(any(outcomes.values()))
+        for verdict in run_checks(kind, name, options, pairs):
+            print(verdict, flush=True)
+            tally[verdict.status.lower()] += 1
+    print(f"\n{listing(f'{count} {status}' for status, count in tally.items())}.")
+    return int(bool(tally["failed"]))

@@ -9,11 +9,20 @@ __all__ = ["check_plugin"]
 
 
 def check_plugin(kind: str, plugin: str | Plugin, /, **options: Any) -> None:
-    """Raise AssertionError, listing every failed check, unless the plugin passes them all.
+    """Raise AssertionError, listing every failed check, unless the plugin passes all that apply to it.
 
-    `plugin` is a registered name, which takes `options`, or an instance.
+    A study that the plugin refuses by name is no failure, unless it refuses them all.
+
+    Args:
+        kind: The kind of plugin, such as "estimator".
+        plugin: A registered name, or an instance.
+        **options: The options for a plugin that is given by its name.
+
+    Example:
+        >>> from studyrunner.testing import check_plugin
+        >>> check_plugin("allocation", "cluster_effect", sd=2)
     """
     __tracebackhide__ = True
-    failed = [f"{claim}: {failure}" for claim, failure in run_checks(kind, plugin, options).items() if failure]
+    failed = [f"{claim}: {detail}" for status, claim, detail in run_checks(kind, plugin, options) if status == "FAILED"]
     if failed:
         raise AssertionError("\n".join(["These checks failed:", *failed]))

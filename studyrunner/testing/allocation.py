@@ -14,7 +14,15 @@ from studyrunner.plugin import (
 )
 from studyrunner.plugin.laws.counterfactual import ClusterCounterfactual
 from studyrunner.plugin.laws.weights import ClusterWeights
-from studyrunner.testing.fixtures import Checks, close, every_treatment, made_up_sample, repeats
+from studyrunner.testing.fixtures import (
+    close,
+    every_treatment,
+    made_up_sample,
+    repeats,
+    require_logit_given_the_total,
+    with_other_data,
+)
+from studyrunner.testing.verdicts import Checks, applies
 
 _ALPHA = np.array([0.15, 0.5, 0.8])
 _DRAWS = 20_000
@@ -116,10 +124,26 @@ def _treats_clusters_apart(allocation: Allocation) -> None:
     )
 
 
+def _selects_as_it_says(allocation: Allocation) -> None:
+    found = _Enumerated(allocation)
+    applies((selection := found.law.selection()) is not None, "its law has no `selection`")
+    assert selection is not None
+    for k in np.flatnonzero(np.isfinite(selection).all(axis=0)):
+        require_logit_given_the_total(found.sample.clusters, found.treatments, found.mass[..., k], selection[:, k])
+
+
+def _ignores_what_happened(allocation: Allocation) -> None:
+    found = _Enumerated(allocation)
+    other = found.allocation.law(with_other_data(found.sample), found.predictor, _ALPHA, 0)
+    close(expit(other.log_odds), expit(found.law.log_odds), 1e-9, "With other treatments and outcomes, a unit's chance")
+
+
 CHECKS: Checks = {
     "probabilities sum to 1": _sums_to_one,
     "mean probability is α": _hits_alpha,
     "draws agree with the probabilities": _agrees_with_draws,
     "ipw is unbiased": _gives_unbiased_ipw,
     "a cluster's law depends on its own units only": _treats_clusters_apart,
+    "the law does not follow the observed treatments or outcomes": _ignores_what_happened,
+    "who is treated, given how many, is as `selection` says": _selects_as_it_says,
 }

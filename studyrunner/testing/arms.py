@@ -15,7 +15,8 @@ from studyrunner.plugin import (
     PropensitySummary,
 )
 from studyrunner.plugin.laws.weights import ClusterWeights
-from studyrunner.testing.fixtures import Checks, close, made_up_sample
+from studyrunner.testing.fixtures import close, made_up_sample
+from studyrunner.testing.verdicts import Checks
 
 _SIZES = np.tile([4, 5, 7], 20)
 

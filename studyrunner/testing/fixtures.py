@@ -2,8 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,8 +14,6 @@ from studyrunner.numerics import Array, Clusters, expit
 from studyrunner.plugin import Choices, Coordinates, Covariates, Plugin, Sample
 from studyrunner.plugin.options import Role
 from studyrunner.registry.options import data_needs
-
-Checks = dict[str, Callable[[Any], None]]
 
 
 def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
@@ -54,12 +51,32 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
     return plugin.example_sample(sample)
 
 
+def made_up_trial(plugin: Plugin, n_clusters: int) -> Sample:
+    """Coin flips, with P(Y = 1) = 0.7 − 0.2·own − 0.3·(share of the others treated), give or take the covariate."""
+    sample = made_up_sample(plugin, np.resize([2, 3, 4], n_clusters))
+    rng = np.random.default_rng(2)
+    treatment = 1.0 * (rng.random(sample.clusters.n_units) < 0.5)
+    risk = 0.7 - 0.2 * treatment - 0.3 * sample.clusters.share_of_others(treatment)
+    risk += 0.1 * np.tanh(sample.covariates.values[:, 0])
+    return dataclasses.replace(sample, treatment=treatment, outcome=1.0 * (rng.random(len(risk)) < risk))
+
+
+def with_other_data(sample: Sample) -> Sample:
+    """The same units, with other treatments and outcomes."""
+    return dataclasses.replace(sample, treatment=1 - sample.treatment, outcome=np.cos(7 * sample.outcome))
+
+
 def made_up_uptake(sample: Sample) -> tuple[Choices, Array]:
     """A logit model with a random intercept, and the probability (N,) that it gives each cluster's treatments."""
     choices = Choices(sample.covariates.values @ [0.5, -0.4] - 0.2, 0.8, sample.treatment)
+    return choices, chances_of(sample.clusters, choices)
+
+
+def chances_of(clusters: Clusters, choices: Choices) -> Array:
+    """The probability (N,) of what each cluster's units chose."""
     nodes, mass = np.polynomial.hermite_e.hermegauss(60)
-    p = expit((choices.log_odds[:, None] + choices.sd * nodes) * (2 * sample.treatment[:, None] - 1))
-    return choices, np.exp(sample.clusters.sum(np.log(p))) @ mass / mass.sum()
+    p = expit((choices.log_odds[:, None] + choices.sd * nodes) * (2 * choices.chosen[:, None] - 1))
+    return np.exp(clusters.sum(np.log(p))) @ mass / mass.sum()
 
 
 def every_treatment(sample: Sample) -> list[Sample]:
@@ -85,3 +102,13 @@ def close(found: Array, expected: Array | float, tolerance: Array | float, what:
         require(
             excess.flat[worst] <= 0, f"{what} is {found.flat[worst]:.6g}, and should be {expected.flat[worst]:.6g}."
         )
+
+
+def require_logit_given_the_total(clusters: Clusters, treatments: Array, chances: Array, selection: Array) -> None:
+    """Among a cluster's vectors (V, n) with one total, `chances` (V, N) must be proportional to exp(A·selection)."""
+    totals, tilts = clusters.sum(treatments.T).T, np.exp(clusters.sum((treatments * selection).T).T)
+    for total in np.unique(totals):
+        found, expected = (values * (totals == total) for values in (tilts, chances))
+        possible = expected.sum(axis=0) > 1e-9
+        found, expected = (values[:, possible] / values[:, possible].sum(axis=0) for values in (found, expected))
+        close(found, expected, 1e-3, "From `selection`, the probability of a vector given its total")

@@ -7,7 +7,10 @@ import numpy as np
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Neighbours, Network, Sample
-from studyrunner.testing.fixtures import Checks, close, made_up_sample
+from studyrunner.registry.input_files import input_files
+from studyrunner.registry.names import current_registry
+from studyrunner.testing.fixtures import close, made_up_sample, with_other_data
+from studyrunner.testing.verdicts import Checks, applies
 
 _SIZES = np.tile([6, 8, 9, 10, 12], 10)
 
@@ -15,6 +18,10 @@ _SIZES = np.tile([6, 8, 9, 10, 12], 10)
 def _network(neighbours: Neighbours, sample: Sample) -> Network:
     """Of a sample whose `cluster_labels` number its clusters."""
     assert sample.cluster_labels is not None
+    applies(
+        not input_files(type(neighbours), neighbours, current_registry().find),
+        "its links come from a file, which is not about the checks' made-up units",
+    )
     return neighbours.network(sample) or Network.within(sample.cluster_labels)
 
 
@@ -45,7 +52,7 @@ def _ignores_row_order(neighbours: Neighbours) -> None:
 
 def _ignores_treatment(neighbours: Neighbours) -> None:
     sample = made_up_sample(neighbours, _SIZES)
-    changed = dataclasses.replace(sample, treatment=1 - sample.treatment, outcome=-sample.outcome)
+    changed = with_other_data(sample)
     if not (first := _network(neighbours, sample)).stand_ins:
         second = _network(neighbours, changed).terms.values()
         require(

@@ -5,7 +5,8 @@ import numpy as np
 from studyrunner.analysis.weights.program_law import Shifted, program_values
 from studyrunner.numerics import Array
 from studyrunner.plugin import Program, Sample, Uptake
-from studyrunner.testing.fixtures import Checks, close, made_up_sample, made_up_uptake
+from studyrunner.testing.fixtures import close, made_up_sample, made_up_uptake
+from studyrunner.testing.verdicts import Checks
 
 
 def _sample(program: Program) -> Sample:

@@ -1,11 +1,29 @@
 """Checks of a propensity."""
 
+import dataclasses
+
 import numpy as np
 
+from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.numerics.newton import differentiate
-from studyrunner.plugin import Propensity, PropensityModel
-from studyrunner.testing.fixtures import Checks, close, every_treatment, made_up_sample, repeats
+from studyrunner.plugin import Neighbourhoods, Propensity, PropensityModel, Sample
+from studyrunner.plugin.options import Role
+from studyrunner.registry.options import data_needs
+from studyrunner.testing.draws import require_draws_follow_the_law
+from studyrunner.testing.fixtures import (
+    chances_of,
+    close,
+    every_treatment,
+    made_up_sample,
+    repeats,
+    require_logit_given_the_total,
+)
+from studyrunner.testing.slopes import reports_its_slopes
+from studyrunner.testing.verdicts import Checks, applies
+
+#: Of the log likelihood. It leaves room for a mild penalty, or for a fit to an approximate likelihood.
+_MOST_SHORTFALL = 6
 
 
 def _fitted(propensity: Propensity) -> tuple[PropensityModel, Array]:
@@ -13,11 +31,16 @@ def _fitted(propensity: Propensity) -> tuple[PropensityModel, Array]:
     return model, model.fit()
 
 
+def _enumerated(propensity: Propensity, sample: Sample, parameters: Array) -> tuple[list[Sample], Array]:
+    """`every_treatment`, and each one's probability (V, N), in which repeats are divided out."""
+    samples = every_treatment(sample)
+    return samples, np.exp([propensity.model(each).log_propensity(parameters) for each in samples]) / repeats(sample)
+
+
 def _sums_to_one(propensity: Propensity) -> None:
     model, parameters = _fitted(propensity)
-    samples = every_treatment(model.sample)
-    total = np.sum([np.exp(propensity.model(sample).log_propensity(parameters + 0.1)) for sample in samples], axis=0)
-    close(total / repeats(model.sample), 1, 1e-6, "The total probability of a cluster's vectors")
+    _, chances = _enumerated(propensity, model.sample, parameters + 0.1)
+    close(chances.sum(axis=0), 1, 1e-6, "The total probability of a cluster's vectors")
 
 
 def _has_right_derivatives(propensity: Propensity) -> None:
@@ -32,17 +55,89 @@ def _has_right_derivatives(propensity: Propensity) -> None:
 
 
 def _refits_by_counts(propensity: Propensity) -> None:
+    """A model without parameters is checked too, since it may have fitted something when it was built."""
     model, parameters = _fitted(propensity)
-    if len(parameters):
-        counts = np.arange(len(model.sample.clusters)) % 3
-        chosen = np.repeat(np.arange(len(counts)), counts)
-        copied = propensity.model(model.sample.take(chosen))
-        refitted = model.log_propensity(model.refit(parameters, counts.astype(float)))
-        close(refitted[chosen], copied.log_propensity(copied.fit()), 1e-4, "A refitted log propensity")
+    applies(len(parameters) or model.summary(parameters).arms is None, "the shares of its arms count as known")
+    counts = np.arange(len(model.sample.clusters)) % 3
+    chosen = np.repeat(np.arange(len(counts)), counts)
+    copied = propensity.model(model.sample.take(chosen))
+    refitted = model.log_propensity(model.refit(parameters, counts.astype(float)) if len(parameters) else parameters)
+    close(refitted[chosen], copied.log_propensity(copied.fit()), 1e-4, "A refitted log propensity")
 
 
+def _drawn_at(propensity: Propensity, model: PropensityModel, parameters: Array) -> Sample | None:
+    """A sample from the model's own law at those parameters, or None if they give no law."""
+    sample, rng = model.sample, np.random.default_rng(5)
+    if any(need.role in (Role.BINARY, Role.LABEL) for need in data_needs(propensity)):  # which it may model too
+        applies(type(model).redraw is not PropensityModel.redraw, "it models another column, and has no redraw")
+        return model.redraw(parameters, rng)
+    with np.errstate(all="ignore"):
+        samples, chances = _enumerated(propensity, sample, parameters)
+    if not np.allclose(chances.sum(axis=0), 1, atol=1e-4):
+        return None
+    chosen = np.argmax(chances.cumsum(axis=0) / chances.sum(axis=0) >= rng.random(len(sample.clusters)), axis=0)
+    treatments = np.array([each.treatment for each in samples])
+    return dataclasses.replace(
+        sample, treatment=treatments[sample.clusters.expand(chosen), np.arange(treatments.shape[1])]
+    )
+
+
+def _recovers_its_parameters(propensity: Propensity) -> None:
+    applies(not propensity.cross_fits, "a learner's fit is not in its parameters")
+    model = propensity.model(made_up_sample(propensity, np.full(3000, 5)))
+    applies(len(fit := model.fit()), "it has none")
+    # Away from the fit, which a model that cannot fit at all would give again. The first may lie out of bounds.
+    candidates = (1.5 * fit + 0.1, fit + 0.1, fit)
+    draws = ((truth, drawn) for truth in candidates if (drawn := _drawn_at(propensity, model, truth)) is not None)
+    truth, drawn = next(draws, (None, None))
+    require(drawn is not None, "Its probabilities do not sum to 1, so nothing can be drawn from them.")
+    assert truth is not None and drawn is not None
+    again = propensity.model(drawn)
+    shortfall = np.sum(again.log_propensity(truth) - again.log_propensity(again.fit()))
+    require(
+        shortfall < _MOST_SHORTFALL,
+        f"On {drawn.clusters.n_units:,} units drawn from its own law, the log likelihood of the fit is {shortfall:.3g} "
+        "under that of the true parameters. A fit that recovers them is above it.",
+    )
+
+
+def _other_forms_agree(propensity: Propensity) -> None:
+    """`selection`, `choices`, `treatment_chances` and `neighbourhood_law` each restate `log_propensity`."""
+    model, parameters = _fitted(propensity)
+    sample, clusters = model.sample, model.sample.clusters
+    samples, chances = _enumerated(propensity, sample, parameters)
+    treatments = np.array([each.treatment for each in samples])
+    marginal = np.sum(treatments * chances[:, clusters.of_unit], axis=0)
+    selection, choices = model.selection(parameters), model.choices(parameters)
+    stated, hoods = model.treatment_chances(parameters), Neighbourhoods(sample)
+    law = model.neighbourhood_law(parameters, hoods)
+    applies(any(form is not None for form in (selection, choices, stated, law)), "it defines none of them")
+    if stated is not None:
+        close(stated, marginal, 1e-3, "From `treatment_chances` or `choices`, a unit's chance of treatment")
+    if selection is not None:
+        require_logit_given_the_total(clusters, treatments, chances, selection)
+    if choices is not None and np.isfinite(choices.log_odds).all() and np.array_equal(choices.chosen, sample.treatment):
+        found = np.log(chances_of(clusters, choices))
+        close(found, model.log_propensity(parameters), 1e-2, "From `choices`, a cluster's log probability")
+    if law is not None:
+        found = law.log_own(hoods) + law.log_vector(hoods)
+        expected = clusters.expand(model.log_propensity(parameters))
+        close(found, expected, 1e-2, "From `neighbourhood_law`, a cluster's log probability")
+
+
+def _draws_follow_the_law(propensity: Propensity) -> None:
+    require_draws_follow_the_law(propensity, made_up_sample(propensity, np.tile([4, 5, 7], 400)))
+
+
+#: Those that also hold for a trial's arms.
 FIT_CHECKS: Checks = {
     "derivatives match finite differences": _has_right_derivatives,
     "a refit with counts equals a fit to copied clusters": _refits_by_counts,
+    "its draws follow its law": _draws_follow_the_law,
 }
-CHECKS: Checks = {"probabilities sum to 1": _sums_to_one} | FIT_CHECKS
+CHECKS: Checks = {
+    "probabilities sum to 1": _sums_to_one,
+    "the fit recovers known parameters": _recovers_its_parameters,
+    "the slopes that it reports are those that it used": reports_its_slopes,
+    "its other statements of its law agree with log_propensity": _other_forms_agree,
+} | FIT_CHECKS

@@ -6,7 +6,8 @@ import numpy as np
 
 from studyrunner.errors import require
 from studyrunner.plugin import FollowUp, Response, ResponseModel, Sample
-from studyrunner.testing.fixtures import Checks, close, made_up_sample
+from studyrunner.testing.fixtures import close, made_up_sample
+from studyrunner.testing.verdicts import Checks
 
 
 def _sample(response: Response, n_clusters: int) -> Sample:

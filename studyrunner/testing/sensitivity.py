@@ -6,7 +6,8 @@ from studyrunner.analysis.estimation.biases import check_confounders
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Choices, Sample, Sensitivity
-from studyrunner.testing.fixtures import Checks, close, every_treatment, made_up_sample, made_up_uptake, repeats
+from studyrunner.testing.fixtures import close, every_treatment, made_up_sample, made_up_uptake, repeats
+from studyrunner.testing.verdicts import Checks
 
 
 def _expected(sensitivity: Sensitivity, sample: Sample, choices: Choices) -> Array:

@@ -9,38 +9,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from studyrunner.errors import StudyError, listing, require
+from studyrunner.errors import Refusal, StudyError, listing, require
 from studyrunner.intake.expressions.formula import ModelFormula
 from studyrunner.intake.units import take_in
 from studyrunner.messages import progress
 from studyrunner.numerics import Array
-from studyrunner.plugin import Estimation, Estimator, Inference, Uncertainty
+from studyrunner.plugin import Estimator
 from studyrunner.plugin.options import Role
 from studyrunner.readers.frames import read_frame
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import data_needs
 from studyrunner.settings import AnalysisSettings, build_settings
 from studyrunner.single_run import analyze_intake
-from studyrunner.testing.fixtures import Checks, close
+from studyrunner.testing.fixtures import close
 from studyrunner.testing.known_studies import DESIGNS, FEATURES, KnownStudy, known_study
+from studyrunner.testing.runs import NoIntervals
+from studyrunner.testing.verdicts import Checks, is_refusal
 
 #: An estimate may miss the truth by so many standard errors of plain inverse probability weighting, which is noisy.
 #: Chance then fails fewer than one check in a thousand.
 STANDARD_ERRORS = 5
 
 
-class _NoIntervals(Inference):
-    """Only the estimates are checked, and an estimator's numerical derivatives would be slow for so many clusters."""
-
-    def uncertainty(self, estimation: Estimation, rng: np.random.Generator) -> Uncertainty:
-        # With a direction, the run takes these for the groups' influences, and so works out no derivative for those.
-        return Uncertainty(np.zeros((len(estimation.groups), *estimation.estimate.shape)), direction=1)
-
-
 def analysed(study: KnownStudy, **changes: Any) -> xr.Dataset:
     """The study's results, from its table onward, with these changes to its config."""
     registry = current_registry()
-    settings = build_settings(AnalysisSettings, study.config | {"inference": _NoIntervals()} | changes, registry)
+    settings = build_settings(AnalysisSettings, study.config | {"inference": NoIntervals()} | changes, registry)
     table = _with_columns_for(settings.estimator, study.table)
     intake = take_in(functools.partial(read_frame, table), settings.data, data_needs(settings))
     return analyze_intake(intake, "", settings, registry)
@@ -70,7 +64,7 @@ def _tolerances(design: str, features: tuple[str, ...]) -> dict[tuple[str, str |
 
 
 def fault(design: str, features: tuple[str, ...], **changes: Any) -> str:
-    """What is wrong when that study is analysed with these changes; "" for the truth, or a refusal of the estimator."""
+    """What is wrong when that study is analysed with these changes, or "". The estimator may raise `Refusal`."""
     study = known_study(design, features)
     try:
         results = analysed(study, **changes)
@@ -78,15 +72,28 @@ def fault(design: str, features: tuple[str, ...], **changes: Any) -> str:
             what = f"a value of {name} for {subgroup}" if subgroup else f"a value of {name}"
             close(estimates_of(results, name, subgroup)[0], study.truth[name, subgroup], tolerance, what)
     except StudyError as error:
-        return "" if "estimator" in str(error) else f"With {listing(features) or 'no feature'}, {error}"
+        if is_refusal(error, "estimator"):
+            raise Refusal(str(error)) from error
+        return f"With {listing(features) or 'no feature'}, {error}"
     return ""
 
 
-def _check(design: str, feature_sets: Sequence[tuple[str, ...]], estimator: Estimator) -> None:
-    shown = progress(feature_sets, design.capitalize(), len(feature_sets))
-    faults = [found for features in shown if (found := fault(design, features, estimator=estimator))]
+def _check(design: str, feature_sets: Sequence[tuple[str, ...]], estimator: Estimator) -> list[str]:
+    """The studies that it refused."""
+    faults: list[str] = []
+    refusals = {}
+    for features in progress(feature_sets, design.capitalize(), len(feature_sets)):
+        try:
+            faults += filter(None, [fault(design, features, estimator=estimator)])
+        except Refusal as refusal:
+            refusals[features] = refusal
     more = f" {len(faults) - 2} more studies fail." if len(faults) > 2 else ""
     require(not faults, " ".join(faults[:2]) + more)
+    if len(refusals) == len(feature_sets):
+        raise refusals[feature_sets[0]]
+    # A study that has a feature which it refuses alone is no news.
+    smallest = [features for features in refusals if not any({*other} < {*features} for other in refusals if other)]
+    return [" with ".join(features) or "no feature" for features in smallest]
 
 
 def _checks(claim: str, feature_sets: Sequence[tuple[str, ...]]) -> Checks:
@@ -96,7 +103,7 @@ def _checks(claim: str, feature_sets: Sequence[tuple[str, ...]]) -> Checks:
 # An estimator may well refuse these two, and would then go unchecked on the others all at once.
 _USUAL = tuple(feature for feature in FEATURES if feature not in ("network", "censoring"))
 QUICK = _checks(
-    "each feature, and all at once, give the truth or a refusal",
+    "each feature that it takes, and all at once, give the truth",
     [(), *itertools.combinations(FEATURES, 1), _USUAL, FEATURES],
 )
-PAIRS = _checks("each pair of features gives the truth or a refusal", [*itertools.combinations(FEATURES, 2)])
+PAIRS = _checks("each pair of features that it takes gives the truth", [*itertools.combinations(FEATURES, 2)])

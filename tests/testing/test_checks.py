@@ -5,13 +5,13 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, special
 
 from studyrunner import plugin as api
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import registry_for
 from studyrunner.testing import arms, check_plugin, together
-from studyrunner.testing.checks import CHECKS, run_checks
+from studyrunner.testing.checks import CHECKS, _verdicts, run_checks
 from support import plugin
 
 CALLS = itertools.count()
@@ -22,7 +22,13 @@ CALLS = itertools.count()
     ("kind", "name"), [(kind, name) for kind in KINDS for name in registry_for(None).plugins(kind)]
 )
 def test_built_in_plugins_pass(kind, name):
-    assert set(run_checks(kind, name, {}).values()) == {""}
+    check_plugin(kind, name)
+
+
+def verdict(own, claim, checks=None):
+    """Of that one check."""
+    (found, *_) = _verdicts(claim, (checks or CHECKS[own.kind])[claim], own)
+    return found
 
 
 def made(base, **methods):
@@ -54,7 +60,7 @@ def propensity(**methods):
 
 def plain_mean(self, counts, ratio):
     mass = counts * self.weights.mass[:, 0]
-    return np.tensordot(mass * ratio, self.cluster_estimates(), 1) / mass.sum()
+    return np.tensordot(mass * ratio, self.weights.cluster_means(self.sample.outcome), 1) / mass.sum()
 
 
 def estimator(**methods):
@@ -110,6 +116,64 @@ def design(**changes):
     return made(api.Design, population=population, uses_data=True)
 
 
+def by_treatments(outcome):
+    def population(self, data, propensity, rng):
+        return api.Population(sample=data, propensity=propensity, outcome_of_treatments=outcome)
+
+    return made(api.Design, population=population, uses_data=True)
+
+
+def regression(link=special.expit, report=lambda slopes: slopes, draw=None, **methods):
+    """A right propensity for independent units, but for what is changed."""
+
+    def chance(self, x):
+        return link(x[0] + self.sample.covariates.values @ x[1:])
+
+    def log_propensity(self, x):
+        return self.sample.clusters.sum(np.log(np.where(self.sample.treatment, chance(self, x), 1 - chance(self, x))))
+
+    def summary(self, x):
+        return api.PropensitySummary(
+            coefficients=dict(zip(["Intercept", "x1", "x2"], [x[0], *report(x[1:])], strict=True))
+        )
+
+    def redraw(self, x, rng):
+        p = chance(self, x)
+        treated = rng.random(len(p)) < p if draw is None else draw(p, self.sample, rng)
+        return dataclasses.replace(self.sample, treatment=1.0 * treated)
+
+    right = {"log_propensity": log_propensity, "summary": summary, "redraw": redraw}
+    model = type("Model", (api.PropensityModel,), right | methods)
+    return made(api.Propensity, model=lambda self, sample: model(sample, np.zeros(3)))
+
+
+def cauchy(x):
+    return 0.5 + np.arctan(x) / np.pi
+
+
+def rows(change, **fields):
+    def uncertainty(self, estimation, rng):
+        return api.Uncertainty(change(estimation.linearize().by_count, rng), **fields)
+
+    return made(api.Inference, uncertainty=uncertainty)
+
+
+def from_the_count(self, counts, ratio):
+    """It takes the expected number of treated neighbours for the expected exposure."""
+    sample, alpha = self.sample, self.weights.counterfactual.alpha
+    terms = np.column_stack([np.ones(len(sample.outcome)), sample.treatment, sample.exposure])
+    level, direct, *slopes = np.linalg.lstsq(terms, sample.outcome)[0]
+    return (
+        level
+        + direct * np.array([0 * alpha, 1 + 0 * alpha, alpha])
+        + sum(slopes) * sample.eligible_others.mean() * alpha
+    )
+
+
+def favours_the_treated(sample, predictor, alpha):
+    return alpha + 0.1 * (sample.treatment - sample.clusters.expand(sample.coverage))[:, None]
+
+
 def others_given_nothing(self, treatment):
     joint = self.log_probability(treatment)
     return joint, self.clusters.expand(joint)
@@ -140,7 +204,7 @@ WRONG = {
     ("clustering", "every unit is in one cluster"): clustering(lambda n: np.arange(n - 1)),
     ("clustering", "it is repeatable"): clustering(lambda n: np.arange(n) % (2 + next(CALLS))),
     ("clustering", "row order changes nothing"): clustering(lambda n: np.arange(n) // 10),
-    ("neighbours", "it links each unit to others, once each"): made(
+    ("neighbours", "it links each unit to others"): made(
         api.Neighbours, network=lambda self, units: api.Network(sparse.eye_array(len(units.outcome), format="csr"))
     ),
     ("neighbours", "the order of rows does not matter"): made(
@@ -161,8 +225,53 @@ WRONG = {
     ("estimator", "derivatives match finite differences"): estimator(
         linearize=lambda self: api.EstimatorModel.linearize(self)._replace(by_ratio=0 * self.weights.totals)
     ),
-    ("estimator", "it keeps to a target, if it says that it handles them"): made(
-        type(estimator(estimate=unaimed)), handles_targets=True
+    ("estimator", "it keeps to a target"): made(type(estimator(estimate=unaimed)), handles_targets=True),
+    ("estimator", "links with weights give the true means"): made(
+        type(estimator(estimate=from_the_count)), unsupported=lambda self, study: None
+    ),
+    ("estimator", "a resample follows the refitted propensity"): estimator(
+        estimate=lambda self, counts, ratio: plain_mean(self, counts, 1)
+    ),
+    ("estimator", "a resample follows the refitted response model"): made(
+        type(estimator()), handles_targets=True, reweighted=lambda self, model, weights: model
+    ),
+    ("estimator", "it is repeatable"): estimator(
+        estimate=lambda self, counts, ratio: plain_mean(self, counts, ratio) + 1e-6 * next(CALLS)
+    ),
+    ("estimator", "it gives the same for another outcome as if built anew"): made(
+        type(estimator()), with_outcome=lambda self, model, outcome: model
+    ),
+    ("estimator", "its own weights are those that it uses"): estimator(
+        own_weights=lambda self: np.full((len(self.sample.outcome), 3, 2), 1 / len(self.sample.outcome))
+    ),
+    ("allocation", "the law does not follow the observed treatments or outcomes"): independent(favours_the_treated),
+    ("allocation", "who is treated, given how many, is as `selection` says"): allocation(
+        selection=lambda self: np.outer(np.arange(len(self.log_odds)), [1, 1, 1])
+    ),
+    ("clustering", "the clusters do not follow treatments or outcomes"): made(
+        api.Clustering, labels=lambda self, units, rng: (units.outcome // 1).astype(int)
+    ),
+    ("propensity", "the fit recovers known parameters"): regression(
+        refit=lambda self, x, counts: 0.8 * api.PropensityModel.refit(self, x, counts)
+    ),
+    ("propensity", "the slopes that it reports are those that it used"): regression(report=lambda slopes: slopes[::-1]),
+    ("propensity", "its other statements of its law agree with log_propensity"): regression(
+        selection=lambda self, x: -self.sample.covariates.values @ x[1:]
+    ),
+    ("propensity", "its draws follow its law"): regression(draw=lambda p, sample, rng: rng.random(len(p)) < 0.95 * p),
+    ("inference", "the standard error of a difference is right"): rows(lambda rows, rng: rng.permuted(rows, axis=0)),
+    ("inference", "clusters of one group are not taken as independent"): made(
+        type(inference(lambda: 1)), handles_groups=True
+    ),
+    ("inference", "its rows are the groups' influences, in the direction that it says"): rows(
+        lambda rows, rng: rows, direction=-1
+    ),
+    ("design", "outcomes depend on a unit's neighbours only"): by_treatments(lambda own, others: np.roll(others, 15)),
+    ("design", "treatments are drawn as the propensity's law says"): design(
+        propensity=regression(draw=lambda p, sample, rng: rng.random(len(p)) < p.mean())
+    ),
+    ("design", "what is drawn anew averages to the potential outcomes"): design(
+        noise=lambda expected, rng: np.maximum(rng.normal(expected), 0)
     ),
     ("response", "the responders' weights add up to the target"): response(
         probability=lambda self, x: np.ones(len(self.sample.outcome))
@@ -209,7 +318,7 @@ def test_the_checks_of_a_trial_can_fail():
     ]
     for own in wrong:
         (claim,) = arms.CHECKS[own.kind]
-        assert "should be" in run_checks(own.kind, own, {})[claim]
+        assert "should be" in verdict(own, claim, arms.CHECKS[own.kind]).detail
 
 
 def test_every_check_has_a_wrong_plugin():
@@ -219,13 +328,111 @@ def test_every_check_has_a_wrong_plugin():
 
 @pytest.mark.parametrize(("kind", "claim"), WRONG)
 def test_each_check_can_fail(kind, claim):
-    failure = run_checks(kind, WRONG[kind, claim], {})[claim]
-    assert failure and "Error" not in failure
+    status, _, detail = verdict(WRONG[kind, claim], claim)
+    assert status == "FAILED" and "Error" not in detail, detail
 
 
-@pytest.mark.parametrize("right", [allocation(), propensity(), estimator(), inference(lambda: 1), design()])
+def shared_by_the_cluster(p, sample, rng):
+    return sample.clusters.expand(rng.random(len(sample.clusters))) < p
+
+
+class WithChancesOfTheWholeSample(api.Estimator):
+    """It keeps the chances that `for_design` saw, and so does not follow their refit."""
+
+    weighs_by = None
+
+    def for_design(self, propensity, counterfactual):
+        chances = propensity.model.treatment_chances(propensity.parameters)
+
+        def estimate(self, counts, ratio):
+            mean = np.average(chances * self.sample.outcome, weights=self.sample.clusters.expand(counts))
+            return np.full((3, 2), mean)
+
+        return made(type(estimator(estimate=estimate)), weighs_by=None)
+
+    def model(self, sample, weights):
+        raise AssertionError("A run builds the model of the estimator that for_design gives.")
+
+
+def fitted_when_built(self, sample):
+    return plugin("propensity", "known", coefficients={"Intercept": special.logit(sample.treatment.mean())}).model(
+        sample
+    )
+
+
+SLOPES, DRAWS = "the slopes that it reports are those that it used", "its draws follow its law"
+FURTHER_FAULTS = {
+    "doubled logit slopes": (regression(report=lambda slopes: 2 * slopes), SLOPES),
+    "doubled probit slopes": (regression(special.ndtr, report=lambda slopes: 2 * slopes), SLOPES),
+    "standardised slopes": (regression(report=lambda slopes: slopes * [2, 0.5]), SLOPES),
+    "one slope of an unknown link": (regression(cauchy, report=lambda slopes: slopes * [1, 1.3]), SLOPES),
+    "slopes for a law that has none": (
+        regression(log_propensity=coin, report=lambda slopes: [0.5, -0.4], refit=lambda self, x, counts: x),
+        SLOPES,
+    ),
+    "no fit at all": (regression(refit=lambda self, x, counts: x), "the fit recovers known parameters"),
+    "a fit of another likelihood": (
+        regression(log_likelihood=lambda self, x: self.log_propensity(x * [1, 1, -1])),
+        "the fit recovers known parameters",
+    ),
+    "a fit that no resample repeats": (
+        made(api.Propensity, model=fitted_when_built),
+        "a refit with counts equals a fit to copied clusters",
+    ),
+    "draws that a cluster shares": (regression(draw=shared_by_the_cluster), DRAWS),
+    "draws for the wrong units": (regression(draw=lambda p, sample, rng: rng.random(len(p)) < p[::-1]), DRAWS),
+    "chances that are not refitted": (WithChancesOfTheWholeSample(), "a resample follows the refitted propensity"),
+    "weights that it denies using": (
+        made(type(estimator()), weighs_by=None),
+        "a resample follows the refitted propensity",
+    ),
+    "errors a tenth too small": (inference(lambda: 0.9), "the standard error of a plain mean is right"),
+    "a unit's own entry": (by_treatments(lambda own, others: others), "outcomes depend on a unit's neighbours only"),
+}
+
+
+@pytest.mark.parametrize("fault", FURTHER_FAULTS)
+def test_further_faults_fail(fault):
+    status, _, detail = verdict(*FURTHER_FAULTS[fault])
+    assert status == "FAILED" and "Error" not in detail, detail
+
+
+def test_a_refusal_is_not_shown_as_a_pass(cli, study_folder):
+    cli("plugins", "new", "inference", "mine")
+    file = study_folder / "plugins" / "inference" / "mine.py"
+    file.write_text(file.read_text().replace('beyond("groups")', "beyond()"))
+    shown = cli("plugins", "check", "inference", "mine").out
+    assert "refused clusters of one group are not taken as independent: inference=mine cannot" in shown
+    assert shown.endswith("4 ok, 1 refused, 1 skipped.\n")
+
+
+def test_a_plugin_that_refuses_everything_fails():
+    with pytest.raises(AssertionError, match="It refused every one"):
+        check_plugin("estimator", made(type(estimator()), unsupported=lambda self, study: "It is not written yet."))
+
+
+def test_each_verdict_comes_before_the_next_check_runs():
+    calls = []
+    counting = clustering(lambda n: calls.append(n) or np.arange(n))
+    assert next(run_checks("clustering", counting, {})).status == "ok" and len(calls) == 1
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        allocation(),
+        propensity(),
+        *(regression(link) for link in (special.expit, special.ndtr, cauchy)),
+        estimator(),
+        inference(lambda: 1),
+        rows(lambda rows, rng: rows, direction=1),
+        design(),
+        design(propensity=regression(), noise=lambda expected, rng: rng.normal(expected)),
+        by_treatments(lambda own, others: own),
+    ],
+)
 def test_the_wrong_plugins_pass_without_their_faults(right):
-    assert not any(run_checks(right.kind, right, {}).values())
+    check_plugin(right.kind, right)
 
 
 def test_the_pytest_helper():

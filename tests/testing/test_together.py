@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from studyrunner import StudyError
+from studyrunner.errors import Refusal
+from studyrunner.plugin import Estimator, EstimatorModel
 from studyrunner.registry.names import current_registry
 from studyrunner.testing import together
 from studyrunner.testing.checks import run_checks
@@ -92,7 +94,10 @@ def test_it_fails_for_a_response_model_without_the_designs_terms(estimator, desi
 
 @pytest.mark.monte_carlo
 def test_an_author_is_told_which_feature_is_at_fault():
-    failures = run_checks("estimator", WithoutTheDesign(design_terms=False, share_df=1), {})
+    failures = {
+        claim: detail
+        for _, claim, detail in run_checks("estimator", WithoutTheDesign(design_terms=False, share_df=1), {})
+    }
     assert all("With " in failures[claim] for claim in together.QUICK)
     assert "With blocks, a value of" in failures[next(iter(together.QUICK))]
 
@@ -105,8 +110,21 @@ def test_a_refusal_counts_only_if_it_names_the_estimator():
         def for_design(self, propensity, counterfactual):
             raise StudyError(self.message)
 
-    assert not together.fault("trial", (), estimator=Refusing(message="estimator=mine cannot take a trial."))
+    with pytest.raises(Refusal):
+        together.fault("trial", (), estimator=Refusing(message="estimator=mine cannot take a trial."))
     assert together.fault("trial", (), estimator=Refusing(message="No.")) == "With no feature, No."
+
+
+def test_values_that_are_not_finite_are_no_refusal():
+    class Model(EstimatorModel):
+        def estimate(self, counts, ratio):
+            return np.full((3, 2), np.nan)
+
+    class Broken(Estimator):
+        def model(self, sample, weights):
+            return Model(sample, weights)
+
+    assert "not finite" in together.fault("trial", (), estimator=Broken())
 
 
 @pytest.mark.monte_carlo
