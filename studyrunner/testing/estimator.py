@@ -1,6 +1,7 @@
 """Checks of an estimator, in a randomised trial with a known answer."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -43,14 +44,27 @@ class _ResponseRates(ResponseModel):
         return parameters[self.sample.treatment.astype(int)]
 
 
+def _forms_of(sample: Sample) -> Iterator[Sample]:
+    """The same neighbours as whole clusters, as links, and as links whose weights make the exposure a share."""
+    yield sample
+    if sample.network is None:
+        yield dataclasses.replace(sample, network=sample.links)
+        unit, neighbour = sample.links.ends
+        weighted = Network.of_links(len(sample.outcome), unit, neighbour, 1 / sample.links.degrees[unit])
+        yield dataclasses.replace(sample, network=weighted)
+
+
 def _run(estimator: Estimator, sample: Sample, **changes: Any) -> Run:
-    """An estimator that refuses whole clusters gets the same neighbours as a network."""
-    try:
-        return as_run(estimator, sample, response=_ByTreatment(), **changes)
-    except StudyError as error:
-        if sample.network is not None or not is_refusal(error, estimator.kind):
-            raise
-    return as_run(estimator, dataclasses.replace(sample, network=sample.links), response=_ByTreatment(), **changes)
+    """On the first form of the sample that the estimator takes."""
+    refusals = []
+    for form in _forms_of(sample):
+        try:
+            return as_run(estimator, form, response=_ByTreatment(), **changes)
+        except StudyError as error:
+            if not is_refusal(error, estimator.kind):
+                raise
+            refusals.append(error)
+    raise refusals[0]
 
 
 def _with_missing_outcomes(sample: Sample) -> Sample:
@@ -74,12 +88,12 @@ def _keeps_to_its_target(estimator: Estimator) -> None:
 def _follows_weighted_links(estimator: Estimator) -> None:
     """The outcome falls with two terms of exposure, whose weights differ from link to link."""
     sample, rng = made_up_trial(estimator, 20_000), np.random.default_rng(4)
-    require_support(estimator, sample, {"weighted_links": "links with weights"})
     unit, neighbour = sample.links.ends
     network = Network.of_links(len(sample.outcome), unit, neighbour, rng.uniform(0, 0.6, len(unit)), unit < neighbour)
     slopes = np.array([-0.3, -0.05])
     outcome = 0.7 - 0.2 * sample.treatment + network.exposure(sample.treatment) @ slopes
     sample = dataclasses.replace(sample, network=network, outcome=outcome + rng.normal(0, 0.2, len(outcome)))
+    require_support(estimator, sample, {"weighted_links": "links with weights"})
     truth = _WITHOUT_SPILLOVER + ALPHA * (network.exposure(np.ones(len(outcome))).mean(axis=0) @ slopes)
     close(_run(estimator, sample).means, truth, 0.02, "A mean outcome")
 
