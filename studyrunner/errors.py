@@ -20,7 +20,18 @@ class StudyWarning(UserWarning):
 
 
 def require(condition: object, message: str) -> None:
-    """Raise `StudyError(message)` unless the condition holds."""
+    """Raise `StudyError(message)` unless the condition holds.
+
+    Args:
+        condition: Anything that is true or false.
+        message: The cause, and then what to do about it.
+
+    Example:
+        >>> from studyrunner.plugin import require
+        >>> require(-1 > 0, "scale must be positive.")
+        Traceback (most recent call last):
+        studyrunner.errors.StudyError: scale must be positive.
+    """
     if not condition:
         raise StudyError(message)
 
@@ -43,7 +54,18 @@ def rows_named(word: str, numbers: Sequence[int] | Any) -> str:
 
 
 def unknown(what: str, name: object, valid: Iterable[str]) -> StudyError:
-    """The error for a name that does not exist, with the nearest one that does."""
+    """The error for a name that does not exist, with the nearest one that does.
+
+    Args:
+        what: What kind of thing was named, such as "column".
+        name: The name that was given.
+        valid: The names that exist.
+
+    Example:
+        >>> from studyrunner.plugin import unknown
+        >>> print(unknown("column", "agee", ["age", "income"]))
+        Unknown column 'agee'. Did you mean 'age'?
+    """
     by_case = {choice.casefold(): choice for choice in valid}
     close = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
     if close:

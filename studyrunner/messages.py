@@ -17,7 +17,15 @@ _tracker: ContextVar[Tracker | None] = ContextVar("tracker", default=None)
 
 
 def warn(message: str) -> None:
-    """Record a warning, which reaches the terminal, the results and the report."""
+    """Record a warning, which reaches the terminal, the results and the report.
+
+    Args:
+        message: The doubt, and then what to do about it. Outside an analysis it is issued as a `StudyWarning`.
+
+    Example:
+        >>> from studyrunner.plugin import warn
+        >>> warn("Few clusters are treated, so the intervals are rough.")
+    """
     collected = _collected.get()
     if collected is None:
         warnings.warn(message, StudyWarning, stacklevel=2)
@@ -51,7 +59,18 @@ def collect_warnings() -> Iterator[list[str]]:
 
 
 def progress(items: Iterable[T], label: str, total: int) -> Iterable[T]:
-    """Iterate over `items`, behind a progress bar if one can be shown."""
+    """Iterate over `items`, behind a progress bar if one can be shown.
+
+    Args:
+        items: What to iterate over.
+        label: A word or two to show beside the bar.
+        total: How many items there are.
+
+    Example:
+        >>> from studyrunner.plugin import progress
+        >>> [draw for draw in progress(range(3), "Resampling", 3)]
+        [0, 1, 2]
+    """
     tracker = _tracker.get()
     return items if tracker is None else tracker(items, label, total)
 

@@ -23,6 +23,20 @@ def save(results: xr.Dataset, folder: str | os.PathLike[str], *, overwrite: bool
 
     If the results came from files and named methods, `studyrunner reproduce` takes it too. A folder that holds other
     results is left alone, unless `overwrite` is set.
+
+    Args:
+        results: The results of a run, a sweep or a simulation.
+        folder: Where to write them. It is made if it does not exist.
+        overwrite: Whether to replace other results in it.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> import studyrunner
+        >>> results = studyrunner.load("demo")
+        >>> folder = studyrunner.save(results, "copy")
+        >>> studyrunner.load(folder).identical(results)
+        True
     """
     check_results(results)
     folder = Path(folder).expanduser().resolve()

@@ -68,11 +68,79 @@ def analyze(
 ) -> xr.Dataset:
     """Estimate direct and spillover effects, and return the dataset that `studyrunner run` writes.
 
-    `frame`, `outcome_table` and `edge_table` are pandas, polars or Arrow frames, or files' paths. The last may also be
-    a networkx graph or a sparse matrix. The other arguments are the config keys of the same names.
-    A plugin is a name, a mapping such as `{"name": "spatial", "sd": 1.0}`, or an instance.
-    `alpha` is the values, or a mapping of the `alpha` options. Raises `StudyError` for bad input; doubts are issued as
-    `StudyWarning` and kept in the results. `summary(results)` shows the main estimates.
+    The ten arguments from `clustering` to `sensitivity` are plugins, which `studyrunner plugins` lists. Give each as a
+    name, as a mapping such as `{"name": "spatial", "sd": 1.0}`, or as an instance. Bad input raises `StudyError`.
+    Doubts are issued as `StudyWarning`, and kept in the results.
+
+    Args:
+        frame: The table, with a row for each unit: a pandas, polars or Arrow frame, or the path of a file.
+        outcome: The outcome's column, or a calculation such as "after - before".
+        treatment: The treatment's column, or a condition such as "doses >= 2". A trial of whole clusters can name its
+            control arm in the propensity instead.
+        covariates: The columns to adjust for.
+        cluster: The column of clusters, or several whose combinations are the clusters.
+        longitude: The column of longitudes, in degrees. Some clusterings, neighbours and allocations need locations.
+        latitude: The column of latitudes, in degrees.
+        x: A column of planar coordinates, in place of longitude.
+        y: The other column of planar coordinates.
+        treated: The value of the treatment's column that means treated, if that is not plain.
+        categorical: The covariates whose numbers are categories.
+        where: A condition that chooses the rows which make up the study.
+        eligible: A condition that says who can be treated. The main results are about those units.
+        target: A condition that says whose outcomes count. The other units remain as neighbours.
+        weight: A column of sampling weights.
+        subgroups: Columns, each of whose values is a subgroup with estimates of its own.
+        received: The column or condition for the treatment received, if that can differ from the one assigned.
+        event: The outcome's value that counts as 1.
+        time: The column or calculation of each unit's time of follow-up; or two columns, its start and its end.
+        competing: The outcome's values that are competing events.
+        horizons: The times by which the risk is wanted. The last is the main outcome's.
+        id: The column, or columns, that name each unit once. The other two tables refer to it.
+        outcome_table: A second table that holds the outcome, given as `frame` is.
+        outcome_key: The second table's column that names the unit to which each of its rows belongs.
+        edge_table: The links for `neighbours="edges"`: a table given as `frame` is, a networkx graph, or a sparse
+            matrix.
+        missing: What a missing value does. "error" stops. "drop" keeps a unit without an outcome as a neighbour, and
+            leaves out a row that lacks anything else. "adjust" also fills in and flags missing covariates.
+        missing_codes: Entries "column=code" for the codes that mean missing.
+        decimal: How numbers in text are written: "point", "comma", or "auto" to tell from the values.
+        sheet: The sheet of a workbook, or the data frame in an R file.
+        encoding: That of a text file, such as "cp1250", if it is not recognised.
+        alpha: The values of α, the mean probability of treatment; or a mapping with any of "points", "quantiles" and
+            "include". By default there are 20, across the middle of the observed coverage.
+        clustering: How units form clusters.
+        neighbours: Whose treatments can affect a unit.
+        propensity: How treatment came about.
+        allocation: How treatment would be handed out at each α.
+        f_alpha: Policies under which α varies between clusters.
+        program: A change to the observed uptake.
+        response: How units with an outcome stand for those without.
+        estimator: How mean outcomes are estimated.
+        inference: How sampling error is measured.
+        sensitivity: A model of hidden confounding.
+        cluster_weights: "equal" counts every cluster alike, and "size" counts each by its units' total weight.
+        ratios: Whether to store effects as ratios too. None does so for a binary outcome.
+        permutations: How many times a trial's arms are drawn again for randomisation tests.
+        seed: For everything that is drawn at random, such as folds and the bootstrap.
+        title: The report's title.
+        headline: The effect that summaries follow: a name such as "overall", or a mapping with "effect" and its
+            coordinates.
+
+    Returns:
+        An xarray dataset of means, effects, covariances and diagnostics. `summary(results)` shows the main ones.
+
+    Example:
+        >>> import studyrunner
+        >>> results = studyrunner.analyze(
+        ...     "synthetic:demo",
+        ...     outcome="illness",
+        ...     treatment="vaccinated",
+        ...     cluster="village",
+        ...     covariates=["age", "income", "region"],
+        ...     alpha=[0.3, 0.5],
+        ... )
+        >>> results["direct"].sel(stat="estimate", alpha=0.3).round().item()
+        -2.0
     """
     arguments = dict(locals())
     shown = presentation(arguments)

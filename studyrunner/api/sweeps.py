@@ -42,9 +42,22 @@ def sweep(
 ) -> xr.Dataset:
     """Run `analyze` at every point of the grid in every scenario, and return the dataset that a sweep writes.
 
-    `grid` gives keys their values, and `scenarios` gives names their changes. A key is an argument of `analyze`, or a
-    config key such as "allocation.sd", which is swept only for the plugins that have it. The other `arguments` are
-    those of `analyze`. A run that fails is kept as failed, with a warning.
+    A run that fails is kept as failed, with a warning.
+
+    Args:
+        frame: The table, as for `analyze`.
+        grid: For each key, the values to try. A key is an argument of `analyze`, or a config key such as
+            "allocation.sd", which is swept only for the plugins that have it.
+        scenarios: For each name, its changes, by the same keys.
+        **arguments: The other arguments of `analyze`.
+
+    Example:
+        >>> import studyrunner
+        >>> roles = {"outcome": "illness", "treatment": "vaccinated", "cluster": "village", "covariates": ["age"]}
+        >>> grid = {"estimator": ["hajek", "regression"]}
+        >>> runs = studyrunner.sweep("synthetic:demo", grid, alpha=[0.3, 0.5], **roles)
+        >>> runs["label"].values.tolist()
+        ['estimator=hajek', 'estimator=regression']
     """
     parameters = inspect.signature(analyze).parameters
     for name in arguments.keys() - parameters.keys():

@@ -16,6 +16,10 @@ class Basis:
 
     Refuses constant and collinear columns by name. `model` names the regression in those errors.
     `from_data` (p,) marks the columns that the user gave, if not all: only those can hold a code for missing.
+
+    Attributes:
+        matrix: The intercept and then the new columns, (n, 1 + p).
+        to_original: What turns coefficients of `matrix` into an intercept and slopes of `values`, (1 + p, 1 + p).
     """
 
     def __init__(self, values: Array, terms: Sequence[str], model: str, from_data: Array | None = None) -> None:
@@ -38,10 +42,8 @@ class Basis:
             )
         self._whiten = axes / np.sqrt(variance)
         slopes = self._whiten / scale[:, None]
-        #: (n, 1 + p): the intercept, then the new columns.
         self.matrix: Array = np.ones((1 + p, n)).T  # stored by column, as every use of it prefers
         np.matmul(slopes.T, columns, out=self.matrix.T[1:])
-        #: (1 + p, 1 + p): turns coefficients of `matrix` into an intercept and slopes of `values`.
         self.to_original: Array = np.eye(1 + p)
         self.to_original[1:, 1:] = slopes
         self.to_original[0, 1:] = -centre @ slopes
@@ -57,7 +59,18 @@ class Basis:
 
 
 def independent_columns(values: Array) -> Array:
-    """Which columns of values (n, p) to keep, (p,): those that a constant and the earlier ones do not span."""
+    """Which columns of values (n, p) to keep, (p,): those that a constant and the earlier ones do not span.
+
+    Args:
+        values: The columns, (n, p).
+
+    Example:
+        >>> import numpy as np
+        >>> from studyrunner.numerics import independent_columns
+        >>> x = np.arange(5.0)
+        >>> independent_columns(np.column_stack([x, 1 - 2 * x, x**2])).tolist()
+        [True, False, True]
+    """
     if not len(values):
         return np.zeros(values.shape[1], dtype=bool)
     low, high = values.min(axis=0), values.max(axis=0)

@@ -12,7 +12,17 @@ Link = Callable[[Array], tuple[Array, Array]]
 
 
 def expit(x: Array) -> Array:
-    """1 / (1 + e^−x). Built on NumPy's vectorised exp, which is several times faster than SciPy's expit."""
+    """1 / (1 + e^−x). Built on NumPy's vectorised exp, which is several times faster than SciPy's expit.
+
+    Args:
+        x: Log odds, of any shape.
+
+    Example:
+        >>> import numpy as np
+        >>> from studyrunner.numerics import expit
+        >>> expit(np.array([0.0, np.inf])).tolist()
+        [0.5, 1.0]
+    """
     result = np.negative(x, dtype=float)
     with np.errstate(over="ignore"):
         np.exp(result, out=result)
@@ -21,13 +31,33 @@ def expit(x: Array) -> Array:
 
 
 def logit(p: Array) -> Array:
-    """log(p / (1 − p)), infinite at 0 and 1."""
+    """log(p / (1 − p)), infinite at 0 and 1.
+
+    Args:
+        p: Probabilities, of any shape.
+
+    Example:
+        >>> import numpy as np
+        >>> from studyrunner.numerics import logit
+        >>> logit(np.array([0.5, 1.0])).tolist()
+        [0.0, inf]
+    """
     with np.errstate(divide="ignore"):
         return np.log(p) - np.log1p(-p)
 
 
 def softplus(x: Array) -> Array:
-    """log(1 + e^x) without overflow."""
+    """log(1 + e^x) without overflow.
+
+    Args:
+        x: Numbers, of any shape.
+
+    Example:
+        >>> import numpy as np
+        >>> from studyrunner.numerics import softplus
+        >>> softplus(np.array([0.0, 1000.0])).round(3).tolist()
+        [0.693, 1000.0]
+    """
     if x.max() > 700:
         return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
     result = np.exp(x)
@@ -47,6 +77,20 @@ def solve_intercept(clusters: Clusters, predictor: Array, alpha: Array, link: Li
 
     p is the logistic function. For another increasing p with p(−x) = 1 − p(x), give a `link` that takes e^−x,
     which it may overwrite, and returns p and its slope in x, each summed over the first axis.
+
+    Args:
+        clusters: The layout of the n units in N clusters.
+        predictor: Each unit's part of the log odds, (n,).
+        alpha: The mean probabilities to reach, (K,), all strictly between 0 and 1.
+        link: Another function than the logistic.
+
+    Example:
+        >>> import numpy as np
+        >>> from studyrunner.numerics import Clusters, expit, solve_intercept
+        >>> clusters, predictor = Clusters(np.array([2, 3])), np.arange(5.0)
+        >>> intercept = solve_intercept(clusters, predictor, np.array([0.3]))
+        >>> clusters.mean(expit(clusters.expand(intercept)[:, 0] + predictor)).round(6).tolist()
+        [0.3, 0.3]
     """
     centre = clusters.mean(predictor)
     centred = predictor - clusters.expand(centre)

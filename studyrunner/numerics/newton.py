@@ -26,6 +26,18 @@ def maximize(
     """Maximise a log-likelihood that returns (value, gradient, information), the last being −Hessian.
 
     It ends with a step whose squared length, in standard errors, is under `tolerance`.
+
+    Args:
+        objective: From parameters (P,) to the value, the gradient (P,) and the information (P, P).
+        start: The parameters to start from, (P,).
+        tolerance: The squared length of a step that is small enough to end on.
+
+    Example:
+        >>> import numpy as np
+        >>> from studyrunner.numerics import maximize
+        >>> optimum = maximize(lambda x: (-(x[0] - 3) ** 2 / 2, 3 - x, np.eye(1)), np.zeros(1))
+        >>> optimum.converged, optimum.parameters.round(6).tolist()
+        (True, [3.0])
     """
     x = start
     value, gradient, information = objective(x)
@@ -54,6 +66,20 @@ def maximize_together(
     """`maximize` for B objectives at once, from starts (B, P), taking the very steps that it would take for each.
 
     `objective(which, x)` gives the values (b,), gradients (b, P) and information (b, P, P) of those still climbing.
+
+    Args:
+        objective: From the positions (b,) of some objectives, and their parameters (b, P), to those three arrays.
+        starts: The parameters to start from, (B, P).
+        tolerance: As for `maximize`.
+
+    Example:
+        >>> import numpy as np
+        >>> from studyrunner.numerics import maximize_together
+        >>> def objective(which, x):
+        ...     gap = which[:, None] - x
+        ...     return -(gap[:, 0] ** 2) / 2, gap, np.ones((len(x), 1, 1))
+        >>> [optimum.parameters.round(6).item() for optimum in maximize_together(objective, np.full((2, 1), 5.0))]
+        [0.0, 1.0]
     """
     count, size = starts.shape
     optima: dict[int, Optimum] = {}

@@ -15,6 +15,20 @@ def solve_increasing(
 
     Newton's method, with bisection wherever a step leaves the bracket or fails to shrink. It ends with a
     Newton step under `tolerance`, so the error is about the square of that.
+
+    Args:
+        function: From an array to its values and slopes, element by element.
+        start: Where to start for each root.
+        lower: A bound below each root.
+        upper: A bound above each root.
+        tolerance: The length of a Newton step that is small enough to end on.
+
+    Example:
+        >>> import numpy as np
+        >>> from studyrunner.numerics import solve_increasing
+        >>> squares = np.array([4.0, 9.0])
+        >>> solve_increasing(lambda x: (x**2 - squares, 2 * x), np.ones(2), np.zeros(2), squares).round(6).tolist()
+        [2.0, 3.0]
     """
     x = np.minimum(np.maximum(start, lower), upper)
     previous: Array | float = np.inf

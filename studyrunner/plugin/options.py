@@ -26,5 +26,14 @@ InputFile = Annotated[str, NAMES_A_FILE]
 
 
 def column_code(name: str) -> str:
-    """A column's name as a condition or a formula spells it."""
+    """A column's name as a condition or a formula spells it.
+
+    Args:
+        name: The name in the table.
+
+    Example:
+        >>> from studyrunner.plugin import column_code
+        >>> column_code("age"), column_code("age at entry")
+        ('age', '`age at entry`')
+    """
     return name if re.fullmatch(r"(?!(and|or|not|in)$)[^\W\d][\w.]*", name) else f"`{name}`"

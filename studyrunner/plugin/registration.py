@@ -17,7 +17,24 @@ REGISTERED: dict[tuple[str, str, str], type[Plugin]] = {}
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def register(name: str) -> Callable[[type[P]], type[P]]:
-    """Make a class a frozen dataclass, and let configs choose it by `name`. Its base class gives its kind."""
+    """Make a class a frozen dataclass, and let configs choose it by `name`. Its base class gives its kind.
+
+    Args:
+        name: Letters, digits and underscores, as in `estimator=my_method`.
+
+    Example:
+        >>> from studyrunner.plugin import Clustering, register
+        >>> @register("by_side")
+        ... class BySide(Clustering):
+        ...     '''The units west and east of a line.'''
+        ...
+        ...     line: float = 0.0
+        ...
+        ...     def labels(self, units, rng):
+        ...         return 1 * (units.locations("clustering=by_side").values[:, 0] > self.line)
+        >>> BySide(line=2).name
+        'by_side'
+    """
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
         raise StudyError('Write @register("name"), with a name of letters, digits and underscores.')
 

@@ -25,6 +25,18 @@ def write_report(results: xr.Dataset, path: str | os.PathLike[str] = "report.htm
 
     A path that does not end in .html is a folder. It gets report.html, each figure as PNG and PDF, the main table as
     LaTeX and Markdown, the methods and the references.
+
+    Args:
+        results: The results of a run, a sweep or a simulation.
+        path: The page, or a folder.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> import studyrunner
+        >>> results = studyrunner.load("demo")
+        >>> studyrunner.write_report(results, "demo.html").name
+        'demo.html'
     """
     check_results(results)
     path = Path(path).expanduser()

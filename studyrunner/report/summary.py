@@ -83,7 +83,20 @@ def _html(block: list[str] | TextTable) -> str:
 
 
 def summary(results: xr.Dataset) -> Summary:
-    """What the terminal prints for a run, a sweep or a simulation. In a notebook it shows as HTML."""
+    """What the terminal prints for a run, a sweep or a simulation. In a notebook it shows as HTML.
+
+    Args:
+        results: The results of a run, a sweep or a simulation.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> import studyrunner
+        >>> results = studyrunner.load("demo")
+        >>> print(studyrunner.summary(results))
+        Vaccination in 150 villages (synthetic data)
+        ...
+    """
     check_results(results)
     title = [results.attrs["title"]] if "title" in results.attrs else []
     if results.attrs["kind"] == "sweep":

@@ -65,7 +65,8 @@ def find_confounding(
         "Set sensitivity=none.",
     )
     if (choices := model.choices(parameters)) is None:
-        warn(f"{asked} is left out, because the model of {fitted} has no choices method. See docs/plugins.md.")
+        advice = "See help(studyrunner.plugin.PropensityModel)."
+        warn(f"{asked} is left out, because the model of {fitted} has no choices method. {advice}")
         return None
     if choices.together:
         require_support(sensitivity, model.sample, {"whole_clusters": fitted}, "Use sensitivity=hidden_confounder.")

@@ -156,7 +156,7 @@ def _check_supported(estimator: Estimator, targets: list[Target]) -> None:
         "a target or sampling weights": sample.weight is not None,
     }
     if needs := [what for what, used in uses.items() if used]:
-        advice = "Use a built-in estimator, or see Targets in docs/plugins.md."
+        advice = "Use a built-in estimator, or see help(studyrunner.plugin.Estimator)."
         require_support(estimator, sample, {"targets": needs[0]}, advice)
 
 

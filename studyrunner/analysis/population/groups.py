@@ -19,7 +19,7 @@ def groups_column(inference: Inference) -> str | None:
 def with_given_groups(sample: Sample, inference: Inference) -> Sample:
     if (column := groups_column(inference)) is None:
         return sample
-    advice = "Use a built-in inference method, or see Groups in docs/plugins.md."
+    advice = "Use a built-in inference method, or see help(studyrunner.plugin.Inference)."
     require_support(inference, sample, {"groups": "inference.groups"}, advice)
     labels, group = np.unique(sample.cluster_values(column), return_inverse=True)
     require(

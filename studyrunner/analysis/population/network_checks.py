@@ -37,7 +37,7 @@ def check_settings(sample: Sample, settings: Settings) -> None:
     }
     for cause, (applies, advice) in refused.items():
         require(not applies, f"{cause}, so it cannot be used with {asked}. {advice}")
-    advice = "Use a built-in estimator, or see Networks in docs/plugins.md."
+    advice = "Use a built-in estimator, or see help(studyrunner.plugin.Estimator)."
     require_support(settings.estimator, sample, {"neighbours": asked}, advice)
     if weighted := weighted_links(sample):
         require(not settings.neighbours.levels, f"neighbours.levels cannot be used with {weighted}. Remove it.")

@@ -8,15 +8,20 @@ from studyrunner.numerics import Array
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """How long each unit was followed, and whether its follow-up ended with the event."""
+    """How long each unit was followed, and whether its follow-up ended with the event.
 
-    time: Array  # (n,)
-    event: Array  # (n,) booleans
-    #: The times at which risk is wanted, in increasing order.
+    Attributes:
+        time: (n,)
+        event: Booleans, (n,).
+        horizons: The times at which risk is wanted, in increasing order.
+        horizon: The one by which the sample's `outcome` says whether the event came.
+        competing: Booleans (n,) for those whose follow-up ended with another event that rules this one out, or None.
+    """
+
+    time: Array
+    event: Array
     horizons: tuple[float, ...]
-    #: The one by which the sample's `outcome` says whether the event came.
     horizon: float
-    #: Booleans (n,): whose follow-up ended with another event that rules this one out. None if there is no such event.
     competing: Array | None = None
 
     def __getitem__(self, units: Array | slice) -> "FollowUp":

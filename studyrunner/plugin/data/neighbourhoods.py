@@ -15,10 +15,15 @@ _PANEL_CELLS = 60_000
 
 
 class NeighbourPanel(NamedTuple):
-    """m units with up to D neighbours each."""
+    """m units with up to D neighbours each.
 
-    units: Array  # (m,)
-    #: (D, m) positions among the eligible, by cluster and with the unit's own cluster last. Padding is −1, and first.
+    Attributes:
+        units: Their positions, (m,).
+        members: Their neighbours' positions among the eligible, (D, m), by cluster and with the unit's own cluster
+            last. Padding is −1, and comes first.
+    """
+
+    units: Array
     members: Array
 
 
@@ -32,20 +37,25 @@ class Pieces(NamedTuple):
 
 
 class Neighbourhoods:
-    """For n units, of which e are eligible. Members and clusters are numbered among the eligible alone."""
+    """Each of n units with its neighbours among the e eligible ones. Members and clusters are numbered among those.
+
+    Attributes:
+        links: A sparse (n, e), which is 1 at each unit's neighbours.
+        own: Each unit's own position among the eligible, or −1, (n,).
+        own_treatment: Each unit's treatment as a whole number, (n,).
+        treatment: The treatments of the eligible, (e,).
+        degree: How many eligible neighbours each unit has, (n,).
+        count: How many of them are treated, (n,).
+        cluster: The cluster of each eligible unit, (e,). Without clusters, all are in one.
+    """
 
     def __init__(self, sample: Sample) -> None:
         eligible, matrix = sample.can_be_treated, sample.links.matrix
-        #: (n, e)
         self.links = matrix if eligible.all() else sparse.csr_array(matrix[:, eligible])
-        #: Each unit's own position among the eligible, or −1, (n,).
         self.own = np.where(eligible, np.cumsum(eligible) - 1, -1)
-        #: Each unit's own treatment as a whole number, (n,); and the treatments of the eligible, (e,).
         self.own_treatment, self.treatment = sample.treatment.astype(np.intp), sample.treatment[eligible]
-        #: Each unit's eligible neighbours, and how many of them are treated, (n,).
         self.degree, self.count = sample.eligible_others, (self.links @ self.treatment).astype(np.intp)
         numbers = np.cumsum(sample.eligible_sizes > 0)[sample.clusters.of_unit[eligible]] - 1
-        #: The cluster of each eligible unit, (e,). Without clusters, all are in one.
         self.cluster = 0 * numbers if sample.is_unclustered else numbers
 
     def __len__(self) -> int:

@@ -27,7 +27,18 @@ class EdgeColumns(NamedTuple):
 
 
 def check_link_count(count: float, advice: str) -> None:
-    """Refuse a network before it is built."""
+    """Refuse a network that is over the size limit, or that this machine cannot hold, before it is built.
+
+    Args:
+        count: About how many links it would have.
+        advice: A sentence that says how to get fewer.
+
+    Example:
+        >>> from studyrunner.plugin import check_link_count
+        >>> check_link_count(1e12, "Lower neighbours.distance.")
+        Traceback (most recent call last):
+        studyrunner.errors.StudyError: That is about 1,000,000,000,000 links, ... Lower neighbours.distance.
+    """
     require(count <= limits.LINKS, f"That is about {count:,.0f} links, over the limit of {limits.LINKS:,}. {advice}")
     require_memory(_BYTES_FOR_A_LINK * count, f"About {count:,.0f} links", advice)
 

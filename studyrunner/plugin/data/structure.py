@@ -25,11 +25,15 @@ class ClusterMates:
 
 
 class Groups:
-    """The G sets of clusters that are independent of each other. `of_cluster` (N,) numbers them from 0."""
+    """The G sets of clusters that are independent of each other.
+
+    Attributes:
+        of_cluster: Each cluster's group, (N,), numbered from 0.
+        are_clusters: Whether each cluster is a group, with its own number.
+    """
 
     def __init__(self, of_cluster: Array) -> None:
         self.of_cluster = of_cluster
-        #: Whether each cluster is a group, with its own number.
         self.are_clusters = bool(np.array_equal(of_cluster, np.arange(len(of_cluster))))
 
     @classmethod

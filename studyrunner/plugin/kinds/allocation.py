@@ -17,7 +17,19 @@ from studyrunner.plugin.laws.neighbourhood_law import MixtureLaw, NeighbourhoodL
 class Allocation(Plugin):
     """A counterfactual way to hand out treatment, with mean probability α in every cluster.
 
-    It is given the eligible units only.
+    If it treats units independently, subclass `IndependentAllocation`. Otherwise define `law`, which returns an
+    `AllocationLaw`. The weights, the limits at α = 0 and 1, and a simulation's true values all follow from that.
+
+    It is given the eligible units only, in batches of whole clusters, so a cluster's law may depend on its own units
+    alone. Compute anything that depends on the whole sample in `predictor`, and take any option from the fitted
+    propensity in `with_propensity`. Both are then held fixed in every resample. The law must not depend on the observed
+    treatments or outcomes.
+
+    A network needs a law that sets `has_exact_mixtures`, or else `neighbourhood_law`. An allocation that is defined
+    only at a trial's arms overrides `grid` and `counterfactual`.
+
+    `studyrunner plugins check` enumerates every vector of treatments in small clusters. It tests that the probabilities
+    sum to 1, average α and agree with the draws, and that inverse probability weighting is unbiased.
     """
 
     kind = "allocation"
@@ -70,7 +82,12 @@ class Allocation(Plugin):
 
 
 class IndependentAllocation(Allocation):
-    """An allocation that treats units independently, and so needs only their probabilities."""
+    """An allocation that treats units independently, and so needs only their probabilities.
+
+    Define `probabilities`, which must average α over the units of every cluster; `studyrunner.numerics.solve_intercept`
+    finds the shift in log odds that does that. `law` follows from it, and so do networks. All else is as for
+    `Allocation`.
+    """
 
     @abstractmethod
     def probabilities(self, sample: Sample, predictor: Array, alpha: Array) -> Array:

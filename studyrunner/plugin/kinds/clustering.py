@@ -15,11 +15,18 @@ from studyrunner.plugin.data.sample import Units
 class Clustering(Plugin):
     """Decides which units may affect each other.
 
-    With a `margin`, only the outcomes of units at least that far from every other cluster count.
+    Define `labels`. It is given the `Units` in the order of the table's rows, and must form the same clusters in any
+    order of them. It must not look at treatments or outcomes. `units.locations(...)` gives their coordinates.
+
+    `studyrunner plugins check` tests that, and that the same `rng` gives the same clusters.
+
+    Attributes:
+        margin: An option of every clustering. Only the outcomes of units at least that far from every other cluster
+            count.
+        forms_clusters: False if it leaves every unit on its own, so that the study needs other neighbours.
     """
 
     kind = "clustering"
-    #: False if it leaves every unit on its own, so that the study needs other neighbours.
     forms_clusters: ClassVar[bool] = True
     margin: float = 0.0
 

@@ -17,11 +17,17 @@ PotentialOutcomes = Callable[[Array, Array, Array], Array]
 
 
 class Renewal(NamedTuple):
-    """A population's units, drawn anew in their places."""
+    """A population's units, drawn anew in their places.
+
+    Attributes:
+        covariates: The new covariates.
+        formulas: The terms of any formulas that the design itself made.
+        level: What those and any noise add to every potential outcome, (n,). Its expectation must be 0.
+    """
 
     covariates: Covariates
-    formulas: Mapping[str, Covariates]  # those that the design itself made
-    level: Array  # (n,): what they and any noise add to every potential outcome. Its expectation must be 0
+    formulas: Mapping[str, Covariates]
+    level: Array
 
 
 def _not_by_count(units: Array, own: Array, others: Array) -> Array:

@@ -16,11 +16,17 @@ from studyrunner.plugin.laws.weights import Weights
 
 
 class Linearization(NamedTuple):
-    """How the estimates respond to each cluster. Every array is, or broadcasts to, (N, 3, K)."""
+    """How the estimates respond to each cluster. Every array is, or broadcasts to, (N, 3, K).
 
-    by_count: Array  # the derivative in the cluster's count
-    by_ratio: Array  # the derivative in the logarithm of the cluster's weights
-    leverage: Array  # h, such that leaving the cluster out moves the estimate by about −by_count / (1 − h)
+    Attributes:
+        by_count: The derivative in the cluster's count.
+        by_ratio: The derivative in the logarithm of the cluster's weights.
+        leverage: h, such that leaving the cluster out moves the estimate by about −by_count / (1 − h).
+    """
+
+    by_count: Array
+    by_ratio: Array
+    leverage: Array
 
 
 class LeftOut(ABC):
@@ -43,11 +49,37 @@ def unknown_leverage(n_clusters: int) -> Array:
 
 
 class EstimatorModel(ABC):
-    """An estimator bound to one sample and its weights. Only `estimate` is required."""
+    """An estimator bound to one target's sample and weights, for n units in N clusters and K columns.
 
-    #: For a learner: the share of the outcome's variance that it explains out of fold, and that a linear model does.
+    Define `estimate(counts, ratio)`. It returns (3, K): in each column, the mean outcome of untreated units, of treated
+    units and of all units, whose positions `Mean` names. Every inference method works by calling it, so it must honour
+    both arguments:
+
+    - Cluster i enters counts[i] times, in every sum and in any model that you fit. A count may be 0 or fractional.
+    - Cluster i's weights are multiplied by ratio[i], which is how the refitted propensity reaches you.
+
+    Return NaN for a mean that has no estimate, and raise `StudyError` if a fit fails. Leave the sample and the weights
+    unchanged.
+
+    If it makes or adjusts its weights, as balancing methods do, return them from `own_weights`, so that the diagnostics
+    describe them. If it has no weights at all, `implied_weights` lets a rare outcome's intervals count only the events
+    that inform each mean. `cluster_estimates` gives each cluster's own estimate, for the results.
+
+    The rest only saves time, or sharpens an approximation. Without `linearize`, derivatives take 4N estimates. Without
+    `fit_leverage`, the jackknife makes every refit in studies of up to 300 clusters. `refinement` spares it further
+    refits, `response_slopes` saves finite differences under censoring, and `linearize_by_unit` serves
+    inference=network.
+
+    Attributes:
+        sample: All the study's units. This target's are those with a positive `sample.target_weight`.
+        weights: The inverse probability weights, a `Weights`, which also hold the counterfactual.
+        adjusts_for: The terms of the covariates in its outcome model, if it has one. The report names them.
+        balances: The terms of the covariates that its own weights balance. The report names them too.
+        out_of_fold: For a learner, the share of the outcome's variance that it explains out of fold, and the share that
+            a linear model does.
+    """
+
     out_of_fold: tuple[float, float] | None = None
-    #: The terms of the covariates that its outcome model adjusts for, if it has one.
     adjusts_for: tuple[str, ...] = ()
     balances: tuple[str, ...] = ()
 
@@ -130,17 +162,52 @@ class EstimatorModel(ABC):
 
 
 class Estimator(Plugin):
-    """Turns weights and outcomes into mean outcomes."""
+    """Turns weights and outcomes into mean outcomes.
+
+    Define `model`, which returns an `EstimatorModel`. It is called once for each target: the main results, each
+    subgroup, and each further outcome such as uptake. Every effect, interval and report follows from that model's
+    `estimate`.
+
+    A study with one of these features is refused unless `unsupported` accepts it, as in `return study.beyond("targets",
+    "neighbours")`:
+
+    - "targets": subgroups, sampling weights, ineligible units or missing outcomes. Reach the units only through the
+      methods of `Weights` and through `sample.outcome_weight`, which is 0 where the outcome is a stand-in.
+    - "neighbours": a network, or exposure levels. Handle targets, and take exposure only from `sample.neighbours`,
+      `sample.share_of_others` and the counterfactual's methods.
+    - "weighted_links": links with weights or several terms. Handle neighbours, and take exposure only from
+      `sample.exposure` and `weights.counterfactual.expected_exposure()`.
+    - "censoring": times to an event. Handle targets, and multiply the weights of any fit to the outcomes by
+      `weights.uncensoring`, because the outcomes that are seen hold more than their share of events.
+
+    If it does not use the inverse probability weights, set `weighs_by` to None. Then fit its model with
+    `weights.population`, and set `weighs_responders`, so that it still follows the design and the response model.
+
+    These are optional:
+
+    - `for_design`, to become another estimator once it is known how treatment came about. What it takes from the
+      propensity there is not fitted again in resamples.
+    - `propensity_terms`, for further terms in the propensity behind its weights, and `adjusts_for_means_of`, to say
+      which means over neighbours it adjusts for.
+    - `for_any_outcome`, if it restricts the outcome. The diagnostics and the analysis of hidden confounders pass other
+      numbers as the outcome to the estimator that this returns.
+    - `reweighted` and `with_outcome`, to keep work when only the weights or the outcome change.
+    - `cross_fits`, the number of splits, if it trains a learner on the folds of `sample.folds(count)`.
+
+    `studyrunner plugins check` tests it on studies whose true means are known, with each feature that it accepts, and
+    tests that a resample equals an analysis of copied clusters.
+
+    Attributes:
+        uses_chances: Whether it reads `weights.chances`, each unit's fitted chance of treatment. Every resample then
+            builds its model again, with the chances of that resample's fit.
+        handles_targets: Short for handling "targets" in `unsupported`.
+        handles_neighbours: Short for handling "neighbours".
+        handles_censoring: Short for handling "censoring".
+    """
 
     kind = "estimator"
-    #: Whether it honours targets: ineligible units, sampling weights, subgroups and missing outcomes. It does if it
-    #: reaches units only through `weights.cluster_means`, `weights.target_means` and `sample.outcome_weight`.
     handles_targets: ClassVar[bool] = False
-    #: Whether it follows a network. It does if it handles targets, and takes exposure only from `sample.neighbours`,
-    #: `sample.share_of_others` and the counterfactual's `neighbour_` methods.
     handles_neighbours: ClassVar[bool] = False
-    #: Whether it allows for censoring. It does if it handles targets, and weights any fit to the outcomes by
-    #: `weights.uncensoring`: those that are seen hold more than their share of events.
     handles_censoring: ClassVar[bool] = False
     uses_chances: ClassVar[bool] = False
 

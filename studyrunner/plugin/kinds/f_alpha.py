@@ -23,7 +23,12 @@ class Policy:
 
 
 class FAlpha(Plugin):
-    """Yields named policies. The report's headline compares the first with the second."""
+    """Yields named policies, under which α varies between clusters. The report compares the first with the second.
+
+    Define `policies`. It is given the eligible units, whose `sample.coverage` is the observed share treated in each
+    cluster. Each `Policy` must have mass 1 on values from 0 to 1 for every cluster, which `studyrunner plugins check`
+    tests.
+    """
 
     kind = "f_alpha"
 

@@ -23,27 +23,41 @@ _BATCH_CELLS = 100_000
 
 
 class UnitInfluence(NamedTuple):
-    """Both are (n, 3, K)."""
+    """Each unit's part in the estimates. Both are (n, 3, K).
 
-    influence: Array  # on the estimates, through every fitted model too
-    share: Array  # of each mean's weights
+    Attributes:
+        influence: On the estimates, through every fitted model too.
+        share: Of each mean's weights.
+    """
+
+    influence: Array
+    share: Array
 
 
 class Estimation:
-    """Point estimates, with the means to resample or differentiate them. δ and the policies stay fixed."""
+    """Point estimates, with the means to resample or differentiate them. δ and the policies stay fixed.
+
+    Attributes:
+        estimate: The mean outcomes, (3, K).
+        sample: The units.
+        n_clusters: How many clusters there are, N.
+        groups: What a method leaves out or draws. They are the clusters, unless it handles "groups". `groups.expand`
+            turns a count for each group into one for each cluster, and `groups.sum` totals the clusters' rows.
+        propensity: The `FittedPropensity` that each resample fits again.
+        judged: Booleans (K,) for the columns that an approximation should be judged by. The rest only adjust those.
+        resamples: How many resamples have been run.
+        failures: How many of them failed.
+        troubles: In how many of them each warning or error arose. These are reported for you.
+    """
 
     def __init__(self, propensity: FittedPropensity, estimator: EstimatorModel, judged: Array | None = None) -> None:
         self.propensity = propensity
         self.n_clusters = len(propensity.log_propensity)
         self._estimator = estimator
         self.sample = estimator.sample
-        #: What a method leaves out or draws. They are the clusters, unless it declares `handles_groups`.
         self.groups = estimator.sample.groups
-        #: The mean outcomes, (3, K).
         self.estimate: Array = estimator.estimate(np.ones(self.n_clusters), np.ones(self.n_clusters))
-        #: The columns (K,) that an approximation should be judged by. The rest only serve to adjust them.
         self.judged: Array = np.ones(self.estimate.shape[1], dtype=bool) if judged is None else judged
-        #: How many resamples were run, how many failed, and in how many each trouble arose.
         self.resamples, self.failures = 0, 0
         self.troubles: Counter[str] = Counter()
 
@@ -139,34 +153,58 @@ class Estimation:
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The sampling error of the estimates."""
+    """The sampling error of the estimates.
 
-    #: (R, 3, K). The joint covariance is the sum of the outer products of the R rows.
+    Attributes:
+        deviations: (R, 3, K). The joint covariance is the sum of the outer products of the R rows.
+        degrees_of_freedom: Of the t distribution for intervals; infinite for the normal.
+        replicates: Resampled estimates, (B, 3, K). If given, intervals are their percentiles.
+        by_cluster: Whether each row is one group's, so that a contrast that rests on few of them gets fewer degrees of
+            freedom.
+        dependent: If the rows are units and not independent, the pairs K that are dependent. The covariance is then
+            dᵀKd.
+        effective: With those, how many independent neighbourhoods in effect carry each mean, (3, K).
+        direction: If the rows are the groups in order, or with `dependent` the units: 1 if a row is its influence, and
+            −1 if it is what leaving it out does. With 0, `studyrunner.compare` pairs runs by first-order influences
+            instead.
+    """
+
     deviations: Array
-    #: Of the t distribution for intervals; infinite for the normal.
     degrees_of_freedom: float = math.inf
-    #: Resampled estimates (B, 3, K). If given, intervals are their percentiles.
     replicates: Array | None = None
-    #: Whether each row is one group's, so that a contrast that rests on few of them gets fewer degrees of freedom.
     by_cluster: bool = False
-    #: If the rows are units and not independent: the pairs K that are dependent. The covariance is then dᵀKd.
     dependent: DependentPairs | None = None
-    #: With those, how many independent neighbourhoods in effect carry each mean, (3, K).
     effective: Array | None = None
-    #: If the rows are the groups, or with `dependent` the units, in order: 1 if a row is its influence, and −1 if it is
-    #: what leaving it out does. With 0, `studyrunner.compare` pairs runs by first-order influences instead.
     direction: Literal[-1, 0, 1] = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Inference(Plugin):
-    """Measures sampling error. `level` is the confidence level of intervals and bands.
+    """Measures sampling error.
 
-    `proportions` keeps the intervals of a binary outcome's means within 0 and 1: by forming them on the logit
-    scale, or by cutting them off. `plain` lets them stray.
+    Define `uncertainty`, which returns an `Uncertainty` for all the means together. Get it from the `Estimation`: by
+    `resample` or `resample_each`, which fit every model again, or from derivatives. Subgroups, policies and further
+    outcomes arrive as more columns, and means without an estimate are hidden, so a method need know nothing of those.
 
-    `groups` is a column of the groups of clusters that are independent. Without one, and with `use_blocks`, each
-    small block of a trial is a group.
+    Clusters are not always independent. Accept these features in `unsupported`, as in `return study.beyond("groups")`,
+    if it allows for them:
+
+    - "groups": it leaves out or draws `estimation.groups`, and not the clusters. Otherwise it is refused
+      `inference.groups`, and in a paired trial it gets the clusters, with a warning.
+    - "links": it allows for dependence along links that leave a group, starting from `Estimation.by_unit`. Otherwise it
+      is refused a network without clusters, and gets a warning where many links cross them.
+
+    `studyrunner plugins check` compares its standard errors of means and of their differences with the textbook ones,
+    also over groups, and tests that the same `rng` gives the same answer.
+
+    Attributes:
+        level: An option of every inference method, as are the next three: the confidence level of intervals and bands.
+        proportions: How the intervals of a binary outcome's means keep within 0 and 1: by being formed on the `logit`
+            scale, or by a `clip`. With `plain` they may stray.
+        groups: A column of the groups of clusters that are independent.
+        use_blocks: Whether, without that column, each small block of a trial is a group.
+        handles_groups: Short for handling "groups" in `unsupported`.
+        handles_links: Short for handling "links".
     """
 
     kind = "inference"
@@ -175,9 +213,7 @@ class Inference(Plugin):
     groups: LabelColumn | None = None
     use_blocks: bool = True
     earlier: ClassVar[dict[str, Any]] = {"proportions": "plain", "use_blocks": False}
-    #: Whether it takes `Estimation.groups`, and not the clusters, to be what is independent.
     handles_groups: ClassVar[bool] = False
-    #: Whether it allows for dependence along links that leave a cluster or group.
     handles_links: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

@@ -14,7 +14,16 @@ from studyrunner.plugin.data.sample import Units
 class Neighbours(Plugin):
     """Says whose treatments can affect each unit.
 
-    `levels` are the numbers of treated neighbours at which exposure levels start: [0, 1] is none and some.
+    Define `network`, and build its answer with `Network.of_links`. Links may have weights and several terms; see
+    `Network`. They must not depend on treatments, on outcomes or on the order of the rows, which `studyrunner plugins
+    check` tests.
+
+    To have a table of links read, checked and matched to `data.id`, define `edge_columns`, and `edge_condition` to
+    choose its rows. To read a file of another kind yourself, give the option that names it the type `InputFile`.
+
+    Attributes:
+        levels: An option of every neighbours plugin: the numbers of treated neighbours at which exposure levels start.
+            [0, 1] is none and some.
     """
 
     kind = "neighbours"

@@ -23,6 +23,14 @@ class Uptake:
     """The fitted model of the eligible units: logit P(treated | u) = log_odds + sd·u, with u standard normal.
 
     A *cell* is a cluster with a number treated, from 0 to its size. `cells` lays them out as `Clusters` does units.
+
+    Attributes:
+        sample: The eligible units.
+        log_odds: (n,)
+        sd: Of the clusters' random intercept.
+        cells: The layout of the cells.
+        treated: Each cell's number treated.
+        size: The size of each cell's cluster.
     """
 
     def __init__(self, sample: Sample, log_odds: Array, sd: float) -> None:
@@ -34,7 +42,6 @@ class Uptake:
             "Set program=none, or use smaller clusters.",
         )
         self.cells = Clusters(sizes + 1)
-        #: Each cell's number treated, and the size of its cluster.
         self.treated: Array = np.arange(self.cells.n_units) - self.cells.expand(self.cells.starts)
         self.size: Array = self.cells.expand(sizes)
 
@@ -101,13 +108,25 @@ def _log_sum(terms: Array, axis: int) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Program(Plugin):
-    """A change to the observed uptake, at each of several `values`. It says how many of each cluster are treated."""
+    """A change to the observed uptake, at each of several values. It says how many of each cluster are treated.
+
+    Define `chances`, which starts from the fitted `Uptake`. The weights follow from it, and every resample works it out
+    again from its own fit. If it uses anything that is estimated from all clusters together, compute that in `pool`,
+    and its derivative in `influence` for speed. A programme needs a propensity that defines `choices`, and no network.
+
+    `studyrunner plugins check` tests that each cluster's chances sum to 1, and that `pool` and `influence` follow the
+    counts.
+
+    Attributes:
+        values: An option of every programme: the values at which it is evaluated.
+        label: How tables name a value, as a format such as "odds × {:g}".
+        keeps_selection: Whether who is treated, given how many, follows the fitted model. If not, all of a cluster's
+            units are alike.
+    """
 
     kind = "program"
     values: tuple[float, ...]
-    #: How tables name a value.
     label: ClassVar[str] = "{:g}"
-    #: Whether who is treated, given how many, follows the fitted model. If not, all of a cluster's units are alike.
     keeps_selection: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

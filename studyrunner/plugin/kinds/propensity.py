@@ -20,38 +20,55 @@ from studyrunner.plugin.laws.neighbourhood_law import NeighbourhoodLaw
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PropensitySummary:
-    """A fitted model as users read it, and the slopes δ that allocations start from."""
+    """A fitted model as users read it, and the slopes δ that allocations start from.
 
-    coefficients: dict[str, float] = field(default_factory=dict)  # by term; other names are only reported
+    Attributes:
+        coefficients: By term. Those named after a term of `covariates` are δ, and any others are only reported.
+        standard_errors: Of the coefficients, by the same names.
+        sd: Of the clusters' random intercept.
+        covariates: The model's terms, if they are not the study's covariates.
+        arms: For a trial, each cluster's arm as its nominal coverage, (N,). `log_propensity` is then the probability of
+            that arm and of the cluster's treatments, given how many it has.
+        arm_names: What each cluster's arm is called, (N,).
+        named_arms: If arms are known by those names and not by their coverage, each name once, with the control's
+            first.
+        allocation: If clusters were treated whole, all allocations agree, and this one takes the place of the study's.
+        blocks: A label for each cluster, (N,), if the arms were drawn within blocks.
+        offered: Booleans (N,), if clusters were randomised to an offer and not to a coverage.
+        out_of_fold: For a learner, the share of the treatment's variance that it explains out of fold, and the share
+            that a linear model does.
+    """
+
+    coefficients: dict[str, float] = field(default_factory=dict)
     standard_errors: dict[str, float] = field(default_factory=dict)
-    sd: float = 0.0  # of the clusters' random intercept
-    covariates: Covariates | None = None  # the terms, if they are not the study's covariates
-    #: For a trial: each cluster's arm, as its nominal coverage, (N,). f is then the probability of that arm and of
-    #: the cluster's treatments, given how many it has.
+    sd: float = 0.0
+    covariates: Covariates | None = None
     arms: Array | None = None
-    #: What each cluster's arm is called, (N,).
     arm_names: Array | None = None
-    #: If arms are known by those names and not by their coverage: each name once, with the control's first.
     named_arms: tuple[str, ...] = ()
-    #: If clusters were treated whole, all allocations agree, and this one takes the place of the study's.
     allocation: Plugin | None = None
-    #: A label for each cluster, (N,), if the arms were drawn within blocks.
     blocks: Array | None = None
-    #: Booleans (N,), if clusters were randomised to an offer and not to a coverage.
     offered: Array | None = None
-    #: For a learner: the share of the treatment's variance that it explains out of fold, and that a linear model does.
     out_of_fold: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Choices:
-    """Units choosing for themselves: logit P(chosen | u) = log_odds + sd·u, with one standard normal u a cluster."""
+    """Units choosing for themselves: logit P(chosen | u) = log_odds + sd·u, with one standard normal u a cluster.
 
-    log_odds: Array  # (n,); −∞ for a unit that had no choice
+    Attributes:
+        log_odds: (n,), with −∞ for a unit that had no choice.
+        sd: Of the clusters' random intercept.
+        chosen: 0.0 or 1.0, (n,): the treatment, or taking part if treatment was then randomised.
+        learnt: Whether the log odds hold a learner's error, which the parameters do not carry.
+        together: Whether each cluster chose as one. Its units then all repeat its log odds and its choice.
+    """
+
+    log_odds: Array
     sd: float
-    chosen: Array  # (n,) of 0.0 and 1.0: the treatment, or taking part if treatment was then randomised
-    learnt: bool = False  # whether the log odds hold a learner's error, which the parameters do not carry
-    together: bool = False  # whether each cluster chose as one. Its units then all repeat its log odds and its choice
+    chosen: Array
+    learnt: bool = False
+    together: bool = False
 
     @property
     def chances(self) -> Array:
@@ -66,12 +83,38 @@ class Choices:
 
 
 class PropensityModel(ABC):
-    """A propensity bound to one sample. Only `log_propensity` is required; derivatives are then numerical.
+    """A propensity bound to one sample of n units in N clusters, with P parameters.
 
-    `counts` (N,) says how many times each cluster enters a fit: 0 leaves it out.
+    Pass the parameters' `start` to this constructor, and define `log_propensity`. The fit, its derivatives and every
+    refit then follow numerically. Estimate nothing in the constructor, because a resample calls only `refit`. There
+    `counts` (N,) says how many times each cluster enters the fit: 0 leaves it out, and a count may be fractional.
+
+    Define `summary` to report coefficients. Allocations take their slopes δ from those that are named after the
+    covariates' terms, and without them δ is 0.
+
+    Further features need the law in other forms. A study that needs one which is missing is refused, except that the
+    analysis of hidden confounders is left out with a warning.
+
+    - `redraw`, to be the truth of a simulation.
+    - `selection`, for weights by the number of others treated.
+    - `choices`, for hidden confounders and programmes.
+    - `treatment_chances`, for an estimator that sets `uses_chances`.
+    - `neighbourhood_law`, for networks and exposure levels. `MixtureLaw` is that law for units that are independent
+      given something that their cluster draws.
+
+    For speed, override `gradient`, `score`, `information`, `fit`, `refit` or `anticipate`. Override `log_likelihood` if
+    the fit models another column than the treatment, and `check_means` to warn of missing terms. `unit_derivatives` is
+    supplied for you in a network.
+
+    `studyrunner plugins check` tests that the probabilities sum to 1, that the fit recovers known parameters, that the
+    reported slopes and every other form agree with `log_propensity`, and that refits and derivatives are right.
+
+    Attributes:
+        sample: The eligible units.
+        start: Where the fit begins, (P,). A known propensity has no parameters.
+        randomised: Whether the investigator assigned every treatment at random, which leaves no room for a confounder.
     """
 
-    #: Whether the investigator assigned every treatment at random, which leaves no room for a confounder.
     randomised: bool = False
 
     def __init__(self, sample: Sample, start: Array | None = None) -> None:
@@ -163,7 +206,20 @@ class PropensityModel(ABC):
 
 
 class Propensity(Plugin):
-    """A model for how treatment came about."""
+    """A model for how treatment came about.
+
+    Define `model`, which returns a `PropensityModel` for a sample. That class holds the mathematics, and its docstring
+    says what each further feature of a study needs. A propensity is given the eligible units alone, so it need do
+    nothing about the others.
+
+    These are optional:
+
+    - `model_of_eligible`, if the model also needs the ineligible units, as for a cluster's size.
+    - `with_terms`, if it can take the further terms that an estimator asks for in `Estimator.propensity_terms`.
+    - `check_terms`, to warn of terms that the model lacks.
+    - `control_arm` and `labels_named`, if its options name a column of arms or some of its values.
+    - `cross_fits`, the number of splits, if it trains a learner on the folds of `sample.folds(count)`.
+    """
 
     kind = "propensity"
 
@@ -195,7 +251,13 @@ class Propensity(Plugin):
 
 
 class FittedPropensity:
-    """A propensity model at its fitted parameters."""
+    """A propensity model at its fitted parameters.
+
+    Attributes:
+        model: The `PropensityModel`, for all of the sample's units.
+        parameters: Its fit, (P,).
+        log_propensity: The log probability of each cluster's observed treatments, (N,).
+    """
 
     def __init__(self, model: PropensityModel) -> None:
         self.model = model

@@ -12,18 +12,34 @@ from studyrunner.plugin.kinds.estimator import unknown_leverage
 
 
 class ResponseDirections(NamedTuple):
-    """Q ways in which a resample moves the responders' weights 1 / ρ."""
+    """Q ways in which a resample moves the responders' weights 1 / ρ.
 
-    of_log_weight: Array  # (n, Q): the derivative of each unit's −log ρ along each
-    influence: Array  # (N, Q): how far along each a cluster's count moves the fit
+    Attributes:
+        of_log_weight: The derivative of each unit's −log ρ along each, (n, Q).
+        influence: How far along each a cluster's count moves the fit, (N, Q).
+    """
+
+    of_log_weight: Array
+    influence: Array
 
 
 class ResponseModel(ABC):
-    """A response model for one target, fitted on construction. Without parameters, only `probability` is required."""
+    """A response model for one target, which is fitted when it is built.
+
+    Define `probability`. If it has parameters, pass their fit to this constructor and define `refit`, so that every
+    resample fits them again. For speed, define `influence`, or `directions` if there are too many parameters, and
+    `fit_leverage`. A model of censoring may share one fit between horizons, in `at_horizon`.
+
+    `studyrunner plugins check` tests that the responders' weights add up to the target, and that refits and derivatives
+    are right.
+
+    Attributes:
+        sample: The units, of which those with a positive `target_weight` are the target.
+        parameters: The fitted parameters, (P,).
+    """
 
     def __init__(self, sample: Sample, parameters: Array | None = None) -> None:
         self.sample = sample
-        #: The fitted parameters, (P,).
         self.parameters: Array = np.zeros(0) if parameters is None else parameters
 
     @abstractmethod
@@ -57,12 +73,18 @@ class ResponseModel(ABC):
 
 
 class Response(Plugin):
-    """Says how the units with an outcome stand for those without."""
+    """Says how the units with an outcome stand for those without.
+
+    Define `model`, which returns a `ResponseModel`. It is called once for each target that has missing outcomes. A
+    model of censoring sets `models_censoring`, and another may name the one that takes its place in `for_censoring`.
+
+    Attributes:
+        is_fitted: False if the probabilities are given, and so hold for the outcome alone and not for uptake.
+        models_censoring: Whether it models censoring, from `sample.follow_up`. It then serves no other study.
+    """
 
     kind = "response"
-    #: False if the probabilities are given, and so hold for the outcome alone.
     is_fitted: ClassVar[bool] = True
-    #: Whether it models censoring, from `sample.follow_up`. It then serves no other study.
     models_censoring: ClassVar[bool] = False
 
     def for_censoring(self) -> "Response":

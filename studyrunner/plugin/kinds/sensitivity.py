@@ -20,21 +20,39 @@ class Confounder(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Benchmarks:
-    """How strong the measured covariates are, on a confounder's scales. If clusters chose together, units' are NaN."""
+    """How strong p measured covariates are, on a confounder's scales.
+
+    Attributes:
+        terms: Their names.
+        kappa: Their κ, (2, p): for a unit's own value and for its cluster's mean, each in its own sd. If clusters chose
+            together, the first row is NaN.
+        strength: Their λ, (2, p), likewise.
+        unexplained_sd: Of the outcome between clusters, given own treatment and the covariates.
+    """
 
     terms: tuple[str, ...]
-    kappa: Array  # (2, p): for a unit's own value and for its cluster's mean, each in its own sd
-    strength: Array  # (2, p): their λ
-    unexplained_sd: float  # of the outcome between clusters, given own treatment and the covariates
+    kappa: Array
+    strength: Array
+    unexplained_sd: float
 
 
 class Sensitivity(Plugin):
-    """A model of hidden confounding. An estimate is biased by λ times the same estimate with E[h | data] for Y."""
+    """A model of hidden confounding. An estimate is biased by λ times the same estimate with E[h | data] for Y.
+
+    Define `confounders`, and their `expected` values given the propensity's `Choices`. The biases, their covariance
+    with the estimates and the tipping points all follow. Define `benchmarks` to set the measured covariates beside
+    them. A study whose clusters chose as one is refused unless `unsupported` accepts "whole_clusters".
+
+    `studyrunner plugins check` enumerates every vector of treatments. It tests that the expected confounder has mean 0,
+    is higher for the treated, and depends on a unit's own cluster only.
+
+    Attributes:
+        active: False only for a plugin that stands for no analysis at all, and so goes with every propensity.
+        handles_whole_clusters: Short for handling "whole_clusters" in `unsupported`.
+    """
 
     kind = "sensitivity"
-    #: False only for a plugin that stands for no analysis at all, and so goes with every propensity.
     active: ClassVar[bool] = True
-    #: Whether it allows for `Choices.together`.
     handles_whole_clusters: ClassVar[bool] = False
 
     @abstractmethod

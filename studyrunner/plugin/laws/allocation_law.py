@@ -10,16 +10,26 @@ from studyrunner.numerics.neighbours import count_distributions, expected_share
 
 
 class AllocationLaw(ABC):
-    """The distribution of treatment in some clusters at K values of α."""
+    """The distribution of treatment in some clusters at K values of α.
 
-    #: Whether `mixtures` is exact, and not draws. A network needs that.
+    Pass the marginal log odds to this constructor, and define `log_probability` and `draw`. `log_probabilities` follows
+    from the first. Outcome models and true values are averaged through `neighbour_shares` and `neighbour_counts`, which
+    follow from `mixtures`, and that uses plain draws unless you override it. Define `selection` to allow weights by the
+    number of others treated.
+
+    Attributes:
+        clusters: The layout of the n units in their N clusters.
+        log_odds: Each unit's marginal log odds of treatment, (n, K).
+        error: If `log_probability` is a numerical integral, its relative standard error in the last call, (N, K).
+        has_exact_mixtures: Whether `mixtures` is exact, and not draws. A network needs that.
+    """
+
     has_exact_mixtures: bool = False
 
     def __init__(self, clusters: Clusters, log_odds: Array) -> None:
         """`log_odds` (n, K) gives each unit's marginal probability of treatment."""
         self.clusters = clusters
         self.log_odds = log_odds
-        #: If `log_probability` is a numerical integral, its relative standard error in the last call, (N, K).
         self.error: Array | None = None
 
     @abstractmethod

@@ -54,11 +54,17 @@ class _Piece(NamedTuple):
 
 
 class TrialArms(NamedTuple):
-    """The L arms that the K columns of a counterfactual stand for."""
+    """The L arms that the K columns of a counterfactual stand for.
 
-    coverage: Array  # (L,), nominal
-    of_unit: Array  # (n,) positions, and −1 in a cluster with nobody eligible
-    of_column: Array  # (K,) positions
+    Attributes:
+        coverage: Each arm's nominal share treated, (L,).
+        of_unit: The position of each unit's arm, (n,), which is −1 in a cluster with nobody eligible.
+        of_column: The position of each column's arm, (K,).
+    """
+
+    coverage: Array
+    of_unit: Array
+    of_column: Array
 
     @classmethod
     def by_coverage(cls, of_unit: Array, alpha: Array) -> "TrialArms":

@@ -15,9 +15,17 @@ _CELLS = 2_000_000
 
 
 class NeighbourhoodLaw(ABC):
-    """A design or an allocation at one α, for the eligible units. S is the number of a unit's neighbours treated."""
+    """The law of each unit's treatment and its neighbours', under a propensity or an allocation at one α.
 
-    #: Whether it gives every vector of treatments some chance.
+    S is the number of a unit's eligible neighbours that are treated. Most laws are a `MixtureLaw`. For another, define
+    `own`, `log_vector`, `counts` and `is_exchangeable`. `log_own`, `log_count`, `tables` and `expected_count` follow
+    from those. An allocation's law also needs `expected_sum` for links with weights, and `draw` for designs whose
+    outcomes depend on which neighbours are treated.
+
+    Attributes:
+        allows_all: Whether it gives every vector of treatments some chance.
+    """
+
     allows_all: bool = True
 
     @abstractmethod

@@ -59,14 +59,36 @@ def _outcome_by_arm(results: xr.Dataset) -> str:
 
 @without_tex
 def arm_outcome(results: xr.Dataset) -> Figure:
-    """Each arm's mean outcome or risk, over its treated and untreated units together."""
+    """Each arm's mean outcome or risk, over its treated and untreated units together.
+
+    Args:
+        results: Of a trial that compares arms with a control.
+
+    Example:
+        After `studyrunner run data.path=synthetic:demo data.outcome=illness data.cluster=village propensity=trial
+            propensity.arm=region propensity.control=west allocation=as_assigned output=arms`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.arm_outcome(load("arms"))
+    """
     outcome = _outcome_by_arm(results)
     return _forest(results, arm_means(results), outcome)
 
 
 @without_tex
 def arm_effect(results: xr.Dataset) -> Figure:
-    """Each arm's effects against the control, with the usual intervals and those that hold all at once."""
+    """Each arm's effects against the control, with the usual intervals and those that hold all at once.
+
+    Args:
+        results: Of a trial that compares arms with a control.
+
+    Example:
+        After `studyrunner run data.path=synthetic:demo data.outcome=illness data.cluster=village propensity=trial
+            propensity.arm=region propensity.control=west allocation=as_assigned output=arms`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.arm_effect(load("arms"))
+    """
     outcome = _outcome_by_arm(results)
     figure = _forest(results, aimed_effects(results), f"Change in {outcome}")
     for axes in figure.axes:

@@ -36,7 +36,17 @@ def _title(threat: Threat) -> str:
 
 @without_tex
 def confounder_curve(results: xr.Dataset) -> Figure:
-    """The headline effect against λ, for the hidden confounder that threatens it most."""
+    """The headline effect against λ, for the hidden confounder that threatens it most.
+
+    Args:
+        results: Of a run with `sensitivity=hidden_confounder`.
+
+    Example:
+        After `studyrunner run study=demo sensitivity=hidden_confounder output=hidden`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.confounder_curve(load("hidden"))
+    """
     outcome = outcome_label(results)
     require(confounder_labels(results) and (found := main_threats(results)), "No main effect has a tipping point.")
     threat = found[0]
@@ -74,6 +84,15 @@ def confounder_contour(results: xr.Dataset) -> Figure:
 
     If clusters were treated whole, it is their difference, and a confounder of clusters.
     Between the stored values of κ the bias is interpolated, through 0 at κ = 0.
+
+    Args:
+        results: Of a run with `sensitivity=hidden_confounder`.
+
+    Example:
+        After `studyrunner run study=demo sensitivity=hidden_confounder output=hidden`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.confounder_contour(load("hidden"))
     """
     from scipy.interpolate import PchipInterpolator
 
@@ -158,5 +177,16 @@ def draw_margins(specs: list[Specification]) -> Figure:
 
 @without_tex
 def effect_by_margin(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
-    """The headline effect against the margin between clusters, with the share of units that each margin keeps."""
+    """The headline effect against the margin between clusters, with the share of units that each margin keeps.
+
+    Args:
+        sweep: The results of a sweep over `clustering.margin`.
+        outcome: Which outcome to draw, if the sweep has several.
+
+    Example:
+        After `studyrunner run -m study=demo clustering.margin=0,20 output=margins`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.effect_by_margin(load("margins"))
+    """
     return draw_margins(finished_specifications(sweep, outcome))

@@ -26,7 +26,17 @@ _MOST_COVARIATES = 30
 
 @without_tex
 def coverage(results: xr.Dataset) -> Figure:
-    """The observed distribution of coverage beside the policies, in bins of 0.1."""
+    """The observed distribution of coverage beside the policies, in bins of 0.1.
+
+    Args:
+        results: The results of one run.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.coverage(load("demo"))
+    """
     design = design_of(results)
     title = "Observed coverage and policies" if design.has_policies else "Observed coverage"
     if design.follows_links:
@@ -63,7 +73,17 @@ def _by_treatment(results: xr.Dataset, name: str, title: str, y_label: str) -> t
 
 @without_tex
 def mean_weight(results: xr.Dataset) -> Figure:
-    """The mean weight against α. It should be near 1."""
+    """The mean weight against α. It should be near 1.
+
+    Args:
+        results: The results of one run.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.mean_weight(load("demo"))
+    """
     figure, axes = _by_treatment(results, "mean_weight", "Mean weight (should be near 1)", "Mean weight")
     axes.axhline(1, color=GREY, linewidth=0.8)
     return figure
@@ -71,7 +91,17 @@ def mean_weight(results: xr.Dataset) -> Figure:
 
 @without_tex
 def effective_clusters(results: xr.Dataset) -> Figure:
-    """How many equally weighted clusters each estimate is worth."""
+    """How many equally weighted clusters each estimate is worth.
+
+    Args:
+        results: The results of one run.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.effective_clusters(load("demo"))
+    """
     title = f"Effective number of {independent_in_words(results)}"
     title += "" if counts_neighbourhoods(results) else f", of {count_independent(results):,}"
     figure, axes = _by_treatment(results, "effective_clusters", title, independent_in_words(results).capitalize())
@@ -99,7 +129,17 @@ def _covariate_panel(results: xr.Dataset, imbalance: Array, title: str, x_label:
 
 @without_tex
 def balance(results: xr.Dataset) -> Figure:
-    """Each covariate's difference between treated and untreated units, for the 30 least balanced."""
+    """Each covariate's difference between treated and untreated units, for the 30 least balanced.
+
+    Args:
+        results: The results of one run.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.balance(load("demo"))
+    """
     require_alpha(results)
     require("balance_before" in results, "These results have no covariates.")
     before, after = results["balance_before"].to_numpy(), results["balance_after"].to_numpy()
@@ -118,7 +158,17 @@ def balance(results: xr.Dataset) -> Figure:
 
 @without_tex
 def spillover_balance(results: xr.Dataset) -> Figure:
-    """The indirect effect that the weights find on each covariate and on its cluster mean, for the 30 largest."""
+    """The indirect effect that the weights find on each covariate and on its cluster mean, for the 30 largest.
+
+    Args:
+        results: The results of one run.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.spillover_balance(load("demo"))
+    """
     require_alpha(results)
     require("balance_by_alpha" in results, "These results have no covariates, or are from before this was stored.")
     low, high = anchors(results)

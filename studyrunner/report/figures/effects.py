@@ -46,7 +46,17 @@ def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: floa
 
 @without_tex
 def mean_outcome(results: xr.Dataset) -> Figure:
-    """The mean outcome of untreated and treated units against α."""
+    """The mean outcome of untreated and treated units against α.
+
+    Args:
+        results: The results of one run.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.mean_outcome(load("demo"))
+    """
     figure, axes = panel("Mean outcome", _x_label(results), outcome_label(results))
     for treatment, group in enumerate(GROUPS):
         drawer(results)(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group, treatment)
@@ -56,13 +66,35 @@ def mean_outcome(results: xr.Dataset) -> Figure:
 
 @without_tex
 def direct_effect(results: xr.Dataset) -> Figure:
-    """The effect of a unit's own treatment against α, with its interval and simultaneous band."""
+    """The effect of a unit's own treatment against α, with its interval and simultaneous band.
+
+    Args:
+        results: The results of one run.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.direct_effect(load("demo"))
+    """
     return _effect(results, "Direct effect", _x_label(results), "direct")
 
 
 @without_tex
 def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatment: int = 0) -> Figure:
-    """The effect of moving coverage from the stored value of α nearest `alpha_from` to each other one."""
+    """The effect of moving coverage from the stored value of α nearest `alpha_from` to each other one.
+
+    Args:
+        results: The results of one run.
+        alpha_from: Where the change starts. By default, where the report's main comparison does.
+        treatment: 0 for the effect on the untreated, and 1 for that on the treated.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.indirect_effect(load("demo"))
+    """
     require_alpha(results)
     if alpha_from is None:
         start, _ = anchors(results)
@@ -74,7 +106,18 @@ def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatm
 
 @without_tex
 def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
-    """The indirect effect for every pair of α, with dots where its interval excludes 0."""
+    """The indirect effect for every pair of α, with dots where its interval excludes 0.
+
+    Args:
+        results: The results of one run.
+        treatment: 0 for the effect on the untreated, and 1 for that on the treated.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.indirect_surface(load("demo"))
+    """
     outcome = outcome_label(results)
     require_alpha(results)
     figure, axes = panel(f"Indirect effect on the {GROUPS[treatment]}", "α after the change", "α before the change")
@@ -97,7 +140,17 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
 
 @without_tex
 def program_outcome(results: xr.Dataset) -> Figure:
-    """The marginal mean outcome against each programme's mean coverage, beside the allocation's against α."""
+    """The marginal mean outcome against each programme's mean coverage, beside the allocation's against α.
+
+    Args:
+        results: Of a run with a programme.
+
+    Example:
+        After `studyrunner run study=demo program=odds_multiplier output=program`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.program_outcome(load("program"))
+    """
     outcome = outcome_label(results)
     require(design_of(results).has_program, "These results have no programme. Set program=odds_multiplier.")
     figure, axes = panel("Mean outcome under each programme", "Mean coverage", outcome)
@@ -126,7 +179,17 @@ def _forest_rows(results: xr.Dataset, effect: Effect) -> list[tuple[str, Row]]:
 
 @without_tex
 def subgroups(results: xr.Dataset) -> Figure:
-    """A forest plot of the main effects in each subgroup, beneath the main result."""
+    """A forest plot of the main effects in each subgroup, beneath the main result.
+
+    Args:
+        results: Of a run with subgroups.
+
+    Example:
+        After `studyrunner run study=demo data.subgroups=region output=groups`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.subgroups(load("groups"))
+    """
     outcome = outcome_label(results)
     require(subgroup_names(results), "These results have no subgroups. Set data.subgroups.")
     main = main_group(results)

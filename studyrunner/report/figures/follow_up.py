@@ -30,7 +30,19 @@ class _Curve(NamedTuple):
 
 @without_tex
 def risk_over_time(results: xr.Dataset) -> Figure:
-    """The risk by each horizon, for each own treatment and α or arm, above the numbers still followed."""
+    """The risk by each horizon, for each own treatment and α or arm, above the numbers still followed.
+
+    Args:
+        results: Of a run with times to an event.
+
+    Example:
+        After `studyrunner run study=demo "data.outcome=illness > 12" data.time=age data.covariates=income
+            "data.horizons=[40,50]"
+            output=timed`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.risk_over_time(load("timed"))
+    """
     require(results.attrs.get("kind") == "run", "This figure takes one run. Use select_run to take one from a sweep.")
     require(design_of(results).is_timed, "These results have no horizons. Set data.time and data.horizons.")
     horizons, followed = results["horizon"].to_numpy(), _followed(results)

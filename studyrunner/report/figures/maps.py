@@ -33,7 +33,17 @@ def keep_shape(axes: Axes, results: xr.Dataset, points: Array) -> None:
 
 @without_tex
 def cluster_map(results: xr.Dataset) -> Figure:
-    """Where the units are, each joined to the middle of its cluster."""
+    """Where the units are, each joined to the middle of its cluster.
+
+    Args:
+        results: The results of one run.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.cluster_map(load("demo"))
+    """
     require("unit_location" in results, "These results have no coordinates to map.")
     place = results["unit_location"].to_numpy()
     _, cluster = np.unique(results["cluster_of_unit"].to_numpy(), return_inverse=True)

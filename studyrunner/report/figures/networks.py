@@ -29,7 +29,17 @@ _ALPHA_STEP = 0.1
 
 @without_tex
 def network(results: xr.Dataset) -> Figure:
-    """The units and their links, on the map if there is one. Of a large network it shows one part."""
+    """The units and their links, on the map if there is one. Of a large network it shows one part.
+
+    Args:
+        results: Of a run with a network.
+
+    Example:
+        After `studyrunner run study=demo neighbours=nearest "neighbours.levels=[0,2]" output=linked`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.network(load("linked"))
+    """
     require("drawn_unit" in results, "These results have no links to draw.")
     drawn, links = results["drawn_unit"].to_numpy(), results["drawn_link"].to_numpy()
     size = results.sizes["unit"]
@@ -50,7 +60,17 @@ def network(results: xr.Dataset) -> Figure:
 
 @without_tex
 def exposure_outcome(results: xr.Dataset) -> Figure:
-    """The mean outcome of untreated and treated units in each exposure level."""
+    """The mean outcome of untreated and treated units in each exposure level.
+
+    Args:
+        results: Of a run with `neighbours.levels`.
+
+    Example:
+        After `studyrunner run study=demo neighbours=nearest "neighbours.levels=[0,2]" output=linked`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.exposure_outcome(load("linked"))
+    """
     outcome = outcome_label(results)
     require(names := level_names(results), "These results have no exposure levels. Set neighbours.levels.")
     figure, axes = panel("Mean outcome by exposure level", "Neighbours treated", outcome)
@@ -126,5 +146,16 @@ def draw_reach(specs: list[Specification]) -> Figure:
 
 @without_tex
 def spillover_by_reach(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
-    """The spillover against the distance within which units are neighbours, or against their number."""
+    """The spillover against the distance within which units are neighbours, or against their number.
+
+    Args:
+        sweep: The results of a sweep over a numeric option of the neighbours.
+        outcome: Which outcome to draw, if the sweep has several.
+
+    Example:
+        After `studyrunner run -m study=demo neighbours=radius neighbours.distance=4,6 output=reach`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.spillover_by_reach(load("reach"))
+    """
     return draw_reach(finished_specifications(sweep, outcome))

@@ -62,7 +62,17 @@ def _finish(figure: Figure) -> Figure:
 
 @without_tex
 def estimate_against_truth(simulation: xr.Dataset) -> Figure:
-    """Each method's mean estimate, and the true value, against α."""
+    """Each method's mean estimate, and the true value, against α.
+
+    Args:
+        simulation: The results of one simulation.
+
+    Example:
+        After `studyrunner simulate study=demo design=table replicates=10 output=simulated`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.estimate_against_truth(load("simulated"))
+    """
     figure, panels = _panels(simulation, "Mean estimate against the truth")
     for axes, rows in panels:
         truth = rows.drop_duplicates("place")
@@ -74,7 +84,17 @@ def estimate_against_truth(simulation: xr.Dataset) -> Figure:
 
 @without_tex
 def coverage_by_alpha(simulation: xr.Dataset) -> Figure:
-    """How often each method's intervals held the truth. Grey is where a perfect method would mostly fall."""
+    """How often each method's intervals held the truth. Grey is where a perfect method would mostly fall.
+
+    Args:
+        simulation: The results of one simulation.
+
+    Example:
+        After `studyrunner simulate study=demo design=table replicates=10 output=simulated`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.coverage_by_alpha(load("simulated"))
+    """
     figure, panels = _panels(simulation, "Coverage of the intervals")
     lowest = min([1, *(rows["coverage"].min() for _, rows in panels if len(rows))])
     for axes, rows in panels:
@@ -91,7 +111,17 @@ def coverage_by_alpha(simulation: xr.Dataset) -> Figure:
 
 @without_tex
 def variance_calibration(simulation: xr.Dataset) -> Figure:
-    """Each method's mean estimated variance against the variance of its estimates, a point for each α."""
+    """Each method's mean estimated variance against the variance of its estimates, a point for each α.
+
+    Args:
+        simulation: The results of one simulation.
+
+    Example:
+        After `studyrunner simulate study=demo design=table replicates=10 output=simulated`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.variance_calibration(load("simulated"))
+    """
     figure, panels = _panels(simulation, "Estimated against Monte Carlo variance")
     for axes, rows in panels:
         for points, style in _methods(rows):
@@ -110,7 +140,17 @@ def variance_calibration(simulation: xr.Dataset) -> Figure:
 
 @without_tex
 def power(sweep: xr.Dataset) -> Figure:
-    """How often the main effects' intervals excluded 0, against the swept key that has most values."""
+    """How often the main effects' intervals excluded 0, against the swept key that has most values.
+
+    Args:
+        sweep: The results of a sweep of simulations.
+
+    Example:
+        After `studyrunner simulate study=trial_power design.n_clusters=24,48 replicates=10 output=power`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.power(load("power"))
+    """
     require(sweep.attrs.get("kind") == "sweep" and "failure" in sweep, "This figure takes a sweep of simulations.")
     return draw_power(sweep_power(sweep, finished_runs(sweep)))
 

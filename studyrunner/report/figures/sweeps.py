@@ -228,11 +228,33 @@ def draw_specification_curve(specs: list[Specification]) -> Figure:
 
 @without_tex
 def curves_by_run(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
-    """The direct effect and two indirect curves on the untreated, a row for each run. Many runs share rows."""
+    """The direct effect and two indirect curves on the untreated, a row for each run. Many runs share rows.
+
+    Args:
+        sweep: The results of a sweep.
+        outcome: Which outcome to draw, if the sweep has several.
+
+    Example:
+        After `studyrunner run -m study=demo estimator=hajek,regression output=sweep`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.curves_by_run(load("sweep"))
+    """
     return draw_curves(finished_specifications(sweep, outcome))
 
 
 @without_tex
 def specification_curve(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
-    """Every run's headline effect in order, with its difference from the first run and its choices beneath it."""
+    """Every run's headline effect in order, with its difference from the first run and its choices beneath it.
+
+    Args:
+        sweep: The results of a sweep.
+        outcome: Which outcome to draw, if the sweep has several.
+
+    Example:
+        After `studyrunner run -m study=demo estimator=hajek,regression output=sweep`:
+
+        >>> from studyrunner import figures, load
+        >>> figure = figures.specification_curve(load("sweep"))
+    """
     return draw_specification_curve(finished_specifications(sweep, outcome))

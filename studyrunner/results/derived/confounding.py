@@ -69,11 +69,23 @@ def _strengths(results: xr.Dataset, cluster: float, unit: float, kappa: float | 
 def adjusted(
     results: xr.Dataset, effect: str, *, cluster: float = 0.0, unit: float = 0.0, kappa: float | None = None
 ) -> xr.DataArray:
-    """A mean, effect or ratio such as "indirect", as it would be estimated had a hidden confounder been measured.
+    """A mean, an effect or a ratio as it would be estimated had a hidden confounder been measured.
 
-    `cluster` and `unit` are λ: how much higher the outcome is for each sd of a confounder that inclines whole
-    clusters, or single units, toward treatment. `kappa` is the second one's slope in the log odds, or the first
-    one's if clusters were treated whole.
+    Args:
+        results: Of one run with `sensitivity=hidden_confounder`.
+        effect: The name of a mean, an effect or a ratio, such as "indirect".
+        cluster: λ for a confounder that inclines whole clusters toward treatment: how much higher the outcome is for
+            each sd of it.
+        unit: λ for a confounder that inclines single units toward treatment.
+        kappa: That confounder's slope in the log odds of treatment; or the first one's, if clusters were treated whole.
+
+    Example:
+        After `studyrunner run study=demo sensitivity=hidden_confounder output=hidden`:
+
+        >>> import studyrunner
+        >>> results = studyrunner.load("hidden")
+        >>> studyrunner.adjusted(results, "indirect", cluster=0.5).dims
+        ('stat', 'treatment', 'alpha_from', 'alpha_to')
     """
     estimates = stored_estimates(results)
     for key, value in (("cluster", cluster), ("unit", unit), ("kappa", 1 if kappa is None else kappa)):
@@ -94,6 +106,18 @@ def tipping_point(results: xr.Dataset, effect: str) -> xr.DataArray:
     """The λ at which an effect's `estimate` is 0, and at which its `interval` first holds 0, for each confounder.
 
     The second is 0 if the interval holds 0 already. The confounders are labelled "cluster", "unit:0.5" and so on.
+
+    Args:
+        results: Of one run with `sensitivity=hidden_confounder`.
+        effect: The name of an effect, such as "direct".
+
+    Example:
+        After `studyrunner run study=demo sensitivity=hidden_confounder output=hidden`:
+
+        >>> import studyrunner
+        >>> points = studyrunner.tipping_point(studyrunner.load("hidden"), "direct")
+        >>> "cluster" in points["confounder"]
+        True
     """
     estimates, labels = stored_estimates(results), confounder_labels(results)
     estimand = _of_the_outcome(results, effect, str(effect))

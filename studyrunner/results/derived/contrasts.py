@@ -66,6 +66,19 @@ def contrast(results: xr.Dataset, weights: Mapping[Any, float]) -> xr.DataArray:
     `{(1, 0.4): 1, (0, 0.4): -1}` is the direct effect at α = 0.4.
     A name alone stands for its marginal mean, so `{"both": 1, "a": -1, "b": -1, "none": 1}` is the interaction of a
     factorial trial. A contrast that is not estimable is NaN, with a warning that gives the reason.
+
+    Args:
+        results: The results of one run.
+        weights: The factor of each mean, by its key.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> import studyrunner
+        >>> results = studyrunner.load("demo")
+        >>> direct = studyrunner.contrast(results, {(1, 0.25): 1, (0, 0.25): -1})
+        >>> direct.sel(stat="estimate").round().item()
+        -2.0
     """
     estimates = stored_estimates(results)
     table = np.zeros(estimates.mean.shape)
@@ -86,7 +99,20 @@ def contrast(results: xr.Dataset, weights: Mapping[Any, float]) -> xr.DataArray:
 
 
 def ratio(results: xr.Dataset, effect: str = "direct") -> xr.DataArray:
-    """An effect such as "direct" or "policy_indirect" as a ratio of its two means, with a log-scale interval."""
+    """An effect such as "direct" or "policy_indirect" as a ratio of its two means, with a log-scale interval.
+
+    Args:
+        results: The results of one run.
+        effect: The name of an effect.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> import studyrunner
+        >>> results = studyrunner.load("demo")
+        >>> studyrunner.ratio(results, "direct").sel(stat="estimate", alpha=0.25).round(2).item()
+        0.85
+    """
     estimates = stored_estimates(results)
     effects = {name: estimand for name, estimand in stored_estimands(results).items() if estimand.minus is not None}
     if effect not in effects:
@@ -102,7 +128,20 @@ def ratio(results: xr.Dataset, effect: str = "direct") -> xr.DataArray:
 
 
 def effectiveness(results: xr.Dataset, effect: str = "direct") -> xr.DataArray:
-    """1 − `ratio`, as in vaccine effectiveness."""
+    """1 − `ratio`, as in vaccine effectiveness.
+
+    Args:
+        results: The results of one run.
+        effect: The name of an effect.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> import studyrunner
+        >>> results = studyrunner.load("demo")
+        >>> studyrunner.effectiveness(results, "direct").sel(stat="estimate", alpha=0.25).round(2).item()
+        0.15
+    """
     quotient = ratio(results, effect)
     answer = quotient.copy(data=complement(quotient.to_numpy())).rename(f"{effect}_effectiveness")
     return answer.assign_attrs(long_name=f"{results[effect].attrs['long_name']}, as 1 − ratio")

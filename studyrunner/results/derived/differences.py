@@ -17,6 +17,20 @@ def compare(first: xr.Dataset, second: xr.Dataset, effect: str = "direct") -> xr
 
     The runs must be of the same clusters or groups. The answer is shaped as the effect, at the values of α,
     policies and subgroups that both runs have. Its level is the first run's.
+
+    Args:
+        first: The results of one run.
+        second: Those of another run.
+        effect: The name of an effect or a mean.
+
+    Example:
+        After `studyrunner run -m study=demo estimator=hajek,regression output=sweep`:
+
+        >>> import studyrunner
+        >>> runs = studyrunner.load("sweep")
+        >>> hajek, regression = (studyrunner.select_run(runs, number) for number in (0, 1))
+        >>> studyrunner.compare(hajek, regression, "direct").dims
+        ('stat', 'alpha')
     """
     runs = [first, second]
     estimands = [_estimand(run, effect, which) for run, which in zip(runs, ("first", "second"), strict=True)]

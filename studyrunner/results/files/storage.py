@@ -56,7 +56,18 @@ def opened(file: Path) -> netCDF4.Dataset:
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """The results of a run, sweep or simulation, from its folder or its .nc file, read into memory."""
+    """The results of a run, sweep or simulation, from its folder or its .nc file, read into memory.
+
+    Args:
+        path: The folder or the file. It may have been written by any earlier version.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> import studyrunner
+        >>> studyrunner.load("demo").sizes["cluster"]
+        150
+    """
     path = Path(path).expanduser()
     file = path if path.is_file() else next((path / name for name in FILES.values() if (path / name).is_file()), None)
     if file is None:

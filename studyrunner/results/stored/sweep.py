@@ -107,7 +107,19 @@ def combine(runs: Sequence[SweepRun]) -> xr.Dataset:
 
 
 def select_run(sweep: xr.Dataset, run: int | str) -> xr.Dataset:
-    """One run of a sweep, by its number or label, exactly as its own folder holds it."""
+    """One run of a sweep, by its number or label, exactly as its own folder holds it.
+
+    Args:
+        sweep: The results of a sweep.
+        run: The run's number, from 0, or its label.
+
+    Example:
+        After `studyrunner run -m study=demo estimator=hajek,regression output=sweep`:
+
+        >>> import studyrunner
+        >>> studyrunner.select_run(studyrunner.load("sweep"), "estimator=hajek").attrs["kind"]
+        'run'
+    """
     require(sweep.attrs.get("kind") == "sweep", "select_run takes the results of a sweep.")
     known = sweep["label" if isinstance(run, str) else "run"].to_numpy().tolist()
     if run not in known:

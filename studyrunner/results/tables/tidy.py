@@ -18,6 +18,18 @@ def tidy(results: xr.Dataset) -> pd.DataFrame:
     """A row for each estimate, as in effects.csv; for a simulation, as in summary.csv.
 
     A sweep's rows start with their run's number and its value of each swept key.
+
+    Args:
+        results: The results of a run, a sweep or a simulation.
+
+    Example:
+        After `studyrunner run study=demo output=demo`:
+
+        >>> import studyrunner
+        >>> results = studyrunner.load("demo")
+        >>> table = studyrunner.tidy(results)
+        >>> {"estimate", "se", "lower", "upper"} <= set(table.columns)
+        True
     """
     check_results(results)
     if results.attrs["kind"] != "sweep":
