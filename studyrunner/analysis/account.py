@@ -18,7 +18,8 @@ from studyrunner.settings import Settings
 class Account:
     descriptions: dict[str, Description]  # by kind of plugin, of the models that were fitted
     adjusted_for: list[str]  # the covariates' terms in the models that the estimates rest on
-    weighs_treatment: bool  # whether the propensity enters the estimates
+    weighs_treatment: bool  # whether the estimates use inverse probability weights
+    uses_chances: bool  # whether they use each unit's fitted chance of treatment
     weighs_responders: bool  # whether a response model does
     has_own_weights: bool  # whether the estimator made weights of its own, which the diagnostics then describe
     missing: dict[str, list[int]]  # for "ineligible" units and for "uptake": how many values lack, and of how many
@@ -47,13 +48,14 @@ def give_account(found: Findings, propensity: FittedPropensity, settings: Settin
         further = listing(found.further_terms, most=len(found.further_terms))
         more = f"For the weights alone, we fitted that model again with {further} too."
         descriptions[settings.propensity.kind] = Description(f"{said.sentence} {more}", said.references)
-    weighs_treatment = found.estimator.weighs_by is not None or found.estimator.uses_chances
-    terms = [*(propensity.covariates.terms if weighs_treatment else ()), *estimators[0].adjusts_for]
-    terms += estimators[0].balances
+    weighs_treatment = found.estimator.weighs_by is not None
+    of_the_propensity = propensity.covariates.terms if weighs_treatment or found.estimator.uses_chances else ()
+    terms = [*of_the_propensity, *estimators[0].adjusts_for, *estimators[0].balances]
     return Account(
         descriptions=descriptions,
         adjusted_for=list(dict.fromkeys(terms)),
         weighs_treatment=weighs_treatment,
+        uses_chances=found.estimator.uses_chances,
         weighs_responders=bool(responses) and found.estimator.weighs_responders,
         has_own_weights=found.fits.main.own_weights is not None,
         missing=_missing_elsewhere(found.fits.every),

@@ -17,6 +17,7 @@ from support import (
     randomised,
     trial,
     within_radius,
+    words_of,
 )
 
 
@@ -90,6 +91,12 @@ def test_on_a_network_the_error_of_the_fit_counts():
     estimate, se = mean_of(within_radius(frame, estimator=ByChance()))
     assert estimate == pytest.approx(frame.A.mean(), rel=1e-3)
     assert se == pytest.approx(np.sqrt(frame.A.var() / 200), rel=0.25)
+
+
+def test_the_report_says_that_the_propensity_gave_the_chances():
+    page = words_of(analyze(trial(), estimator=ByChance()))
+    assert "chance of treatment and to judge" in page and "as well as on the propensity" in page
+    assert "outcome model alone" not in page
 
 
 def test_an_estimator_must_say_that_it_uses_them():

@@ -229,9 +229,9 @@ def _outcome_model(results: xr.Dataset) -> str:
     if design.weighs_treatment:
         return ""
     if design.has_own_weights:
-        return (
-            "The estimator makes its own weights, so the estimates rest on its assumptions and not on the propensity."
-        )
+        return "The estimator makes its own weights, so the estimates rest on its assumptions."
+    if design.uses_chances:
+        return "The estimator uses no weights, so the estimates rest on its own model as well as on the propensity."
     return "The estimates rest on the outcome model alone, and their intervals ignore any error in its form."
 
 

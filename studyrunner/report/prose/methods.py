@@ -262,6 +262,7 @@ class Writer:
         sentences = [self.plugin("propensity")]
         if not self.design.weighs_treatment:
             uses = ["define the allocation"] * (not self.design.has_whole_arms)
+            uses += ["give the estimator each unit's chance of treatment"] * self.design.uses_chances
             uses += ["judge the data's support"] * (not self.design.has_own_weights)
             served = f"That served only to {' and to '.join(uses)}."
             sentences.append(served if uses else "The estimates did not use that.")

@@ -52,7 +52,8 @@ class StudyDesign:
     # What the estimates rest on.
     has_learners: bool
     adjusted_for: Sequence[str] | None = None  # the covariates' terms in the models; None if that was not stored
-    weighs_treatment: bool = True  # whether the propensity enters the estimates
+    weighs_treatment: bool = True  # whether the estimates use inverse probability weights
+    uses_chances: bool = False  # whether they use each unit's fitted chance of treatment
     weighs_responders: bool = False  # whether a response model does
     has_own_weights: bool = False  # whether the estimator made its own weights, which the diagnostics then describe
 

@@ -97,6 +97,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         "randomised": analysis.propensity.model.randomised,
         "adjusted_for": analysis.account.adjusted_for,
         "weighs_treatment": analysis.account.weighs_treatment,
+        "uses_chances": analysis.account.uses_chances,
         "weighs_responders": analysis.account.weighs_responders,
         "has_own_weights": analysis.account.has_own_weights,
         "missing": analysis.account.missing,
