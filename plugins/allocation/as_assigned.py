@@ -60,7 +60,7 @@ class AsAssigned(Allocation):
 
 
 class _ByName(AsAssigned):
-    """For arms that are known by name. Each is a column, and a unit's predictor is its arm's position."""
+    """For arms that are known by name. Each is a regime, and a unit's predictor is its arm's position."""
 
     def grid(self, propensity: FittedPropensity) -> Array:
         coverage = np.empty(len(propensity.summary.named_arms))

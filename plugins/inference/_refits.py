@@ -47,7 +47,7 @@ def _may_err(changes: Array, reach: Array, tolerance: float) -> Array:
 
 
 def _squared_contrasts(changes: Array, judged: Array) -> Array:
-    """Of the means, direct effects and steps between successive columns, (G, C). Other contrasts err much alike."""
+    """Of the means, direct effects and steps between successive regimes, (G, C). Other contrasts err much alike."""
     means = changes[..., judged]
     direct = means[:, Mean.TREATED] - means[:, Mean.UNTREATED]
     return np.hstack([*means.swapaxes(0, 1), direct, *np.diff(means).swapaxes(0, 1)]) ** 2
@@ -73,7 +73,7 @@ class _Audit:
         if not self._approximated.any():
             return None
         variance = self._squares.sum(axis=0)
-        variance[variance <= 1e-20 * variance.max()] = np.inf  # as for a gap, or a difference of equal columns
+        variance[variance <= 1e-20 * variance.max()] = np.inf  # as for a gap, or a difference of equal regimes
         risk = self._squares / variance * self._reach[:, None]
         if self._audited.any():
             in_doubt = self._error_left(risk, variance) >= tolerance

@@ -79,12 +79,12 @@ class _ParticipationModel(PropensityModel):
         return np.log1p(-self._probability) if self._probability < 1 else -np.inf
 
     def log_propensity(self, parameters: Array) -> Array:
-        blocks = self.sample.clusters.blocks
+        blocks = self.sample.clusters.batches
         return np.concatenate([self._posterior(layout, units, parameters).log_f for _, units, layout in blocks])
 
     def gradient(self, parameters: Array) -> Array:
         gradient = np.empty((len(self.sample.clusters), len(parameters)))
-        for clusters, units, layout in self.sample.clusters.blocks:
+        for clusters, units, layout in self.sample.clusters.batches:
             _, mass, nodes, linear = self._posterior(layout, units, parameters)
             took_part = np.maximum(self.sample.treatment[units, None], expit(linear + self._log_placebo))
             residual = (took_part - expit(linear)) * layout.expand(mass)

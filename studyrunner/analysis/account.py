@@ -66,9 +66,9 @@ def _missing_elsewhere(fits: list[TargetFit]) -> dict[str, list[int]]:
     """The values that lack outside the main target's outcome, whose own are counted for each cluster."""
     samples = {}
     for target in (fit.target for fit in fits):
-        if target.name == "ineligible" and target.outcome == OUTCOME:
+        if target.name == "ineligible" and target.variate == OUTCOME:
             samples["ineligible"] = target.sample
-        elif not target.name and target.outcome == UPTAKE:
+        elif not target.name and target.variate == UPTAKE:
             samples["uptake"] = target.sample
     asked = {name: int(np.count_nonzero(sample.target_weight)) for name, sample in samples.items()}
     lacking = {name: asked[name] - int(np.count_nonzero(sample.outcome_weight)) for name, sample in samples.items()}

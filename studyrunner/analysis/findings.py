@@ -195,8 +195,8 @@ class _FittedProgram(NamedTuple):
     expected_clusters: Array
 
     def findings(self, diagnostics: Diagnostics) -> ProgramFindings:
-        columns = self.fits.columns
-        return ProgramFindings(list(columns.names.values()), columns.grid, self.expected_clusters, diagnostics)
+        regimes = self.fits.regimes
+        return ProgramFindings(list(regimes.names.values()), regimes.grid, self.expected_clusters, diagnostics)
 
 
 def _under_program(allocated: Fits, propensity: FittedPropensity, settings: Settings) -> _FittedProgram:
@@ -209,7 +209,7 @@ class _FittedExposures(NamedTuple):
     left_out: int
 
     def findings(self, diagnostics: Diagnostics) -> ExposureFindings:
-        sample, levels = self.fits.main.target.sample, list(self.fits.columns.names)
+        sample, levels = self.fits.main.target.sample, list(self.fits.regimes.names)
         level = np.searchsorted(levels, sample.neighbours.sum(sample.treatment), side="right") - 1
         responders = np.array([1 - sample.treatment, sample.treatment]) * (sample.outcome_weight > 0)
         units = responders @ (level[:, None] == np.arange(len(levels)))
@@ -227,7 +227,7 @@ def _by_exposure(
     hoods = Neighbourhoods(propensity.model.sample)
     check_propensity(propensity, hoods, settings)
     found = exposures(targets, propensity, hoods, settings.neighbours.levels, settings.cluster_weights == "size")
-    weighting = weigh_levels(for_weights, found.counterfactual, found.targets[MAIN].column_mass, allocated.propensity)
+    weighting = weigh_levels(for_weights, found.counterfactual, found.targets[MAIN].regime_mass, allocated.propensity)
     estimator = settings.estimator.for_design(propensity, found.counterfactual)
     weighting = with_chances(weighting, for_weights, estimator)
     return _FittedExposures(fit_targets(found.targets, weighting, estimator, settings.response), found.left_out)
@@ -235,7 +235,7 @@ def _by_exposure(
 
 def _diagnosed(fits: Fits, estimates: Estimates, estimator: Estimator, propensity: FittedPropensity) -> Diagnostics:
     """The diagnostics at the places of these fits, with any warnings."""
-    estimates = estimates.at(*fits.columns.places)
+    estimates = estimates.at(*fits.regimes.places)
     diagnostics = diagnose(fits, estimator, estimates, propensity)
     warn_of_events(fits, estimates)
     warn_of_skew(fits, estimates, weighted=estimator.weighs_by is not None)

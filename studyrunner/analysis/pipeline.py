@@ -18,9 +18,9 @@ from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import TargetFit
 from studyrunner.analysis.findings import Findings, find, first_split
 from studyrunner.analysis.population.assignment import allocation_for, arms_as_places
-from studyrunner.analysis.population.columns import choose_columns, warn_of_extrapolation
 from studyrunner.analysis.population.layout import MAIN
 from studyrunner.analysis.population.partition import Partition
+from studyrunner.analysis.population.regimes import choose_regimes, warn_of_extrapolation
 from studyrunner.analysis.population.targets import Target, choose_targets
 from studyrunner.analysis.weights.binding import bind
 from studyrunner.errors import require
@@ -78,18 +78,18 @@ def run_analysis(clustered: Partition, settings: AnalysisSettings) -> Analysis:
         f"{plugin_name(type(settings.propensity))} has no randomised arms. Set permutations=0.",
     )
     allocation = allocation_for(propensity, settings.allocation)
-    columns = choose_columns(eligible, settings, allocation.grid(propensity), propensity.summary.named_arms)
-    targets = choose_targets(sample, columns, settings.cluster_weights == "size")
+    regimes = choose_regimes(eligible, settings, allocation.grid(propensity), propensity.summary.named_arms)
+    targets = choose_targets(sample, regimes, settings.cluster_weights == "size")
     main = targets[MAIN]
     warn_of_the_sample(main, settings)
-    warn_of_extrapolation(columns, main.node_mass, main.coverage)
+    warn_of_extrapolation(regimes, main.node_mass, main.coverage)
     predictor = allocation.predictor(eligible.sample, propensity)
-    bound = bind(allocation, sample, predictor, columns.alpha, settings.seed)
+    bound = bind(allocation, sample, predictor, regimes.alpha, settings.seed)
     findings = find(propensity, bound, targets, settings, np.random.default_rng(settings.seed))
     wanted = estimands(findings.estimates.layout)
     warn_of_weak_uptake(findings.estimates, wanted)
     lost = np.isnan(findings.estimates.main)
-    trial = arms_as_places(propensity.assignment, columns) if propensity.assignment else bound.counterfactual.trial
+    trial = arms_as_places(propensity.assignment, regimes) if propensity.assignment else bound.counterfactual.trial
     return Analysis(
         partition=clustered,
         propensity=propensity,
@@ -98,7 +98,7 @@ def run_analysis(clustered: Partition, settings: AnalysisSettings) -> Analysis:
         estimands=wanted,
         cluster_outcome=_cluster_outcome(findings.fits.main, lost),
         balance=balance(
-            findings.fits.main, lost, between_arms=columns.are_whole_arms and not propensity.model.randomised
+            findings.fits.main, lost, between_arms=regimes.are_whole_arms and not propensity.model.randomised
         ),
         account=give_account(findings, propensity, settings),
         tests=_tests(findings, trial, sample.groups, settings),
@@ -121,5 +121,5 @@ def _tests(
 def _cluster_outcome(fit: TargetFit, lost: Array) -> Array:
     """Each cluster's estimates, (N, 2, G). NaN if it does not count, and where the means (3, T) are `lost`."""
     by_cluster = fit.model.cluster_estimates() if fit.model else fit.weights.totals
-    shown = (BY_TREATMENT, fit.target.columns.on_grid)
+    shown = (BY_TREATMENT, fit.target.regimes.on_grid)
     return np.where((fit.target.mass == 0)[:, None, None] | lost[shown], np.nan, by_cluster[:, *shown])

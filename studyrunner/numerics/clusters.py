@@ -12,7 +12,7 @@ from scipy import sparse
 Array = NDArray[Any]
 
 # Working arrays of this many rows stay in the processor's cache.
-_BLOCK_UNITS = 8192
+_BATCH_UNITS = 8192
 
 
 class Panel(NamedTuple):
@@ -81,13 +81,18 @@ class Clusters:
         return np.repeat(self.starts[chosen] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
     @cached_property
-    def blocks(self) -> list[tuple[slice, slice, "Clusters"]]:
+    def batches(self) -> list[tuple[slice, slice, "Clusters"]]:
         """A split into cache-sized runs of whole clusters: (their clusters, their units, their layout)."""
-        cuts = [0, *(np.flatnonzero(np.diff(self.starts // _BLOCK_UNITS)) + 1).tolist(), len(self)]
+        cuts = [0, *(np.flatnonzero(np.diff(self.starts // _BATCH_UNITS)) + 1).tolist(), len(self)]
         return [
             (slice(a, b), slice(int(self._bounds[a]), int(self._bounds[b])), Clusters(self.sizes[a:b]))
             for a, b in pairwise(cuts)
         ]
+
+    @property
+    def blocks(self) -> list[tuple[slice, slice, "Clusters"]]:
+        """An earlier name for `batches`."""
+        return self.batches
 
     def panel(self, chosen: Array) -> Panel:
         """The clusters at the positions (m,), side by side."""
@@ -102,6 +107,6 @@ class Clusters:
         left = np.argsort(-self.sizes, kind="stable")
         while len(left):
             size = self.sizes[left[0]]
-            chosen, left = np.split(left, [max(1, 2 * _BLOCK_UNITS // size)])
+            chosen, left = np.split(left, [max(1, 2 * _BATCH_UNITS // size)])
             panels.append(self.panel(chosen))
         return panels

@@ -11,11 +11,11 @@ from studyrunner.analysis.estimation.exposures import exposures
 from studyrunner.analysis.estimation.programs import fitted_uptake, program_target
 from studyrunner.analysis.findings import find, first_split
 from studyrunner.analysis.population.assignment import allocation_for
-from studyrunner.analysis.population.columns import Columns, choose_columns, warn_of_extrapolation
 from studyrunner.analysis.population.groups import with_given_groups
 from studyrunner.analysis.population.layout import EXPOSURES, MAIN, PROGRAMS
 from studyrunner.analysis.population.network_checks import check_propensity, check_settings
 from studyrunner.analysis.population.partition import partition
+from studyrunner.analysis.population.regimes import Regimes, choose_regimes, warn_of_extrapolation
 from studyrunner.analysis.population.targets import Target, choose_targets, layout_of
 from studyrunner.analysis.weights.binding import BoundAllocation, bind
 from studyrunner.analysis.weights.program_law import Shifted, program_values
@@ -93,9 +93,9 @@ class Experiment:
         self._predictor = eligible.by_unit(self._allocation.predictor(eligible.sample, self._truth))
         self._attrition = (Censoring if self.population.is_timed else Attrition)(settings.attrition, self.population)
         self._draws = Draws(self.population, self._truth, settings)
-        self.columns = choose_columns(eligible, settings, arms, self._truth.summary.named_arms)
-        self.targets = self._targets(sample, self.columns)
-        warn_of_extrapolation(self.columns, self.targets[MAIN].node_mass, self.targets[MAIN].coverage)
+        self.regimes = choose_regimes(eligible, settings, arms, self._truth.summary.named_arms)
+        self.targets = self._targets(sample, self.regimes)
+        warn_of_extrapolation(self.regimes, self.targets[MAIN].node_mass, self.targets[MAIN].coverage)
         self._bound = self._bind(sample, self._predictor) if arms is None else self._as_planned()
         self.counterfactual = self._bound.counterfactual
         require(
@@ -141,7 +141,7 @@ class Experiment:
         if (compliance := self._draws.compliance) is not None:
             populations = [compliance.by_assignment(self.population), compliance.of_uptake(self.population)]
         elif horizons := self.layout.horizons:
-            populations = [event_by(self.population, each.horizon or horizons[-1]) for each in self.layout.outcomes]
+            populations = [event_by(self.population, each.horizon or horizons[-1]) for each in self.layout.variates]
         else:
             return true_means(self.population, counterfactual, targets)
         by_outcome = (true_means(each, counterfactual, targets[self.layout.targets()]) for each in populations)
@@ -153,7 +153,7 @@ class Experiment:
     def _bind(self, sample: Sample, predictor: Array) -> BoundAllocation:
         """`predictor` has a value for every unit."""
         of_eligible = predictor[sample.can_be_treated]
-        return bind(self._allocation, sample, of_eligible, self.columns.alpha, self.settings.seed)
+        return bind(self._allocation, sample, of_eligible, self.regimes.alpha, self.settings.seed)
 
     def _drawn_arms(self, sample: Sample) -> FittedPropensity:
         with collect_warnings():
@@ -163,7 +163,7 @@ class Experiment:
         """A trial's allocation depends on which arm each cluster drew."""
         sample, allocation = drawn.model.sample, allocation_for(drawn, self.settings.allocation)
         predictor = allocation.predictor(EligiblePart(sample).sample, drawn)
-        return bind(allocation, sample, predictor, self.columns.alpha, self.settings.seed)
+        return bind(allocation, sample, predictor, self.regimes.alpha, self.settings.seed)
 
     def _as_planned(self) -> BoundAllocation:
         """For a trial's true values. They are those of the counts that are drawn, which need not be the table's.
@@ -177,16 +177,16 @@ class Experiment:
             drawn.summary = dataclasses.replace(drawn.summary, arms=arms, named_arms=())
         return self._of_arms(drawn)
 
-    def _targets(self, sample: Sample, columns: Columns) -> list[Target]:
-        return choose_targets(sample, columns, self.settings.cluster_weights == "size")
+    def _targets(self, sample: Sample, regimes: Regimes) -> list[Target]:
+        return choose_targets(sample, regimes, self.settings.cluster_weights == "size")
 
-    def _draw(self, rng: np.random.Generator) -> tuple[Fixed, BoundAllocation, Columns]:
-        """A replicate's sample with its true propensity, and the allocation and columns for its clusters."""
+    def _draw(self, rng: np.random.Generator) -> tuple[Fixed, BoundAllocation, Regimes]:
+        """A replicate's sample with its true propensity, and the allocation and regimes for its clusters."""
         truth, chosen = self._draws.sample(rng)
         if chosen is None:
-            return truth, self._bound, self.columns
+            return truth, self._bound, self.regimes
         predictor = self._predictor[self.population.sample.clusters.units_of(chosen)]
-        return truth, self._bind(truth.sample, predictor), self.columns.take(chosen)
+        return truth, self._bind(truth.sample, predictor), self.regimes.take(chosen)
 
     def _settings_of(self, method: Method) -> SimulationSettings:
         chosen = {kind: getattr(method, kind) for kind in ("propensity", "response", "estimator", "inference")}
@@ -198,7 +198,7 @@ class Experiment:
         """A method's propensity, or an error if it does not go with the study's allocation and arms."""
         fitted = FittedPropensity(EligiblePart(sample).propensity_model(propensity))
         require(
-            fitted.summary.named_arms == self.columns.named_arms,
+            fitted.summary.named_arms == self.regimes.named_arms,
             "Every method's propensity needs the same arm and control as the study's.",
         )
         self._allocation.grid(fitted)
@@ -210,14 +210,14 @@ class Experiment:
 
     def attempts(self, index: int) -> Iterator[Attempt]:
         """Every method on one draw. It depends on the seed and `index` alone."""
-        truth, allocation, columns = self._draw(self._rng(1, index))
+        truth, allocation, regimes = self._draw(self._rng(1, index))
         drawn = self._attrition.apply(truth.sample, self._rng(3, index))
         fits: dict[int, tuple[FittedPropensity, BoundAllocation, list[str]]] = {}
 
         def fit(propensity: Propensity | None, sample: Sample) -> tuple[FittedPropensity, BoundAllocation, list[str]]:
             """Once for all the methods that share it. The last are its warnings."""
             if id(propensity) not in fits:
-                arms = self._drawn_arms(sample) if columns.arms else None
+                arms = self._drawn_arms(sample) if regimes.arms else None
                 with collect_warnings() as warnings:
                     if propensity is None:
                         known = Fixed.at(truth, truth.start, sample)
@@ -236,7 +236,7 @@ class Experiment:
                     sample = first_split(drawn, settings)
                     fitted, bound, of_the_fit = fit(None if method.true_propensity else settings.propensity, sample)
                     warnings += of_the_fit
-                    found = find(fitted, bound, self._targets(sample, columns), settings, self._rng(2, index)).estimates
+                    found = find(fitted, bound, self._targets(sample, regimes), settings, self._rng(2, index)).estimates
                     values = np.hstack(
                         [each.estimate(found).reshape(len(STATS), -1) for each in self.measures.values()]
                     )

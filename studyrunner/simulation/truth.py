@@ -16,7 +16,7 @@ _DRAWN_UNITS, _MOST_DRAWS = 100_000, 64
 
 def true_means(population: Population, counterfactual: Counterfactual, targets: list[Target]) -> Array:
     """Independent evaluations (R, B, 3, T) of the true means. R is 1 where the allocation needs no draws."""
-    if (by_arm := population.arm_outcomes) and (names := targets[0].columns.named_arms):
+    if (by_arm := population.arm_outcomes) and (names := targets[0].regimes.named_arms):
         populations = (dataclasses.replace(population, outcome=by_arm[name], arm_outcomes=None) for name in names)
         as_in_each_arm = [true_means(alike, counterfactual, targets) for alike in populations]
         return np.stack([means[..., arm] for arm, means in enumerate(as_in_each_arm)], axis=-1)
@@ -70,8 +70,8 @@ def _by_drawing(outcome: Callable[[Array, Array], Array], counterfactual: Counte
 
     def outcomes(treated: Array) -> Array:
         """(2, n, K), for one draw (n, K)."""
-        by_column = [[outcome(np.full(size, own), 1.0 * column) for column in treated.T] for own in (0.0, 1.0)]
-        return np.swapaxes(by_column, 1, 2)
+        by_regime = [[outcome(np.full(size, own), 1.0 * regime) for regime in treated.T] for own in (0.0, 1.0)]
+        return np.swapaxes(by_regime, 1, 2)
 
     whatever_its_own = sum(map(outcomes, counterfactual.draw(rng, draws)), np.zeros((2, *chance.shape))) / draws
     if counterfactual.is_independent:
@@ -85,7 +85,7 @@ def _by_drawing(outcome: Callable[[Array, Array], Array], counterfactual: Counte
 
 def _averaged(unit_means: list[Array], target: Target) -> Array:
     """The target's means (3, T), NaN where it has none."""
-    clusters, weight, mass = target.sample.clusters, target.sample.target_weight, target.column_mass
+    clusters, weight, mass = target.sample.clusters, target.sample.target_weight, target.regime_mass
     share = weight / clusters.expand(np.maximum(clusters.sum(weight), 1e-300))
     totals = np.array([(mass * clusters.sum(share[:, None] * values)).sum(axis=0) for values in unit_means])
     means = np.divide(totals, mass.sum(axis=0), out=np.full(totals.shape, np.nan), where=mass.any(axis=0))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from studyrunner.analysis.population.columns import check_policies
+from studyrunner.analysis.population.regimes import check_policies
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Clustering, FAlpha

@@ -40,7 +40,7 @@ def test_covariates_near_a_billion_change_nothing():
 def test_batching_changes_nothing(monkeypatch):
     frame, options = trial().assign(Y=lambda f: 1 * (f.Y > 4)), {"estimator": "doubly_robust", "alpha": [0, 0.4, 1]}
     whole = analyze(frame, allocation="cluster_effect", **options)
-    monkeypatch.setattr(clusters, "_BLOCK_UNITS", 16)
+    monkeypatch.setattr(clusters, "_BATCH_UNITS", 16)
     monkeypatch.setattr("studyrunner.plugin.laws.counterfactual._KEPT_CELLS", 0)
     assert_matches(analyze(frame, allocation="cluster_effect", **options).mean_outcome, whole.mean_outcome, 1e-6)
 

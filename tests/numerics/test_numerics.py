@@ -24,8 +24,8 @@ def test_intercepts_hit_alpha(sizes, spread, seed):
 def test_blocks_and_panels_cover_every_unit_once():
     clusters = Clusters(np.random.default_rng(0).integers(1, 400, 300))
     units = np.arange(clusters.n_units)
-    assert len(clusters.blocks) > 1 and len(clusters.panels) > 1
-    assert np.array_equal(np.concatenate([units[part] for _, part, _ in clusters.blocks]), units)
+    assert len(clusters.batches) > 1 and len(clusters.panels) > 1
+    assert np.array_equal(np.concatenate([units[part] for _, part, _ in clusters.batches]), units)
     assert np.array_equal(np.sort(np.concatenate([p.units[p.present > 0] for p in clusters.panels])), units)
 
 

@@ -25,7 +25,7 @@ def plain_influence(weights: Weights, values: Array) -> Array:
 
 
 def unit_shares(weights: Weights) -> Array:
-    """Each unit's share of the target in each column, (n, K)."""
+    """Each unit's share of the target in each regime, (n, K)."""
     with np.errstate(invalid="ignore"):
         return weights.share[:, None] * weights.unit_mass / weights.mass.sum(axis=0)
 

@@ -43,7 +43,7 @@ class ArmOutcome(OutcomeModel):
 
     def _bind(self, weights: Weights) -> None:
         assert weights.counterfactual.trial is not None
-        self._column = weights.counterfactual.trial.of_column
+        self._arm_of_regime = weights.counterfactual.trial.of_column
 
     def _by_arm(self, coefficients: Array) -> list[Array]:
         """Each unit's three means in each of the L arms, (n, L)."""
@@ -57,7 +57,7 @@ class ArmOutcome(OutcomeModel):
         return with_marginal(untreated, treated, self._eligible[:, None] * self._levels)
 
     def unit_means(self, coefficients: Array) -> list[Array]:
-        return [means[:, self._column] for means in self._by_arm(coefficients)]
+        return [means[:, self._arm_of_regime] for means in self._by_arm(coefficients)]
 
     def marginal_residuals(self, coefficients: Array) -> Array:
         outcome = self.regression.sample.outcome

@@ -68,7 +68,7 @@ def _size_terms(alone: Array, log_size: Array, counted: Array) -> tuple[Array | 
 
 
 def _strata(sample: Sample, weights: Weights, counted: Array) -> dict[str, Array]:
-    """A stratified policy gives each cluster a mass only in the columns of its own stratum."""
+    """A stratified policy gives each cluster a mass only in the regimes of its own stratum."""
     has_mass = weights.mass[counted] > 0
     if has_mass.all():
         return {}

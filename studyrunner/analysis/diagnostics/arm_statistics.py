@@ -20,7 +20,7 @@ def covariate_means(target: Target, cluster_weight: Array) -> Array:
 
 def weighted_covariate_means(fit: TargetFit) -> Array:
     """The same, under the weights that stand for each arm."""
-    on_grid = fit.target.columns.on_grid
+    on_grid = fit.target.regimes.on_grid
     if fit.own_weights is None:
         return covariate_means(fit.target, fit.weights.cluster[:, on_grid])
     shares = fit.own_weights.shares[:, Mean.MARGINAL, on_grid]

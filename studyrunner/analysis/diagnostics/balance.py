@@ -25,16 +25,16 @@ def balance(fit: TargetFit, lost: Array, between_arms: bool) -> Balance | None:
     `between_arms`, the treated at α = 1 are set against the untreated at α = 0, for clusters that were treated whole.
     """
     target, sample = fit.target, fit.target.sample
-    if lost.all() or target.columns.named_arms or not sample.covariates.terms:
+    if lost.all() or target.regimes.named_arms or not sample.covariates.terms:
         return None
-    lost = lost[:, target.columns.on_grid]
+    lost = lost[:, target.regimes.on_grid]
     values = _standardised(sample)
     responders = np.array([1 - sample.treatment, sample.treatment]) * (sample.outcome_weight > 0)
     plain = responders @ values.T / np.maximum(responders.sum(axis=1, keepdims=True), 1)
     weighted = _weighted_means(fit, values)
     population = fit.weights.share * sample.clusters.expand(target.mass / target.mass.sum())
     after = np.where(lost[BY_TREATMENT].any(axis=0), np.nan, weighted[Mean.TREATED] - weighted[Mean.UNTREATED])
-    if between_arms and target.columns.grid.tolist() == [0, 1]:
+    if between_arms and target.regimes.grid.tolist() == [0, 1]:
         after[:] = (weighted[Mean.TREATED, :, 1] - weighted[Mean.UNTREATED, :, 0])[:, None]
     return Balance(
         before=plain[Mean.TREATED] - plain[Mean.UNTREATED],
@@ -57,7 +57,7 @@ def _standardised(sample: Sample) -> Array:
 def _weighted_means(fit: TargetFit, values: Array) -> Array:
     """Of values (p, n), among the untreated and the treated at each α: (2, p, G)."""
     sums = fit.used_weights.sums(np.vstack([np.ones(values.shape[1]), values]).T)  # all in one pass over the weights
-    total, weighted = np.split(sums[:, BY_TREATMENT, fit.target.columns.on_grid], [1])
+    total, weighted = np.split(sums[:, BY_TREATMENT, fit.target.regimes.on_grid], [1])
     return (weighted / np.where(total > 0, total, 1)).swapaxes(0, 1)
 
 
@@ -72,5 +72,5 @@ def _cluster_mean_shift(fit: TargetFit, values: Array, population: Array) -> Arr
     means = clusters.mean(values.T)
     means -= clusters.sum(population) @ means
     means /= np.maximum(np.sqrt(clusters.sum(population) @ means**2), 1e-6)
-    carried = fit.used_weights.totals[:, Mean.UNTREATED, fit.target.columns.on_grid] * fit.target.mass[:, None]
+    carried = fit.used_weights.totals[:, Mean.UNTREATED, fit.target.regimes.on_grid] * fit.target.mass[:, None]
     return means.T @ carried / np.maximum(carried.sum(axis=0), 1e-300)

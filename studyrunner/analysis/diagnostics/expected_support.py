@@ -22,10 +22,10 @@ def expected_clusters(fit: TargetFit, propensity: FittedPropensity, estimator: E
 
     None if those are ample, or unless a logit model of treatment meets an allocation that treats units independently.
     """
-    sample, columns, counterfactual = fit.target.sample, fit.target.columns, fit.weights.counterfactual
+    sample, regimes, counterfactual = fit.target.sample, fit.target.regimes, fit.weights.counterfactual
     if (
         estimator.weighs_by is None
-        or columns.arms
+        or regimes.arms
         or not fit.target.mass.any()
         or seen.min() > thresholds.AMPLE_CLUSTERS
     ):
@@ -41,7 +41,7 @@ def expected_clusters(fit: TargetFit, propensity: FittedPropensity, estimator: E
         values = values * eligible[:, None]
         return sample.clusters.sum(values) if sample.network is None else values + sample.network.sum(values)
 
-    allocated = counterfactual.probability[:, columns.on_grid].clip(_NEVER_QUITE, 1 - _NEVER_QUITE)
+    allocated = counterfactual.probability[:, regimes.on_grid].clip(_NEVER_QUITE, 1 - _NEVER_QUITE)
     log_odds = np.where(eligible, choices.log_odds, 0)[:, None]
     size = total(np.ones(log_odds.shape))
     wanted, usual = (

@@ -15,7 +15,7 @@ def warn_of_the_sample(main: Target, settings: Settings) -> None:
         warn("The outcome is the same for every unit. Check data.outcome.")
     if main.sample.network is not None:
         _warn_of_isolates(main, settings.data.eligible)
-    elif not main.columns.are_whole_arms:  # which aim at no spillover
+    elif not main.regimes.are_whole_arms:  # which aim at no spillover
         _warn_of_singletons(main, settings.data.eligible)
     counts_clusters_equally = settings.cluster_weights == "equal" and not main.sample.is_unclustered
     if settings.data.weight is not None and counts_clusters_equally and main.mass.any():

@@ -52,8 +52,8 @@ def diagnose(fits: Fits, estimator: Estimator, estimates: Estimates, propensity:
         constant = np.where(lost, np.nan, _for_a_constant_outcome(fits.main, estimator))
         error = np.where(lost, np.nan, _numerical_error(fits.main))
     expected = None
-    if GRID in fits.columns.places and not lost.all() and fits.main.own_weights is None:
-        seen = main_support.effective_clusters[:, fits.columns.on_grid]
+    if GRID in fits.regimes.places and not lost.all() and fits.main.own_weights is None:
+        seen = main_support.effective_clusters[:, fits.regimes.on_grid]
         expected = expected_clusters(fits.main, propensity, estimator, seen)
     return Diagnostics(main_support, subgroup_support, constant, error, expected)
 

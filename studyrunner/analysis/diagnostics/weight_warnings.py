@@ -6,8 +6,8 @@ from studyrunner import thresholds
 from studyrunner.analysis.diagnostics.support import Diagnostics, Support
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit
-from studyrunner.analysis.population.columns import Columns
 from studyrunner.analysis.population.layout import EXPOSURES, PROGRAMS
+from studyrunner.analysis.population.regimes import Regimes
 from studyrunner.analysis.weights.program_law import Shifted
 from studyrunner.errors import listing
 from studyrunner.messages import warn
@@ -29,7 +29,7 @@ def warn_of_weights(
         and fits.main.own_weights is None
         and (_rests_on_few(main, estimates) or bool(np.any(main.effective_clusters < thresholds.FEW_CLUSTERS)))
         and fits.main.weighting.counts_would_help(propensity)
-        and fits.columns.kind is not EXPOSURES
+        and fits.regimes.kind is not EXPOSURES
     )
     if by_count or _rests_on_few(main, estimates):
         _warn_of_few_clusters(fits.main, main, by_count, propensity.model.randomised)
@@ -40,10 +40,10 @@ def warn_of_weights(
         name: np.nanmin(support.effective_clusters) for name, support in named if _rests_on_few(support, estimates)
     }:
         nearer = (
-            "keep alpha nearer the observed coverage" if fits.columns.kind.has_marginal else _nearer(fits.columns, 0)
+            "keep alpha nearer the observed coverage" if fits.regimes.kind.has_marginal else _nearer(fits.regimes, 0)
         )
         warn(
-            f"A few {_independent(fits.main)} carry some subgroups' estimates{fits.columns.kind.scope}, so their "
+            f"A few {_independent(fits.main)} carry some subgroups' estimates{fits.regimes.kind.scope}, so their "
             "intervals may be too narrow. The fewest in effect: "
             f"{listing(f'{name} ({count:.1f})' for name, count in few.items())}. "
             f"Merge small subgroups, or {nearer}."
@@ -95,7 +95,7 @@ def _warn_of_spurious_effects(fit: TargetFit, estimates: Estimates, weight: Arra
         return False
     warn(
         f"This estimator would find effects of up to {spurious.max():.3g} even for a constant outcome, because its "
-        f"weights{fit.target.columns.kind.scope} average {_range(weight)} and not 1. "
+        f"weights{fit.target.regimes.kind.scope} average {_range(weight)} and not 1. "
         "Use estimator=hajek."
     )
     return True
@@ -113,14 +113,14 @@ def _warn_of_mean_weight(fit: TargetFit, support: Support, propensity: FittedPro
         advice = "They are the estimator's own, so check how it makes them."
     elif fit.weights.counterfactual.trial is not None and propensity.model.randomised:
         advice = _how_arms_differ(fit)
-    elif fit.target.columns.kind is EXPOSURES:
-        advice = f"Check the propensity, or {_nearer(fit.target.columns, 0)}."
+    elif fit.target.regimes.kind is EXPOSURES:
+        advice = f"Check the propensity, or {_nearer(fit.target.regimes, 0)}."
     elif propensity.model.randomised:
         advice = "Check the propensity's options against how treatment was assigned."
     else:
-        advice = f"Check the propensity model, or {_nearer(fit.target.columns, 0)}."
+        advice = f"Check the propensity model, or {_nearer(fit.target.regimes, 0)}."
     response = " The response model may be at fault too." if fit.response else ""
-    under = fit.target.columns.kind.scope.strip().capitalize()
+    under = fit.target.regimes.kind.scope.strip().capitalize()
     whose = f"{under}, weights" if under else "Weights"
     warn(
         f"{whose} should average 1, and average {_range(weight)}, which is more than chance explains. "
@@ -144,15 +144,15 @@ def _how_arms_differ(fit: TargetFit) -> str:
     )
 
 
-def _nearer(columns: Columns, place: int) -> str:
+def _nearer(regimes: Regimes, place: int) -> str:
     """How to bring a place nearer the data, as a clause."""
-    if columns.kind is EXPOSURES:
+    if regimes.kind is EXPOSURES:
         return "choose neighbours.levels that all units have a fair chance of"
-    if columns.kind is PROGRAMS:
+    if regimes.kind is PROGRAMS:
         return "keep program.values nearer the observed uptake"
-    if set(columns.grid.tolist()) == {0, 1}:  # as for clusters that were treated whole, which have no middle
+    if set(regimes.grid.tolist()) == {0, 1}:  # as for clusters that were treated whole, which have no middle
         return "make sure that the propensity describes how whole clusters came to be treated"
-    if place >= len(columns.grid):
+    if place >= len(regimes.grid):
         return "keep the f_alpha policies nearer the middle of the observed coverage"
     return "set alpha.values nearer the middle of the observed coverage"
 
@@ -162,13 +162,13 @@ def _could_add_outcome_model(fit: TargetFit) -> bool:
 
 
 def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, randomised: bool) -> None:
-    columns, effective = fit.target.columns, support.effective_clusters
-    mean, place = divmod(int(np.nanargmin(effective)), columns.n_places)
+    regimes, effective = fit.target.regimes, support.effective_clusters
+    mean, place = divmod(int(np.nanargmin(effective)), regimes.n_places)
     compare = ", and compare with estimator=contextual" if _could_add_outcome_model(fit) else ""
-    advice = f"They may be biased by more than their intervals allow, so {_nearer(columns, place)}{compare}."
+    advice = f"They may be biased by more than their intervals allow, so {_nearer(regimes, place)}{compare}."
     if fit.has_outcome_model:
-        advice = f"Weights can do little there to correct the outcome model, so {_nearer(columns, place)}."
-    if columns.arms and randomised:
+        advice = f"Weights can do little there to correct the outcome model, so {_nearer(regimes, place)}."
+    if regimes.arms and randomised:
         advice = "Intervals for so small an arm are rough."
     elif by_count:
         advice = (
@@ -187,13 +187,13 @@ def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, rand
 
 def _warn_of_unseen_weights(fit: TargetFit, support: Support, expected: Array, estimates: Estimates) -> None:
     """For weights that look sound, although the propensity gives `expected` (G,) effective clusters."""
-    columns, (fewest, _) = fit.target.columns, _limits(estimates)
-    seen = np.fmin(*support.effective_clusters[:, columns.on_grid])
+    regimes, (fewest, _) = fit.target.regimes, _limits(estimates)
+    seen = np.fmin(*support.effective_clusters[:, regimes.on_grid])
     place = int(np.where(np.isnan(seen), np.inf, expected).argmin())
     if expected[place] < fewest <= seen[place]:
-        advice = "Use estimator=contextual" if _could_add_outcome_model(fit) else _nearer(columns, place).capitalize()
+        advice = "Use estimator=contextual" if _could_add_outcome_model(fit) else _nearer(regimes, place).capitalize()
         warn(
-            f"The weights are heavier than they look: {columns.places_in_words[place]}, {seen[place]:.0f} "
+            f"The weights are heavier than they look: {regimes.places_in_words[place]}, {seen[place]:.0f} "
             f"{_independent(fit)} in effect seem to carry the estimates, and the propensity leads one to expect "
             f"{expected[place]:.1f}. Most samples lack the rare treatments that have large weights, so the estimates "
             f"may be biased by more than their intervals allow. {advice}."
@@ -215,7 +215,7 @@ def check_overlap(shifted: Shifted, fit: TargetFit, estimator: Estimator) -> Arr
     is_unlikely = weight > max(thresholds.UNSEEN_SHARE * size, thresholds.UNSEEN_WEIGHT)
     unseen = share @ cells.sum(shifted.chances * is_unlikely)
     if estimator.weighs_by is not None and unseen.max() > thresholds.MOST_UNSEEN:
-        label = list(target.columns.names.values())[unseen.argmax()]
+        label = list(target.regimes.names.values())[unseen.argmax()]
         otherwise = ", or use estimator=contextual" if _could_add_outcome_model(fit) else ""
         warn(
             f"Some of the programme is too far from what clusters do to be seen in the data: {unseen.max():.0%} of "

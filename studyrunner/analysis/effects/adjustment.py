@@ -21,7 +21,7 @@ def _bias_positions(estimates: Estimates, confounder: int) -> Array:
 
 def adjust(estimates: Estimates, strengths: Mapping[int, float]) -> Estimates:
     """The outcome's means alone, less λ times the bias of each confounder that has a λ."""
-    layout = dataclasses.replace(estimates.layout, outcomes=[OUTCOME])
+    layout = dataclasses.replace(estimates.layout, variates=[OUTCOME])
     size = estimates.of_outcome.size
     biases = [(_bias_positions(estimates, position), strength) for position, strength in strengths.items() if strength]
 

@@ -8,8 +8,8 @@ from scipy import special
 from studyrunner.analysis.effects.estimands import Estimand
 from studyrunner.analysis.effects.intervals import combination, degrees_of_freedom
 from studyrunner.analysis.estimation.estimates import Estimates
-from studyrunner.analysis.population.columns import Columns
 from studyrunner.analysis.population.layout import MAIN
+from studyrunner.analysis.population.regimes import Regimes
 from studyrunner.numerics import Array
 from studyrunner.plugin import BY_TREATMENT, Mean
 
@@ -33,7 +33,7 @@ def _direct_pairs(estimates: Estimates) -> Array:
     return positions[BY_TREATMENT][:, estimable[BY_TREATMENT].all(axis=0)]
 
 
-def wald_tests(estimates: Estimates, columns: Columns) -> dict[str, WaldTest]:
+def wald_tests(estimates: Estimates, regimes: Regimes) -> dict[str, WaldTest]:
     """That every estimable effect of a family is 0. A family is left out if it has none.
 
     The treated of two named arms may have had different treatments, so only the untreated show a spillover there.
@@ -45,11 +45,11 @@ def wald_tests(estimates: Estimates, columns: Columns) -> dict[str, WaldTest]:
         return np.hstack([np.stack([arms[:-1], arms[1:]]) for arms in by_mean])
 
     pairs = {"direct": _direct_pairs(estimates)}
-    if not columns.named_arms:
+    if not regimes.named_arms:
         pairs["indirect"] = between_arms(Mean.UNTREATED, Mean.TREATED)
-    elif not columns.are_whole_arms:
+    elif not regimes.are_whole_arms:
         pairs["indirect"] = between_arms(Mean.UNTREATED)
-    if len(columns.named_arms) > 2:
+    if len(regimes.named_arms) > 2:
         pairs["overall"] = between_arms(Mean.MARGINAL)
     return {name: _wald(estimates, minus, plus) for name, (minus, plus) in pairs.items() if plus.size}
 

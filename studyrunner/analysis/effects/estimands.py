@@ -80,7 +80,7 @@ class _Series(NamedTuple):
 
 
 def _series(layout: Layout) -> Iterator[_Series]:
-    for outcome in layout.outcomes:
+    for outcome in layout.variates:
         if not outcome.is_bias and outcome.horizon is None:
             yield _Series(outcome.prefix, outcome.suffix, layout.positions(outcome))
     if layout.horizons:

@@ -111,11 +111,11 @@ class _Comparisons:
         self.draws_groups = not self._groups.are_clusters
 
     def questions(self, ineligible: list[Target], rng: np.random.Generator) -> Iterator[_Question]:
-        main, columns = self._main, self._main.columns
+        main, regimes = self._main, self._main.regimes
         everyone = np.ones(len(main.sample.outcome), dtype=bool)
-        first, *others = self._trial.of_column[columns.on_grid].tolist()
+        first, *others = self._trial.of_column[regimes.on_grid].tolist()
         # The treated of two named arms may have had different treatments, so they show no spillover.
-        means = () if self._trial.are_whole else (Mean.UNTREATED, Mean.TREATED)[: 1 if columns.named_arms else 2]
+        means = () if self._trial.are_whole else (Mean.UNTREATED, Mean.TREATED)[: 1 if regimes.named_arms else 2]
         for place, arm in enumerate(others, 1):
             yield _Question("overall", place, self._elements(main, everyone, first, arm))
             for mean in means:

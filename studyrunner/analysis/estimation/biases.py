@@ -131,7 +131,7 @@ def with_biases(fits: Fits, confounding: Confounding | None, estimator: Estimato
     if confounding is None:
         return fits
     count = len(confounding.confounders)
-    means = len(Mean) * fits.columns.n_places * (len(fits.every) + count * len(fits.of_outcome))
+    means = len(Mean) * fits.regimes.n_places * (len(fits.every) + count * len(fits.of_outcome))
     require(
         means <= limits.JOINT_MEANS,
         f"{count} hidden confounders need the joint covariance of {means:,} means, over the limit of "
@@ -143,7 +143,7 @@ def with_biases(fits: Fits, confounding: Confounding | None, estimator: Estimato
 
 def _for_target(fit: TargetFit, confounding: Confounding, estimator: Estimator) -> list[TargetFit]:
     """A fit for each confounder."""
-    targets = [dataclasses.replace(fit.target, outcome=bias_from(label)) for label in confounding.labels]
+    targets = [dataclasses.replace(fit.target, variate=bias_from(label)) for label in confounding.labels]
     if fit.model is None:
         return [dataclasses.replace(fit, target=target) for target in targets]
     try:

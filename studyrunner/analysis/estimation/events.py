@@ -125,7 +125,7 @@ def effective_units(fit: TargetFit, weighted: bool) -> Array:
         return _reciprocal(np.sum(fit.target.report(implied) ** 2, axis=0))
     members, population = _members(fit.target.sample.treatment), fit.weights.population
     units = (members @ population) ** 2 / np.maximum(members @ population**2, 1e-300)
-    return np.tile(units[:, None], fit.target.columns.n_places)
+    return np.tile(units[:, None], fit.target.regimes.n_places)
 
 
 def _members(treatment: Array) -> Array:
@@ -137,8 +137,8 @@ def _squared_shares(fit: TargetFit) -> Array:
     """The sum over units of their squared shares of each mean's weight, (3, T)."""
     sample, weights = fit.target.sample, fit.weights
     totals = np.maximum(np.einsum("ik,itk->tk", weights.mass, weights.totals), 1e-300)
-    squares = np.zeros((len(Mean), fit.target.columns.n_places))
-    for clusters, units, layout in sample.clusters.blocks:
+    squares = np.zeros((len(Mean), fit.target.regimes.n_places))
+    for clusters, units, layout in sample.clusters.batches:
         treatment, own = sample.treatment[units], weights.observed_share[units] ** 2
         per_total = weights.mass[clusters, None] * ((totals > 1e-300) / totals)
         rows = len(Mean) * layout.of_unit + treatment.astype(np.intp)

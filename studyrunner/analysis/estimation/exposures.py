@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from studyrunner.analysis.population.columns import columns_of, levels_in_words
 from studyrunner.analysis.population.layout import EXPOSURES, MAIN
+from studyrunner.analysis.population.regimes import levels_in_words, regimes_of
 from studyrunner.analysis.population.targets import Target, cluster_mass
 from studyrunner.analysis.weights.level_law import could_be_in_every_level, level_law
 from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
@@ -40,12 +40,12 @@ def exposures(
     bounds = zip(levels, [*levels[1:], np.inf], strict=True)
     laws, gaps = zip(*(level_law(law, hoods, start, stop, compared) for start, stop in bounds), strict=True)
     _warn_of_gaps(levels, gaps)
-    # A level has no coverage. A counterfactual needs a number for each column, and gets the level's position.
+    # A level has no coverage. A counterfactual needs a number for each regime, and gets the level's position.
     positions = np.linspace(0, 1, len(levels))
     counterfactual = NeighbourCounterfactual(propensity.model.sample, hoods, positions, laws.__getitem__)
     names = dict(zip(levels, levels_in_words(levels), strict=True))
-    columns = columns_of(EXPOSURES, names, positions, len(sample.clusters))
-    narrowed = [dataclasses.replace(_among(target, possible, by_size), columns=columns) for target in targets]
+    regimes = regimes_of(EXPOSURES, names, positions, len(sample.clusters))
+    narrowed = [dataclasses.replace(_among(target, possible, by_size), regimes=regimes) for target in targets]
     return Exposures(counterfactual, narrowed, int(np.count_nonzero(counted & ~possible)))
 
 

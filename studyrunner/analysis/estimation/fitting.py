@@ -10,8 +10,8 @@ import numpy as np
 
 from studyrunner.analysis.estimation.follow_up import require_follow_up
 from studyrunner.analysis.estimation.unit_factors import Remembering, point_estimate, refitting
-from studyrunner.analysis.population.columns import Columns
 from studyrunner.analysis.population.layout import EXPOSURES, MAIN, OUTCOME, UPTAKE
+from studyrunner.analysis.population.regimes import Regimes
 from studyrunner.analysis.population.targets import Target
 from studyrunner.analysis.weights.own_weights import OwnWeights, own_weights_of
 from studyrunner.analysis.weights.weighting import UnitFactor, Weighting
@@ -60,7 +60,7 @@ class TargetFit:
         return self.own_weights or self.weights
 
     def point(self) -> Array:
-        """Its means by column, (3, K)."""
+        """Its means by regime, (3, K)."""
         return point_estimate(self.model) if self.model else np.full(self.weights.shape[1:], np.nan)
 
 
@@ -77,11 +77,11 @@ class Fits:
     @property
     def of_outcome(self) -> list[TargetFit]:
         """The main target's and the subgroups'."""
-        return [fit for fit in self.every if fit.target.outcome == OUTCOME]
+        return [fit for fit in self.every if fit.target.variate == OUTCOME]
 
     @property
-    def columns(self) -> Columns:
-        return self.main.target.columns
+    def regimes(self) -> Regimes:
+        return self.main.target.regimes
 
 
 def fit_targets(targets: list[Target], weighting: Weighting, estimator: Estimator, response: Response) -> Fits:
@@ -96,7 +96,7 @@ def fit_targets(targets: list[Target], weighting: Weighting, estimator: Estimato
 def _response_model(response: Response, earlier: list[TargetFit], target: Target) -> ResponseModel:
     """All of a population's horizons share the fit for its last."""
     sample, model = target.sample, None
-    if target.outcome.horizon is not None:
+    if target.variate.horizon is not None:
         last = next(fit for fit in earlier if fit.target.name == target.name)
         model = last.response[0].model.at_horizon(sample) if last.response else None
     if model is None:
@@ -118,12 +118,12 @@ def _fit_or_failure(target: Target, weighting: Weighting, estimator: Estimator, 
         except StudyError as error:
             if target.is_main:
                 raise
-            if target.outcome != OUTCOME:
+            if target.variate != OUTCOME:
                 warn(f"There is no estimate for {target.title}. {error}")
             failure = as_clause(error)
     if target.sample.eligible is not None and not target.sample.target_weight.any():
         failure = "it has no unit" if target.name == "ineligible" else "it has no unit that can be treated"
-    weights = weighting.weights.for_target(target.sample, target.column_mass)
+    weights = weighting.weights.for_target(target.sample, target.regime_mass)
     return TargetFit(target, weighting, weights, None, failure)
 
 
@@ -142,7 +142,7 @@ def naming(target: Target) -> Iterator[None]:
     """Make the warnings raised inside the block say which subgroup they concern, and if only the exposure levels."""
     with collect_warnings() as raised:
         yield
-    scope = " of ".join(filter(None, ["the exposure levels" * (target.columns.kind is EXPOSURES), target.title]))
+    scope = " of ".join(filter(None, ["the exposure levels" * (target.regimes.kind is EXPOSURES), target.title]))
     for message in raised:
         warn(f"{message.rstrip('.')} (for {scope})." if scope else message)
 
@@ -167,7 +167,7 @@ def _unobserved(sample: Sample) -> Array:
 
 def _check_uptake(response: Response, targets: list[Target]) -> None:
     outcome_lost = _unobserved(targets[MAIN].sample)
-    for lost in [_unobserved(target.sample) for target in targets if target.outcome == UPTAKE and not target.name]:
+    for lost in [_unobserved(target.sample) for target in targets if target.variate == UPTAKE and not target.name]:
         require(
             not (response.models_censoring and lost.any()),
             "With data.time, data.received cannot have missing values. Fill them in, or remove data.received.",
@@ -185,7 +185,7 @@ def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: _
         responding.append(responders := Remembering(response(target)))
         probability = responders.probability(responders.parameters)
         target = target.within(sample.clusters.sum(sample.target_weight * probability) > 0)
-    weights = aimed(weighting, sample, target.column_mass, responding)
+    weights = aimed(weighting, sample, target.regime_mass, responding)
     plain = estimator.model(sample, weights)
     complete = functools.partial(refitting, weighting=weighting, response=responding)
     return TargetFit(target, weighting, weights, complete(estimator, plain), "", plain, complete, responding)

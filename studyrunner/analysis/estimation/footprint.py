@@ -15,13 +15,13 @@ _FOR_A_COVARIANCE = 20  # of two means
 
 
 def check_footprint(targets: Sequence[Target], inference: Inference) -> None:
-    clusters, columns = targets[MAIN].sample.clusters, targets[MAIN].columns
+    clusters, regimes = targets[MAIN].sample.clusters, targets[MAIN].regimes
     rows = clusters.n_units if handles(inference, targets[MAIN].sample, "links") else len(clusters)
-    by_column = _FOR_A_WEIGHT * clusters.n_units + _FOR_AN_INFLUENCE * rows * len(targets)
-    means = len(Mean) * columns.n_places * len(targets)
+    by_regime = _FOR_A_WEIGHT * clusters.n_units + _FOR_AN_INFLUENCE * rows * len(targets)
+    means = len(Mean) * regimes.n_places * len(targets)
     each = f", for each of {len(targets):,} subgroups and outcomes," * (len(targets) > 1)
     require_memory(
-        by_column * len(columns.alpha) + _FOR_A_COVARIANCE * means**2,
-        f"{clusters.n_units:,} units at {counted(len(columns.alpha), 'value')} of alpha{each}",
+        by_regime * len(regimes.alpha) + _FOR_A_COVARIANCE * means**2,
+        f"{clusters.n_units:,} units at {counted(len(regimes.alpha), 'value')} of alpha{each}",
         f"Use fewer values of alpha{', subgroups or horizons' * (len(targets) > 1)}, or a policy with fewer points.",
     )

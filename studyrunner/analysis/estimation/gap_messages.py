@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from studyrunner.analysis.estimation.gaps import ALL_OR_NONE, INDISTINCT, INELIGIBLE, UNREACHABLE, Gaps
-from studyrunner.analysis.population.columns import Columns
 from studyrunner.analysis.population.layout import MAIN, PROGRAMS
+from studyrunner.analysis.population.regimes import Regimes
 from studyrunner.analysis.population.targets import Target
 from studyrunner.errors import StudyError, listing
 from studyrunner.messages import warn
@@ -34,7 +34,7 @@ def warn_of_gaps(by_target: Mapping[Target, Gaps]) -> None:
     """One warning for each reason, which names the targets unless it concerns them all."""
     concerned: dict[str, dict[str, list[str]]] = {}  # the targets' names, by reason and by what they lack
     for target, gaps in by_target.items():
-        for reason, lacking in _lacking(target.columns, gaps):
+        for reason, lacking in _lacking(target.regimes, gaps):
             concerned.setdefault(reason, {}).setdefault(lacking, []).append(target.name or "the main results")
     for reason, by_lack in concerned.items():
         parts = (
@@ -44,19 +44,19 @@ def warn_of_gaps(by_target: Mapping[Target, Gaps]) -> None:
         warn(f"Not estimable: {'; '.join(parts)}, because {reason}.")
 
 
-def _lacking(columns: Columns, gaps: Gaps) -> Iterator[tuple[str, str]]:
+def _lacking(regimes: Regimes, gaps: Gaps) -> Iterator[tuple[str, str]]:
     """Each reason, and what it leaves without an estimate. What follows from the design is no news."""
-    reasons = np.where(columns.absent_by_design, "", gaps.reason)
+    reasons = np.where(regimes.absent_by_design, "", gaps.reason)
     for reason in sorted(set(reasons.ravel()) - {"", INELIGIBLE}):
-        yield reason, _means(columns, reasons == reason)
+        yield reason, _means(regimes, reasons == reason)
     if whose := [mean.whose for mean in Mean if gaps.indistinct[mean].any()]:
-        changed = "the programme" if columns.kind is PROGRAMS else "α"
+        changed = "the programme" if regimes.kind is PROGRAMS else "α"
         yield INDISTINCT, f"some effects of changing {changed} on {' or '.join(whose)} units"
 
 
-def _means(columns: Columns, lost: Array) -> str:
+def _means(regimes: Regimes, lost: Array) -> str:
     """The means that the booleans (3, T) choose, in words."""
-    if lost.all() and columns.kind.has_marginal:
-        return f"every mean{columns.kind.scope}"
+    if lost.all() and regimes.kind.has_marginal:
+        return f"every mean{regimes.kind.scope}"
     means = [mean for mean in (Mean.UNTREATED, Mean.TREATED) if lost[mean].any()] or [Mean.MARGINAL]
-    return "the mean of " + ", and of ".join(f"{mean.whose} units {columns.in_words(lost[mean])}" for mean in means)
+    return "the mean of " + ", and of ".join(f"{mean.whose} units {regimes.in_words(lost[mean])}" for mean in means)

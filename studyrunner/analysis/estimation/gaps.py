@@ -6,8 +6,8 @@ import numpy as np
 
 from studyrunner import thresholds
 from studyrunner.analysis.estimation.fitting import TargetFit
-from studyrunner.analysis.population.columns import is_all_or_none
 from studyrunner.analysis.population.layout import ARMS, EXPOSURES
+from studyrunner.analysis.population.regimes import is_all_or_none
 from studyrunner.analysis.population.targets import Target
 from studyrunner.errors import require
 from studyrunner.messages import warn
@@ -39,7 +39,7 @@ class Gaps(NamedTuple):
 
 
 def find_all_gaps(fits: list[TargetFit], points: list[Array]) -> list[Gaps]:
-    """The gaps in each target's estimates by column, (3, K). Outcomes through the same weights have the same."""
+    """The gaps in each target's estimates by regime, (3, K). Outcomes through the same weights have the same."""
     found: dict[tuple[int, bytes], Gaps] = {}
     keys = [(id(fit.weights), np.isfinite(point).tobytes()) for fit, point in zip(fits, points, strict=True)]
     for key, fit, point in zip(keys, fits, points, strict=True):
@@ -50,10 +50,10 @@ def find_all_gaps(fits: list[TargetFit], points: list[Array]) -> list[Gaps]:
 
 def _gaps(fit: TargetFit, point: Array) -> Gaps:
     target = fit.target
-    has_coverage = target.columns.kind.has_marginal
-    reason = np.full((len(Mean), target.columns.n_places), fit.failure, dtype=object)
+    has_coverage = target.regimes.kind.has_marginal
+    reason = np.full((len(Mean), target.regimes.n_places), fit.failure, dtype=object)
     if fit.model is None:
-        return Gaps(reason, np.zeros((*reason.shape, target.columns.n_places), dtype=bool))
+        return Gaps(reason, np.zeros((*reason.shape, target.regimes.n_places), dtype=bool))
     in_target = fit.weights.mass > 0
     totals = fit.used_weights.totals if in_target.all() else fit.used_weights.totals * in_target[:, None]
     require(
@@ -64,8 +64,8 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
     by_cluster = target.report(totals)
     informed = _has_several(by_cluster)
     reason[~_has_several(target.sample.groups.sum(by_cluster))] = ONE_GROUP
-    if not target.columns.arms and has_coverage:
-        informed[:, target.columns.on_grid] &= ~_astray(fit, totals, reached)[:, target.columns.on_grid]
+    if not target.regimes.arms and has_coverage:
+        informed[:, target.regimes.on_grid] &= ~_astray(fit, totals, reached)[:, target.regimes.on_grid]
         informed &= ~_out_of_range(target, exposures)
     reason[~informed | ~np.isfinite(target.report(point))] = _too_few(target)
     if fit.own_weights is not None:
@@ -87,7 +87,7 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
 
 def _too_few(target: Target) -> str:
     uninformed = UNINFORMED.replace("clusters", "neighbourhoods") if target.sample.is_unclustered else UNINFORMED
-    return {EXPOSURES: TOO_FEW_IN_LEVEL, ARMS: TOO_FEW_IN_ARM}.get(target.columns.kind, uninformed)
+    return {EXPOSURES: TOO_FEW_IN_LEVEL, ARMS: TOO_FEW_IN_ARM}.get(target.regimes.kind, uninformed)
 
 
 def _warn_of_unreachable(target: Target, shares: Array) -> None:
@@ -109,7 +109,7 @@ def _identified(target: Target) -> Array:
 
     If clusters are treated whole or not at all, own treatment cannot be told from the neighbours' at any other α.
     """
-    alpha = target.columns.alpha
+    alpha = target.regimes.alpha
     if not is_all_or_none(target.sample):
         return np.zeros((len(Mean), len(alpha)))
     untreated = (alpha == 0) | ((alpha == 1) & ~target.has_means[Mean.TREATED])
@@ -138,7 +138,7 @@ def _astray(fit: TargetFit, totals: Array, reached: Array) -> Array:
     weight = np.einsum("ik,itk->tk", mass, totals)
     is_faint = weight < thresholds.FAINT_WEIGHT * mass.sum(axis=0)
     has_under_two_clusters = weight**2 < 2 * np.einsum("ik,itk,itk->tk", mass**2, totals, totals)
-    miss = np.where(reached >= 0, np.abs(reached - fit.target.columns.alpha), 0)
+    miss = np.where(reached >= 0, np.abs(reached - fit.target.regimes.alpha), 0)
     return (is_faint & (miss > thresholds.ASTRAY)) | (has_under_two_clusters & (miss > thresholds.FAR_ASTRAY))
 
 
@@ -152,7 +152,7 @@ def _exposures(target: Target) -> dict[Mean, Array]:
 
 def _out_of_range(target: Target, exposures: dict[Mean, Array]) -> Array:
     """Which means, (3, T), are at an α far from every such unit's neighbours, however well the weights behave."""
-    aimed = target.report(target.columns.alpha)
+    aimed = target.report(target.regimes.alpha)
     far = np.zeros((len(Mean), len(aimed)), dtype=bool)
     for mean, shares in exposures.items():
         if shares.size:
@@ -164,13 +164,13 @@ def _out_of_range(target: Target, exposures: dict[Mean, Array]) -> Array:
 def _indistinct(fit: TargetFit, totals: Array, reached: Array, exposures: dict[Mean, Array]) -> Array:
     """Pairs of places that rest on the same clusters, and between which the neighbours' treatment does not move."""
     target = fit.target
-    aimed = target.report(target.columns.alpha)
+    aimed = target.report(target.regimes.alpha)
     asked = np.abs(aimed[:, None] - aimed)
     moved = np.abs(reached[:, :, None] - reached[:, None])
     stuck = (moved < thresholds.LEAST_CHANGE * asked) & (asked > 1e-9)
     for mean, shares in exposures.items():
         if shares.size and np.ptp(shares) == 0:  # then even policies with one mean cannot be told apart
-            nodes = target.report(np.eye(len(target.columns.alpha)))
+            nodes = target.report(np.eye(len(target.regimes.alpha)))
             stuck[mean] |= (asked <= 1e-9) & np.any(nodes[:, :, None] != nodes[:, None], axis=0)
     for mean in (mean for mean in Mean if stuck[mean].any()):
         carried = totals[:, mean] * fit.weights.mass
@@ -183,9 +183,9 @@ def _indistinct(fit: TargetFit, totals: Array, reached: Array, exposures: dict[M
 def _warn_of_extrapolated_nodes(target: Target, totals: Array, estimable: Array) -> None:
     """A policy may have some mass where the grid would have a gap."""
     unsupported = target.nodes_behind(estimable) & (np.count_nonzero(totals > 1e-20, axis=0) < 2)
-    for mean, column in np.argwhere(unsupported)[:1]:
+    for mean, regime in np.argwhere(unsupported)[:1]:
         warn(
-            f"Fewer than two clusters resemble {Mean(mean).whose} units at alpha = {target.columns.alpha[column]:.3g}, "
+            f"Fewer than two clusters resemble {Mean(mean).whose} units at alpha = {target.regimes.alpha[regime]:.3g}, "
             "so that part of a policy is extrapolated from the nearest ones. Keep the f_alpha policies nearer the "
             "observed coverage."
         )

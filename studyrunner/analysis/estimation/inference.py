@@ -29,7 +29,7 @@ class _Piece(NamedTuple):
     """One target under one counterfactual."""
 
     fit: TargetFit
-    point: Array  # (3, K): its means by column
+    point: Array  # (3, K): its means by regime
     gaps: Gaps
     home: tuple[int, slice, slice]  # where it lies among the (B, 3, T) means
 
@@ -98,7 +98,7 @@ def estimate(
 def _point_estimates(counterfactuals: Sequence[Fits], layout: Layout) -> list[_Piece]:
     fits, homes = [], []
     for counterfactual in counterfactuals:
-        places = layout.span(*counterfactual.columns.places)
+        places = layout.span(*counterfactual.regimes.places)
         fits += counterfactual.every
         homes += [(position, slice(None), places) for position in range(len(counterfactual.every))]
     points = [fit.point() for fit in fits]
@@ -117,7 +117,7 @@ def _infer(
     live = [piece for piece in pieces if (piece.gaps.reason == "").any()]
     parts = [TargetMeans(piece.fit, piece.point, piece.gaps.reason == "") for piece in live]
     joint = JointModel(parts)
-    judged = np.repeat([not part.target.outcome.is_bias for part in parts], [part.width for part in parts])
+    judged = np.repeat([not part.target.variate.is_bias for part in parts], [part.width for part in parts])
     estimation = Estimation(propensity, joint, judged)
     uncertainty = inference.uncertainty(estimation, rng)
     for trouble, count in estimation.troubles.most_common(5):
@@ -154,15 +154,17 @@ def _as_without_levels(
 
     A method that leaves out groups may choose which to refit by all the means, so the levels would move the others.
     """
-    others = [piece for piece in pieces if piece.fit.target.columns.kind is not EXPOSURES]
+    others = [piece for piece in pieces if piece.fit.target.regimes.kind is not EXPOSURES]
     if inferred.uncertainty.direction >= 0 or not any((piece.gaps.reason == "").any() for piece in others):
         return
     with collect_warnings():  # which the run with the levels has given
         alone = infer(others)
-    columns = np.delete(np.arange(np.prod(layout.shape)).reshape(layout.shape), layout.span(EXPOSURES), axis=2).ravel()
-    inferred.uncertainty.deviations[:, columns] = alone.uncertainty.deviations[:, columns]
+    positions = np.delete(
+        np.arange(np.prod(layout.shape)).reshape(layout.shape), layout.span(EXPOSURES), axis=2
+    ).ravel()
+    inferred.uncertainty.deviations[:, positions] = alone.uncertainty.deviations[:, positions]
     if inferred.influence is not None and alone.influence is not None:
-        inferred.influence.values[:, columns] = alone.influence.values[:, columns]
+        inferred.influence.values[:, positions] = alone.influence.values[:, positions]
 
 
 def _influence(uncertainty: Uncertainty, sample: Sample) -> Influence:
@@ -218,7 +220,7 @@ def _largest(deviations: Array, layout: Layout) -> Array:
     """The rows that matter for degrees of freedom: those with most of the variance of some mean that is no bias."""
     if len(deviations) <= _KEPT_DEVIATIONS:
         return deviations
-    judged = np.ravel([layout.positions(outcome) for outcome in layout.outcomes if not outcome.is_bias])
+    judged = np.ravel([layout.positions(variate) for variate in layout.variates if not variate.is_bias])
     squares = np.square(deviations[:, judged])
     squares /= np.maximum(squares.sum(axis=0), 1e-300)
     return deviations[np.sort(np.argpartition(-squares.max(axis=1), _KEPT_DEVIATIONS)[:_KEPT_DEVIATIONS])]
@@ -232,9 +234,9 @@ def with_events(estimates: Estimates, counterfactuals: Sequence[Fits], weighted:
     layout = estimates.layout
     units = np.full(layout.shape, np.nan)
     for fits in counterfactuals:
-        places = layout.span(*fits.columns.places)
+        places = layout.span(*fits.regimes.places)
         for position, fit in enumerate(fits.every):
-            if fit.target.outcome in layout.at_horizons:
+            if fit.target.variate in layout.at_horizons:
                 units[position, :, places] = effective_units(fit, weighted)
     units[np.isnan(estimates.mean)] = np.nan
     events = Events(units.ravel(), size, estimates.mean.ravel(), estimates.covariance, estimates.level)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from studyrunner.analysis.estimation.fitting import TargetFit, naming
-from studyrunner.analysis.population.columns import WHOLE
+from studyrunner.analysis.population.regimes import WHOLE
 from studyrunner.errors import StudyError
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
@@ -13,31 +13,31 @@ from studyrunner.plugin import EstimatorModel, LeftOut, Linearization, Mean
 
 
 class TargetMeans:
-    """A target's means by column, (3, K), followed by its strata's shares, (3, S), if it has strata.
+    """A target's means by regime, (3, K), followed by its strata's shares, (3, S), if it has strata.
 
     A policy needs the product πμ of a stratum's share and mean, which are both estimated. A resample's change in μ
     is scaled by π* / π, which makes π·Δμ + μ·Δπ the product's exact change, also when the resample misses the stratum.
     """
 
     def __init__(self, fit: TargetFit, point: Array, estimable: Array) -> None:
-        """A column (3, K) that enters no `estimable` place (3, T) is a constant 0, so that no method trips on it."""
+        """A regime (3, K) that enters no `estimable` place (3, T) is a constant 0, so that no method trips on it."""
         assert fit.model is not None
-        self.target, self.model, self._columns = fit.target, fit.model, fit.target.columns
+        self.target, self.model, self._regimes = fit.target, fit.model, fit.target.regimes
         used = fit.target.nodes_behind(estimable)
-        used[:, self._columns.on_grid] = estimable[:, self._columns.on_grid]
+        used[:, self._regimes.on_grid] = estimable[:, self._regimes.on_grid]
         self._gaps = ~used | ~np.isfinite(point)
         self._point = np.where(self._gaps, 0, point)
-        self.width = point.shape[1] + self._columns.stratified * len(fit.target.stratum_share)
+        self.width = point.shape[1] + self._regimes.stratified * len(fit.target.stratum_share)
 
     def estimate(self, counts: Array, ratio: Array) -> Array:
         mass = counts @ self.target.stratum_mass
         if not (total := mass[WHOLE]):
             return np.full((len(Mean), self.width), np.nan)
         means = np.where(self._gaps, 0, self._means(counts, ratio))
-        if not self._columns.stratified:
+        if not self._regimes.stratified:
             return means
         shares = mass / total
-        growth = (shares / np.maximum(self.target.stratum_share, 1e-300))[self._columns.stratum]
+        growth = (shares / np.maximum(self.target.stratum_share, 1e-300))[self._regimes.stratum]
         means = self._point + np.where(growth > 0, growth * (means - self._point), 0)
         return np.hstack([means, np.tile(shares, (len(Mean), 1))])
 
@@ -55,13 +55,13 @@ class TargetMeans:
         means = self.model.linearize()
         if self._gaps.any():
             means = Linearization(*(np.where(self._gaps, 0, part) for part in means))
-        if not self._columns.stratified:
+        if not self._regimes.stratified:
             return means
-        members, share = self._columns.members, self.target.stratum_share
+        members, share = self._regimes.members, self.target.stratum_share
         weight = (self.target.mass / self.target.mass.sum())[:, None]
         shares = Linearization((weight * (members - share))[:, None], 0 * weight[:, None], weight[:, None])
         growth = (1 - weight * members / np.maximum(share, 1e-300)) / np.maximum(1 - weight, 1e-12)
-        scaled = 1 - (1 - means.leverage) / np.maximum(growth[:, None, self._columns.stratum], 1e-12)
+        scaled = 1 - (1 - means.leverage) / np.maximum(growth[:, None, self._regimes.stratum], 1e-12)
         means = means._replace(leverage=np.where(means.leverage > 0.5, means.leverage, scaled))
         return _side_by_side([means, shares], len(weight), [self._point.shape[1], len(share)])
 
@@ -74,7 +74,7 @@ class TargetMeans:
     def refinement(self, left_out: LeftOut) -> Array:
         """(G, 3, width). Strata have none, since their means are rescaled here."""
         shape = (len(left_out.groups), len(Mean), self.width)
-        if self._columns.stratified:
+        if self._regimes.stratified:
             return np.zeros(shape)
         return np.broadcast_to(np.where(self._gaps, 0, self.model.refinement(left_out)), shape)
 
@@ -82,14 +82,14 @@ class TargetMeans:
         """Changes in `estimate`, (..., 3, width), as changes on the grid and under the policies, (..., 3, T)."""
         means, shares = np.split(changes, [self._point.shape[1]], axis=-1)
         reported = self.target.report(means)
-        if self._columns.stratified:
-            by_share = shares[..., self._columns.stratum] * self._point
-            reported[..., self._columns.off_grid] += by_share @ self._columns.policy_mass
+        if self._regimes.stratified:
+            by_share = shares[..., self._regimes.stratum] * self._point
+            reported[..., self._regimes.off_grid] += by_share @ self._regimes.policy_mass
         return reported
 
 
 class JointModel(EstimatorModel):
-    """The parts' columns side by side."""
+    """The parts' regimes side by side."""
 
     def __init__(self, parts: Sequence[TargetMeans]) -> None:
         super().__init__(parts[0].target.sample, parts[0].model.weights)
@@ -109,14 +109,14 @@ class JointModel(EstimatorModel):
         return np.concatenate([part.refinement(left_out) for part in self._parts], axis=2)
 
     def split(self, values: Array) -> list[Array]:
-        """Each part's columns of values (..., all columns)."""
+        """Each part's regimes of values (..., all regimes)."""
         return np.split(values, np.cumsum(self._widths)[:-1], axis=-1)
 
     def fit_leverage(self) -> Array:
         return np.max([part.model.fit_leverage() for part in self._parts], axis=0)
 
     def reported(self, changes: Array) -> list[Array]:
-        """Changes in `estimate`, (R, 3, all columns), as changes in what each part reports, each (R, 3, its places)."""
+        """Changes in `estimate`, (R, 3, all regimes), as changes in what each part reports, each (R, 3, its places)."""
         return [part.reported(piece) for part, piece in zip(self._parts, self.split(changes), strict=True)]
 
 

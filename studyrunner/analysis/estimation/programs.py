@@ -10,8 +10,8 @@ import numpy as np
 
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit, aimed
 from studyrunner.analysis.estimation.unit_factors import refitting
-from studyrunner.analysis.population.columns import columns_of
 from studyrunner.analysis.population.layout import PROGRAMS
+from studyrunner.analysis.population.regimes import regimes_of
 from studyrunner.analysis.population.targets import Target
 from studyrunner.analysis.weights.chances import with_chances
 from studyrunner.analysis.weights.program_law import Shifted, log_given_total, program_values
@@ -208,11 +208,11 @@ class _UnderProgram(EstimatorModel):
 
 
 def program_target(target: Target, shifted: Shifted) -> Target:
-    """The same target, with a column for each value. Its α is the coverage of the target's own clusters."""
+    """The same target, with a regime for each value. Its α is the coverage of the target's own clusters."""
     labels = {value: shifted.program.label.format(value) for value in program_values(shifted.program)}
     mass = target.mass[target.sample.eligible_sizes > 0] + 1e-100
-    columns = columns_of(PROGRAMS, labels, mass @ shifted.coverage / mass.sum(), len(target.mass))
-    return dataclasses.replace(target, columns=columns)
+    regimes = regimes_of(PROGRAMS, labels, mass @ shifted.coverage / mass.sum(), len(target.mass))
+    return dataclasses.replace(target, regimes=regimes)
 
 
 def fit_program(allocated: Fits, propensity: FittedPropensity, settings: Settings) -> tuple[Fits, Shifted]:
@@ -222,7 +222,7 @@ def fit_program(allocated: Fits, propensity: FittedPropensity, settings: Setting
 
     def under_program(fit: TargetFit) -> TargetFit:
         target = program_target(fit.target, program.shifted)
-        weights = aimed(weighting, target.sample, target.column_mass, fit.response)
+        weights = aimed(weighting, target.sample, target.regime_mass, fit.response)
         if fit.plain is None:
             return dataclasses.replace(fit, target=target, weighting=weighting, weights=weights)
         plain = settings.estimator.reweighted(fit.plain, weights)

@@ -7,9 +7,9 @@ import dataclasses
 
 import numpy as np
 
-from studyrunner.analysis.population.columns import Columns
 from studyrunner.analysis.population.groups import trial_groups
 from studyrunner.analysis.population.layout import MAIN
+from studyrunner.analysis.population.regimes import Regimes
 from studyrunner.analysis.population.targets import Target
 from studyrunner.plugin import Allocation, Assignment, FittedPropensity, Inference, TrialArms
 
@@ -20,13 +20,13 @@ def allocation_for(propensity: FittedPropensity, chosen: Allocation) -> Allocati
     return (own if isinstance(own, Allocation) else chosen).with_propensity(propensity)
 
 
-def arms_as_places(assignment: Assignment, columns: Columns) -> TrialArms | None:
-    """The arms, if they are what the columns stand for."""
+def arms_as_places(assignment: Assignment, regimes: Regimes) -> TrialArms | None:
+    """The arms, if they are what the regimes stand for."""
     coverage = assignment.coverage
-    if coverage is None or not columns.arms:
+    if coverage is None or not regimes.arms:
         return None
-    nearest = np.abs(columns.alpha[:, None] - coverage).argmin(axis=1)
-    return TrialArms(coverage, assignment.arm, np.arange(len(coverage)) if columns.named_arms else nearest)
+    nearest = np.abs(regimes.alpha[:, None] - coverage).argmin(axis=1)
+    return TrialArms(coverage, assignment.arm, np.arange(len(coverage)) if regimes.named_arms else nearest)
 
 
 def with_assignment(targets: list[Target], assignment: Assignment | None, inference: Inference) -> list[Target]:

@@ -1,4 +1,4 @@
-"""Where each mean lies among all that a study estimates. A new kind of place or of outcome is declared here."""
+"""Where each mean lies among all that a study estimates. A new kind of place or of variate is declared here."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -48,7 +48,7 @@ EXPOSURES = PlaceKind(
 PLACE_KINDS = (GRID, ARMS, POLICIES, PROGRAMS, EXPOSURES)
 
 
-class Outcome(NamedTuple):
+class Variate(NamedTuple):
     """What is averaged: the study's outcome, or something that takes its place under the same weights."""
 
     label: str
@@ -59,16 +59,16 @@ class Outcome(NamedTuple):
     horizon: float | None = None  # if it is the study's event by an earlier time than the main outcome's
 
 
-OUTCOME = Outcome("", "")  # the study's own, which names and messages leave unsaid
-UPTAKE = Outcome("uptake", "uptake", "uptake_", ", for the treatment received")
+OUTCOME = Variate("", "")  # the study's own, which names and messages leave unsaid
+UPTAKE = Variate("uptake", "uptake", "uptake_", ", for the treatment received")
 
 
-def bias_from(confounder: str) -> Outcome:
-    return Outcome(f"bias:{confounder}", "the bias from a hidden confounder", is_bias=True)
+def bias_from(confounder: str) -> Variate:
+    return Variate(f"bias:{confounder}", "the bias from a hidden confounder", is_bias=True)
 
 
-def by_horizon(time: float) -> Outcome:
-    return Outcome(f"horizon={time:.12g}", f"the risk by time {time:g}", horizon=time)
+def by_horizon(time: float) -> Variate:
+    return Variate(f"horizon={time:.12g}", f"the risk by time {time:g}", horizon=time)
 
 
 #: The position of the main target among the populations, and so among all targets.
@@ -82,17 +82,17 @@ MEAN_KEYS: dict[Mean, int | str] = {Mean.UNTREATED: 0, Mean.TREATED: 1, Mean.MAR
 class Layout:
     """The M = B·3·T means: for B targets, the three of `Mean` at T places.
 
-    The targets are the main population and then its subgroups, for each outcome in turn.
+    The targets are the main population and then its subgroups, for each variate in turn.
     """
 
     places: Mapping[PlaceKind, Sequence[Any]]  # in the order of PLACE_KINDS
     subgroups: Sequence[str] = ()
-    outcomes: Sequence[Outcome] = (OUTCOME,)
+    variates: Sequence[Variate] = (OUTCOME,)
     horizons: Sequence[float] = ()  # if the outcome is an event by the last of these times
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.outcomes) * (1 + len(self.subgroups)), len(Mean), sum(map(len, self.places.values()))
+        return len(self.variates) * (1 + len(self.subgroups)), len(Mean), sum(map(len, self.places.values()))
 
     @property
     def main_kind(self) -> PlaceKind:
@@ -100,42 +100,42 @@ class Layout:
         return ARMS if self.places.get(ARMS) else GRID
 
     @property
-    def biases(self) -> list[Outcome]:
-        return [outcome for outcome in self.outcomes if outcome.is_bias]
+    def biases(self) -> list[Variate]:
+        return [variate for variate in self.variates if variate.is_bias]
 
     @property
-    def at_horizons(self) -> list[Outcome]:
+    def at_horizons(self) -> list[Variate]:
         """The study's outcome at any earlier horizons, and then as it is."""
-        return [*(outcome for outcome in self.outcomes if outcome.horizon is not None), OUTCOME]
+        return [*(variate for variate in self.variates if variate.horizon is not None), OUTCOME]
 
     def span(self, *kinds: PlaceKind) -> slice:
         """The places of these kinds, which must be adjacent, among all T."""
         chosen = np.flatnonzero([kind in kinds for kind, values in self.places.items() for _ in values])
         return slice(chosen[0], chosen[-1] + 1) if chosen.size else slice(0)
 
-    def targets(self, outcome: Outcome = OUTCOME) -> slice:
-        """Those of one outcome, among all B."""
+    def targets(self, variate: Variate = OUTCOME) -> slice:
+        """Those of one variate, among all B."""
         populations = 1 + len(self.subgroups)
-        first = self.outcomes.index(outcome) * populations
+        first = self.variates.index(variate) * populations
         return slice(first, first + populations)
 
     @cached_property
     def _positions(self) -> Array:
         return np.arange(np.prod(self.shape)).reshape(self.shape)
 
-    def positions(self, outcome: Outcome = OUTCOME) -> Array:
-        """Where an outcome's means lie among all M: (populations, 3, T)."""
-        return self._positions[self.targets(outcome)]
+    def positions(self, variate: Variate = OUTCOME) -> Array:
+        """Where a variate's means lie among all M: (populations, 3, T)."""
+        return self._positions[self.targets(variate)]
 
     @property
     def place_labels(self) -> list[str]:
         return [kind.label(value) for kind, values in self.places.items() for value in values]
 
-    def labels(self, outcomes: Iterable[Outcome]) -> list[str]:
-        """For the means of these outcomes, as mean|place|subgroup|outcome without the parts that are empty."""
+    def labels(self, variates: Iterable[Variate]) -> list[str]:
+        """For the means of these variates, as mean|place|subgroup|variate without the parts that are empty."""
         return [
-            "|".join(filter(None, (str(mean), place, subgroup, outcome.label)))
-            for outcome in outcomes
+            "|".join(filter(None, (str(mean), place, subgroup, variate.label)))
+            for variate in variates
             for subgroup in ("", *self.subgroups)
             for mean in MEAN_KEYS.values()
             for place in self.place_labels

@@ -13,8 +13,8 @@ from typing import Any, SupportsIndex, SupportsInt
 import numpy as np
 
 from studyrunner import limits
-from studyrunner.analysis.population.columns import WHOLE, Columns
-from studyrunner.analysis.population.layout import MAIN, OUTCOME, UPTAKE, Layout, Outcome, by_horizon
+from studyrunner.analysis.population.layout import MAIN, OUTCOME, UPTAKE, Layout, Variate, by_horizon
+from studyrunner.analysis.population.regimes import WHOLE, Regimes
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Mean, Sample
@@ -25,21 +25,21 @@ class Target:
     name: str  # of the subgroup; "" for the main results
     sample: Sample  # whose `target_weight` is this target's
     mass: Array  # (N,)
-    columns: Columns
-    outcome: Outcome = OUTCOME
+    regimes: Regimes
+    variate: Variate = OUTCOME
 
     @property
     def is_main(self) -> bool:
-        return not self.name and self.outcome == OUTCOME
+        return not self.name and self.variate == OUTCOME
 
     @property
     def title(self) -> str:
         """For messages about any but the main target."""
-        return " in ".join(filter(None, [self.outcome.words, self.name and f"the subgroup {self.name}"]))
+        return " in ".join(filter(None, [self.variate.words, self.name and f"the subgroup {self.name}"]))
 
     def mean_in_words(self, mean: SupportsInt, place: SupportsIndex) -> str:
         scope = f" in the subgroup {self.name}" if self.name else ""
-        return f"{Mean(int(mean)).whose} units {self.columns.places_in_words[place]}{scope}"
+        return f"{Mean(int(mean)).whose} units {self.regimes.places_in_words[place]}{scope}"
 
     def with_units(self, **changes: Any) -> "Target":
         """With other values for some fields of its sample."""
@@ -68,25 +68,25 @@ class Target:
     @cached_property
     def stratum_mass(self) -> Array:
         """How much each cluster counts in each stratum, (N, S)."""
-        return np.column_stack([self.within(members).mass for members in self.columns.members.T])
+        return np.column_stack([self.within(members).mass for members in self.regimes.members.T])
 
     @property
-    def column_mass(self) -> Array:
-        """How much each cluster counts in each column, (N, K)."""
-        if self.columns.stratified:
-            return self.stratum_mass[:, self.columns.stratum]
-        return np.broadcast_to(self.stratum_mass, (len(self.mass), len(self.columns.alpha)))
+    def regime_mass(self) -> Array:
+        """How much each cluster counts in each regime, (N, K)."""
+        if self.regimes.stratified:
+            return self.stratum_mass[:, self.regimes.stratum]
+        return np.broadcast_to(self.stratum_mass, (len(self.mass), len(self.regimes.alpha)))
 
     @cached_property
     def stratum_share(self) -> Array:
         """Each stratum's share of the target, (S,). An empty target takes the clusters' shares."""
-        totals = (self.stratum_mass if self.mass.any() else self.columns.members).sum(axis=0)
+        totals = (self.stratum_mass if self.mass.any() else self.regimes.members).sum(axis=0)
         return totals / totals[WHOLE]
 
     @property
     def node_mass(self) -> Array:
-        """Each column's mass in each policy over the whole target, (K, P)."""
-        return self.columns.policy_mass * self.stratum_share[self.columns.stratum, None]
+        """Each regime's mass in each policy over the whole target, (K, P)."""
+        return self.regimes.policy_mass * self.stratum_share[self.regimes.stratum, None]
 
     @property
     def has_means(self) -> Array:
@@ -101,11 +101,11 @@ class Target:
         return np.array([not weight[eligible].any(), False, True])
 
     def report(self, values: Array) -> Array:
-        """From values by column (..., K) to values on the grid and then under each policy, (..., T)."""
-        on_grid, nodes = values[..., self.columns.on_grid], values[..., self.columns.off_grid]
-        if not self.columns.policies:
+        """From values by regime (..., K) to values on the grid and then under each policy, (..., T)."""
+        on_grid, nodes = values[..., self.regimes.on_grid], values[..., self.regimes.off_grid]
+        if not self.regimes.policies:
             return on_grid
-        mass = self.node_mass[self.columns.off_grid]
+        mass = self.node_mass[self.regimes.off_grid]
         if np.isfinite(nodes).all():
             mixed = nodes @ mass
         else:
@@ -114,18 +114,18 @@ class Target:
         return np.concatenate([on_grid, mixed], axis=-1)
 
     def nodes_behind(self, places: Array) -> Array:
-        """The columns (..., K) that are nodes of the policies among the chosen places (..., T). Both are booleans."""
-        return places[..., self.columns.off_grid] @ (self.node_mass > 0).T
+        """The regimes (..., K) that are nodes of the policies among the chosen places (..., T). Both are booleans."""
+        return places[..., self.regimes.off_grid] @ (self.node_mass > 0).T
 
 
 def layout_of(targets: Sequence[Target]) -> Layout:
-    """Of every outcome's targets, under each counterfactual in turn."""
+    """Of every variate's targets, under each counterfactual in turn."""
     follow_up = targets[MAIN].sample.follow_up
     return Layout(
         horizons=follow_up.horizons if follow_up else (),
-        places={kind: values for target in targets for kind, values in target.columns.places.items()},
+        places={kind: values for target in targets for kind, values in target.regimes.places.items()},
         subgroups=list(dict.fromkeys(target.name for target in targets if target.name)),
-        outcomes=list(dict.fromkeys(target.outcome for target in targets)),
+        variates=list(dict.fromkeys(target.variate for target in targets)),
     )
 
 
@@ -135,7 +135,7 @@ def cluster_mass(sample: Sample, by_size: bool) -> Array:
     return size if by_size or sample.is_unclustered else 1.0 * (size > 0)
 
 
-def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Target]:
+def choose_targets(sample: Sample, regimes: Regimes, by_size: bool) -> list[Target]:
     """The main target, which is the eligible, and its subgroups; then all again for uptake and earlier horizons."""
     eligible = sample.eligible
     members: dict[str, Array | None] = {"": eligible}
@@ -143,7 +143,7 @@ def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Targ
     if eligible is not None:
         members |= {"ineligible": ~eligible, "everyone": None}
     earlier = sample.follow_up.horizons[:-1] if sample.follow_up else ()
-    means = (1 + (sample.received is not None) + len(earlier)) * len(members) * len(Mean) * columns.n_places
+    means = (1 + (sample.received is not None) + len(earlier)) * len(members) * len(Mean) * regimes.n_places
     further = {"subgroups": len(members) - 1, "horizons": len(earlier) and len(earlier) + 1}
     many = {name: count for name, count in further.items() if count}
     require(
@@ -156,7 +156,7 @@ def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Targ
         part = sample if chosen is None else dataclasses.replace(sample, weight=sample.target_weight * chosen)
         if name in sample.subgroups:
             part = dataclasses.replace(part, parent=targets[MAIN].sample.target_weight > 0)
-        targets.append(Target(name, part, cluster_mass(part, by_size), columns))
+        targets.append(Target(name, part, cluster_mass(part, by_size), regimes))
     of_uptake = [_for_uptake(target) for target in targets if sample.received is not None]
     return [*targets, *of_uptake, *(_at_horizon(target, time) for time in earlier for target in targets)]
 
@@ -164,7 +164,7 @@ def choose_targets(sample: Sample, columns: Columns, by_size: bool) -> list[Targ
 def _at_horizon(target: Target, time: float) -> Target:
     assert target.sample.follow_up is not None
     sample = target.sample.followed(dataclasses.replace(target.sample.follow_up, horizon=time))
-    return dataclasses.replace(target, sample=sample, outcome=by_horizon(time))
+    return dataclasses.replace(target, sample=sample, variate=by_horizon(time))
 
 
 def _for_uptake(target: Target) -> Target:
@@ -172,4 +172,4 @@ def _for_uptake(target: Target) -> Target:
     assert received is not None
     known = ~np.isnan(received)
     target = target.with_units(outcome=np.nan_to_num(received), observed=None if known.all() else known, follow_up=None)
-    return dataclasses.replace(target, outcome=UPTAKE)
+    return dataclasses.replace(target, variate=UPTAKE)

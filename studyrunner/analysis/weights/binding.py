@@ -37,7 +37,7 @@ class _WithinClusters:
     counterfactual: Counterfactual
 
     def weigh(self, propensity: FittedPropensity, main: Target, estimator: Estimator, settings: Settings) -> Weighting:
-        return weigh(propensity, self.counterfactual, main.column_mass, estimator)
+        return weigh(propensity, self.counterfactual, main.regime_mass, estimator)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class _AlongLinks:
     def weigh(self, propensity: FittedPropensity, main: Target, estimator: Estimator, settings: Settings) -> Weighting:
         check_propensity(propensity, self.counterfactual.hoods_of(propensity.model.sample), settings)
         check_crossing(main.sample, settings.inference)
-        return weigh_neighbours(propensity, self.counterfactual, main.column_mass, estimator)
+        return weigh_neighbours(propensity, self.counterfactual, main.regime_mass, estimator)
 
 
 def bind(allocation: Allocation, sample: Sample, predictor: Array, alpha: Array, seed: int) -> BoundAllocation:
@@ -58,7 +58,7 @@ def bind(allocation: Allocation, sample: Sample, predictor: Array, alpha: Array,
     if sample.is_unclustered:  # α is then the mean probability over the whole network
         eligible = eligible.arranged(slice(None), Clusters(np.array([len(predictor)])))
 
-    def law_at(column: int) -> NeighbourhoodLaw:
-        return allocation.neighbourhood_law(eligible, predictor, float(alpha[column]), seed)
+    def law_at(regime: int) -> NeighbourhoodLaw:
+        return allocation.neighbourhood_law(eligible, predictor, float(alpha[regime]), seed)
 
     return _AlongLinks(NeighbourCounterfactual(sample, Neighbourhoods(sample), alpha, law_at))

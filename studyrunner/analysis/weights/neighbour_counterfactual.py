@@ -13,7 +13,7 @@ _KEPT_CELLS = 200_000
 
 
 class NeighbourCounterfactual(Counterfactual):
-    """`law_at(k)` gives the law of each unit and its neighbours in the k-th column."""
+    """`law_at(k)` gives the law of each unit and its neighbours in the k-th regime."""
 
     def __init__(
         self, sample: Sample, hoods: Neighbourhoods, alpha: Array, law_at: Callable[[int], NeighbourhoodLaw]
@@ -28,7 +28,7 @@ class NeighbourCounterfactual(Counterfactual):
 
     @property
     def middle_law(self) -> NeighbourhoodLaw:
-        """That of the column nearest α = ½, which is the least likely to be a limit."""
+        """That of the regime nearest α = ½, which is the least likely to be a limit."""
         return self.law_at(int(np.abs(self.alpha - 0.5).argmin()))
 
     @property

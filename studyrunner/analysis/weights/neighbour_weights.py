@@ -63,16 +63,16 @@ class _UnitWeights(NamedTuple):
 def _unit_weights(counterfactual: NeighbourCounterfactual, design: "_UnitPropensity") -> _UnitWeights:
     hoods = design.hoods
     weights = _UnitWeights(*np.empty((2, len(hoods), len(counterfactual.alpha))))
-    for column in range(len(counterfactual.alpha)):
-        law = counterfactual.law_at(column)
+    for regime in range(len(counterfactual.alpha)):
+        law = counterfactual.law_at(regime)
         log_weight = _log_others(law, hoods, design.by_count) - design.fitted
         require(
             log_weight.max() <= LARGEST_LOG_WEIGHT,
             "Weights overflow: the propensity finds the treatments of some unit's neighbours all but impossible. "
             "Give each unit fewer neighbours, or check the propensity.",
         )
-        weights.given_own[:, column] = np.exp(log_weight)
-        weights.marginal[:, column] = np.exp(log_weight + law.log_own(hoods))
+        weights.given_own[:, regime] = np.exp(log_weight)
+        weights.marginal[:, regime] = np.exp(log_weight + law.log_own(hoods))
     return weights
 
 
@@ -165,10 +165,10 @@ def _unreachable(
     if not ruled_out:
         return None
     shares = np.zeros((2, len(hoods), len(counterfactual.alpha)))
-    for column in range(len(counterfactual.alpha)):
-        law = counterfactual.law_at(column)
+    for regime in range(len(counterfactual.alpha)):
+        law = counterfactual.law_at(regime)
         for panel, never in ruled_out:
-            shares[:, panel.units, column] = np.sum(law.counts(hoods, panel) * never, axis=-1)
+            shares[:, panel.units, regime] = np.sum(law.counts(hoods, panel) * never, axis=-1)
     return shares
 
 

@@ -53,7 +53,7 @@ def own_weights_of(model: EstimatorModel) -> OwnWeights | None:
         return None
     shape, named = (len(model.sample.outcome), *model.weights.shape[1:]), f"{type(model).__name__}.own_weights"
     require(
-        np.shape(shares) == shape, f"{named} must be shaped (units, 3, columns), {shape}, and is {np.shape(shares)}."
+        np.shape(shares) == shape, f"{named} must be shaped (units, 3, regimes), {shape}, and is {np.shape(shares)}."
     )
     shares = np.where(np.isfinite(shares).all(axis=0), shares, 0.0)  # a mean without an estimate has no weights
     require(

@@ -49,9 +49,11 @@ def unknown_leverage(n_clusters: int) -> Array:
 
 
 class EstimatorModel(ABC):
-    """An estimator bound to one target's sample and weights, for n units in N clusters and K columns.
+    """An estimator bound to one target's sample and weights, for n units in N clusters and K regimes.
 
-    Define `estimate(counts, ratio)`. It returns (3, K): in each column, the mean outcome of untreated units, of treated
+    A regime is one value of α, or what takes its place, such as a trial's arm.
+
+    Define `estimate(counts, ratio)`. It returns (3, K): in each regime, the mean outcome of untreated units, of treated
     units and of all units, whose positions `Mean` names. Every inference method works by calling it, so it must honour
     both arguments:
 

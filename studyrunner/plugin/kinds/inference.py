@@ -44,7 +44,7 @@ class Estimation:
         groups: What a method leaves out or draws. They are the clusters, unless it handles "groups". `groups.expand`
             turns a count for each group into one for each cluster, and `groups.sum` totals the clusters' rows.
         propensity: The `FittedPropensity` that each resample fits again.
-        judged: Booleans (K,) for the columns that an approximation should be judged by. The rest only adjust those.
+        judged: Booleans (K,) for the regimes that an approximation should be judged by. The rest only adjust those.
         resamples: How many resamples have been run.
         failures: How many of them failed.
         troubles: In how many of them each warning or error arose. These are reported for you.
@@ -184,7 +184,7 @@ class Inference(Plugin):
 
     Define `uncertainty`, which returns an `Uncertainty` for all the means together. Get it from the `Estimation`: by
     `resample` or `resample_each`, which fit every model again, or from derivatives. Subgroups, policies and further
-    outcomes arrive as more columns, and means without an estimate are hidden, so a method need know nothing of those.
+    outcomes arrive as more regimes, and means without an estimate are hidden, so a method need know nothing of those.
 
     Clusters are not always independent. Accept these features in `unsupported`, as in `return study.beyond("groups")`,
     if it allows for them:

@@ -60,7 +60,7 @@ class AllocationLaw(ABC):
         return (expected_share(self.clusters, *mixture) for mixture in self.mixtures(rng))
 
     def neighbour_counts(self, rng: np.random.Generator) -> Iterator[tuple[int, Array, Array]]:
-        """A column k, the units (m,) of some clusters of s, and P(0, …, s − 1 others treated | own), (2, m, s)."""
+        """A regime k, the units (m,) of some clusters of s, and P(0, …, s − 1 others treated | own), (2, m, s)."""
         for k, mixture in enumerate(self.mixtures(rng)):
             for units, distribution in count_distributions(self.clusters, *mixture):
                 yield k, units, distribution

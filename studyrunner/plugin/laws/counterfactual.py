@@ -49,17 +49,17 @@ class _HasLaw(Protocol):
 class _Piece(NamedTuple):
     clusters: slice
     units: slice
-    columns: slice | Array
+    regimes: slice | Array
     law: Law
 
 
 class TrialArms(NamedTuple):
-    """The L arms that the K columns of a counterfactual stand for.
+    """The L arms that the K regimes of a counterfactual stand for.
 
     Attributes:
         coverage: Each arm's nominal share treated, (L,).
         of_unit: The position of each unit's arm, (n,), which is −1 in a cluster with nobody eligible.
-        of_column: The position of each column's arm, (K,).
+        of_column: The position of each regime's arm, (K,).
     """
 
     coverage: Array
@@ -79,18 +79,18 @@ class TrialArms(NamedTuple):
         return bool(np.isin(self.coverage, (0, 1)).all())
 
 
-def check_weight_count(n_units: int, n_columns: int) -> None:
+def check_weight_count(n_units: int, n_regimes: int) -> None:
     require(
-        n_units * n_columns <= limits.WEIGHT_CELLS,
-        f"{n_units:,} units at {n_columns:,} values of alpha is over the limit of "
+        n_units * n_regimes <= limits.WEIGHT_CELLS,
+        f"{n_units:,} units at {n_regimes:,} values of alpha is over the limit of "
         f"{limits.WEIGHT_CELLS:,} weights. Use fewer values of alpha, or a policy with fewer points.",
     )
 
 
 class Counterfactual(ABC):
-    """A way of handing out treatment to the n units of one sample, in each of K columns.
+    """A way of handing out treatment to the n units of one sample, in each of K regimes.
 
-    A column is a value of α, or what takes its place: a trial's arm, a value of a programme, or an exposure level.
+    A regime is a value of α, or what takes its place: a trial's arm, a value of a programme, or an exposure level.
     An estimator finds the counterfactual at `weights.counterfactual`, and averages its outcome model over it. Units
     that are not eligible are never treated. In shapes, a first axis of length 2 is the unit's own treatment.
 
@@ -98,14 +98,14 @@ class Counterfactual(ABC):
     subclass, and returns it from `Allocation.counterfactual`.
 
     Attributes:
-        alpha: Each column's mean probability of treatment, (K,).
+        alpha: Each regime's mean probability of treatment, (K,).
         probability: Each unit's probability of treatment, (n, K).
         selection: If a logit model says who is treated given how many are, each unit's log odds in it, (n,), up to a
             constant in each cluster. Otherwise None.
         is_independent: Whether a unit's own treatment says nothing of the others'.
-        arms: If the columns are a trial's arms and a unit's neighbours are the rest of its cluster, the nominal
+        arms: If the regimes are a trial's arms and a unit's neighbours are the rest of its cluster, the nominal
             coverage of each unit's arm, (n,), which is NaN where nobody is eligible. Otherwise None.
-        trial: In that case, which arm each column stands for. Unlike `arms`, it tells apart arms of one coverage.
+        trial: In that case, which arm each regime stands for. Unlike `arms`, it tells apart arms of one coverage.
             For the arms themselves, in any trial, read `sample.assignment`.
     """
 
@@ -141,7 +141,7 @@ class Counterfactual(ABC):
     def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
         """Call `visit(units, k, distribution)` for batches of m units that all have s − 1 eligible neighbours.
 
-        `distribution` (2, m, s) is P(0, …, s − 1 of the neighbours treated | own treatment) in the k-th column.
+        `distribution` (2, m, s) is P(0, …, s − 1 of the neighbours treated | own treatment) in the k-th regime.
         """
 
     @abstractmethod
@@ -210,7 +210,7 @@ class ClusterCounterfactual(Counterfactual):
 
     def _solve(self) -> Iterator[_Piece]:
         inside = (self.alpha > 0) & (self.alpha < 1)
-        for clusters, units, layout in self._sample.clusters.blocks:
+        for clusters, units, layout in self._sample.clusters.batches:
             if inside.any():
                 batch = self._sample.arranged(units, layout)
                 law = self._allocation.law(batch, self._predictor[units], self.alpha[inside], self._seed)
@@ -231,24 +231,24 @@ class ClusterCounterfactual(Counterfactual):
     def log_probabilities(self, treatment: Array) -> tuple[Array, Array, Array]:
         joint, error = np.zeros((2, len(self._sample.clusters), len(self.alpha)))
         others, treatment = np.empty(self._shape), treatment[self._part.units]
-        for clusters, units, columns, law in self._pieces():
-            joint[clusters, columns], others[units, columns] = law.log_probabilities(treatment[units])
+        for clusters, units, regimes, law in self._pieces():
+            joint[clusters, regimes], others[units, regimes] = law.log_probabilities(treatment[units])
             if law.error is not None:
-                error[clusters, columns] = law.error
+                error[clusters, regimes] = law.error
         joint = self._part.by_cluster(joint)
         return joint, self._for_all_units(others, joint), self._part.by_cluster(error)
 
     def draw(self, rng: np.random.Generator, draws: int = 1) -> Array:
         treated = np.empty((*self._shape, draws), dtype=bool)
-        for _, units, columns, law in self._pieces():
-            treated[units, columns] = np.moveaxis(law.draw(rng, draws), 0, -1)
+        for _, units, regimes, law in self._pieces():
+            treated[units, regimes] = np.moveaxis(law.draw(rng, draws), 0, -1)
         return np.moveaxis(self._part.by_unit(treated), -1, 0)
 
     @functools.cached_property
     def probability(self) -> Array:
         probability = np.empty(self._shape)
-        for _, units, columns, law in self._pieces():
-            probability[units, columns] = expit(law.log_odds)
+        for _, units, regimes, law in self._pieces():
+            probability[units, regimes] = expit(law.log_odds)
         return self._part.by_unit(probability)
 
     @functools.cached_property
@@ -256,8 +256,8 @@ class ClusterCounterfactual(Counterfactual):
         """The laws' `selection`, (n,), if they have one that α only shifts by a constant in each cluster."""
         selection = np.zeros(self._shape[0])
         inside = (self.alpha > 0) & (self.alpha < 1)
-        for _, units, columns, law in self._pieces():
-            if inside[columns].all():
+        for _, units, regimes, law in self._pieces():
+            if inside[regimes].all():
                 if (by_alpha := law.selection()) is None or not np.isfinite(by_alpha).all():
                     return None
                 centred = by_alpha - law.clusters.expand(law.clusters.mean(by_alpha))
@@ -280,8 +280,8 @@ class ClusterCounterfactual(Counterfactual):
             return np.stack([self._sample.clusters.share_of_others(self.probability)] * 2)
         share = np.empty((2, *self._shape))
         rng, positions = np.random.default_rng([self._seed, repeat]), np.arange(len(self.alpha))
-        for _, units, columns, law in self._pieces():
-            for k, at_alpha in zip(positions[columns], law.neighbour_shares(rng), strict=True):
+        for _, units, regimes, law in self._pieces():
+            for k, at_alpha in zip(positions[regimes], law.neighbour_shares(rng), strict=True):
                 share[:, units, k] = at_alpha
         if not len(self._ineligible):
             return share
@@ -305,13 +305,13 @@ class ClusterCounterfactual(Counterfactual):
     def neighbour_counts(self, visit: Callable[[Array, int, Array], None], repeat: int = 0) -> None:
         self._check_countable()
         rng = np.random.default_rng([self._seed, repeat])
-        for _, batch, columns, law in self._pieces():
-            for column, units, distribution in law.neighbour_counts(rng):
-                k, positions = np.arange(len(self.alpha))[columns][column], self._part.units[units + batch.start]
+        for _, batch, regimes, law in self._pieces():
+            for regime, units, distribution in law.neighbour_counts(rng):
+                k, positions = np.arange(len(self.alpha))[regimes][regime], self._part.units[units + batch.start]
                 visit(positions, k, distribution)
                 if len(self._ineligible):
                     first = slice(None, None, distribution.shape[-1])  # one unit of each cluster
-                    totals = total_distribution(distribution[:, first], expit(law.log_odds[units[first], column]))
+                    totals = total_distribution(distribution[:, first], expit(law.log_odds[units[first], regime]))
                     self._visit_ineligible(visit, self._whole.clusters.of_unit[positions[first]], k, totals)
         if len(alone := np.flatnonzero(self._whole.eligible_sizes == 0)):
             for k in range(len(self.alpha)):

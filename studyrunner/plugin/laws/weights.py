@@ -19,9 +19,9 @@ LARGEST_LOG_WEIGHT = 300.0  # its square must still be a float
 
 
 class Weights(ABC):
-    """The inverse probability weights of one target, in K columns, for n units in N clusters.
+    """The inverse probability weights of one target, in K regimes, for n units in N clusters.
 
-    Arrays shaped (..., 3, K) hold the three means of `Mean` in each column: that of untreated units, that of treated
+    Arrays shaped (..., 3, K) hold the three means of `Mean` in each regime: that of untreated units, that of treated
     units, and that of all units. An estimator that reaches the units only through `cluster_means`, `totals`, `mass`
     and `target_means` is right for any target: with subgroups, sampling weights, ineligible units or missing outcomes.
     The Hájek estimator, for example, is Σ mass·cluster_means(outcome) over Σ mass·totals.
@@ -128,7 +128,7 @@ class Weights(ABC):
     def sums(self, values: Array) -> Array:
         """`cluster_means` times the masses, summed over clusters: (3, K) for values (n,), or (Q, 3, K) for (n, Q)."""
         treated, sums = self._rows % 3, np.zeros((*values.shape[1:], len(Mean), self.unit.shape[1]))
-        for clusters, units, layout in self._clusters.blocks:
+        for clusters, units, layout in self._clusters.batches:
             shared, mass = values[units].T * self.observed_share[units], layout.expand(self.mass[clusters])
             by_treatment = np.stack([shared * (1 - treated[units]), shared * treated[units]], axis=-2)
             sums[..., BY_TREATMENT, :] += np.tensordot(by_treatment, mass * self.unit[units], 1)
@@ -164,7 +164,7 @@ class ClusterWeights(Weights):
         super().__init__(sample, counterfactual, mass)
         joint, others, error = counterfactual.log_probabilities(sample.treatment)
         joint -= log_propensity[:, None]
-        for clusters, units, layout in sample.clusters.blocks:  # each of which stays in the cache
+        for clusters, units, layout in sample.clusters.batches:  # each of which stays in the cache
             block = others[units]
             block -= layout.expand(log_propensity[clusters])[:, None]
             if not block.max() <= LARGEST_LOG_WEIGHT:

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from studyrunner.analysis.population.columns import levels_in_words
 from studyrunner.analysis.population.layout import EXPOSURES
+from studyrunner.analysis.population.regimes import levels_in_words
 from studyrunner.numerics import Array
 from studyrunner.plugin import Mean
 from studyrunner.report.choice.change import Change, change_along

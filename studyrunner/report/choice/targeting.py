@@ -22,7 +22,7 @@ class Rule(NamedTuple):
     mean: Row  # the mean outcome of all units under it
 
 
-class Gaps(NamedTuple):
+class RuleDifferences(NamedTuple):
     """Between the rules of a test."""
 
     p_value: float  # of the hypothesis that all give the same mean
@@ -33,7 +33,7 @@ class Targeting(NamedTuple):
     effect: Effect  # the mean that is compared
     rules: list[Rule]  # those that are tested, from the lowest mean to the highest
     left_out: list[Rule]  # for want of support
-    gaps: Gaps | None
+    gaps: RuleDifferences | None
     obstacle: str = ""  # why there is no test, as a clause
 
 
@@ -79,7 +79,7 @@ def _test(specs: list[Specification], effect: Effect) -> Targeting:
     return found._replace(gaps=gaps, obstacle="" if gaps else "its rules all give the same estimate")
 
 
-def _gaps(rules: list[Rule], effect: Effect) -> Gaps | None:
+def _gaps(rules: list[Rule], effect: Effect) -> RuleDifferences | None:
     """By the largest |t| over all pairs, each with its own degrees of freedom."""
     pairing = Pairing([rule.spec.results for rule in rules])
     influence = np.hstack([pairing.influence(effect.quantity(rule.spec.results, k)) for k, rule in enumerate(rules)])
@@ -95,4 +95,4 @@ def _gaps(rules: list[Rule], effect: Effect) -> Gaps | None:
     stats[:, low, high] = pairs.stats(largest.pointwise_level(rules[0].spec.results.attrs["level"]))
     estimate, se, lower, upper = stats[:, low, high]
     stats[:, high, low] = -estimate, se, -upper, -lower
-    return Gaps(largest.p_value(pairs.p_value.min()), stats)
+    return RuleDifferences(largest.p_value(pairs.p_value.min()), stats)

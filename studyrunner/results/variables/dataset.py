@@ -74,7 +74,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     labels = {kind.dim: places for kind, places in layout.places.items()} | {
         "horizon": layout.horizons,
         "subgroup": layout.subgroups,
-        "target": layout.labels(layout.outcomes),
+        "target": layout.labels(layout.variates),
         "biased_target": layout.labels([OUTCOME]),
         "cluster": analysis.partition.labels,
         "unit": intake.positions,
@@ -256,11 +256,11 @@ def _program(analysis: Analysis) -> Variables:
 
 
 def _policies(analysis: Analysis) -> Variables:
-    columns = analysis.main.columns
-    if not columns.policies:
+    regimes = analysis.main.regimes
+    if not regimes.policies:
         return {}
-    support, position = np.unique(columns.alpha[columns.off_grid], return_inverse=True)
-    mass = np.array([np.bincount(position, column) for column in analysis.main.node_mass[columns.off_grid].T])
+    support, position = np.unique(regimes.alpha[regimes.off_grid], return_inverse=True)
+    mass = np.array([np.bincount(position, regime) for regime in analysis.main.node_mass[regimes.off_grid].T])
     return {
         "policy_support": variable("node", support, "values of alpha at which the policies are evaluated"),
         "policy_mass": variable("policy node", mass, "mass of the policy at that value"),

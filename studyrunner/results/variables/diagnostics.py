@@ -20,18 +20,18 @@ def diagnostic_variables(analysis: Analysis) -> Variables:
     found = analysis.findings.diagnostics
     elsewhere = {PROGRAMS: analysis.findings.program, EXPOSURES: analysis.findings.exposure}
     further = {kind: findings.diagnostics for kind, findings in elsewhere.items() if findings}
-    columns, kind = analysis.main.columns, analysis.estimates.layout.main_kind
+    regimes, kind = analysis.main.regimes, analysis.estimates.layout.main_kind
     variables = {}
     for name, values in (found.support._asdict() | {"numerical_error": found.numerical_error[BY_TREATMENT]}).items():
         long_name = _LONG_NAMES[name]
         if found.subgroup_support and name in Support._fields:
-            by_subgroup = [getattr(support, name)[:, columns.on_grid] for support in found.subgroup_support]
+            by_subgroup = [getattr(support, name)[:, regimes.on_grid] for support in found.subgroup_support]
             variables[f"subgroup_{kind.prefix}{name}"] = variable(
                 f"subgroup treatment {kind.dim}", by_subgroup, long_name
             )
-        variables[kind.prefix + name] = variable(f"treatment {kind.dim}", values[:, columns.on_grid], long_name)
-        if columns.policies:
-            variables[f"policy_{name}"] = variable("treatment policy", values[:, columns.off_grid], long_name)
+        variables[kind.prefix + name] = variable(f"treatment {kind.dim}", values[:, regimes.on_grid], long_name)
+        if regimes.policies:
+            variables[f"policy_{name}"] = variable("treatment policy", values[:, regimes.off_grid], long_name)
         for other, diagnostics in further.items() if name in Support._fields else ():
             variables[other.prefix + name] = variable(
                 f"treatment {other.dim}", getattr(diagnostics.support, name), long_name

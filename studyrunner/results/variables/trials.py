@@ -32,7 +32,7 @@ def arm_variables(analysis: Analysis) -> Variables:
         return {}
     main = analysis.main
     arm = trial.of_unit[main.sample.clusters.starts]
-    in_arm = arm[:, None] == trial.of_column[main.columns.on_grid]
+    in_arm = arm[:, None] == trial.of_column[main.regimes.on_grid]
     variables = _arms(analysis, trial, arm) | _together(analysis) | _baseline(analysis, in_arm)
     variables |= _randomisation_tests(analysis)
     if trial.are_whole:
@@ -43,15 +43,15 @@ def arm_variables(analysis: Analysis) -> Variables:
 
 def _arms(analysis: Analysis, trial: TrialArms, arm: Array) -> Variables:
     """For each cluster's position (N,) among the arms."""
-    columns, sample = analysis.main.columns, analysis.main.sample
+    regimes, sample = analysis.main.regimes, analysis.main.sample
     coverage = np.append(trial.coverage, np.nan)[arm]
     variables = {"cluster_arm": variable("cluster", coverage, "nominal coverage of the cluster's arm")}
     if (known := analysis.propensity.summary.arm_names) is not None:
         names = np.full(len(arm), "", dtype=object)
         names[arm >= 0] = known
         variables["cluster_arm_name"] = variable("cluster", names.astype(str), "name of the cluster's arm")
-    if columns.named_arms:
-        variables["arm_coverage"] = variable("arm", columns.grid, "nominal coverage of the arm")
+    if regimes.named_arms:
+        variables["arm_coverage"] = variable("arm", regimes.grid, "nominal coverage of the arm")
     if np.isin(sample.counted_outcomes, (0, 1)).all():
         events = sample.clusters.sum(sample.outcome * (sample.outcome_weight > 0)).astype(int)
         variables["cluster_events"] = variable("cluster", events, "events among the responders that count")
@@ -63,11 +63,11 @@ def _arms(analysis: Analysis, trial: TrialArms, arm: Array) -> Variables:
 
 def _together(analysis: Analysis) -> Variables:
     """Named arms may be different treatments, which an average would pool."""
-    estimates, columns = analysis.estimates, analysis.main.columns
+    estimates, regimes = analysis.estimates, analysis.main.regimes
     variables = {}
-    if not columns.named_arms and (average := average_direct(estimates)) is not None:
+    if not regimes.named_arms and (average := average_direct(estimates)) is not None:
         variables["average_direct"] = variable("stat", average, "direct effect, averaged over the arms")
-    if tests := wald_tests(estimates, columns):
+    if tests := wald_tests(estimates, regimes):
         variables["hypothesis"] = variable("hypothesis", np.array(list(tests)), "the effects that are all 0")
         long_names = ("joint Wald statistic", "number of effects tested", "p-value of the joint Wald test")
         for field, values, long_name in zip(
@@ -97,7 +97,7 @@ def _baseline(analysis: Analysis, in_arm: Array) -> Variables:
         return {}
     dims = ("covariate", analysis.estimates.layout.main_kind.dim)
     name = (
-        "arm_baseline_mean" if main.columns.named_arms else "arm_covariate_mean"
+        "arm_baseline_mean" if main.regimes.named_arms else "arm_covariate_mean"
     )  # a name has the same dims in every run
     variables = {
         name: variable(dims, covariate_means(main, in_arm), "mean of the covariate in the arm"),

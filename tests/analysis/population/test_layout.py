@@ -9,8 +9,8 @@ from studyrunner.analysis.population.layout import (
     PROGRAMS,
     UPTAKE,
     Layout,
-    Outcome,
     PlaceKind,
+    Variate,
     bias_from,
 )
 from studyrunner.plugin.data.structure import Groups
@@ -18,7 +18,7 @@ from support import sample_of
 
 
 def labels_of(layout, name):
-    estimand, labels = estimands(layout)[name], np.array(layout.labels(layout.outcomes))
+    estimand, labels = estimands(layout)[name], np.array(layout.labels(layout.variates))
     return labels[estimand.plus].tolist(), labels[estimand.minus].tolist()
 
 
@@ -33,7 +33,7 @@ def test_an_estimand_names_the_means_that_it_compares():
 
 
 def test_a_new_kind_of_place_or_outcome_needs_only_to_be_declared():
-    arms, cost = PlaceKind("arm", "arm_", " in an arm", str, "in {}"), Outcome("cost", "cost", "cost_", ", for cost")
+    arms, cost = PlaceKind("arm", "arm_", " in an arm", str, "in {}"), Variate("cost", "cost", "cost_", ", for cost")
     layout = Layout({GRID: [0.3], arms: ["cash", "food"]}, outcomes=[OUTCOME, cost])
     plus, minus = labels_of(layout, "cost_arm_overall")
     assert (plus[0][1], minus[0][1]) == ("marginal|food|cost", "marginal|cash|cost")

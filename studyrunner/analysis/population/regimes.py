@@ -1,4 +1,4 @@
-"""The α grid, the policies, and the columns of α that they need."""
+"""The α grid, the policies, and the regimes of α that they need."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -30,16 +30,16 @@ _POLICIES_ON_ARMS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
-    """T places to report, which are G of one `kind` and P policies, and the K columns that they are computed from.
+class Regimes:
+    """T places to report, which are G of one `kind` and P policies, and the K regimes that they are computed from.
 
-    Each of the G places is one column, and the policies' nodes follow. A node belongs to one of S strata of clusters.
+    Each of the G places is one regime, and the policies' nodes follow. A node belongs to one of S strata of clusters.
     """
 
     kind: PlaceKind
     names: Mapping[Any, str]  # (G,): each place's label in the results, and its name in words
     policies: tuple[str, ...]  # (P,)
-    alpha: Array  # (K,): each column's coverage, if its kind of place has one
+    alpha: Array  # (K,): each regime's coverage, if its kind of place has one
     stratum: Array  # (K,)
     policy_mass: Array  # (K, P), summing to 1 within each stratum that a policy uses
     members: Array  # (N, S) booleans
@@ -60,12 +60,12 @@ class Columns:
 
     @property
     def on_grid(self) -> slice:
-        """The grid, among the columns or among the places."""
+        """The grid, among the regimes or among the places."""
         return slice(len(self.names))
 
     @property
     def off_grid(self) -> slice:
-        """The policies' nodes among the columns, or the policies among the places."""
+        """The policies' nodes among the regimes, or the policies among the places."""
         return slice(len(self.names), None)
 
     @property
@@ -106,18 +106,18 @@ class Columns:
             phrases.append(POLICIES.phrase.format(listing(policies)))
         return " and ".join(phrases)
 
-    def take(self, chosen: Array) -> "Columns":
-        """The same columns for some of the clusters."""
+    def take(self, chosen: Array) -> "Regimes":
+        """The same regimes for some of the clusters."""
         return dataclasses.replace(self, members=self.members[chosen])
 
 
-def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | None, named: tuple[str, ...]) -> Columns:
-    """The columns that the settings ask for. `arms`, if given, are the only values of α that there are.
+def choose_regimes(eligible: EligiblePart, settings: Settings, arms: Array | None, named: tuple[str, ...]) -> Regimes:
+    """The regimes that the settings ask for. `arms`, if given, are the only values of α that there are.
 
-    Arms that are `named` are the columns, whatever their coverages.
+    Arms that are `named` are the regimes, whatever their coverages.
     """
     if named:
-        return _named_columns(eligible, settings, arms, named)
+        return _named_regimes(eligible, settings, arms, named)
     grid = _grid(eligible, settings.alpha, arms)
     policies = _policies(_for_policies(eligible), settings, arms)
     check_policies(policies, len(eligible.sample.clusters))
@@ -127,7 +127,7 @@ def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | Non
     if arms is not None:
         _require_arms("alpha", grid, arms, "Set alpha.values=null 'alpha.include=[]'.")
         _require_arms("f_alpha", node_alpha, arms, _POLICIES_ON_ARMS)
-    return Columns(
+    return Regimes(
         arms=arms is not None,
         kind=GRID,
         names={alpha: f"{alpha:.3g}" for alpha in grid.tolist()},
@@ -139,7 +139,7 @@ def choose_columns(eligible: EligiblePart, settings: Settings, arms: Array | Non
     )
 
 
-def _named_columns(eligible: EligiblePart, settings: Settings, arms: Array | None, names: tuple[str, ...]) -> Columns:
+def _named_regimes(eligible: EligiblePart, settings: Settings, arms: Array | None, names: tuple[str, ...]) -> Regimes:
     require(
         arms is not None and len(arms) == len(names),
         f"{chosen_as(settings.allocation)} does not tell arms apart by name. Use allocation=as_assigned.",
@@ -159,7 +159,7 @@ def _named_columns(eligible: EligiblePart, settings: Settings, arms: Array | Non
         "With propensity.control the arms are known by name, so there is no alpha for a policy to vary. Set "
         "f_alpha=none with no options. For a mixture of arms, give their weights to studyrunner.contrast.",
     )
-    return columns_of(ARMS, dict(zip(names, names, strict=True)), arms, len(eligible.whole.clusters))
+    return regimes_of(ARMS, dict(zip(names, names, strict=True)), arms, len(eligible.whole.clusters))
 
 
 class _Node(NamedTuple):
@@ -237,9 +237,9 @@ def levels_in_words(levels: Sequence[int]) -> list[str]:
     return [*closed, f"{levels[-1]} or more"]
 
 
-def columns_of(kind: PlaceKind, names: Mapping[Any, str], coverage: Array, n_clusters: int) -> Columns:
+def regimes_of(kind: PlaceKind, names: Mapping[Any, str], coverage: Array, n_clusters: int) -> Regimes:
     """One for each place, and no policies."""
-    return Columns(
+    return Regimes(
         kind=kind,
         names=names,
         arms=kind is ARMS,
@@ -301,15 +301,15 @@ def _range(eligible: EligiblePart, alpha: AlphaSettings) -> Array:
     return np.array([min(by_chance[0], among_clusters[0]), max(by_chance[1], among_clusters[1])])
 
 
-def warn_of_extrapolation(columns: Columns, node_mass: Array, coverage: Array) -> None:
+def warn_of_extrapolation(regimes: Regimes, node_mass: Array, coverage: Array) -> None:
     """Warn where the grid, or the policies with masses (K, P), lie outside the observed coverage."""
-    if columns.arms:
+    if regimes.arms:
         return
     low, high = np.nanmin(coverage), np.nanmax(coverage)
-    outside = (columns.alpha < low - 1e-9) | (columns.alpha > high + 1e-9)
+    outside = (regimes.alpha < low - 1e-9) | (regimes.alpha > high + 1e-9)
     observed = f"outside the observed coverage, {low:.3g} to {high:.3g}, so the estimates extrapolate"
-    if (beyond := columns.grid[outside[columns.on_grid]]).size:
+    if (beyond := regimes.grid[outside[regimes.on_grid]]).size:
         warn(f"alpha = {listing(beyond.round(3), 4)} lies {observed}. Keep alpha.values, or alpha.include, within it.")
-    for name, mass in zip(columns.policies, outside @ node_mass, strict=True):
+    for name, mass in zip(regimes.policies, outside @ node_mass, strict=True):
         if mass > thresholds.POLICY_OUTSIDE:
             warn(f"{mass:.1%} of the policy {name!r} lies {observed}. Narrow it in the f_alpha options.")
