@@ -34,7 +34,7 @@ def test_an_estimand_names_the_means_that_it_compares():
 
 def test_a_new_kind_of_place_or_outcome_needs_only_to_be_declared():
     arms, cost = PlaceKind("arm", "arm_", " in an arm", str, "in {}"), Variate("cost", "cost", "cost_", ", for cost")
-    layout = Layout({GRID: [0.3], arms: ["cash", "food"]}, outcomes=[OUTCOME, cost])
+    layout = Layout({GRID: [0.3], arms: ["cash", "food"]}, variates=[OUTCOME, cost])
     plus, minus = labels_of(layout, "cost_arm_overall")
     assert (plus[0][1], minus[0][1]) == ("marginal|food|cost", "marginal|cash|cost")
 
