@@ -61,6 +61,8 @@ SKEWED = 2
 MEAN_WEIGHT_RANGE = (0.8, 1.25)
 #: if they also lie so many standard errors from 1. That is strict, because every α is tested.
 MEAN_WEIGHT_ERRORS = 3.5
+#: If an estimator's negative weights sum to more than this, a mean lies well outside the units that it is made from.
+MOST_NEGATIVE_WEIGHT = 0.25
 #: A normal interval needs so many clusters in effect, none of them with more than this share of the weight.
 FEW_CLUSTERS, LARGEST_SHARE = 10, 1 / 3
 #: An interval whose degrees of freedom follow the weights holds up for longer.

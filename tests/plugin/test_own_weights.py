@@ -3,8 +3,10 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import studyrunner
 from studyrunner import StudyError
 from studyrunner.plugin import Estimator, EstimatorModel
 from support import (
@@ -113,3 +115,30 @@ def test_a_mean_without_weights_is_a_gap_with_that_reason():
 def test_weight_on_a_missing_outcome_is_refused():
     with pytest.raises(StudyError, match="own_weights gives weight to units that lack an outcome"):
         analyze(with_missing(trial()), missing="drop", estimator=Own(make=equal))
+
+
+def by_least_squares(sample, weights):
+    """Those of a line in own treatment and the share of others treated, at each α."""
+    terms, alpha = (
+        np.column_stack([np.ones(len(sample.outcome)), sample.treatment, sample.share_of_others]),
+        weights.counterfactual.alpha,
+    )
+    wanted = np.array([[1 + 0 * alpha, own + 0 * alpha, alpha] for own in (0, 1, alpha)])
+    return np.einsum("pn,tpk->ntk", np.linalg.pinv(terms), wanted)
+
+
+def test_an_arm_that_treats_nobody_has_no_treated_mean_whatever_the_weights():
+    cluster = np.repeat(np.arange(60), 8)
+    frame = pd.DataFrame({"g": cluster, "arm": cluster % 3 * 0.25}).eval("A = 1 * (index % 8 < 8 * arm)")
+    frame = frame.assign(Y=np.random.default_rng(0).normal(frame.A))
+    roles = {"outcome": "Y", "treatment": "A", "cluster": "g", "propensity": {"name": "trial", "arm": "arm"}}
+    estimator = Own(make=by_least_squares, starts_from=None)
+    found = studyrunner.analyze(frame, **roles, allocation="as_assigned", estimator=estimator)
+    assert found["direct"].sel(stat="estimate").isnull().values.tolist() == [True, False, False]
+
+
+def test_negative_weights_warn_only_where_they_extrapolate():
+    frame, estimator = trial(), Own(make=by_least_squares, starts_from=None)
+    middle, edge = frame.A.mean(), frame.groupby("g").A.mean().max()
+    assert "negative" not in warnings_of(analyze(frame, estimator=estimator, alpha=[middle]))
+    assert "its negative weights sum to -0." in warnings_of(analyze(frame, estimator=estimator, alpha=[middle, edge]))

@@ -24,6 +24,7 @@ def warn_of_weights(
     main, *subgroups = (Support(*np.where(gaps, np.nan, support)) for gaps, support in zip(lost, supports, strict=True))
     if not _warn_of_spurious_effects(fits.main, estimates, main.mean_weight, diagnostics.constant_outcome):
         _warn_of_mean_weight(fits.main, main, propensity)
+    _warn_of_negative_weights(fits.main, np.isnan(estimates.main))
     by_count = (
         getattr(estimator, "exposure", None) == "vector"  # the advice is to change that option
         and fits.main.own_weights is None
@@ -126,6 +127,20 @@ def _warn_of_mean_weight(fit: TargetFit, support: Support, propensity: FittedPro
         f"{whose} should average 1, and average {_range(weight)}, which is more than chance explains. "
         f"{advice}{response}"
     )
+
+
+def _warn_of_negative_weights(fit: TargetFit, lost: Array) -> None:
+    """Positive and negative weights cancel within a cluster, so the effective clusters do not show them."""
+    if fit.own_weights is None:
+        return
+    negative = np.where(lost, 0, fit.target.report(np.minimum(fit.own_weights.shares, 0).sum(axis=0)))
+    mean, place = np.unravel_index(negative.argmin(), negative.shape)
+    if -negative[mean, place] > thresholds.MOST_NEGATIVE_WEIGHT:
+        warn(
+            f"The estimator extrapolates: for {fit.target.mean_in_words(mean, place)}, its negative weights sum to "
+            f"{negative[mean, place]:.2f}, where all sum to about 1. Such an estimate rests on the form of the "
+            "estimator's model, which neither its interval nor its support allows for."
+        )
 
 
 def _how_arms_differ(fit: TargetFit) -> str:

@@ -67,6 +67,8 @@ def _gaps(fit: TargetFit, point: Array) -> Gaps:
     if not target.regimes.arms and has_coverage:
         informed[:, target.regimes.on_grid] &= ~_astray(fit, totals, reached)[:, target.regimes.on_grid]
         informed &= ~_out_of_range(target, exposures)
+    if fit.own_weights is not None:  # which may borrow from other arms, even for units that this one cannot have
+        informed &= ~target.regimes.absent_by_design
     reason[~informed | ~np.isfinite(target.report(point))] = _too_few(target)
     if fit.own_weights is not None:
         reason[target.report(np.where(fit.own_weights.shares.any(axis=0), 0, 1)) > 0] = NO_WEIGHTS
