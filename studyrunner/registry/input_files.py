@@ -49,6 +49,7 @@ def located(files: Mapping[str, str], home_of: Callable[[str], Path]) -> dict[st
     """The files' full paths, given the folder from which each key's path starts."""
     paths = {key: (home_of(key) / Path(path).expanduser()).resolve() for key, path in files.items()}
     for key, path in paths.items():
+        require(not path.is_dir(), f"{path} is a folder. Set {key} to a file.")
         require(path.is_file(), f"The file {path} does not exist. Check {key}.")
     return {key: str(path) for key, path in paths.items()}
 

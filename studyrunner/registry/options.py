@@ -109,6 +109,8 @@ def describe_type(annotation: Any) -> str:
         return " or ".join(map(describe_type, members))
     member = members[0]
     origin, arguments = get_origin(member), get_args(member)
+    if names_a_file(member):
+        return "the path of a file"
     if origin is Literal:
         return "one of " + ", ".join(map(str, arguments))
     if origin in (tuple, list):

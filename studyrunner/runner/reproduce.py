@@ -50,9 +50,15 @@ def _as_it_was(config: Any, registry: Registry, kind: str = "") -> Any:
 
 def _find_data(key: str, recorded: str, folder: Path, relative: Mapping[str, str], given: Mapping[str, Path]) -> str:
     """The file given; or else the first of: where it was relative to the results, where it was, beside them."""
-    name = recorded.replace("\\", "/").rpartition("/")[2]
+    *folders, name = recorded.replace("\\", "/").split("/")
+    if key in given and not given[key].is_dir():
+        return str(given[key].resolve())
     if key in given:
-        return str((given[key] / name if given[key].is_dir() else given[key]).resolve())
+        # With as many of its own folders as are there, since a sweep's files may share a name.
+        inside = (given[key].joinpath(*folders[first:], name) for first in range(1, len(folders) + 2))
+        if (found := next((path for path in inside if path.is_file()), None)) is None:
+            raise StudyError(f"{given[key]} holds no file {name}. Check {key}.")
+        return str(found.resolve())
     if recorded == DEMO_PATH:
         return recorded
     places = [(path if path.is_dir() else path.parent) / name for path in given.values()]  # moved with the other file

@@ -132,3 +132,14 @@ def test_the_libraries_that_a_plugin_imports_are_recorded(cli):
     cli(*RUN, "estimator=hajek", "output=built_in")
     mine, built_in = (json.loads(studyrunner.load(name).attrs["versions"]) for name in ("mine", "built_in"))
     assert mine == built_in | {"PyYAML": importlib.metadata.version("PyYAML")}
+
+
+def test_files_of_one_name_are_found_in_their_own_folders_after_a_move(cli):
+    for folder, factor in {"a": "1", "b": "2"}.items():
+        Path("old", folder).mkdir(parents=True)
+        Path("old", folder, "w.txt").write_text(factor)
+    cli(*RUN, "-m", "estimator.factor=old/a/w.txt,old/b/w.txt", "output=out")
+    shutil.move("old", "new")
+    assert "agree exactly" in cli("reproduce", "out", "estimator.factor=new").out
+    assert "holds no file w.txt" in cli("reproduce", "out", "estimator.factor=data", status=2).err
+    assert "is a folder. Set estimator.factor to a file." in cli(*RUN, "estimator.factor=new", status=2).err

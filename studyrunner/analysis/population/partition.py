@@ -64,7 +64,10 @@ def _network(intake: Intake, neighbours: Neighbours, cluster: Array) -> Network 
     network = neighbours.network(dataclasses.replace(intake.units, cluster_labels=cluster))
     if network is not None:
         require(
-            network.matrix.shape == (len(cluster),) * 2, "The neighbours must have a row and a column for each unit."
+            network.matrix.shape == (len(cluster),) * 2,
+            f"{chosen_as(neighbours)} gives links between {network.matrix.shape[0]:,} and {network.matrix.shape[1]:,} "
+            f"units, and the study has {len(cluster):,}. There must be a row and a column for each row of the table "
+            "that data.where and data.missing leave, in the table's order.",
         )
         require(
             network.stand_ins or not network.matrix.diagonal().any(),
