@@ -31,7 +31,7 @@ from studyrunner.plugin import (
     Propensity,
     Sample,
 )
-from studyrunner.plugin.base import plugin_name
+from studyrunner.plugin.base import chosen_as, plugin_name
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import Method, SimulationSettings
 from studyrunner.simulation.attrition import Attrition, Censoring
@@ -89,7 +89,7 @@ class Experiment:
         check_clusters_can_be_drawn(self.population, self._truth.summary, settings)
         check_arms_can_be_drawn(eligible.sample, self._truth.summary)
         self._allocation = allocation_for(self._truth, settings.allocation)
-        arms = self._allocation.grid(self._truth)
+        arms = self._arms()
         self._predictor = eligible.by_unit(self._allocation.predictor(eligible.sample, self._truth))
         self._attrition = (Censoring if self.population.is_timed else Attrition)(settings.attrition, self.population)
         self._draws = Draws(self.population, self._truth, settings)
@@ -110,6 +110,20 @@ class Experiment:
         self.n_estimands = sum(measure.size for measure in self.measures.values())
         only = "+".join(plugin_name(type(plugin)) for plugin in (settings.estimator, settings.inference))
         self.methods = settings.methods or {only: Method()}
+
+    def _arms(self) -> Array | None:
+        """An allocation's advice is about the study's propensity, and the design may draw from another."""
+        try:
+            return self._allocation.grid(self._truth)
+        except StudyError as error:
+            truth, settings = self.population.propensity, self.settings
+            if truth == settings.propensity or not settings.design.uses_data:
+                raise
+            raise StudyError(
+                f"{chosen_as(settings.design)} draws treatments from {chosen_as(truth)}, which "
+                f"{chosen_as(settings.allocation)} cannot follow. Choose another allocation, or a design that draws "
+                "from the study's own propensity."
+            ) from error
 
     def true_means(self) -> Array:
         """Independent evaluations (R, B, 3, T). R is 1 where the allocation needs no draws."""

@@ -11,6 +11,7 @@ from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Estimator, EstimatorModel, Network, Response, ResponseModel, Sample
 from studyrunner.plugin.base import require_support
+from studyrunner.plugin.kinds.estimator import build_model
 from studyrunner.testing.fixtures import close, made_up_trial
 from studyrunner.testing.runs import ALPHA, Run, as_run
 from studyrunner.testing.verdicts import Checks, applies, is_refusal
@@ -137,14 +138,14 @@ def _follows_the_refitted_response(estimator: Estimator) -> None:
     _require_copies_agree(estimator, _with_missing_outcomes(made_up_trial(estimator, _RESAMPLED_CLUSTERS)), advice)
 
 
-def _small_model(estimator: Estimator) -> tuple[Estimator, EstimatorModel]:
+def _small_model(estimator: Estimator) -> EstimatorModel:
     run = _run(estimator, made_up_trial(estimator, 60))
     assert run.fit.plain is not None
-    return run.estimator, run.fit.plain
+    return run.fit.plain
 
 
 def _has_right_derivatives(estimator: Estimator) -> None:
-    _, model = _small_model(estimator)
+    model = _small_model(estimator)
     applies(type(model).linearize is not EstimatorModel.linearize, "they are finite differences already")
     found, expected = model.linearize(), EstimatorModel.linearize(model)
     close(found.by_count, expected.by_count, 1e-6, "A derivative in a cluster's count")
@@ -152,7 +153,7 @@ def _has_right_derivatives(estimator: Estimator) -> None:
 
 
 def _is_repeatable(estimator: Estimator) -> None:
-    (_, model), (_, again) = _small_model(estimator), _small_model(estimator)
+    model, again = _small_model(estimator), _small_model(estimator)
     first = point_estimate(model).copy()
     close(point_estimate(again), first, 1e-10, "Built again, a mean")
     model.estimate(np.linspace(0, 2, 60), np.linspace(1.5, 0.5, 60))
@@ -162,10 +163,11 @@ def _is_repeatable(estimator: Estimator) -> None:
 
 
 def _takes_another_outcome(estimator: Estimator) -> None:
-    designed, given = _small_model(estimator)
-    general, outcome = designed.for_any_outcome(), np.cos(np.arange(len(given.sample.outcome)))
-    found = general.with_outcome(general.model(given.sample, given.weights), outcome)
-    expected = general.model(dataclasses.replace(given.sample, outcome=outcome), given.weights)
+    run = _run(estimator, made_up_trial(estimator, 60))
+    sample, weights = run.fit.target.sample, run.fit.weights
+    general, outcome = run.estimator.for_any_outcome(), np.cos(np.arange(len(sample.outcome)))
+    found = general.with_outcome(build_model(general, sample, weights), outcome)
+    expected = general.model(dataclasses.replace(sample, outcome=outcome), weights)
     close(point_estimate(found), point_estimate(expected), 1e-6, "From `with_outcome`, a mean")
 
 

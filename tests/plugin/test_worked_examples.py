@@ -1,4 +1,4 @@
-"""The two worked examples of docs/plugins.md give right answers, and true reports."""
+"""The worked examples of docs/plugins.md give right answers, and true reports."""
 
 import json
 import re
@@ -87,3 +87,24 @@ def test_decaying_links_cover_their_simulated_truth(cli):
         truth = results[f"{name}_truth"].sel(at).item()
         assert abs(estimate.mean() - truth) < 4 * estimate.std() / np.sqrt(200)
         assert np.mean((lower < truth) & (truth < upper)) > 0.9
+
+
+@pytest.mark.parametrize("inner", ["hajek", "regression", "doubly_robust", "contextual"])
+def test_the_wrapper_passes_on_all_that_an_estimator_is_asked(inner):
+    frame = with_missing(field_study())
+    plain = analyze(frame, estimator=inner, missing="drop")
+    wrapped = analyze(frame, estimator={"name": "in_percent", "inner": {"name": inner}}, missing="drop")
+    chosen = {"stat": ["estimate", "se"]}
+    assert_matches(wrapped["direct"].sel(chosen), 100 * plain["direct"].sel(chosen), 1e-5)
+
+
+def test_a_design_with_another_propensity_is_named_when_the_allocation_cannot_follow_it(cli):
+    as_a_trial = ["propensity=trial", "propensity.arm=region", "allocation=as_assigned"]
+    shown = cli("simulate", "study=example", "design=decaying_effects", *as_a_trial, "replicates=2", status=2).err
+    assert "design=decaying_effects draws treatments from propensity=logit, which allocation=as_assigned" in shown
+
+
+def test_no_built_in_estimator_is_advised_for_links_with_weights(cli):
+    choices = ["neighbours=decay", "estimator=linear_exposure", "data.subgroups=region", "sensitivity=none"]
+    shown = cli("run", "study=example", *choices, status=2).err
+    assert "subgroups" in shown and "built-in" not in shown

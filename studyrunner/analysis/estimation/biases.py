@@ -24,6 +24,7 @@ from studyrunner.plugin import (
     Sample,
 )
 from studyrunner.plugin.base import chosen_as, require_support
+from studyrunner.plugin.kinds.estimator import build_model
 from studyrunner.registry.options import Role, data_needs
 from studyrunner.settings import Settings, SimulationSettings
 
@@ -157,7 +158,7 @@ def _for_target(fit: TargetFit, confounding: Confounding, estimator: Estimator) 
 
 def _models(fit: TargetFit, confounding: Confounding, estimator: Estimator) -> list[EstimatorModel]:
     assert fit.complete is not None
-    first = estimator.model(dataclasses.replace(fit.target.sample, outcome=confounding.expected[0]), fit.weights)
+    first = build_model(estimator, dataclasses.replace(fit.target.sample, outcome=confounding.expected[0]), fit.weights)
     models: list[EstimatorModel] = []
     for confounder, expected in enumerate(confounding.expected):
         model = estimator.with_outcome(first, expected) if confounder else first

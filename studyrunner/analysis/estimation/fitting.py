@@ -27,6 +27,7 @@ from studyrunner.plugin import (
     Weights,
 )
 from studyrunner.plugin.base import chosen_as, require_support
+from studyrunner.plugin.kinds.estimator import build_model
 
 _ResponseOf = Callable[[Target], ResponseModel]
 
@@ -157,6 +158,8 @@ def _check_supported(estimator: Estimator, targets: list[Target]) -> None:
     }
     if needs := [what for what, used in uses.items() if used]:
         advice = "Use a built-in estimator, or see help(studyrunner.plugin.Estimator)."
+        if sample.network is not None and sample.network.is_weighted:  # which no built-in estimator takes
+            advice = 'To make it take "targets", see help(studyrunner.plugin.Estimator).'
         require_support(estimator, sample, {"targets": needs[0]}, advice)
 
 
@@ -186,7 +189,7 @@ def _fit(target: Target, weighting: Weighting, estimator: Estimator, response: _
         probability = responders.probability(responders.parameters)
         target = target.within(sample.clusters.sum(sample.target_weight * probability) > 0)
     weights = aimed(weighting, sample, target.regime_mass, responding)
-    plain = estimator.model(sample, weights)
+    plain = build_model(estimator, sample, weights)
     complete = functools.partial(refitting, weighting=weighting, response=responding)
     return TargetFit(target, weighting, weights, complete(estimator, plain), "", plain, complete, responding)
 

@@ -152,6 +152,8 @@ class EstimatorModel(ABC):
         A mean's weights sum to about 1, and the mean is their sum times the outcomes, or times the residuals of an
         outcome model. They are 0 where `sample.outcome_weight` is, and NaN for a mean that has no estimate. Support,
         balance and the warnings about weights then describe these weights, and not the inverse probability weights.
+        They may be negative, and a warning says so where much of them is. A mean that lies far from every unit's
+        exposure, or that a trial's arm cannot have, is left without an estimate whatever its weights.
         """
         return None
 
@@ -247,7 +249,7 @@ class Estimator(Plugin):
 
         Override it to keep work that does not depend on them.
         """
-        return self.model(model.sample, weights)
+        return build_model(self, _given_to(self, model), weights)
 
     def for_any_outcome(self) -> "Estimator":
         """The nearest estimator that takes any numbers for an outcome, and is linear in them. By default, itself."""
@@ -255,4 +257,19 @@ class Estimator(Plugin):
 
     def with_outcome(self, model: EstimatorModel, outcome: Array) -> EstimatorModel:
         """`model` for another outcome (n,). Override it to keep work that does not depend on that."""
-        return self.model(dataclasses.replace(model.sample, outcome=outcome), model.weights)
+        return build_model(self, dataclasses.replace(_given_to(self, model), outcome=outcome), model.weights)
+
+
+def build_model(estimator: Estimator, sample: Sample, weights: Weights) -> EstimatorModel:
+    """The estimator's model, which remembers the sample that it was asked for.
+
+    An estimator may hand its model a changed sample. Building again from that one would make the change twice.
+    """
+    model = estimator.model(sample, weights)
+    vars(model)["_asked"] = estimator, sample
+    return model
+
+
+def _given_to(estimator: Estimator, model: EstimatorModel) -> Sample:
+    asked, sample = vars(model).get("_asked", (None, None))
+    return sample if asked is estimator else model.sample

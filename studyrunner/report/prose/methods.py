@@ -176,7 +176,8 @@ class Writer:
     def _exposure(self) -> str:
         if len(terms := list(self.design.weighted_terms)) > 1:
             return (
-                f"A unit's exposure had {len(terms)} terms ({joined(terms)}), each a sum over its treated neighbours."
+                f"A unit's exposure had {len(terms)} terms ({joined(terms)}). Each was the sum of the weights of its "
+                "links of that kind to treated neighbours."
             )
         return "A unit's exposure was the sum of the weights of its links to treated neighbours." * len(terms)
 
