@@ -12,7 +12,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import Estimator, EstimatorModel, Network, Response, ResponseModel, Sample
 from studyrunner.plugin.base import require_support
 from studyrunner.plugin.kinds.estimator import build_model
-from studyrunner.testing.fixtures import close, made_up_trial
+from studyrunner.testing.fixtures import close, covariate_effect, made_up_trial
 from studyrunner.testing.runs import ALPHA, Run, as_run
 from studyrunner.testing.verdicts import Checks, applies, is_refusal
 
@@ -69,9 +69,9 @@ def _run(estimator: Estimator, sample: Sample, **changes: Any) -> Run:
 
 
 def _with_missing_outcomes(sample: Sample) -> Sample:
-    """In a weighted target whose outcomes differ from the rest, and are missing more often when treated."""
+    """In a weighted target whose covariates and outcomes differ from the rest. The treated more often lack theirs."""
     rng = np.random.default_rng(3)
-    inside = sample.covariates.values[:, 1] > 0
+    inside = sample.covariates.values[:, 0] > 0
     observed = rng.random(len(inside)) < np.where(sample.treatment, 0.5, 0.9)
     outcome, weight = np.where(inside & observed, sample.outcome, 0), inside * (1 + rng.random(len(inside)))
     return dataclasses.replace(sample, outcome=outcome, weight=weight, observed=observed)
@@ -83,7 +83,20 @@ def _finds_the_truth(estimator: Estimator) -> None:
 
 def _keeps_to_its_target(estimator: Estimator) -> None:
     sample = _with_missing_outcomes(made_up_trial(estimator, 40_000))
-    close(_run(estimator, sample).means, _TRUTH, 0.02, "A mean outcome in the target")
+    truth = _TRUTH + np.average(covariate_effect(sample), weights=sample.target_weight)
+    close(_run(estimator, sample).means, truth, 0.02, "A mean outcome in the target")
+
+
+def _follows_the_allocation(estimator: Estimator) -> None:
+    """The allocation favours the units that treatment helps. Right weights need no model of who those are."""
+    applies(_run(estimator, made_up_trial(estimator, 60)).estimator.weighs_by, "it rests on a model of the outcome")
+    sample, rng = made_up_trial(estimator, 20_000), np.random.default_rng(5)
+    effect = 0.3 * np.tanh(2 * sample.covariates.values[:, 0])
+    sample = dataclasses.replace(sample, outcome=1.0 * (rng.random(len(effect)) < 0.5 + effect * sample.treatment))
+    run = _run(estimator, sample, allocation={"name": "independent_logit", "coefficients": {"x1": 1.5}})
+    chance = run.fit.weights.counterfactual.probability
+    truth = 0.5 + np.array([0 * ALPHA, effect.mean() + 0 * ALPHA, effect @ chance / len(effect)])
+    close(run.means, truth, 0.02, "A mean outcome")
 
 
 def _follows_weighted_links(estimator: Estimator) -> None:
@@ -185,6 +198,7 @@ def _uses_its_own_weights(estimator: Estimator) -> None:
 CHECKS: Checks = {
     "a large randomised trial gives the true means": _finds_the_truth,
     "it keeps to a target": _keeps_to_its_target,
+    "an allocation that follows a covariate gives the true means": _follows_the_allocation,
     "links with weights give the true means": _follows_weighted_links,
     "counts act as copied clusters": _resamples_by_counts,
     "a resample follows the refitted propensity": _follows_the_refitted_propensity,

@@ -51,13 +51,18 @@ def made_up_sample(plugin: Plugin, sizes: Sequence[int] | Array) -> Sample:
     return plugin.example_sample(sample)
 
 
+def covariate_effect(sample: Sample) -> Array:
+    """What the first covariate adds to each unit's risk in `made_up_trial`."""
+    return 0.1 * np.tanh(sample.covariates.values[:, 0])
+
+
 def made_up_trial(plugin: Plugin, n_clusters: int) -> Sample:
     """Coin flips, with P(Y = 1) = 0.7 − 0.2·own − 0.3·(share of the others treated), give or take the covariate."""
     sample = made_up_sample(plugin, np.resize([2, 3, 4], n_clusters))
     rng = np.random.default_rng(2)
     treatment = 1.0 * (rng.random(sample.clusters.n_units) < 0.5)
     risk = 0.7 - 0.2 * treatment - 0.3 * sample.clusters.share_of_others(treatment)
-    risk += 0.1 * np.tanh(sample.covariates.values[:, 0])
+    risk += covariate_effect(sample)
     return dataclasses.replace(sample, treatment=treatment, outcome=1.0 * (rng.random(len(risk)) < risk))
 
 

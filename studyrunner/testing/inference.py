@@ -1,7 +1,7 @@
 """Checks of an inference method, on a plain mean whose standard error has a closed form."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class _PlainMeanModel(EstimatorModel):
 class _Inferred(NamedTuple):
     uncertainties: list[Uncertainty]  # one for each seed
     influence: Array  # (G, 6): the textbook one of each independent group
+    means: Array  # (3, 2)
 
     @property
     def covariances(self) -> Array:
@@ -51,18 +52,17 @@ def _covariance(uncertainty: Uncertainty) -> Array:
     return flat.T @ (flat if uncertainty.dependent is None else uncertainty.dependent.sum(flat))
 
 
-def _inferred(inference: Inference, seeds: int = 1, copies: int = 1) -> _Inferred:
+def _inferred(inference: Inference, seeds: int = 1, copies: int = 1, **changes: Any) -> _Inferred:
     """With `copies`, each group is so many copies of one cluster, which say no more than one does."""
     sample = made_up_trial(inference, _CLUSTERS).take(np.repeat(np.arange(_CLUSTERS), copies))
     if copies > 1:
         sample = dataclasses.replace(sample, group=sample.clusters.of_unit // copies)
         require_support(inference, sample, {"groups": "inference.groups"})
-    run = as_run(_PlainMean(), sample, cluster_weights="equal")
+    run = as_run(_PlainMean(), sample, cluster_weights="equal", **changes)
     uncertainties = [inference.uncertainty(run.estimation, np.random.default_rng(seed)) for seed in range(seeds)]
     shape = uncertainties[0].deviations.shape
     require(shape[1:] == run.means.shape, f"deviations must be (R, 3, K), and are {shape}.")
-    influence = sample.groups.sum(run.estimation.linearize().by_count)
-    return _Inferred(uncertainties, influence.reshape(_CLUSTERS, -1))
+    return _Inferred(uncertainties, run.estimation.by_group().reshape(_CLUSTERS, -1), run.means)
 
 
 def _is_positive_semidefinite(inference: Inference) -> None:
@@ -97,8 +97,27 @@ def _follows_groups(inference: Inference) -> None:
     _require_textbook_errors(_inferred(inference, _SEEDS, copies=2), np.eye(6), "a mean over groups")
 
 
+def _follows_the_propensity(inference: Inference) -> None:
+    _require_textbook_errors(_inferred(inference, _SEEDS, propensity="logit"), np.eye(6), "a weighted mean")
+
+
+def _has_replicates_like_estimates(inference: Inference) -> None:
+    """Intervals are their percentiles, whatever the deviations say."""
+    found = _inferred(inference, _SEEDS)
+    applies(found.uncertainties[0].replicates is not None, "it gives none")
+    changes = [np.asarray(each.replicates) - found.means for each in found.uncertainties]
+    around = [Uncertainty(change / np.sqrt(len(change))) for change in changes]
+    _require_textbook_errors(found._replace(uncertainties=around), np.eye(6), "the replicates around the estimate")
+
+
+def _counts_groups_for_freedom(inference: Inference) -> None:
+    freedom = _inferred(inference).uncertainties[0].degrees_of_freedom
+    applies(np.isfinite(freedom), "its intervals are normal")
+    require(0 < freedom <= _CLUSTERS, f"With {_CLUSTERS} independent clusters, it has {freedom:g} degrees of freedom.")
+
+
 def _has_rows_as_it_says(inference: Inference) -> None:
-    (uncertainty,), influence = _inferred(inference)
+    (uncertainty,), influence, _ = _inferred(inference)
     applies(uncertainty.direction and uncertainty.dependent is None, "it does not say that its rows are the groups'")
     rows = uncertainty.direction * uncertainty.deviations.reshape(len(uncertainty.deviations), -1)
     require(len(rows) == _CLUSTERS, f"With a direction there must be a row for each of the {_CLUSTERS} groups.")
@@ -116,6 +135,9 @@ CHECKS: Checks = {
     "the standard error of a plain mean is right": _has_the_right_size,
     "the standard error of a difference is right": _follows_correlations,
     "clusters of one group are not taken as independent": _follows_groups,
+    "it allows for the fit of the propensity": _follows_the_propensity,
+    "its replicates vary around the estimate as estimates would": _has_replicates_like_estimates,
+    "its degrees of freedom are no more than the clusters": _counts_groups_for_freedom,
     "its rows are the groups' influences, in the direction that it says": _has_rows_as_it_says,
     "it is repeatable": _is_repeatable,
 }

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from studyrunner.errors import require
-from studyrunner.numerics import Array
+from studyrunner.numerics import Array, expit
 from studyrunner.numerics.newton import differentiate
-from studyrunner.plugin import Neighbourhoods, Propensity, PropensityModel, Sample
+from studyrunner.plugin import Choices, FittedPropensity, Neighbourhoods, Propensity, PropensityModel, Sample
 from studyrunner.plugin.options import Role
 from studyrunner.registry.options import data_needs
 from studyrunner.testing.draws import require_draws_follow_the_law
@@ -24,6 +24,10 @@ from studyrunner.testing.verdicts import Checks, applies
 
 #: Of the log likelihood. It leaves room for a mild penalty, or for a fit to an approximate likelihood.
 _MOST_SHORTFALL = 6
+#: A refit may miss by this share of the change that it makes, since a penalty keeps the scale of the whole sample.
+_REFIT_ERROR = 0.02
+#: Of what the covariates say about treatment, a model with another link loses less than this share.
+_MOST_LOST = 0.15
 
 
 def _fitted(propensity: Propensity) -> tuple[PropensityModel, Array]:
@@ -62,7 +66,8 @@ def _refits_by_counts(propensity: Propensity) -> None:
     chosen = np.repeat(np.arange(len(counts)), counts)
     copied = propensity.model(model.sample.take(chosen))
     refitted = model.log_propensity(model.refit(parameters, counts.astype(float)) if len(parameters) else parameters)
-    close(refitted[chosen], copied.log_propensity(copied.fit()), 1e-4, "A refitted log propensity")
+    tolerance = 1e-4 + _REFIT_ERROR * np.abs(refitted - model.log_propensity(parameters))[chosen].max()
+    close(refitted[chosen], copied.log_propensity(copied.fit()), tolerance, "A refitted log propensity")
 
 
 def _drawn_at(propensity: Propensity, model: PropensityModel, parameters: Array) -> Sample | None:
@@ -99,6 +104,41 @@ def _recovers_its_parameters(propensity: Propensity) -> None:
         f"On {drawn.clusters.n_units:,} units drawn from its own law, the log likelihood of the fit is {shortfall:.3g} "
         "under that of the true parameters. A fit that recovers them is above it.",
     )
+
+
+def _follows_every_covariate(propensity: Propensity) -> None:
+    """On a law that is not its own, since one that lacks a term fits its own perfectly well."""
+    applies(not propensity.cross_fits, "a learner's fit is not in its parameters")
+    applies(
+        all(need.role is Role.NUMBER for need in data_needs(propensity)),
+        "its options choose what it models or from what",
+    )
+    model, parameters = _fitted(propensity)
+    applies(len(parameters), "it fits nothing")
+    reported = model.summary(parameters).coefficients
+    applies(reported.keys() & set(model.sample.covariates.terms), "it reports no covariate's slope")
+    sample, rng = made_up_sample(propensity, np.full(1000, 5)), np.random.default_rng(6)
+    log_odds = -0.8 + sample.covariates.values @ np.resize([0.6, -0.5], len(sample.covariates.terms))
+    # A small random intercept keeps a model that has one off the edge of its parameters.
+    shared = sample.clusters.expand(rng.normal(0, 0.5, len(sample.clusters)))
+    treated = rng.random(len(log_odds)) < expit(log_odds + shared)
+    chance = Choices(log_odds, 0.5, treated).chances
+    fitted = FittedPropensity(propensity.model(dataclasses.replace(sample, treatment=1.0 * treated)))
+    true, constant = (np.log(np.where(treated, each, 1 - each)).sum() for each in (chance, treated.mean()))
+    require(
+        true - fitted.log_propensity.sum() < _MOST_LOST * (true - constant),
+        "On a logit law with an intercept and a slope for each covariate, its log likelihood is "
+        f"{fitted.log_propensity.sum():.0f}. That of the true chances is {true:.0f}, and that of a constant chance "
+        f"{constant:.0f}. It seems to lack one of those terms.",
+    )
+
+
+def _ignores_outcomes(propensity: Propensity) -> None:
+    applies(not propensity.cross_fits, "a learner's folds are drawn in an order that follows the data")
+    model, parameters = _fitted(propensity)
+    other = propensity.model(dataclasses.replace(model.sample, outcome=np.cos(7 * model.sample.outcome)))
+    found = other.log_propensity(other.fit())
+    close(found, model.log_propensity(parameters), 1e-6, "With other outcomes, a cluster's log propensity")
 
 
 def _other_forms_agree(propensity: Propensity) -> None:
@@ -138,6 +178,8 @@ FIT_CHECKS: Checks = {
 CHECKS: Checks = {
     "probabilities sum to 1": _sums_to_one,
     "the fit recovers known parameters": _recovers_its_parameters,
+    "the fit follows every covariate of a known logit law": _follows_every_covariate,
+    "the fit does not follow the outcomes": _ignores_outcomes,
     "the slopes that it reports are those that it used": reports_its_slopes,
     "its other statements of its law agree with log_propensity": _other_forms_agree,
 } | FIT_CHECKS

@@ -1,4 +1,4 @@
-"""Checks of a response model, on outcomes that are missing completely at random."""
+"""Checks of a response model."""
 
 import dataclasses
 
@@ -7,7 +7,7 @@ import numpy as np
 from studyrunner.errors import require
 from studyrunner.plugin import FollowUp, Response, ResponseModel, Sample
 from studyrunner.testing.fixtures import close, made_up_sample
-from studyrunner.testing.verdicts import Checks
+from studyrunner.testing.verdicts import Checks, applies
 
 
 def _sample(response: Response, n_clusters: int) -> Sample:
@@ -38,6 +38,21 @@ def _stand_for_the_target(response: Response) -> None:
     close(ratio, 1, 0.02, "The responders' weight over the target's size")
 
 
+def _does_no_harm(response: Response) -> None:
+    """It need not know that the treated respond less, but its weights must not make them scarcer still."""
+    applies(response.is_fitted and not response.models_censoring, "it fits no model of who responds")
+    sample = _sample(response, 500)
+    observed = np.random.default_rng(4).random(len(sample.outcome)) < np.where(sample.treatment, 0.45, 0.8)
+    model = response.model(sample := dataclasses.replace(sample, observed=observed))
+    counted = sample.outcome_weight > 0
+    weighted = np.average(sample.treatment[counted], weights=1 / model.probability(model.parameters)[counted])
+    plain, wanted = sample.treatment[counted].mean(), np.average(sample.treatment, weights=sample.target_weight)
+    require(
+        abs(weighted - wanted) < abs(plain - wanted) + 0.01,
+        f"Of the target {wanted:.0%} are treated, of the responders {plain:.0%}, and after its weights {weighted:.0%}.",
+    )
+
+
 def _refits_by_counts(response: Response) -> None:
     sample = _sample(response, 60)
     counts = np.arange(60) % 3
@@ -63,6 +78,7 @@ def _has_right_influence(response: Response) -> None:
 
 CHECKS: Checks = {
     "the responders' weights add up to the target": _stand_for_the_target,
+    "its weights take the responders no further from the target": _does_no_harm,
     "a refit with counts equals a fit to copied clusters": _refits_by_counts,
     "derivatives match finite differences": _has_right_influence,
 }

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from studyrunner.errors import require
+from studyrunner.errors import listing, require
 from studyrunner.numerics import Array
 from studyrunner.plugin import Covariates, FittedPropensity, Propensity
 from studyrunner.plugin.options import Role
@@ -31,13 +31,18 @@ def _exact_slopes(terms: Array, values: Array) -> Array | None:
 def reports_its_slopes(propensity: Propensity) -> None:
     """The law shows its slopes in clusters of one and of two units, whatever its parameters mean."""
     sample = made_up_sample(propensity, np.tile([1, 2, 6], 150))
-    values, terms = sample.covariates.values, sample.covariates.terms
+    # Out of alphabetical order, so that slopes under the wrong names are visibly wrong.
+    values, terms = sample.covariates.values[:, ::-1], sample.covariates.terms[::-1]
     # On other scales than 1, so that slopes for standardised covariates are visibly wrong.
     sample = dataclasses.replace(sample, covariates=Covariates(values * np.resize([2, 0.5], len(terms)), terms))
     fitted = FittedPropensity(propensity.model(sample))
     summary, covariates, clusters = fitted.summary, fitted.covariates, sample.clusters
     applies(summary.out_of_fold is None and not propensity.cross_fits, "a learner has no slopes of its own")
-    applies(summary.coefficients.keys() & set(covariates.terms), "it reports none, so allocations take δ to be 0")
+    applies(
+        summary.coefficients.keys() & set(covariates.terms),
+        f"no coefficient of its summary has the name of a covariate ({listing(covariates.terms)}), so allocations "
+        "take δ to be 0",
+    )
     reported = np.array([summary.coefficients.get(term, 0.0) for term in covariates.terms])
     position = np.arange(clusters.n_units) - clusters.expand(clusters.starts)
 

@@ -60,7 +60,11 @@ def estimates_of(results: xr.Dataset, name: str, subgroup: str | None) -> Array:
 def _tolerances(design: str, features: tuple[str, ...]) -> dict[tuple[str, str | None], Array]:
     study = known_study(design, features)
     reference = analysed(study, estimator="ipw", inference="sandwich")
-    return {key: STANDARD_ERRORS * estimates_of(reference, *key)[1] + 1e-9 for key in study.truth}
+    errors = {key: estimates_of(reference, *key)[1] for key in study.truth}
+    # Weights have no error where the outcome is constant, as uptake is among the untreated, and a model has a little.
+    return {
+        key: STANDARD_ERRORS * np.where(error > 1e-9, error, error.max() / 5) + 1e-9 for key, error in errors.items()
+    }
 
 
 def fault(design: str, features: tuple[str, ...], **changes: Any) -> str:
@@ -87,7 +91,7 @@ def _check(design: str, feature_sets: Sequence[tuple[str, ...]], estimator: Esti
             faults += filter(None, [fault(design, features, estimator=estimator)])
         except Refusal as refusal:
             refusals[features] = refusal
-    more = f" {len(faults) - 2} more studies fail." if len(faults) > 2 else ""
+    more = f" In all, {len(faults)} studies fail." if len(faults) > 2 else ""
     require(not faults, " ".join(faults[:2]) + more)
     if len(refusals) == len(feature_sets):
         raise refusals[feature_sets[0]]

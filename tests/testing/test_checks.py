@@ -134,7 +134,7 @@ def regression(link=special.expit, report=lambda slopes: slopes, draw=None, **me
 
     def summary(self, x):
         return api.PropensitySummary(
-            coefficients=dict(zip(["Intercept", "x1", "x2"], [x[0], *report(x[1:])], strict=True))
+            coefficients=dict(zip(["Intercept", *self.sample.covariates.terms], [x[0], *report(x[1:])], strict=True))
         )
 
     def redraw(self, x, rng):
@@ -153,7 +153,7 @@ def cauchy(x):
 
 def rows(change, **fields):
     def uncertainty(self, estimation, rng):
-        return api.Uncertainty(change(estimation.linearize().by_count, rng), **fields)
+        return api.Uncertainty(change(estimation.by_group(), rng), **fields)
 
     return made(api.Inference, uncertainty=uncertainty)
 
@@ -182,6 +182,42 @@ def others_given_nothing(self, treatment):
 def depends_on_other_clusters(sample, predictor, alpha):
     centred = predictor - sample.clusters.expand(sample.clusters.mean(predictor))
     return alpha + 0.1 * (centred / np.abs(centred).sum())[:, None]
+
+
+def mixed_by_alpha(self, counts, ratio):
+    untreated, treated, _ = plain_mean(self, counts, ratio)
+    return np.array([untreated, treated, untreated + self.weights.counterfactual.alpha * (treated - untreated)])
+
+
+def without(part):
+    """The logit law of `regression`, with that part taken from its last covariate."""
+
+    def log_propensity(self, x):
+        log_odds = x[0] + self.sample.covariates.values @ x[1:] - x[2] * part(self.sample)
+        return self.sample.clusters.sum(special.log_expit((2 * self.sample.treatment - 1) * log_odds))
+
+    return log_propensity
+
+
+def augmented(over):
+    """Weighted residuals of a line in the covariates, plus its mean prediction under the weights `over(weights)`."""
+
+    @np.errstate(invalid="ignore")
+    def estimate(self, counts, ratio):
+        sample, weights, copies = self.sample, self.weights, self.sample.clusters.expand(counts)
+        terms, root = (
+            np.column_stack([np.ones(len(copies)), sample.covariates.values]),
+            np.sqrt(weights.population * copies),
+        )
+        predicted = terms @ np.linalg.lstsq(root[:, None] * terms, root * sample.outcome)[0]
+        mass, share = weights.mass * (counts * ratio)[:, None], over(weights) * copies[:, None]
+        residual, total = (
+            np.einsum("ik,itk->tk", mass, part)
+            for part in (weights.cluster_means(sample.outcome - predicted), weights.totals)
+        )
+        return predicted @ share / share.sum(axis=0) + residual / total
+
+    return made(type(estimator(estimate=estimate)), handles_targets=True)
 
 
 WRONG = {
@@ -291,6 +327,24 @@ WRONG = {
         chances=lambda self, uptake, *_: uptake.chances(-uptake.log_odds.mean())
     ),
     ("program", "derivatives match finite differences"): program(influence=lambda self, uptake, value: np.zeros(1)),
+    ("design", "every cluster is as likely to be chosen"): design(sample_size=9, choose=lambda rng: 5 * np.arange(9)),
+    ("estimator", "an allocation that follows a covariate gives the true means"): estimator(estimate=mixed_by_alpha),
+    ("propensity", "the fit follows every covariate of a known logit law"): regression(
+        log_propensity=without(lambda sample: sample.covariates.values[:, 1] - np.cos(np.arange(len(sample.outcome))))
+    ),
+    ("propensity", "the fit does not follow the outcomes"): regression(
+        log_propensity=without(lambda sample: sample.covariates.values[:, 1] - sample.outcome)
+    ),
+    ("inference", "it allows for the fit of the propensity"): inference(lambda: 1),
+    ("inference", "its replicates vary around the estimate as estimates would"): rows(
+        lambda rows, rng: rows, replicates=np.zeros((9, 3, 2))
+    ),
+    ("inference", "its degrees of freedom are no more than the clusters"): rows(
+        lambda rows, rng: rows, degrees_of_freedom=599
+    ),
+    ("response", "its weights take the responders no further from the target"): response(
+        probability=lambda self, x: np.where(self.sample.treatment, 0.8, 0.45)
+    ),
     ("design", "potential outcomes are fixed"): design(outcome=lambda units, own, others: units + next(CALLS)),
     ("design", "outcomes are linear if declared so"): design(outcome=lambda units, own, others: others**2),
 }
@@ -360,6 +414,14 @@ def fitted_when_built(self, sample):
     )
 
 
+def by_cluster_totals(self, data, propensity, rng):
+    def outcome(own, treatments):
+        return data.clusters.expand(data.clusters.sum(treatments)) - treatments
+
+    return api.Population(sample=data, propensity=propensity, outcome_of_treatments=outcome)
+
+
+NOISE, STRAY = "what is drawn anew averages to the potential outcomes", np.random.default_rng(0)
 SLOPES, DRAWS = "the slopes that it reports are those that it used", "its draws follow its law"
 FURTHER_FAULTS = {
     "doubled logit slopes": (regression(report=lambda slopes: 2 * slopes), SLOPES),
@@ -386,6 +448,28 @@ FURTHER_FAULTS = {
         made(type(estimator()), weighs_by=None),
         "a resample follows the refitted propensity",
     ),
+    "slopes under sorted names": (
+        regression(
+            summary=lambda self, x: api.PropensitySummary(
+                coefficients=dict(zip(sorted(self.sample.covariates.terms), x[1:], strict=True))
+            )
+        ),
+        SLOPES,
+    ),
+    "predictions for everybody": (augmented(lambda weights: np.ones(weights.unit_mass.shape)), "it keeps to a target"),
+    "an exposure scaled by the largest asked for": (
+        design(outcome=lambda units, own, others: others / np.max(others)),
+        "potential outcomes are fixed",
+    ),
+    "noise for the whole population": (
+        design(sample_size=9, noise=lambda expected, rng: expected + rng.normal(size=840)),
+        NOISE,
+    ),
+    "noise from another generator": (design(noise=lambda expected, rng: STRAY.normal(expected)), NOISE),
+    "clusters in the place of a network": (
+        made(api.Design, population=by_cluster_totals, uses_data=True, handles_neighbours=True),
+        "outcomes depend on a unit's neighbours only",
+    ),
     "errors a tenth too small": (inference(lambda: 0.9), "the standard error of a plain mean is right"),
     "a unit's own entry": (by_treatments(lambda own, others: others), "outcomes depend on a unit's neighbours only"),
 }
@@ -403,7 +487,7 @@ def test_a_refusal_is_not_shown_as_a_pass(cli, study_folder):
     file.write_text(file.read_text().replace('beyond("groups")', "beyond()"))
     shown = cli("plugins", "check", "inference", "mine").out
     assert "refused clusters of one group are not taken as independent: inference=mine cannot" in shown
-    assert shown.endswith("4 ok, 1 refused, 1 skipped.\n")
+    assert shown.endswith("5 ok, 1 refused, 3 skipped.\n")
 
 
 def test_a_plugin_that_refuses_everything_fails():
@@ -424,7 +508,8 @@ def test_each_verdict_comes_before_the_next_check_runs():
         propensity(),
         *(regression(link) for link in (special.expit, special.ndtr, cauchy)),
         estimator(),
-        inference(lambda: 1),
+        augmented(lambda weights: weights.share[:, None] * weights.unit_mass),
+        plugin("propensity", "logit", penalty=1),
         rows(lambda rows, rng: rows, direction=1),
         design(),
         design(propensity=regression(), noise=lambda expected, rng: rng.normal(expected)),

@@ -64,7 +64,8 @@ class Population:
             censored, (n,). A study's own `attrition.rate` takes its place.
         notes: Sentences for the report's notes on the data.
         noise: `noise(expected, rng)` draws a replicate's outcomes (n,) around the potential outcomes, which are then
-            their expectations. Each replicate is so a new sample of clusters, as a power calculation needs.
+            their expectations. Each replicate is so a new sample of clusters, as a power calculation needs. If a
+            replicate draws its clusters, `expected` holds the units of those alone.
         renew: For a network, which cannot be sampled piece by piece: `renew(rng)` gives the `Renewal` that makes each
             replicate a new sample all the same.
     """
@@ -109,7 +110,8 @@ class Design(Plugin):
     "weighted_links" too, which means that they follow `sample.neighbours.exposure`. Say so in `unsupported`.
 
     `studyrunner plugins check` tests that the potential outcomes are fixed, are linear if they say so, and depend on
-    the neighbours alone; that treatments are drawn as the propensity's law says; and that any noise has mean 0.
+    the neighbours alone; that treatments are drawn as the propensity's law says; that `choose` favours no cluster;
+    and that any noise has mean 0.
 
     Attributes:
         uses_data: Whether the design starts from the study's table.

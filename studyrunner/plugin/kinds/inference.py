@@ -195,7 +195,8 @@ class Inference(Plugin):
       is refused a network without clusters, and gets a warning where many links cross them.
 
     `studyrunner plugins check` compares its standard errors of means and of their differences with the textbook ones,
-    also over groups, and tests that the same `rng` gives the same answer.
+    also over groups and with a fitted propensity. It does the same for any replicates, and tests that the same `rng`
+    gives the same answer.
 
     Attributes:
         level: An option of every inference method, as are the next three: the confidence level of intervals and bands.

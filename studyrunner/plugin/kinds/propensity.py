@@ -104,10 +104,11 @@ class PropensityModel(ABC):
 
     For speed, override `gradient`, `score`, `information`, `fit`, `refit` or `anticipate`. Override `log_likelihood` if
     the fit models another column than the treatment, and `check_means` to warn of missing terms. `unit_derivatives` is
-    supplied for you in a network.
+    supplied for you in a network. A penalty belongs in `log_likelihood`, shared equally among the clusters.
 
-    `studyrunner plugins check` tests that the probabilities sum to 1, that the fit recovers known parameters, that the
-    reported slopes and every other form agree with `log_propensity`, and that refits and derivatives are right.
+    `studyrunner plugins check` tests that the probabilities sum to 1, that the fit recovers known parameters and
+    follows every covariate but no outcome, that the reported slopes and every other form agree with `log_propensity`,
+    and that refits and derivatives are right.
 
     Attributes:
         sample: The eligible units.

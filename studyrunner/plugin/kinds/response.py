@@ -30,8 +30,8 @@ class ResponseModel(ABC):
     resample fits them again. For speed, define `influence`, or `directions` if there are too many parameters, and
     `fit_leverage`. A model of censoring may share one fit between horizons, in `at_horizon`.
 
-    `studyrunner plugins check` tests that the responders' weights add up to the target, and that refits and derivatives
-    are right.
+    `studyrunner plugins check` tests that the responders' weights add up to the target and take them no further from
+    it, and that refits and derivatives are right.
 
     Attributes:
         sample: The units, of which those with a positive `target_weight` are the target.
