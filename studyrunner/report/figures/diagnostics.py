@@ -86,6 +86,8 @@ def mean_weight(results: xr.Dataset) -> Figure:
     """
     figure, axes = _by_treatment(results, "mean_weight", "Mean weight (should be near 1)", "Mean weight")
     axes.axhline(1, color=GREY, linewidth=0.8)
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, 0.95), max(high, 1.05))  # or weights that sum to 1 would show their rounding
     return figure
 
 

@@ -100,7 +100,7 @@ class Writer:
             return self.cited.cite(corrected_sentence(self.results, account["sentence"]), works)
         name = (options := dict(self.config[kind])).pop("name")
         purpose = stored(self.results, "plugins")[f"{kind}={name}"]["purpose"].rstrip(".")
-        given = ", ".join(f"{key} = {_spelled(value)}" for key, value in options.items() if value is not None)
+        given = ", ".join(f"{key} = {_spelled(value)}" for key, value in options.items() if value not in (None, []))
         method = f"“{name}” ({given})" if given else f"“{name}”"
         return f"{_LEADS[kind]} the method {method}" + (f": {purpose}." if purpose else ".")
 
