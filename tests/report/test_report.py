@@ -23,13 +23,13 @@ from support import QUICK, ROOT, analyze, field_study, trial, with_missing
 HOSTILE = r"<script>document.title='run'</script> $\frac{$ 治療"
 
 
-def in_browser(chromium, page):
+def in_browser(chromium, page, *more_flags):
     """The page after its scripts have run."""
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
     flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={page.parent / 'profile'}"]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     return subprocess.run(
-        [chromium, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
+        [chromium, *flags, *more_flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
 
 
@@ -67,6 +67,30 @@ def test_a_reader_can_choose_any_comparison(tmp_path, chromium):
     found = [[float(number) for number in re.findall(r"-?[\d.]+", answer)] for answer in answers]
     np.testing.assert_allclose(found, [own[[0, 2, 3]] for own in expected], atol=0.0051)
     assert gap == "Not estimable, because it includes units that cannot be treated."
+
+
+def test_the_chooser_shows_the_chosen_comparison_after_going_back(tmp_path, chromium):
+    results = analyze(trial(), alpha=[0.3, 0.4, 0.5])
+    page = write_report(results, tmp_path / "page.html")
+    (tmp_path / "away.html").write_text("<script>setTimeout(() => history.back(), 200)</script>")
+    reader = """<script>addEventListener("unload", () => {});  // so that the page is loaded anew, as a file's is
+    addEventListener("load", () => setTimeout(() => {
+      if (history.state) return document.title = `${to.value}|${answer.value}`;
+      history.replaceState("left", "");
+      to.selectedIndex = 1;
+      to.dispatchEvent(new Event("change", {bubbles: true}));
+      setTimeout(() => location.assign("away.html"), 1500);
+    }, 200))</script></body>"""
+    page.write_text(re.sub("<meta http-equiv.*", "", page.read_text()).replace("</body>", reader))
+    (tmp_path / "frame.html").write_text(
+        '<iframe src="page.html"></iframe>'
+        "<script>setInterval(() => document.title = frames[0].document.title, 100)</script>"
+    )
+    shown = in_browser(
+        chromium, tmp_path / "frame.html", "--allow-file-access-from-files", "--virtual-time-budget=9000"
+    )
+    menu, answer = re.search("<title>(.*)</title>", shown)[1].split("|")
+    assert menu == "0.4" and float(answer.split()[0]) == pytest.approx(results.indirect[0, 0, 0, 1].item(), abs=0.0051)
 
 
 @pytest.mark.end_to_end

@@ -10,5 +10,7 @@ function show() {
   answer.value = typeof cell === "string" ? cell : `Not estimable, because ${data.reasons[cell]}.`;
 }
 form.addEventListener("change", show);
+// On Back, a browser puts the menus as they were after this script has run, and sends no change event.
+addEventListener("pageshow", show);
 form.parentNode.hidden = false;
 show();
