@@ -31,6 +31,8 @@ LEVEL_GAP = 0.005
 
 #: Fewer leave a variance under two degrees of freedom.
 FEWEST_GROUPS = 3
+#: Two clusterings are paired by joining the clusters that share a unit, if that leaves so many groups in effect.
+FEWEST_JOINED = 10
 #: With so many blocks, leaving them out whole costs an interval little of its width.
 MANY_BLOCKS = 10
 #: If so many standard deviations more groups lie in one arm than chance would put there, they were randomised whole.

@@ -56,6 +56,34 @@ def test_two_estimators_differ_as_a_jackknife_by_hand_says():
     assert_matches(compare(*runs, "direct")[1], left_out.std(axis=0) * np.sqrt(19), 1e-6)
 
 
+def influences(run):
+    """Of each cluster on the first direct effect, on the scale of its standard error, and each unit's cluster."""
+    means = -run["largest_deviations"].values.reshape(run.sizes["cluster"], 3, -1)
+    direct = means[:, 1, 0] - means[:, 0, 0]
+    return direct * run.direct[1, 0].item() / np.linalg.norm(direct), np.unique(
+        run.cluster_of_unit, return_inverse=True
+    )[1]
+
+
+def test_clusterings_that_cut_across_each_other_within_districts_are_paired_by_district():
+    frame = trial(60, (6, 6)).assign(district=lambda f: f.g // 2, other=lambda f: f.g // 2 * 2 + f.index % 2)
+    runs = [analyze(frame, cluster=name, inference=EXACT) for name in ("g", "other")]
+    totals = [influences(run)[0].reshape(30, 2).sum(axis=1) for run in runs]
+    first, second = (
+        part * run.direct[1, 0].item() / np.linalg.norm(part) for part, run in zip(totals, runs, strict=True)
+    )
+    assert compare(*runs)[1, 0] == pytest.approx(np.linalg.norm(second - first))
+
+
+def test_clusterings_that_join_into_one_chain_are_paired_by_the_clusters_that_touch():
+    frame = trial(60, (6, 6)).assign(other=lambda f: (f.index + 2) // 6 % 60)
+    runs = [analyze(frame, cluster=name, inference=EXACT) for name in ("g", "other")]
+    (first, ours), (second, theirs) = map(influences, runs)
+    covariance = sum(first[i] * second[j] for i, j in set(zip(ours, theirs, strict=True)))
+    assert covariance > 0.3 * (first @ first)
+    assert compare(*runs)[1, 0] == pytest.approx(np.sqrt(first @ first + second @ second - 2 * covariance))
+
+
 def test_a_run_differs_from_itself_by_nothing_whatever_its_intervals():
     first, second = (analyze(trial(), inference=name) for name in ("jackknife", "sandwich"))
     assert not compare(first, second, "overall").values.any()
@@ -88,7 +116,6 @@ def test_saved_runs_compare_as_they_did_in_memory():
     ("other", "effect", "reason"),
     [
         (lambda: analyze(trial(seed=1)), "direct", "different tables"),
-        (lambda: analyze(trial(), clustering={"name": "kmeans", "n_clusters": 17}), "direct", "their clusters differ"),
         (lambda: analyze(trial(), alpha=[0.35, 0.45]), "direct", "share no alpha"),
         (lambda: analyze(trial()), "drect", "direct"),
     ],

@@ -15,8 +15,8 @@ from studyrunner.results.stored.estimates import stored_estimands, stored_estima
 def compare(first: xr.Dataset, second: xr.Dataset, effect: str = "direct") -> xr.DataArray:
     """An effect or a mean in the second run less the same in the first, with its standard error and interval.
 
-    The runs must be of the same clusters or groups. The answer is shaped as the effect, at the values of α,
-    policies and subgroups that both runs have. Its level is the first run's.
+    The runs must be of one table, and their clusters may differ. The answer is shaped as the effect, at the values of
+    α, policies and subgroups that both runs have. Its level is the first run's.
 
     Args:
         first: The results of one run.

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from studyrunner import thresholds
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.results.variables.influences import groups_of_clusters
@@ -41,10 +42,12 @@ class Members(NamedTuple):
 class Match(NamedTuple):
     groups: list[Array]  # for each run, the number of each of its groups among those that all runs have together
     by_row: bool  # whether the runs' units are rows of one table, in the same order
+    #: If each run keeps its own groups, how much each pair of those shares, (G, G).
+    shared: sparse.csr_array | None = None
 
 
 def match_groups(runs: Sequence[Members]) -> Match:
-    """Where one run joins another's clusters into larger groups, the larger ones count."""
+    """Groups that share a unit are joined, unless that would leave too few to measure a correlation by."""
     from scipy.sparse.csgraph import connected_components
 
     by_row, by_label = np.all([(True, True), *(_check(runs[0], run) for run in runs[1:])], axis=0)
@@ -54,8 +57,15 @@ def match_groups(runs: Sequence[Members]) -> Match:
     starts = np.cumsum([0, *(run.group.max() + 1 for run in runs)])
     groups = np.concatenate([start + owner for start, owner in zip(starts, owners, strict=False)])
     membership = sparse.csr_array((np.ones(len(keys)), (groups, keys)))
-    _, joined = connected_components(membership @ membership.T, directed=False)
-    return Match(np.split(joined, starts[1:-1]), bool(by_row))
+    shared = sparse.csr_array(membership @ membership.T)
+    n_joined, joined = connected_components(shared, directed=False)
+    by_run = np.split(joined, starts[1:-1])
+    held = np.array([np.bincount(of_run, minlength=n_joined) for of_run in by_run])
+    are_nested = (held == 1).any(axis=0).all()  # each joined group is then some run's own
+    sizes = np.bincount(np.concatenate([of_run[run.unit_group] for of_run, run in zip(by_run, runs, strict=True)]))
+    if are_nested or sizes.sum() ** 2 >= thresholds.FEWEST_JOINED * np.sum(sizes**2.0):
+        return Match(by_run, bool(by_row))
+    return Match(np.split(np.arange(len(joined)), starts[1:-1]), bool(by_row), shared)
 
 
 def _check(first: Members, second: Members) -> tuple[bool, bool]:
@@ -64,13 +74,11 @@ def _check(first: Members, second: Members) -> tuple[bool, bool]:
     clusters = first.cluster[ours], second.cluster[theirs]
     has_same_labels = np.array_equal(first.labels[clusters[0]], second.labels[clusters[1]])
     if len(ours) and _is_one_table(first.results, second.results, ours, theirs, has_same_labels):
-        _check_groups(first, second, clusters)
         return True, has_same_labels
     _, *clusters_by_label = np.intersect1d(first.labels, second.labels, assume_unique=True, return_indices=True)
     if not _is_reordered(first, second, *clusters_by_label):
         require(len(ours), "they have no row in common; choose parts of one table with data.target or data.subgroups")
         require(False, "they are of different tables; choose parts of one table with data.where or data.target")
-    _check_groups(first, second, tuple(clusters_by_label))
     return False, True
 
 
@@ -94,24 +102,3 @@ def _is_reordered(first: Members, second: Members, ours: Array, theirs: Array) -
         for name in ("cluster_size", "coverage")
     ]
     return all(alike)
-
-
-def _decides(one: Array, other: Array) -> bool:
-    """Whether all that share a code in `one` share a code in the `other`."""
-    image = np.zeros(one.max() + 1, dtype=other.dtype)
-    image[one] = other
-    return np.array_equal(image[one], other)
-
-
-def _check_groups(first: Members, second: Members, clusters: tuple[Array, ...]) -> None:
-    """`clusters` has each run's cluster for everything that the two share."""
-    ours, theirs = clusters
-    groups = first.group[ours], second.group[theirs]
-    nested = _decides(*groups), _decides(*groups[::-1])
-    if all(nested):
-        return
-    require(
-        _decides(ours, theirs) and _decides(theirs, ours),
-        "their clusters differ, and they have no inference.groups in common",
-    )
-    require(any(nested), "their independent groups cut across each other")

@@ -1,4 +1,4 @@
-"""The joint sampling error of estimates from different runs on the same groups.
+"""The joint sampling error of estimates from different runs on the same table.
 
 The groups' influences give the correlation between two estimates.
 Each keeps its own standard error, however that was found.
@@ -68,7 +68,11 @@ class Pairing:
             for groups, run, influence in zip(match.groups, members, self._influences, strict=True)
         ]
         group, paths = np.arange(n_groups), None
-        if all(influence.paths for influence in self._influences):
+        self._netting = None
+        if match.shared is not None:
+            paths = Paths(match.shared > 0, 1, np.zeros(n_groups, dtype=bool))
+            self._netting = _netting(match.shared, min(match.groups, key=len))
+        elif all(influence.paths for influence in self._influences):
             require(match.by_row, "their tables differ in order")
             units = np.unique(np.concatenate([run.rows for run in members]))
             positions, group = [np.searchsorted(units, run.rows) for run in members], np.empty(len(units), dtype=int)
@@ -101,7 +105,10 @@ class Pairing:
     def errors(self, influence: Array) -> tuple[Array, Array]:
         """The standard errors and their degrees of freedom, both (C,), for influences (R, C)."""
         terms, most = self._terms(influence), self._most_freedom
-        return np.sqrt(terms.sum(axis=0)), np.clip(self._dependent.freedom(terms), min(2, most), most)
+        se, dependent = np.sqrt(terms.sum(axis=0)), self._dependent
+        if self._netting is not None:
+            terms, dependent = self._netting @ terms, DependentPairs(np.arange(self._netting.shape[0]))
+        return se, np.clip(dependent.freedom(terms), min(2, most), most)
 
     def differences(self, first: Quantity, second: Quantity) -> Differences:
         """The second less the first. Runs with all the same means differ by exactly 0, whatever their intervals."""
@@ -120,6 +127,15 @@ class Pairing:
     def _have_same_means(self, first: Quantity, second: Quantity) -> bool:
         one, other = (stored_estimates(self._runs[quantity.run]).main for quantity in (first, second))
         return one.shape == other.shape and np.allclose(one, other, rtol=1e-12, atol=0, equal_nan=True)
+
+
+def _netting(shared: sparse.csr_array, largest: Array) -> sparse.csr_array:
+    """What shares out each group's part in a variance among the `largest` groups that it touches, (H, G).
+
+    The parts of groups that touch mostly cancel, so they give degrees of freedom only once they are netted.
+    """
+    hosts = np.union1d(largest, np.flatnonzero(shared[largest].sum(axis=0) == 0))
+    return sparse.csr_array(shared[hosts] / shared[hosts].sum(axis=0))
 
 
 def _every_path(influences: Sequence[StoredInfluence], positions: Sequence[Array], size: int) -> Paths:
