@@ -9,7 +9,19 @@ from collections.abc import Sequence
 
 #: The name of the codec error handler that spells letters out.
 SPELLED_OUT = "studyrunner.spelled_out"
-_PLAIN = {"→": "->", "−": "-", "–": "-", "×": "x", "≥": ">=", "≤": "<=", "“": '"', "”": '"', "…": "...", "∞": "inf"}
+_PLAIN = {
+    "†": "*",
+    "→": "->",
+    "−": "-",
+    "–": "-",
+    "×": "x",
+    "≥": ">=",
+    "≤": "<=",
+    "“": '"',
+    "”": '"',
+    "…": "...",
+    "∞": "inf",
+}
 
 
 def _spelled(letter: str) -> str:

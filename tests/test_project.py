@@ -101,7 +101,8 @@ LAYERS = {
     "__main__",
     "studyrunner.analysis": "population weights estimation effects diagnostics findings account pipeline",
     "studyrunner.results": "files variables stored tables derived",
-    "studyrunner.report": "choice sweep_variables tables prose figures explorer contents local_paths summary page",
+    "studyrunner.report": "choice sweep_variables tables prose figures explorer contents local_paths summary "
+    "navigation page",
 }
 
 

@@ -15,6 +15,7 @@ from studyrunner.report.choice.effect import level_text, stored, warnings_of
 from studyrunner.report.choice.families import families
 from studyrunner.report.choice.names import outcome_name, treatment_name
 from studyrunner.report.choice.population import alpha_in_words
+from studyrunner.report.choice.reach import reach_of
 from studyrunner.report.choice.targeting import targeting_tests
 from studyrunner.report.choice.threats import main_threats
 from studyrunner.report.explorer import explorer
@@ -28,11 +29,12 @@ from studyrunner.report.prose.methods import Methods, run_methods
 from studyrunner.report.prose.repeated_methods import simulation_methods, sweep_methods
 from studyrunner.report.prose.simulation_findings import simulation_findings
 from studyrunner.report.prose.targeting import targeting_sentences
+from studyrunner.report.prose.verdict import verdict
 from studyrunner.report.tables import runs as run_tables
 from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import tipping
 from studyrunner.report.tables import trials as trial_tables
-from studyrunner.report.tables.comparisons import difference_table, family_table
+from studyrunner.report.tables.comparisons import difference_table, family_table, reach_table
 from studyrunner.report.tables.follow_up import horizon_table
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.networks import exposure_table, network_table
@@ -55,6 +57,10 @@ def contents(results: xr.Dataset) -> Contents:
     return {"run": _run, "sweep": _sweep, "simulation": _simulation}[results.attrs["kind"]](results)
 
 
+def _config_text(run: xr.Dataset) -> str:
+    return "\n".join(f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in stored(run, "config").items())
+
+
 def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
     """What one run or many were made from. The config shown is the first run's."""
     found: dict[str, Any] = {"notes": {}, "data": {}, "plugins": {}, "versions": {}, "config": "", "from_files": True}
@@ -68,8 +74,7 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
             found["data"][sha256] = Path(value_at(config, key)).name
         found["plugins"] |= stored(run, "plugins")
         found["versions"] |= stored(run, "versions")
-        lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in config.items())
-        found["config"] = found["config"] or "\n".join(lines)
+        found["config"] = found["config"] or _config_text(run)
         found["from_files"] &= not run.attrs["data_sha256"] or bool(config["data"]["path"])
     return found | {"synthetic": [note for note in found["notes"] if note.startswith("SYNTHETIC")]}
 
@@ -168,10 +173,12 @@ def _run(results: xr.Dataset) -> Contents:
 
 def _sweep(sweep: xr.Dataset) -> Contents:
     runs = sweep_runs.finished_runs(sweep)
-    labels = sweep_runs.run_labels(sweep)
     by_outcome = specifications.by_outcome(sweep, runs)
-    warned = sweep_runs.warnings_by_frequency(sweep, runs)
+    labels = specifications.marked_labels(sweep, by_outcome)
+    every = [spec for specs in by_outcome.values() for spec in specs]
+    warned = sweep_runs.warnings_by_frequency(labels, runs)
     values: dict[str, Any] = {
+        "opened": [_opened(spec, labels[spec.number]) for spec in sorted(every, key=lambda spec: spec.number)],
         "count": len(labels),
         "failures": sweep_runs.failures(sweep),
         "warned": warned,
@@ -203,10 +210,10 @@ def _sweep(sweep: xr.Dataset) -> Contents:
             figures[f"curves_by_run{suffix}"] = partial(draw_curves, along_alpha)
         if confounders.margin_lines(specs):
             figures[f"effect_by_margin{suffix}"] = partial(confounders.draw_margins, specs)
-        if networks.reach_of(specs):
+        if reach_of(specs):
             figures[f"spillover_by_reach{suffix}"] = partial(networks.draw_reach, specs)
     methods = None
-    if every := [spec for specs in by_outcome.values() for spec in specs]:
+    if every:
         first = every[0]
         if table := family_table(families(every)):
             values["at_once"] = main["The headline effect for all outcomes and subgroups at once."] = table
@@ -222,6 +229,9 @@ def _section(specs: list[specifications.Specification]) -> dict[str, Any]:
     first, found = specs[0], differences(specs)
     return {
         "differences": difference_table(found),
+        "verdict": verdict(specs),
+        "marks": specifications.key_to_marks(specs),
+        "reach": reach_table(specs),
         "verdicts": difference_sentences(found),
         "targeting": [" ".join(targeting_sentences(test)) for test in targeting_tests(specs)],
         "first": first.label,
@@ -230,6 +240,21 @@ def _section(specs: list[specifications.Specification]) -> dict[str, Any]:
         "statement": sweep_findings.statement(specs),
         "runs": sweep_tables.run_table(specs, direct=first.effect.family != "direct"),
         "subgroups": sweep_tables.subgroup_table(specs),
+    }
+
+
+def _opened(spec: specifications.Specification, label: str) -> dict[str, Any]:
+    """What a reader sees on opening one run of a sweep."""
+    return {
+        "label": label,
+        "doubt": spec.doubt,
+        "subject": subject(spec.results),
+        "finding": finding(spec.results, spec.effect).sentence,
+        "warnings": warnings_of(spec.results),
+        "main": run_tables.main_table(spec.results),
+        "diagnostics": run_tables.diagnostics_table(spec.results),
+        "choices": [f"{key}={value}" for key, value in spec.choices.items() if key != "scenario"],
+        "config": _config_text(spec.results),
     }
 
 

@@ -14,6 +14,7 @@ from studyrunner.report.contents import Contents, contents
 from studyrunner.report.figures.file_names import EXPORTS
 from studyrunner.report.figures.rendering import render_all
 from studyrunner.report.local_paths import without_local_paths
+from studyrunner.report.navigation import with_contents
 from studyrunner.report.prose.references import bibtex, in_full
 from studyrunner.report.tables.markup import as_latex, as_markdown, markdown_text
 from studyrunner.results.files.storage import check_results, write_lines
@@ -88,4 +89,5 @@ def _page(title: str, page: Contents, images: dict[str, str], exports: dict[str,
     script = resources.files("studyrunner.report").joinpath("templates", "explorer.js").read_text(encoding="utf-8")
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     shared = {"title": title, "images": images, "exports": exports, "methods": page.methods}
-    return environment.get_template(page.template).render(script=script, script_hash=allowed, **shared, **page.values)
+    template = environment.get_template(page.template)
+    return with_contents(template.render(script=script, script_hash=allowed, **shared, **page.values))

@@ -21,6 +21,7 @@ from studyrunner.report.prose.findings import findings
 from studyrunner.report.prose.methods import method_names
 from studyrunner.report.prose.targeting import targeting_sentences
 from studyrunner.report.prose.tipping import margin_sentence, tipping_sentences
+from studyrunner.report.prose.verdict import verdict
 from studyrunner.report.tables import runs as run_tables
 from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import trials as trial_tables
@@ -163,6 +164,7 @@ def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
     for outcome, specs in sections.items():
         lead = f"Headline effect on {outcome}" if len(sections) > 1 else "Headline effect"
         yield [f"{lead}: {specifications.headline_name(specs)}"]
+        yield [f"{words}: {sentence}" for words, sentence in verdict(specs)]
         if who_counts(specs[0].results):
             yield [f"{specs[0].label}: {size_in_words(specs[0].results)}"]
         yield from map(_cut_short, (sweep_tables.run_table(specs, direct=False), sweep_tables.subgroup_table(specs)))
@@ -180,7 +182,9 @@ def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
 
 def sweep_cautions(sweep: xr.Dataset, most: int | None, runs: dict[int, xr.Dataset] | None = None) -> list[str]:
     """The commonest kinds of warning, and every failure."""
-    warned = sweep_runs.warnings_by_frequency(sweep, sweep_runs.finished_runs(sweep) if runs is None else runs)
+    runs = sweep_runs.finished_runs(sweep) if runs is None else runs
+    labels = specifications.marked_labels(sweep, specifications.by_outcome(sweep, runs))
+    warned = sweep_runs.warnings_by_frequency(labels, runs)
     lines = []
     for message, (first, *others) in warned[:most]:
         where = f"{first}; similar in {len(others)} more" if others else first

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from studyrunner.report.choice.agreement import agreements
 from studyrunner.report.choice.differences import differences
 from studyrunner.report.choice.effect import Row
 from studyrunner.report.choice.families import families
@@ -18,7 +19,8 @@ def with_comparisons(sweep: xr.Dataset) -> xr.Dataset:
     if not sections:
         return sweep
     size = sweep.sizes["run"]
-    return sweep.assign(_headlines(sections, size) | _bands(sections, sweep) | _targeting(sections, size))
+    tests = _targeting(sections, size) | _agreement(sections, size)
+    return sweep.assign(_headlines(sections, size) | _bands(sections, sweep) | tests)
 
 
 def _stats(row: Row) -> tuple[float, ...]:
@@ -28,10 +30,11 @@ def _stats(row: Row) -> tuple[float, ...]:
 def _headlines(sections: list[list[Specification]], size: int) -> Variables:
     effect, difference = np.full((2, size, 4), np.nan)
     reference = np.full(size, np.nan)
-    name, changes, unpaired = np.full((3, size), "", dtype=object)
+    name, changes, unpaired, doubt = np.full((4, size), "", dtype=object)
     for specs in sections:
         for spec in specs:
             effect[spec.number], name[spec.number] = _stats(spec.headline), ", ".join(spec.headline.heading)
+            doubt[spec.number] = spec.doubt
         for found in differences(specs):
             run, first = found.spec.number, found.reference.number
             difference[run], difference[first] = _stats(found.row), 0
@@ -45,6 +48,7 @@ def _headlines(sections: list[list[Specification]], size: int) -> Variables:
         "differs_in": variable(
             "run", changes, "the parts of the estimand, and the method, that are not the reference run's"
         ),
+        "unreliable": variable("run", doubt, "why the run's diagnostics discredit its headline effect, or empty"),
         "not_paired": variable("run", unpaired, "why the difference has no interval, or empty"),
     }
 
@@ -64,6 +68,19 @@ def _bands(sections: list[list[Specification]], sweep: xr.Dataset) -> Variables:
         "subgroup_headline_band": variable("run subgroup_index bound", subgroups, words.format(" in a subgroup")),
     }
     return {name: bounds for name, bounds in variables.items() if not np.isnan(bounds.values).all()}
+
+
+def _agreement(sections: list[list[Specification]], size: int) -> Variables:
+    p_value, pooled = np.full(size, np.nan), np.full((size, 4), np.nan)
+    for test in (test for specs in sections for test in agreements(specs)):
+        runs = [spec.number for spec in test.specs]
+        p_value[runs], pooled[runs] = test.p_value, _stats(test.pooled)
+    if np.isnan(p_value).all():
+        return {}
+    return {
+        "agreement_p_value": variable("run", p_value, "of the test of agreement that the run took part in"),
+        "pooled_effect": variable("run stat", pooled, "mean headline effect of the runs in that test"),
+    }
 
 
 def _targeting(sections: list[list[Specification]], size: int) -> Variables:

@@ -90,7 +90,7 @@ def test_helpers_end_when_the_command_is_terminated():
 
 def test_some_of_a_sweeps_runs_keep_their_own_labels(cli):
     cli("run", "-m", *QUICK, "estimator=hajek,doubly_robust,ipw", "output=out")
-    assert "Warning (estimator=ipw)" in str(summary(load("out").isel(run=[1, 2])))
+    assert "Warning (estimator=ipw†)" in str(summary(load("out").isel(run=[1, 2])))
 
 
 def test_greek_capitals_are_spelled_out_too():

@@ -48,9 +48,8 @@ def test_a_change_of_question_is_told_from_one_of_method():
     }
     found = sweep(trial(60), None, scenarios)
     assert found.differs_in.values.tolist() == ["", "allocation", "target", "clustering"]
-    assert "Changing the allocation or the target asks another question" in said(found)
-    assert "No test compares base with merged, because their clusters differ" in said(found)
-    assert np.isnan(found.headline_difference[3, 1:]).all() and np.isfinite(found.headline_difference[3, 0])
+    assert "Changing the allocation or the target or the clustering asks another question" in said(found)
+    assert np.isfinite(found.headline_difference).all() and "No test compares" not in said(found)
 
 
 def widening(found):

@@ -186,7 +186,9 @@ def test_reproduce_calls_nothing_that_a_record_names(cli, estimator):
 def test_the_ozone_sensitivity_study(cli, shared):
     data = f"data.path={shared}/data/power_plants.RData"
     outcome = cli("run", "study=ozone_sensitivity", data, "inference.replicates=20", "report=false", "output=out")
-    assert "Compared with paper, its significance changes in ward_70" in outcome.out
+    assert "Compared with paper†, its significance changes in ward_70†" in outcome.out
+    assert "The finding does not hold" in outcome.out and "moves the estimate most is the estimator" in outcome.out
+    assert not any(studyrunner.load("out").not_paired.values)
     assert studyrunner.load("out").status.values.tolist() == ["done"] * 20
 
 

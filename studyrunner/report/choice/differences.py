@@ -3,11 +3,17 @@
 import math
 from typing import NamedTuple
 
+import xarray as xr
+
+from studyrunner.analysis.population.layout import GRID
 from studyrunner.errors import StudyError
-from studyrunner.report.choice.effect import Row
+from studyrunner.report.choice.effect import Effect, Row
 from studyrunner.report.choice.questions import changed_parts, method_changed
 from studyrunner.report.choice.specifications import Specification
 from studyrunner.results.derived.pairing import Pairing
+
+#: An interval so many times as wide as another is enough to explain a loss of significance.
+MUCH_WIDER = 1.25
 
 
 class Difference(NamedTuple):
@@ -42,7 +48,7 @@ class Difference(NamedTuple):
 def differences(specs: list[Specification]) -> list[Difference]:
     """Of each later run that has an estimate from the first that has one. The runs are of one outcome."""
     estimable = [spec for spec in specs if not spec.headline.reason]
-    found = [_difference(estimable[0], spec) for spec in estimable[1:]]
+    found = [difference_between(estimable[0], spec) for spec in estimable[1:]]
     tested = sum(difference.is_tested for difference in found)
     return [
         difference._replace(is_clear=difference.p_value * tested < 1 - difference.reference.results.attrs["level"])
@@ -52,16 +58,36 @@ def differences(specs: list[Specification]) -> list[Difference]:
     ]
 
 
-def _difference(reference: Specification, spec: Specification) -> Difference:
-    changed, heading = changed_parts(reference, spec), spec.headline.heading
+def difference_between(reference: Specification, spec: Specification) -> Difference:
+    """As one comparison, whose `is_clear` is not yet judged."""
+    row, p_value = paired(reference.results, reference.effect, spec.results, spec.effect)
+    return Difference(spec, reference, changed_parts(reference, spec), row, p_value)
+
+
+def paired(first: xr.Dataset, of_first: Effect, second: xr.Dataset, of_second: Effect) -> tuple[Row, float]:
+    """The second run's effect less the first's, and its p-value."""
+    ours, theirs = of_first.row(first), of_second.row(second)
     try:
-        pairing = Pairing([reference.results, spec.results])
+        pairing = Pairing([first, second])
     except StudyError as error:
-        unpaired = Row(*heading, spec.headline.estimate - reference.headline.estimate, math.nan, math.nan, math.nan)
-        return Difference(spec, reference, changed, unpaired._replace(reason=str(error)))
-    found = pairing.differences(reference.effect.quantity(reference.results, 0), spec.effect.quantity(spec.results, 1))
-    support = "weak" if "weak" in (reference.headline.support, spec.headline.support) else ""
-    estimate, se, lower, upper = found.stats(reference.results.attrs["level"]).ravel().tolist()
-    return Difference(
-        spec, reference, changed, Row(*heading, estimate, se, lower, upper, "", support), found.p_value.item()
-    )
+        unpaired = Row(*theirs.heading, theirs.estimate - ours.estimate, math.nan, math.nan, math.nan, str(error))
+        return unpaired, math.nan
+    found = pairing.differences(of_first.quantity(first, 0), of_second.quantity(second, 1))
+    support = "weak" if "weak" in (ours.support, theirs.support) else ""
+    estimate, se, lower, upper = found.stats(first.attrs["level"]).ravel().tolist()
+    return Row(*theirs.heading, estimate, se, lower, upper, "", support), found.p_value.item()
+
+
+def at_same_alpha(difference: Difference) -> Row | None:
+    """For a change of policy: the difference for the widest change of α that both runs can estimate, if any."""
+    first, second, effect = difference.reference.results, difference.spec.results, difference.spec.effect
+    shared = sorted({*first["alpha"].values.tolist()} & {*second["alpha"].values.tolist()})
+    if len(shared) < 2:
+        return None
+    at = {key: value for key, value in effect.at.items() if key == "treatment"}
+    ends = {"alpha_from": shared[0], "alpha_to": shared[-1]}
+    effect = effect._replace(where=f"α from {shared[0]:.3g} to {shared[-1]:.3g}", at=at | ends, kind=GRID)
+    if any(effect.row(results).reason for results in (first, second)):
+        return None
+    row, _ = paired(first, effect, second, effect)
+    return None if row.reason else row

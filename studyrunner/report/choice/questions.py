@@ -59,6 +59,14 @@ def method_changed(first: Specification, second: Specification) -> bool:
     return method(first) != method(second)
 
 
+def policy_coverages(spec: Specification) -> list[float]:
+    """The mean coverage under each policy of the headline effect. Those built from the data follow the clusters."""
+    if spec.effect.kind is not POLICIES or spec.effect.lacking:
+        return []
+    results = spec.results
+    return [float(results["policy_mass"].sel(policy=name) @ results["policy_support"]) for name in spec.effect.places]
+
+
 def slopes_moved(first: Specification, second: Specification) -> bool:
     """Whether the allocation takes its slopes from the propensity, and the two runs' fits differ."""
     allocation = stored(first.results, "config")["allocation"]

@@ -11,6 +11,7 @@ from studyrunner.analysis.population.layout import PROGRAMS
 from studyrunner.report.choice.chosen_effect import followed_effects
 from studyrunner.report.choice.effect import Effect, Row, stored
 from studyrunner.report.choice.names import outcome_name
+from studyrunner.report.choice.soundness import KEY, MARK, doubt_about
 from studyrunner.report.choice.sweep_runs import choices_of, run_labels
 from studyrunner.results.stored.design import design_of
 
@@ -18,11 +19,16 @@ from studyrunner.results.stored.design import design_of
 @dataclass(frozen=True, eq=False)
 class Specification:
     number: int  # of the run
-    label: str
+    label: str  # with a mark, if there is a doubt
     choices: dict[str, str]  # without the keys that the run does not have
     results: xr.Dataset
     effect: Effect
     headline: Row
+    doubt: str  # why its diagnostics discredit it, as a clause, or ""
+
+    @property
+    def is_sound(self) -> bool:
+        return not (self.doubt or self.headline.reason)
 
 
 def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Specification]:
@@ -41,8 +47,11 @@ def _candidates(
     run: xr.Dataset, number: int, label: str, choices: dict[str, str]
 ) -> dict[tuple[str, str], Specification]:
     """With each effect that could be the run's headline, best first."""
-    effects = followed_effects(run)
-    return {effect.heading: Specification(number, label, choices, run, effect, effect.row(run)) for effect in effects}
+    found = {}
+    for effect in followed_effects(run):
+        doubt = doubt_about(run, row := effect.row(run))
+        found[effect.heading] = Specification(number, label + MARK * bool(doubt), choices, run, effect, row, doubt)
+    return found
 
 
 def _can_stand_for_all(specs: list[Specification]) -> bool:
@@ -64,7 +73,25 @@ def by_outcome(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> dict[str, list
 def _without_outcome(spec: Specification) -> Specification:
     """Its section names that."""
     words = f"data.outcome={spec.choices.get('data.outcome')}"
-    return replace(spec, label=f" {spec.label} ".replace(f" {words} ", " ").strip() or spec.label)
+    rest = f" {spec.label.removesuffix(MARK)} ".replace(f" {words} ", " ").strip()
+    return replace(spec, label=rest + MARK * bool(spec.doubt)) if rest else spec
+
+
+def marked_labels(sweep: xr.Dataset, sections: Mapping[str, list[Specification]]) -> dict[int, str]:
+    """Every job's whole label, by its number."""
+    doubted = {spec.number for specs in sections.values() for spec in specs if spec.doubt}
+    return {number: label + MARK * (number in doubted) for number, label in run_labels(sweep).items()}
+
+
+def key_to_marks(specs: Iterable[Specification]) -> tuple[str, ...]:
+    """A table's note, if it shows some run that is marked."""
+    return (KEY,) * any(spec.doubt for spec in specs)
+
+
+def grid_keys(specs: list[Specification]) -> list[str]:
+    """The keys that are swept by themselves. A scenario's keys move together, so they are not among them."""
+    keys = list(dict.fromkeys(key for spec in specs for key in spec.choices))
+    return [key for key in keys if "scenario" not in keys or any(f" {key}=" in spec.label for spec in specs)]
 
 
 def headline_name(specs: list[Specification]) -> str:

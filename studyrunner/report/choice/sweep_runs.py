@@ -30,13 +30,12 @@ def failures(sweep: xr.Dataset) -> list[tuple[str, str]]:
     return [(str(label), str(error)) for label, error in outcomes if error]
 
 
-def warnings_by_frequency(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[tuple[str, list[str]]]:
+def warnings_by_frequency(label_of: dict[int, str], runs: dict[int, xr.Dataset]) -> list[tuple[str, list[str]]]:
     """Each kind of warning once, and the runs that raised it. The commonest come first.
 
     It has the first run's figures, and any other advice that the rest give.
     """
     messages: dict[str, list[str]] = defaultdict(list)
-    label_of = run_labels(sweep)
     labels: dict[str, dict[str, None]] = defaultdict(dict)
     for number, run in runs.items():
         for message in warnings_of(run):

@@ -6,15 +6,12 @@ import numpy as np
 
 from studyrunner.analysis.population.layout import GRID, POLICIES
 from studyrunner.errors import StudyError
-from studyrunner.numerics import Array
-from studyrunner.numerics.bands import LargestT
+from studyrunner.report.choice.all_pairs import MOST_RUNS, AllPairs, all_pairs
 from studyrunner.report.choice.effect import Effect, Row
 from studyrunner.report.choice.specifications import Specification, alike_but_for
-from studyrunner.results.derived.pairing import Differences, Pairing
 from studyrunner.results.stored.design import design_of
 
 _SLOPES = ("coefficients", "scale")
-_MOST_RULES = 50  # since their pairs grow with the square
 
 
 class Rule(NamedTuple):
@@ -22,18 +19,11 @@ class Rule(NamedTuple):
     mean: Row  # the mean outcome of all units under it
 
 
-class RuleDifferences(NamedTuple):
-    """Between the rules of a test."""
-
-    p_value: float  # of the hypothesis that all give the same mean
-    stats: Array  # (4, R, R): the column's rule less the row's, with intervals that hold for all pairs at once
-
-
 class Targeting(NamedTuple):
     effect: Effect  # the mean that is compared
     rules: list[Rule]  # those that are tested, from the lowest mean to the highest
     left_out: list[Rule]  # for want of support
-    gaps: RuleDifferences | None
+    gaps: AllPairs | None
     obstacle: str = ""  # why there is no test, as a clause
 
 
@@ -64,7 +54,7 @@ def _test(specs: list[Specification], effect: Effect) -> Targeting:
     """Only the weights decide which rules take part, so the outcomes cannot."""
     every = [Rule(spec, effect.row(spec.results)) for spec in specs]
     supported = [rule for rule in every if rule.mean.support in ("fair", "good")]
-    supported = sorted(supported, key=lambda rule: -effect.clusters(rule.spec.results))[:_MOST_RULES]
+    supported = sorted(supported, key=lambda rule: -effect.clusters(rule.spec.results))[:MOST_RUNS]
     rules = sorted(supported, key=lambda rule: rule.mean.estimate)
     tested = {rule.spec for rule in rules}
     found = Targeting(effect, rules, [rule for rule in every if rule.spec not in tested], None)
@@ -73,26 +63,7 @@ def _test(specs: list[Specification], effect: Effect) -> Targeting:
     if len(rules) < 2:
         return found._replace(obstacle="fewer than two of the rules have fair support")
     try:
-        gaps = _gaps(rules, effect)
+        gaps = all_pairs([rule.spec.results for rule in rules], [effect] * len(rules))
     except StudyError as error:
         return found._replace(obstacle=f"its runs cannot be paired: {error}")
     return found._replace(gaps=gaps, obstacle="" if gaps else "its rules all give the same estimate")
-
-
-def _gaps(rules: list[Rule], effect: Effect) -> RuleDifferences | None:
-    """By the largest |t| over all pairs, each with its own degrees of freedom."""
-    pairing = Pairing([rule.spec.results for rule in rules])
-    influence = np.hstack([pairing.influence(effect.quantity(rule.spec.results, k)) for k, rule in enumerate(rules)])
-    means, errors = np.array([(rule.mean.estimate, rule.mean.se) for rule in rules]).T
-    low, high = np.triu_indices(len(rules), 1)
-    between = influence[:, high] - influence[:, low]
-    se, freedom = pairing.errors(between)
-    if not (varies := se > 1e-6 * errors.max()).any():
-        return None
-    pairs = Differences((means[high] - means[low]) * varies, se * varies, freedom)
-    largest = LargestT(pairing.correlation(between[:, varies]), freedom[varies].mean())
-    stats = np.zeros((4, len(rules), len(rules)))
-    stats[:, low, high] = pairs.stats(largest.pointwise_level(rules[0].spec.results.attrs["level"]))
-    estimate, se, lower, upper = stats[:, low, high]
-    stats[:, high, low] = -estimate, se, -upper, -lower
-    return RuleDifferences(largest.p_value(pairs.p_value.min()), stats)

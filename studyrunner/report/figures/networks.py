@@ -1,26 +1,21 @@
 """Figures of a network, of its exposure levels, and of how far spillover reaches."""
 
-from typing import NamedTuple
-
 import numpy as np
 import xarray as xr
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from studyrunner.analysis.population.layout import EXPOSURES, GRID
 from studyrunner.errors import require
-from studyrunner.report.choice.along_alpha import anchors
-from studyrunner.report.choice.change import change_along
-from studyrunner.report.choice.effect import Effect, level_text, stored
+from studyrunner.report.choice.effect import level_text
 from studyrunner.report.choice.network import level_names
-from studyrunner.report.choice.specifications import Specification, differing_only_in
+from studyrunner.report.choice.reach import reach_of, spillover_of
+from studyrunner.report.choice.specifications import Specification
 from studyrunner.report.figures.canvas import GREY, colour, legend, mark_gaps, panel, plain, zero_line
 from studyrunner.report.figures.curves import GROUPS, outcome_label
 from studyrunner.report.figures.fonts import without_tex
 from studyrunner.report.figures.graph_layout import spring_layout
 from studyrunner.report.figures.maps import draw_units, keep_shape
 from studyrunner.report.figures.sweeps import finished_specifications
-from studyrunner.results.stored.design import design_of
 
 _MOST_LINES = 8
 #: Runs that compare different values of α are drawn for this much of it.
@@ -86,41 +81,16 @@ def exposure_outcome(results: xr.Dataset) -> Figure:
     return figure
 
 
-class Reach(NamedTuple):
-    """Runs that differ only in one number among the options of their neighbours, such as a distance."""
-
-    option: str
-    lines: list[dict[float, Specification]]
-
-
-def reach_of(specs: list[Specification]) -> Reach | None:
-    specs = [spec for spec in specs if design_of(spec.results).follows_links and spec.results.sizes["alpha"] > 1]
-    options = [stored(spec.results, "config")["neighbours"] for spec in specs]
-    numeric = dict.fromkeys(key for given in options for key, value in given.items() if type(value) in (int, float))
-    for key in numeric:
-        values = {spec: given[key] for spec, given in zip(specs, options, strict=True) if key in given}
-        if lines := differing_only_in("neighbours", key, values):
-            return Reach(key, lines)
-    return None
-
-
-def _spillover(spec: Specification) -> Effect:
-    if spec.effect.family == "indirect" and spec.effect.kind in (GRID, EXPOSURES):
-        return spec.effect
-    return change_along(GRID, *anchors(spec.results)).on_untreated
-
-
 @without_tex
 def draw_reach(specs: list[Specification]) -> Figure:
     require(reach := reach_of(specs), "This figure takes a sweep over neighbours.distance or neighbours.k.")
     assert reach is not None
     lines = reach.lines[:_MOST_LINES]
-    effects = {spec: _spillover(spec) for line in lines for spec in line.values()}
+    effects = {spec: spillover_of(spec) for line in lines for spec in line.values()}
     first, effect = next(iter(effects.items()))
     is_shared = len({effect.heading for effect in effects.values()}) == 1
     title = f"{effect.words}, {effect.where if is_shared else f'for each {_ALPHA_STEP:g} of α'}"
-    in_km = reach.option == "distance" and "longitude" in first.results.get("axis", ())
-    x_label = f"neighbours.{reach.option}" + ", km" * in_km
+    x_label = f"neighbours.{reach.option}" + ", km" * reach.is_in_km
     figure, axes = panel(plain(title, 56), x_label, f"Change in {outcome_label(first.results)}")
     zero_line(axes)
     for position, line in enumerate(lines):

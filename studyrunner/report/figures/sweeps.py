@@ -13,6 +13,7 @@ from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors
 from studyrunner.report.choice.differences import Difference, differences
 from studyrunner.report.choice.effect import stored
+from studyrunner.report.choice.soundness import MARK
 from studyrunner.report.choice.specifications import Specification, headline_name, specifications
 from studyrunner.report.choice.sweep_runs import finished_runs
 from studyrunner.report.figures.canvas import GREY, colour, mark_gaps, plain, tidy, zero_line
@@ -150,6 +151,11 @@ def _draw_estimates(axes: Axes, specs: list[Specification]) -> None:
     for chosen, shade, label in ((significant, colour(1), "excludes"), (~significant, colour(0), "includes")):
         axes.vlines(x[chosen], low[chosen], high[chosen], color=shade, linewidth=min(1.5, 120 / len(specs)), alpha=0.7)
         axes.scatter(x[chosen], estimate[chosen], size, shade, linewidths=0, label=f"interval {label} 0", zorder=3)
+    if (doubted := np.array([bool(spec.doubt) for spec in specs])).any():
+        label = f"unreliable run ({MARK})"
+        axes.scatter(
+            x[doubted], estimate[doubted], 1.6 * size, "black", marker="x", linewidths=1, label=label, zorder=4
+        )
     mark_gaps(axes, x[np.isnan(estimate)])
     outcomes = _outcomes(specs)
     axes.set_ylabel(f"Change in {outcomes.pop() if len(outcomes) == 1 else 'the outcome'}")

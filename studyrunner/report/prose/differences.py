@@ -4,10 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from studyrunner.errors import listing
-from studyrunner.report.choice.differences import Difference
+from studyrunner.report.choice.differences import MUCH_WIDER, Difference
 from studyrunner.report.choice.questions import slopes_moved
 
-_MUCH_WIDER = 1.25
 _MOST_NAMED = 8
 
 
@@ -68,7 +67,7 @@ def _apparent_changes(found: list[Difference]) -> list[str]:
         ours, theirs = difference.spec.headline, difference.reference.headline
         if difference.row.reason or difference.row.significant:
             continue
-        if theirs.significant and not ours.significant and difference.width_ratio >= _MUCH_WIDER:
+        if theirs.significant and not ours.significant and difference.width_ratio >= MUCH_WIDER:
             wider.append(f"{difference.spec.label} ({difference.width_ratio:.1f} times as wide)")
         elif (ours.sign, ours.significant) != (theirs.sign, theirs.significant):
             others.append(difference)

@@ -19,8 +19,9 @@ def sweep_methods(
         paragraphs.append(f"That describes the analysis “{label}”. We ran {runs} in all, varying {varied}.")
     if compared:
         paragraphs[-1] += (
-            " We compared analyses of the same independent units in pairs: each estimate kept its standard error, and "
-            "their correlation came from the units' influences on both."
+            " We compared analyses in pairs: each estimate kept its standard error, and their correlation came from "
+            "the independent units' influences on both. Where the clusterings differed, we matched clusters that "
+            "overlap."
         )
     return Methods(paragraphs, references)
 

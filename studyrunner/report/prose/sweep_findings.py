@@ -4,7 +4,8 @@ import itertools
 from collections import Counter, defaultdict
 
 from studyrunner.errors import counted, listing
-from studyrunner.report.choice.specifications import Specification
+from studyrunner.report.choice.soundness import MARK
+from studyrunner.report.choice.specifications import Specification, grid_keys
 from studyrunner.results.stored.design import design_of
 
 
@@ -36,10 +37,8 @@ def _variation(specs: list[Specification]) -> list[str]:
     ]
     if len(tally) == 1:
         return [*sentences, "No choice changes its sign or its significance."]
-    # A scenario's keys move together, so only the keys that are swept across scenarios stand alone.
-    keys = list(dict.fromkeys(key for spec in specs for key in spec.choices))
-    if "scenario" in keys:
-        keys = [key for key in keys if any(f" {key}=" in spec.label for spec in specs)]
+    keys = grid_keys(specs)
+    if "scenario" in specs[0].choices:
         sentences += _scenario_sentences(specs, keys)
     everything = [*keys, "scenario"]
     return sentences + [sentence for key in keys if (sentence := _key_sentence(specs, key, everything))]
@@ -57,10 +56,13 @@ def _scenario_sentences(specs: list[Specification], keys: list[str]) -> list[str
     sentences = []
     for what, attribute in (("sign", "sign"), ("significance", "significant")):
         changed = [
-            b.choices["scenario"] for a, b in pairs if getattr(a.headline, attribute) != getattr(b.headline, attribute)
+            b.choices["scenario"] + MARK * bool(b.doubt)
+            for a, b in pairs
+            if getattr(a.headline, attribute) != getattr(b.headline, attribute)
         ]
         ending = f"changes in {listing(dict.fromkeys(changed), 30)}" if changed else "changes in no scenario"
-        sentences.append(f"Compared with {base}, its {what} {ending}.")
+        mark = MARK * all(reference.doubt for reference in references)
+        sentences.append(f"Compared with {base}{mark}, its {what} {ending}.")
     return sentences
 
 

@@ -5,6 +5,8 @@ from studyrunner.report.choice.effect import level_text
 from studyrunner.report.choice.families import Member
 from studyrunner.report.choice.headline import subgroup_names
 from studyrunner.report.choice.names import outcome_name
+from studyrunner.report.choice.reach import reach_of, steps_along
+from studyrunner.report.choice.specifications import Specification, key_to_marks
 from studyrunner.report.tables.markup import TextTable
 
 
@@ -21,7 +23,21 @@ def difference_table(found: list[Difference]) -> TextTable | None:
         rows.append([difference.spec.label, difference.changes_in_words, *cells, verdict])
     header = ["Run", "Changes", f"Minus {found[0].reference.label}", "Interval", "Clear"]
     note = "Clear: more than chance, allowing for the number of comparisons. Each interval is for one comparison."
-    return TextTable(header, rows, 2, (note,))
+    marks = key_to_marks([found[0].reference, *(difference.spec for difference in found)])
+    return TextTable(header, rows, 2, (note, *marks))
+
+
+def reach_table(specs: list[Specification]) -> TextTable | None:
+    """The change in the spillover from each distance, or number of neighbours, to the next."""
+    reach = reach_of(specs)
+    rows = [
+        [line[step.start].label, line[step.end].label, *step.change.cells(), "yes" if step.grows else "no"]
+        for line in (reach.lines if reach else [])
+        for step in steps_along(line)
+    ]
+    note = "Grows: the spillover moves away from 0 by more than chance, allowing for the number of steps."
+    header = ["From", "To", "Change in the spillover", "Interval", "Grows"]
+    return TextTable(header, rows, 2, (note, *key_to_marks(specs))) if rows else None
 
 
 def family_table(families: list[list[Member]]) -> TextTable | None:
@@ -48,4 +64,5 @@ def family_table(families: list[list[Member]]) -> TextTable | None:
     }
     scope = "of one set" if len(families) > 1 else "in this table"
     note = f"All at once: with {level_text(members[0].spec.results)} confidence, every such interval {scope} holds."
-    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], text_columns, (note,))
+    notes = (note, *key_to_marks(member.spec for member in members if "Run" in columns))
+    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], text_columns, notes)

@@ -5,7 +5,8 @@ from studyrunner.errors import listing
 from studyrunner.report.choice.along_alpha import direct_effect
 from studyrunner.report.choice.effect import Footnotes, warnings_of
 from studyrunner.report.choice.headline import subgroup_names
-from studyrunner.report.choice.specifications import Specification
+from studyrunner.report.choice.questions import policy_coverages
+from studyrunner.report.choice.specifications import Specification, key_to_marks
 from studyrunner.report.choice.threats import main_threat
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.tipping import two_digits
@@ -13,6 +14,8 @@ from studyrunner.results.stored.design import design_of
 
 
 def _coverage(spec: Specification) -> str:
+    if coverages := policy_coverages(spec):
+        return " → ".join(f"{coverage:.1%}" for coverage in coverages)
     values = (value for key, value in spec.effect.at.items() if key.startswith("program"))
     return " → ".join(f"{float(spec.results['program_coverage'].sel(program=value)):.1%}" for value in values)
 
@@ -35,7 +38,8 @@ def run_table(specs: list[Specification], direct: bool = True) -> TextTable:
         key = [
             f"Tipping λ: the strength of a hidden confounder {kinds} at which the estimate (its interval) reaches 0."
         ]
-    if any("program_to" in spec.effect.at for spec in specs):
+    steps = {_coverage(spec) for spec in specs if policy_coverages(spec)}
+    if len(steps) > 1 or any("program_to" in spec.effect.at for spec in specs):
         columns["Mean coverage"] = [_coverage(spec) for spec in specs]
     if any(design_of(spec.results).has_margin for spec in specs):
         columns["Units kept"] = [f"{float(spec.results.get('margin_share', 1)):.0%}" for spec in specs]
@@ -44,7 +48,7 @@ def run_table(specs: list[Specification], direct: bool = True) -> TextTable:
         columns["Direct effect"] = [f"{' '.join(notes.cells(row))} at {row.where}" for row in rows]
     columns["Warnings"] = [str(len(warnings_of(spec.results))) for spec in specs]
     cells = [list(row) for row in zip(*columns.values(), strict=True)]
-    return TextTable(list(columns), cells, 2 if "At" in columns else 1, (*notes.lines, *key))
+    return TextTable(list(columns), cells, 2 if "At" in columns else 1, (*notes.lines, *key, *key_to_marks(specs)))
 
 
 def subgroup_table(specs: list[Specification]) -> TextTable | None:
@@ -59,4 +63,8 @@ def subgroup_table(specs: list[Specification]) -> TextTable | None:
     ]
     order = list(dict.fromkeys(subgroup for subgroup, *_ in rows))
     rows.sort(key=lambda row: order.index(row[0]))
-    return TextTable(["Subgroup", "Run", "Estimate", "Interval"], rows, 2, tuple(notes.lines)) if rows else None
+    return (
+        TextTable(["Subgroup", "Run", "Estimate", "Interval"], rows, 2, (*notes.lines, *key_to_marks(specs)))
+        if rows
+        else None
+    )
