@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from studyrunner.results.derived.confounding import adjusted, tipping_point
     from studyrunner.results.derived.contrasts import contrast, effectiveness, ratio
     from studyrunner.results.derived.differences import compare
+    from studyrunner.results.derived.grid import as_grid
     from studyrunner.results.files.storage import load
     from studyrunner.results.stored.sweep import select_run
     from studyrunner.results.tables.tidy import tidy
@@ -23,6 +24,7 @@ __all__ = [
     "StudyWarning",
     "adjusted",
     "analyze",
+    "as_grid",
     "compare",
     "contrast",
     "effectiveness",
@@ -47,6 +49,7 @@ _HOMES = {
     "tidy": "results.tables.tidy",
     "adjusted": "results.derived.confounding",
     "tipping_point": "results.derived.confounding",
+    "as_grid": "results.derived.grid",
     "compare": "results.derived.differences",
     "contrast": "results.derived.contrasts",
     "effectiveness": "results.derived.contrasts",
