@@ -18,6 +18,7 @@ from studyrunner.config.composer import Composer
 from studyrunner.config.overrides import parse, respell, scenario_overrides
 from studyrunner.config.plan import COMMANDS, Hashes, Inputs, Job, Plan, digest
 from studyrunner.config.schema import RunnerSettings
+from studyrunner.config.variables import PREFIX, REFERENCE, with_variables
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
@@ -42,6 +43,7 @@ class Planner:
         self._hashes: Hashes = {}
         self._refused: dict[str, StudyError] = {}
         self._accepted: set[str] = set()
+        self._referenced: set[str] = set()  # the names under `vars` that some job uses
         multirun = multirun or "hydra.mode=MULTIRUN" in arguments
         axes = self._axes(arguments, multirun, typed=True)
         first = [axis[0] for axis in axes]
@@ -127,6 +129,11 @@ class Planner:
         self._check_every_key_is_used(crossed)
         varied = list(dict.fromkeys(change.key for changes in scenarios.values() for change in changes.values()))
         jobs = [self._job(name, changes, varied) for name, changes in crossed]
+        for key in sorted(key for key in {*self._typed, *self._grid, *varied} if key.startswith(PREFIX)):
+            require(
+                key.removeprefix(PREFIX) in self._referenced,
+                f"{key} would change nothing, because no key uses it. Write ${{{key}}} where its value belongs.",
+            )
         study = self.config.hydra.runtime.choices.get("study")
         sweep = self._multirun or bool(runner.scenarios)
         return Plan(
@@ -174,14 +181,15 @@ class Planner:
         swept = {change.key: change.value for change in changes if change.sweep}
         label = job_label(scenario, swept)
         try:
-            settings = self._settings(changes)
+            settings, variables = self._settings(changes)
         except StudyError as error:
             raise StudyError(f"In the job {label}: {error}" if label else str(error)) from error
-        resolved = to_plain(settings)
+        resolved = to_plain(settings) | {"vars": variables}
         choices = {} if scenario is None else {"scenario": scenario} | {key: value_at(resolved, key) for key in varied}
         return Job(label or "base", choices | swept, Inputs.of_settings(settings, self._registry, self._hashes))
 
-    def _settings(self, changes: list[Change]) -> Settings:
+    def _settings(self, changes: list[Change]) -> tuple[Settings, dict[str, Any]]:
+        """With the job's own values of `vars`."""
         bare = config = self.config  # composing is slow, and a single run needs no more of it
         if [change.line for change in changes if not change.resets] != self._first_lines:
             bare = self._with_groups(changes)
@@ -193,7 +201,10 @@ class Planner:
             "studies with different scenarios cannot be swept together. Run them one by one.",
         )
         plain = with_resets(self._composer.plain(config), changes)
+        variables = plain.get("vars") or {}
+        self._referenced |= set(REFERENCE.findall(str(OmegaConf.to_container(OmegaConf.masked_copy(config, [*plain])))))
         plain = {key: value for key, value in plain.items() if key not in option_types(RunnerSettings)}
+        plain = with_variables(plain, variables)
         plain = self._with_resolved_paths(plain, changes, bare.hydra.runtime.choices.get("study"))
         settings = build_settings(COMMANDS[self._command], plain, self._registry)
         for key in {change.key for change in changes if not change.resets} & {
@@ -204,7 +215,7 @@ class Planner:
             require(
                 settings.alpha.values is None, f"{key} does nothing while alpha.values is set. Add alpha.values=null."
             )
-        return settings
+        return settings, variables
 
     def _with_resolved_paths(self, config: dict[str, Any], changes: list[Change], study: str | None) -> dict[str, Any]:
         """A path that was typed starts from the working directory, and one in a study file from that file's home."""

@@ -11,6 +11,7 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from studyrunner.config.schema import SECTIONS, annotations_of
+from studyrunner.config.variables import PREFIX, REFERENCE
 from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
@@ -85,6 +86,8 @@ def respell(argument: str, multirun: bool, registry: Registry) -> str:
     """Quote the value of a key that takes text, where the meaning is plain. With -m, commas make a sweep."""
     key, equals, value = argument.partition("=")
     name = key.lstrip("+")
+    if equals and name.startswith(PREFIX):  # which no study need have declared
+        return f"++{name}={value}"
     annotations = annotations_of(name, registry)
     if not equals or not annotations or (multirun and value.startswith("choice(")):
         return argument
@@ -138,6 +141,7 @@ def _spelled(value: Any, literal: bool) -> str:
         )
     if isinstance(value, list):
         return f"[{','.join(_spelled(item, literal) for item in value)}]"
+    literal = literal and not REFERENCE.fullmatch(str(value))
     return quoted(value, literal) if isinstance(value, str) else "null" if value is None else repr(value)
 
 
@@ -148,9 +152,10 @@ def scenario_overrides(changes: Any, registry: Registry) -> list[str]:
     require(isinstance(changes, Mapping), "it must be a mapping such as {estimator: ipw}.")
     overrides = []
     for key, value in changes.items():
-        if isinstance(value, Mapping) and key in (*KINDS, *SECTIONS):
+        if isinstance(value, Mapping) and key in (*KINDS, *SECTIONS, "vars"):
             nested = {key if name == "name" else f"{key}.{name}": item for name, item in value.items()}
             overrides += scenario_overrides(nested, registry)
         else:
+            key = f"++{key}" if str(key).startswith(PREFIX) else key
             overrides.append(f"{key}={value if key in KINDS else _spelled(value, key not in PATH_KEYS)}")
     return overrides

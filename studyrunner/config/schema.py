@@ -18,7 +18,7 @@ SECTIONS: dict[str, type] = {"data": DataSettings, "alpha": AlphaSettings, "attr
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RunnerSettings:
-    """Top-level keys that say how a study is run and stored. None of them changes a number."""
+    """Top-level keys that say how a study is run and stored. None of them reaches an analysis."""
 
     title: str | None = None
     headline: str | dict[str, Any] | None = None
@@ -29,6 +29,7 @@ class RunnerSettings:
     workers: int | None = None
     jobs_per_task: int | None = None
     scenarios: dict[str, Any] | None = None
+    vars: dict[str, Any] | None = None
 
 
 def _hydra_type(annotation: Any) -> Any:
