@@ -28,6 +28,7 @@ _COMMANDS = {
     "simulate": "test methods on a population whose true effects are known",
     "report": "rebuild the report from stored results",
     "reproduce": "run again from the stored record, and compare",
+    "bundle": "pack results into one zip that others can read and run again",
     "init": "make a study folder, with an example or a draft for your own file",
     "plugins": "list the plugins, or write or check one",
 }
@@ -43,13 +44,19 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="store_true", help="show the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     parsers = {name: commands.add_parser(name, help=text, description=text) for name, text in _COMMANDS.items()}
-    for name in ("report", "reproduce", "init"):
+    for name in ("report", "reproduce", "bundle", "init"):
         parsers[name].add_argument("folder", metavar="DIR")
     parsers["reproduce"].add_argument(
         "changes",
         nargs="*",
         metavar="KEY=VALUE",
         help="data.path=FILE if the data moved; output=DIR to keep the new results",
+    )
+    parsers["bundle"].add_argument(
+        "changes",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="output=FILE.zip; data=true adds the input files; data.path=FILE if those moved; overwrite=true",
     )
     parsers["init"].add_argument(
         "keys",

@@ -1,6 +1,7 @@
 """`studyrunner reproduce`."""
 
 import argparse
+import dataclasses
 import math
 import tempfile
 from pathlib import Path
@@ -14,13 +15,14 @@ from studyrunner.config.plan import Plan
 from studyrunner.errors import StudyError, listing, require, unknown
 from studyrunner.progress_display import progress_shown
 from studyrunner.registry.names import current_registry
+from studyrunner.report.headlines import headline_lines
 from studyrunner.results.files.storage import load
 from studyrunner.results.stored.earlier_faults import made_by
 from studyrunner.runner.comparison import TOLERANCE, compare
 from studyrunner.runner.execute import execute, missing_jobs
 from studyrunner.runner.lock import locked
 from studyrunner.runner.record import read_record
-from studyrunner.runner.reproduce import changed_inputs, plan_again
+from studyrunner.runner.reproduce import changed_inputs, missing_plugins, plan_again
 
 
 def _run_again(plan: Plan, original: xr.Dataset) -> xr.Dataset:
@@ -33,16 +35,30 @@ def _run_again(plan: Plan, original: xr.Dataset) -> xr.Dataset:
         raise StudyError(f"{error} The stored results are from studyrunner {version}, which accepted this.") from error
 
 
+def _print_headlines(original: xr.Dataset, again: xr.Dataset, labels: list[str]) -> None:
+    then, now = (headline_lines(results) if labels else {} for results in (original, again))
+    for label in (label for label in labels if label in then and label in now):
+        lead = f"Headline of {label}" if label else "Headline"
+        print(f"{lead}\n  stored: {then[label]}\n  now:    {now[label]}")
+
+
 def main(options: argparse.Namespace) -> int:
     folder = Path(options.folder).resolve()
     original = load(folder)
     stored, relative = read_record(folder)
+    require(
+        not stored.sweep or original["label"].values.tolist() == [job.label for job in stored.jobs],
+        "The record and the stored results list different jobs.",
+    )
     keys = dict.fromkeys([*PATH_KEYS, *(key for job in stored.jobs for key in job.inputs.input_files)])
     paths = {}
     for key, _, value in (change.partition("=") for change in options.changes):
         if key not in keys:
             raise unknown("key for reproduce", key, keys)
         paths[key] = Path(value.strip("'\"")).expanduser().resolve()
+    lacking = {job.label: names for job in stored.jobs if (names := missing_plugins(job, current_registry()))}
+    if runnable := [job for job in stored.jobs if job.label not in lacking]:  # or else planning says what to do
+        stored = dataclasses.replace(stored, jobs=runnable)
     with tempfile.TemporaryDirectory() as scratch:
         output = paths.pop("output", Path(scratch))
         require(not output.is_relative_to(folder), "output must be outside the folder being reproduced.")
@@ -62,6 +78,7 @@ def main(options: argparse.Namespace) -> int:
             has_size = 0 < comparison.difference < math.inf
             size = f" differs by {comparison.difference:.2g} of its scale" if has_size else ""
             print(f"  {comparison.label or 'The run'}: {comparison.where}{size}")
+    _print_headlines(original, again, [one.label for one in comparisons if one.difference > TOLERANCE])
     largest = max(comparison.difference for comparison in comparisons)
     if largest > TOLERANCE:
         print("The numbers DIFFER.")
@@ -70,9 +87,13 @@ def main(options: argparse.Namespace) -> int:
             print(*reasons, f"The corrected results {kept}.", "", sep="\n")
             print_results(again)
     else:
-        print(f"The numbers agree{f', to a relative {largest:.1g}' if largest else ' exactly'}.")
+        closeness = f", to a relative {largest:.1g}" if largest else " exactly"
+        print(f"The numbers{' of the jobs that ran' * bool(lacking)} agree{closeness}.")
     if caveats := dict.fromkeys(caveat for comparison in comparisons for caveat in comparison.caveats):
         print(
             *caveats, "Those models were kept as they were. For today's, run the study's own command again.", sep="\n"
         )
-    return int(largest > TOLERANCE)
+    if lacking:
+        plugins = listing(dict.fromkeys(name for names in lacking.values() for name in names))
+        print(f"NOT RUN: {listing(lacking)}, for want of {plugins}. Run this inside that folder, or install them.")
+    return int(largest > TOLERANCE or bool(lacking))

@@ -15,6 +15,8 @@ from pathlib import Path
 ENTRY_POINT = "studyrunner.plugins"
 #: The file that marks a study folder. Without it, a folder called plugins/ is never imported.
 MARKER = "studyrunner.yaml"
+#: Where a record says that a plugin is from, if it is not from a package.
+FOLDER_ORIGIN = "study folder"
 _FOLDER_PACKAGE = "studyrunner_folder_"
 
 _failed: set[str] = set()
@@ -77,7 +79,7 @@ def folder_sources(folder: Path | None) -> list[Source]:
     sys.modules.setdefault(package, importlib.util.module_from_spec(spec))
     importlib.invalidate_caches()
     helpers, problems = _import_tree(package, folder / "plugins")
-    return [Source(package, "study folder", "", tuple(helpers), tuple(problems))]
+    return [Source(package, FOLDER_ORIGIN, "", tuple(helpers), tuple(problems))]
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -65,22 +65,42 @@ def _are_folders(text: str, paths: set[str]) -> bool:
     return bool(_USUAL_ROOTS.match(text)) or any(path.startswith(root) for path in paths) or os.access(root, os.F_OK)
 
 
-def without_local_paths(results: xr.Dataset) -> xr.Dataset:
-    by_run = {
+class PathRemover:
+    """It knows the files that some results name, and any `others`.
+
+    Attributes:
+        names: What each of those files is called without its local folders.
+    """
+
+    def __init__(self, results: xr.Dataset, others: Iterable[str] = ()) -> None:
+        by_run = _texts_by_run(results)
+        configs = [json.loads(text) for text in by_run.get("config", [results.attrs.get("config")]) if text]
+        swept = {key: by_run[key] for key in by_run if key.startswith(("data.", "neighbours."))}
+        self._paths = {*_paths([*configs, swept]), *others}
+        self.names = _short_names(self._paths)
+        self._known = re.compile("|".join(map(re.escape, self.names)) or "(?!)")
+
+    def from_text(self, text: str) -> str:
+        text = _BLAMED.sub("", self._known.sub(lambda match: self.names[match[0]], text))
+        return _FOLDERS.sub(lambda match: "" if _are_folders(match[0], self._paths) else match[0], text)
+
+    def from_plain_data(self, value: Any, key: str = "") -> Any:
+        return _through(value, self.from_text, key)
+
+    def from_results(self, results: xr.Dataset) -> xr.Dataset:
+        cleaned = results.assign_attrs(self.from_plain_data(dict(results.attrs)))
+        for name, values in _texts_by_run(results).items():
+            cleaned[name] = ("run", np.array([self.from_plain_data(value, name) for value in values], dtype=object))
+        return cleaned
+
+
+def _texts_by_run(results: xr.Dataset) -> dict[str, list[str]]:
+    return {
         str(name): values.values.tolist()
         for name, values in results.variables.items()
         if values.dims == ("run",) and values.dtype.kind in "OU"
     }
-    configs = [json.loads(text) for text in by_run.get("config", [results.attrs.get("config")]) if text]
-    paths = set(_paths([*configs, {key: by_run[key] for key in by_run if key.startswith(("data.", "neighbours."))}]))
-    names = _short_names(paths)
-    known = re.compile("|".join(map(re.escape, names)) or "(?!)")
 
-    def change(text: str) -> str:
-        text = _BLAMED.sub("", known.sub(lambda match: names[match[0]], text))
-        return _FOLDERS.sub(lambda match: "" if _are_folders(match[0], paths) else match[0], text)
 
-    cleaned = results.assign_attrs(_through(dict(results.attrs), change))
-    for name, values in by_run.items():
-        cleaned[name] = ("run", np.array([_through(value, change, name) for value in values], dtype=object))
-    return cleaned
+def without_local_paths(results: xr.Dataset) -> xr.Dataset:
+    return PathRemover(results).from_results(results)

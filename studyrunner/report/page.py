@@ -19,6 +19,7 @@ from studyrunner.report.prose.references import bibtex, in_full
 from studyrunner.report.tables.markup import as_latex, as_markdown, markdown_text
 from studyrunner.results.files.storage import check_results, write_lines
 from studyrunner.results.files.whole_files import atomic
+from studyrunner.results.stored.estimates import require_units
 
 
 def write_report(results: xr.Dataset, path: str | os.PathLike[str] = "report.html") -> Path:
@@ -40,6 +41,7 @@ def write_report(results: xr.Dataset, path: str | os.PathLike[str] = "report.htm
         'demo.html'
     """
     check_results(results)
+    require_units(results)
     path = Path(path).expanduser()
     alone = path.suffix.lower() in (".html", ".htm") and not path.is_dir()
     require(

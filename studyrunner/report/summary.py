@@ -33,6 +33,7 @@ from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import coverage_table, places_in_words
 from studyrunner.results.files.storage import check_results
 from studyrunner.results.stored.design import design_of
+from studyrunner.results.stored.estimates import require_units
 
 _MOST_RUNS = 30
 _MOST_WARNINGS = 4
@@ -99,6 +100,7 @@ def summary(results: xr.Dataset) -> Summary:
         ...
     """
     check_results(results)
+    require_units(results)
     title = [results.attrs["title"]] if "title" in results.attrs else []
     if results.attrs["kind"] == "sweep":
         runs = sweep_runs.finished_runs(results)

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from studyrunner.errors import StudyError, require
+from studyrunner.errors import StudyError
 from studyrunner.numerics import Array
 from studyrunner.results.stored.earlier_faults import narrower_models
-from studyrunner.results.stored.estimates import main_kind
+from studyrunner.results.stored.estimates import WITHOUT_UNITS, main_kind
 from studyrunner.results.stored.sweep import select_run
+from studyrunner.results.stored.without_units import without_units
 from studyrunner.results.variables.influences import INFLUENCE_VARIABLES
 from studyrunner.runner.corrections import corrections
 
@@ -37,25 +38,28 @@ class Comparison:
 
 
 def compare(stored: xr.Dataset, again: xr.Dataset) -> Iterator[Comparison]:
-    """How far each run's numbers have moved."""
+    """How far the numbers have moved of each run that was made again."""
+    again = without_units(again) if WITHOUT_UNITS in stored.attrs else again
     if stored.attrs["kind"] != "sweep":
         yield _compared("", stored, again)
         return
     labels = stored["label"].to_numpy().tolist()
-    require(labels == again["label"].to_numpy().tolist(), "The record and the stored results list different jobs.")
-    for run, label in enumerate(labels):
-        failed = [sweep["status"].to_numpy()[run] != "done" for sweep in (stored, again)]
+    for now, label in enumerate(again["label"].to_numpy().tolist()):
+        then = labels.index(label)
+        failed = [sweep["status"].to_numpy()[run] != "done" for sweep, run in ((stored, then), (again, now))]
         if all(failed):
             yield Comparison(label, 0.0, "failed both times")
             continue
         try:
-            yield _compared(label, select_run(stored, run), select_run(again, run))
+            yield _compared(label, select_run(stored, then), select_run(again, now))
         except StudyError as error:
             yield Comparison(label, np.inf, f"{'stored' if failed[0] else 'now'}: {error}")
 
 
 def _compared(label: str, stored: xr.Dataset, again: xr.Dataset) -> Comparison:
     difference, where = _largest_difference(stored, again)
+    if WITHOUT_UNITS in stored.attrs:  # which leaves too little to tell the faults of earlier versions by
+        return Comparison(label, difference, where)
     reasons = tuple(corrections(stored, again)) if difference > TOLERANCE else ()
     return Comparison(label, difference, where, reasons, tuple(narrower_models(stored)))
 

@@ -13,6 +13,16 @@ from studyrunner.registry.names import Registry
 from studyrunner.settings import build_settings, files_in, with_values
 
 
+def missing_plugins(job: Job, registry: Registry) -> list[str]:
+    """Those that the job's record names and that are not to be found, as "kind=name (from where)"."""
+    return [
+        f"{chosen} (from {record['origin']})"
+        for chosen, record in job.inputs.plugins.items()
+        for kind, _, name in [chosen.partition("=")]
+        if record["origin"] != "studyrunner" and name not in registry.plugins(kind)
+    ]
+
+
 def plan_again(
     stored: Plan, relative: Mapping[str, str], given: Mapping[str, Path], output: Path, registry: Registry
 ) -> Plan:
@@ -28,7 +38,7 @@ def plan_again(
     jobs = []
     hashes = Hashes()
     for job in stored.jobs:
-        found = {key: _find_data(key, path, stored.output, relative, given) for key, path in job.inputs.files.items()}
+        found = {key: find_data(key, path, stored.output, relative, given) for key, path in job.inputs.files.items()}
         config = with_values(job.inputs.config, found)
         try:
             settings = build_settings(COMMANDS[stored.command], _as_it_was(config, registry), registry)
@@ -48,7 +58,7 @@ def _as_it_was(config: Any, registry: Registry, kind: str = "") -> Any:
     return earlier | {key: _as_it_was(value, registry, key) for key, value in config.items()}
 
 
-def _find_data(key: str, recorded: str, folder: Path, relative: Mapping[str, str], given: Mapping[str, Path]) -> str:
+def find_data(key: str, recorded: str, folder: Path, relative: Mapping[str, str], given: Mapping[str, Path]) -> str:
     """The file given; or else the first of: where it was relative to the results, where it was, beside them."""
     *folders, name = recorded.replace("\\", "/").split("/")
     if key in given and not given[key].is_dir():

@@ -72,11 +72,11 @@ def _sha256(files: Iterable[Path]) -> str:
 def plugin_records(settings: Settings, registry: Registry) -> dict[str, dict[str, str]]:
     """The origin, version and source hash of each plugin in use, keyed 'kind=name'."""
     classes = dict.fromkeys(type(plugin) for plugin in plugins_within(settings))
-    return {f"{cls.kind}={plugin_name(cls)}": _record(cls, registry) for cls in classes}
+    return {f"{cls.kind}={plugin_name(cls)}": plugin_record(cls, registry) for cls in classes}
 
 
 @functools.cache
-def _record(cls: type[Plugin], registry: Registry) -> dict[str, str]:
+def plugin_record(cls: type[Plugin], registry: Registry) -> dict[str, str]:
     source = registry.source(cls)
     if source is None:
         try:

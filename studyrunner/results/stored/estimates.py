@@ -28,6 +28,8 @@ from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.plugin import BY_TREATMENT, Mean
 
+#: The attribute that marks results from which everything about single units was removed.
+WITHOUT_UNITS = "without_units"
 _WHOLE = "Pass the whole results, and select from the answer afterwards."
 
 
@@ -60,7 +62,16 @@ def _means(found: dict[str, Array], layout: Layout) -> Array:
     return mean
 
 
+def require_units(results: xr.Dataset) -> None:
+    require(
+        WITHOUT_UNITS not in results.attrs,
+        "These results are from a bundle without data, and lack the units' parts that this needs. Read their variables "
+        "as they are, or make them whole with `studyrunner reproduce results data.path=FILE output=FOLDER`.",
+    )
+
+
 def stored_estimates(results: xr.Dataset) -> Estimates:
+    require_units(results)
     require(
         results.attrs.get("kind") == "run", "This needs one run's results. Use select_run to take one from a sweep."
     )
