@@ -37,6 +37,7 @@ from studyrunner.report.tables import trials as trial_tables
 from studyrunner.report.tables.comparisons import difference_table, family_table, reach_table
 from studyrunner.report.tables.follow_up import horizon_table
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.report.tables.means import means_table
 from studyrunner.report.tables.networks import exposure_table, network_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import accuracy_table, coverage_table, places_in_words
@@ -113,7 +114,7 @@ def _figures_along_alpha(results: xr.Dataset) -> dict[Callable[..., Figure], obj
         diagnostics.effective_clusters: estimated and not trial,
         effects.direct_effect: estimated and _has_values(results, "direct"),
         effects.indirect_effect: changed,
-        effects.indirect_surface: changed and not trial,
+        effects.indirect_surface: changed and not trial and results.sizes["alpha"] > 2,
         diagnostics.spillover_balance: changed and "balance_by_alpha" in results,
         effects.program_outcome: design_of(results).has_program,
     }
@@ -129,6 +130,7 @@ def _run(results: xr.Dataset) -> Contents:
         "received": stored(results, "config")["data"].get("received"),
         "level": level_text(results),
         "main": run_tables.main_table(results),
+        "means": means_table(results),
         "explorer": explorer(results),
         "exposure": exposure_table(results),
         "horizons": horizon_table(results),
@@ -160,6 +162,7 @@ def _run(results: xr.Dataset) -> Contents:
     what = f"effects of {treatment_name(results)} on {outcome_name(results)}"
     captions = {
         "main": f"Estimated {what}." + f" α is {alpha_in_words(results)}." * (not design.goes_by_arm),
+        "means": f"The estimated means of {outcome_name(results)} that those effects compare.",
         "exposure": f"Estimated {what}, by the number of neighbours treated.",
         "horizons": f"Estimated effects of {treatment_name(results)} on the risk by each horizon.",
         "randomisation": f"Randomisation tests of the {what}.",
@@ -202,7 +205,7 @@ def _sweep(sweep: xr.Dataset) -> Contents:
         suffix = f"_{position}" if position > 1 else ""
         values["sections"].append(section := _section(specs) | {"outcome": outcome, "suffix": suffix})
         caption = f"The effect on {outcome} in each run: {specifications.headline_name(specs)}."
-        main[caption] = sweep_tables.run_table(specs, direct=False)
+        main[caption] = section["runs"]
         if section["differences"]:
             main[f"Paired differences between runs in the effect on {outcome}."] = section["differences"]
         figures[f"specification_curve{suffix}"] = partial(draw_specification_curve, specs)

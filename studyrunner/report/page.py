@@ -88,7 +88,9 @@ def _page(title: str, page: Contents, images: dict[str, str], exports: dict[str,
     environment.filters["in_full"] = in_full
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     # The page's policy lets this one script run, and no other.
-    script = resources.files("studyrunner.report").joinpath("templates", "explorer.js").read_text(encoding="utf-8")
+    parts = ["copy.js", *["explorer.js"] * bool(page.values.get("explorer"))]
+    folder = resources.files("studyrunner.report").joinpath("templates")
+    script = "".join(folder.joinpath(part).read_text(encoding="utf-8") for part in parts)
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     shared = {"title": title, "images": images, "exports": exports, "methods": page.methods}
     template = environment.get_template(page.template)

@@ -29,8 +29,9 @@ def _warn_of_isolates(main: Target, eligible: str | None) -> None:
     share = by_cluster @ main.mass / max(main.mass.sum(), 1e-300)
     if MANY_ALONE < share < 1:
         others = f"others_mean({'1' if eligible is None else as_code(eligible)}) > 0"
+        units = "units" if np.array_equal(alone > 0, sample.eligible_others == 0) else "of the units that count"
         warn(
-            f"{np.count_nonzero(alone):,} units, or {share:.0%} of the population, have no neighbour who can be "
+            f"{np.count_nonzero(alone):,} {units}, or {share:.0%} of the population, have no neighbour who can be "
             f"treated. They dilute the spillover toward 0. For the effect among the others, set "
             f"{sample.narrowing('target', others)}."
         )

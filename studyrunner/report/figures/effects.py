@@ -129,6 +129,8 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
         axes.scatter([], [], 6, "#bbbbbb", marker="s", label="not estimable")
     mesh = axes.pcolormesh(alpha, alpha, estimate, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest")
     mesh.set_rasterized(len(alpha) > 20)  # so many cells make a PDF slow to write and to open
+    if len(alpha) > 1:  # or the outer cells would reach to values of α that were not estimated
+        axes.set(xlim=(alpha.min(), alpha.max()), ylim=(alpha.min(), alpha.max()))
     figure.colorbar(mesh, label=f"Change in {outcome}")
     before, after = np.nonzero((lower > 0) | (upper < 0))
     size = min(12, 70 / len(alpha))

@@ -173,9 +173,9 @@ def diagnostics_table(results: xr.Dataset) -> TextTable | None:
         values = results[name].to_numpy()[estimable]
         return f"{values.min():{form}} to {values.max():{form}}"
 
-    def largest(name: str) -> str:
-        value = np.abs(np.nan_to_num(results[name].to_numpy())).max()
-        return f"{value:.2g}" if value > 1e-12 * np.nanmax(np.abs(means)) else "0"
+    def largest(values: xr.DataArray) -> str:
+        value = np.abs(np.nan_to_num(values.to_numpy())).max()
+        return f"{value:.3g}" if value > 1e-12 * np.nanmax(np.abs(means)) else "0"
 
     holder = ("unit " if design.unclustered else "cluster ") * counts_neighbourhoods(results)
     rows = [
@@ -184,10 +184,12 @@ def diagnostics_table(results: xr.Dataset) -> TextTable | None:
         [f"Largest share of the weight that one {holder}has", span("largest_weight_share", ".1%")],
     ]
     if not design.has_whole_arms:
+        direct, indirect = results["constant_direct"], results["constant_indirect"]
         rows += [
-            ["Largest direct effect for a constant outcome", largest("constant_direct")],
-            ["Largest indirect effect for a constant outcome", largest("constant_indirect")],
-            ["Largest error from numerical integration", largest("numerical_error")],
+            ["Largest direct effect for a constant outcome", largest(direct)],
+            ["Largest indirect effect for a constant outcome", largest(indirect)],
+            ["Largest total effect for a constant outcome", largest(indirect[0] + direct.to_numpy())],
+            ["Largest error from numerical integration", largest(results["numerical_error"])],
         ]
     if resamples := int(results["resamples"]):
         rows.append(["Resamples that failed", f"{int(results['failed_resamples'])} of {resamples}"])

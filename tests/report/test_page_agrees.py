@@ -1,0 +1,81 @@
+"""A page's sentences, tables and exports agree with the results and with each other."""
+
+import html
+import re
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+
+import studyrunner
+from studyrunner import figures, write_report
+from studyrunner.report.tables.means import means_table
+from support import ROOT, analyze, as_trial, on_a_map, randomised, trial, warnings_of, within_radius, words_of
+
+
+def numbers(cell):
+    return [float(number) for number in re.findall(r"-?[\d.]+", cell)]
+
+
+def test_the_means_behind_the_effects_are_those_of_the_results():
+    results = analyze(trial(), f_alpha="quantile_shift")
+    rows = {name: cells for name, *cells in means_table(results).rows}
+    assert list(rows) == ["α 0.3", "α 0.5", "baseline", "counterfactual"]
+    expected = [*results.mean_outcome[[0, 2, 3], :, 1].T, results.marginal_outcome[[0, 2, 3], 1]]
+    np.testing.assert_allclose([*map(numbers, rows["α 0.5"])], expected, atol=0.0051)
+    assert numbers(rows["baseline"][1])[0] == pytest.approx(results.policy_outcome[0, 1, 0].item(), abs=0.0051)
+    assert all(means_table(as_trial(randomised())).rows[0])
+
+
+def test_the_page_of_the_rats_gives_both_risks(shared):
+    roles = {"outcome": "status", "time": "time", "horizons": 100, "treatment": "rx", "cluster": "litter"}
+    results = studyrunner.analyze(shared / "data/rats.csv", **roles, propensity="trial", allocation="as_assigned")
+    ((_, untreated, treated, _),) = means_table(results).rows
+    assert untreated in words_of(results) and treated in words_of(results)
+    found = numbers(untreated)[0], numbers(treated)[0]
+    np.testing.assert_allclose(found, results.mean_outcome[0, :, 0], atol=0.00051)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests/results/format_1").rglob("results.nc")), ids=lambda p: p.parent.name
+)
+def test_every_release_s_run_has_its_means(path):
+    assert means_table(studyrunner.load(path)).rows
+
+
+def test_what_is_exported_is_what_is_shown_and_what_is_downloaded(tmp_path):
+    roles = {"outcome": "Y", "treatment": "A", "cluster": "g", "alpha": [0.3, 0.5], "inference": "sandwich"}
+    page = write_report(studyrunner.sweep(trial(), {"estimator": ["hajek", "ipw"]}, **roles), tmp_path).read_text()
+    downloads = re.findall(r'download="(.*?)" href="data:text/plain;charset=utf-8,(.*?)"', page)
+    assert len(downloads) == 4
+    assert all(unquote(html.unescape(text)) + "\n" == (tmp_path / name).read_text() for name, text in downloads)
+    shown = [re.findall("<t[dh].*?>(.*?)</t[dh]>", row) for row in re.findall("<tr>(.*?)</tr>", page)]
+    lines = (tmp_path / "report_table.md").read_text().replace("\\", "").splitlines()
+    exported = [line[2:-2].split(" | ") for line in lines if line.startswith("| ") and "---" not in line]
+    assert len(exported) == 5 and all(row in shown for row in exported)
+
+
+def test_only_a_propensity_with_a_random_intercept_has_its_sd_told():
+    told = [("random intercept is" in words_of(analyze(trial(), propensity=name))) for name in ("logit", "mixed_logit")]
+    assert told == [False, True]
+
+
+def test_the_warning_s_effect_on_a_constant_outcome_is_in_the_table():
+    results = analyze(trial().eval("Y = Y + 100"), estimator="ipw", alpha=[0.2, 0.4, 0.6])
+    warned = re.search(r"effects of up to (\S+) even", warnings_of(results))[1]
+    in_table = re.findall(r"effect for a constant outcome\D*([\d.]+)", words_of(results))
+    assert warned == max(in_table, key=float)
+
+
+def test_the_warning_of_lone_units_says_when_it_counts_fewer_than_the_table():
+    frame = on_a_map(300)
+    frame.loc[:79, "east"] += 1000 * np.arange(1, 81)
+    lone = int((within_radius(frame).unit_neighbours == 0).sum())
+    assert f"{lone} units, or" in warnings_of(within_radius(frame))
+    assert "of the units that count, or" in warnings_of(within_radius(frame, target="x1 > 0"))
+
+
+def test_a_surface_stays_within_the_values_of_alpha_and_needs_three(tmp_path):
+    two = analyze(trial(), alpha=[0.25, 0.75])
+    assert figures.indirect_surface(two).axes[0].get_xlim() == (0.25, 0.75)
+    assert 'alt="indirect surface"' not in write_report(two, tmp_path / "two.html").read_text()
