@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXTRAS = ("graphs", "learners", "parquet")
+EXTRAS = ("graphs", "learners", "parquet", "word")
 COMMANDS = (
     "run study=demo",
     "run -m study=demo estimator=ipw,doubly_robust sensitivity=hidden_confounder output=sweep",
@@ -26,7 +26,8 @@ frame.to_parquet("t.parquet")
 pyreadstat.write_dta(frame, "t.dta")
 for source in ("t.parquet", "t.dta", frame, pyarrow.Table.from_pandas(frame)):
     roles = {"outcome": "illness", "treatment": "vaccinated", "cluster": "village"}
-    print(studyrunner.summary(studyrunner.analyze(source, **roles, alpha=[0.3, 0.5])))
+    print(studyrunner.summary(results := studyrunner.analyze(source, **roles, alpha=[0.3, 0.5])))
+studyrunner.table(results).save("table.docx")
 
 units, graph = frame.assign(id=frame.index), networkx.path_graph(len(frame))
 networkx.write_pajek(networkx.relabel_nodes(graph, str), "links.net")

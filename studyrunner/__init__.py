@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from studyrunner.api.saving import save
     from studyrunner.api.single import analyze
     from studyrunner.api.sweeps import sweep
+    from studyrunner.report.journal_table import table
     from studyrunner.report.page import write_report
     from studyrunner.report.summary import summary
     from studyrunner.results.derived.confounding import adjusted, tipping_point
@@ -34,6 +35,7 @@ __all__ = [
     "select_run",
     "summary",
     "sweep",
+    "table",
     "tidy",
     "tipping_point",
     "write_report",
@@ -45,6 +47,7 @@ _HOMES = {
     "sweep": "api.sweeps",
     "save": "api.saving",
     "summary": "report.summary",
+    "table": "report.journal_table",
     "write_report": "report.page",
     "tidy": "results.tables.tidy",
     "adjusted": "results.derived.confounding",

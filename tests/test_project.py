@@ -102,7 +102,7 @@ LAYERS = {
     "studyrunner.analysis": "population weights estimation effects diagnostics findings account pipeline",
     "studyrunner.results": "files variables stored tables derived",
     "studyrunner.report": "choice sweep_variables tables prose figures explorer contents local_paths summary "
-    "headlines navigation page",
+    "headlines navigation word journal_table page",
 }
 
 

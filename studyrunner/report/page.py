@@ -17,6 +17,7 @@ from studyrunner.report.local_paths import without_local_paths
 from studyrunner.report.navigation import with_contents
 from studyrunner.report.prose.references import bibtex, in_full
 from studyrunner.report.tables.markup import as_latex, as_markdown, markdown_text
+from studyrunner.report.word import write_sections
 from studyrunner.results.files.storage import check_results, write_lines
 from studyrunner.results.files.whole_files import atomic
 from studyrunner.results.stored.estimates import require_units
@@ -26,7 +27,8 @@ def write_report(results: xr.Dataset, path: str | os.PathLike[str] = "report.htm
     """Write the report of a run, a sweep or a simulation, and return the page's path. The page needs no other file.
 
     A path that does not end in .html is a folder. It gets report.html, each figure as PNG and PDF, the main table as
-    LaTeX and Markdown, the methods and the references.
+    LaTeX and Markdown, the methods and the references. A path that ends in .docx gets the methods section alone, as a
+    Word document.
 
     Args:
         results: The results of a run, a sweep or a simulation.
@@ -43,6 +45,11 @@ def write_report(results: xr.Dataset, path: str | os.PathLike[str] = "report.htm
     check_results(results)
     require_units(results)
     path = Path(path).expanduser()
+    if path.suffix.lower() == ".docx" and not path.is_dir():
+        require(methods := contents(without_local_paths(results)).methods, "These results have no methods section.")
+        assert methods is not None
+        write_sections({"Methods": methods.paragraphs, "References": map(in_full, methods.references)}, path)
+        return path
     alone = path.suffix.lower() in (".html", ".htm") and not path.is_dir()
     require(
         alone or path.is_dir() or not (path.suffix[1:].isalpha() or path.exists()),

@@ -27,7 +27,7 @@ from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import trials as trial_tables
 from studyrunner.report.tables.comparisons import difference_table, family_table
 from studyrunner.report.tables.follow_up import horizon_table
-from studyrunner.report.tables.markup import TextTable, as_text
+from studyrunner.report.tables.markup import TextTable, as_html, as_text
 from studyrunner.report.tables.networks import exposure_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import coverage_table, places_in_words
@@ -73,15 +73,7 @@ def _text(block: list[str] | TextTable) -> str:
 def _html(block: list[str] | TextTable) -> str:
     if not isinstance(block, TextTable):
         return f"<p>{'<br>'.join(map(html.escape, block))}</p>"
-
-    def line(tag: str, cells: list[str]) -> str:
-        sides = ("left" if k < block.text_columns else "right" for k in range(len(cells)))
-        pairs = zip(sides, map(html.escape, cells), strict=True)
-        return "<tr>" + "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for side, cell in pairs) + "</tr>"
-
-    rows = "".join(line("td", row) for row in block.rows)
-    notes = f"<small>{_html(list(block.notes))}</small>" if block.notes else ""
-    return f"<table><thead>{line('th', block.header)}</thead><tbody>{rows}</tbody></table>{notes}"
+    return as_html(block)
 
 
 def summary(results: xr.Dataset) -> Summary:

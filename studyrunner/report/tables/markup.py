@@ -1,5 +1,6 @@
-"""A table as aligned text, LaTeX and Markdown. In each, a user's text stays text."""
+"""A table as aligned text, HTML, LaTeX and Markdown. In each, a user's text stays text."""
 
+import html
 import re
 import unicodedata
 from typing import NamedTuple
@@ -33,6 +34,18 @@ def as_text(table: TextTable) -> str:
             cells.append(cell + gap if k < table.text_columns else gap + cell)
         lines.append("  ".join(cells).rstrip())
     return "\n".join([*lines, *table.notes])
+
+
+def as_html(table: TextTable, caption: str = "") -> str:
+    def line(tag: str, cells: list[str]) -> str:
+        sides = ("left" if k < table.text_columns else "right" for k in range(len(cells)))
+        pairs = zip(sides, map(html.escape, cells), strict=True)
+        return "<tr>" + "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for side, cell in pairs) + "</tr>"
+
+    above = f"<caption>{html.escape(caption)}</caption>" * bool(caption)
+    rows = "".join(line("td", row) for row in table.rows)
+    notes = f"<small><p>{'<br>'.join(map(html.escape, table.notes))}</p></small>" * bool(table.notes)
+    return f"<table>{above}<thead>{line('th', table.header)}</thead><tbody>{rows}</tbody></table>{notes}"
 
 
 def latex_text(text: str) -> str:

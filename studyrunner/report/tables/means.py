@@ -1,10 +1,11 @@
 """The mean outcomes, or risks, whose differences are a run's main effects."""
 
 import math
+from typing import Any
 
 import xarray as xr
 
-from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES
+from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES, PlaceKind
 from studyrunner.report.choice.arms import arm_name
 from studyrunner.report.choice.effect import Effect, Row, level_text
 from studyrunner.report.choice.headline import choices_for
@@ -24,7 +25,7 @@ def means_table(results: xr.Dataset) -> TextTable | None:
     columns = {"Mean": _TOGETHER} if design.has_whole_arms else _WHOSE | {"Together": _TOGETHER}
     rows = []
     for kind, place in places:
-        name = str(place) if kind is POLICIES else arm_name(results, place) if design.goes_by_arm else f"α {place:.3g}"
+        name = place_name(results, kind, place)
         means = (Effect("", name, family, at | {kind.dim: place}, kind) for family, at in columns.values())
         rows.append([name, *(_cell(results, mean) for mean in means)])
     what = "Risks" if design.is_timed else "Rates" if design.binary_outcome else "Mean outcomes"
@@ -32,6 +33,13 @@ def means_table(results: xr.Dataset) -> TextTable | None:
         "–" in row for row in rows
     )
     return TextTable(["Arm" if design.goes_by_arm else "At", *columns], rows, 1, (note,)) if rows else None
+
+
+def place_name(results: xr.Dataset, kind: PlaceKind, place: Any) -> str:
+    """Of a value of α, an arm or a policy."""
+    if kind is POLICIES:
+        return str(place)
+    return arm_name(results, place) if design_of(results).goes_by_arm else f"α {place:.3g}"
 
 
 def _cell(results: xr.Dataset, mean: Effect) -> str:

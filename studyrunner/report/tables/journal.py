@@ -1,0 +1,83 @@
+"""A journal's table: effects down the side, runs along the top, and the control means and sizes at the foot."""
+
+from collections.abc import Collection, Mapping
+
+import xarray as xr
+
+from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES
+from studyrunner.report.choice.effect import Effect, Footnotes, Row, level_text
+from studyrunner.report.choice.headline import choices_for
+from studyrunner.report.choice.p_values import p_value_text
+from studyrunner.report.choice.population import count_clusters, count_units
+from studyrunner.report.choice.soundness import KEY, MARK, doubt_about
+from studyrunner.report.tables.markup import TextTable
+from studyrunner.report.tables.means import place_name
+from studyrunner.results.stored.design import design_of
+from studyrunner.results.stored.estimates import stored_estimates
+
+FAMILIES = ("direct", "indirect", "total", "overall")
+_WHOSE = {"direct": "untreated", "total": "untreated", "overall": ""}
+
+#: One run's cells, by the heading of their row and their line under it.
+_Column = dict[tuple[str, int], str]
+
+
+def journal_table(
+    runs: Mapping[str, xr.Dataset], families: Collection[str], intervals: bool, p_values: bool
+) -> TextTable:
+    """The runs are by their columns' names. A cell is empty where a run has no such effect."""
+    notes, columns, feet = Footnotes(), [], []
+    for run in runs.values():
+        effects = [effect for effect in _differences(run) if effect.family in families]
+        columns.append(
+            {key: cell for effect in effects for key, cell in _cells(run, effect, notes, intervals, p_values).items()}
+        )
+        feet.append({(name, 0): mean for effect in effects for name, mean in _control_mean(run, effect).items()})
+    sizes = [_sizes(run) for run in runs.values()]
+    rows = [row for part in (columns, feet, sizes) for row in _rows(part)]
+    levels = " or ".join(dict.fromkeys(map(level_text, runs.values())))
+    key = [f"Under each estimate is its {f'{levels} interval' if intervals else 'standard error'}."]
+    key += ["Each p-value is two-sided, and for one comparison."] * p_values
+    key += ["A control mean is the mean that an effect subtracts."]
+    key += ["The units are those that the estimates speak for, whether or not their outcome was observed."]
+    marks = [KEY] * any(MARK in cell for column in columns for cell in column.values())
+    return TextTable(["", *runs], rows, 1, (" ".join(key), *notes.lines, *marks))
+
+
+def _differences(run: xr.Dataset) -> list[Effect]:
+    """The effects of the main table that are one mean less another."""
+    effects = choices_for(run).main_effects(run)
+    return [one for one in effects if one.kind in (GRID, ARMS, POLICIES) and one.at and not (one.scale or one.version)]
+
+
+def _cells(run: xr.Dataset, effect: Effect, notes: Footnotes, intervals: bool, p_values: bool) -> _Column:
+    row = effect.row(run)
+    estimate, spread = notes.cells(row)
+    if not (row.reason or intervals):
+        spread = f"({row._replace(estimate=row.se).figures().estimate})"
+    lines = [estimate + MARK * bool(doubt_about(run, row)), spread]
+    if p_values:
+        lines.append("" if row.reason else f"p {p_value_text(run, effect)}")
+    return {(", ".join(row.heading), line): cell for line, cell in enumerate(lines)}
+
+
+def _control_mean(run: xr.Dataset, effect: Effect) -> dict[str, str]:
+    """By the name of its row, to the digits of the effect. There is none if that has no estimate."""
+    if (row := effect.row(run)).reason:
+        return {}
+    minus = effect.estimand(run).minus
+    assert minus is not None
+    mean = stored_estimates(run).mean.ravel()[minus].item()
+    whose = _WHOSE.get(effect.family, "treated" if effect.at.get("treatment") else "untreated")
+    name = ", ".join(filter(None, ["Control mean", whose, place_name(run, effect.kind, effect.places[0])]))
+    return {name: Row("", "", mean, row.se, mean, mean).figures().estimate}
+
+
+def _sizes(run: xr.Dataset) -> _Column:
+    clusters = {} if design_of(run).unclustered else {("Clusters", 0): f"{count_clusters(run):,}"}
+    return {("Units", 0): f"{count_units(run):,}"} | clusters
+
+
+def _rows(columns: list[_Column]) -> list[list[str]]:
+    keys = dict.fromkeys(key for column in columns for key in column)
+    return [["" if line else name, *(column.get((name, line), "") for column in columns)] for name, line in keys]
