@@ -10,9 +10,10 @@ import jinja2
 import xarray as xr
 
 from studyrunner.errors import require
+from studyrunner.report.choice.titles import UNTITLED, title_of
 from studyrunner.report.contents import Contents, contents
 from studyrunner.report.figures.file_names import EXPORTS
-from studyrunner.report.figures.rendering import render_all
+from studyrunner.report.figures.rendering import Drawn, render_all
 from studyrunner.report.local_paths import without_local_paths
 from studyrunner.report.navigation import with_contents
 from studyrunner.report.prose.references import bibtex, in_full
@@ -60,15 +61,15 @@ def write_report(results: xr.Dataset, path: str | os.PathLike[str] = "report.htm
     exports = _exports(page)
     drawn = render_all(page.figures, pdf=not alone)
     if not alone:
-        for name, files in drawn.items():
-            for ending, content in files.items():
+        for name, figure in drawn.items():
+            for ending, content in figure.files.items():
                 with atomic(path / "figures" / f"{name}.{ending}") as (temporary,):
                     temporary.write_bytes(content)
         for name, text in exports.items():
             write_lines(path / name, [text])
         path /= "report.html"
-    images = {name: base64.b64encode(files["png"]).decode() for name, files in drawn.items()}
-    write_lines(path, [_page(results.attrs.get("title", "Study"), page, images, exports)])
+    title = results.attrs.get("title", UNTITLED)
+    write_lines(path, [_page(title_of(results) if title == UNTITLED else title, page, drawn, exports)])
     return path
 
 
@@ -84,7 +85,7 @@ def _exports(page: Contents) -> dict[str, str]:
     return {name: text for name, text in zip(EXPORTS, texts, strict=True) if text}
 
 
-def _page(title: str, page: Contents, images: dict[str, str], exports: dict[str, str]) -> str:
+def _page(title: str, page: Contents, drawn: dict[str, Drawn], exports: dict[str, str]) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("studyrunner.report"),
         autoescape=True,
@@ -99,6 +100,10 @@ def _page(title: str, page: Contents, images: dict[str, str], exports: dict[str,
     folder = resources.files("studyrunner.report").joinpath("templates")
     script = "".join(folder.joinpath(part).read_text(encoding="utf-8") for part in parts)
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    images = {
+        name: {"png": base64.b64encode(figure.files["png"]).decode(), "description": figure.description}
+        for name, figure in drawn.items()
+    }
     shared = {"title": title, "images": images, "exports": exports, "methods": page.methods}
     template = environment.get_template(page.template)
     return with_contents(template.render(script=script, script_hash=allowed, **shared, **page.values))

@@ -78,4 +78,12 @@ def test_the_warning_of_lone_units_says_when_it_counts_fewer_than_the_table():
 def test_a_surface_stays_within_the_values_of_alpha_and_needs_three(tmp_path):
     two = analyze(trial(), alpha=[0.25, 0.75])
     assert figures.indirect_surface(two).axes[0].get_xlim() == (0.25, 0.75)
-    assert 'alt="indirect surface"' not in write_report(two, tmp_path / "two.html").read_text()
+    assert 'id="indirect_surface"' not in write_report(two, tmp_path / "two.html").read_text()
+
+
+def test_an_untitled_page_names_its_subject_and_each_figure_says_what_it_shows(tmp_path):
+    page = write_report(analyze(trial()), tmp_path / "page.html").read_text()
+    assert "<h1>Effects of A on Y</h1>" in page
+    texts = re.findall(r' alt="(.*?)"', page)
+    assert "Direct effect. Across: α, mean probability of treatment. Up: Change in Y." in texts
+    assert len(set(texts)) == len(texts) == page.count("<img")

@@ -198,7 +198,7 @@ def test_subgroups_and_response_rates_are_in_the_report(tmp_path):
     results = analyze(frame, eligible="poor", subgroups="sex", missing="drop")
     page = write_report(results, tmp_path).read_text()
     treated = frame.query("A == 1").Y.notna()
-    assert f"{treated.mean():.1%} of {len(treated)}" in page and "sex=F" in page and 'alt="subgroups"' in page
+    assert f"{treated.mean():.1%} of {len(treated)}" in page and "sex=F" in page and 'id="subgroups"' in page
     points = [line.get_xdata()[0] for line in figures.subgroups(results).axes[1].lines if line.get_marker() == "o"]
     assert points == results.subgroup_indirect[0, :3, 0, 0, 1].values.tolist()
 
@@ -210,7 +210,7 @@ def test_the_report_gives_the_tipping_point_in_a_sentence_and_two_figures(tmp_pa
     strongest = abs(results.benchmark_lambda.sel(benchmark_level="cluster", benchmark="x1").item())
     assert f"more inclined to treatment had outcomes {-vanishes:.2g} lower for other reasons" in page
     assert f"x1, accounts for {strongest:.2g}. The effect&#39;s interval would reach 0 at {-reaches:.2g}." in page
-    assert 'alt="confounder curve"' in page and 'alt="confounder contour"' in page
+    assert 'id="confounder_curve"' in page and 'id="confounder_contour"' in page
     strength, effect = next(
         line for line in figures.confounder_curve(results).axes[0].lines if len(line.get_xdata()) > 9
     ).get_data()
@@ -226,7 +226,7 @@ def test_a_sweep_over_margins_has_their_figure_and_each_runs_tipping_point(cli):
     run = studyrunner.select_run(sweep, 1)
     vanishes = studyrunner.tipping_point(run, "policy_indirect")[0, 0, 0, 0, 1].item()
     assert re.search(rf"margin=25 .* {vanishes:.2g} \(.*\) +{run.margin_share.item():.0%}", out)
-    assert 'alt="effect by margin"' in Path("out/report.html").read_text()
+    assert 'id="effect_by_margin"' in Path("out/report.html").read_text()
     line = next(line for line in figures.effect_by_margin(sweep).axes[0].lines if line.get_marker() == "o")
     assert line.get_xydata()[1].tolist() == [25, run.policy_indirect[0, 0, 0, 1].item()]
 
@@ -240,6 +240,6 @@ def test_a_programmes_coverage_stands_beside_its_effects(cli):
         rf"Overall +odds ×0.5 → odds ×1 +{half} → {same} +{results.program_overall[0, 0, 1].item():.3f}", out
     )
     page = Path("out/report.html").read_text()
-    assert f"{same} → {twice}" in page and 'alt="program outcome"' in page
+    assert f"{same} → {twice}" in page and 'id="program_outcome"' in page
     out = cli("run", "-m", *QUICK, "program=odds_multiplier,minimum_coverage").out
     assert re.search(rf"odds ×1 → odds ×2 .* {same} → {twice}", out) and "at least 0 → at least 0.5" in out

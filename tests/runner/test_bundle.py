@@ -85,7 +85,7 @@ def test_without_data_it_holds_no_unit_and_no_local_path_and_reproduces_given_th
     sent = studyrunner.load("results")
     assert not {150, 1371} & set(sent.sizes.values()) and not Path("data").exists()
     assert sent["indirect"].equals(whole["indirect"]) and np.isfinite(sent["joint_cov"]).all()
-    assert 'alt="cluster map"' not in Path("results/report.html").read_text()
+    assert 'id="cluster_map"' not in Path("results/report.html").read_text()
     assert "reproduce results data.path=FILE" in Path("README.md").read_text()
     assert "Add data.path=FILE" in cli("reproduce", "results", status=2).err
     assert "The numbers agree exactly" in cli("reproduce", "results", f"data.path={table}", "output=again").out

@@ -7,8 +7,9 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -18,11 +19,25 @@ from studyrunner.report.figures.fonts import without_tex
 _DPI = 170
 _MOST_PROCESSES = 4
 
-Files = dict[str, bytes]  # by ending
+
+class Drawn(NamedTuple):
+    files: dict[str, bytes]  # by ending
+    description: str  # for a reader who cannot see it
+
+
+def _described(figure: Figure) -> str:
+    """By its own titles and the labels of its axes."""
+    titles = [figure.get_suptitle(), *(axes.get_title() for axes in figure.axes)]
+    up, along = (
+        {label(axes): None for axes in figure.axes if label(axes)} for label in (Axes.get_ylabel, Axes.get_xlabel)
+    )
+    parts = [*dict.fromkeys(filter(None, titles)), *[f"Across: {'; '.join(along)}"] * bool(along)]
+    parts += [f"Up: {'; '.join(up)}"] * bool(up)
+    return " ".join(". ".join(parts).replace(r"\$", "$").split()) + "."
 
 
 @without_tex
-def _render(draw: Callable[[], Figure], pdf: bool) -> Files:
+def _render(draw: Callable[[], Figure], pdf: bool) -> Drawn:
     """`savefig` would draw each figure once more, only to lay it out."""
     figure = draw()
     png, vector = io.BytesIO(), io.BytesIO()
@@ -32,15 +47,15 @@ def _render(draw: Callable[[], Figure], pdf: bool) -> Files:
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
         Image.frombuffer("RGBA", size, pixels).convert("RGB").save(png, "png", dpi=(_DPI, _DPI), compress_level=3)
         if not pdf:
-            return {"png": png.getvalue()}
+            return Drawn({"png": png.getvalue()}, _described(figure))
         figure.set_layout_engine(None)  # laid out already
         figure.savefig(vector, format="pdf", metadata={"CreationDate": None})
-    return {"png": png.getvalue(), "pdf": vector.getvalue()}
+    return Drawn({"png": png.getvalue(), "pdf": vector.getvalue()}, _described(figure))
 
 
-def render_all(figures: Mapping[str, Callable[[], Figure]], pdf: bool) -> dict[str, Files]:
+def render_all(figures: Mapping[str, Callable[[], Figure]], pdf: bool) -> dict[str, Drawn]:
     """Forked helpers need no imports and no copy of the results. Forking is safe on Linux, and with one thread."""
-    drawn: dict[str, Files] = {}
+    drawn: dict[str, Drawn] = {}
     if sys.platform == "linux" and threading.active_count() == 1:
         helpers = min(len(os.sched_getaffinity(0)), len(figures), _MOST_PROCESSES) - 1
         with suppress(OSError, EOFError):  # where processes are rationed, or one is killed
@@ -48,7 +63,7 @@ def render_all(figures: Mapping[str, Callable[[], Figure]], pdf: bool) -> dict[s
     return {name: drawn.get(name) or _render(draw, pdf) for name, draw in figures.items()}
 
 
-def _with_helpers(figures: Mapping[str, Callable[[], Figure]], pdf: bool, count: int) -> dict[str, Files]:
+def _with_helpers(figures: Mapping[str, Callable[[], Figure]], pdf: bool, count: int) -> dict[str, Drawn]:
     """Each process takes the next figure when it is free. One that fails in a helper is left out."""
     import multiprocessing
 
@@ -60,7 +75,7 @@ def _with_helpers(figures: Mapping[str, Callable[[], Figure]], pdf: bool, count:
 
     parent = os.getpid()
 
-    def work(drawn: dict[str, Files]) -> dict[str, Files]:
+    def work(drawn: dict[str, Drawn]) -> dict[str, Drawn]:
         while parent in (os.getpid(), os.getppid()) and (position := os.read(taken, 1)):
             name = names[ord(position)]
             drawn[name] = _render(figures[name], pdf)
@@ -69,7 +84,7 @@ def _with_helpers(figures: Mapping[str, Callable[[], Figure]], pdf: bool, count:
     def help_out(sender: Any, receivers: list[Any]) -> None:
         for receiver in receivers:  # so that sending fails, and does not wait for ever, if the parent was killed
             receiver.close()
-        drawn: dict[str, Files] = {}
+        drawn: dict[str, Drawn] = {}
         with suppress(BaseException):
             work(drawn)
         with suppress(OSError):
