@@ -203,7 +203,9 @@ def _sweep(sweep: xr.Dataset) -> Contents:
         figures["power"] = partial(simulations.draw_power, power)
     for position, (outcome, specs) in enumerate(by_outcome.items(), 1):
         suffix = f"_{position}" if position > 1 else ""
-        values["sections"].append(section := _section(specs) | {"outcome": outcome, "suffix": suffix})
+        values["sections"].append(
+            section := _section(specs, len(labels) - len(runs)) | {"outcome": outcome, "suffix": suffix}
+        )
         caption = f"The effect on {outcome} in each run: {specifications.headline_name(specs)}."
         main[caption] = section["runs"]
         if section["differences"]:
@@ -227,12 +229,12 @@ def _sweep(sweep: xr.Dataset) -> Contents:
     return Contents("sweep.html", values, figures, main, methods)
 
 
-def _section(specs: list[specifications.Specification]) -> dict[str, Any]:
+def _section(specs: list[specifications.Specification], failed: int) -> dict[str, Any]:
     """What a sweep's page says of one outcome."""
     first, found = specs[0], differences(specs)
     return {
         "differences": difference_table(found),
-        "verdict": verdict(specs),
+        "verdict": verdict(specs, failed),
         "marks": specifications.key_to_marks(specs),
         "reach": reach_table(specs),
         "verdicts": difference_sentences(found),

@@ -158,7 +158,7 @@ def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
     for outcome, specs in sections.items():
         lead = f"Headline effect on {outcome}" if len(sections) > 1 else "Headline effect"
         yield [f"{lead}: {specifications.headline_name(specs)}"]
-        yield [f"{words}: {sentence}" for words, sentence in verdict(specs)]
+        yield [f"{words}: {sentence}" for words, sentence in verdict(specs, sweep.sizes["run"] - len(runs))]
         if who_counts(specs[0].results):
             yield [f"{specs[0].label}: {size_in_words(specs[0].results)}"]
         yield from map(_cut_short, (sweep_tables.run_table(specs, direct=False), sweep_tables.subgroup_table(specs)))

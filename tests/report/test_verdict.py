@@ -12,7 +12,7 @@ from studyrunner.report.choice.importance import shares_of_spread
 from studyrunner.report.choice.specifications import specifications
 from studyrunner.report.choice.sweep_runs import finished_runs
 from studyrunner.report.prose.verdict import verdict
-from support import ALPHA, EXACT, ROOT, analyze, assert_matches, trial
+from support import ALPHA, EXACT, ROOT, analyze, assert_matches, in_blocks, trial
 
 ROLES = {"outcome": "Y", "treatment": "A", "cluster": "g", "covariates": ["x1", "x2"], "x": "east", "y": "north"}
 
@@ -49,7 +49,7 @@ def with_effects(*effects):
         ),
         ((-2, 2), "Sound runs contradict each other", "clearly negative in 1 and clearly positive in 1"),
         ((0, 2), "Other runs find an effect", "clearly positive in 1"),
-        ((0, 0), "No sound run finds an effect", "not clearly different from 0 in any of the 2"),
+        ((0, 0), "No sound run finds an effect", "not clearly different from 0 in either of the sound runs"),
     ],
 )
 def test_the_lead_follows_the_runs(effects, lead, tally):
@@ -182,3 +182,26 @@ def test_every_run_opens_without_scripts_and_the_contents_lead_to_each_section(t
 )
 def test_every_release_s_sweep_gets_a_verdict(path):
     assert verdict(specs_of(studyrunner.load(Path(path).parent)))
+
+
+def test_a_direct_effect_does_not_confirm_a_spillover_and_failed_jobs_are_counted():
+    scenarios = {"broken": {"target": "absent > 1"}, "base": {}, "one": {"alpha": [0.4]}}
+    assert list(said(sweep(trial(150), None, scenarios, headline=None))) == ["Nothing to compare"]
+    text = str(
+        studyrunner.summary(sweep(trial(150), None, scenarios | {"size": {"cluster_weights": "size"}}, headline=None))
+    )
+    assert "in both sound runs" in text
+    assert (
+        "leaves out 1 job that failed and 1 job that followed another effect, and the finding is that of base" in text
+    )
+
+
+def test_a_verdict_on_one_arm_says_so_and_another_control_is_another_effect():
+    frame = in_blocks([["none", "soap", "water"]] * 30)
+    design = {"propensity": {"name": "trial", "arm": "arm", "control": "none"}, "allocation": "as_assigned"}
+    weighted, controls = (
+        studyrunner.sweep(frame, grid, outcome="Y", cluster="g", **design)
+        for grid in ({"cluster_weights": ["equal", "size"]}, {"propensity.control": ["none", "water"]})
+    )
+    assert "alone, and says nothing of the other arms" in next(iter(said(weighted).values()))
+    assert list(said(controls)) == ["Nothing to compare"]

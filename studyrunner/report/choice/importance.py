@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from studyrunner.report.choice.effect import stored
+from studyrunner.report.choice.questions import ARM_KEYS
 from studyrunner.report.choice.specifications import Specification, grid_keys
 
 _MOVE_NO_ESTIMATE = ("inference", "sensitivity", "title", "headline", "permutations", "ratios")
@@ -24,6 +25,7 @@ _WORDS = {
     "program": "the programme",
     "response": "the response model",
     "alpha": "the values of α",
+    "arms": "what the arms are",
     "seed": "the seed",
     "cluster_weights": "how clusters are weighted",
     "data.covariates": "the covariates",
@@ -49,6 +51,7 @@ def _choices(spec: Specification) -> dict[str, str]:
     config = stored(spec.results, "config")
     config |= {f"data.{key}": value for key, value in config.pop("data").items()}
     config["clustering.margin"] = config["clustering"].pop("margin", 0)
+    config["arms"] = [config["propensity"].pop(key, None) for key in ARM_KEYS]
     return {key: json.dumps(value) for key, value in config.items() if key not in _MOVE_NO_ESTIMATE}
 
 

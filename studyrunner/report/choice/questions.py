@@ -5,13 +5,14 @@ import numpy as np
 from studyrunner.analysis.population.layout import EXPOSURES, POLICIES, PROGRAMS, PlaceKind
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.specifications import Specification
+from studyrunner.results.stored.design import design_of
 
 _DATA_KEYS = {
     "treatment": ("treatment", "treated", "eligible"),
     "outcome": ("outcome", "event", "competing", "time", "outcome_path", "outcome_key"),
     "target": ("target", "weight"),
 }
-_ARM_KEYS = ("arm", "control")
+ARM_KEYS = ("arm", "control")
 
 
 def changed_parts(first: Specification, second: Specification) -> list[str]:
@@ -32,9 +33,9 @@ def changed_parts(first: Specification, second: Specification) -> list[str]:
     same_rows = np.array_equal(first.results["unit"], second.results["unit"])
     changed["target"] |= not same_rows or one["cluster_weights"] != other["cluster_weights"]
     changed["target"] |= one["clustering"].get("margin", 0) != other["clustering"].get("margin", 0)
-    changed["treatment"] |= any(
-        one["propensity"].get(key) != other["propensity"].get(key) for key in _ARM_KEYS
-    ) and all("arm" in config["propensity"] for config in (one, other))
+    changed["treatment"] |= any(one["propensity"].get(key) != other["propensity"].get(key) for key in ARM_KEYS) and all(
+        "arm" in config["propensity"] for config in (one, other)
+    )
     hashes = {spec.results.attrs["data_sha256"] for spec in (first, second)}
     changed |= {
         "table": len(hashes) > 1 and any(one["data"].get(key) != other["data"].get(key) for key in ("path", "sheet")),
@@ -48,12 +49,20 @@ def changed_parts(first: Specification, second: Specification) -> list[str]:
     return [part for part, is_changed in changed.items() if is_changed]
 
 
+def follow_one_effect(first: Specification, second: Specification) -> bool:
+    """Whether one headline can confirm the other. Other values of α can, and other arms cannot."""
+    one, other = first.effect, second.effect
+    if design_of(first.results).goes_by_arm or design_of(second.results).goes_by_arm:
+        return one.heading == other.heading
+    return (one.words, one.family, one.subgroup) == (other.words, other.family, other.subgroup)
+
+
 def method_changed(first: Specification, second: Specification) -> bool:
     """Whether they differ in a choice of method that can move the estimate, and not only its interval."""
 
     def method(spec: Specification) -> list[object]:
         config = stored(spec.results, "config")
-        propensity = {key: value for key, value in config["propensity"].items() if key not in _ARM_KEYS}
+        propensity = {key: value for key, value in config["propensity"].items() if key not in ARM_KEYS}
         return [propensity, config["estimator"], config.get("response"), config["data"]["covariates"]]
 
     return method(first) != method(second)

@@ -4,11 +4,12 @@ from collections import Counter, defaultdict
 
 from studyrunner.errors import counted
 from studyrunner.report.choice.agreement import Agreement, agreements
+from studyrunner.report.choice.arms import arms_of
 from studyrunner.report.choice.differences import MUCH_WIDER, at_same_alpha, difference_between
 from studyrunner.report.choice.effect import Row, level_text
 from studyrunner.report.choice.importance import Swing, largest_swing, shares_of_spread
 from studyrunner.report.choice.names import joined
-from studyrunner.report.choice.questions import changed_parts, policy_coverages, slopes_moved
+from studyrunner.report.choice.questions import changed_parts, follow_one_effect, policy_coverages, slopes_moved
 from studyrunner.report.choice.specifications import Specification
 from studyrunner.report.prose.findings import Finding
 from studyrunner.report.prose.reach import reach_sentences
@@ -18,24 +19,44 @@ _MOST_NAMED = 4
 _MOST_SENTENCES = 3  # of one kind
 
 
-def verdict(specs: list[Specification]) -> list[Finding]:
-    """For the runs of one outcome. It is empty unless several have an estimate."""
-    estimable = [spec for spec in specs if not spec.headline.reason]
-    if len(estimable) < 2:
+def verdict(specs: list[Specification], failed: int = 0) -> list[Finding]:
+    """For the finished runs of one outcome, beside so many `failed` jobs. It is empty unless several have estimates."""
+    with_estimates = [spec for spec in specs if not spec.headline.reason]
+    if len(with_estimates) < 2:
         return []
+    first = with_estimates[0]
+    estimable = [spec for spec in with_estimates if follow_one_effect(first, spec)]
+    if len(estimable) < 2:
+        return [
+            Finding("Nothing to compare", f"No other run has an estimate of the effect that {first.label} follows.")
+        ]
     sound = [spec for spec in estimable if spec.is_sound]
-    lead, conclusion = _conclusion(estimable[0], sound)
-    lacking = len(specs) - len(estimable)
+    lead, conclusion = _conclusion(first, sound)
     parts = {
-        lead: [conclusion, *[f"There is no estimate in {counted(lacking, 'further run')}."] * bool(lacking)],
+        lead: [conclusion, *_scope(specs, estimable, failed)],
         "Unreliable runs": _doubts(estimable, sound),
         "Runs that dissent": _dissent(sound),
         "What matters most": _importance(estimable, sound),
-        "Agreement": [_agreement(test) for test in agreements(specs)[:_MOST_SENTENCES]],
+        "Agreement": [_agreement(test) for test in agreements(estimable)[:_MOST_SENTENCES]],
         "Policies": _policies(estimable),
         "Reach": reach_sentences(specs),
     }
     return [Finding(lead, " ".join(sentences)) for lead, sentences in parts.items() if sentences]
+
+
+def _scope(specs: list[Specification], compared: list[Specification], failed: int) -> list[str]:
+    """What the conclusion is not about."""
+    first, sentences = compared[0], []
+    if design_of(first.results).goes_by_arm and len(arms_of(first.results)) > 2:
+        sentences.append(f"That is about {first.headline.where} alone, and says nothing of the other arms.")
+    if len({spec.headline.heading for spec in compared}) > 1:
+        sentences.append("The runs do not all estimate it for the same change, so its size need not agree.")
+    lacking = sum(bool(spec.headline.reason) for spec in specs)
+    left_out = {"that failed": failed, "without an estimate": lacking}
+    left_out["that followed another effect"] = len(specs) - lacking - len(compared)
+    if parts := [f"{counted(count, 'job')} {which}" for which, count in left_out.items() if count]:
+        sentences.append(f"This leaves out {joined(parts)}, and the finding is that of {first.label}.")
+    return sentences
 
 
 def _named(specs: list[Specification]) -> str:
@@ -68,7 +89,7 @@ def _direction(spec: Specification) -> int:
 def _conclusion(first: Specification, sound: list[Specification]) -> tuple[str, str]:
     """A lead and its sentences. The finding is that of the first run, sound or not."""
     if not sound:
-        return "No run is sound", "Each is discredited by its own diagnostics, so the sweep cannot confirm the finding."
+        return "No run is sound", "Each that has an estimate is discredited by its own diagnostics."
     if len(sound) == 1:
         (only,) = sound
         return "Only one run is sound", f"In {only.label}, the effect is {_with_interval(only.headline, only)}."
@@ -76,7 +97,8 @@ def _conclusion(first: Specification, sound: list[Specification]) -> tuple[str, 
     kinds = {-1: "clearly negative", 1: "clearly positive", 0: "not clearly different from 0"}
     if len(counts) == 1:
         every = "both" if len(sound) == 2 else f"all {len(sound)}"
-        every = f"any of the {len(sound)}" if counts[0] else every
+        if counts[0]:
+            every = "either of the" if len(sound) == 2 else f"any of the {len(sound)}"
         tally = f"The effect is {kinds[_direction(sound[0])]} in {every} sound runs."
     else:
         parts = [f"{kinds[direction]} in {count}" for direction, count in counts.most_common()]

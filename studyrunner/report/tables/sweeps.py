@@ -26,7 +26,9 @@ def run_table(specs: list[Specification], direct: bool = True) -> TextTable:
     estimates, intervals = zip(*(notes.cells(spec.headline) for spec in specs), strict=True)
     columns = {"Run": [spec.label for spec in specs], "Estimate": list(estimates), "Interval": list(intervals)}
     if len({spec.headline.heading for spec in specs}) > 1:
-        columns = {"Run": columns["Run"], "At": [spec.headline.where for spec in specs]} | columns
+        is_one_effect = len({spec.headline.effect for spec in specs}) == 1
+        places = [spec.headline.where if is_one_effect else ", ".join(spec.headline.heading) for spec in specs]
+        columns = {"Run": columns["Run"], "At": places} | columns
     if any(spec.headline.support == "weak" for spec in specs):
         columns["Support"] = [spec.headline.support for spec in specs]
     threats = [main_threat(spec.results, spec.effect) for spec in specs]
