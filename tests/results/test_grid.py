@@ -54,3 +54,9 @@ def test_null_is_a_value_and_runs_without_a_shared_alpha_say_so():
 def test_every_release_s_sweep_has_every_run_on_its_grid(path):
     stored = studyrunner.load(path)
     assert set(as_grid(stored)["label"].values.ravel()) - {""} == set(stored["label"].values)
+
+
+def test_a_scenario_that_overrides_a_swept_key_lies_at_its_own_value():
+    grid = as_grid(sweep({"estimator": ["hajek", "regression"]}, {"plain": {}, "raw": {"estimator": "ipw"}}))
+    assert grid["estimator"].values.tolist() == ["hajek", "regression", "ipw"]
+    assert grid["direct"].isel(stat=0, alpha=0).notnull().values.tolist() == [[True, True, False], [False, False, True]]

@@ -74,8 +74,9 @@ def _run_at(sweep: xr.Dataset) -> xr.DataArray:
     for key in json.loads(sweep.attrs["swept"]):
         applies = [key == "scenario" or f" {key.removesuffix('_choice')}=" in label for label in labels]
         if any(applies):  # which a scenario's own keys do not
+            # A scenario may have given the key a value of its own, which then is not in the label.
             values = ("null" if value != value or value == "" else value for value in sweep[key].values.tolist())
-            taken[key] = [value if has else None for value, has in zip(values, applies, strict=True)]
+            taken[key] = [value if has or value != "null" else None for value, has in zip(values, applies, strict=True)]
     axes = {key: [value for value in dict.fromkeys(values) if value is not None] for key, values in taken.items()}
     shape = tuple(map(len, axes.values()))
     require(math.prod(shape) <= limits.JOBS, f"A grid of these keys would have over {limits.JOBS:,} points.")
