@@ -45,7 +45,8 @@ def write_bundle(folder: Path, output: Path, with_data: bool, given: Mapping[str
         absent = {} if with_data else {names[path]: about for path, about in recorded.items()}
         made_by = {job.inputs.versions["studyrunner"] for job in plan.jobs}
         sections = how_to_run(absent, made_by, any(path.startswith("plugins/") for path in files))
-    files |= _results(remover.from_results(results), with_data)
+    results = remover.from_results(results)
+    files |= _results(results, with_data)
     text = readme(results.attrs.get("title", "Study"), FILES[results.attrs["kind"]], with_data, sections)
     files = {"README.md": text.encode()} | dict(sorted(files.items()))
     with (

@@ -31,7 +31,9 @@ def main(options: argparse.Namespace) -> int:
     paths = write_bundle(folder, output, with_data, given)
     parts = dict.fromkeys(path.partition("/")[0] + "/" * ("/" in path) for path in paths)
     print(f"Bundle: {output} ({output.stat().st_size / 1e6:.1f} MB), with {', '.join(parts)}")
-    if with_data:
+    if with_data and "data/" not in parts:
+        print("These results record no input file, so it holds none. It does hold any results for single units.")
+    elif with_data:
         print("It holds the input files whole, with all their rows and columns, and the results for single units.")
     else:
         print(f"It holds no data, and no results for single units. {_KEPT_AS_THEY_ARE}")

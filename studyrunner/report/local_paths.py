@@ -31,7 +31,10 @@ def _through(value: Any, change: Callable[[str], str], key: str = "") -> Any:
         return [_through(item, change) for item in value]
     if key in _JSON and value and isinstance(value, str):
         return json.dumps(_through(json.loads(value), change), ensure_ascii=False)
-    return change(value) if isinstance(value, str) and key not in _PROSE else value
+    if isinstance(value, str) and key in _PROSE:  # but a job's title ends in its label, as in "data.path=/home/a.csv"
+        prose, equals, label = value.partition("=")
+        return prose + equals + change(label)
+    return change(value) if isinstance(value, str) else value
 
 
 def _paths(value: Any, key: str = "") -> Iterator[str]:

@@ -65,7 +65,8 @@ def find_data(key: str, recorded: str, folder: Path, relative: Mapping[str, str]
         return str(given[key].resolve())
     if key in given:
         # With as many of its own folders as are there, since a sweep's files may share a name.
-        inside = (given[key].joinpath(*folders[first:], name) for first in range(1, len(folders) + 2))
+        folders = [part for part in folders if part and not part.endswith(":")]
+        inside = (given[key].joinpath(*folders[first:], name) for first in range(len(folders) + 1))
         if (found := next((path for path in inside if path.is_file()), None)) is None:
             raise StudyError(f"{given[key]} holds no file {name}. Check {key}.")
         return str(found.resolve())

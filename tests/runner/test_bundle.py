@@ -93,6 +93,24 @@ def test_without_data_it_holds_no_unit_and_no_local_path_and_reproduces_given_th
     assert "bundle without data" in cli("report", "results", status=2).err
 
 
+def test_a_sweep_over_files_of_one_name_leaks_no_folder_and_finds_them_again(cli, study_folder, unpacked):
+    for part, rows in {"x": 900, "y": 1100}.items():
+        Path("private", part).mkdir(parents=True)
+        pd.read_csv("data/synthetic.csv")[:rows].to_csv(f"private/{part}/t.csv", index=False)
+    cli("run", "-m", *QUICK, f"data.path={study_folder}/private/x/t.csv,{study_folder}/private/y/t.csv", "output=out")
+    job = next(Path("out").glob("*/results.nc")).parent.resolve()
+    for folder in (job, job.parent):
+        home = unpacked(folder)
+        assert not [path for path in home.rglob("*.*") if study_folder.parent.name.encode() in path.read_bytes()]
+    assert "agree exactly" in cli("reproduce", "results", f"data.path={study_folder}/private").out
+
+
+def test_results_of_a_frame_are_bundled_without_a_claim_to_hold_data(cli):
+    studyrunner.save(analyze(field_study()), "saved")
+    assert "record no input file" in cli("bundle", "saved", "data=true").out
+    assert "cannot be run again" in zipfile.ZipFile("saved.zip").read("saved/README.md").decode()
+
+
 def test_other_data_differ_from_a_bundle_and_both_headlines_are_shown(cli, study_folder, unpacked):
     cli("run", *QUICK, "headline=direct", "output=out")
     direct = studyrunner.load("out").direct[0, 0].item()
