@@ -48,7 +48,8 @@ def test_its_report_is_about_its_own_weights():
     for name in ("balance_after", "balance_by_alpha"):
         assert np.abs(found[name]).max() < 1e-9 < 0.01 < np.abs(hajek[name]).max()
     assert_matches(found["mean_weight"], np.ones((2, 2)), 1e-9)
-    assert figures.mean_weight(found).axes[0].get_ylim() == (0.95, 1.05)
+    rounded = found.assign(mean_weight=found["mean_weight"] + [0, 1e-11])
+    assert figures.mean_weight(rounded).axes[0].get_ylim() == (0.95, 1.05)
     assert json.loads(found.attrs["study"])["adjusted_for"] == ["x1", "x2"]
     page = words_of(found)
     assert "We calibrated inverse probability weights" in page and "weights that the estimator made for itself" in page
