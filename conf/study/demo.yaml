@@ -14,6 +14,8 @@ data:
   cluster: village
   x: x
   y: y
+  labels:
+    vaccinated: vaccination
 
 alpha:
   include: [0.25, 0.5]

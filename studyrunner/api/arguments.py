@@ -8,6 +8,7 @@ import numpy as np
 from studyrunner.plugin.base import option_types
 from studyrunner.registry.options import is_text_list
 from studyrunner.results.stored.headline_choice import headline_attribute
+from studyrunner.results.stored.user_labels import labels_attribute
 from studyrunner.settings import AnalysisSettings, DataSettings
 
 
@@ -37,4 +38,7 @@ def config_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def presentation(arguments: Mapping[str, Any]) -> dict[str, str]:
     """The attributes that change no number."""
     title = {} if arguments["title"] is None else {"title": str(arguments["title"])}
-    return title | {"headline": headline_attribute(arguments["headline"])}
+    return title | {
+        "headline": headline_attribute(arguments["headline"]),
+        "labels": labels_attribute(arguments["labels"]),
+    }

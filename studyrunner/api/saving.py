@@ -1,5 +1,6 @@
 """`save`: results from Python as the folder that a command would write."""
 
+import dataclasses
 import json
 import os
 from pathlib import Path
@@ -80,9 +81,10 @@ def _plan(results: xr.Dataset, folder: Path) -> Plan:
         jobs = [
             Job(label, _choices(results, number) if sweep else {}, job_inputs) for label, (number, job_inputs) in pairs
         ]
-    title = results.attrs.get("title", "Study")
-    headline = results.attrs.get("headline", "null")
-    return Plan(command=command, title=title, headline=headline, jobs=jobs, sweep=sweep, output=folder)
+    plan = Plan(command=command, title="Study", jobs=jobs, sweep=sweep, output=folder)
+    return dataclasses.replace(
+        plan, **{name: results.attrs[name] for name in plan.presentation if name in results.attrs}
+    )
 
 
 def _choices(sweep: xr.Dataset, number: int) -> dict[str, object]:

@@ -65,6 +65,7 @@ def analyze(
     seed: int = 0,
     title: str | None = None,
     headline: str | Mapping[str, Any] | None = None,
+    labels: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Estimate direct and spillover effects, and return the dataset that `studyrunner run` writes.
 
@@ -125,6 +126,7 @@ def analyze(
         title: The report's title.
         headline: The effect that summaries follow: a name such as "overall", or a mapping with "effect" and its
             coordinates.
+        labels: Your own words for columns, arms and scenarios, by their names, for every table, figure and sentence.
 
     Returns:
         An xarray dataset of means, effects, covariances and diagnostics. `summary(results)` shows the main ones.

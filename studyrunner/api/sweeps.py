@@ -27,6 +27,17 @@ from studyrunner.report.sweep_variables import with_comparisons
 from studyrunner.results.stored.sweep import SweepRun, combine, job_label
 from studyrunner.settings import AnalysisSettings, value_at
 
+_FOR_ALL_JOBS = (
+    "title",
+    "headline",
+    "labels",
+    "data.labels",
+    "outcome_table",
+    "edge_table",
+    "data.path",
+    "data.outcome_path",
+)
+
 
 class _Job(NamedTuple):
     label: str
@@ -87,7 +98,7 @@ def sweep(
 def _checked(name: str) -> str:
     key = config_key(name)
     require(
-        key not in ("title", "headline", "outcome_table", "edge_table", "data.path", "data.outcome_path"),
+        key not in _FOR_ALL_JOBS,
         f"{name} holds for the whole sweep, so it cannot be in its grid or scenarios.",
     )
     return key

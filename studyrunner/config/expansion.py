@@ -26,6 +26,7 @@ from studyrunner.registry.input_files import input_files, located
 from studyrunner.registry.options import coerce, to_plain
 from studyrunner.results.stored.headline_choice import headline_attribute
 from studyrunner.results.stored.sweep import job_label
+from studyrunner.results.stored.user_labels import LABELS_KEY, labels_attribute
 from studyrunner.settings import FILE_KEYS, Settings, build_settings, files_in, value_at, with_values
 
 #: A scenario's name, if any, and all the changes that make one job.
@@ -44,6 +45,7 @@ class Planner:
         self._refused: dict[str, StudyError] = {}
         self._accepted: set[str] = set()
         self._referenced: set[str] = set()  # the names under `vars` that some job uses
+        self._labels: list[Any] = []  # each job's
         multirun = multirun or "hydra.mode=MULTIRUN" in arguments
         axes = self._axes(arguments, multirun, typed=True)
         first = [axis[0] for axis in axes]
@@ -127,7 +129,8 @@ class Planner:
         scenarios = dict(self._scenarios(runner.scenarios))
         crossed = self._crossed(scenarios)
         self._check_every_key_is_used(crossed)
-        varied = list(dict.fromkeys(change.key for changes in scenarios.values() for change in changes.values()))
+        changed = dict.fromkeys(change.key for changes in scenarios.values() for change in changes.values())
+        varied = [key for key in changed if not key.startswith(LABELS_KEY)]
         jobs = [self._job(name, changes, varied) for name, changes in crossed]
         for key in sorted(key for key in {*self._typed, *self._grid, *varied} if key.startswith(PREFIX)):
             require(
@@ -140,6 +143,7 @@ class Planner:
             command=self._command,
             title=runner.title or study or "Study",
             headline=headline_attribute(runner.headline),
+            labels=labels_attribute(*self._labels),
             jobs=jobs,
             sweep=sweep,
             output=self._output(runner.output, study, jobs, sweep),
@@ -205,6 +209,7 @@ class Planner:
         self._referenced |= set(REFERENCE.findall(str(OmegaConf.to_container(OmegaConf.masked_copy(config, [*plain])))))
         plain = {key: value for key, value in plain.items() if key not in option_types(RunnerSettings)}
         plain = with_variables(plain, variables)
+        self._labels.append(plain["data"].pop("labels", None))
         plain = self._with_resolved_paths(plain, changes, bare.hydra.runtime.choices.get("study"))
         settings = build_settings(COMMANDS[self._command], plain, self._registry)
         for key in {change.key for change in changes if not change.resets} & {

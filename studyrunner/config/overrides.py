@@ -16,6 +16,7 @@ from studyrunner.errors import StudyError, require
 from studyrunner.plugin.base import KINDS
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import is_text, is_text_list, is_text_or_list, names_a_file
+from studyrunner.results.stored.user_labels import LABELS_KEY
 from studyrunner.settings import FILE_KEYS
 
 #: With those of the type `InputFile`, the only text keys in which ${...} is an interpolation.
@@ -88,6 +89,8 @@ def respell(argument: str, multirun: bool, registry: Registry) -> str:
     name = key.lstrip("+")
     if equals and name.startswith(PREFIX):  # which no study need have declared
         return f"++{name}={value}"
+    if equals and f"{name}.".startswith(f"{LABELS_KEY}."):
+        return f"++{name}={value if name == LABELS_KEY or value.startswith('{') else _text(value, True)}"
     annotations = annotations_of(name, registry)
     if not equals or not annotations or (multirun and value.startswith("choice(")):
         return argument
@@ -122,6 +125,8 @@ def parse(argument: str, parser: OverridesParser) -> Override:
             advice = f"Write key=value, as in study={Path(argument).stem}, and put quotes around a value with spaces."
         elif value.startswith("c(") and value.endswith(")"):
             advice = f"Write a list in brackets: '{key}=[{value[2:-1]}]'."
+        elif value.startswith("{") and key.lstrip("+") == LABELS_KEY:
+            advice = f"Give each label by itself, as in '{LABELS_KEY}.illness=Illness (days)', or in the study's file."
         elif value.startswith("{"):
             advice = f"Names in braces must be plain. List the values in order, as in '{key}=[0.1,0.2]'."
         elif value.startswith("[") and not value.endswith("]"):
@@ -156,6 +161,6 @@ def scenario_overrides(changes: Any, registry: Registry) -> list[str]:
             nested = {key if name == "name" else f"{key}.{name}": item for name, item in value.items()}
             overrides += scenario_overrides(nested, registry)
         else:
-            key = f"++{key}" if str(key).startswith(PREFIX) else key
+            key = f"++{key}" if str(key).startswith((PREFIX, LABELS_KEY)) else key
             overrides.append(f"{key}={value if key in KINDS else _spelled(value, key not in PATH_KEYS)}")
     return overrides

@@ -97,6 +97,7 @@ class Plan:
     output: Path
     study_folder: Path | None = None
     headline: str = "null"  # as results store it
+    labels: str = "{}"  # likewise
     report: bool = False
     overwrite: bool = False
     rerun: bool = False
@@ -107,7 +108,7 @@ class Plan:
     @property
     def presentation(self) -> dict[str, str]:
         """The attributes of its results that change no number."""
-        return {"title": self.title, "headline": self.headline}
+        return {"title": self.title, "headline": self.headline, "labels": self.labels}
 
     def folder(self, job: Job) -> Path:
         return self.output / job.folder_name if self.sweep else self.output

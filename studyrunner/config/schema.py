@@ -32,6 +32,13 @@ class RunnerSettings:
     vars: dict[str, Any] | None = None
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DataWording:
+    """The keys under `data` that only a report reads."""
+
+    labels: dict[str, Any] | None = None
+
+
 def _hydra_type(annotation: Any) -> Any:
     """The nearest type that OmegaConf can check. What it cannot is checked when the settings are built."""
     members = alternatives(annotation)
@@ -60,7 +67,7 @@ def _node(title: str, *classes: type, **fixed: str) -> type:
         defaults = option_defaults(cls)
         for name, annotation in option_types(cls).items():
             if annotation in SECTIONS.values():
-                section = _node(name, annotation)
+                section = _node(name, annotation, *[DataWording] * (annotation is DataSettings))
                 fields.append((name, section, _field(section())))
             else:
                 default = defaults.get(name, MISSING)

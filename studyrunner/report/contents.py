@@ -13,7 +13,7 @@ from studyrunner.report.choice import specifications, sweep_runs
 from studyrunner.report.choice.differences import differences
 from studyrunner.report.choice.effect import level_text, stored, warnings_of
 from studyrunner.report.choice.families import families
-from studyrunner.report.choice.names import outcome_name, treatment_name
+from studyrunner.report.choice.names import called, outcome_name, treatment_name
 from studyrunner.report.choice.population import alpha_in_words
 from studyrunner.report.choice.reach import reach_of
 from studyrunner.report.choice.targeting import targeting_tests
@@ -42,6 +42,7 @@ from studyrunner.report.tables.networks import exposure_table, network_table
 from studyrunner.report.tables.power import main_power, power_table, sweep_power
 from studyrunner.report.tables.simulations import accuracy_table, coverage_table, places_in_words
 from studyrunner.results.stored.design import design_of
+from studyrunner.results.stored.user_labels import user_labels
 from studyrunner.results.tables.simulation_summary import summary_table
 from studyrunner.settings import files_in, value_at
 
@@ -64,7 +65,15 @@ def _config_text(run: xr.Dataset) -> str:
 
 def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
     """What one run or many were made from. The config shown is the first run's."""
-    found: dict[str, Any] = {"notes": {}, "data": {}, "plugins": {}, "versions": {}, "config": "", "from_files": True}
+    found: dict[str, Any] = {
+        "notes": {},
+        "data": {},
+        "plugins": {},
+        "versions": {},
+        "labels": {},
+        "config": "",
+        "from_files": True,
+    }
     for run in runs:
         config = stored(run, "config")
         found["notes"] |= dict.fromkeys(stored(run, "data_notes"))
@@ -73,6 +82,7 @@ def _provenance(runs: Iterable[xr.Dataset]) -> dict[str, Any]:
             found["data"][sha256] = Path(path).name
         for key, sha256 in json.loads(run.attrs.get("input_files", "{}")).items():
             found["data"][sha256] = Path(value_at(config, key)).name
+        found["labels"] |= user_labels(run)
         found["plugins"] |= stored(run, "plugins")
         found["versions"] |= stored(run, "versions")
         found["config"] = found["config"] or _config_text(run)
@@ -127,7 +137,7 @@ def _run(results: xr.Dataset) -> Contents:
         "findings": findings(results),
         "trust": trust(results),
         "warnings": warnings_of(results),
-        "received": stored(results, "config")["data"].get("received"),
+        "received": called(results, stored(results, "config")["data"].get("received") or ""),
         "level": level_text(results),
         "main": run_tables.main_table(results),
         "means": means_table(results),

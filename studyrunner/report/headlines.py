@@ -7,7 +7,7 @@ import xarray as xr
 from studyrunner.report.choice.chosen_effect import followed_effects
 from studyrunner.report.choice.effect import Row
 from studyrunner.report.choice.specifications import by_outcome
-from studyrunner.report.choice.sweep_runs import finished_runs, run_labels
+from studyrunner.report.choice.sweep_runs import finished_runs, stored_labels
 
 #: The attribute in which a bundle keeps the lines, since its results may lack what it takes to choose them.
 KEPT = "headline_lines"
@@ -22,7 +22,7 @@ def headline_lines(results: xr.Dataset) -> dict[str, str]:
         return {"": _line(effects[0].row(results))} if effects else {}
     if results.attrs["kind"] != "sweep":
         return {}
-    labels, sections = run_labels(results), by_outcome(results, finished_runs(results))
+    labels, sections = stored_labels(results), by_outcome(results, finished_runs(results))
     return {labels[spec.number]: _line(spec.headline) for specs in sections.values() for spec in specs}
 
 

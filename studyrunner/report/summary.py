@@ -34,6 +34,7 @@ from studyrunner.report.tables.simulations import coverage_table, places_in_word
 from studyrunner.results.files.storage import check_results
 from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.estimates import require_units
+from studyrunner.results.stored.user_labels import user_labels
 
 _MOST_RUNS = 30
 _MOST_WARNINGS = 4
@@ -119,7 +120,10 @@ def _run(results: xr.Dataset) -> Iterator[Block]:
     yield [
         f"{size_in_words(results)}; {method_names(results)}",
         *filter(None, [neighbours_in_words(results)]),
-        *filter(None, [who_counts(results), variables if "“" in variables else "", _alpha_line(results)]),
+        *filter(
+            None,
+            [who_counts(results), variables if "“" in variables or user_labels(results) else "", _alpha_line(results)],
+        ),
     ]
     yield [f"{lead}: {sentence}" for lead, sentence in findings(results)]
     yield from (trial_tables.arm_table(results), run_tables.main_table(results), run_tables.program_table(results))

@@ -86,7 +86,7 @@ def execute(
 
 
 def _retitled(plan: Plan) -> xr.Dataset:
-    """Finished results, under the plan's title and headline, which are no reason to run again."""
+    """Finished results, under the plan's title, headline and labels, which are no reason to run again."""
     results = load(plan.output)
     if any(results.attrs.get(key) != value for key, value in plan.presentation.items()):
         results.attrs |= plan.presentation

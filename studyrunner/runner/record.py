@@ -27,6 +27,7 @@ def record_text(plan: Plan) -> str:
         "command": plan.command,
         "title": plan.title,
         "headline": json.loads(plan.headline),
+        "labels": json.loads(plan.labels),
         "sweep": plan.sweep,
         "part_of_sweep": plan.part_of_sweep,
         "relative_data_paths": {
@@ -59,6 +60,7 @@ def read_record(folder: Path, name: str = RECORD) -> tuple[Plan, dict[str, str]]
             raise KeyError(record["command"])
         kept = {name: record[name] for name in ("command", "title", "sweep", "part_of_sweep")}
         kept["headline"] = json.dumps(record.get("headline"), ensure_ascii=False)
+        kept["labels"] = json.dumps(record.get("labels", {}), ensure_ascii=False)
         return Plan(jobs=jobs, output=folder, **kept), dict(record["relative_data_paths"])
     except StudyError:
         raise

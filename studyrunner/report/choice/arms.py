@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.numerics import Array
+from studyrunner.report.choice.effect import stored
+from studyrunner.report.choice.own_words import words_for, words_for_value
 from studyrunner.results.stored.design import design_of
 
 
@@ -26,7 +28,7 @@ def arms_of(results: xr.Dataset) -> list[Arm]:
     if design_of(results).has_named_arms:
         named = zip(results["arm"].values.tolist(), results["arm_coverage"].values.tolist(), strict=True)
         return [
-            Arm(name, f"arm {name}" if _is_code(name) else name, coverage, results["cluster_arm_name"].values == name)
+            Arm(name, _named(results, name), coverage, results["cluster_arm_name"].values == name)
             for name, coverage in named
         ]
     members = {
@@ -39,13 +41,25 @@ def arm_name(results: xr.Dataset, place: Any) -> str:
     return next(arm.name for arm in arms_of(results) if arm.place == place)
 
 
+def _own_words(results: xr.Dataset, name: str) -> str | None:
+    """The user's words for an arm, which may be given as those for a value of the arms' column or the treatment's."""
+    config = stored(results, "config")
+    columns = [config["propensity"].get("arm"), config["data"]["treatment"]]
+    of_values = (words_for_value(results, column, name) for column in columns if isinstance(column, str))
+    return next(filter(None, of_values), None) or words_for(results, name)
+
+
+def _named(results: xr.Dataset, name: str) -> str:
+    return _own_words(results, name) or (f"arm {name}" if _is_code(name) else name)
+
+
 def _name(results: xr.Dataset, alpha: float, clusters: Array) -> str:
     """For an arm that is known by its coverage. Results from before names were stored have none."""
     if not design_of(results).has_whole_arms:
         return f"{alpha:.3g}"
-    if "cluster_arm_name" in results and not _is_code(name := str(results["cluster_arm_name"].values[clusters][0])):
-        return name
-    return "intervention" if alpha else "control"
+    name = str(results["cluster_arm_name"].values[clusters][0]) if "cluster_arm_name" in results else f"{alpha:g}"
+    usual = ("intervention" if alpha else "control") if _is_code(name) else name
+    return _own_words(results, name) or words_for(results, usual) or usual
 
 
 def _is_code(name: str) -> bool:

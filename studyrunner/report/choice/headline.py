@@ -12,6 +12,7 @@ from studyrunner.analysis.effects.intervals import STATS
 from studyrunner.analysis.estimation.gaps import INELIGIBLE
 from studyrunner.report.choice import against_control, along_alpha
 from studyrunner.report.choice.effect import Effect, Row
+from studyrunner.report.choice.own_words import words_for, words_for_value
 from studyrunner.results.stored.design import design_of
 
 _Choice = Callable[[xr.Dataset], list[Effect]]
@@ -52,11 +53,19 @@ def _rounded(uptake: Row) -> Row:
 
 
 def subgroup_names(results: xr.Dataset) -> dict[str, str]:
-    """Each subgroup, and its name with the file's label for its value."""
+    """Each subgroup, and its name in the user's words, or else with the file's label for its value."""
     if not design_of(results).has_subgroups:
         return {}
     pairs = zip(results["subgroup"].values.tolist(), results["subgroup_label"].values.tolist(), strict=True)
-    return {name: f"{name} ({label})" if label else name for name, label in pairs}
+    return {name: _subgroup_name(results, name, label) for name, label in pairs}
+
+
+def _subgroup_name(results: xr.Dataset, name: str, files_label: str) -> str:
+    column, _, value = name.partition("=")
+    of_column, of_value = words_for(results, column), words_for_value(results, column, value)
+    if value and (of_column or of_value):
+        return f"{of_column or column}: {of_value or files_label or value}"
+    return f"{name} ({files_label})" if files_label else name
 
 
 def subgroup_effects(results: xr.Dataset) -> list[Effect]:

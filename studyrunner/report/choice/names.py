@@ -6,24 +6,33 @@ import xarray as xr
 
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.follow_up import last_horizon
+from studyrunner.report.choice.own_words import worded_term, words_for_value
 from studyrunner.results.stored.design import design_of
 
 
 def called(results: xr.Dataset, column: str, again: bool = False) -> str:
-    """By the file's label, in quotation marks since it may be a phrase, or else by its name.
+    """In the user's words; or by the file's label, in quotation marks since it may be a phrase; or else by its name.
 
-    A label can mislead, so the column's name stands beside it, unless a text is mentioning it `again`.
+    A file's label can mislead, so the column's name stands beside it, unless a text is mentioning it `again`.
     """
+    if (words := worded_term(results, column)) != column:
+        return words
     label = design_of(results).labels.get(column)
     if not label or label == column:
         return column
     return f"“{label}”" if again else f"“{label}” ({column})"
 
 
+def _with_value(results: xr.Dataset, column: str, value: str | None, again: bool = False) -> str:
+    """A column, with the value that counts as 1 if the study names one."""
+    name = called(results, column, again)
+    return words_for_value(results, column, value) or f"{name} = {value}" if value else name
+
+
 def outcome_name(results: xr.Dataset, again: bool = False, timed: bool = True) -> str:
     """Unless `timed` is off, an event comes with its last horizon."""
     data = stored(results, "config")["data"]
-    name = called(results, data["outcome"], again) + (f" = {data['event']}" if data.get("event") else "")
+    name = _with_value(results, data["outcome"], data.get("event"), again)
     return f"{name} by {last_horizon(results)}" if design_of(results).is_timed and timed else name
 
 
@@ -38,7 +47,7 @@ def treatment_name(results: xr.Dataset) -> str:
     data = stored(results, "config")["data"]
     if design_of(results).has_named_arms and (arms := arm_columns_name(results)):
         return arms
-    return called(results, data["treatment"]) + (f" = {data['treated']}" if data.get("treated") else "")
+    return _with_value(results, data["treatment"], data.get("treated"))
 
 
 def adjusted_for(results: xr.Dataset) -> list[str]:

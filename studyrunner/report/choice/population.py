@@ -9,6 +9,7 @@ from studyrunner.errors import counted
 from studyrunner.numerics import Array
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.names import joined
+from studyrunner.report.choice.own_words import worded_term
 from studyrunner.results.stored.design import design_of
 
 
@@ -105,7 +106,7 @@ def who_counts(results: xr.Dataset) -> str:
         return ""
     data = stored(results, "config")["data"]
     conditions = {
-        f"have {data.get('target')}": data.get("target"),
+        f"have {worded_term(results, data.get('target') or '')}": data.get("target"),
         "can be treated": design_of(results).has_ineligible,
         "lie beyond the margin": design_of(results).has_margin,
         "have an outcome in the second table": data.get("outcome_key"),

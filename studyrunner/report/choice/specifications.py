@@ -12,19 +12,27 @@ from studyrunner.report.choice.chosen_effect import followed_effects
 from studyrunner.report.choice.effect import Effect, Row, stored
 from studyrunner.report.choice.names import outcome_name
 from studyrunner.report.choice.soundness import KEY, MARK, doubt_about
-from studyrunner.report.choice.sweep_runs import choices_of, run_labels
+from studyrunner.report.choice.sweep_runs import choices_of, label_of, label_parts, run_labels
 from studyrunner.results.stored.design import design_of
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
     number: int  # of the run
-    label: str  # with a mark, if there is a doubt
+    parts: dict[str, str]  # of its label, by key, in the user's words
     choices: dict[str, str]  # without the keys that the run does not have
     results: xr.Dataset
     effect: Effect
     headline: Row
     doubt: str  # why its diagnostics discredit it, as a clause, or ""
+
+    @property
+    def label(self) -> str:
+        return self.label_without("")
+
+    def label_without(self, key: str) -> str:
+        """With a mark, if there is a doubt."""
+        return label_of(self.parts, key) + MARK * bool(self.doubt)
 
     @property
     def is_sound(self) -> bool:
@@ -34,8 +42,8 @@ class Specification:
 def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Specification]:
     """The finished `runs` that are analyses. Their headline is the best effect that all share, or else their own."""
     runs = {number: run for number, run in runs.items() if run.attrs["kind"] == "run"}
-    labels = run_labels(sweep)
-    candidates = [_candidates(run, number, labels[number], choices_of(sweep, number)) for number, run in runs.items()]
+    parts = label_parts(sweep)
+    candidates = [_candidates(run, number, parts[number], choices_of(sweep, number)) for number, run in runs.items()]
     for heading in next(iter(candidates), {}):
         shared = [by_heading[heading] for by_heading in candidates if heading in by_heading]
         if len(shared) == len(runs) and _can_stand_for_all(shared):
@@ -44,13 +52,13 @@ def specifications(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> list[Speci
 
 
 def _candidates(
-    run: xr.Dataset, number: int, label: str, choices: dict[str, str]
+    run: xr.Dataset, number: int, parts: dict[str, str], choices: dict[str, str]
 ) -> dict[tuple[str, str], Specification]:
     """With each effect that could be the run's headline, best first."""
     found = {}
     for effect in followed_effects(run):
         doubt = doubt_about(run, row := effect.row(run))
-        found[effect.heading] = Specification(number, label + MARK * bool(doubt), choices, run, effect, row, doubt)
+        found[effect.heading] = Specification(number, parts, choices, run, effect, row, doubt)
     return found
 
 
@@ -72,9 +80,7 @@ def by_outcome(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> dict[str, list
 
 def _without_outcome(spec: Specification) -> Specification:
     """Its section names that."""
-    words = f"data.outcome={spec.choices.get('data.outcome')}"
-    rest = f" {spec.label.removesuffix(MARK)} ".replace(f" {words} ", " ").strip()
-    return replace(spec, label=rest + MARK * bool(spec.doubt)) if rest else spec
+    return replace(spec, parts={key: words for key, words in spec.parts.items() if key != "data.outcome"} or spec.parts)
 
 
 def marked_labels(sweep: xr.Dataset, sections: Mapping[str, list[Specification]]) -> dict[int, str]:
@@ -91,7 +97,7 @@ def key_to_marks(specs: Iterable[Specification]) -> tuple[str, ...]:
 def grid_keys(specs: list[Specification]) -> list[str]:
     """The keys that are swept by themselves. A scenario's keys move together, so they are not among them."""
     keys = list(dict.fromkeys(key for spec in specs for key in spec.choices))
-    return [key for key in keys if "scenario" not in keys or any(f" {key}=" in spec.label for spec in specs)]
+    return [key for key in keys if "scenario" not in keys or any(key in spec.parts for spec in specs)]
 
 
 def headline_name(specs: list[Specification]) -> str:

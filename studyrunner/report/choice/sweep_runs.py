@@ -2,12 +2,14 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
 from studyrunner.messages import warning_kind, without_figures
 from studyrunner.report.choice.effect import stored, warnings_of
+from studyrunner.report.choice.own_words import worded_choice
 from studyrunner.results.stored.sweep import select_run
 
 _SENTENCE_BREAK = re.compile(r"(?<=[a-z)']\.) (?=[A-Z]|[a-z]+\.\w)|(?<=\d\.) (?=[A-Z])")
@@ -20,17 +22,42 @@ def finished_runs(sweep: xr.Dataset) -> dict[int, xr.Dataset]:
     return {number: select_run(sweep, number).assign_attrs(headline=headline) for number in done.tolist()}
 
 
+def stored_labels(sweep: xr.Dataset) -> dict[int, str]:
+    """Each job's label as it was typed, by its number."""
+    return dict(zip(sweep.variables["run"].values.tolist(), map(str, sweep.variables["label"].values), strict=True))
+
+
+def label_parts(sweep: xr.Dataset) -> dict[int, dict[str, str]]:
+    """What each job's label names, in the user's words and by key: its scenario, and each key of the grid."""
+    keys = "|".join(re.escape(key.removesuffix("_choice")) for key in stored(sweep, "swept")) or "(?!)"
+    parts = {}
+    for number, label in stored_labels(sweep).items():
+        scenario, *rest = re.split(rf"(?:^| )({keys})=", label)
+        chosen = ({"scenario": scenario} if scenario else {}) | dict(zip(rest[::2], rest[1::2], strict=True))
+        parts[number] = {key: worded_choice(sweep, key, value) for key, value in chosen.items()}
+    return parts
+
+
+def label_of(parts: Mapping[str, str], without: str = "") -> str:
+    """The key `without` is left out, unless it is the only one. Phrases need parentheses to read as one name."""
+    kept = {key: words for key, words in parts.items() if key != without} or parts
+    has_phrases = any(" " in words and not words.startswith(f"{key}=") for key, words in kept.items())
+    first, *rest = kept.values()
+    return f"{first} ({', '.join(rest)})" if has_phrases and rest else " ".join(kept.values())
+
+
 def run_labels(sweep: xr.Dataset) -> dict[int, str]:
-    return dict(zip(sweep["run"].values.tolist(), map(str, sweep["label"].values), strict=True))
+    """Each job's label in the user's words, by its number."""
+    return {number: label_of(parts) for number, parts in label_parts(sweep).items()}
 
 
 def failures(sweep: xr.Dataset) -> list[tuple[str, str]]:
     """The label and cause of each failed run."""
-    outcomes = zip(sweep["label"].values, sweep["error"].values, strict=True)
-    return [(str(label), str(error)) for label, error in outcomes if error]
+    outcomes = zip(run_labels(sweep).values(), sweep["error"].values, strict=True)
+    return [(label, str(error)) for label, error in outcomes if error]
 
 
-def warnings_by_frequency(label_of: dict[int, str], runs: dict[int, xr.Dataset]) -> list[tuple[str, list[str]]]:
+def warnings_by_frequency(names: dict[int, str], runs: dict[int, xr.Dataset]) -> list[tuple[str, list[str]]]:
     """Each kind of warning once, and the runs that raised it. The commonest come first.
 
     It has the first run's figures, and any other advice that the rest give.
@@ -40,7 +67,7 @@ def warnings_by_frequency(label_of: dict[int, str], runs: dict[int, xr.Dataset])
     for number, run in runs.items():
         for message in warnings_of(run):
             messages[warning_kind(message)].append(message)
-            labels[warning_kind(message)][label_of[number]] = None
+            labels[warning_kind(message)][names[number]] = None
     commonest_first = sorted(messages, key=lambda kind: -len(labels[kind]))
     return [(_merged(messages[kind]), list(labels[kind])) for kind in commonest_first]
 

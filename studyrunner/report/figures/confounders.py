@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.choice.effect import level_text, stored
+from studyrunner.report.choice.own_words import worded_terms
 from studyrunner.report.choice.specifications import Specification, differing_only_in, headline_name
 from studyrunner.report.choice.threats import Threat, main_threats, questioned_effects, threats
 from studyrunner.report.figures.canvas import GREY, colour, legend, panel, plain, zero_line
@@ -134,7 +135,7 @@ def _mark_covariates(axes: Axes, results: xr.Dataset, kappa: Array, strength: Ar
     for k in np.argsort(-np.abs(kappa * strength)):
         if len(named) < _MOST_NAMED and all(abs(strength[k] - other) > spacing for other in named):
             named.append(strength[k])
-            name = plain(results["benchmark"].values[k], 18, 1)
+            name = plain(worded_terms(results, "benchmark")[k], 18, 1)
             axes.annotate(
                 name, (kappa[k], strength[k]), (5, 0), textcoords="offset points", va="center", fontsize=8, bbox=backing
             )
@@ -162,8 +163,7 @@ def draw_margins(specs: list[Specification]) -> Figure:
     for position, line in enumerate(lines[:_MOST_LINES]):
         x = np.array(list(line)) + position * 0.012 * max(line)
         estimate, lower, upper = headline_stats(list(line.values()))
-        choices = next(iter(line.values())).choices.items()
-        label = " ".join(f"{key}={value}" for key, value in choices if key != "clustering.margin")
+        label = next(iter(line.values())).label_without("clustering.margin")
         axes.plot(x, estimate, "o-", color=colour(position), markersize=4, label=plain(label, 50, 1))
         axes.vlines(x, lower, upper, color=colour(position))
     shares = {margin: float(spec.results.get("margin_share", 1)) for margin, spec in lines[0].items()}

@@ -9,6 +9,7 @@ from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors, require_alpha
 from studyrunner.report.choice.network import neighbours_treated
+from studyrunner.report.choice.own_words import worded_terms
 from studyrunner.report.choice.population import (
     cluster_masses,
     clusters_in_words,
@@ -124,7 +125,8 @@ def _covariate_panel(results: xr.Dataset, imbalance: Array, title: str, x_label:
         title += f" ({_MOST_COVARIATES} least balanced)"
     figure, axes = panel(title, x_label, "", height=max(3.2, 1.4 + 0.2 * len(shown)))
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.set_yticks(range(len(shown)), [plain(name, 22, 1) for name in results["covariate"].to_numpy()[shown]])
+    names = worded_terms(results, "covariate")
+    axes.set_yticks(range(len(shown)), [plain(names[k], 26, 1) for k in shown])
     axes.set_ylim(-0.7, len(shown) - 0.3)
     return figure, axes, shown
 

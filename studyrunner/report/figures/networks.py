@@ -100,8 +100,7 @@ def draw_reach(specs: list[Specification]) -> Figure:
             stats *= [_ALPHA_STEP / (np.diff(effects[spec].places).item() or np.nan) for spec in line.values()]
         estimate, lower, upper = stats
         x = np.array(list(line)) + position * 0.012 * max(line)
-        choices = next(iter(line.values())).choices.items()
-        label = " ".join(f"{key}={value}" for key, value in choices if key != f"neighbours.{reach.option}")
+        label = next(iter(line.values())).label_without(f"neighbours.{reach.option}")
         label = plain(label, 50, 1) if len(lines) > 1 else f"estimate, {level_text(first.results)} interval"
         axes.plot(x, estimate, "o-", color=colour(position), markersize=4, label=label)
         axes.vlines(x, lower, upper, color=colour(position))

@@ -13,6 +13,7 @@ from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors
 from studyrunner.report.choice.differences import Difference, differences
 from studyrunner.report.choice.effect import stored
+from studyrunner.report.choice.own_words import worded_choice
 from studyrunner.report.choice.soundness import MARK
 from studyrunner.report.choice.specifications import Specification, headline_name, specifications
 from studyrunner.report.choice.sweep_runs import finished_runs
@@ -64,7 +65,7 @@ def _rows(specs: list[Specification]) -> dict[str, list[Specification]]:
     key = next((key for key, values in _values(specs).items() if len(values) <= _MOST_ROWS), None)
     rows = defaultdict(list)
     for spec in specs:
-        rows[f"{key}={spec.choices.get(key, 'none')}" if key else "all runs"].append(spec)
+        rows[worded_choice(spec.results, key, spec.choices.get(key, "none")) if key else "all runs"].append(spec)
     return rows
 
 
@@ -197,7 +198,8 @@ def _draw_choices(
         ranks = [values[key].index(spec.choices[key]) for spec in specs if key in spec.choices]
         style: dict[str, Any] = {"c": shades[x]} if value else {"c": ranks, "cmap": "viridis"}
         axes.scatter(x, np.full(len(x), y), size, marker="|" if crowded else "s", **style)
-        labels.append(f"{key}={value}" if value else f"{key}: {values[key][0]} (dark) to {values[key][-1]}")
+        ends = f"{key}: {values[key][0]} (dark) to {values[key][-1]}"
+        labels.append(worded_choice(specs[0].results, key, value) if value else ends)
     tidy(axes).set_yticks(range(len(rows)), [plain(label, 44, 1) for label in labels], fontsize=8)
     axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
 

@@ -12,6 +12,7 @@ from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.follow_up import censoring_in_words, time_unit
 from studyrunner.report.choice.names import adjusted_for, called, joined, outcome_name, treatment_name
 from studyrunner.report.choice.network import level_names
+from studyrunner.report.choice.own_words import worded_sentence, worded_term
 from studyrunner.report.choice.population import (
     count_units,
     has_target,
@@ -97,7 +98,8 @@ class Writer:
             return ""
         if account := self._described.get(kind):
             works = (Reference(**work | {"authors": tuple(work["authors"])}) for work in account["references"])
-            return self.cited.cite(corrected_sentence(self.results, account["sentence"]), works)
+            sentence = corrected_sentence(self.results, account["sentence"])
+            return self.cited.cite(worded_sentence(self.results, sentence, self._data["covariates"]), works)
         name = (options := dict(self.config[kind])).pop("name")
         purpose = stored(self.results, "plugins")[f"{kind}={name}"]["purpose"].rstrip(".")
         given = ", ".join(f"{key} = {_spelled(value)}" for key, value in options.items() if value not in (None, []))
@@ -119,7 +121,11 @@ class Writer:
             else "Sampling weights ({}) acted only within clusters: differences between clusters were ignored.",
             "outcome_key": "Outcomes were measured elsewhere, and each was attributed to the unit that {} names.",
         }
-        sentences = [sentence.format(self._data[key]) for key, sentence in templates.items() if self._data.get(key)]
+        sentences = [
+            sentence.format(worded_term(self.results, self._data[key]))
+            for key, sentence in templates.items()
+            if self._data.get(key)
+        ]
         if self._data.get("missing") == "adjust":
             sentences.append("Any missing covariate was filled in with its median or commonest value, and flagged.")
         if dropped := self.design.dropped_rows:
@@ -184,7 +190,8 @@ class Writer:
     def _competing(self) -> str:
         given = self._data.get("competing") or []
         values = joined([given] if isinstance(given, str) else given)
-        return f"A competing event ({self._data['outcome']} = {values}) counted as no event." if given else ""
+        outcome = worded_term(self.results, self._data["outcome"] or "")
+        return f"A competing event ({outcome} = {values}) counted as no event." if given else ""
 
     def _horizons(self) -> str:
         if self.results.sizes.get("horizon", 0) < 2:

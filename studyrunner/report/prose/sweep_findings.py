@@ -56,13 +56,13 @@ def _scenario_sentences(specs: list[Specification], keys: list[str]) -> list[str
     sentences = []
     for what, attribute in (("sign", "sign"), ("significance", "significant")):
         changed = [
-            b.choices["scenario"] + MARK * bool(b.doubt)
+            b.parts["scenario"] + MARK * bool(b.doubt)
             for a, b in pairs
             if getattr(a.headline, attribute) != getattr(b.headline, attribute)
         ]
         ending = f"changes in {listing(dict.fromkeys(changed), 30)}" if changed else "changes in no scenario"
         mark = MARK * all(reference.doubt for reference in references)
-        sentences.append(f"Compared with {base}{mark}, its {what} {ending}.")
+        sentences.append(f"Compared with {specs[0].parts['scenario']}{mark}, its {what} {ending}.")
     return sentences
 
 

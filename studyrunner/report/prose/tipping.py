@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.report.choice.effect import stored
+from studyrunner.report.choice.own_words import worded_terms
 from studyrunner.report.choice.threats import Threat, main_threats
 from studyrunner.report.tables.tipping import two_digits
 from studyrunner.results.stored.design import design_of
@@ -32,7 +33,7 @@ def _sentence(threat: Threat) -> str:
     beside = ""
     if "benchmark" in results.dims:
         strengths = np.abs(results["benchmark_lambda"].to_numpy()[int(threat.of_clusters)])
-        strongest = results["benchmark"].values[strengths.argmax()]
+        strongest = worded_terms(results, "benchmark")[strengths.argmax()]
         beside = f"; the strongest measured covariate, {strongest}, accounts for {two_digits(strengths.max())}"
     interval = "The effect's interval holds 0 already."
     if row.significant:

@@ -12,6 +12,7 @@ from studyrunner.report.choice.arms import arms_of
 from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Footnotes, has_estimate, level_text
 from studyrunner.report.choice.headline import choices_for, subgroup_rows
+from studyrunner.report.choice.own_words import worded_terms
 from studyrunner.report.choice.population import (
     counts_neighbourhoods,
     has_missing_outcomes,
@@ -154,9 +155,7 @@ def propensity_table(results: xr.Dataset) -> TextTable | None:
         return None
     names = [name for name in ("propensity_coefficient", "propensity_coefficient_se") if name in results]
     columns = [results[name].to_numpy() for name in names]
-    rows = [
-        [term, *(f"{column[k]:.4g}" for column in columns)] for k, term in enumerate(results["term"].values.tolist())
-    ]
+    rows = [[term, *(f"{column[k]:.4g}" for column in columns)] for k, term in enumerate(worded_terms(results, "term"))]
     return TextTable(["Term", "Coefficient", "Standard error"][: 1 + len(columns)], rows)
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
+from studyrunner.report.choice.own_words import worded_terms
 from studyrunner.report.choice.threats import questioned_effects, threats
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.results.stored.design import design_of
@@ -41,7 +42,7 @@ def benchmark_table(results: xr.Dataset) -> TextTable | None:
     order = np.argsort(-np.abs(kappa * strength).max(axis=0), kind="stable")
     shown = [k for rank, k in enumerate(order) if rank < _MOST_BENCHMARKS or k in np.abs(strength).argmax(axis=1)]
     columns = [slopes[level] for level in range(len(kappa)) for slopes in (kappa, strength)]  # units, then clusters
-    rows = [[str(results["benchmark"].values[k]), *(two_digits(column[k]) for column in columns)] for k in shown]
+    rows = [[worded_terms(results, "benchmark")[k], *(two_digits(column[k]) for column in columns)] for k in shown]
     notes = [f"The other {len(order) - len(shown)} are weaker."] if len(shown) < len(order) else []
     if math.isfinite(spread := float(results["unexplained_cluster_sd"])):
         notes.append(

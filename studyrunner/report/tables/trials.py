@@ -10,6 +10,7 @@ from studyrunner.numerics import Array
 from studyrunner.report.choice.arms import arms_of
 from studyrunner.report.choice.effect import Footnotes, Row, level_text
 from studyrunner.report.choice.headline import complier_rows
+from studyrunner.report.choice.own_words import worded_terms
 from studyrunner.report.choice.population import has_target
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.results.stored.design import design_of
@@ -152,7 +153,7 @@ def baseline_table(results: xr.Dataset) -> TextTable | None:
     widest = [(np.fmax.reduce(values, axis=1) - np.fmin.reduce(values, axis=1)) / spread for values in gaps.values()]
     rows = [
         [name, *("none" if np.isnan(mean) else f"{mean:.4g}" for mean in by_arm), *(f"{gap:.2f}" for gap in its_gaps)]
-        for name, by_arm, *its_gaps in zip(results["covariate"].values.tolist(), means, *widest, strict=True)
+        for name, by_arm, *its_gaps in zip(worded_terms(results, "covariate"), means, *widest, strict=True)
     ]
     names = [arm.name if design_of(results).goes_by_arm else f"Arm {arm.name}" for arm in arms_of(results)]
     return TextTable(["Covariate", *names, *gaps], rows)

@@ -107,7 +107,7 @@ def combine(runs: Sequence[SweepRun]) -> xr.Dataset:
 
 
 def select_run(sweep: xr.Dataset, run: int | str) -> xr.Dataset:
-    """One run of a sweep, by its number or label, exactly as its own folder holds it.
+    """One run of a sweep, by its number or label, as its own folder holds it but with the sweep's `data.labels`.
 
     Args:
         sweep: The results of a sweep.
@@ -135,4 +135,5 @@ def select_run(sweep: xr.Dataset, run: int | str) -> xr.Dataset:
         dims = [str(dim).removesuffix("_index") for dim in stored[name].dims[1:]]
         values = np.asarray(stored[name].values[(position, *(slice(layout["sizes"][dim]) for dim in dims))])
         variables[name] = xr.Variable(dims, values.astype(dtype), stored[name].attrs)
-    return xr.Dataset(variables, attrs=layout["attrs"])
+    labels = {"labels": sweep.attrs["labels"]} if "labels" in sweep.attrs else {}
+    return xr.Dataset(variables, attrs=layout["attrs"] | labels)
