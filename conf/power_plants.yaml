@@ -8,6 +8,9 @@ data:
   treatment: SnCR
   longitude: Fac.Longitude
   latitude: Fac.Latitude
+  labels:
+    mean4maxOzone: ozone
+    SnCR: emission controls
   covariates:
     - pctCapacity_byHI
     - Phase2

@@ -26,7 +26,8 @@ from studyrunner.report.figures.simulations import (
     power,
     variance_calibration,
 )
-from studyrunner.report.figures.sweeps import curves_by_run, specification_curve
+from studyrunner.report.figures.specification_curve import specification_curve
+from studyrunner.report.figures.sweeps import curves_by_run
 
 __all__ = [
     "arm_effect",

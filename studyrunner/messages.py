@@ -33,6 +33,11 @@ def warn(message: str) -> None:
         collected.append(message)
 
 
+def sentences_of(message: str) -> list[str]:
+    """A sentence may start with a config key, in lower case."""
+    return re.split(r"(?<=[a-z)'%α]\.) (?=[A-Z]|[a-z_]+[.=]\w)|(?<=\d\.) (?=[A-Z]|[a-z_]+[.=][a-z])", message)
+
+
 def without_figures(message: str) -> str:
     """Its words, without numbers or what joins a list of them."""
     return " ".join(re.sub(r"\b(\d+([.,]\d+)*(e[+-]\d+)?%?((, | and )(?=\d))?)+( more)?", "", message).split())

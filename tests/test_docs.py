@@ -11,7 +11,7 @@ import nbformat
 import pytest
 
 from studyrunner import figures
-from studyrunner.config.schema import SECTIONS, RunnerSettings
+from studyrunner.config.schema import SECTIONS, DataWording, RunnerSettings
 from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.registry.names import registry_for
 from studyrunner.registry.options import option_defaults
@@ -111,6 +111,7 @@ def test_the_config_reference_lists_every_plugin_and_option():
 
 def test_the_config_reference_lists_every_key():
     owners = [*((f"{name}.", cls) for name, cls in SECTIONS.items())]
+    owners += [("data.", DataWording)]
     owners += [("", cls) for cls in (AnalysisSettings, SimulationSettings, RunnerSettings)]
     expected = {
         prefix + key: f"`{json.dumps(value)}`" for prefix, cls in owners for key, value in option_defaults(cls).items()

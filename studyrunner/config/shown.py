@@ -24,6 +24,7 @@ def as_they_run(command: str, composer: Composer, overrides: Sequence[str]) -> l
         composed = composer.plain(composer.compose(lines))
         reset = with_resets(composer.plain(composer.compose(lines)), changes)
         of_the_study = {key: value for key, value in reset.items() if key not in option_types(RunnerSettings)}
+        of_the_study["data"].pop("labels", None)
         running = to_plain(build_settings(COMMANDS[command], of_the_study, composer.registry))
     except StudyError:
         if len(lines) < len(changes):  # the defaults of the keys that were reset are then unknown

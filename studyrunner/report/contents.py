@@ -21,10 +21,11 @@ from studyrunner.report.choice.threats import main_threats
 from studyrunner.report.explorer import explorer
 from studyrunner.report.figures import arms, confounders, diagnostics, effects, maps, networks, simulations
 from studyrunner.report.figures.follow_up import risk_over_time
-from studyrunner.report.figures.sweeps import draw_curves, draw_specification_curve, with_curves
+from studyrunner.report.figures.specification_curve import draw_specification_curve
+from studyrunner.report.figures.sweeps import draw_curves, with_curves
 from studyrunner.report.prose import sweep_findings
 from studyrunner.report.prose.differences import difference_sentences
-from studyrunner.report.prose.findings import assumptions, finding, findings, subject, trust
+from studyrunner.report.prose.findings import assumptions, finding, findings, subject
 from studyrunner.report.prose.methods import Methods, run_methods
 from studyrunner.report.prose.repeated_methods import simulation_methods, sweep_methods
 from studyrunner.report.prose.simulation_findings import simulation_findings
@@ -135,7 +136,7 @@ def _run(results: xr.Dataset) -> Contents:
     values = {
         "subject": subject(results),
         "findings": findings(results),
-        "trust": trust(results),
+        "trust": assumptions(results),
         "warnings": warnings_of(results),
         "received": called(results, stored(results, "config")["data"].get("received") or ""),
         "level": level_text(results),
@@ -233,8 +234,8 @@ def _sweep(sweep: xr.Dataset) -> Contents:
         if table := family_table(families(every)):
             values["at_once"] = main["The headline effect for all outcomes and subgroups at once."] = table
         keys = list(dict.fromkeys(key for spec in every for key in spec.choices))
-        compared = any(section["differences"] for section in values["sections"])
-        methods = sweep_methods(first.results, first.label, list(by_outcome), keys, len(every), compared)
+        paired = [found for section in values["sections"] for found in section["paired"] if not found.row.reason]
+        methods = sweep_methods(first.results, first.label, list(by_outcome), keys, len(every), paired)
         values["trust"] = [subject(first.results), *assumptions(first.results)]
     return Contents("sweep.html", values, figures, main, methods)
 
@@ -244,6 +245,7 @@ def _section(specs: list[specifications.Specification], failed: int) -> dict[str
     first, found = specs[0], differences(specs)
     return {
         "differences": difference_table(found),
+        "paired": found,
         "verdict": verdict(specs, failed),
         "marks": specifications.key_to_marks(specs),
         "reach": reach_table(specs),

@@ -16,6 +16,7 @@ from studyrunner.report.figures.file_names import EXPORTS
 from studyrunner.report.figures.rendering import Drawn, render_all
 from studyrunner.report.local_paths import without_local_paths
 from studyrunner.report.navigation import with_contents
+from studyrunner.report.prose.cautions import doubt_in
 from studyrunner.report.prose.references import bibtex, in_full
 from studyrunner.report.tables.markup import as_latex, as_markdown, markdown_text
 from studyrunner.report.word import write_sections
@@ -94,6 +95,7 @@ def _page(title: str, page: Contents, drawn: dict[str, Drawn], exports: dict[str
         lstrip_blocks=True,
     )
     environment.filters["in_full"] = in_full
+    environment.filters["doubt_in"] = doubt_in
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     # The page's policy lets this one script run, and no other.
     parts = ["copy.js", *["explorer.js"] * bool(page.values.get("explorer"))]

@@ -6,9 +6,13 @@ from urllib.parse import unquote
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 import studyrunner
 from studyrunner import figures, write_report
+from studyrunner.report.contents import contents
+from studyrunner.report.figures.canvas import plain
+from studyrunner.report.prose.cautions import doubt_in
 from studyrunner.report.tables.means import means_table
 from support import ROOT, analyze, as_trial, on_a_map, randomised, trial, warnings_of, within_radius, words_of
 
@@ -85,5 +89,61 @@ def test_an_untitled_page_names_its_subject_and_each_figure_says_what_it_shows(t
     page = write_report(analyze(trial()), tmp_path / "page.html").read_text()
     assert "<h1>Effects of A on Y</h1>" in page
     texts = re.findall(r' alt="(.*?)"', page)
-    assert "Direct effect. Across: α, mean probability of treatment. Up: Change in Y." in texts
+    assert "Effects of A on Y. Direct effect. Across: α, mean probability of treatment. Up: Change in Y." in texts
     assert len(set(texts)) == len(texts) == page.count("<img")
+
+
+def test_a_sweep_without_clusters_names_none():
+    options = {"clustering": "none", "propensity": "logit", "allocation": "bernoulli", "inference": "network"}
+    roles = {"outcome": "Y", "treatment": "A", "covariates": ["x1"], "x": "east", "y": "north", "alpha": [0.4, 0.5]}
+    neighbours = {"name": "radius", "distance": 1}
+    sweep = studyrunner.sweep(
+        on_a_map(), {"estimator": ["hajek", "regression"]}, neighbours=neighbours, **options | roles
+    )
+    page = re.sub(r"<pre>.*?</pre>", "", write_report(sweep).read_text().partition(">Provenance</h2>")[0], flags=re.S)
+    assert re.findall(r"\w+ \w+ cluster\w*", page) == ["divided into clusters"]
+
+
+def test_advice_to_the_analyst_follows_the_findings_and_is_not_among_them():
+    results = analyze(trial().eval("Y = Y + 100"), estimator="ipw")
+    for_reader, for_analyst = words_of(results).rsplit("For the analyst", 1)
+    assert "even for a constant outcome" in for_reader and "estimator=hajek" not in for_reader
+    assert "even for a constant outcome" in for_analyst and "Use estimator=hajek" in for_analyst
+
+
+@pytest.mark.parametrize(
+    ("doubt", "advice"),
+    [
+        ("Weights average 0.9 to 2.2. So the effects may be biased.", " Check the propensity. It may lack a term."),
+        ("Uptake is correlated (0.1).", " If you know the areas, make those the clusters."),
+        ("Ratios are left out.", " With ratios=false this warning goes."),
+        ("Few are treated at alpha = 0.5.", " alpha.values can leave that out."),
+        ("There is no tipping point. That does not show that the spillover is unconfounded.", ""),
+    ],
+)
+def test_a_reader_gets_a_warning_s_doubt_without_its_advice(doubt, advice):
+    assert doubt_in(doubt + advice) == doubt
+
+
+@pytest.mark.parametrize(
+    ("label", "width", "lines", "shown"),
+    [
+        ("doubly_robust_jackknife", 18, 2, "doubly_robust_\njackknife"),
+        ("clustering.n_clusters=75", 16, 2, "clustering.n_\nclusters=75"),
+        ("antihypertensive therapy", 12, 2, "antihypertensive\ntherapy"),
+        ("the share of households in the village with a net, 2019", 20, 1, "the share of…2019"),
+        ("治療" * 12, 12, 2, "治療" * 6 + "\n" + "治療" * 6),
+    ],
+)
+def test_a_figure_s_label_breaks_between_words_and_keeps_its_end(label, width, lines, shown):
+    assert plain(label, width, lines) == shown
+
+
+def test_every_figure_of_a_run_or_a_sweep_can_be_read_on_a_phone():
+    roles = {"outcome": "Y", "treatment": "A", "cluster": "g", "alpha": [0.3, 0.4, 0.5], "inference": "sandwich"}
+    grid = {"estimator": ["hajek", "ipw"], "seed": [0, 1]}
+    for results in analyze(trial()), studyrunner.sweep(trial(), grid, **roles):
+        for name, draw in contents(results).figures.items():
+            figure = draw()
+            smallest = min(text.get_fontsize() for text in figure.findobj(Text) if text.get_text())
+            assert smallest / 72 * 358 / figure.get_figwidth() > 7.5, name  # pixels, on a screen 390 wide

@@ -1,10 +1,13 @@
+import base64
 import html
+import json
 import os
 import re
 import shutil
 import subprocess
 import warnings
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
@@ -48,7 +51,7 @@ def test_labels_stay_text_and_the_page_needs_nothing_else(tmp_path, chromium):
     assert not re.search(r'(src|href)="(?!data:|#)', page.read_text()) and page.read_text().count("<script") == 2
     assert '<section class="screen" hidden>' in page.read_text()  # what a reader without scripts gets
     shown = in_browser(chromium, page)
-    assert html.unescape(re.search("<h1>(.*)</h1>", shown)[1]) == HOSTILE and shown.count("<img") == 11
+    assert html.unescape(re.search("<h1>(.*)</h1>", shown)[1]) == HOSTILE and shown.count("<img") == 10
     order = [shown.index(part) for part in (">Findings<", "How far to trust", "Main estimates", "<img")]
     assert order == sorted(order) and '<section class="screen" hidden' not in shown
 
@@ -67,6 +70,23 @@ def test_a_reader_can_choose_any_comparison(tmp_path, chromium):
     found = [[float(number) for number in re.findall(r"-?[\d.]+", answer)] for answer in answers]
     np.testing.assert_allclose(found, [own[[0, 2, 3]] for own in expected], atol=0.0051)
     assert gap == "Not estimable, because it includes units that cannot be treated."
+
+
+def test_a_button_copies_an_export_or_else_selects_it(tmp_path, chromium):
+    page = write_report(analyze(trial()), tmp_path)
+    reader = """<script>const [first, second] = document.querySelectorAll("button.copy");
+    const copied = [];
+    first.closest("details").open = second.closest("details").open = true;
+    navigator.clipboard.writeText = async text => { if (copied.push(text) > 1) throw new Error("refused"); };
+    first.click(); second.click();
+    setTimeout(() => document.title = btoa(encodeURIComponent(JSON.stringify(
+      [first.hidden, first.textContent, copied[0], second.textContent, String(getSelection())]))), 100);
+    </script></body>"""
+    page.write_text(re.sub("<meta http-equiv.*", "", page.read_text()).replace("</body>", reader))
+    title = re.search("<title>(.*)</title>", in_browser(chromium, page, "--virtual-time-budget=2000"))[1]
+    hidden, done, copied, refused, selected = json.loads(unquote(base64.b64decode(title).decode()))
+    assert not hidden and done == "Copied" and copied + "\n" == (tmp_path / "report_table.tex").read_text()
+    assert refused.startswith("Selected") and selected.strip() == (tmp_path / "report_table.md").read_text().strip()
 
 
 def test_the_chooser_shows_the_chosen_comparison_after_going_back(tmp_path, chromium):
@@ -138,7 +158,7 @@ def test_one_wide_interval_does_not_flatten_the_other_rows():
 
 
 @pytest.mark.end_to_end
-@pytest.mark.parametrize(("kind", "count"), [("run", 9), ("sweep", 2), ("simulation", 3)])
+@pytest.mark.parametrize(("kind", "count"), [("run", 8), ("sweep", 2), ("simulation", 3)])
 def test_report_rebuilds_from_the_stored_dataset_alone(cli, kind, count):
     Path("out").mkdir()
     shutil.copy(next((ROOT / "tests/results/format_1" / kind).glob("*.nc")), "out")
@@ -178,13 +198,13 @@ def test_the_statement_names_the_choices_that_matter():
         for level in (0.9, 0.95):
             results = analyze(frame.assign(Y=sign * frame.Y), inference={"name": "sandwich", "level": level})
             runs.append(SweepRun(f"{sign} {level}", "", {"coding": sign, "confidence": level}, results))
-    first, *rest = statement_of(combine(runs))
-    assert "negative in 2 (significantly in 2) and positive in 2 (significantly in 2)" in first
-    assert rest == [
-        "Changing coding alone changes its sign in 2 and its significance in 0 of 2 comparisons.",
-        "Changing confidence alone changes neither its sign nor its significance.",
+    assert statement_of(combine(runs)) == [
+        "Changing coding alone changes the effect's sign in 2 and its significance in 0 of 2 comparisons.",
+        "Changing confidence alone changes neither the effect's sign nor its significance.",
     ]
-    assert statement_of(combine(runs[:2]))[1] == "No choice changes its sign or its significance."
+    assert statement_of(combine(runs[:2])) == []
+    scenarios = [SweepRun(f"s{k}", "", {"scenario": f"s{k}"} | run.choices, run.results) for k, run in enumerate(runs)]
+    assert statement_of(combine(scenarios)) == []  # whose keys move together, so that none changes alone
 
 
 def test_a_sweeps_provenance_lists_each_data_file(tmp_path):

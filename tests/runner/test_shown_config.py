@@ -29,6 +29,7 @@ def running(*overrides):
 
 def assert_shown_runs(cli, *overrides):
     shown, config = yaml.safe_load(cli("run", "study=demo", *overrides, "--cfg", "job").out), running(*overrides)
+    shown["data"].pop("labels", None)  # which no analysis sees
     assert {key: shown[key] for key in config} == config
     return config
 

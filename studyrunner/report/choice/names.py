@@ -42,12 +42,12 @@ def arm_columns_name(results: xr.Dataset) -> str:
     return "/".join(called(results, column) for column in (given if isinstance(given, list) else [given]))
 
 
-def treatment_name(results: xr.Dataset) -> str:
+def treatment_name(results: xr.Dataset, again: bool = False) -> str:
     """That of the column of arms, if those are known by name, since they may be different treatments."""
     data = stored(results, "config")["data"]
     if design_of(results).has_named_arms and (arms := arm_columns_name(results)):
         return arms
-    return _with_value(results, data["treatment"], data.get("treated"))
+    return _with_value(results, data["treatment"], data.get("treated"), again)
 
 
 def adjusted_for(results: xr.Dataset) -> list[str]:

@@ -97,7 +97,8 @@ def key_to_marks(specs: Iterable[Specification]) -> tuple[str, ...]:
 def grid_keys(specs: list[Specification]) -> list[str]:
     """The keys that are swept by themselves. A scenario's keys move together, so they are not among them."""
     keys = list(dict.fromkeys(key for spec in specs for key in spec.choices))
-    return [key for key in keys if "scenario" not in keys or any(key in spec.parts for spec in specs)]
+    in_labels = [key for key in keys if key != "scenario" and any(key in spec.parts for spec in specs)]
+    return in_labels if "scenario" in keys else keys
 
 
 def headline_name(specs: list[Specification]) -> str:

@@ -7,12 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from studyrunner.messages import warning_kind, without_figures
+from studyrunner.messages import sentences_of, warning_kind, without_figures
 from studyrunner.report.choice.effect import stored, warnings_of
 from studyrunner.report.choice.own_words import worded_choice
 from studyrunner.results.stored.sweep import select_run
-
-_SENTENCE_BREAK = re.compile(r"(?<=[a-z)']\.) (?=[A-Z]|[a-z]+\.\w)|(?<=\d\.) (?=[A-Z])")
 
 
 def finished_runs(sweep: xr.Dataset) -> dict[int, xr.Dataset]:
@@ -42,7 +40,7 @@ def label_of(parts: Mapping[str, str], without: str = "") -> str:
     """The key `without` is left out, unless it is the only one. Phrases need parentheses to read as one name."""
     kept = {key: words for key, words in parts.items() if key != without} or parts
     has_phrases = any(" " in words and not words.startswith(f"{key}=") for key, words in kept.items())
-    first, *rest = kept.values()
+    first, *rest = kept.values() or [""]
     return f"{first} ({', '.join(rest)})" if has_phrases and rest else " ".join(kept.values())
 
 
@@ -73,7 +71,7 @@ def warnings_by_frequency(names: dict[int, str], runs: dict[int, xr.Dataset]) ->
 
 
 def _merged(messages: list[str]) -> str:
-    first, *others = map(_SENTENCE_BREAK.split, dict.fromkeys(messages))
+    first, *others = map(sentences_of, dict.fromkeys(messages))
     said = set(map(without_figures, first))
     advice = {without_figures(sentence): sentence for _, *rest in reversed(others) for sentence in rest}
     unsaid = [sentence for gist, sentence in advice.items() if gist not in said]

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from studyrunner.errors import require
 from studyrunner.report.choice.against_control import aimed_effects, arm_means
 from studyrunner.report.choice.effect import Effect, level_text
-from studyrunner.report.figures.canvas import GREY, LEGEND_STYLE, colour, mark_row_gap, plain, tidy
-from studyrunner.report.figures.curves import outcome_label
+from studyrunner.report.figures.canvas import GREY, LEGEND_STYLE, WIDTH, colour, mark_row_gap, plain, tidy
+from studyrunner.report.figures.curves import outcome_label, titled
 from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
 from studyrunner.results.stored.design import design_of
 
@@ -38,12 +38,13 @@ def _forest(results: xr.Dataset, effects: list[Effect], x_label: str) -> Figure:
     """A panel for each kind of effect."""
     panels = [list(group) for _, group in itertools.groupby(effects, lambda effect: effect.words)]
     heights = [len(group) + 0.2 for group in panels]
-    figure = MultilingualFigure(figsize=(5.2, 0.9 + 0.4 * len(panels) + 0.3 * np.sum(heights)), layout="constrained")
+    figure = MultilingualFigure(figsize=(WIDTH, 1.2 + 0.4 * len(panels) + 0.3 * np.sum(heights)), layout="constrained")
     grid = figure.subplots(len(panels), 1, sharex=True, squeeze=False, height_ratios=heights).ravel()
     entries: dict[str, Artist] = {}
     for axes, group in zip(grid, panels, strict=True):
         _draw_rows(axes, results, group)
         entries |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    figure.suptitle(titled("", results), fontsize=11)
     grid[-1].set_xlabel(x_label)
     figure.legend(entries.values(), entries, ncols=2, **LEGEND_STYLE)
     return figure

@@ -11,8 +11,8 @@ from studyrunner.report.choice.effect import level_text, stored
 from studyrunner.report.choice.own_words import worded_terms
 from studyrunner.report.choice.specifications import Specification, differing_only_in, headline_name
 from studyrunner.report.choice.threats import Threat, main_threats, questioned_effects, threats
-from studyrunner.report.figures.canvas import GREY, colour, legend, panel, plain, zero_line
-from studyrunner.report.figures.curves import outcome_label
+from studyrunner.report.figures.canvas import GREY, colour, legend, marker, panel, plain, zero_line
+from studyrunner.report.figures.curves import outcome_label, titled
 from studyrunner.report.figures.fonts import without_tex
 from studyrunner.report.figures.sweeps import finished_specifications, headline_stats
 from studyrunner.report.tables.tipping import two_digits
@@ -32,7 +32,7 @@ def _benchmarks(results: xr.Dataset, of_clusters: bool) -> tuple[Array, Array]:
 
 
 def _title(threat: Threat) -> str:
-    return plain(f"{threat.effect.words}, {threat.effect.where}", 56)
+    return titled(f"{threat.effect.words}, {threat.effect.where}", threat.results)
 
 
 @without_tex
@@ -112,7 +112,7 @@ def confounder_contour(results: xr.Dataset) -> Figure:
     figure, axes = panel(_title(by_kappa[0]), "κ: log odds of treatment for one sd", f"λ: {outcome} for one sd", 4.2)
     effect = row.estimate - strength[:, None] * bias
     levels = axes.contour(kappa, strength, effect, 8, colors=GREY, linewidths=0.6, linestyles="solid")
-    axes.clabel(levels, [level for level in levels.levels if level], fontsize=7)
+    axes.clabel(levels, [level for level in levels.levels if level], fontsize=8)
     axes.contour(kappa, strength, effect, [0], colors=colour(1), linewidths=2)
     axes.plot([], [], color=GREY, linewidth=0.6, label="adjusted effect")
     axes.plot([], [], color=colour(1), linewidth=2, label="it vanishes")
@@ -158,13 +158,15 @@ def draw_margins(specs: list[Specification]) -> Figure:
     unit = ", km" if "longitude" in runs[0].results["axis"] else ""
     title = headline_name(runs) + (f" (the first {_MOST_LINES} sets of runs)" if len(lines) > _MOST_LINES else "")
     outcome = outcome_label(runs[0].results)
-    figure, axes = panel(plain(title, 56), f"Margin between clusters{unit}", f"Change in {outcome}")
+    figure, axes = panel(
+        titled(title, *(spec.results for spec in runs)), f"Margin between clusters{unit}", f"Change in {outcome}"
+    )
     zero_line(axes)
     for position, line in enumerate(lines[:_MOST_LINES]):
         x = np.array(list(line)) + position * 0.012 * max(line)
         estimate, lower, upper = headline_stats(list(line.values()))
         label = next(iter(line.values())).label_without("clustering.margin")
-        axes.plot(x, estimate, "o-", color=colour(position), markersize=4, label=plain(label, 50, 1))
+        axes.plot(x, estimate, marker=marker(position), color=colour(position), markersize=4, label=plain(label, 50, 1))
         axes.vlines(x, lower, upper, color=colour(position))
     shares = {margin: float(spec.results.get("margin_share", 1)) for margin, spec in lines[0].items()}
     kept = axes.secondary_xaxis("top")

@@ -8,16 +8,25 @@ from matplotlib.axes import Axes
 
 from studyrunner.errors import require
 from studyrunner.numerics import Array
-from studyrunner.report.choice.names import outcome_name
-from studyrunner.report.figures.canvas import mark_gaps, plain
+from studyrunner.report.choice.names import joined, outcome_name, treatment_name
+from studyrunner.report.figures.canvas import mark_gaps, marker, plain
 from studyrunner.results.stored.design import design_of
 
 GROUPS = ("untreated", "treated")
+DASHES = ("-", "--")  # of those groups
 
 
 def outcome_label(results: xr.Dataset) -> str:
     require(results.attrs.get("kind") == "run", "This figure takes one run. Use select_run to take one from a sweep.")
     return plain(outcome_name(results, again=True).replace("“", "").replace("”", ""), 28)
+
+
+def titled(words: str, *runs: xr.Dataset) -> str:
+    """A figure's title: the treatment and the outcome, over the words for what it shows of them."""
+    treatments = joined([*dict.fromkeys(treatment_name(run, again=True) for run in runs)])
+    outcomes = joined([*dict.fromkeys(outcome_name(run, again=True) for run in runs)])
+    subject = f"Effects of {treatments} on {outcomes}".replace("“", "").replace("”", "")
+    return "\n".join(plain(line, 56) for line in (subject, words) if line)
 
 
 def draw_curve(
@@ -26,7 +35,15 @@ def draw_curve(
     """An estimate along its α dimension, with its pointwise interval. `group` names whose gaps it marks."""
     x = values[values.dims[-1]].to_numpy()
     estimate, _, lower, upper = values.to_numpy()
-    axes.plot(x, estimate, color=shade, label=label, marker="o" if len(x) <= 6 else None, markersize=4)
+    axes.plot(
+        x,
+        estimate,
+        color=shade,
+        label=label,
+        marker=marker(group or 0) if len(x) <= 6 else None,
+        markersize=4,
+        linestyle=DASHES[group or 0],
+    )
     axes.fill_between(x, lower, upper, color=shade, alpha=0.18, linewidth=0)
     lost = np.pad(np.isnan(estimate), 1, constant_values=True)
     if (alone := ~lost[1:-1] & lost[:-2] & lost[2:]).any():
@@ -41,7 +58,7 @@ def draw_arms(axes: Axes, values: xr.DataArray, shade: str, label: str | None = 
     estimate, _, lower, upper = values.to_numpy()
     span = np.ptp(arms) or 1
     x = arms + (0 if group is None else span * 0.012 * (2 * group - 1))
-    axes.plot(x, estimate, "o", color=shade, label=label, markersize=5)
+    axes.plot(x, estimate, marker(group or 0), color=shade, label=label, markersize=5)
     axes.vlines(x, lower, upper, color=shade)
     _mark_gaps(axes, arms[np.isnan(estimate)], shade, group)
     axes.set_xticks(arms, [f"{arm:.3g}" for arm in arms])

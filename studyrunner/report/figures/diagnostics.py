@@ -18,7 +18,7 @@ from studyrunner.report.choice.population import (
     independent_in_words,
 )
 from studyrunner.report.figures.canvas import ALPHA_LABEL, GREY, colour, legend, panel, plain
-from studyrunner.report.figures.curves import GROUPS
+from studyrunner.report.figures.curves import DASHES, GROUPS
 from studyrunner.report.figures.fonts import without_tex
 from studyrunner.results.stored.design import design_of
 
@@ -67,7 +67,9 @@ def _by_treatment(results: xr.Dataset, name: str, title: str, y_label: str) -> t
     estimable = results[name].where(results["mean_outcome"].sel(stat="estimate").notnull())
     for treatment, group in enumerate(GROUPS):
         curve = estimable.sel(treatment=treatment)
-        axes.plot(results["alpha"], curve, ".-", color=colour(treatment), label=group, markersize=4)
+        axes.plot(
+            results["alpha"], curve, DASHES[treatment], marker=".", color=colour(treatment), label=group, markersize=4
+        )
     legend(figure)
     return figure, axes
 
@@ -108,10 +110,8 @@ def effective_clusters(results: xr.Dataset) -> Figure:
     title = f"Effective number of {independent_in_words(results)}"
     title += "" if counts_neighbourhoods(results) else f", of {count_independent(results):,}"
     figure, axes = _by_treatment(results, "effective_clusters", title, independent_in_words(results).capitalize())
-    if "expected_clusters" in results:
-        axes.plot(
-            results["alpha"], results["expected_clusters"], "--", color=GREY, label="expected from the propensity"
-        )
+    if "expected_clusters" in results and not counts_neighbourhoods(results):  # or it would count single units
+        axes.plot(results["alpha"], results["expected_clusters"], ":", color=GREY, label="expected from the propensity")
         figure.legends.clear()
         legend(figure)
     axes.set_ylim(bottom=0)
@@ -127,6 +127,7 @@ def _covariate_panel(results: xr.Dataset, imbalance: Array, title: str, x_label:
     axes.axvline(0, color=GREY, linewidth=0.8)
     names = worded_terms(results, "covariate")
     axes.set_yticks(range(len(shown)), [plain(names[k], 26, 1) for k in shown])
+    axes.locator_params(axis="x", nbins=5)
     axes.set_ylim(-0.7, len(shown) - 0.3)
     return figure, axes, shown
 

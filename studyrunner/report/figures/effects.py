@@ -13,6 +13,7 @@ from studyrunner.report.choice.population import main_group
 from studyrunner.report.figures.canvas import (
     ALPHA_LABEL,
     GREY,
+    WIDTH,
     colour,
     legend,
     mark_gaps,
@@ -22,7 +23,7 @@ from studyrunner.report.figures.canvas import (
     tidy,
     zero_line,
 )
-from studyrunner.report.figures.curves import GROUPS, draw_curve, drawer, outcome_label
+from studyrunner.report.figures.curves import GROUPS, draw_curve, drawer, outcome_label, titled
 from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
 from studyrunner.results.stored.design import design_of
 
@@ -33,7 +34,8 @@ def _x_label(results: xr.Dataset) -> str:
 
 
 def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: float) -> Figure:
-    figure, axes = panel(title, x_label, f"Change in {outcome_label(results)}")
+    outcome = outcome_label(results)
+    figure, axes = panel(titled(title, results), x_label, f"Change in {outcome}")
     zero_line(axes)
     drawer(results)(axes, results[name].sel(at), colour(0), f"estimate, {level_text(results)} interval")
     lower, upper = results[f"{name}_band"].sel(at).to_numpy()
@@ -57,7 +59,8 @@ def mean_outcome(results: xr.Dataset) -> Figure:
         >>> from studyrunner import figures, load
         >>> figure = figures.mean_outcome(load("demo"))
     """
-    figure, axes = panel("Mean outcome", _x_label(results), outcome_label(results))
+    outcome = outcome_label(results)
+    figure, axes = panel(titled("Mean outcome, by own treatment", results), _x_label(results), outcome)
     for treatment, group in enumerate(GROUPS):
         drawer(results)(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group, treatment)
     legend(figure)
@@ -120,7 +123,9 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
     """
     outcome = outcome_label(results)
     require_alpha(results)
-    figure, axes = panel(f"Indirect effect on the {GROUPS[treatment]}", "α after the change", "α before the change")
+    figure, axes = panel(
+        titled(f"Indirect effect on the {GROUPS[treatment]}", results), "α after the change", "α before the change"
+    )
     alpha = results["alpha"].to_numpy()
     estimate, _, lower, upper = results["indirect"].sel(treatment=treatment).values
     reach = np.abs(np.nan_to_num(estimate)).max() or 1
@@ -155,7 +160,7 @@ def program_outcome(results: xr.Dataset) -> Figure:
     """
     outcome = outcome_label(results)
     require(design_of(results).has_program, "These results have no programme. Set program=odds_multiplier.")
-    figure, axes = panel("Mean outcome under each programme", "Mean coverage", outcome)
+    figure, axes = panel(titled("Mean outcome under each programme", results), "Mean coverage", outcome)
     draw_curve(axes, results["marginal_outcome"], GREY, "every cluster at that α")
     x = results["program_coverage"].to_numpy()
     estimate, _, lower, upper = results["program_marginal_outcome"].to_numpy()
@@ -197,7 +202,7 @@ def subgroups(results: xr.Dataset) -> Figure:
     main = main_group(results)
     panels = [(effect, _forest_rows(results, effect)) for effect in subgroup_effects(results)]
     heights = [max(len(rows), 1) for _, rows in panels]
-    figure = MultilingualFigure(figsize=(6.4, 0.7 + 0.45 * len(panels) + 0.24 * sum(heights)), layout="constrained")
+    figure = MultilingualFigure(figsize=(WIDTH, 1.1 + 0.45 * len(panels) + 0.24 * sum(heights)), layout="constrained")
     grid = figure.subplots(len(panels), 1, sharex=True, squeeze=False, height_ratios=heights).ravel()
     for axes, (effect, rows) in zip(grid, panels, strict=True):
         tidy(axes).axvline(0, color=GREY, linewidth=0.8)
@@ -208,8 +213,9 @@ def subgroups(results: xr.Dataset) -> Figure:
             shade = "black" if name == main else colour(0)
             axes.plot([row.lower, row.upper], [y, y], color=shade)
             axes.plot(row.estimate, y, "D" if name == main else "o", color=shade, markersize=5)
-        axes.set_yticks(range(len(rows)), [plain(name, 28, 1) for name, _ in rows])
+        axes.set_yticks(range(len(rows)), [plain(name, 24, 1) for name, _ in rows])
         axes.set_ylim(len(rows) - 0.4, -0.6)
-        axes.set_title(f"{effect.words}, {effect.where}", fontsize=10, loc="left")
+        axes.set_title(plain(f"{effect.words}, {effect.where}", 40), fontsize=10, loc="left")
+    figure.suptitle(titled("In subgroups", results), fontsize=11)
     grid[-1].set_xlabel(f"Change in {outcome}")
     return figure

@@ -13,8 +13,8 @@ from studyrunner.report.choice.along_alpha import anchors
 from studyrunner.report.choice.arms import arms_of
 from studyrunner.report.choice.follow_up import time_unit
 from studyrunner.report.choice.names import outcome_name
-from studyrunner.report.figures.canvas import GREY, colour, legend, plain, tidy
-from studyrunner.report.figures.curves import GROUPS
+from studyrunner.report.figures.canvas import GREY, WIDTH, colour, legend, plain, tidy
+from studyrunner.report.figures.curves import GROUPS, titled
 from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
 from studyrunner.results.stored.design import design_of
 
@@ -47,10 +47,10 @@ def risk_over_time(results: xr.Dataset) -> Figure:
     require(design_of(results).is_timed, "These results have no horizons. Set data.time and data.horizons.")
     horizons, followed = results["horizon"].to_numpy(), _followed(results)
     heights = [3, 0.3 + 0.2 * len(followed)]
-    figure = MultilingualFigure(figsize=(5.2, sum(heights) + 1.3), layout="constrained")
+    figure = MultilingualFigure(figsize=(WIDTH, sum(heights) + 1.3), layout="constrained")
     axes, below = figure.subplots(2, sharex=True, height_ratios=heights)
     event = outcome_name(results, again=True, timed=False).replace("“", "").replace("”", "")
-    figure.suptitle("Risk over time", fontsize=11)
+    figure.suptitle(titled("Risk over time", results), fontsize=11)
     tidy(axes).set(xlabel=time_unit(results).capitalize(), ylabel=plain(f"Risk of {event}", 28))
     axes.tick_params(labelbottom=True)
     curves = [curve for curve in _curves(results) if not np.isnan(curve.stats[0]).all()]

@@ -10,8 +10,8 @@ from studyrunner.report.choice.effect import level_text
 from studyrunner.report.choice.network import level_names
 from studyrunner.report.choice.reach import reach_of, spillover_of
 from studyrunner.report.choice.specifications import Specification
-from studyrunner.report.figures.canvas import GREY, colour, legend, mark_gaps, panel, plain, zero_line
-from studyrunner.report.figures.curves import GROUPS, outcome_label
+from studyrunner.report.figures.canvas import GREY, colour, legend, mark_gaps, marker, panel, plain, zero_line
+from studyrunner.report.figures.curves import GROUPS, outcome_label, titled
 from studyrunner.report.figures.fonts import without_tex
 from studyrunner.report.figures.graph_layout import spring_layout
 from studyrunner.report.figures.maps import draw_units, keep_shape
@@ -68,7 +68,7 @@ def exposure_outcome(results: xr.Dataset) -> Figure:
     """
     outcome = outcome_label(results)
     require(names := level_names(results), "These results have no exposure levels. Set neighbours.levels.")
-    figure, axes = panel("Mean outcome by exposure level", "Neighbours treated", outcome)
+    figure, axes = panel(titled("Mean outcome by exposure level", results), "Neighbours treated", outcome)
     for treatment, group in enumerate(GROUPS):
         x = np.arange(len(names)) + 0.05 * (2 * treatment - 1)
         estimate, _, lower, upper = results["exposure_outcome"].sel(treatment=treatment).to_numpy()
@@ -91,7 +91,7 @@ def draw_reach(specs: list[Specification]) -> Figure:
     is_shared = len({effect.heading for effect in effects.values()}) == 1
     title = f"{effect.words}, {effect.where if is_shared else f'for each {_ALPHA_STEP:g} of α'}"
     x_label = f"neighbours.{reach.option}" + ", km" * reach.is_in_km
-    figure, axes = panel(plain(title, 56), x_label, f"Change in {outcome_label(first.results)}")
+    figure, axes = panel(titled(title, first.results), x_label, f"Change in {outcome_label(first.results)}")
     zero_line(axes)
     for position, line in enumerate(lines):
         rows = [effects[spec].row(spec.results) for spec in line.values()]
@@ -102,7 +102,7 @@ def draw_reach(specs: list[Specification]) -> Figure:
         x = np.array(list(line)) + position * 0.012 * max(line)
         label = next(iter(line.values())).label_without(f"neighbours.{reach.option}")
         label = plain(label, 50, 1) if len(lines) > 1 else f"estimate, {level_text(first.results)} interval"
-        axes.plot(x, estimate, "o-", color=colour(position), markersize=4, label=label)
+        axes.plot(x, estimate, marker=marker(position), color=colour(position), markersize=4, label=label)
         axes.vlines(x, lower, upper, color=colour(position))
         mark_gaps(axes, x[np.isnan(estimate)], colour(position))
     degrees = {value: float(spec.results["unit_neighbours"].mean()) for value, spec in lines[0].items()}

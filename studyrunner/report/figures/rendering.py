@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 import threading
 import warnings
@@ -27,10 +28,11 @@ class Drawn(NamedTuple):
 
 def _described(figure: Figure) -> str:
     """By its own titles and the labels of its axes."""
-    titles = [figure.get_suptitle(), *(axes.get_title() for axes in figure.axes)]
+    titles = [re.sub(r"\n(?=[A-Z])", ". ", figure.get_suptitle()), *(axes.get_title() for axes in figure.axes)]
     up, along = (
         {label(axes): None for axes in figure.axes if label(axes)} for label in (Axes.get_ylabel, Axes.get_xlabel)
     )
+    up |= dict.fromkeys(filter(None, [figure.get_supylabel()]))
     parts = [*dict.fromkeys(filter(None, titles)), *[f"Across: {'; '.join(along)}"] * bool(along)]
     parts += [f"Up: {'; '.join(up)}"] * bool(up)
     return " ".join(". ".join(parts).replace(r"\$", "$").split()) + "."

@@ -1,29 +1,24 @@
-"""Figures of a sweep of runs."""
+"""The curves of a sweep's runs, and what all figures of a sweep share."""
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from studyrunner.errors import require, unknown
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors
-from studyrunner.report.choice.differences import Difference, differences
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.own_words import worded_choice
-from studyrunner.report.choice.soundness import MARK
-from studyrunner.report.choice.specifications import Specification, headline_name, specifications
+from studyrunner.report.choice.specifications import Specification, specifications
 from studyrunner.report.choice.sweep_runs import finished_runs
-from studyrunner.report.figures.canvas import GREY, colour, mark_gaps, plain, tidy, zero_line
-from studyrunner.report.figures.curves import drawer, outcome_label
+from studyrunner.report.figures.canvas import GREY, WIDTH, colour, plain, tidy, zero_line
+from studyrunner.report.figures.curves import drawer, outcome_label, titled
 from studyrunner.report.figures.fonts import MultilingualFigure, without_tex
 from studyrunner.results.stored.design import design_of
 
 _MOST_ROWS = 16
-_MOST_VALUES = 16
 _WIDE = 3
 
 
@@ -39,7 +34,7 @@ def finished_specifications(sweep: xr.Dataset, outcome: str | None = None) -> li
     return specifications(sweep, {number: run for number, run in runs.items() if outcome in (None, outcomes[number])})
 
 
-def _values(specs: list[Specification]) -> dict[str, list[str]]:
+def varied_values(specs: list[Specification]) -> dict[str, list[str]]:
     """The values of each key that varies, in the order of the runs."""
     values: dict[str, dict[str, None]] = defaultdict(dict)
     for spec in specs:
@@ -54,15 +49,20 @@ def headline_stats(specs: list[Specification]) -> Array:
     return np.array([(spec.headline.estimate, spec.headline.lower, spec.headline.upper) for spec in specs]).T
 
 
-def _outcomes(specs: list[Specification]) -> set[str]:
+def outcome_labels(specs: list[Specification]) -> set[str]:
     return {outcome_label(spec.results) for spec in specs}
+
+
+def change_label(specs: list[Specification]) -> str:
+    outcomes = outcome_labels(specs)
+    return f"Change in {outcomes.pop() if len(outcomes) == 1 else 'the outcome'}"
 
 
 def _rows(specs: list[Specification]) -> dict[str, list[Specification]]:
     """A row for each run; or, if there are many, for each value of the first key that has few."""
     if len(specs) <= _MOST_ROWS:
         return {spec.label: [spec] for spec in specs}
-    key = next((key for key, values in _values(specs).items() if len(values) <= _MOST_ROWS), None)
+    key = next((key for key, values in varied_values(specs).items() if len(values) <= _MOST_ROWS), None)
     rows = defaultdict(list)
     for spec in specs:
         rows[worded_choice(spec.results, key, spec.choices.get(key, "none")) if key else "all runs"].append(spec)
@@ -84,7 +84,7 @@ def _share_scale(column: Array) -> None:
         else:
             axes.set_facecolor("#fff3d6")
             axes.annotate(
-                "own scale", (0.98, 0.97), xycoords="axes fraction", ha="right", va="top", fontsize=7, color=GREY
+                "own scale", (0.98, 0.97), xycoords="axes fraction", ha="right", va="top", fontsize=8, color=GREY
             )
 
 
@@ -100,10 +100,10 @@ def _draw_row(line: Array, label: str, specs: list[Specification]) -> None:
                 estimate, *_ = curve.values
                 style = "-" if len(estimate) > 1 and not np.isnan(estimate).any() else ".-"
                 axes.plot(spec.results["alpha"].values, estimate, style, color=colour(0), linewidth=0.7, alpha=0.45)
-    text = plain(label.replace("_", " ").replace("=", "= ") if len(label) > 18 else label, 18, 6)
-    if len(specs) > 1:
-        text += f"\n({len(specs)} runs)"
-    line[0].annotate(text, (0.01, 0.5), xycoords=("figure fraction", "axes fraction"), va="center", fontsize=8)
+    shared = f" ({len(specs)} runs)" * (len(specs) > 1)
+    line[0].annotate(
+        plain(label, 60, 1) + shared, (0, 1), (0, 4), "axes fraction", "offset points", fontsize=9, weight="bold"
+    )
 
 
 def with_curves(specs: list[Specification]) -> list[Specification]:
@@ -115,122 +115,29 @@ def draw_curves(specs: list[Specification]) -> Figure:
     specs = [spec for spec in specs if "alpha" in spec.results.dims]
     require(specs, "These runs have named arms, and no curves along α. Draw specification_curve.")
     rows = _rows(specs)
-    one_scale = len(_outcomes(specs)) == 1
-    height = 0.9 + 1.25 * len(rows)
-    figure = MultilingualFigure(figsize=(8, height))
-    margins = {"left": 0.21, "right": 0.98, "top": 1 - 0.4 / height, "bottom": 0.5 / height}
-    grid = figure.subplots(len(rows), 3, squeeze=False, gridspec_kw=margins | {"wspace": 0.38, "hspace": 0.18})
+    one_scale = len(outcome_labels(specs)) == 1
+    height = 1.3 + 1.1 * len(rows)
+    figure = MultilingualFigure(figsize=(WIDTH, height))
+    figure.suptitle(titled("", *(spec.results for spec in specs)), y=1 - 0.1 / height, fontsize=11)
+    figure.supylabel(change_label(specs).replace("\n", " "), fontsize=10)
+    margins = {"left": 0.15, "right": 0.98, "top": 1 - 1.1 / height, "bottom": 0.5 / height}
+    grid = figure.subplots(len(rows), 3, squeeze=False, gridspec_kw=margins | {"wspace": 0.38, "hspace": 0.36})
     for line, (label, sharing) in zip(grid, rows.items(), strict=True):
         _draw_row(line, label, sharing)
     ends = {anchors(spec.results) for spec in specs}
     starts = [f"α = {start:.3g}" for start in next(iter(ends))] if len(ends) == 1 else ["low α", "high α"]
-    for column, title in zip(grid.T, ["Direct", *(f"Indirect from {start}" for start in starts)], strict=True):
+    for column, title in zip(grid.T, ["Direct", *(f"Indirect from\n{start}" for start in starts)], strict=True):
         # Set once, since linked axes cost time quadratic in the number of rows.
         x_limits = np.array([axes.get_xlim() for axes in column])
         for axes in column:
             tidy(axes).set_xlim(x_limits.min(), x_limits.max())
             axes.tick_params(labelsize=8, labelbottom=axes is column[-1])
-            axes.locator_params(nbins=4)
+            axes.locator_params(nbins=3)
             zero_line(axes)
         if one_scale:
             _share_scale(column)
-        column[0].set_title(title, fontsize=10)
+        column[0].set_title(title, fontsize=10, pad=20)
         column[-1].set_xlabel("α")
-    return figure
-
-
-def _dot_size(count: int) -> float:
-    return float(np.clip(900 / count, 4, 30))
-
-
-def _draw_estimates(axes: Axes, specs: list[Specification]) -> None:
-    x = np.arange(len(specs))
-    size = _dot_size(len(specs))
-    estimate, low, high = headline_stats(specs)
-    significant = np.array([spec.headline.significant for spec in specs])
-    zero_line(tidy(axes))
-    for chosen, shade, label in ((significant, colour(1), "excludes"), (~significant, colour(0), "includes")):
-        axes.vlines(x[chosen], low[chosen], high[chosen], color=shade, linewidth=min(1.5, 120 / len(specs)), alpha=0.7)
-        axes.scatter(x[chosen], estimate[chosen], size, shade, linewidths=0, label=f"interval {label} 0", zorder=3)
-    if (doubted := np.array([bool(spec.doubt) for spec in specs])).any():
-        label = f"unreliable run ({MARK})"
-        axes.scatter(
-            x[doubted], estimate[doubted], 1.6 * size, "black", marker="x", linewidths=1, label=label, zorder=4
-        )
-    mark_gaps(axes, x[np.isnan(estimate)])
-    outcomes = _outcomes(specs)
-    axes.set_ylabel(f"Change in {outcomes.pop() if len(outcomes) == 1 else 'the outcome'}")
-    scale = 5 / np.sqrt(size)
-    axes.legend(frameon=False, fontsize=9, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), markerscale=scale)
-
-
-def _draw_differences(axes: Axes, specs: list[Specification], found: list[Difference]) -> None:
-    """Under each run, its difference from the reference. One that cannot be paired has no interval."""
-    x = np.array([specs.index(difference.spec) for difference in found])
-    estimate, low, high = np.array([(one.row.estimate, one.row.lower, one.row.upper) for one in found]).T
-    clear, size = np.array([difference.is_clear for difference in found]), _dot_size(len(specs))
-    paired = ~np.isnan(low)
-    zero_line(tidy(axes))
-    for chosen, shade, label in ((clear, colour(2), "more than chance"), (paired & ~clear, GREY, "within chance")):
-        if chosen.any():
-            axes.vlines(x[chosen], low[chosen], high[chosen], color=shade, linewidth=min(1.5, 120 / len(specs)))
-            axes.scatter(x[chosen], estimate[chosen], size, shade, linewidths=0, label=label, zorder=3)
-    if not paired.all():
-        axes.scatter(x[~paired], estimate[~paired], size, "white", edgecolors=GREY, label="not paired", zorder=3)
-    reference = found[0].reference
-    axes.scatter(specs.index(reference), 0, size, "black", marker="D", label=plain(reference.label, 30, 1), zorder=3)
-    axes.set_ylabel("Difference from\nthe first run")
-    axes.legend(frameon=False, fontsize=9, ncols=4, loc="lower right", bbox_to_anchor=(1, 1))
-
-
-def _draw_choices(
-    axes: Axes, specs: list[Specification], values: dict[str, list[str]], rows: list[tuple[str, str]]
-) -> None:
-    """A row for each key and value, with a mark under each run that has it. A row without a value shows them all."""
-    shades = np.array([colour(1) if spec.headline.significant else colour(0) for spec in specs])
-    crowded = len(specs) >= 60
-    size = _dot_size(len(specs)) * (8 if crowded else 1)
-    labels = []
-    for y, (key, value) in enumerate(rows):
-        if list(values).index(key) % 2:
-            axes.axhspan(y - 0.5, y + 0.5, color="#f0f0f0", linewidth=0, zorder=0)
-        x = np.flatnonzero([spec.choices.get(key) == value if value else key in spec.choices for spec in specs])
-        ranks = [values[key].index(spec.choices[key]) for spec in specs if key in spec.choices]
-        style: dict[str, Any] = {"c": shades[x]} if value else {"c": ranks, "cmap": "viridis"}
-        axes.scatter(x, np.full(len(x), y), size, marker="|" if crowded else "s", **style)
-        ends = f"{key}: {values[key][0]} (dark) to {values[key][-1]}"
-        labels.append(worded_choice(specs[0].results, key, value) if value else ends)
-    tidy(axes).set_yticks(range(len(rows)), [plain(label, 44, 1) for label in labels], fontsize=8)
-    axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
-
-
-@without_tex
-def draw_specification_curve(specs: list[Specification]) -> Figure:
-    values = dict(sorted(_values(specs).items()))
-    found = differences(specs) if len(_outcomes(specs)) == 1 else []
-    middle = [1.5] if any(not difference.row.reason for difference in found) else []
-    specs = sorted(specs, key=lambda spec: np.nan_to_num(spec.headline.estimate, nan=np.inf))
-    named = "scenario" in values and len(specs) == len(values["scenario"]) <= 40
-    # A key with many values gets one row, shaded from its first value to its last.
-    rows = [
-        (key, value)
-        for key, taken in values.items()
-        if not (named and key == "scenario")
-        for value in (taken if len(taken) <= _MOST_VALUES else [""])
-    ]
-    lower = 0.3 + 0.19 * len(rows)
-    figure = MultilingualFigure(figsize=(8, 3.2 + 1.2 * sum(middle) + lower + 1.1 * named), layout="constrained")
-    top, *between, bottom = figure.subplots(2 + len(middle), 1, sharex=True, height_ratios=[2.6, *middle, lower])
-    figure.suptitle(plain(headline_name(specs), 80), fontsize=11)
-    _draw_estimates(top, specs)
-    for axes in between:
-        _draw_differences(axes, specs, found)
-    _draw_choices(bottom, specs, values, rows)
-    bottom.set(xticks=[], xlim=(-1, len(specs)), xlabel="Runs, in order of their estimate")
-    if named:
-        names = [plain(spec.label, 26, 1) for spec in specs]
-        bottom.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor", fontsize=8)
-    bottom.tick_params(length=0, color=GREY)
     return figure
 
 
@@ -249,20 +156,3 @@ def curves_by_run(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
         >>> figure = figures.curves_by_run(load("sweep"))
     """
     return draw_curves(finished_specifications(sweep, outcome))
-
-
-@without_tex
-def specification_curve(sweep: xr.Dataset, outcome: str | None = None) -> Figure:
-    """Every run's headline effect in order, with its difference from the first run and its choices beneath it.
-
-    Args:
-        sweep: The results of a sweep.
-        outcome: Which outcome to draw, if the sweep has several.
-
-    Example:
-        After `studyrunner run -m study=demo estimator=hajek,regression output=sweep`:
-
-        >>> from studyrunner import figures, load
-        >>> figure = figures.specification_curve(load("sweep"))
-    """
-    return draw_specification_curve(finished_specifications(sweep, outcome))

@@ -12,7 +12,7 @@ from studyrunner.errors import counted
 from studyrunner.report.choice.against_control import as_ratios
 from studyrunner.report.choice.arms import arm_name, arms_of
 from studyrunner.report.choice.chosen_effect import chosen_effect
-from studyrunner.report.choice.effect import Effect, Row, level_text, warnings_of
+from studyrunner.report.choice.effect import Effect, Row, level_text
 from studyrunner.report.choice.follow_up import censoring_in_words
 from studyrunner.report.choice.headline import choices_for, subgroup_names
 from studyrunner.report.choice.names import adjusted_for, arm_columns_name, joined, outcome_name, treatment_name
@@ -295,12 +295,3 @@ def assumptions(results: xr.Dataset) -> list[str]:
         reach,
     ]
     return list(filter(None, sentences))
-
-
-def trust(results: xr.Dataset) -> list[str]:
-    count = len(warnings_of(results))
-    warned = (
-        f"The analysis raised {counted(count, 'warning')}, given below. Read {'it' if count == 1 else 'them'} "
-        f"before quoting a number."
-    )
-    return [warned, *assumptions(results)] if count else assumptions(results)

@@ -12,7 +12,7 @@ from studyrunner import StudyError, plugin
 from studyrunner.messages import warning_kind
 from studyrunner.plugin.base import KINDS, own_description
 from studyrunner.registry.names import registry_for
-from studyrunner.report.prose.findings import findings, trust
+from studyrunner.report.prose.findings import assumptions, findings
 from studyrunner.report.prose.methods import run_methods
 from studyrunner.report.prose.references import bibtex
 from studyrunner.report.tables.markup import TextTable, as_latex, as_markdown
@@ -32,7 +32,7 @@ def test_findings_use_the_files_labels_and_the_stored_numbers():
         f"Raising coverage from 30% to 50% lowers “Days ill” among the untreated by an estimated {-estimate:.3f} "
         f"(95% interval {-upper:.3f} to {-lower:.3f})."
     )
-    assert "nothing beyond “Age” (x1) and x2 drives both" in " ".join(trust(results))
+    assert "nothing beyond “Age” (x1) and x2 drives both" in " ".join(assumptions(results))
     assert (
         run_methods(results)
         .paragraphs[0]
@@ -54,12 +54,12 @@ def test_findings_and_trust_follow_the_design():
     whole = as_trial(trial().assign(A=lambda f: f.g % 2), propensity={"name": "trial", "arm": "A"})
     assert told(whole)["Difference"].startswith("Compared with the control arm, assignment to the intervention arm")
     assert list(told(whole)) == ["Difference"]
-    assert "takes treatment as randomised, in the arms that A gives" in " ".join(trust(whole))
+    assert "takes treatment as randomised, in the arms that A gives" in " ".join(assumptions(whole))
     offered = told(as_trial(randomised().assign(D=lambda f: f.A * (f.x2 > -0.5)), received="D"))
     assert "being assigned" in offered["Own treatment"] and "only if assigned" in offered["Compliers"]
     field = analyze(with_missing(field_study()), eligible="poor", missing="drop", covariates=[])
     assert any("units that cannot be treated" in sentence for _, sentence in findings(field))
-    assert re.search("adjusts for no covariates.*the outcome was missing for", " ".join(trust(field)))
+    assert re.search("adjusts for no covariates.*the outcome was missing for", " ".join(assumptions(field)))
 
 
 def test_a_trials_findings_average_the_arms_and_admit_their_true_shares():
@@ -67,7 +67,7 @@ def test_a_trials_findings_average_the_arms_and_admit_their_true_shares():
     assert told(results)["Own treatment"].startswith(
         f"On average over the arms, being treated lowers Y by an estimated {-results.average_direct[0].item():.2f}"
     )
-    assert re.search(r"share treated is (49|50)[.\d]*% in the 25% arm\.", " ".join(trust(results)))
+    assert re.search(r"share treated is (49|50)[.\d]*% in the 25% arm\.", " ".join(assumptions(results)))
 
 
 def test_rows_that_were_left_out_are_counted_and_whole_clusters_bias_no_exposure():
@@ -75,7 +75,7 @@ def test_rows_that_were_left_out_are_counted_and_whole_clusters_bias_no_exposure
     results, rows = analyze(frame, missing="drop"), frame.x1.isna().sum()
     assert "4 of 40 clusters went whole" in warnings_of(results) and "biases spillover" not in warnings_of(results)
     assert f"left out {rows} records" in run_methods(results).paragraphs[0] and f"{rows} rows with" in " ".join(
-        trust(results)
+        assumptions(results)
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 import studyrunner
 from studyrunner import StudyError
 from studyrunner.report.choice.headline import main_rows
-from studyrunner.report.prose.findings import findings, subject, trust
+from studyrunner.report.prose.findings import assumptions, findings, subject
 from studyrunner.report.prose.methods import run_methods
 from support import QUICK, analyze, as_trial, assert_matches, field_study, randomised, trial, warnings_of, with_missing
 
@@ -29,7 +29,7 @@ def test_a_target_is_named_and_counted_wherever_a_size_is_given():
     for text in (subject(results), str(studyrunner.summary(results)), methods(results)):
         assert size in text and "cluster_size() > 2" in text
     assert all("that count" in sentence for _, sentence in findings(results))
-    assert f"of the {inside.g.nunique()} clusters that count" in " ".join(trust(results))
+    assert f"of the {inside.g.nunique()} clusters that count" in " ".join(assumptions(results))
     assert "all units" not in page(results).lower()
 
 
@@ -78,8 +78,10 @@ def test_a_trials_methods_give_the_model_that_was_fitted(estimator):
 )
 def test_only_what_was_adjusted_for_is_claimed(options, named, unnamed):
     results = analyze(trial(), **options)
-    assert f"nothing beyond {named} drives" in trust(results)[-3 - (named == "x2")]
-    assert unnamed not in " ".join(trust(results)) and f"no unmeasured confounding given {named}," in methods(results)
+    assert f"nothing beyond {named} drives" in assumptions(results)[-3 - (named == "x2")]
+    assert unnamed not in " ".join(assumptions(results)) and f"no unmeasured confounding given {named}," in methods(
+        results
+    )
 
 
 def test_outcomes_missing_only_among_the_ineligible_are_mentioned():
@@ -87,7 +89,7 @@ def test_outcomes_missing_only_among_the_ineligible_are_mentioned():
     frame["Y"] = with_missing(frame).Y.where(frame.poor == 0, frame.Y)
     results = analyze(frame, eligible="poor", missing="drop")
     lacking = f"missing for {frame.Y.isna().sum()} of {(frame.poor == 0).sum()} units that cannot be treated"
-    assert lacking in " ".join(trust(results)) and lacking in methods(results)
+    assert lacking in " ".join(assumptions(results)) and lacking in methods(results)
     assert "logistic regression on the share of others treated" in methods(results)
 
 
