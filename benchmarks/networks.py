@@ -8,7 +8,7 @@ from workloads import study_config
 import studyrunner
 from studyrunner.registry.names import current_registry
 from studyrunner.settings import SimulationSettings, build_settings
-from studyrunner.simulation.replicates import simulate
+from studyrunner.simulation.replicates import Simulator
 
 _VILLAGES = ["design.graph=villages", "design.village_sd=0.3", "propensity=mixed_logit"]
 POPULATIONS = {
@@ -42,7 +42,7 @@ def row(name: str, replicates: int) -> str:
         methods["jackknife"] = methods["hajek"] | {"inference": "jackknife"}
     study = ["study=network", "design=network", "alpha.values=[0.35,0.55]", f"replicates={replicates}"]
     config, registry = study_config("simulate", *study, *POPULATIONS[name]) | {"methods": methods}, current_registry()
-    results = simulate(build_settings(SimulationSettings, config, registry), registry, None)
+    results = Simulator(registry).run(build_settings(SimulationSettings, config, registry))
     summary: pd.DataFrame = studyrunner.tidy(results).astype({"treatment": float})
     coverage = 100 * summary.query(_ESTIMANDS).groupby("method", sort=False)["coverage"].agg(["min", "max"])
     ranges = (f"{low:.1f}–{high:.1f}" for low, high in coverage.to_numpy())

@@ -25,7 +25,7 @@ from studyrunner.config.expansion import Planner
 from studyrunner.numerics import Clusters, expit
 from studyrunner.registry.names import current_registry
 from studyrunner.settings import SimulationSettings, build_settings
-from studyrunner.simulation.replicates import simulate
+from studyrunner.simulation.replicates import Simulator
 
 PAPER = {"propensity": {"name": "mixed_logit", "quadrature_points": 1}, "estimator": "ipw", "inference": "sandwich"}
 FIVE_HORIZONS = {"outcome": "event", "time": "time", "horizons": [0.2, 0.4, 0.6, 0.8, 1]}
@@ -95,8 +95,8 @@ def analyze_population(frame: pd.DataFrame, **changes: Any) -> xr.Dataset:
 def paper_simulation() -> float:
     """Seconds on two cores, after the workers have imported what they need."""
     registry, config = current_registry(), study_config("simulate", "study=paper_simulation")
-    simulate(build_settings(SimulationSettings, config | {"replicates": 16}, registry), registry, 2)
-    return seconds(lambda: simulate(build_settings(SimulationSettings, config, registry), registry, 2), 1)
+    Simulator(registry, 2).run(build_settings(SimulationSettings, config | {"replicates": 16}, registry))
+    return seconds(lambda: Simulator(registry, 2).run(build_settings(SimulationSettings, config, registry)), 1)
 
 
 def insurance(folder: Path) -> tuple[Callable[[], xr.Dataset], Callable[[], xr.Dataset]]:

@@ -21,7 +21,7 @@ from studyrunner.plugin import (
     Response,
     Sensitivity,
 )
-from studyrunner.plugin.base import KINDS, chosen_as
+from studyrunner.plugin.base import KINDS, chosen_as, plugin_name
 from studyrunner.registry.names import Registry
 from studyrunner.registry.options import coerce
 
@@ -215,6 +215,12 @@ class SimulationSettings(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(2 <= self.replicates <= limits.REPLICATES, f"replicates must be from 2 to {limits.REPLICATES:,}.")
+
+    @property
+    def named_methods(self) -> dict[str, Method]:
+        """Without `methods`, the study's own is the only one."""
+        only = "+".join(plugin_name(type(plugin)) for plugin in (self.estimator, self.inference))
+        return self.methods or {only: Method()}
 
 
 #: The plugin of each kind that a config from before that kind existed gets.

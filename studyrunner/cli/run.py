@@ -49,6 +49,12 @@ def _carry_out(plan: Plan, composer: Composer, config: DictConfig) -> int:
         print(f"Jobs: {len(missing)} to run, {len(plan.jobs) - len(missing)} already done.", flush=True)
     elif not missing:
         print("Already done: the config, data and plugin code are unchanged. To run it all the same, add rerun=true.")
+    if missing and plan.command == "simulate" and not plan.rerun:
+        from studyrunner.runner.growth import carry_over  # a run need not wait for its imports
+
+        kept, total = carry_over(plan, missing)
+        if kept:
+            print(f"Analyses, each of one replicate by one method: {total - kept:,} to run, {kept:,} already done.")
     launch = launcher(composer.hydra, config, plan) if plan.sweep and missing else None
     with progress_shown(in_logs=True):
         results = execute(plan, missing, launch, callback_settings(config))

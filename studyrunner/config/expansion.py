@@ -1,6 +1,7 @@
 """From a command line to checked jobs: the sweep's grid, crossed with the study's scenarios."""
 
 import copy
+import glob
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -139,6 +140,7 @@ class Planner:
             )
         study = self.config.hydra.runtime.choices.get("study")
         sweep = self._multirun or bool(runner.scenarios)
+        output, earlier_outputs = self._output(runner.output, study, jobs, sweep)
         return Plan(
             command=self._command,
             title=runner.title or study or "Study",
@@ -146,7 +148,8 @@ class Planner:
             labels=labels_attribute(*self._labels),
             jobs=jobs,
             sweep=sweep,
-            output=self._output(runner.output, study, jobs, sweep),
+            output=output,
+            earlier_outputs=earlier_outputs,
             study_folder=self._registry.folder,
             report=runner.report,
             overwrite=runner.overwrite,
@@ -238,12 +241,19 @@ class Planner:
         of_plugins = located(input_files(COMMANDS[self._command], config, self._registry.find), home_of)
         return with_values(config, tables | of_plugins)
 
-    def _output(self, given: str | None, study: str | None, jobs: list[Job], sweep: bool) -> Path:
-        """By default the folder is named after the jobs, so the same command resumes and another never collides."""
+    def _output(
+        self, given: str | None, study: str | None, jobs: list[Job], sweep: bool
+    ) -> tuple[Path, tuple[Path, ...]]:
+        """By default the folder is named after the jobs, so the same command resumes and another never collides.
+
+        The study's other folders that were named so come with it.
+        """
         hydra_key = "hydra.sweep.dir" if sweep else "hydra.run.dir"
         given = given or OmegaConf.select(self.config, hydra_key)
         if not given:
             name = digest([sweep, sorted(digest([job.label, job.inputs.identity]) for job in jobs)])[:8]
-            return (self._registry.folder or Path.cwd()) / "outputs" / f"{Path(study or self._command).name}-{name}"
+            parent, stem = (self._registry.folder or Path.cwd()) / "outputs", Path(study or self._command).name
+            output = parent / f"{stem}-{name}"
+            return output, tuple(sorted(set(parent.glob(f"{glob.escape(stem)}-{'?' * len(name)}")) - {output}))
         home = Path.cwd() if self._typed & {"output", hydra_key} else self._composer.home(study)
-        return (home / Path(given).expanduser()).resolve()
+        return (home / Path(given).expanduser()).resolve(), ()

@@ -95,6 +95,7 @@ class Plan:
     jobs: list[Job]
     sweep: bool
     output: Path
+    earlier_outputs: tuple[Path, ...] = ()  # the study's other folders, if its output is named after its jobs
     study_folder: Path | None = None
     headline: str = "null"  # as results store it
     labels: str = "{}"  # likewise

@@ -57,10 +57,10 @@ def execute(
     if not missing and (not plan.sweep or is_gathered(plan)):
         return _retitled(plan)
     if plan.rerun and plan.command == "simulate":
-        from studyrunner.runner.checkpoint import Checkpoint  # a run need not wait for its imports
+        from studyrunner.runner.checkpoint import forget_checkpoints  # a run need not wait for its imports
 
         for job in missing:
-            Checkpoint(plan.folder(job), job).path.unlink(missing_ok=True)
+            forget_checkpoints(plan.folder(job))
     if not plan.sweep:
         around_job(callbacks, plan, 0, run_job)
         return load(plan.output)

@@ -3,9 +3,10 @@
 import json
 import re
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -24,13 +25,20 @@ _OWN_FILES = (*_FIGURES, *FILES.values(), *TABLES.values(), "report.html", *EXPO
 _NUMBERED = re.compile(rf"({'|'.join(NUMBERED)})_\d+\.(png|pdf)")
 
 
-def _identities(path: Path) -> list[dict[str, str]] | None:
-    """The identity of each finished run in a dataset file; or None if there is a file and that cannot be told."""
+class _Stored(NamedTuple):
+    identity: dict[str, str]
+    attrs: dict[str, Any]
+
+
+def _stored(path: Path) -> list[_Stored] | None:
+    """Each finished run in a dataset file; or None if there is a file and that cannot be told."""
     try:
         with opened(path) as file:
             if path.name == FILES["sweep"]:
-                return [Inputs.of_results(json.loads(text)["attrs"]).identity for text in file["layout"][:] if text]
-            return [Inputs.of_results({name: file.getncattr(name) for name in file.ncattrs()}).identity]
+                every = [json.loads(text)["attrs"] for text in file["layout"][:] if text]
+            else:
+                every = [{name: file.getncattr(name) for name in file.ncattrs()}]
+            return [_Stored(Inputs.of_results(attrs).identity, attrs) for attrs in every]
     except (FileNotFoundError, NotADirectoryError):
         return []
     except (OSError, LookupError, ValueError, RuntimeError):
@@ -38,7 +46,7 @@ def _identities(path: Path) -> list[dict[str, str]] | None:
 
 
 def _finished(path: Path) -> list[dict[str, str]]:
-    return _identities(path) or []
+    return [run.identity for run in _stored(path) or []]
 
 
 def is_done(plan: Plan, job: Job) -> bool:
@@ -57,7 +65,7 @@ def is_gathered(plan: Plan) -> bool:
 
 def holds_results(folder: Path) -> bool:
     """Whether it does, or may."""
-    return any(_identities(folder / name) != [] for name in FILES.values())
+    return any(_stored(folder / name) != [] for name in FILES.values())
 
 
 def _record(folder: Path) -> Plan | None:
@@ -78,22 +86,34 @@ def own_files(folder: Path) -> list[str]:
     return [name for name in _OWN_FILES if (folder / name).exists()]
 
 
+def _taken_up_by(plan: Plan) -> Callable[[dict[str, Any]], bool]:
+    """Whether a stored run, by its attributes, is a simulation that the plan only adds to."""
+    if plan.command != "simulate":
+        return lambda attrs: False
+    from studyrunner.runner.growth import Holdings  # a run need not wait for its imports
+
+    return Holdings(plan).include
+
+
 def _conflicts(plan: Plan) -> Iterator[str]:
     """Why finished results or someone's own files would be lost."""
     output = plan.output
     if _record(output) is None and (foreign := own_files(output)):
         yield f"it has its own {listing(foreign)}"
     wanted = [job.inputs.identity for job in plan.jobs]
+    is_taken_up = _taken_up_by(plan)
     folders = {output, *map(plan.folder, plan.jobs)}
     for folder in dict.fromkeys([output, *_job_folders(output), *sorted(folders)]):
         for name in FILES.values():
-            if (identities := _identities(folder / name)) is None:
+            if (runs := _stored(folder / name)) is None:
                 raise StudyError(
                     f"{folder / name} cannot be read, so it may hold results that would be lost. "
                     "Check its permissions, "
                     "and close any program that has it open. If it is damaged, add overwrite=true to replace it."
                 )
-            for identity in identities:
+            for identity, attrs in runs:
+                if is_taken_up(attrs):
+                    continue
                 if plan.sweep == (folder == output and name != FILES["sweep"]):
                     yield "a single run" if plan.sweep else "a sweep"
                 elif identity in wanted and folder not in folders:

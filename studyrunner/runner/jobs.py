@@ -1,14 +1,17 @@
 """Running jobs and storing their results."""
 
 import dataclasses
+import functools
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan
 from studyrunner.errors import StudyError, describe, require
-from studyrunner.registry.names import registry_for
+from studyrunner.registry.names import Registry, registry_for
 from studyrunner.results.files.csv_text import csv_lines
 from studyrunner.results.files.storage import write_lines
 from studyrunner.results.tables.tidy import tidy
@@ -29,13 +32,7 @@ def run_job(plan: Plan) -> None:
     registry = registry_for(plan.study_folder)
     settings = build_settings(COMMANDS[plan.command], job.inputs.config, registry)
     if isinstance(settings, SimulationSettings):
-        from studyrunner.runner.checkpoint import Checkpoint  # a run need not wait for these imports
-        from studyrunner.simulation.replicates import simulate
-
-        # Checked first too, so that the checkpoint never mixes replicates of two inputs.
-        require(Inputs.of_settings(settings, registry, {}).identity == job.inputs.identity, _CHANGED)
-        checkpoint = Checkpoint(plan.output, job)
-        results = simulate(settings, registry, plan.workers, checkpoint.finished(), checkpoint.add)
+        results = _simulated(plan, settings, registry)
     else:
         assert isinstance(settings, AnalysisSettings)
         results = analyze_intake(*read_data(settings), settings, registry)
@@ -43,6 +40,27 @@ def run_job(plan: Plan) -> None:
     results.attrs |= plan.presentation
     store(plan, csv_lines(tidy(results)), results)
     clear_other_jobs(plan)
+
+
+def _simulated(plan: Plan, settings: SimulationSettings, registry: Registry) -> xr.Dataset:
+    from studyrunner.runner.checkpoint import Checkpoint, method_key, with_keys  # a run need not wait for these imports
+    from studyrunner.simulation.replicates import Simulator
+
+    (job,) = plan.jobs
+    # Checked first too, so that a checkpoint never mixes replicates of two inputs.
+    require(Inputs.of_settings(settings, registry, {}).identity == job.inputs.identity, _CHANGED)
+
+    @functools.cache
+    def checkpoint(file_name: str) -> Checkpoint:  # which two methods with the same settings share
+        return Checkpoint(plan.output / file_name)
+
+    def shelf(of: SimulationSettings, name: str, draws: str) -> Checkpoint:
+        return checkpoint(method_key(of, name, registry, job.inputs).file_name(draws))
+
+    results = Simulator(registry, plan.workers, shelf).run(settings)
+    return with_keys(
+        results, {name: method_key(settings, name, registry, job.inputs) for name in settings.named_methods}
+    )
 
 
 @dataclasses.dataclass(frozen=True)

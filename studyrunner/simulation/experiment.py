@@ -1,7 +1,8 @@
 """One simulation study's population, and its replicates."""
 
 import dataclasses
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from studyrunner.analysis.estimation.exposures import exposures
 from studyrunner.analysis.estimation.programs import fitted_uptake, program_target
 from studyrunner.analysis.findings import find, first_split
 from studyrunner.analysis.population.assignment import allocation_for
-from studyrunner.analysis.population.groups import with_given_groups
+from studyrunner.analysis.population.groups import groups_column, with_given_groups
 from studyrunner.analysis.population.layout import EXPOSURES, MAIN, PROGRAMS
 from studyrunner.analysis.population.network_checks import check_propensity, check_settings
 from studyrunner.analysis.population.partition import partition
@@ -27,11 +28,12 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import (
     Counterfactual,
     FittedPropensity,
+    Inference,
     Neighbourhoods,
     Propensity,
     Sample,
 )
-from studyrunner.plugin.base import chosen_as, plugin_name
+from studyrunner.plugin.base import chosen_as
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import Method, SimulationSettings
 from studyrunner.simulation.attrition import Attrition, Censoring
@@ -108,8 +110,7 @@ class Experiment:
         self.layout = dataclasses.replace(layout, places={**layout.places, **further})
         self.measures = measures(self.layout)
         self.n_estimands = sum(measure.size for measure in self.measures.values())
-        only = "+".join(plugin_name(type(plugin)) for plugin in (settings.estimator, settings.inference))
-        self.methods = settings.methods or {only: Method()}
+        self.methods = settings.named_methods
 
     def _arms(self) -> Array | None:
         """An allocation's advice is about the study's propensity, and the design may draw from another."""
@@ -218,19 +219,30 @@ class Experiment:
         self._allocation.grid(fitted)
         return fitted
 
-    def replicate(self, index: int) -> Replicate:
-        values, failures, warnings = zip(*self.attempts(index), strict=True)
+    def fingerprint(self, truth: Array) -> str:
+        """Of the true means and the first draw. Experiments that share it have the same replicates."""
+        drawn = self._attrition.apply(self._draw(self._rng(1, 0))[0].sample, self._rng(3, 0))
+        parts = truth, self.regimes.alpha, drawn.clusters.sizes, drawn.treatment, drawn.outcome, drawn.covariates.values
+        # In single precision, so that another processor's last digits play no part.
+        rounded = (np.nan_to_num(np.round(part, 9).astype(np.float32) + 0).tobytes() for part in parts)
+        return hashlib.sha256(b"".join(rounded)).hexdigest()[:16]
+
+    def replicate(self, index: int, names: Iterable[str] | None = None) -> Replicate:
+        values, failures, warnings = zip(*self.attempts(index, names), strict=True)
         return Replicate(np.array(values), list(failures), list(map(bool, warnings)))
 
-    def attempts(self, index: int) -> Iterator[Attempt]:
-        """Every method on one draw. It depends on the seed and `index` alone."""
+    def attempts(self, index: int, names: Iterable[str] | None = None) -> Iterator[Attempt]:
+        """Those methods, or all, on one draw. Each depends on the seed and `index`, and not on the other methods."""
         truth, allocation, regimes = self._draw(self._rng(1, index))
         drawn = self._attrition.apply(truth.sample, self._rng(3, index))
-        fits: dict[int, tuple[FittedPropensity, BoundAllocation, list[str]]] = {}
+        fits: dict[object, tuple[FittedPropensity, BoundAllocation, list[str]]] = {}
 
-        def fit(propensity: Propensity | None, sample: Sample) -> tuple[FittedPropensity, BoundAllocation, list[str]]:
-            """Once for all the methods that share it. The last are its warnings."""
-            if id(propensity) not in fits:
+        def fit(
+            propensity: Propensity | None, sample: Sample, inference: Inference
+        ) -> tuple[FittedPropensity, BoundAllocation, list[str]]:
+            """Once for all the methods that share it and its sample. The last are its warnings."""
+            key = id(propensity), groups_column(inference), sample.lot is None
+            if key not in fits:
                 arms = self._drawn_arms(sample) if regimes.arms else None
                 with collect_warnings() as warnings:
                     if propensity is None:
@@ -239,16 +251,17 @@ class Experiment:
                     else:
                         fitted = self._fitted(propensity, sample)
                 bound = self._of_arms(arms) if arms else allocation
-                fits[id(propensity)] = fitted, bound, warnings
-            return fits[id(propensity)]
+                fits[key] = fitted, bound, warnings
+            return fits[key]
 
-        for method in self.methods.values():
+        for method in (self.methods[name] for name in names or self.methods):
             values, failure = np.full((len(STATS), self.n_estimands), np.nan), ""
             settings = self._settings_of(method)
             with collect_warnings() as warnings, track_progress(None):
                 try:
                     sample = first_split(drawn, settings)
-                    fitted, bound, of_the_fit = fit(None if method.true_propensity else settings.propensity, sample)
+                    propensity = None if method.true_propensity else settings.propensity
+                    fitted, bound, of_the_fit = fit(propensity, sample, settings.inference)
                     warnings += of_the_fit
                     found = find(fitted, bound, self._targets(sample, regimes), settings, self._rng(2, index)).estimates
                     values = np.hstack(

@@ -1,121 +1,117 @@
-"""Running a simulation study's replicates in parallel, and labelling them."""
+"""A simulation study from its settings to its dataset. It runs only the replicates that are not kept already."""
 
 import contextlib
-import functools
-import json
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
-import joblib
 import numpy as np
 import xarray as xr
 
 from studyrunner import limits
 from studyrunner.analysis.pipeline import single_threaded
 from studyrunner.errors import listing, require
+from studyrunner.intake.units import Intake
 from studyrunner.messages import collect_warnings, progress, warn
 from studyrunner.numerics import Array
-from studyrunner.registry.names import Registry, registry_for
-from studyrunner.registry.options import to_plain
-from studyrunner.results.files.provenance import attributes, input_hashes
+from studyrunner.registry.names import Registry
+from studyrunner.results.files.provenance import attributes
 from studyrunner.results.variables.labels import labelled, variable
-from studyrunner.settings import SimulationSettings, build_settings
-from studyrunner.simulation.experiment import Experiment, Replicate
+from studyrunner.settings import SimulationSettings
+from studyrunner.simulation.batches import Batch, Shelf, Shelves, in_order
+from studyrunner.simulation.experiment import Experiment
+from studyrunner.simulation.workers import Workers
 from studyrunner.single_run import read_data
 
 
-def simulate(
-    settings: SimulationSettings,
-    registry: Registry,
-    workers: int | None,
-    finished: Iterable[Replicate] = (),
-    keep: Callable[[Replicate], None] = lambda replicate: None,
-) -> xr.Dataset:
-    """The dataset of every replicate. `workers` (None: every core) changes no result.
+@dataclass(frozen=True)
+class Simulator:
+    """How simulations are run. None of this changes a result.
 
-    It goes on after the first replicates, if those are `finished`, and passes each new one to `keep`.
+    Attributes:
+        workers: The number of processes, or None for every core.
+        shelves: Where finished replicates are kept and found again, if anywhere.
+        table: The data and its hash, for settings that name no file.
     """
-    intake, sha256 = read_data(settings) if settings.design.uses_data else (None, "")
-    with collect_warnings() as warnings, single_threaded():
-        with intake.explaining() if intake else contextlib.nullcontext():
-            experiment = Experiment(settings, intake)
-        require(
-            settings.replicates * len(experiment.methods) * experiment.n_estimands <= limits.SIMULATION_CELLS,
-            f"That is over {limits.SIMULATION_CELLS:,} estimates to store. Use fewer replicates or values of alpha.",
-        )
-        truth = experiment.true_means()
-        replicates = list(finished)
-        left = range(len(replicates), settings.replicates)
-        hashes = " ".join([sha256, *input_hashes(settings, registry).values()])
-        running = _replicates(experiment, left, registry, hashes, workers or joblib.cpu_count())
-        for replicate in progress(running, "Replicates", len(left)):
-            keep(replicate)
-            replicates.append(replicate)
-        _account_for_failures(experiment, replicates)
-        gaps = _account_for_gaps(experiment, replicates)
-    notes, earlier = (intake.notes, intake.warnings) if intake else (["SYNTHETIC data that the design generated."], ())
-    unused = ["The simulation has no hidden confounder, so sensitivity plays no part."] * settings.sensitivity.active
-    every_note = [*notes, *experiment.population.notes, *gaps, *unused]
-    attrs = attributes("simulation", settings, registry, sha256, every_note, [*earlier, *warnings])
-    return _dataset(experiment, truth, replicates).assign_attrs(attrs)
+
+    registry: Registry
+    workers: int | None = None
+    shelves: Shelves | None = None
+    table: tuple[Intake, str] | None = None
+
+    def run(self, settings: SimulationSettings, first: int = 0) -> xr.Dataset:
+        """The dataset of every replicate, numbered from `first`."""
+        intake, sha256 = (self.table or read_data(settings)) if settings.design.uses_data else (None, "")
+        with collect_warnings() as warnings, single_threaded():
+            with intake.explaining() if intake else contextlib.nullcontext():
+                experiment = Experiment(settings, intake)
+            require(
+                settings.replicates * len(experiment.methods) * experiment.n_estimands <= limits.SIMULATION_CELLS,
+                f"That is over {limits.SIMULATION_CELLS:,} estimates to store. "
+                "Use fewer replicates or values of alpha.",
+            )
+            truth = experiment.true_means()
+            with collect_warnings():  # a draw's own are counted with its replicate
+                draws = experiment.fingerprint(truth)
+            shelves = {name: self.shelves(settings, name, draws) for name in experiment.methods} if self.shelves else {}
+            workers = Workers(settings, self.registry, sha256, self.workers)
+            batches = _completed(experiment, range(first, first + settings.replicates), shelves, workers)
+            _account_for_failures(batches)
+            gaps = _account_for_gaps(batches)
+        synthetic = ["SYNTHETIC data that the design generated."]
+        notes, earlier = (intake.notes, intake.warnings) if intake else (synthetic, ())
+        unused = [
+            "The simulation has no hidden confounder, so sensitivity plays no part."
+        ] * settings.sensitivity.active
+        every_note = [*notes, *experiment.population.notes, *gaps, *unused]
+        attrs = attributes("simulation", settings, self.registry, sha256, every_note, [*earlier, *warnings])
+        return _dataset(experiment, truth, batches.values()).assign_attrs(attrs, draws=draws)
 
 
-def _replicates(
-    experiment: Experiment, left: range, registry: Registry, sha256: str, workers: int
-) -> Iterator[Replicate]:
-    count = len(left)
-    if workers == 1 or not count:
-        return map(experiment.replicate, left)
-    config, size = json.dumps(to_plain(experiment.settings)), max(1, min(10, count // (4 * workers)))
-    batches = (left[first : first + size] for first in range(0, count, size))
-    tasks = (joblib.delayed(_batch)(config, registry.folder, sha256, batch) for batch in batches)
-    return chain.from_iterable(joblib.Parallel(min(workers, count), return_as="generator")(tasks))
+def _completed(experiment: Experiment, wanted: range, shelves: dict[str, Shelf], workers: Workers) -> dict[str, Batch]:
+    """Each method's replicates: those on its shelf, and the rest, which are run and put there."""
+    batches = {name: list(shelves[name].batches()) if shelves else [] for name in experiment.methods}
+    held = {name: {index for batch in batches[name] for index in batch.indices.tolist()} for name in batches}
+    work = {index: names for index in wanted if (names := tuple(name for name in held if index not in held[name]))}
+
+    def finished() -> Iterator[int]:
+        for by_method in workers.run(experiment, work):
+            for name, batch in by_method.items():
+                batches[name].append(batch)
+                if shelves:
+                    shelves[name].add(batch)
+            yield from {index for batch in by_method.values() for index in batch.indices.tolist()}
+
+    list(progress(finished(), "Replicates", len(work)))
+    return {name: in_order(its_batches, wanted) for name, its_batches in batches.items()}
 
 
-def _batch(config: str, folder: Path | None, sha256: str, indices: range) -> list[Replicate]:
-    with collect_warnings(), single_threaded():  # the main process has already reported the set-up's warnings
-        return [_rebuilt(config, folder, sha256).replicate(index) for index in indices]
-
-
-@functools.lru_cache(maxsize=1)
-def _rebuilt(config: str, folder: Path | None, sha256: str) -> Experiment:
-    """A worker builds the experiment from its config, so plugins need not survive pickling.
-
-    The files' hashes only keep a worker from reusing an experiment after one of them has changed.
-    """
-    settings = build_settings(SimulationSettings, json.loads(config), registry_for(folder))
-    return Experiment(settings, read_data(settings)[0] if settings.design.uses_data else None)
-
-
-def _account_for_failures(experiment: Experiment, replicates: list[Replicate]) -> None:
+def _account_for_failures(batches: dict[str, Batch]) -> None:
     methods = defaultdict(list)  # those that failed alike share a warning
-    for position, name in enumerate(experiment.methods):
-        if causes := Counter(cause for replicate in replicates if (cause := replicate.failures[position])):
-            methods[causes.total(), causes.most_common(1)[0][0]].append(name)
-    for (count, cause), names in methods.items():
-        message = f"{count} of {len(replicates)} replicates failed for {listing(names)}"
-        require(len(replicates) - count >= 2, f"{message}. The usual cause: {cause}")
+    for name, batch in batches.items():
+        if causes := Counter(filter(None, batch.failures.tolist())):
+            methods[causes.total(), len(batch.indices), causes.most_common(1)[0][0]].append(name)
+    for (count, total, cause), names in methods.items():
+        message = f"{count} of {total} replicates failed for {listing(names)}"
+        require(total - count >= 2, f"{message}. The usual cause: {cause}")
         warn(f"{message}, and the summary covers the rest. The usual cause: {cause}")
 
 
-def _account_for_gaps(experiment: Experiment, replicates: list[Replicate]) -> list[str]:
+def _account_for_gaps(batches: dict[str, Batch]) -> list[str]:
     """Warn of estimands that were only sometimes estimable, and return a note if some never were."""
-    lost = np.isnan([replicate.values[:, 0] for replicate in replicates])
-    never = lost.all(axis=(0, 1))
-    for position, name in enumerate(experiment.methods):
-        worked = [not replicate.failures[position] for replicate in replicates]
-        if most := lost[worked, position][:, ~never].sum(axis=0).max(initial=0):
+    lost = {name: np.isnan(batch.values[:, 0]) for name, batch in batches.items()}
+    never = np.all(list(lost.values()), axis=(0, 1))
+    for name, batch in batches.items():
+        if most := lost[name][batch.failures == ""][:, ~never].sum(axis=0).max(initial=0):
             warn(
-                f"For {name}, some estimands were not estimable in up to {most} of {len(replicates)} replicates. "
+                f"For {name}, some estimands were not estimable in up to {most} of {len(batch.indices)} replicates. "
                 "Each row of the summary covers the rest, and counts those as failed."
             )
     return ["The summary leaves out what no replicate could estimate."] if never.any() else []
 
 
-def _dataset(experiment: Experiment, truth: Array, replicates: list[Replicate]) -> xr.Dataset:
-    values, failures, warned = (np.array(part).swapaxes(0, 1) for part in zip(*replicates, strict=True))
+def _dataset(experiment: Experiment, truth: Array, batches: Iterable[Batch]) -> xr.Dataset:
+    _, values, failures, warned = map(np.array, zip(*batches, strict=True))
     clusters, settings, first = experiment.population.sample.clusters, experiment.settings, 0
     levels = [(method.inference or settings.inference).level for method in experiment.methods.values()]
     variables = {

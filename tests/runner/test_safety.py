@@ -178,15 +178,15 @@ def test_an_interrupted_simulation_goes_on_from_its_finished_replicates(cli, mon
     cli(*command, "output=whole")
     replicate, ran = Experiment.replicate, []
 
-    def interrupted(self, index):
+    def interrupted(self, index, names):
         ran.append(index)
         if len(ran) == 5:
             raise KeyboardInterrupt
-        return replicate(self, index)
+        return replicate(self, index, names)
 
     monkeypatch.setattr(Experiment, "replicate", interrupted)
     cli(*command, "output=out", status=130)
-    (checkpoint,) = Path("out").iterdir()
+    checkpoint, _ = Path("out").iterdir()  # one for each method
     checkpoint.write_bytes(checkpoint.read_bytes()[:-40])  # as a kill in the middle of a write leaves it
     cli(*command, "output=out")
     assert ran == [0, 1, 2, 3, 4, 3, 4, 5] and not checkpoint.exists()

@@ -11,7 +11,7 @@ from studyrunner.plugin import Covariates, Design, Network, Population, Sample, 
 from studyrunner.registry.names import current_registry
 from studyrunner.settings import SimulationSettings, build_settings
 from studyrunner.simulation.experiment import Experiment
-from studyrunner.simulation.replicates import simulate
+from studyrunner.simulation.replicates import Simulator
 from support import enumerated, plugin, sample_of, vectors
 
 ALPHA, SIZE, CLUSTERS = [0.25, 0.75], 4, 150
@@ -106,7 +106,7 @@ def test_true_values_of_a_trial_with_fixed_counts(linked):
 def test_weights_for_the_vector_are_unbiased_and_those_for_the_count_are_not(sample_size):
     methods = {exposure: {"estimator": {"name": "ipw", "exposure": exposure}} for exposure in ("vector", "count")}
     settings = settings_of(Ring(sample_size=sample_size), allocation="bernoulli", methods=methods, replicates=60)
-    results = simulate(settings, current_registry(), 1)
+    results = Simulator(current_registry(), 1).run(settings)
     errors = results["mean_outcome"].sel(stat="estimate") - results["mean_outcome_truth"]
     z = np.abs(errors.mean("replicate")) / errors.std("replicate") * np.sqrt(60)
     assert z.sel(method_name="vector").max() < 4 < z.sel(method_name="count").max()
