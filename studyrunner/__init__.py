@@ -7,6 +7,7 @@ from studyrunner.errors import StudyError, StudyWarning
 
 if TYPE_CHECKING:
     from studyrunner.api.saving import save
+    from studyrunner.api.simulations import simulate
     from studyrunner.api.single import analyze
     from studyrunner.api.sweeps import sweep
     from studyrunner.report.journal_table import table
@@ -33,6 +34,7 @@ __all__ = [
     "ratio",
     "save",
     "select_run",
+    "simulate",
     "summary",
     "sweep",
     "table",
@@ -45,6 +47,7 @@ __all__ = [
 _HOMES = {
     "analyze": "api.single",
     "sweep": "api.sweeps",
+    "simulate": "api.simulations",
     "save": "api.saving",
     "summary": "report.summary",
     "table": "report.journal_table",

@@ -20,14 +20,15 @@ from studyrunner.report.figures.effects import (
 from studyrunner.report.figures.follow_up import risk_over_time
 from studyrunner.report.figures.maps import cluster_map
 from studyrunner.report.figures.networks import exposure_outcome, network, spillover_by_reach
+from studyrunner.report.figures.performance import performance, power, power_search
 from studyrunner.report.figures.simulations import (
     coverage_by_alpha,
     estimate_against_truth,
-    power,
     variance_calibration,
 )
 from studyrunner.report.figures.specification_curve import specification_curve
 from studyrunner.report.figures.sweeps import curves_by_run
+from studyrunner.report.figures.zip_plot import zip_plot
 
 __all__ = [
     "arm_effect",
@@ -49,7 +50,9 @@ __all__ = [
     "mean_outcome",
     "mean_weight",
     "network",
+    "performance",
     "power",
+    "power_search",
     "program_outcome",
     "risk_over_time",
     "specification_curve",
@@ -57,4 +60,5 @@ __all__ = [
     "spillover_by_reach",
     "subgroups",
     "variance_calibration",
+    "zip_plot",
 ]

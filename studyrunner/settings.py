@@ -1,12 +1,12 @@
 """A study's config as checked, typed objects. Hydra's schema and `analyze` are both built from these."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
 from studyrunner import limits
-from studyrunner.errors import StudyError, require
+from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin import (
     Allocation,
     Clustering,
@@ -23,7 +23,7 @@ from studyrunner.plugin import (
 )
 from studyrunner.plugin.base import KINDS, chosen_as, plugin_name
 from studyrunner.registry.names import Registry
-from studyrunner.registry.options import coerce
+from studyrunner.registry.options import coerce, to_plain
 
 #: The keys that name files, in the order of their hashes.
 FILE_KEYS = ("data.path", "data.outcome_path", "neighbours.path")
@@ -204,6 +204,20 @@ class AttritionSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SolveSettings:
+    """Find the value of `key` at which `effect` has that `power`, to within a Monte Carlo `error` in the power."""
+
+    key: str
+    power: float = 0.8
+    error: float = 0.008
+    effect: str | dict[str, Any] | None = None  # as `headline` takes it
+
+    def __post_init__(self) -> None:
+        require(0.2 <= self.power <= 0.99, "solve.power is a share from 0.2 to 0.99, such as 0.8.")
+        require(0.001 <= self.error <= 0.1, "solve.error is the power's Monte Carlo error, from 0.001 to 0.1.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class SimulationSettings(Settings):
     """One simulation study."""
 
@@ -211,10 +225,18 @@ class SimulationSettings(Settings):
     attrition: AttritionSettings = AttritionSettings()
     replicates: int = 200
     methods: dict[str, Method] | None = None
+    solve: SolveSettings | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(2 <= self.replicates <= limits.REPLICATES, f"replicates must be from 2 to {limits.REPLICATES:,}.")
+        if self.solve is not None:
+            self._check_solved_key(self.solve.key)
+
+    def _check_solved_key(self, key: str) -> None:
+        sizes = dict(_numbers(to_plain(self.design), "design"))
+        if key not in sizes:
+            raise unknown(f"number of {chosen_as(self.design)} for solve.key:", key, sizes)
 
     @property
     def named_methods(self) -> dict[str, Method]:
@@ -232,6 +254,15 @@ S = TypeVar("S", bound=Settings)
 def build_settings(cls: type[S], config: Mapping[str, Any], registry: Registry) -> S:
     """Check a plain config. Plugins come from the registry alone: no name in a config is ever imported."""
     return coerce(cls, _LATER_KINDS | dict(config), "", registry.find)
+
+
+def _numbers(plain: Any, key: str) -> Iterator[tuple[str, Any]]:
+    """Each number in some options by its dotted key. A smallest and a largest size count as one."""
+    is_range = isinstance(plain, list) and [type(item) for item in plain] == [int, int]
+    if is_range or type(plain) in (int, float):
+        yield key, plain
+    for name, item in plain.items() if isinstance(plain, dict) else ():
+        yield from _numbers(item, f"{key}.{name}")
 
 
 def _step(config: Any, key: str) -> tuple[Any, str]:

@@ -125,7 +125,5 @@ LEAST_RANGE = 0.25
 
 #: An arm's name misleads once its share treated is further from it than this.
 ARM_DRIFT = 0.05
-#: Coverage falls short beyond so many Monte Carlo standard errors. With many estimands, 2 would raise false alarms.
-SHORTFALL_ERRORS = 3
-#: Power is given if this share of replicates has an estimate, since fewer would not stand for the design.
+#: A simulation's report follows an effect that this share of replicates estimated. Fewer may not stand for the design.
 LEAST_ESTIMABLE_SHARE = 0.5

@@ -12,6 +12,7 @@ from studyrunner.api.tables import Tables, check_links_are_used, run_study, sett
 from studyrunner.errors import StudyWarning
 from studyrunner.plugin import Plugin
 from studyrunner.progress_display import progress_shown
+from studyrunner.settings import AnalysisSettings
 
 Choice: TypeAlias = str | Mapping[str, Any] | Plugin
 
@@ -148,7 +149,7 @@ def analyze(
     shown = presentation(arguments)
     with progress_shown(in_logs=False):
         tables = Tables(frame, outcome_table, edge_table)
-        settings = settings_of(config_of(arguments), tables)
+        settings = settings_of(AnalysisSettings, config_of(arguments), tables)
         check_links_are_used(tables, [settings])
         results = run_study(tables, settings)
     for message in json.loads(results.attrs["warnings"]):

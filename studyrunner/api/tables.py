@@ -11,7 +11,7 @@ import xarray as xr
 
 from studyrunner.errors import require
 from studyrunner.intake.links.source import link_source
-from studyrunner.intake.units import take_in
+from studyrunner.intake.units import Intake, take_in
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.readers.files import read_table
 from studyrunner.readers.frames import read_frame
@@ -19,7 +19,7 @@ from studyrunner.readers.table import Read
 from studyrunner.registry.input_files import input_files, located
 from studyrunner.registry.names import current_registry
 from studyrunner.registry.options import data_needs
-from studyrunner.settings import AnalysisSettings, DataSettings, build_settings, with_values
+from studyrunner.settings import AnalysisSettings, DataSettings, S, Settings, build_settings, with_values
 from studyrunner.single_run import analyze_intake, read_data
 
 
@@ -37,14 +37,14 @@ class Tables(NamedTuple):
     links: Any = None
 
 
-def settings_of(config: Mapping[str, Any], tables: Tables) -> AnalysisSettings:
+def settings_of(cls: type[S], config: Mapping[str, Any], tables: Tables) -> S:
     """They name the files only if every table is one, since only then can the study be run again from them."""
     if all(table is None or _path(table) for table in tables) and tables.units is not None:
         paths = {"path": _path(tables.units), "outcome_path": _path(tables.outcomes)}
         config = {**config, "data": config["data"] | paths}
     registry = current_registry()
-    of_plugins = located(input_files(AnalysisSettings, config, registry.find), lambda key: Path.cwd())
-    settings = build_settings(AnalysisSettings, with_values(config, of_plugins), registry)
+    of_plugins = located(input_files(cls, config, registry.find), lambda key: Path.cwd())
+    settings = build_settings(cls, with_values(config, of_plugins), registry)
     if (columns := settings.neighbours.edge_columns) is None:
         return settings
     require(tables.links is None or columns.path is None, "Give the links as edge_table or as a path, and not both.")
@@ -53,7 +53,7 @@ def settings_of(config: Mapping[str, Any], tables: Tables) -> AnalysisSettings:
     return settings
 
 
-def check_links_are_used(tables: Tables, every_settings: Iterable[AnalysisSettings]) -> None:
+def check_links_are_used(tables: Tables, every_settings: Iterable[Settings]) -> None:
     require(
         tables.links is None or any(settings.neighbours.edge_columns for settings in every_settings),
         'edge_table is given, and these neighbours do not use it. Pass neighbours="edges".',
@@ -63,13 +63,17 @@ def check_links_are_used(tables: Tables, every_settings: Iterable[AnalysisSettin
 def run_study(tables: Tables, settings: AnalysisSettings) -> xr.Dataset:
     if settings.data.path is not None:
         return analyze_intake(*read_data(settings), settings, current_registry())
+    return analyze_intake(intake_of(tables, settings), None, settings, current_registry())
+
+
+def intake_of(tables: Tables, settings: Settings) -> Intake:
+    """For tables that are not all files."""
     data, other = settings.data, dataclasses.replace(settings.data, sheet=None)
     read = _reader(tables.units, data)
     second = None if tables.outcomes is None else _reader(tables.outcomes, other)
     in_memory = None if _path(tables.links) else tables.links  # a path is in the settings
     links = link_source(settings.neighbours.edge_columns, settings.neighbours.edge_condition, data, in_memory)
-    intake = take_in(read, data, data_needs(settings), second, settings.propensity.control_arm, links)
-    return analyze_intake(intake, None, settings, current_registry())
+    return take_in(read, data, data_needs(settings), second, settings.propensity.control_arm, links)
 
 
 def _reader(table: Any, data: DataSettings) -> Read:

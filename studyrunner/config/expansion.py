@@ -25,7 +25,7 @@ from studyrunner.plugin.base import KINDS, option_types
 from studyrunner.readers.demo import DEMO_PATH
 from studyrunner.registry.input_files import input_files, located
 from studyrunner.registry.options import coerce, to_plain
-from studyrunner.results.stored.headline_choice import headline_attribute
+from studyrunner.results.stored.headline_choice import headline_attribute, with_solved_effect
 from studyrunner.results.stored.sweep import job_label
 from studyrunner.results.stored.user_labels import LABELS_KEY, labels_attribute
 from studyrunner.settings import FILE_KEYS, Settings, build_settings, files_in, value_at, with_values
@@ -66,7 +66,13 @@ class Planner:
         )
         stored = self.config.hydra.sweeper.params if self._multirun else None
         params = [f"{key}={value}" for key, value in (stored.items_ex(resolve=False) if stored else ())]
-        self._grid = {axis[0].slot: axis for axis in [*self._axes(params, True, typed=False), *axes]}
+        of_study = self._axes(params, True, typed=False)
+        if solved := OmegaConf.select(self.config, "solve.key", default=None):
+            # The search takes the place of a study's own sweep over that key.
+            kept = [axis for axis in of_study if axis[0].key != solved]
+            self._multirun &= multirun or bool(kept) or not of_study
+            of_study = kept
+        self._grid = {axis[0].slot: axis for axis in [*of_study, *axes]}
         self._typed = {axis[0].key for axis in axes}
 
     def _axes(self, arguments: Sequence[str], multirun: bool, typed: bool) -> list[list[Change]]:
@@ -210,6 +216,7 @@ class Planner:
         plain = with_resets(self._composer.plain(config), changes)
         variables = plain.get("vars") or {}
         self._referenced |= set(REFERENCE.findall(str(OmegaConf.to_container(OmegaConf.masked_copy(config, [*plain])))))
+        plain = with_solved_effect(plain, plain.get("headline"))
         plain = {key: value for key, value in plain.items() if key not in option_types(RunnerSettings)}
         plain = with_variables(plain, variables)
         self._labels.append(plain["data"].pop("labels", None))

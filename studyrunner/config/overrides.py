@@ -89,6 +89,8 @@ def respell(argument: str, multirun: bool, registry: Registry) -> str:
     name = key.lstrip("+")
     if equals and name.startswith(PREFIX):  # which no study need have declared
         return f"++{name}={value}"
+    if equals and f"{name}.".startswith("solve."):
+        return f"++{name}={value}"
     if equals and f"{name}.".startswith(f"{LABELS_KEY}."):
         return f"++{name}={value if name == LABELS_KEY or value.startswith('{') else _text(value, True)}"
     annotations = annotations_of(name, registry)
@@ -161,6 +163,6 @@ def scenario_overrides(changes: Any, registry: Registry) -> list[str]:
             nested = {key if name == "name" else f"{key}.{name}": item for name, item in value.items()}
             overrides += scenario_overrides(nested, registry)
         else:
-            key = f"++{key}" if str(key).startswith((PREFIX, LABELS_KEY)) else key
+            key = f"++{key}" if str(key).startswith((PREFIX, LABELS_KEY, "solve")) else key
             overrides.append(f"{key}={value if key in KINDS else _spelled(value, key not in PATH_KEYS)}")
     return overrides

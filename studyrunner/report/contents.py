@@ -14,23 +14,27 @@ from studyrunner.report.choice.differences import differences
 from studyrunner.report.choice.effect import level_text, stored, warnings_of
 from studyrunner.report.choice.families import families
 from studyrunner.report.choice.names import called, outcome_name, treatment_name
+from studyrunner.report.choice.performance import Study, effect_title, study_of
 from studyrunner.report.choice.population import alpha_in_words
 from studyrunner.report.choice.reach import reach_of
 from studyrunner.report.choice.targeting import targeting_tests
 from studyrunner.report.choice.threats import main_threats
 from studyrunner.report.explorer import explorer
-from studyrunner.report.figures import arms, confounders, diagnostics, effects, maps, networks, simulations
+from studyrunner.report.figures import arms, confounders, diagnostics, effects, maps, networks, performance, simulations
 from studyrunner.report.figures.follow_up import risk_over_time
 from studyrunner.report.figures.specification_curve import draw_specification_curve
 from studyrunner.report.figures.sweeps import draw_curves, with_curves
+from studyrunner.report.figures.zip_plot import draw_zip_plot
 from studyrunner.report.prose import sweep_findings
 from studyrunner.report.prose.differences import difference_sentences
 from studyrunner.report.prose.findings import assumptions, finding, findings, subject
 from studyrunner.report.prose.methods import Methods, run_methods
-from studyrunner.report.prose.repeated_methods import simulation_methods, sweep_methods
-from studyrunner.report.prose.simulation_findings import simulation_findings
+from studyrunner.report.prose.simulation_findings import scope, simulation_findings
+from studyrunner.report.prose.simulation_methods import simulation_methods
+from studyrunner.report.prose.sweep_methods import sweep_methods
 from studyrunner.report.prose.targeting import targeting_sentences
 from studyrunner.report.prose.verdict import verdict
+from studyrunner.report.tables import performance as performance_tables
 from studyrunner.report.tables import runs as run_tables
 from studyrunner.report.tables import sweeps as sweep_tables
 from studyrunner.report.tables import tipping
@@ -40,11 +44,9 @@ from studyrunner.report.tables.follow_up import horizon_table
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.means import means_table
 from studyrunner.report.tables.networks import exposure_table, network_table
-from studyrunner.report.tables.power import main_power, power_table, sweep_power
-from studyrunner.report.tables.simulations import accuracy_table, coverage_table, places_in_words
+from studyrunner.report.tables.simulations import coverage_table, places_in_words
 from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.user_labels import user_labels
-from studyrunner.results.tables.simulation_summary import summary_table
 from studyrunner.settings import files_in, value_at
 
 
@@ -57,7 +59,10 @@ class Contents(NamedTuple):
 
 
 def contents(results: xr.Dataset) -> Contents:
-    return {"run": _run, "sweep": _sweep, "simulation": _simulation}[results.attrs["kind"]](results)
+    if results.attrs["kind"] == "run":
+        return _run(results)
+    study = study_of(results)
+    return _simulations(results, study) if study.cells else _sweep(results)
 
 
 def _config_text(run: xr.Dataset) -> str:
@@ -198,20 +203,11 @@ def _sweep(sweep: xr.Dataset) -> Contents:
         "warned": warned,
         "runs_warned": len({label for _, raised_by in warned for label in raised_by}),
         "provenance": _provenance(runs.values()),
-        "simulations": {labels[number]: coverage_table(run) for number, run in runs.items() if not by_outcome},
         "sections": [],
-        "power": None,
         "at_once": None,
     }
     figures: dict[str, Callable[[], Figure]] = {}
-    values["places"] = " or ".join(dict.fromkeys(map(places_in_words, runs.values())))
-    main = {
-        f"Coverage (%) for {label}, as a range over {values['places']}.": table
-        for label, table in values["simulations"].items()
-    }
-    if runs and not by_outcome and len(power := sweep_power(sweep, runs)):
-        values["power"] = power_table(power)
-        figures["power"] = partial(simulations.draw_power, power)
+    main: dict[str, Any] = {}
     for position, (outcome, specs) in enumerate(by_outcome.items(), 1):
         suffix = f"_{position}" if position > 1 else ""
         values["sections"].append(
@@ -275,21 +271,51 @@ def _opened(spec: specifications.Specification, label: str) -> dict[str, Any]:
     }
 
 
-def _simulation(simulation: xr.Dataset) -> Contents:
-    summary = summary_table(simulation)
-    coverage = coverage_table(simulation)
-    values = {
-        "findings": simulation_findings(simulation),
-        "coverage": coverage,
-        "places": places_in_words(simulation),
-        "coverage_error": 100 * summary["coverage_se"].median(),
-        "truth_error": summary["truth_se"].max(),
-        "accuracy": accuracy_table(simulation),
-        "power": power_table(main_power(simulation)),
-        "warnings": warnings_of(simulation),
-        "provenance": _provenance([simulation]),
+def _simulations(results: xr.Dataset, study: Study) -> Contents:
+    """One simulation, or a sweep of them."""
+    is_sweep = results.attrs["kind"] == "sweep"
+    runs = sweep_runs.finished_runs(results) if is_sweep else {0: results}
+    labels = sweep_runs.run_labels(results) if is_sweep else {0: ""}
+    effects = {effect_title(rows): rows for rows in (study.headline, *study.others) if rows}
+    values: dict[str, Any] = {
+        "scope": scope(study),
+        "findings": simulation_findings(study),
+        "count": len(labels),
+        "failures": sweep_runs.failures(results) if is_sweep else [],
+        "warned": sweep_runs.warnings_by_frequency(labels, runs),
+        "solutions": performance_tables.solution_table(study),
+        "tried": performance_tables.tried_table(study),
+        "effects": {title: performance_tables.performance_table(rows) for title, rows in effects.items()},
+        "precision": performance_tables.precision_table(study.headline),
+        "power": performance_tables.power_table(study),
+        "coverage": coverage_table(study.cells),
+        "places": places_in_words(study.cells),
+        "provenance": _provenance(runs.values()),
     }
-    drawers = simulations.estimate_against_truth, simulations.coverage_by_alpha, simulations.variance_calibration
-    figures: dict[str, Callable[[], Figure]] = {draw.__name__: partial(draw, simulation) for draw in drawers}
-    main = {f"Coverage (%) of each method's intervals, as a range over {values['places']}.": coverage}
-    return Contents("simulation.html", values, figures, main, simulation_methods(simulation))
+    main = {"The value that gives the wanted power.": values["solutions"]}
+    main |= {
+        performance_tables.performance_caption(effects[title]): table for title, table in values["effects"].items()
+    }
+    main |= {
+        "The precision of the methods, compared in pairs.": values["precision"],
+        "Power (%).": values["power"],
+        f"Coverage (%) of each method's intervals, as a range over {values['places']}.": values["coverage"],
+    }
+    tables = {caption: table for caption, table in main.items() if table}
+    return Contents("simulation.html", values, _simulation_figures(results, study), tables, simulation_methods(study))
+
+
+def _simulation_figures(results: xr.Dataset, study: Study) -> dict[str, Callable[[], Figure]]:
+    figures: dict[str, Callable[[], Figure]] = {}
+    if "solution" in results:
+        figures["power_search"] = partial(performance.draw_search, study)
+    for page, facets in enumerate(performance.pages(study, study.headline), 1):
+        figures["performance" + f"_{page}" * (page > 1)] = partial(performance.draw_performance, study, facets)
+    if study.headline:
+        figures["zip_plot"] = partial(draw_zip_plot, study)
+    if study.headline and len(study.cells) > 1:
+        figures["power"] = partial(performance.draw_power, study)
+    if results.attrs["kind"] == "simulation":
+        drawers = simulations.estimate_against_truth, simulations.coverage_by_alpha, simulations.variance_calibration
+        figures |= {draw.__name__: partial(draw, results) for draw in drawers}
+    return figures

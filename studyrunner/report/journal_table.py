@@ -11,10 +11,12 @@ from studyrunner.consoles import printable
 from studyrunner.errors import require, unknown
 from studyrunner.messages import warn
 from studyrunner.report.choice.names import joined, outcome_name, treatment_name
+from studyrunner.report.choice.performance import Study, study_of
 from studyrunner.report.choice.sweep_runs import failures, finished_runs, run_labels
 from studyrunner.report.local_paths import without_local_paths
 from studyrunner.report.tables.journal import FAMILIES, journal_table
 from studyrunner.report.tables.markup import TextTable, as_html, as_latex, as_markdown, as_text
+from studyrunner.report.tables.performance import performance_caption, performance_table
 from studyrunner.report.word import write_table
 from studyrunner.results.files.storage import check_results, write_lines
 from studyrunner.results.stored.estimates import require_units
@@ -50,7 +52,7 @@ class JournalTable:
 
 def table(
     results: xr.Dataset | Mapping[str, xr.Dataset],
-    effects: str | Sequence[str] = FAMILIES,
+    effects: str | Sequence[str] | None = None,
     *,
     intervals: bool = False,
     p_values: bool = True,
@@ -59,9 +61,12 @@ def table(
 
     The rows are the differences in the report's main table. Give the runs the same values of α for them to line up.
 
+    For a simulation study it is the table of bias, spread, coverage and power, with a row for each setting and method.
+
     Args:
-        results: Those of a run or a sweep; or those of several runs, by the names for their columns.
-        effects: Which of "direct", "indirect", "total" and "overall" to show.
+        results: Those of a run, a sweep or a simulation; or those of several runs, by the names for their columns.
+        effects: Which of "direct", "indirect", "total" and "overall" to show. By default that is all of them, or for a
+            simulation its headline effect.
         intervals: Whether to give intervals in the place of standard errors.
         p_values: Whether to give p-values. Each is under 0.05 exactly if the 95% interval excludes 0.
 
@@ -72,10 +77,16 @@ def table(
         >>> studyrunner.table(studyrunner.load("sweep"), ["direct", "overall"]).save("effects.tex").name
         'effects.tex'
     """
-    families = [effects] if isinstance(effects, str) else list(effects)
+    families = [effects] if isinstance(effects, str) else list(FAMILIES if effects is None else effects)
     for name in set(families) - set(FAMILIES):
         raise unknown("effect", name, FAMILIES)
     is_named = isinstance(results, Mapping) and not isinstance(results, xr.Dataset)
+    if not is_named:
+        check_results(results)
+        assert isinstance(results, xr.Dataset)
+        if (study := study_of(without_local_paths(results))).cells:
+            _warn_of_failures(results)
+            return _of_simulations(study, None if effects is None else families)
     runs = {str(name): _one_run(run) for name, run in results.items()} if is_named else _columns(results)
     require(runs, "There is no finished run to put in a table.")
     cells = journal_table(runs, families, intervals, p_values)
@@ -84,6 +95,23 @@ def table(
         joined([*dict.fromkeys(map(name, runs.values()))]) for name in (treatment_name, outcome_name)
     )
     return JournalTable(cells, f"Estimated effects of {treatments} on {outcomes}.")
+
+
+def _of_simulations(study: Study, families: list[str] | None) -> JournalTable:
+    rows = (
+        study.headline if families is None else [row for row in study.every if row.effect.choosable.family in families]
+    )
+    require(
+        rows,
+        "These simulations have no estimates of that effect among those that their report follows. "
+        "Choose other effects, or run the command again with another headline, which refits nothing.",
+    )
+    return JournalTable(performance_table(rows), performance_caption(rows))
+
+
+def _warn_of_failures(results: xr.Dataset) -> None:
+    for label, cause in failures(without_local_paths(results)) if results.attrs["kind"] == "sweep" else ():
+        warn(f"The table lacks the job {label}, which failed: {cause}")
 
 
 def _one_run(results: object) -> xr.Dataset:
@@ -103,8 +131,7 @@ def _columns(results: object) -> dict[str, xr.Dataset]:
     if results.attrs["kind"] != "sweep":
         return {outcome_name(_one_run(results), again=True): results}
     sweep = without_local_paths(results)
-    for label, cause in failures(sweep):
-        warn(f"The table lacks the job {label}, which failed: {cause}")
+    _warn_of_failures(results)
     runs = {run_labels(sweep)[number]: _one_run(run) for number, run in finished_runs(sweep).items()}
     by_outcome = {outcome_name(run, again=True): run for run in runs.values()}
     return by_outcome if len(by_outcome) == len(runs) else runs

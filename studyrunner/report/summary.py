@@ -13,12 +13,15 @@ from studyrunner.report.choice.differences import differences
 from studyrunner.report.choice.effect import stored, warnings_of
 from studyrunner.report.choice.families import families
 from studyrunner.report.choice.names import outcome_name, treatment_name
+from studyrunner.report.choice.performance import Study, effect_title, study_of
 from studyrunner.report.choice.population import neighbours_in_words, size_in_words, who_counts
+from studyrunner.report.choice.solutions import solutions
 from studyrunner.report.choice.targeting import targeting_tests
 from studyrunner.report.prose import sweep_findings
 from studyrunner.report.prose.differences import difference_sentences
 from studyrunner.report.prose.findings import findings
 from studyrunner.report.prose.methods import method_names
+from studyrunner.report.prose.simulation_findings import scope, simulation_findings
 from studyrunner.report.prose.targeting import targeting_sentences
 from studyrunner.report.prose.tipping import margin_sentence, tipping_sentences
 from studyrunner.report.prose.verdict import verdict
@@ -29,7 +32,7 @@ from studyrunner.report.tables.comparisons import difference_table, family_table
 from studyrunner.report.tables.follow_up import horizon_table
 from studyrunner.report.tables.markup import TextTable, as_html, as_text
 from studyrunner.report.tables.networks import exposure_table
-from studyrunner.report.tables.power import main_power, power_table, sweep_power
+from studyrunner.report.tables.performance import performance_table, power_table, solution_table
 from studyrunner.report.tables.simulations import coverage_table, places_in_words
 from studyrunner.results.files.storage import check_results
 from studyrunner.results.stored.design import design_of
@@ -98,10 +101,11 @@ def summary(results: xr.Dataset) -> Summary:
     if results.attrs["kind"] == "sweep":
         runs = sweep_runs.finished_runs(results)
         notes = dict.fromkeys(note for run in runs.values() for note in stored(run, "data_notes"))
-        blocks = [[*title, *notes], *_sweep(results, runs)]
+        study = study_of(results)
+        blocks = [[*title, *notes], *(_simulations(study) if study.cells else _sweep(results, runs))]
         cautions = sweep_cautions(results, _MOST_WARNINGS, runs)
     else:
-        body = _run(results) if results.attrs["kind"] == "run" else _simulation(results)
+        body = _run(results) if results.attrs["kind"] == "run" else _simulations(study_of(results))
         blocks = [[*title, *stored(results, "data_notes")], *body]
         cautions = [f"Warning: {message}" for message in warnings_of(results)]
     return Summary([block for block in blocks if block], cautions)
@@ -138,16 +142,15 @@ def _run(results: xr.Dataset) -> Iterator[Block]:
     yield [*filter(None, [margin_sentence(results)]), *tipping_sentences(results)]
 
 
-def _simulation(simulation: xr.Dataset) -> Iterator[Block]:
-    yield [
-        f"Coverage (%) in {simulation.sizes['replicate']} replicates, as a range over {places_in_words(simulation)}:"
-    ]
-    yield coverage_table(simulation)
-    yield from _power(power_table(main_power(simulation)))
-
-
-def _power(table: TextTable | None) -> list[Block]:
-    return [["Power (%), the share of intervals that exclude 0:"], table] if table else []
+def _simulations(study: Study) -> Iterator[Block]:
+    yield [*(f"{lead}: {sentence}" for lead, sentence in simulation_findings(study)), scope(study)]
+    yield solution_table(study) if len(solutions(study.cells)) > 1 else None
+    if study.headline:
+        yield from ([f"{effect_title(study.headline)}:"], _cut_short(performance_table(study.headline)))
+    if study.others:
+        yield from (["Power (%):"], _cut_short(power_table(study)))
+    yield [f"Coverage (%), as a range over {places_in_words(study.cells)}:"]
+    yield _cut_short(coverage_table(study.cells))
 
 
 def _cut_short(table: TextTable | None) -> TextTable | None:
@@ -171,11 +174,6 @@ def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
         yield from (_cut_short(difference_table(found)), difference_sentences(found))
         yield from map(targeting_sentences, targeting_tests(specs))
     yield _cut_short(family_table(families([spec for specs in sections.values() for spec in specs])))
-    if runs and not sections:
-        for number, run in runs.items():
-            yield [f"Coverage (%) for {sweep_runs.run_labels(sweep)[number]}, as a range over {places_in_words(run)}:"]
-            yield coverage_table(run)
-        yield from _power(power_table(sweep_power(sweep, runs)))
 
 
 def sweep_cautions(sweep: xr.Dataset, most: int | None, runs: dict[int, xr.Dataset] | None = None) -> list[str]:

@@ -45,6 +45,7 @@ def run_job(plan: Plan) -> None:
 def _simulated(plan: Plan, settings: SimulationSettings, registry: Registry) -> xr.Dataset:
     from studyrunner.runner.checkpoint import Checkpoint, method_key, with_keys  # a run need not wait for these imports
     from studyrunner.simulation.replicates import Simulator
+    from studyrunner.simulation.solving import solved
 
     (job,) = plan.jobs
     # Checked first too, so that a checkpoint never mixes replicates of two inputs.
@@ -57,7 +58,10 @@ def _simulated(plan: Plan, settings: SimulationSettings, registry: Registry) -> 
     def shelf(of: SimulationSettings, name: str, draws: str) -> Checkpoint:
         return checkpoint(method_key(of, name, registry, job.inputs).file_name(draws))
 
-    results = Simulator(registry, plan.workers, shelf).run(settings)
+    simulator = Simulator(registry, plan.workers, shelf)
+    if settings.solve is not None:
+        return solved(settings, simulator)
+    results = simulator.run(settings)
     return with_keys(
         results, {name: method_key(settings, name, registry, job.inputs) for name in settings.named_methods}
     )

@@ -28,7 +28,7 @@ def arms_of(results: xr.Dataset) -> list[Arm]:
     if design_of(results).has_named_arms:
         named = zip(results["arm"].values.tolist(), results["arm_coverage"].values.tolist(), strict=True)
         return [
-            Arm(name, _named(results, name), coverage, results["cluster_arm_name"].values == name)
+            Arm(name, called_arm(results, name), coverage, results["cluster_arm_name"].values == name)
             for name, coverage in named
         ]
     members = {
@@ -49,7 +49,8 @@ def _own_words(results: xr.Dataset, name: str) -> str | None:
     return next(filter(None, of_values), None) or words_for(results, name)
 
 
-def _named(results: xr.Dataset, name: str) -> str:
+def called_arm(results: xr.Dataset, name: str) -> str:
+    """For an arm that is known by name."""
     return _own_words(results, name) or (f"arm {name}" if _is_code(name) else name)
 
 

@@ -6,9 +6,10 @@ FIGURE_NAMES = (
     *("confounder_curve", "confounder_contour", "program_outcome", "arm_outcome", "arm_effect"),
     *("network", "exposure_outcome", "risk_over_time"),
     *("specification_curve", "curves_by_run", "effect_by_margin", "spillover_by_reach"),
-    *("estimate_against_truth", "coverage_by_alpha", "variance_calibration", "power"),
+    *("estimate_against_truth", "coverage_by_alpha", "variance_calibration"),
+    *("performance", "zip_plot", "power", "power_search"),
 )
-#: A sweep's figures for its second outcome end in _2, and so on.
-NUMBERED = ("specification_curve", "curves_by_run", "effect_by_margin", "spillover_by_reach")
+#: A sweep's figures for its second outcome end in _2, and so on, as do those that need a second page.
+NUMBERED = ("performance", "specification_curve", "curves_by_run", "effect_by_margin", "spillover_by_reach")
 #: What is written beside report.html, to paste into a paper.
 EXPORTS = ("report_table.tex", "report_table.md", "report_methods.md", "report_references.bib")

@@ -57,7 +57,7 @@ class Methods(NamedTuple):
     references: list[Reference]
 
 
-def _spelled(value: Any) -> str:
+def spelled(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
@@ -102,9 +102,11 @@ class Writer:
             return self.cited.cite(worded_sentence(self.results, sentence, self._data["covariates"]), works)
         name = (options := dict(self.config[kind])).pop("name")
         purpose = stored(self.results, "plugins")[f"{kind}={name}"]["purpose"].rstrip(".")
-        given = ", ".join(f"{key} = {_spelled(value)}" for key, value in options.items() if value not in (None, []))
+        given = ", ".join(f"{key} = {spelled(value)}" for key, value in options.items() if value not in (None, []))
         method = f"“{name}” ({given})" if given else f"“{name}”"
-        return f"{_LEADS[kind]} the method {method}" + (f": {purpose}." if purpose else ".")
+        return f"{_LEADS[kind]} the {'design' if kind == 'design' else 'method'} {method}" + (
+            f": {purpose}." if purpose else "."
+        )
 
     def roles(self) -> list[str]:
         """Results from before a key existed lack it."""

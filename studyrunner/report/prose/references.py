@@ -72,6 +72,14 @@ LEUNG = Reference(
     title="Cluster-randomized trials with cross-cluster interference",
     journal="arXiv:2310.18836",
 )
+MORRIS = Reference(
+    authors=("Morris, T. P.", "White, I. R.", "Crowther, M. J."),
+    year=2019,
+    title="Using simulation studies to evaluate statistical methods",
+    journal="Statistics in Medicine",
+    volume="38",
+    pages="2074-2102",
+)
 
 
 class Bibliography:

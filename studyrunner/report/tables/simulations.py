@@ -1,15 +1,15 @@
-"""A simulation's coverage in one short table, for the terminal and the report."""
+"""A simulation study's coverage over all its estimands, in one short table."""
 
 import pandas as pd
-import xarray as xr
 
+from studyrunner.report.choice.cells import Cell
 from studyrunner.report.tables.markup import TextTable
+from studyrunner.report.tables.performance import cell_columns, table_of
 from studyrunner.results.stored.design import design_of
-from studyrunner.results.tables.simulation_summary import summary_table
 
 
-def places_in_words(simulation: xr.Dataset) -> str:
-    return "the arms" if design_of(simulation).has_named_arms else "α"
+def places_in_words(cells: list[Cell]) -> str:
+    return " or ".join({"the arms" if design_of(cell.run).has_named_arms else "α": None for cell in cells})
 
 
 def families(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -40,21 +40,15 @@ def range_text(values: pd.Series) -> str:
     return "–".join(dict.fromkeys((f"{values.min():.1f}", f"{values.max():.1f}")))
 
 
-def coverage_table(simulation: xr.Dataset) -> TextTable:
-    """For each method the range of its coverage over α, in per cent."""
-    by_family = families(summary_table(simulation))
-    rows = []
-    for method, failures in zip(simulation["method_name"].to_numpy(), simulation["failure"].to_numpy(), strict=True):
-        coverages = (100 * family["coverage"][family["method"] == method] for family in by_family.values())
-        ranges = (range_text(values) if len(values) else "not estimable" for values in coverages)
-        rows.append([str(method), *ranges, str((failures != "").sum())])
-    return TextTable(["Method", *by_family, "Failed"], rows)
-
-
-def accuracy_table(simulation: xr.Dataset) -> TextTable:
-    rows = []
-    for family, summary in families(summary_table(simulation)).items():
-        for method, part in summary.groupby("method", sort=False):
-            measures = part["bias"].abs().max(), part["rmse"].mean(), (part["mean_se"] / part["sd"]).mean()
-            rows.append([str(method), family, *(f"{measure:.3g}" for measure in measures)])
-    return TextTable(["Method", "Estimand", "Largest |bias|", "Mean RMSE", "Mean se ÷ sd"], rows, 2)
+def coverage_table(cells: list[Cell]) -> TextTable:
+    """For each cell and method, the range of its coverage over all the estimands of each family, in per cent."""
+    lines = [(cell, analysed, families(analysed.summary)) for cell in cells for analysed in cell.methods]
+    names = cell_columns([cell for cell, *_ in lines]) | {"Method": [analysed.method for _, analysed, _ in lines]}
+    columns = dict(names)
+    for family in dict.fromkeys(family for cell in cells for family in families(cell.summary)):
+        columns[family] = [
+            range_text(100 * own[family]["coverage"]) if family in own else "not estimable" for *_, own in lines
+        ]
+    failures = (one.run["failure"].sel(method_name=one.stored_name).values for _, one, _ in lines)
+    columns["Failed"] = [str((causes != "").sum()) for causes in failures]
+    return table_of(columns, len(names))

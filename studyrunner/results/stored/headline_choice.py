@@ -55,3 +55,10 @@ def headline_attribute(headline: Headline) -> str:
         elif key.startswith("arm"):
             choice[key] = str(value)
     return json.dumps(choice, ensure_ascii=False, default=str)
+
+
+def with_solved_effect(config: dict[str, Any], headline: Headline) -> dict[str, Any]:
+    """`solve` follows the headline unless it names its own effect. The headline then changes a number after all."""
+    if not isinstance(solve := config.get("solve"), Mapping):
+        return config
+    return config | {"solve": {**solve, "effect": json.loads(headline_attribute(solve.get("effect") or headline))}}

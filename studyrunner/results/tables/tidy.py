@@ -7,20 +7,23 @@ import pandas as pd
 import xarray as xr
 
 from studyrunner.analysis.effects.intervals import STATS
+from studyrunner.errors import require
 from studyrunner.results.files.storage import check_results
 from studyrunner.results.stored.estimates import reasons_for_gaps
 from studyrunner.results.stored.sweep import select_run
-from studyrunner.results.tables.simulation_summary import summary_table
+from studyrunner.results.tables.simulation_summary import replicate_table, summary_table
 from studyrunner.results.tables.stacking import KEYS, LATER_KEYS, key_columns, stacked
 
 
-def tidy(results: xr.Dataset) -> pd.DataFrame:
+def tidy(results: xr.Dataset, *, replicates: bool = False) -> pd.DataFrame:
     """A row for each estimate, as in effects.csv; for a simulation, as in summary.csv.
 
     A sweep's rows start with their run's number and its value of each swept key.
 
     Args:
         results: The results of a run, a sweep or a simulation.
+        replicates: For a simulation, whether to give every replicate's estimate, standard error and interval, beside
+            the truth, in the place of their summary.
 
     Example:
         After `studyrunner run study=demo output=demo`:
@@ -33,11 +36,13 @@ def tidy(results: xr.Dataset) -> pd.DataFrame:
     """
     check_results(results)
     if results.attrs["kind"] != "sweep":
-        return effects_table(results) if results.attrs["kind"] == "run" else summary_table(results)
+        is_run = results.attrs["kind"] == "run"
+        require(not (is_run and replicates), "Only a simulation has replicates. Leave out replicates=True.")
+        return (effects_table if is_run else replicate_table if replicates else summary_table)(results)
     swept, parts = json.loads(results.attrs["swept"]), []
     for position, number in enumerate(results["run"].values.tolist()):
         if results["status"].values[position] == "done":
-            table = tidy(select_run(results, number))
+            table = tidy(select_run(results, number), replicates=replicates)
             keys = (name.removesuffix("_choice") for name in swept)
             choices = {
                 f"{key}_choice" if key in table else key: results[name].values[position]
