@@ -214,7 +214,7 @@ class SolveSettings:
 
     def __post_init__(self) -> None:
         require(0.2 <= self.power <= 0.99, "solve.power is a share from 0.2 to 0.99, such as 0.8.")
-        require(0.001 <= self.error <= 0.1, "solve.error is the power's Monte Carlo error, from 0.001 to 0.1.")
+        require(0.002 <= self.error <= 0.1, "solve.error is the power's Monte Carlo error, from 0.002 to 0.1.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,3 +37,15 @@ def terms(formula: str | None) -> str:
         if formula.replace(" ", "").startswith(".+")
         else f"the terms {formula}"
     )
+
+
+def effects(
+    direct: float, spillover: float, interaction: float, exposure: str = "the share of neighbours treated"
+) -> str:
+    """What a simulation's design adds to an outcome."""
+    more = f", plus {interaction:g} times the product of the two" if interaction else ""
+    return f"{direct:g} for own treatment and {spillover:g} times {exposure}{more}".replace("-", "−")
+
+
+def sizes(smallest: int, largest: int) -> str:
+    return f"{smallest:,} units" if smallest == largest else f"{smallest:,} to {largest:,} units"

@@ -3,8 +3,9 @@ from typing import Literal
 import numpy as np
 
 from studyrunner.numerics import Clusters, logit
-from studyrunner.plugin import Array, Covariates, Design, Population, Propensity, Sample, register, require
+from studyrunner.plugin import Array, Covariates, Description, Design, Population, Propensity, Sample, register, require
 
+from .._wording.phrases import effects, sizes
 from ..propensity.known import Known
 from ._synthetic import treated_sample
 
@@ -57,6 +58,33 @@ class General(Design):
         require(
             0 <= self.treatment_sd <= 15 and self.outcome_sd >= 0,
             "treatment_sd must be from 0 to 15, and outcome_sd at least 0.",
+        )
+
+    def description(self) -> Description:
+        predictor = {
+            "continuous": "A continuous outcome's mean",
+            "binary": "A binary outcome's log odds",
+            "lognormal": "The logarithm of the outcome",
+            "time": "The log hazard of an event",
+        }[self.outcome]
+        exposure = "the share of others treated"
+        if self.threshold is not None:
+            exposure = f"an indicator that {exposure} exceeded {self.threshold:g}"
+        confounder = {
+            "linear": "the first covariate's cluster mean",
+            "square": "the rescaled square of the first covariate's cluster mean",
+            "step": "a rescaled step in the first covariate's cluster mean",
+            "every_mean": "a rescaled sum of the covariates' cluster means",
+        }[self.context_shape]
+        context = f" In both models, {confounder} had the slope {self.context:g}."
+        return Description(
+            f"We simulated an observational study with clusters of {sizes(*self.cluster_size)}. Units had "
+            f"{self.covariates} standard normal covariate{'s' * (self.covariates > 1)}, with a correlation of "
+            f"{self.covariate_icc:g} within clusters. The log odds of treatment had the intercept "
+            f"{self.treatment_intercept:g}, slopes of {self.treatment_slope:g} in alternating signs, and a cluster "
+            f"effect with sd {self.treatment_sd:g}. {predictor} had the intercept {self.outcome_intercept:g}, "
+            f"slopes of {self.outcome_slope:g} in the same signs, a cluster effect with sd {self.outcome_sd:g}, and "
+            f"{effects(self.direct, self.spillover, self.interaction, exposure)}.{context * bool(self.context)}"
         )
 
     def _context(self, means: Array, signs: Array) -> Array:

@@ -1,6 +1,8 @@
 import numpy as np
 
-from studyrunner.plugin import Array, Design, Population, Propensity, Sample, register
+from studyrunner.plugin import Array, Description, Design, Population, Propensity, Sample, register
+
+from .._wording.phrases import effects
 
 
 @register("table")
@@ -17,6 +19,13 @@ class Table(Design):
     resample_clusters: bool = False
     uses_data = True
     handles_neighbours = True
+
+    def description(self) -> Description:
+        drawn = ", drew the clusters with replacement" if self.resample_clusters else ""
+        return Description(
+            f"We kept the table's units and covariates{drawn}, and drew treatments from the propensity fitted to it. "
+            f"To each observed outcome we added {effects(self.direct, self.spillover, self.interaction)}."
+        )
 
     def population(self, data: Sample | None, propensity: Propensity, rng: np.random.Generator) -> Population:
         assert data is not None

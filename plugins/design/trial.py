@@ -7,8 +7,20 @@ import numpy as np
 from scipy.special import betaincinv, ndtr
 
 from studyrunner.numerics import Clusters
-from studyrunner.plugin import Array, Covariates, Design, Population, Propensity, Sample, register, require, unknown
+from studyrunner.plugin import (
+    Array,
+    Covariates,
+    Description,
+    Design,
+    Population,
+    Propensity,
+    Sample,
+    register,
+    require,
+    unknown,
+)
 
+from .._wording.phrases import effects, sizes
 from ..propensity.trial import Trial
 from ._synthetic import treated_sample
 
@@ -83,6 +95,28 @@ class TrialDesign(Design):
         )
         require(
             self._arm_sizes().min() >= 2 and self.n_clusters >= 3, "every arm needs two clusters. Raise n_clusters."
+        )
+
+    def description(self) -> Description:
+        def by_arm(effect: _ByArm, arm: str) -> float:
+            return effect.get(arm, 0.0) if isinstance(effect, dict) else effect
+
+        is_named = isinstance(self.arms, dict)
+        counts = zip(self._coverage.items(), self._arm_sizes(), strict=True)
+        arms = [f"{count} to {f'{name}, ' * is_named}a coverage of {share:g}" for (name, share), count in counts]
+        added = {
+            name: effects(by_arm(self.direct, name), by_arm(self.spillover, name), by_arm(self.interaction, name))
+            for name, share in self._coverage.items()
+            if share
+        }
+        plus = "; ".join(f"in {name}, {words}" for name, words in added.items())
+        plus = plus if len(set(added.values())) > 1 else next(iter(added.values()))
+        spread = f"continuous, with an sd of {self.sd:g}" if self.outcome == "continuous" else "binary"
+        matched = f" They were matched in sets that explained a share {self.pair_correlation:g} of their variance."
+        return Description(
+            f"We simulated a trial that randomised clusters of {sizes(*self.cluster_size)}: {'; '.join(arms)}."
+            f"{matched * self.pairs} The outcome was {spread}, and its intraclass correlation was {self.icc:g}. "
+            f"Its mean was {self.baseline:g}, plus {plus}."
         )
 
     @property

@@ -10,7 +10,7 @@ from studyrunner.cli.terminal import print_results, tell
 from studyrunner.config.composer import Composer
 from studyrunner.config.expansion import Planner
 from studyrunner.config.hydra_internals import argument_parser
-from studyrunner.config.overrides import parse, respell
+from studyrunner.config.overrides import parse, respell, typed_labels
 from studyrunner.config.plan import Plan
 from studyrunner.config.shown import as_they_run
 from studyrunner.errors import require
@@ -71,7 +71,7 @@ def _show(command: str, composer: Composer, parser: argparse.ArgumentParser, opt
     """Hydra's flags that print something and run nothing."""
     hydra = composer.hydra
     name = composer.config_name
-    options.overrides = [respell(text, False, composer.registry) for text in options.overrides]
+    options.overrides = [respell(text, False, composer.registry) for text in typed_labels(options.overrides)[1]]
     for text in options.overrides:
         parse(text, composer.parser)
     if options.cfg:

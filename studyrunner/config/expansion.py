@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from studyrunner import limits
 from studyrunner.config.changes import TOO_MANY, Change, changes_of, in_order, refuse_sweeps, with_resets
 from studyrunner.config.composer import Composer
-from studyrunner.config.overrides import parse, respell, scenario_overrides
+from studyrunner.config.overrides import parse, respell, scenario_overrides, typed_labels
 from studyrunner.config.plan import COMMANDS, Hashes, Inputs, Job, Plan, digest
 from studyrunner.config.schema import RunnerSettings
 from studyrunner.config.variables import PREFIX, REFERENCE, with_variables
@@ -47,6 +47,7 @@ class Planner:
         self._accepted: set[str] = set()
         self._referenced: set[str] = set()  # the names under `vars` that some job uses
         self._labels: list[Any] = []  # each job's
+        self._typed_labels, arguments = typed_labels(arguments)
         multirun = multirun or "hydra.mode=MULTIRUN" in arguments
         axes = self._axes(arguments, multirun, typed=True)
         first = [axis[0] for axis in axes]
@@ -151,7 +152,7 @@ class Planner:
             command=self._command,
             title=runner.title or study or "Study",
             headline=headline_attribute(runner.headline),
-            labels=labels_attribute(*self._labels),
+            labels=labels_attribute(*self._labels, typed=self._typed_labels),
             jobs=jobs,
             sweep=sweep,
             output=output,

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -89,10 +89,8 @@ def respell(argument: str, multirun: bool, registry: Registry) -> str:
     name = key.lstrip("+")
     if equals and name.startswith(PREFIX):  # which no study need have declared
         return f"++{name}={value}"
-    if equals and f"{name}.".startswith("solve."):
+    if equals and f"{name}.".startswith((f"{LABELS_KEY}.", "solve.")):  # which are mappings, and null by default
         return f"++{name}={value}"
-    if equals and f"{name}.".startswith(f"{LABELS_KEY}."):
-        return f"++{name}={value if name == LABELS_KEY or value.startswith('{') else _text(value, True)}"
     annotations = annotations_of(name, registry)
     if not equals or not annotations or (multirun and value.startswith("choice(")):
         return argument
@@ -113,6 +111,24 @@ def respell(argument: str, multirun: bool, registry: Registry) -> str:
     return argument
 
 
+def typed_labels(arguments: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """The labels that are given one by one, and the other arguments. Hydra would take neither any name nor any words.
+
+    `data.labels.NAME=WORDS` labels a name, and `data.labels.NAME=VALUE=WORDS` one of its values.
+    """
+    labels, others = {}, []
+    for argument in arguments:
+        name, equals, words = argument.lstrip("+").partition("=")
+        if not (equals and name.startswith(f"{LABELS_KEY}.")) or words.startswith("{") or words == "null":
+            others.append(argument)
+            continue
+        if "=" in words and not _QUOTED.fullmatch(words):
+            value, _, words = words.partition("=")
+            name += f"={value}"
+        labels[name.removeprefix(f"{LABELS_KEY}.")] = match[2] if (match := _QUOTED.fullmatch(words)) else words
+    return labels, others
+
+
 def _is_file(path: str) -> bool:
     return len(path) < 255 and Path(path).is_file()
 
@@ -127,8 +143,8 @@ def parse(argument: str, parser: OverridesParser) -> Override:
             advice = f"Write key=value, as in study={Path(argument).stem}, and put quotes around a value with spaces."
         elif value.startswith("c(") and value.endswith(")"):
             advice = f"Write a list in brackets: '{key}=[{value[2:-1]}]'."
-        elif value.startswith("{") and key.lstrip("+") == LABELS_KEY:
-            advice = f"Give each label by itself, as in '{LABELS_KEY}.illness=Illness (days)', or in the study's file."
+        elif value.startswith("{") and key.lstrip("+").startswith(LABELS_KEY):
+            advice = f"Give each label by itself, as in '{LABELS_KEY}.arm=Group' and '{LABELS_KEY}.arm=0=Control'."
         elif value.startswith("{"):
             advice = f"Names in braces must be plain. List the values in order, as in '{key}=[0.1,0.2]'."
         elif value.startswith("[") and not value.endswith("]"):

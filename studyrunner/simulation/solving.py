@@ -27,7 +27,7 @@ class _Key:
     """The key's values as positive sizes. An effect keeps its sign, and a range of sizes keeps its proportions."""
 
     def __init__(self, settings: SimulationSettings, key: str) -> None:
-        self._settings, self._key = dataclasses.replace(settings, solve=None), key
+        self._settings, self.name = dataclasses.replace(settings, solve=None), key
         self._given = value_at(to_plain(settings), key)
         self.is_count = not isinstance(self._given, float)
         self.sign = -1 if np.mean(self._given) < 0 else 1
@@ -39,7 +39,7 @@ class _Key:
         if isinstance(self._given, list):
             half_width = min(round(size * (self._given[1] / self.start - 1)), round(size) - 1)
             value = (value - half_width, value + half_width)
-        design = with_values({"design": self._settings.design}, {self._key: value})["design"]
+        design = with_values({"design": self._settings.design}, {self.name: value})["design"]
         return dataclasses.replace(self._settings, design=design)
 
     def _is_allowed(self, size: float) -> bool:
@@ -129,9 +129,13 @@ def solved(settings: SimulationSettings, simulator: Simulator) -> xr.Dataset:
     size = answers[0].solution.size if answers[0].solution else answers[0].tries[-1].size
     results = simulator.run(solver.key.settings_at(size))
     effect = _in_these(solver.effect, results) or solver.effect
+    simulated = {
+        "value": solver.key.sign * size,
+        "setting": value_at(json.loads(results.attrs["config"]), solver.key.name),
+    }
     return results.assign(_variables(answers, solver.key.sign)).assign_attrs(
         config=json.dumps(to_plain(settings), ensure_ascii=False, default=repr),
-        solved=json.dumps({"effect": {"effect": effect.name} | effect.at, "value": solver.key.sign * size}),
+        solved=json.dumps({"effect": {"effect": effect.name} | effect.at} | simulated),
     )
 
 

@@ -1,5 +1,6 @@
 """`data.labels` puts the user's words in every table, figure and sentence, and changes no number."""
 
+import html
 import re
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import pytest
 
 import studyrunner
 from studyrunner import StudyError
+from studyrunner.report.choice.sweep_runs import run_labels
 from studyrunner.report.contents import contents
-from support import QUICK, analyze, as_blocked, censored, field_study, in_blocks, trial, words_of
+from support import QUICK, analyze, as_blocked, as_trial, censored, field_study, in_blocks, randomised, trial, words_of
 
 WORDS = {
     "Y": "days of illness",
@@ -117,3 +119,33 @@ def test_a_scenario_may_add_labels_and_may_not_contradict_another(cli, study_fol
 def test_labels_that_are_not_words_are_refused(labels):
     with pytest.raises(StudyError, match=r"data\.labels must"):
         analyze(trial(), labels=labels)
+
+
+def test_a_column_and_its_values_are_labelled_on_the_command_line(cli):
+    in_blocks([[0, 1]] * 8).rename(columns={"x1": "hh income", "arm": "study.arm"}).to_csv("t.csv")
+    study = ["study=trial", "data={path:t.csv,outcome:Y,cluster:g}", "data.covariates=[hh income]", "output=out"]
+    study += ["propensity.arm=study.arm", "propensity.control=0"]
+    typed = [
+        "study.arm=the programme",
+        "study.arm=0=contrôle (usual)",
+        "study.arm.1=cash & advice",
+        "hh income='pay=net'",
+    ]
+    cli("run", *study, *(f"data.labels.{label}" for label in typed))
+    page = html.unescape(words_of(studyrunner.load("out")))
+    assert "Effects of the programme on Y" in page and "cash & advice vs contrôle (usual)" in page and "pay=net" in page
+
+
+def test_a_scenario_does_not_take_the_label_of_the_column_that_it_drops():
+    scenarios, roles = {"base": {}, "x2": {"covariates": ["x1"]}}, ROLES | {"covariates": ["x1", "x2"]}
+    for labels, name in (WORDS, "x2"), (WORDS | {"scenario=x2": "without income"}, "without income"):
+        assert run_labels(studyrunner.sweep(trial(), scenarios=scenarios, labels=labels, **roles))[1] == name
+
+
+def test_a_swept_key_a_flag_a_time_and_an_arm_of_a_two_stage_trial_take_labels():
+    sweep = studyrunner.sweep(trial(), {"seed": [0, 1]}, labels={"seed": "draw"}, **ROLES)
+    assert list(run_labels(sweep).values()) == ["draw=0", "draw=1"]
+    frame = censored(randomised()).assign(female=lambda f: f.x2 > 0)
+    labels = {"female": {True: "women", False: "men"}, "t": "days on study", "arm": {0.25: "Low", 0.75: "High"}}
+    page = words_of(as_trial(frame, time="t", horizons=1, subgroups="female", labels=labels))
+    assert all(words in page for words in (" women ", "by 1 days on study", "“High” (the 75% arm)", "Low (0.25)"))

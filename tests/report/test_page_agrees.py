@@ -131,7 +131,7 @@ def test_a_reader_gets_a_warning_s_doubt_without_its_advice(doubt, advice):
         ("doubly_robust_jackknife", 18, 2, "doubly_robust_\njackknife"),
         ("clustering.n_clusters=75", 16, 2, "clustering.n_\nclusters=75"),
         ("antihypertensive therapy", 12, 2, "antihypertensive\ntherapy"),
-        ("the share of households in the village with a net, 2019", 20, 1, "the share of…2019"),
+        ("the share of households in the village with a net, 2019", 20, 1, "the share…net, 2019"),
         ("治療" * 12, 12, 2, "治療" * 6 + "\n" + "治療" * 6),
     ],
 )
@@ -147,3 +147,17 @@ def test_every_figure_of_a_run_or_a_sweep_can_be_read_on_a_phone():
             figure = draw()
             smallest = min(text.get_fontsize() for text in figure.findobj(Text) if text.get_text())
             assert smallest / 72 * 358 / figure.get_figwidth() > 7.5, name  # pixels, on a screen 390 wide
+
+
+def test_a_doubt_that_shares_its_sentence_with_advice_is_kept():
+    message = (
+        "Uptake is weak. The fewest: region=east. Effects are poorly determined, so read their intervals. That helps."
+    )
+    assert doubt_in(message) == "Uptake is weak. The fewest: region=east. Effects are poorly determined."
+
+
+def test_an_outcome_s_only_run_says_why_it_is_unreliable():
+    page = words_of(studyrunner.load(ROOT / "tests/results/format_1/by_0_3/wrong")).partition(
+        "What changes the answer"
+    )[2]
+    assert re.search(r"In [^.]*levels_in_a_trial†[^.]*, the results come from a version with a fault", page)

@@ -42,11 +42,18 @@ def arm_name(results: xr.Dataset, place: Any) -> str:
 
 
 def _own_words(results: xr.Dataset, name: str) -> str | None:
-    """The user's words for an arm, which may be given as those for a value of the arms' column or the treatment's."""
+    """The user's words for an arm, which may be given as those for a value of the arms' column."""
     config = stored(results, "config")
-    columns = [config["propensity"].get("arm"), config["data"]["treatment"]]
-    of_values = (words_for_value(results, column, name) for column in columns if isinstance(column, str))
-    return next(filter(None, of_values), None) or words_for(results, name)
+    column = config["propensity"].get("arm") or config["data"]["treatment"]
+    return (words_for_value(results, column, name) if isinstance(column, str) else None) or words_for(results, name)
+
+
+def words_for_coverage(results: xr.Dataset, alpha: float) -> str | None:
+    """The user's words for an arm that is known by its coverage."""
+    if "cluster_arm_name" not in results:
+        return None
+    names = results["cluster_arm_name"].values[np.abs(results["cluster_arm"].values - alpha) < 1e-9]
+    return _own_words(results, str(names[0])) if len(set(names)) == 1 else None
 
 
 def called_arm(results: xr.Dataset, name: str) -> str:

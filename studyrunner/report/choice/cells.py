@@ -5,6 +5,7 @@ A cell is one population with its replicates. Its methods all analysed those sam
 
 import json
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,10 +14,11 @@ import xarray as xr
 
 from studyrunner.plugin.base import KINDS
 from studyrunner.report.choice.effect import stored
-from studyrunner.report.choice.own_words import words_for
+from studyrunner.report.choice.own_words import worded_key, words_for
 from studyrunner.report.choice.sweep_runs import finished_runs, label_of, label_parts
 from studyrunner.results.tables.simulation_summary import summary_table
 
+_MOST_NAMED = 4
 _OF_A_METHOD = ("propensity", "response", "estimator", "inference", "methods", "replicates")
 
 
@@ -46,7 +48,11 @@ class Cell:
     @property
     def values(self) -> dict[str, str]:
         """Its parts without their keys in front, for a table or an axis that names those."""
-        return {key: words.removeprefix(f"{key}=") for key, words in self.parts.items()}
+        return {key: words.removeprefix(f"{self.called(key)}=") for key, words in self.parts.items()}
+
+    def called(self, key: str) -> str:
+        """A swept key, in the user's words."""
+        return worded_key(self.run, key)
 
     @property
     def run(self) -> xr.Dataset:
@@ -67,7 +73,9 @@ def _population(run: xr.Dataset) -> str:
 def _analysed(run: xr.Dataset, parts: dict[str, str]) -> list[Analysed]:
     """`parts` are those of the run's label that tell it from the other runs of its cell."""
     summary, names = summary_table(run), run["method_name"].values.tolist()
-    plugins = {key: words.removeprefix(f"{key}=") if key in KINDS else words for key, words in parts.items()}
+    plugins = {
+        key: words.removeprefix(f"{worded_key(run, key)}=") if key in KINDS else words for key, words in parts.items()
+    }
     chosen = " + ".join(plugins.values())
     is_listed = bool(stored(run, "config").get("methods"))
     methods = []
@@ -101,3 +109,21 @@ def cells_of(results: xr.Dataset) -> list[Cell]:
     # A scenario can change the population and the method together.
     are_distinct = len({label_of(own) for _, own, _ in cells}) == len(cells)
     return [Cell((own if are_distinct else first) if len(cells) > 1 else {}, methods) for first, own, methods in cells]
+
+
+def some_cells(some: Iterable[Cell], every: list[Cell]) -> str:
+    """Where they are, as a phrase with a space before it. It is empty if the study has only one cell."""
+    chosen = set(some)
+    if len(every) == 1:
+        return ""
+    if len(chosen) == len(every):
+        return " in every setting"
+    for key in dict.fromkeys(key for cell in every for key in cell.parts):
+        words = list(dict.fromkeys(cell.parts.get(key) for cell in every if cell in chosen))
+        if (
+            all(words)
+            and len(words) <= _MOST_NAMED
+            and chosen == {cell for cell in every if cell.parts.get(key) in words}
+        ):
+            return f" with {' or '.join(map(str, words))}"
+    return f" with {next(iter(chosen)).label}" if len(chosen) == 1 else f" in {len(chosen)} of {len(every)} settings"

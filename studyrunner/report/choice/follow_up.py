@@ -4,6 +4,7 @@ import xarray as xr
 
 from studyrunner.intake.times.durations import IN_DAYS
 from studyrunner.report.choice.effect import Effect, stored
+from studyrunner.report.choice.own_words import words_for
 from studyrunner.results.stored.design import design_of
 
 
@@ -12,8 +13,15 @@ def time_unit(results: xr.Dataset) -> str:
     return "day" if any(note.endswith(IN_DAYS) for note in stored(results, "data_notes")) else "time"
 
 
+def time_words(results: xr.Dataset) -> str | None:
+    """The user's words for the column of times, such as "days on study"."""
+    column = stored(results, "config")["data"].get("time")
+    return words_for(results, column) if isinstance(column, str) else None
+
+
 def last_horizon(results: xr.Dataset) -> str:
-    return f"{time_unit(results)} {results['horizon'].values[-1]:g}"
+    last = f"{results['horizon'].values[-1]:g}"
+    return f"{last} {words}" if (words := time_words(results)) else f"{time_unit(results)} {last}"
 
 
 def by_horizon(effect: Effect, horizon: float) -> Effect:

@@ -14,6 +14,7 @@ from studyrunner.report.choice import against_control, along_alpha
 from studyrunner.report.choice.effect import Effect, Row
 from studyrunner.report.choice.own_words import words_for, words_for_value
 from studyrunner.results.stored.design import design_of
+from studyrunner.results.stored.user_labels import user_labels
 
 _Choice = Callable[[xr.Dataset], list[Effect]]
 
@@ -63,6 +64,8 @@ def subgroup_names(results: xr.Dataset) -> dict[str, str]:
 def _subgroup_name(results: xr.Dataset, name: str, files_label: str) -> str:
     column, _, value = name.partition("=")
     of_column, of_value = words_for(results, column), words_for_value(results, column, value)
+    if of_value and not of_column and list(user_labels(results).values()).count(of_value) == 1:
+        return of_value
     if value and (of_column or of_value):
         return f"{of_column or column}: {of_value or files_label or value}"
     return f"{name} ({files_label})" if files_label else name

@@ -1,5 +1,6 @@
 """Names in the words of `data.labels`. Each function gives None, or the name itself, where the user has no words."""
 
+import json
 import re
 from collections.abc import Iterable, Mapping
 
@@ -41,7 +42,10 @@ def worded_term(results: xr.Dataset, term: str) -> str:
     def worded(match: re.Match[str]) -> str:
         column, value = match["column"], match["value"]
         name = column if column[0].isdigit() else words_for(results, column) or column  # 1 may be an arm's name
-        return name if value is None else f"{name}[{words_for_value(results, column, value) or value}]"
+        if value is None:
+            return name
+        of_value = words_for_value(results, column, value)
+        return match[0] if name == column and not of_value else f"{name} ({of_value or value})"
 
     return re.sub(pattern, worded, term)
 
@@ -71,9 +75,26 @@ def worded_sentence(results: xr.Dataset, sentence: str, covariates: Iterable[str
     return re.sub(listed, each_worded, in_parentheses)
 
 
+def worded_key(results: xr.Dataset, key: str) -> str:
+    """A swept key."""
+    return words_for(results, key) or key
+
+
 def worded_choice(results: xr.Dataset, key: str, value: str) -> str:
     """What a run chose for one swept key."""
-    if key == "scenario":
-        return words_for(results, value) or value
-    is_column = key in ("data.outcome", "data.treatment")
-    return words_for_value(results, key, value) or (is_column and words_for(results, value)) or f"{key}={value}"
+    if words := words_for_value(results, key, value):
+        return words
+    if key == "scenario":  # which may share its name with a column that it adds or drops
+        return (value not in _columns(results) and words_for(results, value)) or value
+    if key in ("data.outcome", "data.treatment") and (words := words_for(results, value)):
+        return words
+    return f"{worded_key(results, key)}={value}"
+
+
+def _columns(results: xr.Dataset) -> set[str]:
+    """Those that a run, or any run of a sweep, names under `data`."""
+    if not user_labels(results):
+        return set()
+    configs = results["config"].values.tolist() if "config" in results.variables else [results.attrs["config"]]
+    values = [value for config in filter(None, configs) for value in json.loads(config)["data"].values()]
+    return {str(name) for value in values for name in (value if isinstance(value, list) else [value])}

@@ -28,10 +28,14 @@ class Solved(NamedTuple):
     def has_answer(self) -> bool:
         return not math.isnan(self.row.estimate)
 
+    @property
+    def key_words(self) -> str:
+        return self.cell.called(self.key)
+
     def figures(self) -> Digits:
-        if self.is_count:
-            return Digits(*(f"{value:,.0f}" for value in (self.row.estimate, self.row.lower, self.row.upper)))
-        return self.row.figures()
+        values = self.row.estimate, self.row.lower, self.row.upper
+        digits = [f"{value:,.0f}" for value in values] if self.is_count else self.row.figures()
+        return Digits(*(text.replace("inf", "∞") for text in digits))
 
     def spelled(self, value: float) -> str:
         return f"{value:,.0f}" if self.is_count else f"{value:.3g}"

@@ -7,7 +7,7 @@ from studyrunner.results.stored.earlier_faults import earlier_faults
 
 #: What follows the label of such a run, wherever it is shown.
 MARK = "†"
-KEY = f"{MARK} Unreliable here, by the run's own diagnostics."
+KEY = f"{MARK} Unreliable here, for the reason that the findings give."
 
 #: Each reason, by the words of the warning that gives it. Stored results keep their warnings as text alone.
 _WARNED_OF = {

@@ -29,7 +29,7 @@ def _draw_rows(axes: Axes, results: xr.Dataset, effects: list[Effect]) -> None:
         label = f"{level_text(results)} interval"
         axes.plot([row.lower, row.upper], [y, y], color=colour(0), linewidth=2, label=label)
         axes.plot(row.estimate, y, "o", color=colour(0), markersize=5)
-    tidy(axes).set_yticks(range(len(effects)), [plain(effect.where, 30, 1) for effect in effects])
+    tidy(axes).set_yticks(range(len(effects)), [plain(effect.where, 30) for effect in effects], linespacing=0.9)
     axes.set_ylim(len(effects) - 0.4, -0.6)
     axes.set_title(effects[0].words, fontsize=10, loc="left")
 
@@ -38,7 +38,7 @@ def _forest(results: xr.Dataset, effects: list[Effect], x_label: str) -> Figure:
     """A panel for each kind of effect."""
     panels = [list(group) for _, group in itertools.groupby(effects, lambda effect: effect.words)]
     heights = [len(group) + 0.2 for group in panels]
-    figure = MultilingualFigure(figsize=(WIDTH, 1.2 + 0.4 * len(panels) + 0.3 * np.sum(heights)), layout="constrained")
+    figure = MultilingualFigure(figsize=(WIDTH, 1.2 + 0.4 * len(panels) + 0.34 * np.sum(heights)), layout="constrained")
     grid = figure.subplots(len(panels), 1, sharex=True, squeeze=False, height_ratios=heights).ravel()
     entries: dict[str, Artist] = {}
     for axes, group in zip(grid, panels, strict=True):

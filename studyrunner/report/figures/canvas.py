@@ -53,7 +53,8 @@ def plain(text: object, width: int = 40, lines: int = 2) -> str:
             wrapped.append("")
         wrapped[-1] += piece
     if len(wrapped) > lines:
-        ending = pieces[-1][-(width // 2) :]
+        endings = ("".join(pieces[start:]) for start in range(len(pieces)))
+        ending = next((ending for ending in endings if len(ending) <= width // 2), pieces[-1][-(width // 2) :])
         start = _pieces(wrapped[lines - 1], width)
         while len(start) > 1 and len("".join(start)) + len(ending) >= width:
             start.pop()

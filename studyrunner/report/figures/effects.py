@@ -202,7 +202,7 @@ def subgroups(results: xr.Dataset) -> Figure:
     main = main_group(results)
     panels = [(effect, _forest_rows(results, effect)) for effect in subgroup_effects(results)]
     heights = [max(len(rows), 1) for _, rows in panels]
-    figure = MultilingualFigure(figsize=(WIDTH, 1.1 + 0.45 * len(panels) + 0.24 * sum(heights)), layout="constrained")
+    figure = MultilingualFigure(figsize=(WIDTH, 1.1 + 0.45 * len(panels) + 0.3 * sum(heights)), layout="constrained")
     grid = figure.subplots(len(panels), 1, sharex=True, squeeze=False, height_ratios=heights).ravel()
     for axes, (effect, rows) in zip(grid, panels, strict=True):
         tidy(axes).axvline(0, color=GREY, linewidth=0.8)
@@ -213,7 +213,7 @@ def subgroups(results: xr.Dataset) -> Figure:
             shade = "black" if name == main else colour(0)
             axes.plot([row.lower, row.upper], [y, y], color=shade)
             axes.plot(row.estimate, y, "D" if name == main else "o", color=shade, markersize=5)
-        axes.set_yticks(range(len(rows)), [plain(name, 24, 1) for name, _ in rows])
+        axes.set_yticks(range(len(rows)), [plain(name, 24) for name, _ in rows], linespacing=0.9)
         axes.set_ylim(len(rows) - 0.4, -0.6)
         axes.set_title(plain(f"{effect.words}, {effect.where}", 40), fontsize=10, loc="left")
     figure.suptitle(titled("In subgroups", results), fontsize=11)

@@ -11,7 +11,7 @@ from studyrunner.errors import require
 from studyrunner.numerics import Array
 from studyrunner.report.choice.along_alpha import anchors
 from studyrunner.report.choice.arms import arms_of
-from studyrunner.report.choice.follow_up import time_unit
+from studyrunner.report.choice.follow_up import time_unit, time_words
 from studyrunner.report.choice.names import outcome_name
 from studyrunner.report.figures.canvas import GREY, WIDTH, colour, legend, plain, tidy
 from studyrunner.report.figures.curves import GROUPS, titled
@@ -51,7 +51,9 @@ def risk_over_time(results: xr.Dataset) -> Figure:
     axes, below = figure.subplots(2, sharex=True, height_ratios=heights)
     event = outcome_name(results, again=True, timed=False).replace("“", "").replace("”", "")
     figure.suptitle(titled("Risk over time", results), fontsize=11)
-    tidy(axes).set(xlabel=time_unit(results).capitalize(), ylabel=plain(f"Risk of {event}", 28))
+    tidy(axes).set(
+        xlabel=plain(time_words(results) or time_unit(results).capitalize()), ylabel=plain(f"Risk of {event}", 28)
+    )
     axes.tick_params(labelbottom=True)
     curves = [curve for curve in _curves(results) if not np.isnan(curve.stats[0]).all()]
     for position, curve in enumerate(curves):

@@ -116,7 +116,7 @@ def _grid(title: str, shape: tuple[int, int], study: Study, share_rows: bool) ->
 def _finished(figure: Figure, grid: Array, study: Study) -> Figure:
     key = _axis(study).key
     for axes in grid[-1] if grid.shape[1] < 3 else grid[-1, 1:2]:
-        axes.set_xlabel(plain(key or "Method", 28), fontsize=9)
+        axes.set_xlabel(plain(study.cells[0].called(key) or "Method", 28), fontsize=9)
     if key and len(study.methods) > 1:
         legend(figure)
     return figure
@@ -209,7 +209,7 @@ def draw_search(study: Study) -> Figure:
     found = solutions(study.cells)
     require(found, "These results solved for nothing. Set solve.key.")
     title = "The search for the wanted power" + f" (the first {_MOST_SEARCHES})" * (len(found) > _MOST_SEARCHES)
-    figure, axes = panel(title, plain(found[0].key), "Power (%)")
+    figure, axes = panel(title, plain(found[0].key_words), "Power (%)")
     for position, one in enumerate(found[:_MOST_SEARCHES]):
         errors = 1.96 * np.sqrt(one.powers * (1 - one.powers) / one.replicates)
         ends = np.clip(100 * (one.powers + np.outer([-1, 1], errors)), 0, 100)
@@ -219,7 +219,12 @@ def draw_search(study: Study) -> Figure:
         axes.axhline(100 * one.power, color=GREY, linewidth=0.8, linestyle=":")
         if one.has_answer:
             axes.axvline(one.row.estimate, color=colour(position), linewidth=1)
-            axes.axvspan(one.row.lower, one.row.upper, color=colour(position), alpha=0.15, linewidth=0)
+            axes.axvspan(
+                *np.clip([one.row.lower, one.row.upper], min(one.values), max(one.values)),
+                color=colour(position),
+                alpha=0.15,
+                linewidth=0,
+            )
     axes.set_ylim(0, 102)
     legend(figure)
     return figure

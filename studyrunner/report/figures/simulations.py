@@ -38,6 +38,8 @@ def _panels(simulation: xr.Dataset, title: str) -> tuple[Figure, list[tuple[Axes
         place = rows[dim if rows[dim].notna().any() else f"{dim}_to"]
         rows = rows.assign(place=place if dim == "alpha" else place.map(plain))
         tidy(axes).set_title(plain(name, 26), fontsize=9)
+        if dim == "alpha":
+            axes.locator_params(axis="x", nbins=4)
         axes.set_xlabel("α" if dim == "alpha" else "Arm")
         panels.append((axes, rows.dropna(subset="method")))
     return figure, panels

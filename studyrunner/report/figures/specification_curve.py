@@ -119,8 +119,8 @@ def _draw_choices(axes: Axes, specs: list[Specification], rows: list[tuple[str, 
 
 
 def _by_name(specs: list[Specification], panels: int) -> tuple[Figure, list[Axes]]:
-    names = [plain(spec.label, 26) for spec in specs]
-    row = 0.3 if any("\n" in name for name in names) else 0.21
+    names = [plain(spec.label, 26, 4) for spec in specs]
+    row = 0.21 + 0.12 * max(name.count("\n") for name in names)
     figure = MultilingualFigure(figsize=(WIDTH, 2.1 + row * len(specs)), layout="constrained")
     line = figure.subplots(1, panels, sharey=True, squeeze=False, width_ratios=[3, 2][:panels]).ravel().tolist()
     line[0].set_yticks(range(len(specs)), names, linespacing=0.9)

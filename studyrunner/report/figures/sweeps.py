@@ -102,7 +102,7 @@ def _draw_row(line: Array, label: str, specs: list[Specification]) -> None:
                 axes.plot(spec.results["alpha"].values, estimate, style, color=colour(0), linewidth=0.7, alpha=0.45)
     shared = f" ({len(specs)} runs)" * (len(specs) > 1)
     line[0].annotate(
-        plain(label, 60, 1) + shared, (0, 1), (0, 4), "axes fraction", "offset points", fontsize=9, weight="bold"
+        plain(label + shared, 58), (0, 1), (0, 4), "axes fraction", "offset points", fontsize=9, weight="bold"
     )
 
 
@@ -116,12 +116,15 @@ def draw_curves(specs: list[Specification]) -> Figure:
     require(specs, "These runs have named arms, and no curves along α. Draw specification_curve.")
     rows = _rows(specs)
     one_scale = len(outcome_labels(specs)) == 1
-    height = 1.3 + 1.1 * len(rows)
+    above = 0.15 * any(len(label) > 48 for label in rows)  # for labels of two lines
+    height = 1.3 + (1.1 + above) * len(rows) + above
     figure = MultilingualFigure(figsize=(WIDTH, height))
     figure.suptitle(titled("", *(spec.results for spec in specs)), y=1 - 0.1 / height, fontsize=11)
     figure.supylabel(change_label(specs).replace("\n", " "), fontsize=10)
-    margins = {"left": 0.15, "right": 0.98, "top": 1 - 1.1 / height, "bottom": 0.5 / height}
-    grid = figure.subplots(len(rows), 3, squeeze=False, gridspec_kw=margins | {"wspace": 0.38, "hspace": 0.36})
+    margins = {"left": 0.15, "right": 0.98, "top": 1 - (1.1 + above) / height, "bottom": 0.5 / height}
+    grid = figure.subplots(
+        len(rows), 3, squeeze=False, gridspec_kw=margins | {"wspace": 0.38, "hspace": 0.36 + 1.3 * above}
+    )
     for line, (label, sharing) in zip(grid, rows.items(), strict=True):
         _draw_row(line, label, sharing)
     ends = {anchors(spec.results) for spec in specs}
@@ -136,7 +139,7 @@ def draw_curves(specs: list[Specification]) -> Figure:
             zero_line(axes)
         if one_scale:
             _share_scale(column)
-        column[0].set_title(title, fontsize=10, pad=20)
+        column[0].set_title(title, fontsize=10, pad=20 + 72 * above)
         column[-1].set_xlabel("α")
     return figure
 

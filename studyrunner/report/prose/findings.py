@@ -10,7 +10,7 @@ from studyrunner.analysis.effects.compliers import COMPLIER_ASSUMPTION
 from studyrunner.analysis.population.layout import EXPOSURES, GRID, POLICIES, PROGRAMS, PlaceKind
 from studyrunner.errors import counted
 from studyrunner.report.choice.against_control import as_ratios
-from studyrunner.report.choice.arms import arm_name, arms_of
+from studyrunner.report.choice.arms import arm_name, arms_of, words_for_coverage
 from studyrunner.report.choice.chosen_effect import chosen_effect
 from studyrunner.report.choice.effect import Effect, Row, level_text
 from studyrunner.report.choice.follow_up import censoring_in_words
@@ -77,6 +77,8 @@ def _place(results: xr.Dataset, kind: PlaceKind, value: float | str) -> str:
     if design.goes_by_arm:
         name = arm_name(results, value)
         return name if name.startswith("arm ") else f"the {name} arm" if name in _PLAIN_ARMS else f"“{name}”"
+    if design.is_trial and (words := words_for_coverage(results, float(value))):
+        return f"“{words}” (the {_percent(float(value))} arm)"
     return f"the {_percent(float(value))} arm" if design.is_trial else _percent(float(value))
 
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from studyrunner.report.choice.cells import some_cells
 from studyrunner.report.choice.names import joined
 from studyrunner.report.choice.performance import Performance, Study, effect_phrase
 from studyrunner.report.choice.solutions import Solved, solutions, value_simulated
@@ -30,17 +31,12 @@ def _shares(rows: list[Performance], study: Study) -> str:
 
 def _enough(rows: list[Performance], study: Study) -> list[str]:
     """Which settings reach the usual power."""
-    reaching: dict[str, list[str]] = defaultdict(list)
-    for row in rows:
-        reaching[row.method] += [row.cell.label] * (row["power"] >= USUAL_POWER)
-    sentences = []
-    for method, labels in reaching.items() if len(study.cells) > 1 else ():
-        count = sum(row.method == method for row in rows)
-        some = f"with {joined(labels)}" if len(labels) <= _MOST_LISTED else f"in {len(labels)} of {count} settings"
-        where = "in no setting" if not labels else "in every setting" if len(labels) == len(study.cells) else some
-        lead = f"With {method}, it" if len(study.methods) > 1 else "It"
-        sentences.append(f"{lead} is at least {USUAL_POWER:.0%} {where}.")
-    return sentences
+    methods = defaultdict(list)
+    for method in dict.fromkeys(row.method for row in rows) if len(study.cells) > 1 else ():
+        cells = [row.cell for row in rows if row.method == method and row["power"] >= USUAL_POWER]
+        methods[some_cells(cells, study.cells) if cells else " in no setting"].append(method)
+    leads = {where: f"With {joined(names)}, it" if len(study.methods) > 1 else "It" for where, names in methods.items()}
+    return [f"{lead} is at least {USUAL_POWER:.0%}{where}." for where, lead in leads.items()]
 
 
 def power_sentences(study: Study) -> list[str]:
@@ -57,19 +53,21 @@ def power_sentences(study: Study) -> list[str]:
 def _answer(found: Solved, effect: str) -> str:
     goal = f"{100 * found.power:g}% power to detect {effect}"
     if found.limit == "smallest":
-        least = f"{found.key}={found.spelled(found.values[0])}"
+        least = f"{found.key_words}={found.spelled(found.values[0])}"
         return f"There is {goal} even with {least}, the nearest to 0 that the search could try."
     if found.has_answer:
         estimate, lower, upper = (figure.replace("-", "−") for figure in found.figures())
-        return f"It takes {found.key}={estimate} (95% interval {lower} to {upper}) to have {goal}."
+        return f"It takes {found.key_words}={estimate} (95% interval {lower} to {upper}) to have {goal}."
     reached = f"At {found.spelled(found.values[-1])} the power is {found.powers[-1]:.0%}"
     if found.limit == "largest":
         reason = f"{reached}, and the search could go no further."
     elif np.max(found.powers) >= found.power:
-        return f"No one value of {found.key} stands out as giving {goal}, because the power hardly changes with it."
+        return (
+            f"No one value of {found.key_words} stands out as giving {goal}, because the power hardly changes with it."
+        )
     else:
         reason = f"{reached}, and going further hardly changes it."
-    return f"No value of {found.key} that was tried gives {goal}. {reason}"
+    return f"No value of {found.key_words} that was tried gives {goal}. {reason}"
 
 
 def answer_sentences(study: Study) -> list[str]:
@@ -81,7 +79,7 @@ def answer_sentences(study: Study) -> list[str]:
         sentences.append(f"With {' and '.join(names)}, {sentence[0].lower()}{sentence[1:]}" if names else sentence)
     if len(found) > _MOST_LISTED:
         sentences.append(f"The table has the other {len(found) - _MOST_LISTED} answers.")
-    where = f"{found[0].key}={found[0].spelled(value_simulated(study.cells[0]))}"
+    where = f"{found[0].key_words}={found[0].spelled(value_simulated(study.cells[0]))}"
     if len(study.cells) > 1:
         where = "each setting's first answer, or the last value tried where there is none"
     return [*sentences, f"The other findings are from further replicates with {where}."]

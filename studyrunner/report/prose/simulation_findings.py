@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from studyrunner.errors import counted
-from studyrunner.report.choice.cells import Cell
+from studyrunner.report.choice.cells import some_cells
 from studyrunner.report.choice.names import joined
 from studyrunner.report.choice.performance import Performance, Study, effect_phrase
 from studyrunner.report.choice.shortcomings import Paired, biased, missing_coverage, precision
@@ -55,25 +55,13 @@ def _by_method(rows: Iterable[Performance]) -> dict[str, list[Performance]]:
     return groups
 
 
-def _in_cells(cells: Iterable[Cell], study: Study) -> str:
-    """Empty if the study has only one."""
-    labels = list(dict.fromkeys(cell.label for cell in cells))
-    if len(study.cells) == 1:
-        return ""
-    if len(labels) == len(study.cells):
-        return " in every setting"
-    return (
-        f" with {joined(labels)}" if len(labels) <= _MOST_NAMED else f" in {len(labels)} of {len(study.cells)} settings"
-    )
-
-
 def _extent(rows: list[Performance], study: Study) -> str:
     """The effects, each with the cells in which it is at fault."""
     cells, effects = defaultdict(list), defaultdict(list)
     for row in rows:
         cells[row.phrase].append(row.cell)
     for phrase, its_cells in cells.items():
-        effects[_in_cells(its_cells, study)].append(phrase)
+        effects[some_cells(its_cells, study.cells)].append(phrase)
     return ", and ".join(f"for {joined(phrases)}{where}" for where, phrases in effects.items())
 
 
@@ -102,8 +90,8 @@ def _bias(rows: list[Performance], study: Study) -> list[str]:
         beside = f", which is {_number(size(worst))} times the sd of its estimates" * bool(size(worst))
         sentences.append(
             f"With {method}, estimates are biased by more than chance {_extent(its_rows, study)}. "
-            f"{'At worst, the' if len(its_rows) > 1 else 'The'} bias is {_number(worst['bias'])} where the truth is "
-            f"{_number(worst['truth'])}{beside}."
+            f"{'At worst, the' if len(its_rows) > 1 else 'The'} bias is {_number(worst['bias'])}{beside}. "
+            f"The true {worst.effect.choosable.family} effect there is {_number(worst['truth'])}."
         )
     if cleared := _cleared(rows, found):
         unseen = max(map(_in_sds(lambda row: abs(row["bias"]) + 2 * row["bias_se"]), cleared))
@@ -157,7 +145,7 @@ def _precision(study: Study) -> list[str]:
 def _ranking(groups: list[list[Paired]], study: Study) -> list[str]:
     first = groups[0]
     best = joined([first[0].best.method, *(pair.row.method for pair in first if pair.is_same)])
-    about = f"For the headline effect{_in_cells((pairs[0].row.cell for pairs in groups), study)}"
+    about = f"For the headline effect{some_cells((pairs[0].row.cell for pairs in groups), study.cells)}"
     if all(pair.is_same for pair in first):
         return [f"{about}, {best} give the same estimates."]
     close = [pair.row.method for pair in first if not (pair.is_worse or pair.is_same)]
@@ -166,9 +154,10 @@ def _ranking(groups: list[list[Paired]], study: Study) -> list[str]:
         for k, pair in enumerate(first)
         if pair.is_worse
     ]
-    verb = "are" if any(pair.is_same for pair in first) else "is"
-    lead = f"{about}, {best} {verb} the most precise, by RMSE"
-    sentences = [f"{lead}, though the lead over {joined(close)} is within chance." if close else f"{lead}."]
+    is_plural = any(pair.is_same for pair in first)
+    sentences = [f"{about}, {best} {'are' if is_plural else 'is'} the most precise, by RMSE."]
+    if close:
+        sentences = [f"{about}, the RMSE is least with {best}, but within chance of that with {joined(close)}."]
     return sentences + [f"On the same replicates, the RMSE is {joined(worse)}."] * bool(worse)
 
 
@@ -179,9 +168,11 @@ def _failures(study: Study) -> list[str]:
         most = "up to " * (len({(row.failed, row.attempted) for row in rows}) > 1)
         sentences.append(
             f"With {method}, the headline effect has no estimate in {most}{worst.failed:,} of {worst.attempted:,} "
-            f"replicates{_in_cells((row.cell for row in rows), study)}."
+            f"replicates{some_cells((row.cell for row in rows), study.cells)}."
         )
     sentences += ["The measures leave those replicates out, which may flatter a method."] * bool(sentences)
     if lacking := study.without_headline:
-        sentences.append(f"No method could estimate the headline effect in most replicates{_in_cells(lacking, study)}.")
+        sentences.append(
+            f"No method could estimate the headline effect in most replicates{some_cells(lacking, study.cells)}."
+        )
     return sentences

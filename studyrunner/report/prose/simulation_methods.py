@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import xarray as xr
-
 from studyrunner.report.choice.cells import Analysed
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.names import joined
 from studyrunner.report.choice.performance import Study, effect_phrase
-from studyrunner.report.choice.solutions import solutions, value_simulated
+from studyrunner.report.choice.solutions import solutions
 from studyrunner.report.prose.methods import Methods, Writer, spelled
 from studyrunner.report.prose.references import MORRIS
 from studyrunner.results.stored.design import design_of
@@ -41,7 +39,7 @@ def _settings(study: Study) -> list[str]:
         return []
     keys = dict.fromkeys(key for cell in study.cells for key in cell.parts)
     values = {key: joined([*{cell.values[key]: None for cell in study.cells if key in cell.parts}]) for key in keys}
-    varied = joined([f"{key} ({listed})" for key, listed in values.items()])
+    varied = joined([f"{study.cells[0].called(key)} ({listed})" for key, listed in values.items()])
     return [
         f"That describes the setting “{study.cells[0].label}”. "
         f"We simulated {len(study.cells)} in all, varying {varied}."
@@ -105,20 +103,17 @@ def _search(study: Study) -> list[str]:
         f"To find the {first.key} that gives {100 * first.power:g}% power, we simulated {first.replicates.sum():,.0f} "
         f"further replicates at {len(first.values)} values, most of them near the answer"
         f"{', and likewise for each other answer' * (len(found) > 1)}. We fitted the probit of power as a line in "
-        f"{'the square root of the value' if first.is_count else 'the value'}, and inverted it by Fieller's method. "
+        f"{'the square root of the value' if first.is_count else 'the value'}, or in a lower power of it if that "
+        "fitted better, and inverted the line by Fieller's method. "
         "A replicate without an estimate counted as detecting nothing."
     ]
 
 
 def _writer(study: Study) -> Writer:
     """A study that solves was simulated at its answer, and not at the value in its config."""
-    run: xr.Dataset = study.cells[0].run
-    writer = Writer(run)
+    writer = Writer(study.cells[0].run)
     if found := solutions(study.cells[:1]):
-        value = value_simulated(study.cells[0])
-        is_range = found[0].is_count and isinstance(writer.config["design"].get(found[0].key.partition(".")[2]), list)
-        spelt = found[0].spelled(value) + " on average" * is_range
-        writer.config = with_values(writer.config, {found[0].key: spelt})
+        writer.config = with_values(writer.config, {found[0].key: stored(writer.results, "solved")["setting"]})
     return writer
 
 

@@ -20,24 +20,29 @@ _MOST_SENTENCES = 3  # of one kind
 
 
 def verdict(specs: list[Specification], failed: int = 0) -> list[Finding]:
-    """For the finished runs of one outcome, beside so many `failed` jobs. It is empty unless several have estimates."""
+    """For the finished runs of one outcome, beside so many `failed` jobs. One run alone has only its doubts."""
     with_estimates = [spec for spec in specs if not spec.headline.reason]
+    doubts = [
+        Finding("Unreliable runs", " ".join(sentences)) for sentences in [_doubts(with_estimates, [])] if sentences
+    ]
     if len(with_estimates) < 2:
-        return []
+        return doubts
     first = with_estimates[0]
     estimable = [spec for spec in with_estimates if follow_one_effect(first, spec)]
     if len(estimable) < 2:
         return [
-            Finding("Nothing to compare", f"No other run has an estimate of the effect that {first.label} follows.")
+            Finding("Nothing to compare", f"No other run has an estimate of the effect that {first.label} follows."),
+            *doubts,
         ]
     sound = [spec for spec in estimable if spec.is_sound]
     lead, conclusion = _conclusion(first, sound)
     parts = {
         lead: [conclusion, *_scope(specs, estimable, failed)],
-        "Unreliable runs": _doubts(estimable, sound),
+        "Unreliable runs": _doubts(estimable, sound)
+        + _doubts([spec for spec in with_estimates if spec not in estimable], []),
         "Runs that dissent": _dissent(sound),
         "What matters most": _importance(estimable, sound),
-        "Agreement": [_agreement(test) for test in agreements(estimable)[:_MOST_SENTENCES]],
+        "Agreement": _agreements(agreements(estimable)),
         "Policies": _policies(estimable),
         "Reach": reach_sentences(specs),
     }
@@ -89,7 +94,7 @@ def _direction(spec: Specification) -> int:
 def _conclusion(first: Specification, sound: list[Specification]) -> tuple[str, str]:
     """A lead and its sentences. The finding is that of the first run, sound or not."""
     if not sound:
-        return "No run is sound", "Each that has an estimate is discredited by its own diagnostics."
+        return "No run is sound", "Each that has an estimate is unreliable."
     if len(sound) == 1:
         (only,) = sound
         return "Only one run is sound", f"In {only.label}, the effect is {_with_interval(only.headline, only)}."
@@ -182,6 +187,16 @@ def _importance(estimable: list[Specification], sound: list[Specification]) -> l
             f"and their combinations {1 - sum(shares.values()):z.0%}."
         )
     return sentences
+
+
+def _agreements(tests: list[Agreement]) -> list[str]:
+    sentences, rest = list(map(_agreement, tests[:_MOST_SENTENCES])), tests[_MOST_SENTENCES:]
+    if rejected := sum(test.is_rejected for test in rest):
+        return [
+            *sentences,
+            f"The methods differ by more than chance in {rejected} of {counted(len(rest), 'further set')} of runs.",
+        ]
+    return sentences + [f"The methods agree in {counted(len(rest), 'further set')} of runs."] * bool(rest)
 
 
 def _agreement(test: Agreement) -> str:

@@ -35,10 +35,9 @@ def table_of(columns: dict[str, list[str]], text_columns: int, *notes: str) -> T
 
 def cell_columns(cells: Sequence[Cell]) -> dict[str, list[str]]:
     """A column for each key that sets cells apart."""
+    headings = {key: cell.called(key) for cell in cells for key in cell.parts} | {"scenario": "Scenario"}
     keys = dict.fromkeys(key for cell in cells for key in cell.parts)
-    return {
-        key.capitalize() if key == "scenario" else key: [cell.values.get(key, "") for cell in cells] for key in keys
-    }
+    return {headings[key]: [cell.values.get(key, "") for cell in cells] for key in keys}
 
 
 def _decimals(errors: list[float]) -> int:
@@ -131,7 +130,7 @@ def solution_table(study: Study) -> TextTable | None:
     names = cell_columns([one.cell for one in found]) | {"Method": [one.analysed.method for one in found]}
     digits = [one.figures() if one.has_answer else None for one in found]
     columns = {
-        "Key": [one.key for one in found],
+        "Key": [one.key_words for one in found],
         "Power (%)": [f"{100 * one.power:g}" for one in found],
         "Value": [figures.estimate if figures else "none" for figures in digits],
         "95% interval": [f"({figures.lower}, {figures.upper})" if figures else "" for figures in digits],

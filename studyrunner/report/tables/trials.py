@@ -7,7 +7,7 @@ import xarray as xr
 
 from studyrunner.analysis.effects.compliers import COMPLIER_ASSUMPTION
 from studyrunner.numerics import Array
-from studyrunner.report.choice.arms import arms_of
+from studyrunner.report.choice.arms import arms_of, words_for_coverage
 from studyrunner.report.choice.effect import Footnotes, Row, level_text
 from studyrunner.report.choice.headline import complier_rows
 from studyrunner.report.choice.own_words import worded_terms
@@ -64,7 +64,8 @@ def arm_table(results: xr.Dataset) -> TextTable | None:
         cells = {heading: f"{total:,}" for heading, total in totals.items()}
         if "Treated" in totals:
             cells["Treated"] += f" ({totals['Treated'] / totals.get('Eligible', totals['Units']):.0%})"
-        rows.append([arm.name, *cells.values()])
+        words = None if design_of(results).goes_by_arm else words_for_coverage(results, arm.coverage)
+        rows.append([f"{words} ({arm.name})" if words else arm.name, *cells.values()])
     correlation = float(results.get("intraclass_correlation", np.nan))
     notes = () if np.isnan(correlation) else (f"The intraclass correlation within arms is {correlation:z.3f}.",)
     return TextTable(["Arm", *counts], rows, 1, notes)

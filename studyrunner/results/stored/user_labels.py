@@ -14,6 +14,7 @@ LABELS_KEY = "data.labels"
 def _entries(given: Any, within: str = "") -> Iterator[tuple[str, str]]:
     """The words for a column's values may be nested under it. They then get the name `column.value`."""
     for name, words in given.items():
+        name = int(name) if isinstance(name, bool) else name  # as a column of true and false is read
         if isinstance(words, Mapping):
             yield from _entries(words, f"{within}{name}.")
         elif words is not None:
@@ -22,8 +23,8 @@ def _entries(given: Any, within: str = "") -> Iterator[tuple[str, str]]:
             yield f"{within}{name}", " ".join(str(words).split())
 
 
-def labels_attribute(*given: Any) -> str:
-    """The checked labels of one or more jobs, as results store them."""
+def labels_attribute(*given: Any, typed: Mapping[str, str] | None = None) -> str:
+    """The checked labels of one or more jobs, as results store them. Those that were `typed` take their places."""
     labels: dict[str, str] = {}
     for of_job in given:
         require(
@@ -35,6 +36,9 @@ def labels_attribute(*given: Any) -> str:
                 labels.setdefault(name, words) == words,
                 f"{LABELS_KEY} calls {name} both {labels[name]!r} and {words!r}. Choose one for the whole sweep.",
             )
+    for name, words in _entries(typed or {}):
+        labels.pop(name.replace("=", ".", 1), None)
+        labels[name] = words
     return json.dumps(labels, ensure_ascii=False)
 
 
