@@ -95,6 +95,8 @@ def simulation(data: Path, with_r: bool) -> None:
     paper = seconds(lambda: analyze_population(table, alpha={"points": 40}, **PAPER), 11)
     show("2,000 clusters, the paper's method, 40 α", paper, fit, "glmer")
     show("The paper's simulation, 500 replicates, two cores", workloads.paper_simulation(), fit, "glmer")
+    for name in ("paper_simulation", "demo"):
+        show(f"Adding 10 replicates to 190, study={name}", *workloads.growth(f"study={name}"), "200 afresh")
 
 
 def scale(data: Path, with_r: bool) -> None:

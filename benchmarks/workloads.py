@@ -99,6 +99,19 @@ def paper_simulation() -> float:
     return seconds(lambda: Simulator(registry, 2).run(build_settings(SimulationSettings, config, registry)), 1)
 
 
+def growth(*overrides: str) -> tuple[float, float]:
+    """Seconds for the command that takes a simulation from 190 replicates to 200, and for 200 afresh, with reports."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def command(replicates: int, output: str) -> float:
+            words = ["simulate", *overrides, f"replicates={replicates}", f"output={output}"]
+            whole = [sys.executable, "-m", "studyrunner", *words]
+            return seconds(lambda: subprocess.run(whole, cwd=folder, capture_output=True, check=True), 1)
+
+        command(190, "grown")
+        return command(200, "grown"), command(200, "fresh")
+
+
 def insurance(folder: Path) -> tuple[Callable[[], xr.Dataset], Callable[[], xr.Dataset]]:
     """The trial's analysis by friends, and by villages."""
     households, friends = (pd.read_csv(folder / f"insurance_{name}.csv") for name in ("households", "friends"))

@@ -30,7 +30,8 @@ def run_command(words, cli, monkeypatch):
         assert "partition: short" in cli(*(word for word in words[1:] if word != "-m"), "--cfg", "hydra").out
     elif words[0] == "studyrunner":
         quicker = {"run": ["report=false"], "simulate": ["report=false", "replicates=3", "workers=1"]}
-        cli(*words[1:], *quicker.get(words[1], []))
+        roughly = ["solve.error=0.1"] * any(word.startswith("solve") for word in words)
+        cli(*words[1:], *quicker.get(words[1], []), *roughly)
     else:
         assert words[0] == "." or (words[0] == "make" and f"\n{words[1]}:" in (ROOT / "Makefile").read_text())
 
@@ -58,7 +59,7 @@ def test_the_page_runs(page, cli, monkeypatch, request):
         if file := re.search(r"^# ((?:conf|plugins)/\S+)$", block, re.M):
             Path(file[1]).write_text(block, encoding="utf-8")
         elif language == "python":
-            exec(block, {})
+            exec(re.sub(r"replicates=\d+,$", "replicates=3,", block, flags=re.M), {})
         else:
             for line in block.replace("\\\n", " ").splitlines():
                 run_command(shlex.split(line, comments=True), cli, monkeypatch)

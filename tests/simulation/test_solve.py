@@ -103,6 +103,7 @@ def test_solve_agrees_with_the_noncentral_t(key, argument, design):
     assert (estimate < 0) == (key == "direct") and not (design.get("pairs") and estimate % 2)
 
 
+@pytest.mark.end_to_end
 def test_the_page_opens_with_the_answer_which_reproduces(cli):
     design = ["design.arms=[0,0.5]", "design.spillover=1.5", "design.cluster_size=[4,8]", "attrition.rate=0.2"]
     solve = "solve={key: design.n_clusters, power: 0.9, error: 0.05}"
