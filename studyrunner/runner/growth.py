@@ -68,7 +68,8 @@ def carry_over(plan: Plan, missing: Sequence[Job]) -> tuple[int, int]:
         for key in _keys(plan, job).values():
             jobs_with[key].append(job)
     found: dict[tuple[MethodKey, str], list[Batch]] = defaultdict(list)
-    for output in (plan.output, *plan.earlier_outputs):
+    newest_first = sorted(plan.earlier_outputs, key=lambda folder: folder.stat().st_mtime, reverse=True)
+    for output in (plan.output, *newest_first):
         for folder in (output, *output.glob("*/")):
             with suppress(OSError, RuntimeError, StudyError):  # what cannot be read is run again
                 for key, file_name, batch in _found_in(folder, set(jobs_with)):

@@ -91,10 +91,11 @@ def _account_for_failures(batches: dict[str, Batch]) -> None:
     for name, batch in batches.items():
         if causes := Counter(filter(None, batch.failures.tolist())):
             methods[causes.total(), len(batch.indices), causes.most_common(1)[0][0]].append(name)
+    any_works = any(np.sum(batch.failures == "") >= 2 for batch in batches.values())
     for (count, total, cause), names in methods.items():
         message = f"{count} of {total} replicates failed for {listing(names)}"
-        require(total - count >= 2, f"{message}. The usual cause: {cause}")
-        warn(f"{message}, and the summary covers the rest. The usual cause: {cause}")
+        require(any_works, f"{message}. The usual cause: {cause}")
+        warn(f"{message}{', and the summary covers the rest' * (count < total)}. The usual cause: {cause}")
 
 
 def _account_for_gaps(batches: dict[str, Batch]) -> list[str]:

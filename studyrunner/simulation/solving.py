@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,14 @@ class _Key:
             wanted = (best + beyond) / 2
         return best
 
+    def refusal_beyond(self, size: float) -> str:
+        """Why the design allows nothing much larger, if it does not."""
+        try:
+            self.settings_at(2 * size)
+        except ValueError as error:
+            return str(error)
+        return ""
+
     def at_least(self, wanted: float) -> float:
         if not self.is_count:
             return wanted
@@ -72,9 +81,15 @@ class _Key:
         return float(next(filter(self._is_allowed, counts), first))
 
 
-def _effect_to_follow(pilot: xr.Dataset, given: Any) -> SimulatedEffect:
+def _effect_to_follow(pilot: xr.Dataset, given: Any, key: str) -> SimulatedEffect:
+    """A key that ends in an arm's name is about that arm, unless the user chose another."""
     summary, choice = estimable(summary_table(pilot)), json.loads(headline_attribute(given))
-    effect = completed(choice, summary) if choice else next(iter(usual_effects(pilot, summary)), None)
+    candidates = usual_effects(pilot, summary)
+    if choice:
+        chosen = completed(choice, summary)
+        in_each_arm = [one for one in candidates if chosen and one.name == chosen.name and choice.keys() == {"effect"}]
+        candidates = [chosen, *in_each_arm] if chosen else []
+    effect = min(candidates, key=lambda one: one.places[-1] != key.rpartition(".")[2], default=None)
     require(
         effect,
         f"solve needs the effect {choice['effect'] if choice else 'that it follows'} to be estimable where it starts, "
@@ -95,8 +110,12 @@ class _Solver:
         assert settings.solve is not None
         self._wanted, self._simulator, self._methods = settings.solve, simulator, settings.named_methods
         self.key = _Key(settings, settings.solve.key)
+        #: The design's reasons for refusing the sizes that a search still wanted.
+        self.limits: list[str] = []
+        #: For each method and size, the replicates whose interval missed the true effect.
+        self.misses: dict[str, Counter[float]] = defaultdict(Counter)
         pilot = dataclasses.replace(self.key.settings_at(self.key.start), replicates=20)
-        self.effect = _effect_to_follow(simulator.run(pilot), settings.solve.effect)
+        self.effect = _effect_to_follow(simulator.run(pilot), settings.solve.effect, settings.solve.key)
 
     def answer(self, method: str) -> Answer:
         steps = iter(range(1, 1000))
@@ -116,16 +135,21 @@ class _Solver:
                 return Try(size, replicates, 0, math.nan)
             _, se, lower, upper = effect.replicates(results, method)
             truth = float(results[f"{effect.variable}_truth"].sel(effect.at))
+            self.misses[method][size] += int(np.sum((lower > truth) | (upper < truth)))
             signal = round(abs(truth) / max(float(np.nanmedian(se)), 1e-300), 9)
             return Try(size, replicates, int(np.sum((lower > 0) | (upper < 0))), signal)
 
-        return Search(simulate, self.key, self._wanted.power, self._wanted.error).answer(self.key.start)
+        answer = Search(simulate, self.key, self._wanted.power, self._wanted.error).answer(self.key.start)
+        if answer.limit == "largest":
+            self.limits += filter(None, [self.key.refusal_beyond(max(answer.tries).size)])
+        return answer
 
 
 def solved(settings: SimulationSettings, simulator: Simulator) -> xr.Dataset:
     """An ordinary simulation at the first method's answer, or else at the last value tried, with every answer."""
     solver = _Solver(settings, simulator)
     answers = [solver.answer(method) for method in settings.named_methods]
+    misses = [solver.misses[method] for method in settings.named_methods]
     size = answers[0].solution.size if answers[0].solution else answers[0].tries[-1].size
     results = simulator.run(solver.key.settings_at(size))
     effect = _in_these(solver.effect, results) or solver.effect
@@ -133,25 +157,30 @@ def solved(settings: SimulationSettings, simulator: Simulator) -> xr.Dataset:
         "value": solver.key.sign * size,
         "setting": value_at(json.loads(results.attrs["config"]), solver.key.name),
     }
-    return results.assign(_variables(answers, solver.key.sign)).assign_attrs(
+    return results.assign(_variables(answers, misses, solver.key.sign)).assign_attrs(
         config=json.dumps(to_plain(settings), ensure_ascii=False, default=repr),
-        solved=json.dumps({"effect": {"effect": effect.name} | effect.at} | simulated),
+        solved=json.dumps({"effect": {"effect": effect.name} | effect.at, "limits": solver.limits} | simulated),
     )
 
 
-def _variables(answers: list[Answer], sign: int) -> Variables:
+def _variables(answers: list[Answer], misses: list[Counter[float]], sign: int) -> Variables:
     solutions = np.array([answer.solution or [math.nan] * 4 for answer in answers], dtype=float)
     if sign < 0:
         solutions = solutions[:, [0, 1, 3, 2]] * [-1, 1, -1, -1]
     sizes = [sorted({one.size for one in answer.tries}) for answer in answers]
-    tried = np.full((3, len(answers), max(map(len, sizes))), np.nan)
+    tried = np.full((4, len(answers), max(map(len, sizes))), np.nan)
     for position, answer in enumerate(answers):
         for step, size in enumerate(sizes[position]):
             replicates, detections = np.sum(
                 [(one.replicates, one.detections) for one in answer.tries if one.size == size], axis=0
             )
-            tried[:, position, step] = sign * size, replicates, detections / replicates
-    values, replicates, powers = tried
+            tried[:, position, step] = (
+                sign * size,
+                replicates,
+                detections / replicates,
+                misses[position][size] / replicates,
+            )
+    values, replicates, powers, missed = tried
     return {
         "solution": variable("stat", solutions[0], "value of solve.key that gives the first method the wanted power"),
         "method_solution": variable("method_name stat", solutions, "value of solve.key that gives the wanted power"),
@@ -161,4 +190,5 @@ def _variables(answers: list[Answer], sign: int) -> Variables:
         "tried_value": variable("method_name tried", values, "value of solve.key"),
         "tried_replicates": variable("method_name tried", replicates, "replicates at that value"),
         "tried_power": variable("method_name tried", powers, "share of them whose interval excluded 0"),
+        "tried_misses": variable("method_name tried", missed, "share of them whose interval missed the true effect"),
     }

@@ -158,7 +158,7 @@ def test_one_wide_interval_does_not_flatten_the_other_rows():
 
 
 @pytest.mark.end_to_end
-@pytest.mark.parametrize(("kind", "count"), [("run", 8), ("sweep", 2), ("simulation", 3)])
+@pytest.mark.parametrize(("kind", "count"), [("run", 8), ("sweep", 2), ("simulation", 5)])
 def test_report_rebuilds_from_the_stored_dataset_alone(cli, kind, count):
     Path("out").mkdir()
     shutil.copy(next((ROOT / "tests/results/format_1" / kind).glob("*.nc")), "out")

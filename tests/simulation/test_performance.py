@@ -144,6 +144,39 @@ def test_failures_are_counted_and_named(three):
     assert re.search(r"hajek .* 3\n", repr(studyrunner.table(broken)))
 
 
+def test_a_method_that_always_fails_gets_a_row_and_stops_no_other():
+    class Failing(type(built_in("estimator", "hajek"))):
+        def model(self, sample, weights):
+            raise StudyError("It did not converge.")
+
+    with pytest.warns(match="4 of 4 replicates failed for bad. The usual cause: It did not"):
+        results = studyrunner.simulate(**QUICK, methods={"bad": Failing(), "good": {}}, replicates=4)
+    assert re.search(r"bad .*– +4\n", repr(studyrunner.table(results))) and "no estimate in 4 of 4" in words_of(results)
+    with pytest.raises(StudyError, match="4 of 4 replicates failed"):
+        studyrunner.simulate(**QUICK, methods={"bad": Failing()}, replicates=4)
+
+
+def test_giving_up_on_the_hard_replicates_does_not_make_a_method_the_most_precise(three):
+    results = made_up(three, np.random.default_rng(5), 400, sd=(1, 1.2, 2))
+    errors = (results.indirect - results.indirect_truth).values[1, :, 0, 0, 0, 1]
+    results["indirect"][1, np.abs(errors) > 1.2] = np.nan
+    ipw, hajek, _ = study_of(results).headline
+    said = findings_of(results)["Precision"]
+    assert hajek["rmse"] < ipw["rmse"] and "ipw" in said.partition(".")[0] and "may disagree with the table" in said
+
+
+def test_a_band_has_a_width_where_every_interval_held(three):
+    results = made_up(three, np.random.default_rng(0), 20, se=(50, 50, 50))
+    (band,) = figures.performance(results).axes[4].collections[0].get_segments()
+    assert band[:, 1] == pytest.approx(100 * np.array(stats.binomtest(20, 20).proportion_ci(method="wilson")), abs=0.01)
+
+
+def test_effects_on_a_time_to_an_event_are_called_differences_of_risk():
+    timed = QUICK | {"design": GENERAL | {"outcome": "time"}}
+    results = studyrunner.simulate(**timed, horizons=[1], replicates=3)
+    assert words_of(results).count("differences in the risk of the event by time 1") >= 3
+
+
 def test_each_key_gets_panels_and_each_method_a_line_with_the_table_s_values():
     grid = {"design.n_clusters": [20, 30, 40], "design.context": [0, 1]}
     sweep = studyrunner.simulate(**QUICK, methods={"a": {}, "b": {"estimator": "ipw"}}, replicates=4, grid=grid)

@@ -1,6 +1,7 @@
 """`solve` against the noncentral t, and where no value will do."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -134,14 +135,19 @@ def test_each_method_gets_its_own_answer():
     ("design", "key", "reason"),
     [
         ({"direct": 0}, "n_clusters", "going further hardly changes it"),
-        ({"outcome": "binary", "baseline": 0.9, "direct": 0.02}, "direct", "At 0.1 the power is"),
+        (
+            {"outcome": "binary", "baseline": 0.9, "direct": 0.02},
+            "direct",
+            "At 0.1 the power is.*refuses twice that: .*risk would range",
+        ),
     ],
 )
 def test_the_page_says_when_no_value_will_do(design, key, reason):
     design = TWO_ARMS | {"n_clusters": 8, "cluster_size": [5, 5]} | design
     results = studyrunner.simulate(design=design, solve={"key": f"design.{key}"} | ROUGH, workers=1, **TRIAL)
     page = words_of(results)
-    assert results["solution"].isnull().all() and f"No value of design.{key} that was tried" in page and reason in page
+    assert results["solution"].isnull().all() and f"No value of design.{key} that was tried" in page
+    assert re.search(reason, page)
 
 
 @pytest.mark.parametrize(
@@ -156,3 +162,29 @@ def test_the_page_says_when_no_value_will_do(design, key, reason):
 def test_a_question_that_cannot_be_asked_is_refused(solve, message):
     with pytest.raises(StudyError, match=message):
         studyrunner.simulate(design=TWO_ARMS, solve=solve, workers=1, **TRIAL)
+
+
+@pytest.mark.parametrize(
+    ("effect", "followed"),
+    [(None, "drug"), ("overall", "drug"), ({"effect": "overall", "arm_to": "diet"}, "diet")],
+)
+def test_a_key_of_one_arm_follows_that_arm_unless_another_is_chosen(effect, followed):
+    design = {"name": "trial", "arms": {"none": 0, "drug": 1, "diet": 1}, "direct": {"drug": 0.3, "diet": 0.1}}
+    design |= {"spillover": 0, "n_clusters": 12, "cluster_size": [3, 3]}
+    solve = {"key": "design.direct.drug", "effect": effect, "error": 0.1}
+    results = studyrunner.simulate(design=design, solve=solve, workers=1, **TRIAL)
+    assert f"to detect the overall effect of {followed}" in words_of(results)
+
+
+def test_an_answer_that_rests_on_narrow_intervals_is_put_in_doubt():
+    methods = {"usual": {}, "narrow": {"inference": "sandwich"}}
+    design, solve = TWO_ARMS | {"cluster_size": [4, 4], "n_clusters": 6}, {"key": "design.direct", "error": 0.03}
+    results = studyrunner.simulate(design=design, methods=methods, solve=solve, workers=1, **TRIAL)
+    usual, _, narrow = words_of(results).partition("With narrow, it takes")
+    assert "Do not plan on that" in narrow and "Do not plan on that" not in usual
+
+
+def test_a_key_that_lowers_the_power_is_named_as_one():
+    design = TWO_ARMS | {"n_clusters": 12, "cluster_size": [20, 20], "icc": 0.02, "direct": 0.35}
+    results = studyrunner.simulate(design=design, solve={"key": "design.icc"} | ROUGH, workers=1, **TRIAL)
+    assert "The power falls as design.icc grows" in words_of(results)

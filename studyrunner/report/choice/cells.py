@@ -90,6 +90,8 @@ def cells_of(results: xr.Dataset) -> list[Cell]:
     """Of one simulation, or of a sweep's finished ones. Other results have none."""
     if results.attrs["kind"] != "sweep":
         return [Cell({}, _analysed(results, {}))] if results.attrs["kind"] == "simulation" else []
+    if "failure" not in results.variables:
+        return []
     parts = label_parts(results)
     groups: dict[str, dict[int, xr.Dataset]] = defaultdict(dict)
     for number, run in finished_runs(results).items():

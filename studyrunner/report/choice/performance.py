@@ -13,6 +13,8 @@ from studyrunner.analysis.population.layout import ARMS, GRID, PROGRAMS
 from studyrunner.numerics import Array
 from studyrunner.report.choice.arms import called_arm
 from studyrunner.report.choice.cells import Analysed, Cell, cells_of
+from studyrunner.report.choice.follow_up import last_horizon
+from studyrunner.results.stored.design import design_of
 from studyrunner.results.tables.main_effects import SimulatedEffect, completed, estimable, usual_effects
 
 _WORDS = {"direct": "Direct", "indirect": "Indirect", "total": "Total", "overall": "Overall"}
@@ -144,3 +146,10 @@ def effect_phrase(rows: list[Performance]) -> str:
     """For a sentence, with its places if every row has the same."""
     phrases, places = ({getattr(row, part): None for row in rows} for part in ("phrase", "where"))
     return " or ".join(phrases) + f" ({rows[0].where})" * (len(places) == len(phrases) == 1)
+
+
+def effect_scale(rows: list[Performance]) -> list[str]:
+    """A sentence, if the outcome is a time to an event."""
+    horizons = {last_horizon(row.cell.run) for row in rows if design_of(row.cell.run).is_timed}
+    when = min(horizons) if len(horizons) == 1 else "the last horizon"
+    return [f"Effects are differences in the risk of the event by {when}."] * bool(horizons)

@@ -75,6 +75,16 @@ def _paired(row: Performance, best: Performance, tail: float) -> Paired | None:
     return Paired(row, best, count, ratio, ratio * se_of_log, bool(is_worse), is_same)
 
 
+def _most_precise(rivals: list[Performance]) -> Performance:
+    """On the replicates that all estimated, since a method can look precise by giving up on the hard ones."""
+    rivals = [row for row in rivals if row["failed"] <= row["replicates"]] or rivals
+    estimates = [row.replicates()[0] for row in rivals]
+    errors = np.array([values[: min(map(len, estimates))] for values in estimates]) - rivals[0]["truth"]
+    squares = np.square(errors[:, np.isfinite(errors).all(axis=0)]).sum(axis=1)
+    relative = dict(zip(rivals, np.round(squares / (squares[0] or 1), 9), strict=True))
+    return min(rivals, key=lambda row: (relative[row], row["failed"]))
+
+
 def precision(rows: list[Performance]) -> dict[Cell, list[Paired]]:
     """For each cell with several methods. The best was picked for its result, so every pair counts as compared."""
     groups = (list(group) for _, group in itertools.groupby(_measured(rows), lambda row: row.cell))
@@ -82,10 +92,7 @@ def precision(rows: list[Performance]) -> dict[Cell, list[Paired]]:
     tail = _CHANCE / 2 / max(sum(math.comb(len(group), 2) for group in rivals), 1)
     found = {}
     for group in rivals:
-        # A method that often fails may look precise only because it gave up on the hard replicates.
-        best = min(
-            group, key=lambda row: (row["failed"] > row["replicates"], round(row["rmse"] / (group[0]["rmse"] or 1), 9))
-        )
+        best = _most_precise(group)
         if pairs := [pair for row in group if row is not best and (pair := _paired(row, best, tail))]:
             found[best.cell] = pairs
     return found

@@ -5,11 +5,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrc
 
 from studyrunner.numerics import Array
 from studyrunner.report.choice.cells import Analysed, Cell
 from studyrunner.report.choice.effect import Digits, Row, stored
 from studyrunner.settings import value_at
+
+#: Values tried within this share of an answer show how the intervals behave there.
+_NEAR = 0.3
+#: Intervals may miss this many times as often as their level says, 6% for 5%, before their power is put in doubt.
+_TOLERATED_MISSES = 1.2
 
 
 class Solved(NamedTuple):
@@ -23,10 +29,19 @@ class Solved(NamedTuple):
     values: Array  # that were tried, in order of size
     powers: Array
     replicates: Array
+    misses: Array  # the share of intervals that missed the true effect
 
     @property
     def has_answer(self) -> bool:
         return not math.isnan(self.row.estimate)
+
+    @property
+    def short_coverage(self) -> float | None:
+        """The intervals' coverage near the answer, if it falls clearly short of their level."""
+        near = np.abs(self.values / self.row.estimate - 1) <= _NEAR
+        count, missed = int(self.replicates[near].sum()), round(float(self.replicates[near] @ self.misses[near]))
+        allowed = _TOLERATED_MISSES * (1 - self.analysed.level)
+        return 1 - missed / count if count and bdtrc(missed - 1, count, allowed) < 0.05 else None
 
     @property
     def key_words(self) -> str:
@@ -44,10 +59,10 @@ class Solved(NamedTuple):
 def _solved(cell: Cell, analysed: Analysed) -> Solved:
     config, own = stored(analysed.run, "config"), analysed.run.sel(method_name=analysed.stored_name)
     key, was_tried = config["solve"]["key"], ~np.isnan(own["tried_value"].values)
-    values, powers, replicates = (own[f"tried_{name}"].values[was_tried] for name in ("value", "power", "replicates"))
+    tried = (own[f"tried_{name}"].values[was_tried] for name in ("value", "power", "replicates", "misses"))
     row = Row("", "", *own["method_solution"].values.tolist())
     is_count, limit = not isinstance(value_at(config, key), float), str(own["solution_limit"].item())
-    return Solved(cell, analysed, key, config["solve"]["power"], is_count, row, limit, values, powers, replicates)
+    return Solved(cell, analysed, key, config["solve"]["power"], is_count, row, limit, *tried)
 
 
 def solutions(cells: list[Cell]) -> list[Solved]:

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
+from scipy.special import stdtrit
 
 from studyrunner.errors import require
 from studyrunner.numerics import Array
@@ -72,15 +73,29 @@ def pages(study: Study, rows: Sequence[Performance]) -> list[dict[str, list[Perf
     return [dict(items[first : first + size]) for first in range(0, len(items), size)]
 
 
+def _share_band(shares: Array, counts: Array) -> Array:
+    """Wilson's, which has a width at 0 and at 1 too. It is (2, ...)."""
+    half = 1.96 * np.sqrt(shares * (1 - shares) / counts + (0.98 / counts) ** 2)
+    return (shares + 1.96 * 0.98 / counts + np.array([-half, half])) / (1 + 1.96**2 / counts)
+
+
+def _band(rows: list[Performance], measure: str) -> Array:
+    """The 95% Monte Carlo interval of each, (2, rows)."""
+    values, errors, counts = (
+        np.array([row[name] for row in rows]) for name in (measure, f"{measure}_se", "replicates")
+    )
+    if measure in SHARES:
+        return _share_band(values, counts)
+    ends = values + np.outer([-1, 1], stdtrit(counts - 1, 0.975) * errors)
+    return ends if measure == "bias" else np.maximum(ends, 0)
+
+
 def _draw_measure(axes: Axes, rows: list[Performance], measure: str, study: Study) -> None:
     axis, scale = _axis(study), 100 if measure in SHARES else 1
     for position, method in enumerate(study.methods):
         own = sorted((row for row in rows if row.method == method), key=axis.place)
         x = np.array([axis.place(row) for row in own])
-        values, errors = (scale * np.array([row[name] for row in own]) for name in (measure, f"{measure}_se"))
-        lower, upper = (
-            np.clip(values + sign * 1.96 * errors, *((0, 100) if scale > 1 else (None, np.inf))) for sign in (-1, 1)
-        )
+        values, (lower, upper) = scale * np.array([row[measure] for row in own]), scale * _band(own, measure)
         style: dict[str, Any] = {
             "color": colour(position),
             "marker": marker(position),
@@ -125,6 +140,8 @@ def _finished(figure: Figure, grid: Array, study: Study) -> Figure:
 @without_tex
 def draw_performance(study: Study, facets: dict[str, list[Performance]]) -> Figure:
     title = effect_title([row for rows in facets.values() for row in rows])
+    every = [list(page) for page in pages(study, study.headline)]
+    title += f" ({every.index(list(facets)) + 1} of {len(every)})" * (len(every) > 1)
     if list(facets) == [""]:
         figure, grid = _grid(title, (3, 2), study, share_rows=False)
         for axes, (measure, heading) in zip(grid.ravel(), MEASURES.items(), strict=True):
@@ -211,8 +228,7 @@ def draw_search(study: Study) -> Figure:
     title = "The search for the wanted power" + f" (the first {_MOST_SEARCHES})" * (len(found) > _MOST_SEARCHES)
     figure, axes = panel(title, plain(found[0].key_words), "Power (%)")
     for position, one in enumerate(found[:_MOST_SEARCHES]):
-        errors = 1.96 * np.sqrt(one.powers * (1 - one.powers) / one.replicates)
-        ends = np.clip(100 * (one.powers + np.outer([-1, 1], errors)), 0, 100)
+        ends = 100 * _share_band(one.powers, one.replicates)
         label = plain(" ".join(filter(None, [one.analysed.method, one.cell.label])), 30)
         axes.plot(one.values, 100 * one.powers, marker(position), color=colour(position), markersize=4, label=label)
         axes.vlines(one.values, *ends, color=colour(position), linewidth=1)

@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from studyrunner.report.choice.cells import some_cells
+from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.names import joined
 from studyrunner.report.choice.performance import Performance, Study, effect_phrase
 from studyrunner.report.choice.solutions import Solved, solutions, value_simulated
@@ -12,6 +13,8 @@ from studyrunner.report.choice.solutions import Solved, solutions, value_simulat
 #: The power that trials are usually planned for.
 USUAL_POWER = 0.8
 _MOST_LISTED = 6
+#: A difference between two powers that the first hundred replicates at each would seldom give by chance.
+_CLEAR_FALL = 0.2
 
 
 def _is_null(row: Performance) -> bool:
@@ -57,10 +60,24 @@ def _answer(found: Solved, effect: str) -> str:
         return f"There is {goal} even with {least}, the nearest to 0 that the search could try."
     if found.has_answer:
         estimate, lower, upper = (figure.replace("-", "−") for figure in found.figures())
-        return f"It takes {found.key_words}={estimate} (95% interval {lower} to {upper}) to have {goal}."
+        answer = f"It takes {found.key_words}={estimate} (95% interval {lower} to {upper}) to have {goal}."
+        if (coverage := found.short_coverage) is None:
+            return answer
+        return (
+            f"{answer} Do not plan on that: near this answer, the method's {100 * found.analysed.level:g}% intervals "
+            f"held the truth only {coverage:.0%} of the time, so its power is not that of a valid test."
+        )
     reached = f"At {found.spelled(found.values[-1])} the power is {found.powers[-1]:.0%}"
+    if found.powers[0] > found.powers[-1] + _CLEAR_FALL:
+        return (
+            f"The power falls as {found.key_words} grows, from {found.powers[0]:.0%} at "
+            f"{found.spelled(found.values[0])} to {found.powers[-1]:.0%} at {found.spelled(found.values[-1])}. "
+            "The search is only for keys that raise the power, so sweep over this one instead."
+        )
     if found.limit == "largest":
+        refusals = stored(found.analysed.run, "solved")["limits"][:1]
         reason = f"{reached}, and the search could go no further."
+        reason += "".join(f" The design refuses twice that: {refusal}" for refusal in refusals)
     elif np.max(found.powers) >= found.power:
         return (
             f"No one value of {found.key_words} stands out as giving {goal}, because the power hardly changes with it."

@@ -8,7 +8,7 @@ import numpy as np
 from studyrunner.errors import counted
 from studyrunner.report.choice.cells import some_cells
 from studyrunner.report.choice.names import joined
-from studyrunner.report.choice.performance import Performance, Study, effect_phrase
+from studyrunner.report.choice.performance import Performance, Study, effect_phrase, effect_scale
 from studyrunner.report.choice.shortcomings import Paired, biased, missing_coverage, precision
 from studyrunner.report.choice.solutions import solutions
 from studyrunner.report.prose.findings import Finding
@@ -45,7 +45,8 @@ def scope(study: Study) -> str:
     if study.others:
         others = joined([*dict.fromkeys(rows[0].phrase for rows in study.others)])
         sentences.append(f"The findings on bias and coverage {'also ' * bool(study.headline)}cover {others}.")
-    return " ".join(sentences)
+    sentences.append("The findings do not cover the mean outcomes, whose measures are in summary.csv.")
+    return " ".join([*sentences, *effect_scale(study.every)])
 
 
 def _by_method(rows: Iterable[Performance]) -> dict[str, list[Performance]]:
@@ -96,8 +97,8 @@ def _bias(rows: list[Performance], study: Study) -> list[str]:
     if cleared := _cleared(rows, found):
         unseen = max(map(_in_sds(lambda row: abs(row["bias"]) + 2 * row["bias_se"]), cleared))
         sentences.append(
-            f"With {_names(cleared)}, no bias is more than chance. These replicates cannot rule out one of "
-            f"{_number(unseen)} times the sd of the estimates."
+            f"With {_names(cleared)}, no bias in these effects is more than chance. These replicates cannot rule "
+            f"out one of {_number(unseen)} times the sd of the estimates."
         )
     return sentences
 
@@ -119,8 +120,8 @@ def _coverage(rows: list[Performance], study: Study) -> list[str]:
         levels = {row.analysed.level for row in cleared}
         level = f"{100 * min(levels):g}%" if len(levels) == 1 else "their levels"
         sentences.append(
-            f"With {_names(cleared)}, intervals hold the truth {_share_range(cleared)} of the time, which is within "
-            f"chance of {level}."
+            f"With {_names(cleared)}, intervals for these effects hold the truth {_share_range(cleared)} of the time, "
+            f"which is within chance of {level}."
         )
     return sentences
 
@@ -133,13 +134,21 @@ def _excess(pairs: list[Paired]) -> str:
 def _precision(study: Study) -> list[str]:
     """Cells that give one verdict share its sentence."""
     alike: dict[tuple[object, ...], list[list[Paired]]] = defaultdict(list)
-    for pairs in precision(study.headline).values():
+    for pairs in (compared := precision(study.headline).values()):
         alike[pairs[0].best.method, *((pair.row.method, pair.is_worse, pair.is_same) for pair in pairs)].append(pairs)
+    some_failed = any(pair.row.failed or pair.best.failed for of_cell in compared for pair in of_cell)
+    caveat = [
+        "These comparisons use only the replicates in which both methods had an estimate, and so may disagree with "
+        "the table's RMSEs."
+    ] * some_failed
     if len(alike) > _MOST_NAMED:
         wins = Counter(pairs[0].best.method for groups in alike.values() for pairs in groups)
         tally = joined([f"{method} in {counted(count, 'setting')}" for method, count in wins.most_common()])
-        return [f"The least RMSE for the headline effect is that of {tally}. Some of those leads may be chance."]
-    return [sentence for groups in alike.values() for sentence in _ranking(groups, study)]
+        return [
+            f"The least RMSE for the headline effect is that of {tally}. Some of those leads may be chance.",
+            *caveat,
+        ]
+    return [sentence for groups in alike.values() for sentence in _ranking(groups, study)] + caveat
 
 
 def _ranking(groups: list[list[Paired]], study: Study) -> list[str]:
@@ -173,6 +182,7 @@ def _failures(study: Study) -> list[str]:
     sentences += ["The measures leave those replicates out, which may flatter a method."] * bool(sentences)
     if lacking := study.without_headline:
         sentences.append(
-            f"No method could estimate the headline effect in most replicates{some_cells(lacking, study.cells)}."
+            f"No method could estimate the headline effect in most replicates{some_cells(lacking, study.cells)}, "
+            "or the study has no such effect."
         )
     return sentences

@@ -5,7 +5,7 @@ from typing import Any
 from studyrunner.report.choice.cells import Analysed
 from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.names import joined
-from studyrunner.report.choice.performance import Study, effect_phrase
+from studyrunner.report.choice.performance import Study, effect_phrase, effect_scale
 from studyrunner.report.choice.solutions import solutions
 from studyrunner.report.prose.methods import Methods, Writer, spelled
 from studyrunner.report.prose.references import MORRIS
@@ -55,7 +55,8 @@ def _truth(study: Study) -> list[str]:
     source = f"from random draws, with a standard error of at most {error:.2g}" if error else "exactly"
     return [
         f"Our main estimand was {effect_phrase(rows)}, whose true value {'ranged from' if ' to ' in values else 'was'} "
-        f"{values}. We computed true values {source}."
+        f"{values}. We computed true values {source}.",
+        *effect_scale(rows),
     ]
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from studyrunner.report.choice.cells import Cell
-from studyrunner.report.choice.performance import Performance, Study, effect_phrase, effect_title
+from studyrunner.report.choice.performance import Performance, Study, effect_phrase, effect_scale, effect_title
 from studyrunner.report.choice.shortcomings import precision
 from studyrunner.report.choice.solutions import solutions
 from studyrunner.report.tables.markup import TextTable
@@ -77,7 +77,7 @@ def performance_table(rows: list[Performance]) -> TextTable:
         columns["Level (%)"] = [f"{100 * row.analysed.level:g}" for row in rows]
     facts = [f"Each row has {min(counts):,} replicates."] * (len(counts) == 1)
     facts += [f"Intervals are {100 * min(levels):g}%."] * (len(levels) == 1)
-    return table_of(columns, len(names), " ".join([*facts, _KEY]))
+    return table_of(columns, len(names), " ".join([*effect_scale(rows), *facts, _KEY]))
 
 
 def performance_caption(rows: list[Performance]) -> str:

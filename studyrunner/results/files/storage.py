@@ -69,6 +69,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         150
     """
     path = Path(path).expanduser()
+    require(
+        path.suffix != ".zip" or path.is_dir(),
+        f"{path} is a zip file. Unzip it, and name the folder in it that holds the results.",
+    )
     file = path if path.is_file() else next((path / name for name in FILES.values() if (path / name).is_file()), None)
     if file is None:
         require(

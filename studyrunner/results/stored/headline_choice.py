@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from studyrunner.analysis.population.layout import PLACE_KINDS, PlaceKind
+from studyrunner.analysis.population.layout import ARMS, PLACE_KINDS, PlaceKind
 from studyrunner.errors import require, unknown
 
 Headline = str | Mapping[str, Any] | None
@@ -46,6 +46,8 @@ def headline_attribute(headline: Headline) -> str:
     require("effect" in choice, "headline needs the key 'effect', as in 'headline={effect:direct,alpha:0.4}'.")
     if (name := str(choice["effect"])) not in HEADLINE_EFFECTS:
         raise unknown("effect for headline:", name, HEADLINE_EFFECTS)
+    if name in _FAMILIES and any(key.startswith(ARMS.dim) for key in choice):
+        name = choice["effect"] = ARMS.prefix + name
     for key, value in choice.items():
         if key not in (allowed := ["effect", *HEADLINE_EFFECTS[name].keys, "subgroup"]):
             raise unknown(f"key of headline={name}:", key, allowed)

@@ -298,7 +298,7 @@ def test_simulated_power_against_the_closed_form(cli, outcome):
 def test_a_scenarios_own_keys_make_no_series_of_power(cli):
     scenarios = "+scenarios={few:{design:{n_clusters:12}},many:{design:{n_clusters:30}}}"
     cli(*SMALL, "replicates=5", "inference=sandwich", scenarios)
-    axes = figures.power(studyrunner.load("out")).axes[0]
+    axes = figures.power(studyrunner.load("out")).axes[-1]
     assert [label.get_text() for label in axes.get_xticklabels()] == ["few", "many"]
     assert not any("n_clusters" in label for label in axes.get_legend_handles_labels()[1])
 
@@ -315,8 +315,9 @@ def test_power_is_drawn_against_the_swept_key(cli):
         "report=true",
     ).out
     assert "Power (%)" in shown and Path("out/figures/power.png").exists()
-    line = figures.power(studyrunner.load("out")).axes[0].containers[0].lines[0]
-    expected = pd.read_csv("out/summary.csv").query("estimand == 'direct' and alpha == 0.3 and `design.icc` == 0")
+    line = figures.power(studyrunner.load("out")).axes[0].lines[0]
+    spillover = "estimand == 'indirect' and treatment == 0 and alpha_from == 0 and alpha_to == 0.7"
+    expected = pd.read_csv("out/summary.csv").query(f"{spillover} and `design.icc` == 0")
     assert line.get_xdata().tolist() == [12, 30] and line.get_ydata().tolist() == (100 * expected.power[::-1]).tolist()
     assert "agree exactly" in cli("reproduce", "out").out
 
