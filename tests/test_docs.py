@@ -60,7 +60,7 @@ def test_the_page_runs(page, cli, monkeypatch, request):
             Path(file[1]).write_text(block, encoding="utf-8")
         elif language == "python":
             exec(re.sub(r"replicates=\d+,$", "replicates=3,", block, flags=re.M), {})
-        else:
+        elif language == "sh":
             for line in block.replace("\\\n", " ").splitlines():
                 run_command(shlex.split(line, comments=True), cli, monkeypatch)
 
