@@ -49,7 +49,10 @@ def counted(number: int, noun: str) -> str:
 
 
 def rows_named(word: str, numbers: Sequence[int] | Any) -> str:
-    """'line 3', 'rows 3, 7, 8, 9, 11 and 12 more'."""
+    """'line 3', 'rows 3, 7, 8, 9, 11 and 12 more'. Those of a table of outcomes below the units' are negative."""
+    if not isinstance(numbers, Sequence) and numbers.dtype.kind == "i" and (is_below := numbers < 0).any():
+        above = [rows_named(word, numbers[~is_below])] * (not is_below.all())
+        return " and ".join([*above, f"{rows_named(word, sorted(-numbers[is_below]))} of the outcome table"])
     return f"{word}{'s' * (len(numbers) > 1)} {listing(numbers, 5)}"
 
 

@@ -58,6 +58,7 @@ class DataSettings:
     id: str | tuple[str, ...] | None = None
     outcome_path: str | None = None
     outcome_key: str | None = None
+    outcome_id: str | None = None
     missing: Literal["error", "drop", "adjust"] = "error"
     missing_codes: tuple[str, ...] = ()
     sheet: str | None = None

@@ -127,3 +127,6 @@ LEAST_RANGE = 0.25
 ARM_DRIFT = 0.05
 #: A simulation's report follows an effect that this share of replicates estimated. Fewer may not stand for the design.
 LEAST_ESTIMABLE_SHARE = 0.5
+
+#: A report says that the data suggest what a test rejects at this level.
+DOUBTFUL_P_VALUE = 0.05

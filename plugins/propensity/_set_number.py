@@ -4,7 +4,15 @@ import dataclasses
 
 import numpy as np
 
-from studyrunner.plugin import Array, NeighbourhoodLaw, Neighbourhoods, PropensityModel, PropensitySummary, Sample
+from studyrunner.plugin import (
+    Array,
+    Dependence,
+    NeighbourhoodLaw,
+    Neighbourhoods,
+    PropensityModel,
+    PropensitySummary,
+    Sample,
+)
 
 from .._fixed_count_law import ArmDraw, FixedCountLaw
 from .._fixed_counts import log_arrangements
@@ -23,6 +31,10 @@ class SetNumberModel(PropensityModel):
 
     def treatment_chances(self, parameters: Array) -> Array:
         return np.full(len(self.sample.treatment), self.sample.treatment.mean())
+
+    def dependence(self) -> Dependence:
+        size = len(self.sample.treatment)
+        return Dependence(np.arange(size), np.zeros(size, dtype=np.intp))
 
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw:
         return FixedCountLaw(self._size, self._treated[:, None], ArmDraw.certain(1))

@@ -6,6 +6,7 @@ from studyrunner.numerics import logit
 from studyrunner.plugin import (
     Array,
     Choices,
+    Dependence,
     Description,
     Formula,
     MixtureLaw,
@@ -88,6 +89,9 @@ class _KnownModel(PropensityModel):
 
     def choices(self, parameters: Array) -> Choices:
         return Choices(self._predictor, self._summary.sd, self.sample.treatment)
+
+    def dependence(self) -> Dependence:
+        return super().dependence() if self._summary.sd else Dependence(np.arange(len(self._predictor)))
 
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw:
         require(

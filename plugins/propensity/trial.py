@@ -6,6 +6,7 @@ from scipy.special import log_softmax
 
 from studyrunner.plugin import (
     Array,
+    Dependence,
     Description,
     LabelColumn,
     NeighbourhoodLaw,
@@ -29,9 +30,7 @@ from ._trial_checks import CountChecks, require_each_arm_in_each_block, require_
 
 #: What the arm is called whose cells are blank.
 _BLANK = "NA"
-_IN_STRATA = (
-    "If single units were randomised within strata, use propensity=known, with each unit's chance in propensity.column."
-)
+_IN_STRATA = "If single units were randomised within strata, use propensity=lottery with propensity.strata."
 
 
 @register("trial")
@@ -149,6 +148,12 @@ class _TrialModel(PropensityModel):
     def treatment_chances(self, parameters: Array) -> Array:
         shares, clusters = np.exp(self._log_shares(parameters))[self._block], self.sample.clusters
         return clusters.expand(np.sum(shares * self._treated_by_arm(), axis=1) / clusters.sizes)
+
+    def dependence(self) -> Dependence:
+        clusters = self.sample.clusters
+        if self._n_arms == 1:
+            return Dependence(np.arange(clusters.n_units), clusters.of_unit)
+        return Dependence(clusters.expand(self._lots.of_cluster), clusters.expand(self._block))
 
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw:
         require(

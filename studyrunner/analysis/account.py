@@ -22,6 +22,7 @@ class Account:
     uses_chances: bool  # whether they use each unit's fitted chance of treatment
     weighs_responders: bool  # whether a response model does
     has_own_weights: bool  # whether the estimator made weights of its own, which the diagnostics then describe
+    has_own_intervals: bool  # whether it measured its own error, in the place of the inference method
     missing: dict[str, list[int]]  # for "ineligible" units and for "uptake": how many values lack, and of how many
 
 
@@ -58,6 +59,7 @@ def give_account(found: Findings, propensity: FittedPropensity, settings: Settin
         uses_chances=found.estimator.uses_chances,
         weighs_responders=bool(responses) and found.estimator.weighs_responders,
         has_own_weights=found.fits.main.own_weights is not None,
+        has_own_intervals=found.estimator.has_own_intervals,
         missing=_missing_elsewhere(found.fits.every),
     )
 

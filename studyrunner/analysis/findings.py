@@ -11,7 +11,7 @@ import numpy as np
 from studyrunner.analysis.diagnostics.degree_warning import warn_of_lost_degrees
 from studyrunner.analysis.diagnostics.event_warnings import warn_of_events
 from studyrunner.analysis.diagnostics.skew_warning import warn_of_skew
-from studyrunner.analysis.diagnostics.support import Diagnostics, diagnose
+from studyrunner.analysis.diagnostics.support import Diagnostics, diagnose, diagnose_sources
 from studyrunner.analysis.diagnostics.uptake_warning import warn_of_correlated_uptake
 from studyrunner.analysis.diagnostics.weight_warnings import check_overlap, warn_of_weights
 from studyrunner.analysis.estimation.biases import Confounding, find_confounding, with_biases
@@ -21,6 +21,7 @@ from studyrunner.analysis.estimation.fitting import Fits, fit_targets
 from studyrunner.analysis.estimation.follow_up import check_settings_for_censoring
 from studyrunner.analysis.estimation.footprint import check_footprint
 from studyrunner.analysis.estimation.inference import estimate, with_events
+from studyrunner.analysis.estimation.own_intervals import check_settings_for_own_intervals, own_estimates
 from studyrunner.analysis.estimation.programs import fit_program
 from studyrunner.analysis.estimation.splits import count_splits, draw_lots, pool
 from studyrunner.analysis.population.assignment import with_assignment
@@ -32,6 +33,7 @@ from studyrunner.analysis.weights.binding import BoundAllocation
 from studyrunner.analysis.weights.chances import with_chances
 from studyrunner.analysis.weights.further_terms import propensity_for_weights
 from studyrunner.analysis.weights.neighbour_weights import weigh_levels
+from studyrunner.analysis.weights.unweighted import unweighted
 from studyrunner.analysis.weights.weighting import Weighting
 from studyrunner.messages import collect_warnings, progress, warn, warning_kind
 from studyrunner.numerics import Array
@@ -80,8 +82,11 @@ def first_split(sample: Sample, settings: Settings) -> Sample:
     for plugin in (getattr(settings, kind) for kind in KINDS if hasattr(settings, kind)):
         require_support(plugin, sample, {})
     sample = with_given_groups(sample, settings.inference)
+    check_settings_for_own_intervals(settings)
     check_settings(sample, settings)
     check_settings_for_censoring(sample, settings)
+    if settings.neighbours.exposure_is_share:
+        sample = dataclasses.replace(sample, exposure_is_share=True)
     return dataclasses.replace(sample, lot=draw_lots(sample, settings.seed, 0)) if count_splits(settings) else sample
 
 
@@ -93,7 +98,7 @@ def find(
     rng: np.random.Generator,
 ) -> Findings:
     """Estimate once for each split, and pool. `propensity` and `targets` are those of the `first_split`."""
-    check_footprint(targets, settings.inference)
+    check_footprint(targets, settings)
     if settings.propensity.cross_fits and not settings.estimator.cross_fits:
         warn(
             "Resamples do not retrain the propensity's learner, so with this estimator its error is in neither the "
@@ -161,7 +166,10 @@ def _one_split(
     estimator = settings.estimator.for_design(propensity, allocation.counterfactual)
     for_weights, further_terms = propensity_for_weights(propensity, settings.propensity, estimator)
     targets = with_assignment(targets, propensity.assignment, settings.inference)
-    weighting = allocation.weigh(for_weights, targets[MAIN], estimator, settings)
+    if estimator.has_own_intervals:
+        weighting = unweighted(for_weights, allocation.counterfactual, targets[MAIN])
+    else:
+        weighting = allocation.weigh(for_weights, targets[MAIN], estimator, settings)
     weighting = with_chances(weighting, for_weights, estimator)
     allocated = fit_targets(targets, weighting, estimator, settings.response)
     as_designed = dataclasses.replace(settings, estimator=estimator)
@@ -171,9 +179,11 @@ def _one_split(
     )
     unadjusted = [allocated, *(further.fits for further in (program, exposure) if further)]
     every_fits = [with_biases(fits, confounding, estimator) for fits in unadjusted]
-    estimates = estimate(
-        weighting.propensity, every_fits, settings.inference, rng, isinstance(settings, AnalysisSettings)
-    )
+    for_pairing = isinstance(settings, AnalysisSettings)
+    if estimator.has_own_intervals:
+        estimates = own_estimates(allocated, settings.inference, for_pairing)
+    else:
+        estimates = estimate(weighting.propensity, every_fits, settings.inference, rng, for_pairing)
     estimates = with_events(estimates, every_fits, weighted=estimator.weighs_by is not None)
     if estimator.weighs_by is not None:
         warn_of_correlated_uptake(for_weights, allocated.main.has_outcome_model)
@@ -236,7 +246,10 @@ def _by_exposure(
 def _diagnosed(fits: Fits, estimates: Estimates, estimator: Estimator, propensity: FittedPropensity) -> Diagnostics:
     """The diagnostics at the places of these fits, with any warnings."""
     estimates = estimates.at(*fits.regimes.places)
-    diagnostics = diagnose(fits, estimator, estimates, propensity)
+    if estimator.has_own_intervals:
+        diagnostics = diagnose_sources(fits, estimates)
+    else:
+        diagnostics = diagnose(fits, estimator, estimates, propensity)
     warn_of_events(fits, estimates)
     warn_of_skew(fits, estimates, weighted=estimator.weighs_by is not None)
     if estimator.weighs_by is not None or fits.main.own_weights is not None:

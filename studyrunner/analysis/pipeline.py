@@ -15,7 +15,7 @@ from studyrunner.analysis.effects.compliers import warn_of_weak_uptake
 from studyrunner.analysis.effects.estimands import Estimand, estimands
 from studyrunner.analysis.effects.randomisation import RandomisationTest, randomisation_tests
 from studyrunner.analysis.estimation.estimates import Estimates
-from studyrunner.analysis.estimation.fitting import TargetFit
+from studyrunner.analysis.estimation.fitting import TargetFit, naming
 from studyrunner.analysis.findings import Findings, find, first_split
 from studyrunner.analysis.population.assignment import allocation_for, arms_as_places
 from studyrunner.analysis.population.layout import MAIN
@@ -26,7 +26,7 @@ from studyrunner.analysis.weights.binding import bind
 from studyrunner.errors import require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
-from studyrunner.plugin import BY_TREATMENT, FittedPropensity, Groups, TrialArms
+from studyrunner.plugin import BY_TREATMENT, FittedPropensity, Groups, Slopes, TrialArms
 from studyrunner.plugin.base import plugin_name
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import AnalysisSettings
@@ -41,10 +41,11 @@ class Analysis:
     trial: TrialArms | None
     findings: Findings
     estimands: dict[str, Estimand]
-    cluster_outcome: Array  # (N, 2, G)
+    cluster_outcome: Array | None  # (N, 2, G), unless the estimator has its own intervals, and so no weights
     balance: Balance | None
     account: Account
     tests: list[RandomisationTest]
+    slopes: list[Slopes | None]  # for the main target and each subgroup
 
     @property
     def estimates(self) -> Estimates:
@@ -72,11 +73,7 @@ def run_analysis(clustered: Partition, settings: AnalysisSettings) -> Analysis:
     sample = first_split(clustered.sample, settings)
     eligible = EligiblePart(sample)
     propensity = FittedPropensity(eligible.propensity_model(settings.propensity))
-    require(
-        not settings.permutations or (propensity.model.randomised and propensity.summary.arms is not None),
-        "permutations draws a trial's arms again, and propensity="
-        f"{plugin_name(type(settings.propensity))} has no randomised arms. Set permutations=0.",
-    )
+    _check_permutations(propensity, settings)
     allocation = allocation_for(propensity, settings.allocation)
     regimes = choose_regimes(eligible, settings, allocation.grid(propensity), propensity.summary.named_arms)
     targets = choose_targets(sample, regimes, settings.cluster_weights == "size")
@@ -90,19 +87,46 @@ def run_analysis(clustered: Partition, settings: AnalysisSettings) -> Analysis:
     warn_of_weak_uptake(findings.estimates, wanted)
     lost = np.isnan(findings.estimates.main)
     trial = arms_as_places(propensity.assignment, regimes) if propensity.assignment else bound.counterfactual.trial
+    has_weights = not findings.estimator.has_own_intervals
+    between_arms = regimes.are_whole_arms and not propensity.model.randomised
     return Analysis(
         partition=clustered,
         propensity=propensity,
         trial=trial,
         findings=findings,
         estimands=wanted,
-        cluster_outcome=_cluster_outcome(findings.fits.main, lost),
-        balance=balance(
-            findings.fits.main, lost, between_arms=regimes.are_whole_arms and not propensity.model.randomised
-        ),
+        cluster_outcome=_cluster_outcome(findings.fits.main, lost) if has_weights else None,
+        balance=balance(findings.fits.main, lost, between_arms) if has_weights else None,
         account=give_account(findings, propensity, settings),
-        tests=_tests(findings, trial, sample.groups, settings),
+        tests=_tests(findings, trial, sample.groups, settings) if has_weights else [],
+        slopes=[_slopes(fit, settings) for fit in findings.fits.of_outcome],
     )
+
+
+def _check_permutations(propensity: FittedPropensity, settings: AnalysisSettings) -> None:
+    """An estimator with its own intervals draws every treatment again, and so needs no arms."""
+    name, is_randomised = plugin_name(type(settings.propensity)), propensity.model.randomised
+    if settings.permutations and settings.estimator.has_own_intervals:
+        require(
+            is_randomised,
+            f"permutations draws the treatments again, and propensity={name} does not take them as randomised. If they "
+            "were, use propensity=lottery or propensity=trial. Otherwise set permutations=0.",
+        )
+    elif settings.permutations:
+        require(
+            is_randomised and propensity.summary.arms is not None,
+            f"permutations draws a trial's arms again, and propensity={name} has no randomised arms. Set "
+            "permutations=0.",
+        )
+
+
+def _slopes(fit: TargetFit, settings: AnalysisSettings) -> Slopes | None:
+    """Only the main target's are tested by randomisation."""
+    if fit.plain is None:
+        return None
+    permutations = settings.permutations * fit.target.is_main
+    with naming(fit.target):
+        return fit.plain.slopes(settings.inference.level, permutations, np.random.default_rng([settings.seed, 1]))
 
 
 def _tests(

@@ -4,7 +4,7 @@ from studyrunner.numerics.basis import Basis, independent_columns
 from studyrunner.numerics.clusters import Array, Clusters, Panel
 from studyrunner.numerics.dependence import DependentPairs, Paths
 from studyrunner.numerics.logistic import expit, logit, softplus, solve_intercept
-from studyrunner.numerics.newton import Optimum, maximize, maximize_together
+from studyrunner.numerics.newton import Optimum, differentiate, maximize, maximize_together
 from studyrunner.numerics.roots import solve_increasing
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "Optimum",
     "Panel",
     "Paths",
+    "differentiate",
     "expit",
     "independent_columns",
     "logit",

@@ -143,7 +143,19 @@ def _uphill(gradient: Array, information: Array) -> tuple[Array, Array]:
 
 
 def differentiate(function: Callable[[Array], Array], x: Array, step: float = 1e-5) -> Array:
-    """The Jacobian at x (P,) by central differences, with P as the last axis."""
+    """The Jacobian at x (P,) by central differences, with P as the last axis.
+
+    Args:
+        function: From parameters (P,) to an array of any shape.
+        x: The parameters at which it is wanted.
+        step: The size of a difference, as a share of any parameter that is larger than 1.
+
+    Example:
+        >>> import numpy as np
+        >>> from studyrunner.numerics import differentiate
+        >>> differentiate(lambda x: x**2, np.array([1.0, 3.0])).round(6).tolist()
+        [[2.0, 0.0], [0.0, 6.0]]
+    """
     if not len(x):
         return np.zeros((*function(x).shape, 0))
     steps = np.diag(step * np.maximum(np.abs(x), 1))

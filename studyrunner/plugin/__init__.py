@@ -7,7 +7,7 @@ from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.data.assignment import Assignment
 from studyrunner.plugin.data.follow_up import FollowUp
 from studyrunner.plugin.data.neighbourhoods import Neighbourhoods, NeighbourPanel
-from studyrunner.plugin.data.network import EdgeColumns, Network, check_link_count
+from studyrunner.plugin.data.network import EdgeColumns, LinkList, Network, check_link_count
 from studyrunner.plugin.data.sample import Coordinates, Covariates, Sample, Units
 from studyrunner.plugin.data.structure import Groups
 from studyrunner.plugin.demands import Demands
@@ -22,6 +22,7 @@ from studyrunner.plugin.kinds.neighbours import Neighbours
 from studyrunner.plugin.kinds.program import Program, Uptake
 from studyrunner.plugin.kinds.propensity import (
     Choices,
+    Dependence,
     FittedPropensity,
     Propensity,
     PropensityModel,
@@ -29,6 +30,7 @@ from studyrunner.plugin.kinds.propensity import (
 )
 from studyrunner.plugin.kinds.response import Response, ResponseDirections, ResponseModel
 from studyrunner.plugin.kinds.sensitivity import Benchmarks, Confounder, Sensitivity
+from studyrunner.plugin.kinds.slopes import OwnError, Slopes
 from studyrunner.plugin.laws.allocation_law import AllocationLaw, IndependentLaw
 from studyrunner.plugin.laws.counterfactual import Counterfactual, TrialArms
 from studyrunner.plugin.laws.neighbourhood_law import MixtureLaw, NeighbourhoodLaw
@@ -53,6 +55,7 @@ __all__ = [
     "Counterfactual",
     "Covariates",
     "Demands",
+    "Dependence",
     "Description",
     "Design",
     "EdgeColumns",
@@ -71,6 +74,7 @@ __all__ = [
     "LabelColumn",
     "LeftOut",
     "Linearization",
+    "LinkList",
     "Mean",
     "MixtureLaw",
     "NeighbourPanel",
@@ -79,6 +83,7 @@ __all__ = [
     "Neighbours",
     "Network",
     "NumberColumn",
+    "OwnError",
     "Plugin",
     "Policy",
     "Population",
@@ -93,6 +98,7 @@ __all__ = [
     "ResponseModel",
     "Sample",
     "Sensitivity",
+    "Slopes",
     "StudyError",
     "TrialArms",
     "Uncertainty",

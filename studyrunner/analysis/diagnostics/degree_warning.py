@@ -33,7 +33,7 @@ def warn_of_lost_degrees(fit: TargetFit, estimates: Estimates, estimator: Estima
             "The weights leave out many units with an unusual number of neighbours, and that number predicts the "
             f"outcome. This alone would show as a spillover of up to {spurious[misleads].max():.3g}, so some "
             f"estimates are biased. Compare exposures nearer those observed{further}, or give each unit fewer "
-            "neighbours."
+            "neighbours. If the neighbours' effects may be taken to add up, use estimator=additive."
         )
 
 

@@ -58,6 +58,20 @@ def diagnose(fits: Fits, estimator: Estimator, estimates: Estimates, propensity:
     return Diagnostics(main_support, subgroup_support, constant, error, expected)
 
 
+def diagnose_sources(fits: Fits, estimates: Estimates) -> Diagnostics:
+    """For an estimator with its own intervals. It has no weights, and says itself how many parts carry its means."""
+    shape = estimates.main[BY_TREATMENT].shape
+
+    def support(fit: TargetFit) -> Support:
+        error = fit.own_error
+        count, share = (error.support, error.largest_share) if error else (0.0, 0.0)
+        return Support(np.ones(shape), np.full(shape, count), np.full(shape, share))
+
+    main, *subgroups = map(support, fits.of_outcome)
+    unknown = np.full(estimates.main.shape, np.nan)
+    return Diagnostics(main, subgroups, unknown, 0 * estimates.main, None)
+
+
 def _support(fit: TargetFit) -> Support:
     cluster_share = fit.weights.mass / np.maximum(fit.weights.mass.sum(axis=0), 1e-300)
     carried = fit.target.sample.groups.sum(

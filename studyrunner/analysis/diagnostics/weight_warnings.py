@@ -176,6 +176,16 @@ def _could_add_outcome_model(fit: TargetFit) -> bool:
     return bool(fit.target.sample.covariates.terms) and not fit.has_outcome_model
 
 
+def _without_weights(fit: TargetFit) -> str:
+    """A further sentence of advice, where the many neighbours of a unit are what makes its weight heavy."""
+    sample = fit.target.sample
+    if not sample.follows_links or sample.follow_up or (sample.network is not None and sample.network.stand_ins):
+        return ""
+    if fit.target.regimes.kind is EXPOSURES or fit.target.regimes.arms:
+        return ""
+    return " If the neighbours' effects may be taken to add up, use estimator=additive, which needs no weights."
+
+
 def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, randomised: bool) -> None:
     regimes, effective = fit.target.regimes, support.effective_clusters
     mean, place = divmod(int(np.nanargmin(effective)), regimes.n_places)
@@ -196,7 +206,7 @@ def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, rand
     warn(
         f"A few {_independent(fit)} carry some estimates: for {fit.target.mean_in_words(mean, place)}, "
         f"{effective[mean, place]:.1f}{of_all} in effect, and {one} has "
-        f"{support.largest_weight_share[mean, place]:.0%} of the weight. {advice}"
+        f"{support.largest_weight_share[mean, place]:.0%} of the weight. {advice}{_without_weights(fit)}"
     )
 
 
@@ -211,7 +221,7 @@ def _warn_of_unseen_weights(fit: TargetFit, support: Support, expected: Array, e
             f"The weights are heavier than they look: {regimes.places_in_words[place]}, {seen[place]:.0f} "
             f"{_independent(fit)} in effect seem to carry the estimates, and the propensity leads one to expect "
             f"{expected[place]:.1f}. Most samples lack the rare treatments that have large weights, so the estimates "
-            f"may be biased by more than their intervals allow. {advice}."
+            f"may be biased by more than their intervals allow. {advice}.{_without_weights(fit)}"
         )
 
 

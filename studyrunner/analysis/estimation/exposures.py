@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from studyrunner.analysis.population.layout import EXPOSURES, MAIN
+from studyrunner.analysis.population.network_checks import borders_advice
 from studyrunner.analysis.population.regimes import levels_in_words, regimes_of
 from studyrunner.analysis.population.targets import Target, cluster_mass
 from studyrunner.analysis.weights.level_law import could_be_in_every_level, level_law
@@ -51,6 +52,8 @@ def exposures(
 
 def _advice_on_levels(sample: Sample, hoods: Neighbourhoods, law: NeighbourhoodLaw) -> str:
     """The two levels that the most units could both be in, among those that part at a quantile of the counts seen."""
+    if advice := borders_advice(sample):
+        return advice
     counted = sample.target_weight > 0
     seen = sample.neighbours.sum(sample.treatment)[counted]
     bounds = np.unique(np.quantile(seen, np.linspace(0, 1, 9)).clip(1).astype(int)).tolist()

@@ -21,6 +21,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import (
     Estimator,
     EstimatorModel,
+    OwnError,
     Response,
     ResponseModel,
     Sample,
@@ -54,6 +55,11 @@ class TargetFit:
     @functools.cached_property
     def own_weights(self) -> OwnWeights | None:
         return None if self.plain is None else own_weights_of(self.plain)
+
+    @functools.cached_property
+    def own_error(self) -> OwnError | None:
+        """For an estimator that has its own intervals."""
+        return None if self.plain is None else self.plain.own_error()
 
     @property
     def used_weights(self) -> Weights:
@@ -158,8 +164,6 @@ def _check_supported(estimator: Estimator, targets: list[Target]) -> None:
     }
     if needs := [what for what, used in uses.items() if used]:
         advice = "Use a built-in estimator, or see help(studyrunner.plugin.Estimator)."
-        if sample.network is not None and sample.network.is_weighted:  # which no built-in estimator takes
-            advice = 'To make it take "targets", see help(studyrunner.plugin.Estimator).'
         require_support(estimator, sample, {"targets": needs[0]}, advice)
 
 

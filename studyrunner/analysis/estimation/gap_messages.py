@@ -23,6 +23,8 @@ def require_some_estimate(by_target: list[Gaps], main: Target) -> None:
             advice = (
                 f"A typical unit has {typical:,.0f} neighbours. If that is as meant, {advice[0].lower()}{advice[1:]}"
             )
+            if main.sample.follows_links and not main.sample.network.stand_ins:
+                advice += " Many neighbours are no obstacle to estimator=additive."
         if ALL_OR_NONE in reasons:
             advice = "Set 'alpha.values=[0,1]', which compares whole clusters."
         if UNREACHABLE in reasons:

@@ -1,5 +1,7 @@
 """What a study with a network cannot do, and what it should be wary of."""
 
+import numpy as np
+
 from studyrunner.errors import StudyError, require
 from studyrunner.messages import warn
 from studyrunner.plugin import FittedPropensity, Inference, Neighbourhoods, Sample
@@ -21,6 +23,11 @@ def check_settings(sample: Sample, settings: Settings) -> None:
         sample.follows_links or settings.clustering.forms_clusters,
         "Without clusters, no unit has a neighbour. Set neighbours to edges, radius or nearest, with its options.",
     )
+    require(
+        not sample.has_outcomes_elsewhere or sample.eligible_others[~sample.can_be_treated].any(),
+        "No row of the outcome table has a unit of the first table as its neighbour. Set neighbours to edges, radius "
+        "or nearest, so that some do. If each outcome belongs to one unit, set data.outcome_key instead.",
+    )
     if sample.network is None and not settings.neighbours.levels:
         return
     asked = "neighbours.levels" if settings.neighbours.levels else chosen_as(settings.neighbours)
@@ -31,8 +38,10 @@ def check_settings(sample: Sample, settings: Settings) -> None:
             "Set sensitivity=none.",
         ),
         "permutations tests whole clusters' outcomes": (
-            getattr(settings, "permutations", 0) and sample.network is not None,
-            "Set permutations=0.",
+            getattr(settings, "permutations", 0)
+            and sample.network is not None
+            and not settings.estimator.has_own_intervals,
+            "Set permutations=0, or use estimator=additive.",
         ),
     }
     for cause, (applies, advice) in refused.items():
@@ -41,7 +50,7 @@ def check_settings(sample: Sample, settings: Settings) -> None:
     require_support(settings.estimator, sample, {"neighbours": asked}, advice)
     if weighted := weighted_links(sample):
         require(not settings.neighbours.levels, f"neighbours.levels cannot be used with {weighted}. Remove it.")
-        advice = "Use plain links, or write an estimator as in Links that decay with distance, in docs/plugins.md."
+        advice = "Use estimator=additive, or plain links."
         require_support(settings.estimator, sample, {"weighted_links": weighted}, advice)
     for plugin in plugins_within([settings.propensity, settings.estimator]):
         require(
@@ -56,8 +65,27 @@ def check_propensity(propensity: FittedPropensity, hoods: Neighbourhoods, settin
         propensity.model.neighbourhood_law(propensity.parameters, hoods) is not None,
         f"{chosen_as(settings.propensity)} has no law for a unit's neighbours, so it cannot be used with "
         f"{chosen_as(settings.neighbours)}{' and its levels' * bool(settings.neighbours.levels)}. Those that have are "
-        "logit, mixed_logit, known, learner and trial.",
+        "logit, mixed_logit, known, learner, lottery and trial. estimator=additive needs none.",
     )
+
+
+def borders_advice(sample: Sample) -> str:
+    """If clusters were treated whole and links join them, how to see the spillover across borders; and else ""."""
+    is_whole = not sample.is_unclustered and np.isin(sample.coverage[sample.eligible_sizes > 0], (0, 1)).all()
+    if not is_whole or sample.network is None or not sample.network.share_crossing(sample.clusters.of_unit):
+        return ""
+    return (
+        "For the spillover across borders, set neighbours.other_clusters=true, with estimator=additive or with "
+        "'neighbours.levels=[0,1]'."
+    )
+
+
+def warn_of_unseen_borders(sample: Sample, settings: Settings) -> None:
+    if not settings.neighbours.levels and (advice := borders_advice(sample)):
+        warn(
+            "Clusters were treated whole, so these estimates compare treating every cluster with treating none, and do "
+            f"not separate a cluster's own treatment from that of the clusters around it. {advice}"
+        )
 
 
 def check_crossing(sample: Sample, inference: Inference) -> None:

@@ -136,11 +136,15 @@ def cluster_mass(sample: Sample, by_size: bool) -> Array:
 
 
 def choose_targets(sample: Sample, regimes: Regimes, by_size: bool) -> list[Target]:
-    """The main target, which is the eligible, and its subgroups; then all again for uptake and earlier horizons."""
+    """The main target and its subgroups; then all again for uptake and earlier horizons.
+
+    The main target is the eligible units, unless the outcomes are a second table's, which are all ineligible.
+    """
     eligible = sample.eligible
-    members: dict[str, Array | None] = {"": eligible}
-    members |= {name: chosen & sample.can_be_treated for name, chosen in sample.subgroups.items()}
-    if eligible is not None:
+    main = ~sample.can_be_treated if sample.has_outcomes_elsewhere else eligible
+    members: dict[str, Array | None] = {"": main}
+    members |= {name: chosen if main is None else chosen & main for name, chosen in sample.subgroups.items()}
+    if eligible is not None and not sample.has_outcomes_elsewhere:
         members |= {"ineligible": ~eligible, "everyone": None}
     earlier = sample.follow_up.horizons[:-1] if sample.follow_up else ()
     means = (1 + (sample.received is not None) + len(earlier)) * len(members) * len(Mean) * regimes.n_places

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from studyrunner.analysis.population.network_checks import check_crossing, check_propensity
+from studyrunner.analysis.population.network_checks import check_crossing, check_propensity, warn_of_unseen_borders
 from studyrunner.analysis.population.targets import Target
 from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
 from studyrunner.analysis.weights.neighbour_weights import weigh_neighbours
@@ -47,6 +47,7 @@ class _AlongLinks:
     def weigh(self, propensity: FittedPropensity, main: Target, estimator: Estimator, settings: Settings) -> Weighting:
         check_propensity(propensity, self.counterfactual.hoods_of(propensity.model.sample), settings)
         check_crossing(main.sample, settings.inference)
+        warn_of_unseen_borders(main.sample, settings)
         return weigh_neighbours(propensity, self.counterfactual, main.regime_mass, estimator)
 
 

@@ -19,6 +19,7 @@ from studyrunner.numerics.remembering import LastResult
 from studyrunner.plugin import (
     Choices,
     Counterfactual,
+    Dependence,
     Estimator,
     FittedPropensity,
     NeighbourhoodLaw,
@@ -83,6 +84,7 @@ class Fixed(PropensityModel):
         self._summary = PropensitySummary()
         self._law: Callable[[Neighbourhoods], NeighbourhoodLaw | None] = lambda hoods: None
         self.chances: Callable[[], Array | None] = lambda: None  # worked out only if an estimator uses them
+        self._dependence, self._redraw = super().dependence, functools.partial(super().redraw, self.start)
 
     @classmethod
     def at(cls, model: PropensityModel, parameters: Array, sample: Sample) -> "Fixed":
@@ -90,6 +92,7 @@ class Fixed(PropensityModel):
         fixed = cls(sample, model.log_propensity(parameters), model.selection(parameters), model.choices(parameters))
         fixed._law = functools.partial(model.neighbourhood_law, parameters)
         fixed.chances = functools.partial(model.treatment_chances, parameters)
+        fixed._dependence, fixed._redraw = model.dependence, functools.partial(model.redraw, parameters)
         return fixed
 
     def with_design(self, fitted: FittedPropensity) -> "Fixed":
@@ -105,6 +108,12 @@ class Fixed(PropensityModel):
 
     def treatment_chances(self, parameters: Array) -> Array | None:
         return self.chances()
+
+    def dependence(self) -> Dependence:
+        return self._dependence()
+
+    def redraw(self, parameters: Array, rng: np.random.Generator) -> Sample:
+        return self._redraw(rng)
 
     def choices(self, parameters: Array) -> Choices | None:
         return self._choices

@@ -1,5 +1,6 @@
 """Each unit with those of its neighbours that can be treated, laid out for working with their probabilities."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,6 +61,14 @@ class Neighbourhoods:
 
     def __len__(self) -> int:
         return len(self.own)
+
+    def within(self, cluster: Array) -> "Neighbourhoods":
+        """The same with other clusters for the eligible units, (e,), such as a lottery's strata."""
+        regrouped = copy.copy(self)
+        regrouped.cluster = cluster
+        for by_cluster in ("panels", "pieces"):
+            vars(regrouped).pop(by_cluster, None)
+        return regrouped
 
     @property
     def can_be_counted(self) -> bool:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,43 @@ ONLY_TERM = "neighbours"
 
 
 class EdgeColumns(NamedTuple):
-    """How to read a table of links. A column that is None is found from the headers and the values."""
+    """How to read a table of links. A column that is None is found from the headers and the values.
+
+    `weight`, `length` and `kind` name further columns to read, which then arrive in the `listed` links of
+    `units.edges`.
+    """
 
     path: str | None
     source: str | None
     targets: tuple[str, ...] | None
     directed: bool | None  # None decides from the table
+    weight: str | None = None
+    length: str | None = None
+    kind: str | None = None
+
+
+class LinkList(NamedTuple):
+    """L links, each in one direction. A pair of units may have one of each kind. All arrays are (L,).
+
+    Attributes:
+        unit: The position of the unit that each link affects.
+        neighbour: The position of the unit whose treatment affects it.
+        weight: Its strength, if links have any.
+        length: The distance that it spans, if that is known.
+        kind: The position of its kind in `kinds`, if links have kinds.
+        kinds: Their names.
+    """
+
+    unit: Array
+    neighbour: Array
+    weight: Array | None = None
+    length: Array | None = None
+    kind: Array | None = None
+    kinds: tuple[str, ...] = ()
+
+    def only(self, chosen: Array) -> "LinkList":
+        """Those that the booleans or the positions choose."""
+        return LinkList._make(part[chosen] if isinstance(part, np.ndarray) else part for part in self)
 
 
 def check_link_count(count: float, advice: str) -> None:
@@ -58,7 +90,12 @@ class Network:
         is_weighted: Whether there are several terms, or a weight other than 1.
         stand_ins: Whether only each unit's counts of neighbours are known. An entry of `matrix` then says for how many
             neighbours that unit stands, and is not a weight.
+        spans: For each term that is a ring, the distances at which it starts and ends. A report draws slopes by them.
+        listed: For `units.edges`, the links with the further columns that `EdgeColumns` asked for, if it asked for any.
     """
+
+    spans: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    listed: LinkList | None = None
 
     def __init__(self, matrix: Any, stand_ins: bool = False) -> None:
         self.stand_ins = stand_ins

@@ -144,6 +144,7 @@ class Units:
         group: Labels of the independent groups, if those are not the clusters. Read them through `Sample.groups`.
         origin: How the user knows the rows and columns. `where` and `narrowing` use it to word errors.
         lot: For cross-fitting, the cluster's place in a seeded shuffle, as a share. Read it through `Sample.folds`.
+        has_outcomes_elsewhere: Whether the outcomes are those of a second table's rows, which are the ineligible units.
         edges: The table of links that a neighbours plugin asked for. A `Sample` has none.
     """
 
@@ -165,6 +166,7 @@ class Units:
     group: Array | None = None
     origin: Origin | None = None
     lot: Array | None = None
+    has_outcomes_elsewhere: bool = False
     edges: Network | None = None
 
     @property
@@ -258,8 +260,9 @@ class Units:
                 return {name: item[units] for name, item in value.items()}
             return None if value is None else value[units]
 
-        by_unit = (item.name for item in dataclasses.fields(Units) if item.name != "edges")
-        return Sample(clusters=clusters, **{name: pick(getattr(self, name)) for name in by_unit})
+        names = {item.name for item in dataclasses.fields(Units)} - {"edges", "has_outcomes_elsewhere"}
+        by_unit = {name: pick(getattr(self, name)) for name in names}
+        return Sample(clusters=clusters, has_outcomes_elsewhere=self.has_outcomes_elsewhere, **by_unit)
 
 
 @taking_arm_and_block
@@ -271,11 +274,13 @@ class Sample(Units):
         clusters: Their layout. Its `sum` and `mean` go from units to clusters, and its `expand` goes back.
         network: The links, if a unit's neighbours are not simply the rest of its cluster. `neighbours` is never None.
         is_unclustered: Whether the units form one network without clusters. Each is then held as a cluster of its own.
+        exposure_is_share: Whether slopes are to be for each term's share treated. `exposure` itself is always a sum.
     """
 
     clusters: Clusters
     network: Network | None = None
     is_unclustered: bool = False
+    exposure_is_share: bool = False
 
     @cached_property
     def coverage(self) -> Array:

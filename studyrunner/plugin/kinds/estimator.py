@@ -6,11 +6,13 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from studyrunner.errors import StudyError
 from studyrunner.numerics import Array
 from studyrunner.plugin.base import Plugin
 from studyrunner.plugin.data.sample import Covariates, Sample
 from studyrunner.plugin.data.structure import Groups
 from studyrunner.plugin.kinds.propensity import FittedPropensity
+from studyrunner.plugin.kinds.slopes import OwnError, Slopes
 from studyrunner.plugin.laws.counterfactual import Counterfactual
 from studyrunner.plugin.laws.weights import Weights
 
@@ -66,6 +68,9 @@ class EstimatorModel(ABC):
     If it makes or adjusts its weights, as balancing methods do, return them from `own_weights`, so that the diagnostics
     describe them. If it has no weights at all, `implied_weights` lets a rare outcome's intervals count only the events
     that inform each mean. `cluster_estimates` gives each cluster's own estimate, for the results.
+
+    An estimator that sets `has_own_intervals` defines `own_error`, and is never resampled. Any estimator that finds an
+    effect for each treated neighbour may report it from `slopes`.
 
     The rest only saves time, or sharpens an approximation. Without `linearize`, derivatives take 4N estimates. Without
     `fit_leverage`, the jackknife makes every refit in studies of up to 300 clusters. `refinement` spares it further
@@ -157,6 +162,17 @@ class EstimatorModel(ABC):
         """
         return None
 
+    def own_error(self) -> OwnError:
+        """For an estimator that sets `has_own_intervals`: the error of its means, in independent parts."""
+        raise StudyError(f"{type(self).__name__} needs an own_error method, since its estimator has_own_intervals.")
+
+    def slopes(self, level: float, permutations: int, rng: np.random.Generator) -> Slopes | None:
+        """The effects of own treatment and of each treated neighbour, with intervals of that level, if it has any.
+
+        With `permutations`, they include a randomisation test that draws the treatments again so many times.
+        """
+        return None
+
     def fit_leverage(self) -> Array:
         """Each cluster's leverage, (N,), in the models that `estimate` fits again; zeros if it fits none.
 
@@ -204,6 +220,9 @@ class Estimator(Plugin):
     Attributes:
         uses_chances: Whether it reads `weights.chances`, each unit's fitted chance of treatment. Every resample then
             builds its model again, with the chances of that resample's fit.
+        has_own_intervals: Whether its models measure their own error, in `own_error`. The inference method then gives
+            only the level and the independent groups. It gets no inverse probability weights, so set `weighs_by` to
+            None. Programmes, exposure levels, hidden confounders and learners are refused.
         handles_targets: Short for handling "targets" in `unsupported`.
         handles_neighbours: Short for handling "neighbours".
         handles_censoring: Short for handling "censoring".
@@ -214,6 +233,7 @@ class Estimator(Plugin):
     handles_neighbours: ClassVar[bool] = False
     handles_censoring: ClassVar[bool] = False
     uses_chances: ClassVar[bool] = False
+    has_own_intervals: ClassVar[bool] = False
 
     @property
     def weighs_by(self) -> Literal["vector", "count"] | None:

@@ -20,6 +20,7 @@ class Neighbours(Plugin):
 
     To have a table of links read, checked and matched to `data.id`, define `edge_columns`, and `edge_condition` to
     choose its rows. To read a file of another kind yourself, give the option that names it the type `InputFile`.
+    Define `exposure_is_share` if an estimator's slopes are to be for the share of neighbours treated.
 
     Attributes:
         levels: An option of every neighbours plugin: the numbers of treated neighbours at which exposure levels start.
@@ -44,6 +45,11 @@ class Neighbours(Plugin):
     def edge_condition(self) -> str | None:
         """A condition that says which rows of that table are links."""
         return None
+
+    @property
+    def exposure_is_share(self) -> bool:
+        """Whether slopes are to be for the share of a unit's neighbours that are treated, and not for their number."""
+        return False
 
     @abstractmethod
     def network(self, units: Units) -> Network | None:

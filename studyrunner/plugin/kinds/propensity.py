@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,6 +83,19 @@ class Choices:
         return total
 
 
+class Dependence(NamedTuple):
+    """Which of n units' treatments depend on each other. Both are whole numbers from 0, (n,).
+
+    Attributes:
+        together: A number that the units share whose treatments may depend on each other in any way.
+        pool: A number that such sets share if fixed treatments were shuffled among them, as a trial's arms are within a
+            block. Sets are otherwise independent. None if there are no pools.
+    """
+
+    together: Array
+    pool: Array | None = None
+
+
 class PropensityModel(ABC):
     """A propensity bound to one sample of n units in N clusters, with P parameters.
 
@@ -101,6 +115,9 @@ class PropensityModel(ABC):
     - `treatment_chances`, for an estimator that sets `uses_chances`.
     - `neighbourhood_law`, for networks and exposure levels. `MixtureLaw` is that law for units that are independent
       given something that their cluster draws.
+
+    `dependence` gives estimator=additive sharper intervals than whole independent clusters do, and that estimator also
+    needs `treatment_chances` and `redraw`.
 
     For speed, override `gradient`, `score`, `information`, `fit`, `refit` or `anticipate`. Override `log_likelihood` if
     the fit models another column than the treatment, and `check_means` to warn of missing terms. `unit_derivatives` is
@@ -192,6 +209,10 @@ class PropensityModel(ABC):
         if choices is None or not np.array_equal(choices.chosen, self.sample.treatment):
             return None
         return choices.chances
+
+    def dependence(self) -> Dependence:
+        """Whose treatments depend on whose. By default those of one cluster may, and clusters are independent."""
+        return Dependence(self.sample.clusters.of_unit)
 
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw | None:
         """The model's law for each unit and its neighbours alone. Networks and exposure levels need that."""

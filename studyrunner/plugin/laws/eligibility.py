@@ -11,7 +11,7 @@ import numpy as np
 from studyrunner.numerics import Array, Clusters, independent_columns
 from studyrunner.plugin.data.neighbourhoods import Neighbourhoods
 from studyrunner.plugin.data.sample import Covariates, Sample
-from studyrunner.plugin.kinds.propensity import Choices, Propensity, PropensityModel, PropensitySummary
+from studyrunner.plugin.kinds.propensity import Choices, Dependence, Propensity, PropensityModel, PropensitySummary
 from studyrunner.plugin.laws.neighbourhood_law import NeighbourhoodLaw
 
 
@@ -98,6 +98,20 @@ class _AmongEligible(PropensityModel):
     def treatment_chances(self, parameters: Array) -> Array | None:
         chances = self._model.treatment_chances(parameters)
         return None if chances is None else self._part.by_unit(chances)
+
+    def dependence(self) -> Dependence:
+        """An ineligible unit goes with its cluster's eligible units if those go together, and else stands alone."""
+        inner, clusters = self._model.dependence(), self._part.sample.clusters
+        is_one_set = clusters.sum(inner.together != clusters.expand(inner.together[clusters.starts])) == 0
+
+        def for_all(labels: Array) -> Array:
+            of_cluster = self._part.by_cluster(is_one_set * (1 + labels[clusters.starts]))
+            every = self.sample.clusters.expand(of_cluster) - 1
+            every[self._part.units] = labels
+            every[every < 0] = labels.max() + 1 + np.arange(np.sum(every < 0))
+            return every
+
+        return Dependence(for_all(inner.together), None if inner.pool is None else for_all(inner.pool))
 
     def neighbourhood_law(self, parameters: Array, hoods: Neighbourhoods) -> NeighbourhoodLaw | None:
         return self._model.neighbourhood_law(parameters, hoods)

@@ -30,12 +30,15 @@ class StudyDesign:
     follows_links: bool = False  # whether a unit's neighbours are other than the rest of its cluster
     unclustered: bool = False
     weighted_terms: Sequence[str] = ()  # the exposure's terms, if there are several or links have weights
+    has_link_weights: bool = False  # whether some link has a weight other than 1
+    exposure_is_share: bool = False  # whether slopes are for the share of neighbours treated
     links: Mapping[str, Any] | None = None  # what became of a table of links
 
     # Whose outcomes count.
     has_ineligible: bool
     has_margin: bool
     has_subgroups: bool
+    has_outcomes_elsewhere: bool = False  # whether they are a second table's rows, which have no treatment
     dropped_rows: int = 0
     missing: Mapping[str, Sequence[int]] = field(default_factory=dict)  # outside the main target: how many, of how many
 
@@ -43,6 +46,7 @@ class StudyDesign:
     has_policies: bool
     has_program: bool
     has_levels: bool
+    has_slopes: bool
     has_uptake: bool
     has_confounders: bool
     is_timed: bool
@@ -56,6 +60,7 @@ class StudyDesign:
     uses_chances: bool = False  # whether they use each unit's fitted chance of treatment
     weighs_responders: bool = False  # whether a response model does
     has_own_weights: bool = False  # whether the estimator made its own weights, which the diagnostics then describe
+    has_own_intervals: bool = False  # whether it measured its own error, in the place of the inference method
 
     @property
     def has_weights(self) -> bool:
@@ -79,6 +84,7 @@ def design_of(results: xr.Dataset) -> StudyDesign:
         has_policies="policy" in dims,
         has_program="program" in dims,
         has_levels="exposure" in dims,
+        has_slopes="slope" in variables,
         has_uptake="complier_direct" in variables or "complier_arm_direct" in variables,
         has_confounders="confounder" in dims,
         is_timed="horizon" in dims,

@@ -125,7 +125,10 @@ def reasons_for_gaps(results: xr.Dataset, name: str) -> xr.DataArray:
     """Why each value of a mean, effect or ratio is not estimable, or ""; with its dimensions but `stat`."""
     values = results[name].isel(stat=0, drop=True)
     reasons = np.full(values.shape, "", dtype=object)
-    if (lost := np.isnan(values.to_numpy())).any():
+    lost = np.isnan(values.to_numpy())
+    if "exposure_term" in values.dims:
+        reasons[lost] = "that exposure did not vary by chance among those units"
+    elif lost.any():
         effect = name.removesuffix("_ratio").removesuffix("_effectiveness")
         estimates, known = stored_estimates(results), stored_estimands(results)
         for estimand in complier_estimands(known).get(effect) or [known[effect]]:

@@ -17,6 +17,8 @@ def _keys(*kinds: PlaceKind) -> tuple[str, ...]:
 KEYS = ("treatment", *_keys(GRID, POLICIES))
 #: Later columns come last, so that a script that reads the earlier ones by position still can.
 LATER_KEYS = (*_keys(PROGRAMS, ARMS, EXPOSURES), "horizon")
+#: Only a run's table has this one.
+SLOPE_KEY = "exposure_term"
 
 
 def key_columns(dims: Sequence[Hashable], labels: Mapping[Any, Any]) -> dict[Any, Array]:

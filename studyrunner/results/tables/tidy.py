@@ -12,7 +12,7 @@ from studyrunner.results.files.storage import check_results
 from studyrunner.results.stored.estimates import reasons_for_gaps
 from studyrunner.results.stored.sweep import select_run
 from studyrunner.results.tables.simulation_summary import replicate_table, summary_table
-from studyrunner.results.tables.stacking import KEYS, LATER_KEYS, key_columns, stacked
+from studyrunner.results.tables.stacking import KEYS, LATER_KEYS, SLOPE_KEY, key_columns, stacked
 
 
 def tidy(results: xr.Dataset, *, replicates: bool = False) -> pd.DataFrame:
@@ -62,4 +62,4 @@ def effects_table(results: xr.Dataset) -> pd.DataFrame:
             if np.isnan(stats["estimate"]).any():
                 reasons = reasons_for_gaps(results, str(name)).to_numpy().ravel()
                 parts[-1]["not_estimable"] = np.where(reasons == "", np.nan, reasons)
-    return stacked(parts, ["estimand", *KEYS, *STATS, "subgroup", "not_estimable", *LATER_KEYS])
+    return stacked(parts, ["estimand", *KEYS, *STATS, "subgroup", "not_estimable", *LATER_KEYS, SLOPE_KEY])

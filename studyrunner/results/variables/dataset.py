@@ -23,6 +23,7 @@ from studyrunner.results.variables.influences import influence_variables
 from studyrunner.results.variables.labels import Variables, is_main, labelled, variable
 from studyrunner.results.variables.networks import network_variables
 from studyrunner.results.variables.precision import with_biases_rounded
+from studyrunner.results.variables.slopes import slope_names, slope_variables
 from studyrunner.results.variables.trials import arm_variables, complier_variables
 
 
@@ -55,6 +56,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     units, network = intake.units, analysis.partition.sample.network
     variables = (
         _effects(analysis, ratios)
+        | slope_variables(analysis)
         | _covariances(analysis)
         | influence_variables(analysis)
         | _gaps(analysis)
@@ -74,6 +76,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
     labels = {kind.dim: places for kind, places in layout.places.items()} | {
         "horizon": layout.horizons,
         "subgroup": layout.subgroups,
+        "exposure_term": slope_names(analysis),
         "target": layout.labels(layout.variates),
         "biased_target": layout.labels([OUTCOME]),
         "cluster": analysis.partition.labels,
@@ -82,6 +85,9 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         "covariate": units.covariates.terms,
     }
     variables["unit_treatment"] = variable("unit", units.treatment.astype(np.int8), "observed treatment")
+    if units.has_outcomes_elsewhere:
+        counts = (analysis.partition.units.target_weight > 0).astype(np.int8)
+        variables["unit_has_outcome"] = variable("unit", counts, "1 for a row of the second table that counts")
     if units.coordinates is not None:
         variables["unit_location"] = variable("unit axis", units.coordinates.values, "location")
         labels["axis"] = ["longitude", "latitude"] if units.coordinates.geographic else ["x", "y"]
@@ -100,10 +106,16 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         "uses_chances": analysis.account.uses_chances,
         "weighs_responders": analysis.account.weighs_responders,
         "has_own_weights": analysis.account.has_own_weights,
+        "has_own_intervals": analysis.account.has_own_intervals,
+        "exposure_is_share": analysis.main.sample.exposure_is_share,
+        "has_outcomes_elsewhere": units.has_outcomes_elsewhere,
         "missing": analysis.account.missing,
         "follows_links": analysis.partition.sample.follows_links,
         "unclustered": analysis.partition.sample.is_unclustered,
         "weighted_terms": network.term_names if network and network.is_weighted else (),
+        "has_link_weights": bool(
+            network and network.is_weighted and any((term.data != 1).any() for term in network.terms.values())
+        ),
         "links": intake.links and dataclasses.asdict(intake.links),
     }
     return labelled(variables, labels, attrs | interval | {"study": json.dumps(study, ensure_ascii=False)})
@@ -225,10 +237,12 @@ def _clusters(analysis: Analysis) -> Variables:
     clustered, sample = analysis.partition, analysis.partition.sample
     error = analysis.findings.fits.main.weights.error.max(axis=1)
     kind = analysis.estimates.layout.main_kind
-    return {
-        f"{kind.prefix}cluster_outcome": variable(
+    variables = {}
+    if analysis.cluster_outcome is not None:
+        variables[f"{kind.prefix}cluster_outcome"] = variable(
             f"cluster treatment {kind.dim}", analysis.cluster_outcome, "cluster's mean outcome"
-        ),
+        )
+    return variables | {
         "cluster_of_unit": variable("unit", clustered.labels[clustered.of_unit], "unit's cluster"),
         "cluster_size": variable("cluster", sample.clusters.sizes, "units in the cluster"),
         "coverage": variable(

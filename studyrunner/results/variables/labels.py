@@ -20,6 +20,7 @@ LONG_NAMES = {
     "policy": "distribution of alpha over clusters",
     "program": "value of the programme",
     "exposure": "number of treated neighbours at which the exposure level starts",
+    "exposure_term": "own treatment, or a term of the exposure to neighbours",
     "horizon": "time by which the event may have come",
     "subgroup": "subgroup",
     "cluster": "cluster",

@@ -103,7 +103,7 @@ def _baseline(analysis: Analysis, in_arm: Array) -> Variables:
         name: variable(dims, covariate_means(main, in_arm), "mean of the covariate in the arm"),
         "covariate_sd": variable("covariate", covariate_sd(main), "standard deviation of the covariate"),
     }
-    if not analysis.propensity.model.randomised:
+    if not (analysis.propensity.model.randomised or analysis.account.has_own_intervals):
         weighted = weighted_covariate_means(analysis.findings.fits.main)
         variables["arm_weighted_mean"] = variable(dims, weighted, "mean of the covariate in the arm, weighted")
     return variables
