@@ -43,6 +43,7 @@ def analyze(
     id: str | Iterable[str] | None = None,
     outcome_table: Any = None,
     outcome_key: str | None = None,
+    outcome_id: str | None = None,
     edge_table: Any = None,
     missing: str = "error",
     missing_codes: Iterable[str] = (),
@@ -99,7 +100,9 @@ def analyze(
         horizons: The times by which the risk is wanted. The last is the main outcome's.
         id: The column, or columns, that name each unit once. The other two tables refer to it.
         outcome_table: A second table that holds the outcome, given as `frame` is.
-        outcome_key: The second table's column that names the unit to which each of its rows belongs.
+        outcome_key: The second table's column that names the unit to which each of its rows belongs. Without one,
+            its rows have no treatment of their own, and the units reach them as their `neighbours`.
+        outcome_id: In that case, the second table's column of ids, by which a table of links names its rows.
         edge_table: The links for `neighbours="edges"`: a table given as `frame` is, a networkx graph, or a sparse
             matrix.
         missing: What a missing value does. "error" stops. "drop" keeps a unit without an outcome as a neighbour, and

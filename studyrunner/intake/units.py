@@ -33,6 +33,7 @@ from studyrunner.intake.roles.outcomes import outcome_names, outcomes_by_key
 from studyrunner.intake.rows.left_out import LeftOut, left_out_by_where
 from studyrunner.intake.rows.missing import Gap, Loss, rows_to_keep
 from studyrunner.intake.rows.repeats import check_one_row_each, may_identify_rows
+from studyrunner.intake.rows.two_tables import TwoTables
 from studyrunner.intake.times.follow_up import follow_up_of, read_ends
 from studyrunner.intake.values.combinations import add_combination
 from studyrunner.intake.values.doubts import LOOKALIKES
@@ -96,9 +97,18 @@ def take_in(
 ) -> Intake:
     """Read, through `read`, the columns that the study and its plugins' options name, and check them."""
     require(
-        (read_outcomes is None) == (data.outcome_key is None) and (read_outcomes is None or data.id is not None),
-        "Outcomes in a second table need all three of data.outcome_path (in analyze, outcome_table), "
+        data.outcome_key is None or (read_outcomes is not None and data.id is not None),
+        "Outcomes that each belong to one unit need all three of data.outcome_path (in analyze, outcome_table), "
         "data.outcome_key, its column that names a unit, and data.id, the first table's column of those names.",
+    )
+    two_tables = None
+    if read_outcomes is not None and data.outcome_key is None:
+        two_tables = TwoTables(read, read_outcomes, data)
+        read, read_outcomes = two_tables.read, None
+    require(
+        data.outcome_id is None or two_tables,
+        "data.outcome_id is for a second table whose rows many units reach. Set data.outcome_path, without "
+        "data.outcome_key.",
     )
     with collect_warnings() as warnings, within_memory():
         request_for = functools.partial(Request, data, list(needs), control_arm=control_arm)
@@ -107,6 +117,9 @@ def take_in(
         )
         request = request_for(computed)
         require(len(table.rows), "The table has a header and no rows.")
+        if two_tables is not None:
+            two_tables.check_roles(request, table.notes)
+            links = links and two_tables.directing(links)
         check_missing_codes(data.missing_codes, [*request.columns, *outcome_names(data)])
         table = without_missing_codes(table, data.missing_codes)
         reading = _Reading(request, table, read_outcomes)
@@ -141,7 +154,7 @@ class _Reading:
         for need in request.combinations.values():
             add_combination(whole, need.name, need.parts, need.labels or ())
         if request.where is not None:
-            selected = request.where.decided(whole)
+            selected = request.where.decided(whole) | (table.rows < 0)
             table.notes.append(f"data.where selects {selected.sum():,} of {len(selected):,} rows.")
             self.selected = np.flatnonzero(selected)
             reader = whole.take(selected)
@@ -151,16 +164,20 @@ class _Reading:
                 reader.name_blanks(need.name, need.labels)
         self._reader, everyone = reader, np.ones(len(self.selected), dtype=bool)
 
-        self._eligible = everyone if request.eligible is None else request.eligible.decided(reader)
+        #: The rows of a table of outcomes that lies below the units'.
+        self._is_elsewhere = reader.table.rows < 0
+        self._eligible = ~self._is_elsewhere & (request.eligible is None or request.eligible.decided(reader))
         if request.control is None:
             treatment, self._coding = read_treatment(reader, data, request.treatment)
         else:
             treatment, self._coding = outside_the_control(reader, str(data.treatment), request.control, self._eligible)
+        if self._is_elsewhere.any():
+            treatment = Variable(np.where(self._is_elsewhere, 0, treatment.values))
         self._treatment = among_eligible(treatment, self._eligible, reader)
         self._clusters = read_clusters(reader, data.cluster_columns)
         cluster = 0 * everyone if self._clusters is None else np.nan_to_num(self._clusters.values, nan=-1).astype(int)
         check_one_row_each(reader.table, data, cluster, self._treatment.values)
-        self._size = 1.0 * everyone
+        self._size = 1.0 * (self._is_elsewhere if self._is_elsewhere.any() else everyone)
         if read_outcomes is not None:
             self._outcome, self._size = outcomes_by_key(read_outcomes, data, table, self.selected)
         if (target := request.target) is not None:
@@ -270,6 +287,7 @@ class _Reading:
             },
             received=None if self._received is None else self._received[kept],
             origin=Origin(table.rows, table.row_word, treated, conditions, orders, value_labels, doubts),
+            has_outcomes_elsewhere=bool(self._is_elsewhere.any()),
             eligible=None if eligible.all() else eligible,
             weight=None if np.all(weight == 1) else weight,
             observed=None if observed.all() else observed,
@@ -330,7 +348,7 @@ class _Reading:
         require(target.any(), "No unit's outcome counts. Check data.target and data.weight.")
         require(observed[target].any(), f"The outcome {data.outcome!r} is missing for every unit that counts.")
         notes.append(f"{self._coding}: {treated:,} of {counted(eligible.sum(), kind)} are treated.")
-        if not eligible.all():
+        if not eligible.all() and not self._is_elsewhere.any():
             notes.append(f"{counted((~eligible).sum(), 'more unit')} cannot be treated.")
         if not observed[target].all():
             notes.append(

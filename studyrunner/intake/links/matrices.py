@@ -52,7 +52,7 @@ def _require_a_row_for_each(shape: tuple[int, ...], ids: UnitIds) -> None:
 def _of_entries(source: Array, target: Array, values: Array, where: Condition | None, notes: list[str]) -> Listed:
     for name in set(where.columns if where else ()) - {ENTRY}:
         raise StudyError(f"A matrix has no column {name!r}. In neighbours.where, call its entries {ENTRY}.")
-    has_values = where is not None or len(np.unique(values)) > 1
+    has_values = where is not None or bool(np.any(values != 1))
     table = Table({ENTRY: Column(ENTRY, values)} if has_values else {}, np.arange(1, len(values) + 1), notes, "entry")
     return Listed(source, target[:, None], table).take(rows_meeting(where, table, "point"))
 

@@ -33,23 +33,26 @@ _NOTABLE = 0.05
 _DONT_KNOW = (8, 9, 77, 88, 98, 99, 888, 998, 999)
 
 
-def account_for_other_columns(listed: Listed, where: Condition | None, decimal: str) -> None:
-    """Stop or warn for each column that could change who is linked, unless neighbours.where uses it. Note the rest."""
+def account_for_other_columns(listed: Listed, where: Condition | None, used: list[str], decimal: str) -> None:
+    """Stop or warn for each column that could change who is linked, unless it is `used` or neighbours.where uses it.
+
+    Note the rest.
+    """
     is_link = (listed.source != BLANK) & (listed.targets != BLANK).any(axis=1)
-    links = _Links(listed if is_link.all() else listed.take(is_link))
+    links = _Links(listed if is_link.all() else listed.take(is_link), have_values=bool(used))
     table = dataclasses.replace(links.table, notes=[])
     reader = VariableReader(table, decimal, list(table.columns))
-    unused = [name for name in table.columns if where is None or name not in where.columns]
+    unused = [name for name in table.columns if name not in [*used, *(where.columns if where else ())]]
     for name in unused if is_link.any() else ():
         _Column(name, reader, links, where).check()
     if unused:
-        listed.others.notes.append(
-            f"Each link counts once and alike, whatever it has in {listing(map(repr, unused), len(unused))}."
-        )
+        counts = "counts" if used else "counts once and alike,"
+        listed.others.notes.append(f"Each link {counts} whatever it has in {listing(map(repr, unused), len(unused))}.")
 
 
 class _Links:
-    def __init__(self, listed: Listed) -> None:
+    def __init__(self, listed: Listed, have_values: bool) -> None:
+        self._have_values = have_values  # which may well be given for every pair
         self.table, self.source, self.target = listed.others, listed.source, listed.targets[:, 0]
         self.is_wide = listed.targets.shape[1] > 1
         self.known = (self.source >= 0) & (self.is_wide | (self.target >= 0))
@@ -69,7 +72,7 @@ class _Links:
     def has_every_pair(self) -> bool:
         from scipy.sparse.csgraph import connected_components
 
-        if self.is_wide or not self._matrix.nnz:
+        if self._have_values or self.is_wide or not self._matrix.nnz:
             return False
         sizes = np.bincount(connected_components(self._matrix, directed=False)[1])
         is_complete = (self._matrix + self._matrix.T).nnz >= _NEARLY_ALL_PAIRS * (sizes @ (sizes - 1))

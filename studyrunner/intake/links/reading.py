@@ -14,6 +14,7 @@ from studyrunner.intake.links.network import LinkAccount, network_of
 from studyrunner.intake.links.other_columns import account_for_other_columns
 from studyrunner.intake.links.source import LinkSource
 from studyrunner.intake.links.tables import of_columns, of_table
+from studyrunner.intake.links.values import among_units, both_ways, value_columns, valued_links
 from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.numerics import Array
 from studyrunner.plugin import Network
@@ -40,13 +41,19 @@ def read_links(
     where = None if source.where is None else Condition(source.where, "neighbours.where")
     try:
         listed = _listed(source, where, ids, data, read_units)
-        account_for_other_columns(listed, where, data.decimal)
+        used = value_columns(source.columns)
+        valued = valued_links(listed, source.columns, data) if used else None
+        account_for_other_columns(listed, where, used, data.decimal)
     except StudyError as error:
         advice = _ONE_SHEET if source.columns.source and source.columns.targets else _CHOOSE_A_SHEET
         raise StudyError(f"{IN_THE_LINKS}: {str(error).replace('Set data.sheet.', advice)}") from error
-    found = network_of(listed, source.columns.directed, source.where, ids, units)
+    network, account = network_of(listed, source.columns.directed, source.where, ids, units)
+    if valued is not None:
+        if not account.directed:
+            valued = both_ways(valued, in_each_kind=False in (source.columns.directed, listed.directed))
+        network.listed = among_units(valued, units, ids.n_rows)
     table.notes.extend(listed.others.notes)
-    return found
+    return network, account
 
 
 def _listed(source: LinkSource, where: Condition | None, ids: UnitIds, data: DataSettings, read_units: Read) -> Listed:
@@ -56,7 +63,8 @@ def _listed(source: LinkSource, where: Condition | None, ids: UnitIds, data: Dat
         return of_graph(source.graph, where, ids, data, list(source.notes))
     given = source.columns
     named = [*filter(None, [given.source]), *(given.targets or ())]
-    in_condition = [name for name in (where.columns if where else ()) if name not in named]
+    asked = dict.fromkeys([*(where.columns if where else ()), *value_columns(given)])
+    in_condition = [name for name in asked if name not in named]
     if source.read is None:
         return _of_the_units_table(read_units, source, in_condition, where, ids, data)
     # What a condition calls the entries of a matrix is no header.
@@ -64,6 +72,7 @@ def _listed(source: LinkSource, where: Condition | None, ids: UnitIds, data: Dat
     table = source.read(wanted)
     table = with_header(table, wanted, ids.whole) if table.is_grid else table
     require(len(table.rows), "The table has a header and no rows.")
+    table = source.prepare(table) if source.prepare else table
     if not named and (layout := matrix_layout(table, ids)) is not None:
         return of_dense_matrix(table, layout, where, ids, data.decimal)
     require(ENTRY in table.columns or ENTRY not in in_condition, f"It is no matrix, and has no column {ENTRY!r}.")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from studyrunner.plugin import EdgeColumns
 from studyrunner.readers.files import read_table
 from studyrunner.readers.frames import read_frame
 from studyrunner.readers.graphs import GRAPHS, is_graph, read_graph
-from studyrunner.readers.table import Read
+from studyrunner.readers.table import Read, Table
 from studyrunner.settings import DataSettings
 
 
@@ -27,6 +28,7 @@ class LinkSource(NamedTuple):
     matrix: sparse.sparray | None = None
     graph: Any = None
     notes: tuple[str, ...] = ()
+    prepare: Callable[[Table], Table] | None = None  # what to do to a table once its header is known
 
 
 def link_source(

@@ -13,6 +13,7 @@ from studyrunner.intake.links.candidates import candidates
 from studyrunner.intake.links.ends import Ends, choose_ends
 from studyrunner.intake.links.listed import Listed, hints_of_resemblance, rows_meeting, strangers_in
 from studyrunner.intake.links.scopes import scope_columns, scope_of_each, warn_of_a_further_scope
+from studyrunner.intake.links.values import value_columns
 from studyrunner.intake.rows.id_matching import BLANK, Match, note_near_matches
 from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.intake.values.header_words import words_in
@@ -34,7 +35,8 @@ def of_table(table: Table, given: EdgeColumns, where: Condition | None, ids: Uni
     possible = [
         column
         for column in candidates(table, known)
-        if column.name in named or (column.name not in in_scopes and "".join(words_in(column.name)) not in clusters)
+        if column.name in named
+        or (column.name not in {*in_scopes, *value_columns(given)} and "".join(words_in(column.name)) not in clusters)
     ]
     if scopes and not has_scopes and not any(column.share_known for column in possible):
         lacking = next(name for name, columns in scopes.items() if not columns)

@@ -141,7 +141,9 @@ def test_outcome_rows_follow_their_key_out_of_the_study():
             {"outcomes": OUTCOMES.assign(Y=OUTCOMES.Y.mask(OUTCOMES.index == 2))},
             "'Y' is missing in row 3 of the outcome",
         ),
-        ({"outcome_key": None}, "need all three"),
+        ({"outcome_key": None}, "set data.outcome_key"),
+        ({"outcome_key": None, "x": None, "y": None}, "set data.outcome_key"),
+        ({"id": None}, "need all three"),
     ],
 )
 def test_faults_of_a_second_table(arguments, cause):
