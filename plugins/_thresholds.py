@@ -90,3 +90,15 @@ MOST_RARELY_UNCENSORED = 0.02
 CENSORING_ERRORS, CENSORING_IMBALANCE = 3, 0.02
 #: Each stratum needs enough units for a baseline of its own.
 MOST_CENSORING_STRATA = 20
+
+# Effects for each treated neighbour.
+
+#: A lottery holds back the share treated of a cluster that is over this share of its stratum.
+MOST_OF_A_STRATUM = 0.25
+#: With fewer independent sources in effect, a slope's interval is wide, and may still cover too seldom.
+FEW_SOURCES = 10
+#: The p-value under which effects are said not to add up. Most analyses make three such tests.
+ADDITIVITY_LEVEL = 0.01
+#: Neighbours' treatments are too alike if Moran's statistic is so many standard errors over 0, and adds this share to
+#: the variance of the number treated around a unit.
+ALIKE_ERRORS, LEAST_ADDED_VARIANCE = 3.3, 0.05

@@ -377,7 +377,7 @@ def test_no_clusters_and_no_neighbours_is_refused():
         towns(0, 0)(neighbours="cluster")
 
 
-def test_a_stratified_trial_without_clusters_is_sent_to_known_chances():
+def test_a_stratified_trial_without_clusters_is_sent_to_a_lottery():
     for propensity in ({"arm": "A"}, {"blocks": "A"}):
-        with pytest.raises(StudyError, match="use propensity=known"):
+        with pytest.raises(StudyError, match="use propensity=lottery"):
             towns(0, 0)(propensity={"name": "trial"} | propensity)
