@@ -207,3 +207,9 @@ def others_mean(cluster, values):
 def errors_from(found, truth):
     """How many of its standard errors an estimate lies from the truth."""
     return abs(found.sel(stat="estimate").item() - truth) / found.sel(stat="se").item()
+
+
+def by_slopes(frame, neighbours=(), **changes):
+    """`within_radius` with estimator=additive, and further options of the radius."""
+    options = {"estimator": "additive", "neighbours": {"name": "radius", "distance": 1} | dict(neighbours)}
+    return within_radius(frame, **options | changes)

@@ -52,3 +52,19 @@ CHAKLADAR = Reference(
     volume="78",
     pages="777-788",
 )
+BORUSYAK = Reference(
+    authors=("Borusyak, K.", "Hull, P."),
+    year=2023,
+    title="Nonrandom exposure to exogenous shocks",
+    journal="Econometrica",
+    volume="91",
+    pages="2155-2185",
+)
+ADAO = Reference(
+    authors=("Adão, R.", "Kolesár, M.", "Morales, E."),
+    year=2019,
+    title="Shift-share designs: theory and inference",
+    journal="The Quarterly Journal of Economics",
+    volume="134",
+    pages="1949-2010",
+)

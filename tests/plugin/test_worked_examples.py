@@ -107,7 +107,7 @@ def test_a_design_with_another_propensity_is_named_when_the_allocation_cannot_fo
     assert "design=decaying_effects draws treatments from propensity=logit, which allocation=as_assigned" in shown
 
 
-def test_no_built_in_estimator_is_advised_for_links_with_weights(cli):
-    choices = ["neighbours=decay", "estimator=linear_exposure", "data.subgroups=region", "sensitivity=none"]
-    shown = cli("run", "study=example", *choices, status=2).err
-    assert "subgroups" in shown and "built-in" not in shown
+def test_the_built_in_estimator_that_is_advised_takes_a_plugins_links_with_weights(cli):
+    choices = ["neighbours=decay", "data.subgroups=region", "sensitivity=none", "report=false"]
+    assert "Use estimator=additive" in cli("run", "study=example", *choices, status=2).err
+    assert "Each neighbour: One more unit of weight" in cli("run", "study=example", *choices, "estimator=additive").out

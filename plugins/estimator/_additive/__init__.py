@@ -1,0 +1,1 @@
+"""The parts of estimator=additive. Start reading at `fit.py`."""

@@ -1,0 +1,136 @@
+"""One target's slopes by weighted least squares, with their error summed by source.
+
+Write Z for the regressors less their projection on the controls, and H = ZᵀZ. The slopes' error is H⁻¹ times a sum
+with one part for each source, and H has one part for each too.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri, stdtridf
+
+from studyrunner.plugin import Array, StudyError
+
+from .regressors import Regressors
+
+#: A column that others explain to within this share of its variance adds nothing to them.
+_NEGLIGIBLE = 1e-9
+#: Leaving a source out takes at most this share of H with it.
+_MOST_LEVERAGE = 0.8
+
+
+class Projection:
+    """Least squares on a constant and on controls (n, q) that may repeat each other, with weights that sum to 1."""
+
+    def __init__(self, controls: Array, weights: Array) -> None:
+        self._weights = weights
+        means = weights @ controls
+        self._centred = controls - means
+        gram = (self._centred.T * weights) @ self._centred
+        variances = np.diag(gram)
+        scale = 1 / np.sqrt(np.where(variances > 1e-18 * means**2, variances, np.inf))
+        values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
+        roots = (scale[:, None] * vectors)[:, values > _NEGLIGIBLE] / np.sqrt(values[values > _NEGLIGIBLE])
+        self._inverse, self.rank = roots @ roots.T, 1 + roots.shape[1]
+
+    def residuals(self, values: Array) -> Array:
+        """Of values (n,) or (n, K). A second pass takes out what rounding left."""
+        for _ in range(2):
+            values = values - self._weights @ values
+            values -= self._centred @ (self._inverse @ (self._centred.T @ (values.T * self._weights).T))
+        return values
+
+
+class SlopeFit:
+    """For the k of the L regressors that vary by chance among the units with a weight.
+
+    Attributes:
+        varies: Booleans (L,) that choose those.
+        estimates: Their slopes, (k,).
+    """
+
+    def __init__(self, regressors: Regressors, outcome: Array, weights: Array) -> None:
+        self.regressors, self.weights = regressors, weights / weights.sum()
+        self.projection = Projection(regressors.controls, self.weights)
+        surprises = self.weights @ (regressors.observed - regressors.expected) ** 2
+        self.varies = surprises > _NEGLIGIBLE * (self.weights @ regressors.observed**2)
+        self.names = [name for name, varies in zip(regressors.names, self.varies, strict=True) if varies]
+        self.unexplained = self.projection.residuals(regressors.observed[:, self.varies])  # Z
+        self.information = (self.unexplained.T * self.weights) @ self.unexplained  # H
+        self._check_identified(surprises[self.varies])
+        self.inverse = np.linalg.inv(self.information)
+        self.adjusted_outcome = self.projection.residuals(outcome)
+        self.estimates = self.inverse @ (self.unexplained.T @ (self.weights * self.adjusted_outcome))
+        self.residuals = self.adjusted_outcome - self.unexplained @ self.estimates
+
+    def _check_identified(self, surprises: Array) -> None:
+        units, terms = np.count_nonzero(self.weights), self.projection.rank + len(self.names)
+        if not self.names:
+            raise StudyError("No treatment that was left to chance reaches the units that count.")
+        if units <= terms:
+            raise StudyError(
+                f"estimator=additive has {terms} coefficients for {units:,} units with an outcome. Use fewer "
+                "covariates or rings."
+            )
+        values, vectors = np.linalg.eigh(self.information / np.sqrt(np.outer(surprises, surprises)))
+        if values[0] < _NEGLIGIBLE:
+            tied = [name for name, part in zip(self.names, vectors[:, 0], strict=True) if abs(part) > 0.01]
+            raise StudyError(
+                f"The slope of {tied[-1]!r} cannot be told from {', '.join(map(repr, tied[:-1])) or 'the controls'}, "
+                "because the one follows exactly from the other. Use fewer rings, kinds of link or covariates."
+            )
+
+    def shares(self, values: Array) -> Array:
+        """Each source's part (G, k) in Zᵀ·values, for values (n,) that the controls do not explain."""
+        return self.regressors.shares(self.weights * values)[:, self.varies]
+
+    @cached_property
+    def _information_by_source(self) -> Array:
+        """(G, k, k)"""
+        return np.stack([self.shares(column) for column in self.unexplained.T], axis=-1)
+
+    @cached_property
+    def deviations(self) -> Array:
+        """How leaving out each source would move the slopes, with the sign reversed: (G, k)."""
+        root = np.linalg.cholesky(self.inverse)
+        leverage = np.einsum("ia,gij,jb->gab", root, self._information_by_source, root, optimize=True)
+        size = np.sqrt(np.einsum("gab,gab->g", leverage, leverage))
+        leverage *= (_MOST_LEVERAGE / np.maximum(size, _MOST_LEVERAGE))[:, None, None]
+        whitened = np.linalg.solve(np.eye(len(root)) - leverage, (self.shares(self.residuals) @ root)[..., None])
+        return whitened[..., 0] @ root.T
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Each source's share (G, k) of the information on each slope, with the other slopes fitted too."""
+        shares = np.einsum("ki,gij,jk->gk", self.inverse, self._information_by_source, self.inverse, optimize=True)
+        return shares / np.diag(self.inverse)
+
+    @property
+    def sources(self) -> Array:
+        """How many in effect carry each slope, (k,)."""
+        return 1 / np.maximum(np.sum(self.leverage**2, axis=0), 1 / len(self.leverage))
+
+    def bounds(self, level: float) -> Array:
+        """The ends (2, k) of the values that are not rejected when the residuals are computed under each.
+
+        At δ below the estimate the sum is δ, and a source's part is a + δ·leverage. So the ends solve a quadratic.
+        """
+        parts, leverage = self.deviations * (1 - np.minimum(self.leverage, _MOST_LEVERAGE)), self.leverage
+        critical = ndtri((1 + level) / 2) ** 2
+        square = 1 - critical * np.sum(leverage**2, axis=0)
+        cross, constant = (critical * np.sum(parts * other, axis=0) for other in (leverage, parts))
+        is_bounded, signs = square > 0, np.array([[-1], [1]])
+        square = np.where(is_bounded, square, 1)
+        ends = self.estimates + (signs * np.sqrt(cross**2 + square * constant) - cross) / square
+        return np.where(is_bounded, ends, signs * np.inf)
+
+    @property
+    def freedom(self) -> Array:
+        """For each slope, (k,): the degrees of freedom at which a 95% t interval just holds the inverted one.
+
+        Effects combine slopes, and get t intervals. With those of the parts' sizes alone, they cover too seldom.
+        """
+        errors = np.linalg.norm(self.deviations, axis=0)
+        further_end = np.abs(self.bounds(0.95) - self.estimates).max(axis=0)
+        critical = np.divide(further_end, errors, out=np.zeros(len(errors)), where=errors > 0)
+        return stdtridf(0.975, np.clip(critical, 1.961, 12.7))  # those of about 2,000 degrees, and of 1

@@ -1,0 +1,34 @@
+"""Whether neighbours' treatments are more alike than they would be if their sources were independent."""
+
+import numpy as np
+from scipy import sparse
+
+from studyrunner.plugin import Array, Sample
+
+from ..._thresholds import ALIKE_ERRORS, LEAST_ADDED_VARIANCE
+from .links import Links
+
+
+def _between(sample: Sample, source: Array) -> Links | None:
+    """The plain links that join different sources, if there can be any."""
+    ones, is_single = np.ones(len(source)), source.max() + 1 == len(source)
+    if sample.network is None:
+        return Links(sample.clusters, ones) if is_single else None
+    matrix = sample.network.matrix
+    if not is_single:
+        unit, neighbour = sample.network.ends
+        crosses = 1.0 * (source[unit] != source[neighbour])
+        matrix = sparse.csr_array((crosses, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return Links(matrix, ones)
+
+
+def excess_correlation(sample: Sample, surprise: Array, source: Array) -> float:
+    """That of the surprises (n,) across links between different sources (n,), if it is clear and matters; else 0."""
+    if (links := _between(sample, source)) is None:
+        return 0.0
+    parts = np.bincount(source, surprise * (links.exposure(surprise) + links.reach(surprise)))
+    total = parts.sum() / 2  # each product is in the parts of both of its sources
+    if total <= max(ALIKE_ERRORS * np.sqrt(parts @ parts / 2), LEAST_ADDED_VARIANCE * (surprise @ surprise)):
+        return 0.0
+    varies = 1.0 * (surprise != 0)
+    return float(total / (varies @ links.exposure(varies)) / np.average(surprise**2, weights=varies))
