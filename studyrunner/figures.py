@@ -26,6 +26,7 @@ from studyrunner.report.figures.simulations import (
     estimate_against_truth,
     variance_calibration,
 )
+from studyrunner.report.figures.slopes import slopes
 from studyrunner.report.figures.specification_curve import specification_curve
 from studyrunner.report.figures.sweeps import curves_by_run
 from studyrunner.report.figures.zip_plot import zip_plot
@@ -55,6 +56,7 @@ __all__ = [
     "power_search",
     "program_outcome",
     "risk_over_time",
+    "slopes",
     "specification_curve",
     "spillover_balance",
     "spillover_by_reach",

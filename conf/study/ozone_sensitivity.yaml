@@ -33,3 +33,6 @@ scenarios:
   within_25_km: {neighbours: radius, neighbours.distance: 25, estimator: hajek, inference: network, sensitivity: none}
   within_50_km: {neighbours: radius, neighbours.distance: 50, estimator: hajek, inference: network, sensitivity: none}
   within_100_km: {neighbours: radius, neighbours.distance: 100, estimator: hajek, inference: network, sensitivity: none}
+  # The same plants, with an effect for each treated one by its distance.
+  rings_to_100_km:
+    {neighbours: radius, neighbours.distance: 100, neighbours.rings: [25, 50], estimator: additive, sensitivity: none}

@@ -22,6 +22,7 @@ from studyrunner.report.choice.threats import main_threats
 from studyrunner.report.explorer import explorer
 from studyrunner.report.figures import arms, confounders, diagnostics, effects, maps, networks, performance, simulations
 from studyrunner.report.figures.follow_up import risk_over_time
+from studyrunner.report.figures.slopes import slopes
 from studyrunner.report.figures.specification_curve import draw_specification_curve
 from studyrunner.report.figures.sweeps import draw_curves, with_curves
 from studyrunner.report.figures.zip_plot import draw_zip_plot
@@ -45,6 +46,7 @@ from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.means import means_table
 from studyrunner.report.tables.networks import exposure_table, network_table
 from studyrunner.report.tables.simulations import coverage_table, places_in_words
+from studyrunner.report.tables.slopes import slope_table, subgroup_slope_table
 from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.user_labels import user_labels
 from studyrunner.settings import files_in, value_at
@@ -103,6 +105,7 @@ def _run_figures(results: xr.Dataset) -> dict[str, Callable[[], Figure]]:
         maps.cluster_map: "unit_location" in results and not design.unclustered,
         networks.network: "drawn_unit" in results and design.follows_links,
         networks.exposure_outcome: _has_values(results, "exposure_outcome"),
+        slopes: design.has_slopes,
         risk_over_time: design.is_timed,
         effects.subgroups: design.has_subgroups,
         confounders.confounder_curve: main_threats(results),
@@ -123,11 +126,12 @@ def _figures_along_alpha(results: xr.Dataset) -> dict[Callable[..., Figure], obj
     estimated = _has_values(results, "mean_outcome")
     changed = estimated and bool((results["indirect"].sel(stat="se", treatment=0) > 0).any())
     trial = design_of(results).is_trial  # whose weights are known, and which has no surface between its arms
+    has_weights = estimated and not trial and not design_of(results).has_own_intervals
     return {
         diagnostics.coverage: True,
         effects.mean_outcome: estimated,
-        diagnostics.mean_weight: estimated and not trial,
-        diagnostics.effective_clusters: estimated and not trial,
+        diagnostics.mean_weight: has_weights,
+        diagnostics.effective_clusters: has_weights,
         effects.direct_effect: estimated and _has_values(results, "direct"),
         effects.indirect_effect: changed,
         effects.indirect_surface: changed and not trial and results.sizes["alpha"] > 2,
@@ -148,6 +152,8 @@ def _run(results: xr.Dataset) -> Contents:
         "main": run_tables.main_table(results),
         "means": means_table(results),
         "explorer": explorer(results),
+        "slopes": slope_table(results),
+        "subgroup_slopes": subgroup_slope_table(results),
         "exposure": exposure_table(results),
         "horizons": horizon_table(results),
         "network": network_table(results),
@@ -164,7 +170,7 @@ def _run(results: xr.Dataset) -> Contents:
         "subgroups": run_tables.subgroup_table(results),
         "response": run_tables.response_table(results),
         "propensity": run_tables.propensity_table(results),
-        "diagnostics": run_tables.diagnostics_table(results),
+        "diagnostics": None if design.has_own_intervals else run_tables.diagnostics_table(results),
         "by_arm": design.goes_by_arm,
         "whole": design.has_whole_arms,
         "follows_links": design.follows_links,
@@ -177,6 +183,7 @@ def _run(results: xr.Dataset) -> Contents:
     }
     what = f"effects of {treatment_name(results)} on {outcome_name(results)}"
     captions = {
+        "slopes": f"Estimated {what}, for own treatment and for each treated neighbour.",
         "main": f"Estimated {what}." + f" α is {alpha_in_words(results)}." * (not design.goes_by_arm),
         "means": f"The estimated means of {outcome_name(results)} that those effects compare.",
         "exposure": f"Estimated {what}, by the number of neighbours treated.",
@@ -185,6 +192,7 @@ def _run(results: xr.Dataset) -> Contents:
         "program": f"Estimated {what} under each programme.",
         "compliers": f"Estimated {what}, for each further unit that takes the treatment.",
         "subgroups": f"Estimated {what} in subgroups.",
+        "subgroup_slopes": "The effects for each treated neighbour, in subgroups.",
     }
     main = {caption: table for key, caption in captions.items() if isinstance(table := values[key], TextTable)}
     return Contents("run.html", values, _run_figures(results), main, run_methods(results))

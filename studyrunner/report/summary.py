@@ -34,6 +34,7 @@ from studyrunner.report.tables.markup import TextTable, as_html, as_text
 from studyrunner.report.tables.networks import exposure_table
 from studyrunner.report.tables.performance import performance_table, power_table, solution_table
 from studyrunner.report.tables.simulations import coverage_table, places_in_words
+from studyrunner.report.tables.slopes import slope_table, subgroup_slope_table
 from studyrunner.results.files.storage import check_results
 from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.estimates import require_units
@@ -130,6 +131,7 @@ def _run(results: xr.Dataset) -> Iterator[Block]:
         ),
     ]
     yield [f"{lead}: {sentence}" for lead, sentence in findings(results)]
+    yield slope_table(results)
     yield from (trial_tables.arm_table(results), run_tables.main_table(results), run_tables.program_table(results))
     yield from (
         horizon_table(results),
@@ -138,7 +140,7 @@ def _run(results: xr.Dataset) -> Iterator[Block]:
         trial_tables.randomisation_table(results),
         trial_tables.complier_table(results),
     )
-    yield from (run_tables.subgroup_table(results), run_tables.learner_table(results))
+    yield from (run_tables.subgroup_table(results), subgroup_slope_table(results), run_tables.learner_table(results))
     yield [*filter(None, [margin_sentence(results)]), *tipping_sentences(results)]
 
 

@@ -186,10 +186,11 @@ def test_reproduce_calls_nothing_that_a_record_names(cli, estimator):
 def test_the_ozone_sensitivity_study(cli, shared):
     data = f"data.path={shared}/data/power_plants.RData"
     outcome = cli("run", "study=ozone_sensitivity", data, "inference.replicates=20", "report=false", "output=out")
-    assert "Compared with paper†, its significance changes in ward_70†" in outcome.out
+    assert "No sound run reaches the conclusion of paper†" in outcome.out
+    assert "within_100_km and rings_to_100_km ask one question by different methods" in outcome.out
     assert "The finding does not hold" in outcome.out and "moves the estimate most is the estimator" in outcome.out
     assert not any(studyrunner.load("out").not_paired.values)
-    assert studyrunner.load("out").status.values.tolist() == ["done"] * 20
+    assert studyrunner.load("out").status.values.tolist() == ["done"] * 21
 
 
 def test_finished_jobs_survive_a_new_key_and_an_overwrite_that_fails(cli, study_folder):

@@ -132,7 +132,7 @@ class Effect(NamedTuple):
         row = Row(self.words, self.where, *(stat[cell].item() for stat in variable.values))
         if math.isnan(row.estimate):
             return row._replace(reason=reasons_for_gaps(results, self.variable).values[cell])
-        return row._replace(support=_support(self.clusters(results), self.events(results)))
+        return row._replace(support=support_in_words(self.clusters(results), self.events(results)))
 
     def all_at_once(self, results: xr.Dataset) -> Row | None:
         """With the interval that holds together with those of the other arms, if there are others."""
@@ -174,7 +174,7 @@ class Effect(NamedTuple):
         return np.ravel([positions[cell] for positions, _ in estimand.terms])
 
 
-def _support(clusters: float, events: float) -> str:
+def support_in_words(clusters: float, events: float = math.inf) -> str:
     if clusters >= GOOD_CLUSTERS and events >= GOOD_EVENTS:
         return "good"
     if clusters >= FAIR_CLUSTERS and events >= FAIR_EVENTS:

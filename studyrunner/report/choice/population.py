@@ -40,6 +40,8 @@ def has_target(results: xr.Dataset) -> bool:
 
 def main_group(results: xr.Dataset) -> str:
     """Its name beside the subgroups."""
+    if design_of(results).has_outcomes_elsewhere:
+        return "all"
     return "all that count" if has_target(results) else "eligible" if design_of(results).has_ineligible else "all"
 
 
@@ -49,14 +51,16 @@ def clusters_in_words(results: xr.Dataset) -> str:
 
 def counts_neighbourhoods(results: xr.Dataset) -> bool:
     """Whether support is counted in sets of dependent units that overlap, and so have no total."""
-    return (
-        "pair_freedom" in results and design_of(results).follows_links and float(results.get("crossing_share", 1)) > 0
-    )
+    design = design_of(results)
+    crosses = design.follows_links and float(results.get("crossing_share", 1)) > 0
+    return "pair_freedom" in results and crosses and not design.has_own_intervals
 
 
 def independent_in_words(results: xr.Dataset) -> str:
     """What support is counted in."""
     design = design_of(results)
+    if design.has_own_intervals:
+        return "independent sources of treatment"
     if counts_neighbourhoods(results):
         return "independent neighbourhoods"
     if design.unclustered:
@@ -74,6 +78,9 @@ def count_independent(results: xr.Dataset) -> int:
 def size_in_words(results: xr.Dataset) -> str:
     """'900 units in 60 clusters', or '300 units in 150 clusters count, of 1,200 in 1,050'."""
     units, clusters = results.sizes["unit"], results.sizes["cluster"]
+    if design_of(results).has_outcomes_elsewhere:
+        sources = counted(int(results["cluster_eligible"].sum()), "unit")
+        return f"{counted(count_units(results), 'outcome')} in a second table, reached by {sources}"
     if count_units(results) in (0, units):
         return f"{units:,} units" + f" in {clusters:,} clusters" * (not design_of(results).unclustered)
     return "{} count, of {}".format(*part_and_whole(results))
@@ -92,6 +99,10 @@ def neighbours_in_words(results: xr.Dataset) -> str:
     if not design_of(results).follows_links:
         return ""
     degrees = results["unit_neighbours"].to_numpy()
+    if design_of(results).has_outcomes_elsewhere:
+        degrees = degrees[results["unit_has_outcome"].values > 0]
+        unreached = f", and {np.mean(degrees == 0):.1%} of them have none" * bool((degrees == 0).any())
+        return f"An outcome has {degrees.mean():.1f} neighbours on average{unreached}."
     alone = f", and {np.mean(degrees == 0):.1%} of the units have none" if (degrees == 0).any() else ""
     return f"A unit has {degrees.mean():.1f} neighbours on average{alone}."
 
@@ -102,7 +113,7 @@ def alpha_in_words(results: xr.Dataset) -> str:
 
 def who_counts(results: xr.Dataset) -> str:
     """A sentence, if not everyone does."""
-    if count_units(results) in (0, results.sizes["unit"]):
+    if count_units(results) in (0, results.sizes["unit"]) or design_of(results).has_outcomes_elsewhere:
         return ""
     data = stored(results, "config")["data"]
     conditions = {
@@ -137,6 +148,7 @@ def missing_values(results: xr.Dataset) -> list[str]:
         counts["main"] = [asked - responded, asked]
     counts |= design.missing
     main = "units that count" if has_target(results) else "eligible units" if design.has_ineligible else "units"
+    main = "rows of the second table" if design.has_outcomes_elsewhere else main
     what = {"main": "the outcome", "ineligible": "the outcome", "uptake": "the treatment received"}
     whom = {"main": main, "ineligible": "units that cannot be treated", "uptake": main}
     return [

@@ -12,6 +12,8 @@ _DATA_KEYS = {
     "outcome": ("outcome", "event", "competing", "time", "outcome_path", "outcome_key"),
     "target": ("target", "weight"),
 }
+#: Options of the neighbours that choose a model of their effects, and leave who is a neighbour as it is.
+_SHAPE_OF_EXPOSURE = ("share", "rings", "decay", "by", "length")
 ARM_KEYS = ("arm", "control")
 
 
@@ -19,9 +21,11 @@ def changed_parts(first: Specification, second: Specification) -> list[str]:
     """The parts of the estimand in which their headline effects differ, in words."""
     one, other = (stored(spec.results, "config") for spec in (first, second))
 
-    def differs(section: str, ignored: str = "") -> bool:
+    def differs(section: str, *ignored: str) -> bool:
         options = (config.get(section) or {} for config in (one, other))
-        ours, theirs = ({key: value for key, value in given.items() if key != ignored} for given in options)
+        ours, theirs = ({key: value for key, value in given.items() if key not in ignored} for given in options)
+        if section == "neighbours":  # a run of an earlier release lacks the options that were added since
+            ours, theirs = ({key: value for key, value in given.items() if value} for given in (ours, theirs))
         return ours != theirs
 
     def follows(*kinds: PlaceKind) -> bool:
@@ -40,7 +44,7 @@ def changed_parts(first: Specification, second: Specification) -> list[str]:
     changed |= {
         "table": len(hashes) > 1 and any(one["data"].get(key) != other["data"].get(key) for key in ("path", "sheet")),
         "clustering": differs("clustering", "margin") or one["data"]["cluster"] != other["data"]["cluster"],
-        "neighbours": differs("neighbours", "" if follows(EXPOSURES) else "levels"),
+        "neighbours": differs("neighbours", *_SHAPE_OF_EXPOSURE, *["levels"] * (not follows(EXPOSURES))),
         "allocation": differs("allocation") and not follows(PROGRAMS, EXPOSURES),
         "policy": differs("f_alpha") and follows(POLICIES),
         "programme": differs("program", "values") and follows(PROGRAMS),
@@ -63,7 +67,8 @@ def method_changed(first: Specification, second: Specification) -> bool:
     def method(spec: Specification) -> list[object]:
         config = stored(spec.results, "config")
         propensity = {key: value for key, value in config["propensity"].items() if key not in ARM_KEYS}
-        return [propensity, config["estimator"], config.get("response"), config["data"]["covariates"]]
+        shape = [config.get("neighbours", {}).get(key) or None for key in _SHAPE_OF_EXPOSURE]
+        return [propensity, shape, config["estimator"], config.get("response"), config["data"]["covariates"]]
 
     return method(first) != method(second)
 

@@ -4,7 +4,7 @@ FIGURE_NAMES = (
     *("mean_outcome", "direct_effect", "indirect_effect", "indirect_surface", "cluster_map", "coverage"),
     *("mean_weight", "effective_clusters", "balance", "spillover_balance", "subgroups"),
     *("confounder_curve", "confounder_contour", "program_outcome", "arm_outcome", "arm_effect"),
-    *("network", "exposure_outcome", "risk_over_time"),
+    *("network", "exposure_outcome", "slopes", "risk_over_time"),
     *("specification_curve", "curves_by_run", "effect_by_margin", "spillover_by_reach"),
     *("estimate_against_truth", "coverage_by_alpha", "variance_calibration"),
     *("performance", "zip_plot", "power", "power_search"),

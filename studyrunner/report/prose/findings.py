@@ -12,7 +12,7 @@ from studyrunner.errors import counted
 from studyrunner.report.choice.against_control import as_ratios
 from studyrunner.report.choice.arms import arm_name, arms_of, words_for_coverage
 from studyrunner.report.choice.chosen_effect import chosen_effect
-from studyrunner.report.choice.effect import Effect, Row, level_text
+from studyrunner.report.choice.effect import Effect
 from studyrunner.report.choice.follow_up import censoring_in_words
 from studyrunner.report.choice.headline import choices_for, subgroup_names
 from studyrunner.report.choice.names import adjusted_for, arm_columns_name, joined, outcome_name, treatment_name
@@ -29,10 +29,12 @@ from studyrunner.report.choice.population import (
     size_in_words,
     who_counts,
 )
+from studyrunner.report.prose.amounts import amount, outcome_in_findings
+from studyrunner.report.prose.slopes import reach_sentences, slope_assumptions, slope_sentences
 from studyrunner.report.prose.tipping import margin_sentence, tipping_sentences
 from studyrunner.report.tables.networks import left_out_sentence
 from studyrunner.results.stored.design import design_of
-from studyrunner.thresholds import ARM_DRIFT, FAIR_CLUSTERS, GOOD_CLUSTERS, GOOD_EVENTS
+from studyrunner.thresholds import ARM_DRIFT, FAIR_CLUSTERS, GOOD_CLUSTERS, GOOD_EVENTS, MANY_CROSSING
 
 _MOST, _MOST_BY_ARM = 4, 12
 _MOST_COVARIATES = 6
@@ -49,6 +51,7 @@ def subject(results: xr.Dataset) -> str:
     """What was studied, in a line."""
     design = design_of(results)
     units = "eligible units" if design.has_ineligible else "units"
+    units = "units of the first table" if design.has_outcomes_elsewhere else units
     whose = "all" if design.unclustered else "a cluster's"
     sentences = [
         f"Effects of {treatment_name(results)} on {outcome_name(results)}: {size_in_words(results)}.",
@@ -95,6 +98,8 @@ def _cause(results: xr.Dataset, effect: Effect) -> str:
         return f"{where}, {'taking the treatment' if effect.version == 'complier' else assigned}"
     start, end = places
     if design.goes_by_arm and effect.family != "total":
+        if design.randomised and float(results.get("crossing_share", 0)) > MANY_CROSSING:
+            return f"Compared with {start} for every cluster, assigning every cluster to {end}"
         return f"Compared with {start}, assignment to {end}" if design.randomised else "Treating a cluster"
     action = "Moving" if design.unclustered else "Moving clusters"
     if plain:
@@ -108,6 +113,8 @@ def _cause(results: xr.Dataset, effect: Effect) -> str:
 def _whose(results: xr.Dataset, effect: Effect) -> str:
     design = design_of(results)
     that_count = " that count" if has_target(results) else ""
+    if design.has_outcomes_elsewhere:
+        return f" in the subgroup {subgroup_names(results)[effect.subgroup]}" if effect.subgroup else ""
     if effect.subgroup == "ineligible":
         return " among units that cannot be treated" + (" and that count" if that_count else "")
     if "treatment" in effect.at:
@@ -127,24 +134,6 @@ def _whose(results: xr.Dataset, effect: Effect) -> str:
     return f"{among} in the subgroup {subgroup_names(results)[str(effect.subgroup)]}"
 
 
-def _amount(results: xr.Dataset, row: Row) -> tuple[str, str]:
-    """The verb, and the size with its interval. A direction is claimed only if the interval excludes 0."""
-    binary = design_of(results).binary_outcome
-    scale = (100 if binary else 1) * (-1 if row.significant and row.upper < 0 else 1)
-    lower, upper = sorted([scale * row.lower, scale * row.upper])
-    shown = row._replace(estimate=scale * row.estimate, se=abs(scale) * row.se, lower=lower, upper=upper)
-    # More digits, until the bound does not read as 0.
-    while row.significant and not float(shown.figures().lower) and shown.se > lower:
-        shown = shown._replace(se=shown.se / 10)
-    estimate, low, high = (figure.replace("-", "−") for figure in shown.figures())
-    interval = f"{low} to {high}" if math.isfinite(upper - lower) else "unbounded"
-    unit = " percentage points" if binary else ""
-    size = f"by an estimated {estimate}{unit} ({level_text(results)} interval {interval})"
-    if row.significant:
-        return "lowers" if scale < 0 else "raises", size
-    return "changes", f"{size}, so the data leave its direction open"
-
-
 def finding(results: xr.Dataset, effect: Effect) -> Finding:
     design = design_of(results)
     row = effect.row(results)
@@ -154,9 +143,8 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
     if row.reason:
         name = "difference" if effect.words == "Difference" else f"{effect.family} effect"
         return Finding(lead, f"The {name} ({effect.where}) is not estimable, because {row.reason}.")
-    verb, size = _amount(results, row)
-    outcome = outcome_name(results, again=True)
-    outcome = f"the {'risk' if design.is_timed else 'rate'} of {outcome}" if design.binary_outcome else outcome
+    verb, size = amount(results, row)
+    outcome = outcome_in_findings(results)
     sentences = [f"{_cause(results, effect)} {verb} {outcome}{_whose(results, effect)} {size}."]
     if design.goes_by_arm:
         sentences += filter(None, [_as_a_ratio(results, effect), _among_several(results, effect)])
@@ -165,7 +153,8 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
     if effect.version == "complier":
         sentences.append(f"That holds only if {COMPLIER_ASSUMPTION}.")
     if row.support == "weak":
-        sentences.append(f"Its support is weak: it rests in effect on {_thinnest(results, effect)}.")
+        what = "a slope of its fit" if design.has_own_intervals else "it"
+        sentences.append(f"Its support is weak: {what} rests in effect on {_thinnest(results, effect)}.")
     return Finding(lead, " ".join(sentences))
 
 
@@ -200,13 +189,20 @@ def _told(results: xr.Dataset) -> list[Effect]:
     main, more = choices_for(results).told_effects(results)
     most = _MOST_BY_ARM if design_of(results).goes_by_arm else _MOST + (design_of(results).has_levels)
     chosen = chosen_effect(results)
+    if design_of(results).has_outcomes_elsewhere:  # which have no own treatment, so that the spillover is all there is
+        main, more = [effect for effect in main if effect.family == "indirect"], []
     estimable = [effect for effect in main + more if effect != chosen and not effect.row(results).reason]
     gaps = [effect for effect in main if effect != chosen and effect.row(results).reason]
     return [effect for effect in (chosen, *estimable, *gaps) if effect][:most]
 
 
 def findings(results: xr.Dataset) -> list[Finding]:
-    return [finding(results, effect) for effect in _told(results)]
+    """Slopes come first, unless the user chose an effect to lead."""
+    by_lead = {"Each neighbour": slope_sentences(results), "Reach": reach_sentences(results)}
+    of_slopes = [Finding(lead, " ".join(sentences)) for lead, sentences in by_lead.items() if sentences]
+    of_effects = [finding(results, effect) for effect in _told(results)]
+    leading = int(chosen_effect(results) is not None)
+    return [*of_effects[:leading], *of_slopes, *of_effects[leading:]]
 
 
 def _identification(results: xr.Dataset) -> str:
@@ -228,7 +224,7 @@ def _identification(results: xr.Dataset) -> str:
 
 def _outcome_model(results: xr.Dataset) -> str:
     design = design_of(results)
-    if design.weighs_treatment:
+    if design.weighs_treatment or design.has_slopes:
         return ""
     if design.has_own_weights:
         return "The estimator makes its own weights, so the estimates rest on its assumptions."
@@ -246,7 +242,7 @@ def _support(results: xr.Dataset) -> str:
     independent = "independent groups of clusters" if design_of(results).has_groups else clusters_in_words(results)
     independent = independent_in_words(results) if design_of(results).unclustered else independent
     basis = f"{fewest:.0f} of the {count_independent(results):,} {independent}"
-    if counts_neighbourhoods(results):
+    if counts_neighbourhoods(results) or design_of(results).has_own_intervals:
         basis = f"{fewest:.0f} {independent_in_words(results)}"
     if fewest < FAIR_CLUSTERS:
         basis += ", which is too few to rely on"
@@ -290,6 +286,7 @@ def assumptions(results: xr.Dataset) -> list[str]:
     sentences = [
         _identification(results),
         _outcome_model(results),
+        *slope_assumptions(results),
         *tipping_sentences(results),
         _arms(results),
         _support(results),

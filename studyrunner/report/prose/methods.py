@@ -71,6 +71,7 @@ def _kinds(results: xr.Dataset) -> list[str]:
         "sensitivity": design.has_confounders,
         "program": design.has_program,
         "f_alpha": design.has_policies,
+        "inference": not design.has_own_intervals,
     }
     return [kind for kind in _LEADS if kind in stored(results, "config") and played.get(kind, True)]
 
@@ -114,7 +115,9 @@ class Writer:
             "where": "The study comprised the records with {}.",
             "eligible": "Only units with {} could be treated; "
             + "coverage counts those alone, and " * (not self.design.goes_by_arm)
-            + "the main results concern them.",
+            + "the main results concern them."
+            if not self.design.has_outcomes_elsewhere
+            else "Only units with {} could be treated.",
             "target": "We counted the outcomes of units with {}, and kept the rest as neighbours.",
             "weight": "Units had sampling weights ({})."
             if self.design.unclustered
@@ -138,7 +141,7 @@ class Writer:
         results = self.results
         margin = margin_sentence(results)
         whom = size_in_words(results)
-        if 0 < count_units(results) < results.sizes["unit"]:
+        if 0 < count_units(results) < results.sizes["unit"] and not self.design.has_outcomes_elsewhere:
             part, whole = part_and_whole(results)
             number, _, clusters = whole.partition(" ")
             whom = f"{part}, from data on {number} units {clusters}".strip()
@@ -162,7 +165,9 @@ class Writer:
             return []
         chosen = f" with {links['where']}" if links["where"] else ""
         direction = (
-            "directed: a unit could be affected by those that it named, and not the reverse"
+            "from a row of the outcomes to a unit that reached it"
+            if self.design.has_outcomes_elsewhere
+            else "directed: a unit could be affected by those that it named, and not the reverse"
             if links["directed"]
             else "undirected: each could carry an effect both ways"
         )
@@ -182,12 +187,18 @@ class Writer:
         ]
 
     def _exposure(self) -> str:
-        if len(terms := list(self.design.weighted_terms)) > 1:
-            return (
-                f"A unit's exposure had {len(terms)} terms ({joined(terms)}). Each was the sum of the weights of its "
-                "links of that kind to treated neighbours."
-            )
-        return "A unit's exposure was the sum of the weights of its links to treated neighbours." * len(terms)
+        terms = list(self.design.weighted_terms)
+        if not terms and not self.design.has_slopes:
+            return ""
+        is_share = self.design.exposure_is_share and self.design.has_slopes
+        total = "the share of its neighbours that were treated" if is_share else "its number of treated neighbours"
+        if self.design.has_link_weights:
+            total = "the sum of the weights of its links to treated neighbours"
+            total += ", as a share of that to all who could be treated" * is_share
+        if len(terms) > 1:
+            listed = f"{len(terms)} terms ({'; '.join(terms)})"
+            return f"A unit's exposure had {listed}. Each was {total}, among the neighbours in that term."
+        return f"A unit's exposure was {total}."
 
     def _competing(self) -> str:
         given = self._data.get("competing") or []
@@ -212,7 +223,8 @@ class Writer:
         places = f"{len(alpha)} values of α from {alpha[0]:.3g} to {alpha[-1]:.3g}"
         places = f"α = {joined([f'{place:.3g}' for place in alpha])}" if len(alpha) <= 5 else places
         everyone = "all eligible units" if self.design.has_ineligible else "all units"
-        everyone = "the units whose outcomes we counted" if has_target(self.results) else everyone
+        if has_target(self.results) or self.design.has_outcomes_elsewhere:
+            everyone = "the units whose outcomes we counted"
         if self.design.has_one_arm:
             direct = "Our estimand is the direct effect: the difference between a cluster's treated and untreated units"
             return [self.cited.cite(f"{direct}, at {places}, {weighting}.", [HUDGENS])]
@@ -247,6 +259,8 @@ class Writer:
 
     def assumptions(self) -> list[str]:
         sentences = [_NEIGHBOURS_ONLY if self.design.follows_links else _PARTIAL_INTERFERENCE]
+        if self.design.has_slopes:
+            sentences.append("We assumed that the effects of those treatments add up.")
         if self.design.randomised:
             sentences.append("The effects are identified by the randomisation.")
         else:
@@ -255,6 +269,8 @@ class Writer:
             possible = "every pattern of treatment that the counterfactual allows could have been observed"
             if self.design.has_whole_arms:
                 possible = "any cluster could have been treated or not"
+            elif self.design.has_own_intervals:
+                possible = "the propensity model gives each unit's chance of treatment"
             sentences.append(f"We further assumed no unmeasured confounding {given}, and that {possible}.")
         if lacking := missing_values(self.results):
             lead = "Units that lacked a value stayed as neighbours, and we assumed it"
@@ -273,7 +289,7 @@ class Writer:
         if not self.design.weighs_treatment:
             uses = ["define the allocation"] * (not self.design.has_whole_arms)
             uses += ["give the estimator each unit's chance of treatment"] * self.design.uses_chances
-            uses += ["judge the data's support"] * (not self.design.has_own_weights)
+            uses += ["judge the data's support"] * (not (self.design.has_own_weights or self.design.has_own_intervals))
             served = f"That served only to {' and to '.join(uses)}."
             sentences.append(served if uses else "The estimates did not use that.")
         sentences += [self.plugin(kind) for kind in ("response", "estimator")]
@@ -287,6 +303,11 @@ class Writer:
                 f"{FEW_EVENTS} events in effect."
             )
         sentences += design_sentences(self.results, self.cited)
+        if "slope_p_value" in self.results:
+            sentences.append(
+                f"We also tested the slopes by drawing the treatments again {self.config['permutations']:,} times, as "
+                "the design did."
+            )
         if self.design.has_learners:
             sentences.append(
                 "Resamples did not retrain the learners, and the spread between splits was added to the variance."
