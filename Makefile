@@ -19,7 +19,7 @@ monte-carlo: $(VENV)/.test
 	$(PYTEST) -m monte_carlo
 
 together: $(VENV)/.run
-	for name in hajek ipw doubly_robust contextual regression; do $(BIN)/studyrunner plugins check estimator $$name --pairs || exit 1; done
+	for name in hajek ipw doubly_robust contextual regression additive; do $(BIN)/studyrunner plugins check estimator $$name --pairs || exit 1; done
 
 lowest:
 	$(PYTHON) .ci/lowest.py

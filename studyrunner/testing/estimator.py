@@ -19,6 +19,7 @@ from studyrunner.testing.verdicts import Checks, applies, is_refusal
 _WITHOUT_SPILLOVER = 0.7 - 0.2 * np.array([0 * ALPHA, 1 + 0 * ALPHA, ALPHA])
 _TRUTH = _WITHOUT_SPILLOVER - 0.3 * ALPHA
 _RESAMPLED_CLUSTERS = 240
+_NOT_RESAMPLED = "it has its own intervals, and is never resampled"
 
 
 class _ByTreatment(Response):
@@ -115,7 +116,10 @@ def _follows_weighted_links(estimator: Estimator) -> None:
 def _require_copies_agree(estimator: Estimator, sample: Sample, advice: str, **changes: Any) -> None:
     applies(not estimator.cross_fits, "a resample does not train its learner again")
     positions = np.arange(len(sample.clusters))
-    resampled = _run(estimator, sample, **changes).estimation.resample(1.0 * (positions % 4))
+    estimation = _run(estimator, sample, **changes).estimation
+    applies(estimation, _NOT_RESAMPLED)
+    assert estimation is not None
+    resampled = estimation.resample(1.0 * (positions % 4))
     copied = _run(estimator, sample.take(np.repeat(positions, positions % 4)), **changes)
     try:
         close(resampled, copied.means, 1e-5, "A resampled mean")
@@ -158,6 +162,7 @@ def _small_model(estimator: Estimator) -> EstimatorModel:
 
 
 def _has_right_derivatives(estimator: Estimator) -> None:
+    applies(not estimator.has_own_intervals, _NOT_RESAMPLED)
     model = _small_model(estimator)
     applies(type(model).linearize is not EstimatorModel.linearize, "they are finite differences already")
     found, expected = model.linearize(), EstimatorModel.linearize(model)
@@ -169,8 +174,9 @@ def _is_repeatable(estimator: Estimator) -> None:
     model, again = _small_model(estimator), _small_model(estimator)
     first = point_estimate(model).copy()
     close(point_estimate(again), first, 1e-10, "Built again, a mean")
-    model.estimate(np.linspace(0, 2, 60), np.linspace(1.5, 0.5, 60))
-    close(point_estimate(model), first, 1e-7, "After a resample, a mean of the sample itself")
+    if not estimator.has_own_intervals:
+        model.estimate(np.linspace(0, 2, 60), np.linspace(1.5, 0.5, 60))
+        close(point_estimate(model), first, 1e-7, "After a resample, a mean of the sample itself")
     unchanged = made_up_trial(estimator, 60)
     close(model.sample.outcome, unchanged.outcome, 0, "After it has run, an outcome in the sample that it was given")
 
@@ -195,6 +201,22 @@ def _uses_its_own_weights(estimator: Estimator) -> None:
         close(weighted, point_estimate(fit.plain), 1e-6, "The sum of the own weights times the outcomes")
 
 
+def _measures_its_own_error(estimator: Estimator) -> None:
+    """Over 150 trials, chance moves the spread of an estimate by about 6%."""
+    applies(estimator.has_own_intervals, "the inference method gives its intervals")
+    sample = made_up_trial(estimator, 150 * 120)
+    runs = [_run(estimator, sample.take(clusters)) for clusters in np.arange(150 * 120).reshape(150, 120)]
+    # Means are laid out by own treatment and then by α, so these are a direct effect and a spillover.
+    for name, contrast in {"direct effect": [-1, 0, 1, 0, 0, 0], "spillover": [-1, 1, 0, 0, 0, 0]}.items():
+        spread = np.std([run.means.ravel() @ contrast for run in runs], ddof=1)
+        stated = np.sqrt(np.mean([contrast @ run.covariance @ contrast for run in runs]))
+        require(
+            0.75 < stated / spread < 1.35,
+            f"`own_error` gives the {name} a standard error of {stated:.3g}, but over repeated trials its estimates "
+            f"have a standard deviation of {spread:.3g}.",
+        )
+
+
 CHECKS: Checks = {
     "a large randomised trial gives the true means": _finds_the_truth,
     "it keeps to a target": _keeps_to_its_target,
@@ -207,4 +229,5 @@ CHECKS: Checks = {
     "it is repeatable": _is_repeatable,
     "it gives the same for another outcome as if built anew": _takes_another_outcome,
     "its own weights are those that it uses": _uses_its_own_weights,
+    "its own standard errors match the spread over repeated trials": _measures_its_own_error,
 }

@@ -59,6 +59,7 @@ def _inferred(inference: Inference, seeds: int = 1, copies: int = 1, **changes: 
         sample = dataclasses.replace(sample, group=sample.clusters.of_unit // copies)
         require_support(inference, sample, {"groups": "inference.groups"})
     run = as_run(_PlainMean(), sample, cluster_weights="equal", **changes)
+    assert run.estimation is not None
     uncertainties = [inference.uncertainty(run.estimation, np.random.default_rng(seed)) for seed in range(seeds)]
     shape = uncertainties[0].deviations.shape
     require(shape[1:] == run.means.shape, f"deviations must be (R, 3, K), and are {shape}.")

@@ -31,10 +31,15 @@ class KnownStudy:
     truth: dict[tuple[str, str | None], Array]
 
 
-def known_study(design: str, features: Collection[str], n_clusters: int = 4000, seed: int = 0) -> KnownStudy:
-    """A study of one of the `DESIGNS` that has those of the `FEATURES`."""
+def known_study(
+    design: str, features: Collection[str], n_clusters: int = 4000, seed: int = 0, effects_differ: bool = True
+) -> KnownStudy:
+    """A study of one of the `DESIGNS` that has those of the `FEATURES`.
+
+    Without `effects_differ`, the features change the outcome's level and not the effects, except for eligibility.
+    """
     rng = np.random.default_rng([seed, DESIGNS.index(design), *sorted(map(FEATURES.index, features))])
-    units = _Units(design, features, n_clusters, rng)
+    units = _Units(design, features, n_clusters, rng, effects_differ)
     arm, chance, treated = _assign(units, rng)
     received = treated * units.complies
     outcome = units.mean_outcome(received, units.share_of_others(received)) + rng.normal(0, 0.3, len(treated))
@@ -52,7 +57,9 @@ def known_study(design: str, features: Collection[str], n_clusters: int = 4000, 
 class _Units:
     """What is fixed before treatment. Arrays are (n,), and traits are coded −1 and 1."""
 
-    def __init__(self, design: str, features: Collection[str], n_clusters: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, design: str, features: Collection[str], n_clusters: int, rng: np.random.Generator, effects_differ: bool
+    ) -> None:
         self.design, self.features = design, features
 
         def trait(feature: str, size: int) -> Array:
@@ -78,8 +85,8 @@ class _Units:
         randomised_block = self.block * (design != "observational")
         modifier = expand(large) + (rare_cluster + rare_unit) / 2 + inside + randomised_block / 2
         self._level = -1.5 + 0.5 * self.x1 + self.block + 0.5 * modifier
-        self._direct = 2 + 0.5 * modifier + 1.5 * self.x2 * ("attrition" in features)
-        self._spillover = np.where(self.eligible, 1, -2) + 0.75 * modifier
+        self._direct = 2 + effects_differ * (0.5 * modifier + 1.5 * self.x2 * ("attrition" in features))
+        self._spillover = np.where(self.eligible, 1, -2) + effects_differ * 0.75 * modifier
 
     def share_of_others(self, values: Array) -> Array:
         """The mean of values over the other eligible units of each unit's cluster, or in a network those in reach."""
@@ -146,10 +153,11 @@ def _config(design: str, features: Collection[str]) -> dict[str, Any]:
         "coin flips": {"name": "known", "column": "chance"},
         "observational": "mixed_logit",
     }
+    neighbours = {"name": "radius", "distance": _REACH + 0.5} if "network" in features else {"name": "cluster"}
     return {
         "data": data,
         "clustering": "column",
-        "neighbours": {"name": "radius", "distance": _REACH + 0.5} if "network" in features else "cluster",
+        "neighbours": neighbours | {"share": True},  # as the outcome follows the share of them who are treated
         "propensity": propensities[design],
         "allocation": "as_assigned" if design == "trial" else "bernoulli",
         "f_alpha": "none",

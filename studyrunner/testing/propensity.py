@@ -35,8 +35,14 @@ def _fitted(propensity: Propensity) -> tuple[PropensityModel, Array]:
     return model, model.fit()
 
 
+def _skip_if_pooled(model: PropensityModel) -> None:
+    is_pooled = model.dependence().pool is not None and model.summary(model.start).arms is None
+    applies(not is_pooled, "the number treated is set across clusters")
+
+
 def _enumerated(propensity: Propensity, sample: Sample, parameters: Array) -> tuple[list[Sample], Array]:
     """`every_treatment`, and each one's probability (V, N), in which repeats are divided out."""
+    _skip_if_pooled(propensity.model(sample))
     samples = every_treatment(sample)
     return samples, np.exp([propensity.model(each).log_propensity(parameters) for each in samples]) / repeats(sample)
 
@@ -62,6 +68,7 @@ def _refits_by_counts(propensity: Propensity) -> None:
     """A model without parameters is checked too, since it may have fitted something when it was built."""
     model, parameters = _fitted(propensity)
     applies(len(parameters) or model.summary(parameters).arms is None, "the shares of its arms count as known")
+    _skip_if_pooled(model)
     counts = np.arange(len(model.sample.clusters)) % 3
     chosen = np.repeat(np.arange(len(counts)), counts)
     copied = propensity.model(model.sample.take(chosen))
@@ -166,7 +173,9 @@ def _other_forms_agree(propensity: Propensity) -> None:
 
 
 def _draws_follow_the_law(propensity: Propensity) -> None:
-    require_draws_follow_the_law(propensity, made_up_sample(propensity, np.tile([4, 5, 7], 400)))
+    sample = made_up_sample(propensity, np.tile([4, 5, 7], 400))
+    _skip_if_pooled(propensity.model(sample))
+    require_draws_follow_the_law(propensity, sample)
 
 
 #: Those that also hold for a trial's arms.

@@ -34,7 +34,8 @@ class Run(NamedTuple):
     means: Array  # (3, K)
     estimator: Estimator  # as `for_design` gave it
     fit: TargetFit
-    estimation: Estimation
+    estimation: Estimation | None  # unless the estimator has its own intervals
+    covariance: Array  # of the means, (3K, 3K), if it has
 
 
 def as_run(estimator: Estimator, sample: Sample, **changes: Any) -> Run:
@@ -54,4 +55,5 @@ def as_run(estimator: Estimator, sample: Sample, **changes: Any) -> Run:
     settings = build_settings(AnalysisSettings, config | changes, current_registry())
     clusters = sample.clusters
     found = run_analysis(Partition(sample, sample, np.arange(len(clusters)), clusters.of_unit), settings).findings
-    return Run(found.estimates.main, found.estimator, found.fits.main, inference.given[0])
+    estimation = inference.given[0] if inference.given else None
+    return Run(found.estimates.main, found.estimator, found.fits.main, estimation, found.estimates.covariance)

@@ -220,7 +220,17 @@ def augmented(over):
     return made(type(estimator(estimate=estimate)), handles_targets=True)
 
 
+def with_half_its_errors(self, sample, weights):
+    model = type(plugin("estimator", "additive")).model(self, sample, weights)
+    right = model.own_error()
+    model.own_error = lambda: right._replace(deviations=right.deviations / 2)
+    return model
+
+
 WRONG = {
+    ("estimator", "its own standard errors match the spread over repeated trials"): type(
+        "Wrong", (type(plugin("estimator", "additive")),), {"model": with_half_its_errors}
+    )(),
     ("allocation", "probabilities sum to 1"): allocation(
         log_probability=lambda self, a: api.IndependentLaw.log_probability(self, a) - 0.01
     ),

@@ -132,3 +132,19 @@ def test_the_command_tries_every_pair(cli):
     shown = cli("plugins", "check", "estimator", "hajek", "--pairs").out
     assert shown.count("ok      each pair of features") == len(DESIGNS) and "FAILED" not in shown
     assert "Only an estimator" in cli("plugins", "check", "response", "logit", "--pairs", status=2).err
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.monte_carlo
+def test_where_one_slope_holds_for_all_the_additive_estimators_errors_allow_the_truth(design):
+    study = known_study(design, [feature for feature in FEATURES if feature != "censoring"], effects_differ=False)
+    results = together.analysed(study, estimator={"name": "additive", "interaction": True})
+    for key, truth in study.truth.items():
+        estimate, se = together.estimates_of(results, *key)
+        assert np.all(np.abs(estimate - truth) <= 4 * se + 1e-9), key
+
+
+def test_an_estimator_that_doubts_its_slopes_is_still_judged():
+    assert not together.fault("trial", ("sizes",), estimator={"name": "additive", "interaction": True})
+    by_number = {"estimator": {"name": "additive", "interaction": True}, "neighbours": "cluster"}
+    assert "should be" in together.fault("trial", ("sizes",), **by_number)
