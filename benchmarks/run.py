@@ -103,16 +103,21 @@ def scale(data: Path, with_r: bool) -> None:
     tenfold(workloads.in_clusters, "the defaults, 40 α")
 
 
-def tenfold(study: Callable[[int], object], words: str) -> None:
+def tenfold(study: Callable[[int], object], words: str) -> float:
+    """The seconds for a million units."""
     (small, _), (large, memory) = workloads.at_scale(study, 100_000), workloads.at_scale(study, 1_000_000)
     show(f"100,000 units, {words}", small, None, "")
     show("1,000,000 units", large, small, "100,000", f"; at most {memory:.2f} GB")
+    return large
 
 
 def networks(data: Path, with_r: bool) -> None:
     if (data / "insurance_friends.csv").is_file():
         show("The insurance trial by friends", *in_turn(*workloads.insurance(data)), "by villages")
-    tenfold(workloads.on_a_map, "ten neighbours each, 20 α")
+    by_weights = tenfold(workloads.on_a_map, "ten neighbours each, 20 α")
+    show("The million by slopes", tenfold(workloads.by_slopes, "the same map, additive"), by_weights, "hajek")
+    took, memory = workloads.at_scale(workloads.weighted_links, 1_000_000)
+    show("20 million weighted links from a file, additive", took, None, "", f"at most {memory:.2f} GB")
 
 
 def censoring(data: Path, with_r: bool) -> None:

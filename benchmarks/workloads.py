@@ -33,6 +33,8 @@ COVARIATES = ["L1", "L2", "L3", "L4"]
 
 warnings.simplefilter("ignore", studyrunner.StudyWarning)
 
+_SCRATCH = tempfile.TemporaryDirectory()
+
 
 def seconds(work: Callable[[], object], repeats: int) -> float:
     """The median time."""
@@ -146,6 +148,25 @@ def on_a_map(units: int) -> Callable[[], xr.Dataset]:
     roles = {"outcome": "Y", "treatment": "A", "covariates": ["x1"], "x": "east", "y": "north"}
     methods = {"clustering": "none", "propensity": "logit", "allocation": "bernoulli", "inference": "network"}
     return partial(studyrunner.analyze, frame, **roles, **methods, neighbours={"name": "radius", "distance": 1})
+
+
+def by_slopes(units: int) -> Callable[[], xr.Dataset]:
+    """The same map, with estimator=additive."""
+    return partial(on_a_map(units), estimator="additive")
+
+
+def weighted_links(units: int) -> Callable[[], xr.Dataset]:
+    """Each unit has twenty links with weights, which are read from a CSV file."""
+    rng, path = np.random.default_rng(0), Path(_SCRATCH.name) / f"links_{units}.csv"
+    for first in range(0, units, 20_000):  # in parts, so that the peak of memory is the analysis's
+        source = np.arange(first, min(first + 20_000, units)).repeat(20)
+        target = (source + 50 * np.tile(np.arange(20), len(source) // 20) + rng.integers(1, 50, len(source))) % units
+        links = pd.DataFrame({"source": source, "target": target, "strength": rng.random(len(source)).round(4) + 1})
+        links.to_csv(path, mode="a", header=not first, index=False, float_format="%.4f")
+    edges = {"name": "edges", "directed": True, "weight": "strength"}
+    study = by_slopes(units)
+    study.args[0]["id"] = np.arange(units)
+    return partial(study, neighbours=edges, edge_table=path, id="id")
 
 
 def at_scale(study: Callable[[int], object], units: int) -> tuple[float, float]:
