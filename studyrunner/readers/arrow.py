@@ -21,7 +21,7 @@ from studyrunner.settings import DataSettings
 def read_parquet(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:
     notes = [f"Read {path.name} as Parquet."]
     with _opened(path) as file:
-        check_row_count(file.metadata.num_rows)
+        check_row_count(file.metadata.num_rows, wanted)
         check_size(sum(file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups)), path)
         headers = file.schema_arrow.names
         chosen = {name: headers[position] for name, position in locate(headers, wanted, notes).items()}
@@ -46,7 +46,7 @@ def _opened(path: Path) -> Any:
 
 def table_of_arrow(table: Any, wanted: Sequence[str]) -> Table:
     """The wanted columns of a pyarrow Table or RecordBatch."""
-    check_row_count(table.num_rows)
+    check_row_count(table.num_rows, wanted)
     notes: list[str] = []
     positions = locate(table.schema.names, wanted, notes)
     return table_of_columns([_column(name, table.column(at), name in wanted) for name, at in positions.items()], notes)

@@ -30,7 +30,8 @@ def read_delimited(path: Path, wanted: Sequence[str], data: DataSettings) -> Tab
     text, encoding = decode(content, data.encoding, wanted)
     del content
     require(text.strip(), f"{path.name} is empty.")
-    check_row_count(max(text.count("\n"), text.count("\r")) // 3)  # at once if far over; lines can be empty or quoted
+    # At once if it is far over, since lines can be empty or quoted.
+    check_row_count(max(text.count("\n"), text.count("\r")) // 3, wanted)
     csv.field_size_limit(2**31 - 1)
     declared = re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', text, re.IGNORECASE)
     head = list(islice(_lines(text), HEADER_ROWS))
@@ -98,23 +99,25 @@ def _has_row_names(text: str, skipped: int, delimiter: str, in_a_grid: bool = Fa
 def _read_grid(text: str, skipped: int, delimiter: str, notes: list[str]) -> Table:
     """Every cell, with short rows filled up. The rows come in batches, which hold far less than their lists would."""
     records = _records(text, skipped, delimiter)
-    lines: list[int] = []
-    batches: list[Array] = []  # each (columns, rows)
-    while batch := list(islice(records, 1 + _BATCH_CELLS // max(map(len, batches), default=1_000))):
+    lines: list[Array] = []
+    parts: list[list[Array]] = []  # for each column, its cells in each batch
+    count = 0
+    while batch := list(islice(records, 1 + _BATCH_CELLS // (len(parts) or 1_000))):
         if not lines and _has_row_names(text, skipped, delimiter, in_a_grid=True):
             batch[0][1].insert(0, "")
-        lines += [line for line, _ in batch]
-        width = max(len(record) for _, record in batch)
-        check_grid_size(len(lines), max([width, *map(len, batches)]))
+        count, width = count + len(batch), max(len(parts), *(len(record) for _, record in batch))
+        check_grid_size(count, width)
+        parts += [[trimmed([""] * len(earlier)) for earlier in lines] for _ in range(width - len(parts))]
+        lines.append(np.array([line for line, _ in batch]))
         for _, record in batch:
             record += [""] * (width - len(record))
-        batches.append(trimmed([cell for _, record in batch for cell in record]).reshape(-1, width).T)
+        cells = trimmed([cell for _, record in batch for cell in record]).reshape(-1, width)
+        for of_column, column in zip(parts, cells.T, strict=True):
+            of_column.append(column)
     require(lines, "The file holds no cells.")
-    columns = {}
-    for at in range(max(map(len, batches))):
-        parts = [part[at] if at < len(part) else trimmed([""] * part.shape[1]) for part in batches]
-        columns[name_by_place(at)] = Column(name_by_place(at), text=np.concatenate(parts))
-    return Table(columns, np.array(lines), notes, "line", semicolons=delimiter == ";", is_grid=True)
+    names = map(name_by_place, range(len(parts)))
+    columns = {name: Column(name, text=np.concatenate(own)) for name, own in zip(names, parts, strict=True)}
+    return Table(columns, np.concatenate(lines), notes, "line", semicolons=delimiter == ";", is_grid=True)
 
 
 def _read_rows(text: str, skipped: int, delimiter: str, wanted: Sequence[str], notes: list[str]) -> Table:
@@ -138,7 +141,7 @@ def _read_rows(text: str, skipped: int, delimiter: str, wanted: Sequence[str], n
                 short.append(line)
                 record += [""] * (width - len(record))
             lines.append(line)
-        check_row_count(len(lines))
+        check_row_count(len(lines), wanted)
         for name, position in positions.items():
             pieces[name].append(trimmed([record[position] for _, record in batch]))
     if short:

@@ -16,7 +16,7 @@ from studyrunner.readers.demo import DEMO_NOTE, DEMO_PATH, demo_frame
 from studyrunner.readers.protection import has_password
 from studyrunner.readers.r_files import read_r
 from studyrunner.readers.statistical import STATISTICAL, read_statistical
-from studyrunner.readers.table import Table, table_of_frame
+from studyrunner.readers.table import Table, check_row_count, table_of_frame
 from studyrunner.readers.workbooks import WORKBOOKS, read_workbook
 from studyrunner.registry.input_files import file_sha256
 from studyrunner.settings import DataSettings, Settings
@@ -74,7 +74,9 @@ def read_table(data: DataSettings, wanted: Sequence[str]) -> Table:
     """The wanted columns of the data file. Its ending picks the reader, and any other ending means text."""
     if data.path == DEMO_PATH:
         return table_of_frame(demo_frame(), wanted, [DEMO_NOTE])
-    return _read(_file(data), wanted, data)
+    table = _read(_file(data), wanted, data)
+    check_row_count(len(table.rows), wanted)
+    return table
 
 
 def _read_zip(path: Path, wanted: Sequence[str], data: DataSettings) -> Table:

@@ -39,7 +39,7 @@ def read_frame(frame: Any, wanted: Sequence[str]) -> Table:
     chosen = {name: headers[position] for name, position in locate(headers, wanted, notes).items()}
     table = wrapped.select(list(chosen.values()))
     eager = table.collect() if isinstance(table, narwhals.LazyFrame) else table
-    check_row_count(len(eager))
+    check_row_count(len(eager), wanted)
     return table_of_columns([_column(name, eager[header], name in wanted) for name, header in chosen.items()], notes)
 
 

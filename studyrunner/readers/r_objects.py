@@ -240,7 +240,7 @@ class _Parser:
         name, item = info.value[0][1].value, RObject("other")
         if name in ("compact_intseq", "compact_realseq"):
             length, first, step = state.value
-            if length <= limits.ROWS + 1:
+            if length <= limits.LINKS + 1:
                 values = first + step * np.arange(int(length))
                 item = (
                     RObject("integer", values.astype("i4")) if name == "compact_intseq" else RObject("double", values)

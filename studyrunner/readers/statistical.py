@@ -58,7 +58,7 @@ def read_statistical(path: Path, wanted: Sequence[str], data: DataSettings) -> T
     def read(spell: Callable[[Any], Any], **more: Any) -> Table:
         load = getattr(pyreadstat, function)
         _, about = load(str(path), metadataonly=True, **options, **more)
-        check_row_count(about.number_rows or 0)
+        check_row_count(about.number_rows or 0, wanted)
         own_notes = list(notes)
         positions = locate([spell(header) for header in about.column_names], wanted, own_notes)
         headers = {name: about.column_names[position] for name, position in positions.items()}

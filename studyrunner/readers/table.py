@@ -54,7 +54,7 @@ class Column:
     def __len__(self) -> int:
         return len(self.text if self.numbers is None else self.numbers)  # type: ignore[arg-type]
 
-    def __getitem__(self, rows: Array) -> "Column":
+    def __getitem__(self, rows: Array | slice) -> "Column":
         numbers, text = (None if cells is None else cells[rows] for cells in (self.numbers, self.text))
         return replace(self, numbers=numbers, text=text)
 
@@ -71,11 +71,10 @@ class Table:
     missing_codes: Sequence[str] = ()  # the entries of data.missing_codes that it has been cleared of
     is_grid: bool = False  # whether its columns are only numbered, and any header is still among its rows
 
-    def __post_init__(self) -> None:
-        check_row_count(len(self.rows))
-
     def take(self, chosen: Array) -> "Table":
         """The rows that the booleans choose, under their own numbers."""
+        if chosen.dtype == bool and chosen.all():
+            return replace(self, columns=dict(self.columns))
         columns = {name: column[chosen] for name, column in self.columns.items()}
         return replace(self, columns=columns, rows=self.rows[chosen])
 
@@ -88,8 +87,10 @@ class Table:
 Read = Callable[[Sequence[str]], Table]
 
 
-def check_row_count(count: int) -> None:
-    require(count <= limits.ROWS, f"The table has over {limits.ROWS:,} rows, which is the limit.")
+def check_row_count(count: int, wanted: Sequence[str]) -> None:
+    """Only a table of links is read with every column, and it may be longer than others."""
+    limit = limits.LINKS if isinstance(wanted, EveryColumn) else limits.ROWS
+    require(count <= limit, f"The table has over {limit:,} rows, which is the limit.")
 
 
 def check_grid_size(rows: int, columns: int) -> None:
@@ -214,7 +215,7 @@ def _with_its_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 def table_of_frame(frame: pd.DataFrame, wanted: Sequence[str], notes: list[str]) -> Table:
     """The wanted columns of a data frame."""
-    check_row_count(len(frame))
+    check_row_count(len(frame), wanted)
     if indexed := [name for name in frame.index.names if name in wanted and name not in frame.columns]:
         frame = frame.reset_index(indexed)
     elif isinstance(wanted, EveryColumn):

@@ -37,7 +37,7 @@ def with_header(grid: Table, wanted: EveryColumn, ids: Ids) -> Table:
     elif header:
         notes.append(f"The header is on {grid.row_word} {grid.rows[header]}.")
     require(any(names) or not wanted or all(name.startswith("column ") for name in wanted), _no_header(wanted))
-    columns, below = list(grid.columns.values()), np.arange(first, len(grid.rows))
+    columns, below = list(grid.columns.values()), slice(first, None)
     named = {
         name: dataclasses.replace(columns[at][below], name=name) for name, at in locate(names, wanted, notes).items()
     }

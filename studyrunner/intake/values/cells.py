@@ -12,6 +12,8 @@ from studyrunner.readers.table import Column
 
 #: What R, Stata and SAS write in an empty cell of a text file.
 NO_VALUE = ("", "NA", ".")
+#: As Python's strings, cells take four times the memory.
+_CELLS_AT_ONCE = 2_000_000
 
 
 def spell(number: float) -> str:
@@ -30,11 +32,15 @@ def distinct_cells(column: Column) -> tuple[Array, list[str]]:
         if distinct.dtype.kind == "i":
             return codes, list(map(str, distinct.tolist()))
         return codes, [spell(number) if math.isfinite(number) else "" for number in distinct.tolist()]
-    cells = column.text.astype(object)
-    if column.numbers is not None:
-        typed = np.isfinite(column.numbers)
-        cells[typed] = [spell(number) for number in column.numbers[typed]]
-    codes, distinct = pd.factorize(cells)
+    codes, distinct = np.empty(len(column), dtype=np.intp), np.empty(0, dtype=object)
+    for part in (slice(first, first + _CELLS_AT_ONCE) for first in range(0, len(column), _CELLS_AT_ONCE)):
+        cells = column.text[part].astype(object)
+        if column.numbers is not None:
+            typed = np.isfinite(column.numbers[part])
+            cells[typed] = [spell(number) for number in column.numbers[part][typed]]
+        known = len(distinct)  # which keep their codes, as they come first
+        found, distinct = pd.factorize(np.concatenate([distinct, cells]))
+        codes[part] = found[known:]
     return codes, [cell if cell.isdigit() else tidied(cell) for cell in distinct.tolist()]
 
 
