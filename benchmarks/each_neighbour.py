@@ -213,6 +213,15 @@ def hubs(rng: Generator) -> Population:
     return found
 
 
+def by_share(rng: Generator) -> Population:
+    """The outcome follows the share of neighbours treated, and the analysis their number. Degrees are very uneven."""
+    found = town_and_country(rng)
+    links, degrees = found.terms[0], found.terms[0].sum(axis=1)
+    found.effects = lambda treated: (links @ treated) / np.maximum(degrees, 1)
+    found.slopes = [np.mean(degrees > 0) / degrees.mean()]
+    return found
+
+
 def bending(rng: Generator) -> Population:
     """Each further treated neighbour does less. The slope is then the mean effect of one more."""
     found = on_a_map(1500, 6, rng)
@@ -243,6 +252,7 @@ POPULATIONS = {
     "A lottery in strata of four": small_strata,
     "Nominations, with hubs": hubs,
     "The spillover levels off": bending,
+    "Town and country, where it follows the share": by_share,
 }
 
 

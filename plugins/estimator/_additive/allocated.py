@@ -13,37 +13,41 @@ class Allocated:
 
     Attributes:
         chance: Its probability of treatment, (n, K).
-        exposure: For each term, its expected exposure (n, K) if it is untreated, and if it is treated.
     """
 
     def __init__(self, regressors: Regressors, sample: Sample, counterfactual: Counterfactual) -> None:
-        self._exposures, links = regressors.exposures, regressors.links
+        self._exposures, self._links = regressors.exposures, regressors.links
+        #: If own treatment bears on the others', each term's expected sum (2, n, E, K) by a unit's own treatment.
+        self._sums: Array | None = None
         if counterfactual.trial is not None:
-            self.chance, counts = _in_arms(sample, counterfactual)
-        elif counterfactual.is_independent:
-            self.chance = counterfactual.probability
-            self.exposure = {term: [each.exposure(self.chance)] * 2 for term, each in links.items()}
-            return
+            self.chance, self._sums = _in_arms(sample, counterfactual)
         else:
-            self.chance, counts = counterfactual.probability, counterfactual.expected_exposure()
-        self.exposure = {
-            term: list(counts[:, :, position] * each.scale[:, None])
-            for position, (term, each) in enumerate(links.items())
-        }
+            self.chance = counterfactual.probability
+            self._sums = None if counterfactual.is_independent else counterfactual.expected_exposure()
+
+    def _mean_exposure(self, term: str, own: int, weights: Array) -> Array:
+        """The total (K,) of weights (n,) or (n, K) times the term's expected exposure, given that own treatment."""
+        links = self._links[term]
+        if self._sums is not None:
+            sums = self._sums[own, :, list(self._links).index(term)]
+            return np.einsum("n,nk,nk->k", links.scale, weights.reshape(len(sums), -1), sums)
+        reach = links.reach(weights)
+        return reach @ self.chance if weights.ndim == 1 else np.einsum("nk,nk->k", reach, self.chance)
 
     def means(self, weights: Array, regimes: Array) -> Array:
         """Of each regressor, (L, 3, k), with weights (n,) that sum to 1, in the regimes that booleans (K,) choose."""
         chance = weights @ self.chance
         means = [np.array([0 * chance, 1 + 0 * chance, chance])]
         for each in self._exposures:
-            untreated, treated = self.exposure[each.term]
             gates = each.base, each.base + each.gain
             mean = np.empty((len(Mean), len(chance)))
-            mean[Mean.UNTREATED], mean[Mean.TREATED] = gates[0] * (weights @ untreated), gates[1] * (weights @ treated)
+            for own, gate in enumerate(gates):
+                mean[own] = gate * self._mean_exposure(each.term, own, weights)
             mean[Mean.MARGINAL] = mean[Mean.UNTREATED]
-            if each.gain or treated is not untreated:
-                difference = gates[1] * treated - gates[0] * untreated
-                mean[Mean.MARGINAL] += np.einsum("n,nk,nk->k", weights, self.chance, difference)
+            if each.gain or self._sums is not None:
+                of_treated = weights[:, None] * self.chance
+                untreated, treated = (self._mean_exposure(each.term, own, of_treated) for own in (0, 1))
+                mean[Mean.MARGINAL] += gates[1] * treated - gates[0] * untreated
             means.append(mean)
         return np.array(means)[..., regimes]
 

@@ -34,7 +34,10 @@ class Links:
 
     def squared(self) -> "Links":
         """With the square of every link's weight."""
-        return Links(self.weights if isinstance(self.weights, Clusters) else self.weights.power(2), self.scale**2)
+        weights = self.weights
+        if not isinstance(weights, Clusters) and np.any(weights.data != 1):
+            weights = sparse.csr_array((weights.data**2, weights.indices, weights.indptr), shape=weights.shape)
+        return Links(weights, self.scale**2)
 
 
 def links_of(sample: Sample) -> dict[str, Links]:

@@ -72,7 +72,9 @@ class Sources:
         Two parts in one source add, and so are a half each. In two sources it is their squares that add.
         """
         network = self._sample.network
-        if network is not None:
+        if len(self) == len(self.of_unit):
+            crossing = 1.0
+        elif network is not None:
             crossing = network.share_crossing(self.of_unit)
         else:
             first = self._sample.clusters.expand(self.of_unit[self._sample.clusters.starts])

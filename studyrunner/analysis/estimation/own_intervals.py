@@ -62,9 +62,7 @@ def own_estimates(fits: Fits, inference: Inference, for_pairing: bool) -> Estima
         freedom=_pair_freedom(deviations, loadings, np.concatenate([error.freedom for error in errors.values()])),
         proportions=inference.proportions if is_binary else "plain",
         reasons=reasons.ravel() if lost.any() else None,
-        influence=Influence(_by_group(deviations, unit, fits.main.target.sample) @ loadings, None)
-        if for_pairing
-        else None,
+        influence=_influence(deviations, loadings, unit, fits.main.target.sample) if for_pairing else None,
     )
 
 
@@ -94,6 +92,9 @@ def _pair_freedom(deviations: Array, loadings: Array, stated: Array) -> Array:
     return np.clip(harmonic, freedom.min(), freedom.max())
 
 
-def _by_group(deviations: Array, unit: Array, sample: Sample) -> Array:
+def _influence(deviations: Array, loadings: Array, unit: Array, sample: Sample) -> Influence:
+    """Of each independent group on the means. It is in single precision if the outcome's unit allows."""
     group = sample.groups.of_cluster[sample.clusters.of_unit[unit]]
-    return np.column_stack([np.bincount(group, column, len(sample.groups)) for column in deviations.T])
+    by_group = np.column_stack([np.bincount(group, column, len(sample.groups)) for column in deviations.T])
+    precision = np.float32 if 1e-15 < np.abs(by_group).max() < 1e15 else float
+    return Influence(by_group.astype(precision) @ loadings.astype(precision), None)

@@ -186,8 +186,8 @@ class Network:
 
     def share_crossing(self, label: Array) -> float:
         """The share of the links whose ends differ in a label (n,)."""
-        unit, neighbour = self.ends
-        return float(np.count_nonzero(label[unit] != label[neighbour]) / max(len(unit), 1))
+        crosses = np.repeat(label, np.diff(self.matrix.indptr)) != label[self.matrix.indices]
+        return float(np.count_nonzero(crosses) / max(len(crosses), 1))
 
     def reordered(self, order: Array) -> "Network":
         """For the units at these positions, in that order."""
