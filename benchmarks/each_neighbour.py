@@ -4,7 +4,7 @@ The noise is smooth over the map, and reaches further than the links. docs/each-
 """
 
 import argparse
-import json
+import re
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -288,7 +288,7 @@ def replicate(name: str, index: int) -> dict[str, float]:
         "own": holds(results.slope.sel(exposure_term="own"), OWN) if found.outcomes is None else np.nan,
         "spillover": holds(spillover, np.ptp(ALPHA) * reach @ found.slopes),
         "sources": float(results.slope_sources[1:].min()),
-        "warned": any("Few independent" in message for message in json.loads(results.attrs["warnings"])),
+        "warned": bool(re.search("Few independent|seems? to", results.attrs["warnings"])),
         **{f"slope {k}": held for k, held in enumerate(holds(slopes, np.array(found.slopes)))},
         **{f"test of {departure}": p_value < 0.05 for departure, p_value in tests.items()},
     }

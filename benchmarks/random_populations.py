@@ -43,6 +43,8 @@ STUDIES: dict[str, dict[str, Any]] = {
         "methods": {"recommended": {"estimator": "hajek"}, "other": {"estimator": "doubly_robust"}},
     },
 }
+#: Every setting can also be analysed by slopes, although in most populations one slope does not hold for all units.
+_BY_SLOPES = {"additive": {"estimator": {"name": "additive", "interaction": True}}}
 _SETTINGS = ("clusters", "network", "clusters", "trial", "clusters", "network", "trial")
 _OUTCOMES = ("normal", "binary", "count", "time")
 _FAR_OUT = 3.5  # standard errors
@@ -56,7 +58,8 @@ def study(seed: int, methods: Iterable[str]) -> SimulationSettings:
     config = STUDIES[setting] | {
         "design": {"name": "random", "setting": setting, "outcome": outcome},
         "data": {"horizons": [1]} if outcome == "time" else {},
-        "methods": {name: STUDIES[setting]["methods"][name] for name in methods},
+        "methods": {name: (STUDIES[setting]["methods"] | _BY_SLOPES)[name] for name in methods},
+        "neighbours": {"name": "cluster", "share": True},  # which only slopes follow
         "estimator": "hajek",
         "f_alpha": "none",
         "seed": seed,
@@ -108,6 +111,11 @@ def populations(seeds: Iterable[int], methods: Iterable[str] = ("recommended",),
     return rows.astype({"covers": float})
 
 
+def without_times(seeds: Iterable[int]) -> list[int]:
+    """Those whose outcome is no censored time, which estimator=additive refuses."""
+    return [seed for seed in seeds if _OUTCOMES[seed % len(_OUTCOMES)] != "time"]
+
+
 def summary(rows: pd.DataFrame) -> dict[str, float]:
     """Of one method, in per cent. A sound analysis is one whose every estimate is within 3.5 standard errors."""
     by_population = rows.assign(far=rows.error.abs() > _FAR_OUT * rows.se).groupby("seed")
@@ -131,7 +139,9 @@ def summaries(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main(count: str = "1000", first: str = "0") -> None:
-    rows = populations(range(int(first), int(first) + int(count)), ("recommended", "other"), joblib.cpu_count())
+    seeds = range(int(first), int(first) + int(count))
+    rows = populations(seeds, ("recommended", "other"), joblib.cpu_count())
+    rows = pd.concat([rows, populations(without_times(seeds), _BY_SLOPES, joblib.cpu_count())])
     for method, part in rows.groupby("method", sort=False):
         print(f"\nThe {method} method\n{summaries(part).round(1).to_string()}")
 

@@ -97,7 +97,7 @@ MOST_CENSORING_STRATA = 20
 MOST_OF_A_STRATUM = 0.25
 #: With fewer independent sources in effect, a slope's interval is wide, and may still cover too seldom.
 FEW_SOURCES = 10
-#: The p-value under which effects are said not to add up. Most analyses make three such tests.
+#: The p-value under which effects are said not to add up. An analysis makes up to four such tests.
 ADDITIVITY_LEVEL = 0.01
 #: Neighbours' treatments are too alike if Moran's statistic is so many standard errors over 0, and adds this share to
 #: the variance of the number treated around a unit.

@@ -20,18 +20,21 @@ from studyrunner.plugin import (
     warn,
 )
 
+from .._terms.catalogue import Catalogue
 from .._terms.of_the_units import SIZE
+from .._terms.term import Term, by_name
 from .._thresholds import ADDITIVITY_LEVEL, FEW_SOURCES
 from .._wording.phrases import fitted_terms, joined
 from .._wording.references import ADAO, BORUSYAK
 from ._additive.allocated import Allocated
-from ._additive.departures import BEND, CROWDING, INTERACTION, departures
+from ._additive.departures import BEND, CHANCES, CROWDING, INTERACTION, departures
 from ._additive.fit import SlopeFit
 from ._additive.likeness import excess_correlation
 from ._additive.means import FittedMeans
 from ._additive.randomisation import randomisation_p_values
 from ._additive.regressors import Regressors
 from ._additive.sources import Sources
+from ._outcome_models.context import of_treatment
 
 _DEPARTURES = {
     BEND: (
@@ -48,6 +51,11 @@ _DEPARTURES = {
         "The slope seems to differ between units with many neighbours and with few (p = {:.1g}), and these estimates "
         "take it to be the same for both, so they may be biased. The outcome may follow the {} of neighbours who are "
         "treated. Try neighbours.share={}."
+    ),
+    CHANCES: (
+        "The effects seem to differ with how likely a unit or its neighbours were to be treated (p = {:.1g}), and "
+        "these estimates take them to be the same for all. The slopes are then weighted averages, and the means and "
+        "effects at each α may be biased. Compare with estimator=contextual on plain links, which lets effects differ."
     ),
 }
 
@@ -81,14 +89,14 @@ class Additive(Estimator):
             "propensity.control, and give data.treatment.",
         )
         bound = copy.copy(self)
-        vars(bound).update(_propensity=propensity, _studies={})
+        vars(bound).update(_propensity=propensity, _confounders=_further_confounders(propensity), _studies={})
         return bound
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         """Every target of a study shares its regressors."""
         studies, key = vars(self)["_studies"], id(weights.counterfactual)
         if key not in studies:
-            sources = Sources(vars(self)["_propensity"], sample)
+            sources = Sources(vars(self)["_propensity"], sample, vars(self)["_confounders"])
             _require_separate_effects(sample, sources)
             _warn_of_alike_neighbours(sample, sources)
             regressors = Regressors(sample, sources, self.interaction)
@@ -105,6 +113,8 @@ class Additive(Estimator):
             by = model.source_words
             if sources.fitted_directions.size:
                 controls.append("the neighbours' totals of the propensity's covariates and of its derivatives")
+            if further := list(by_name(sources.confounders)):
+                controls.append(f"the unit's own value and its neighbours' total of {joined(further)}")
         exposure = "its exposure to treated neighbours" + ", with separate slopes for treated units" * self.interaction
         return Description(
             f"We regressed the outcome on a unit's own treatment and {exposure}, controlling for "
@@ -119,6 +129,16 @@ class Additive(Estimator):
 class _Study(NamedTuple):
     regressors: Regressors
     allocated: Allocated
+
+
+def _further_confounders(propensity: FittedPropensity) -> list[Term]:
+    """The number of neighbours, and whatever else treatment is seen to depend on beyond the propensity's terms."""
+    if propensity.model.randomised:
+        return []
+    sample = propensity.model.sample
+    catalogue = Catalogue(sample, sample.covariates)
+    chosen, _ = of_treatment(catalogue, sample.covariates, propensity)
+    return list(dict.fromkeys([*catalogue.size, *chosen]))
 
 
 def _require_separate_effects(sample: Sample, sources: Sources) -> None:
@@ -164,6 +184,8 @@ class _AdditiveModel(EstimatorModel):
         self._parts = [
             FittedMeans(fit, study.allocated, sample, weights, side) for fit, side in zip(fits, sides, strict=True)
         ]
+        self._departures = departures(self.fit) if sample.parent is None else {}
+        self._warn_of_departures()
         self._warn_of_few_sources()
 
     @property
@@ -172,6 +194,12 @@ class _AdditiveModel(EstimatorModel):
         if count == len(self.sample.outcome):
             return "unit"
         return "cluster" if count == len(self.sample.clusters) else "independent group of units"
+
+    def _warn_of_departures(self) -> None:
+        other_exposure = ("number", "false") if self.sample.exposure_is_share else ("share", "true")
+        for name, p_value in self._departures.items():
+            if p_value < ADDITIVITY_LEVEL:
+                warn(_DEPARTURES[name].format(p_value, *other_exposure))
 
     def _warn_of_few_sources(self) -> None:
         counts = dict(zip(self.fit.names, self.fit.sources, strict=True))
@@ -213,16 +241,12 @@ class _AdditiveModel(EstimatorModel):
             )
             *each, together = randomisation_p_values(fit, permutations, rng)
             randomisation = np.append(for_all(np.array(each)), together)
-        tests = departures(fit) if self.sample.parent is None else {}
-        for name in (name for name, p_value in tests.items() if p_value < ADDITIVITY_LEVEL):
-            other_exposure = ("number", "false") if self.sample.exposure_is_share else ("share", "true")
-            warn(_DEPARTURES[name].format(tests[name], *other_exposure))
         return Slopes(
             names=regressors.names,
             terms=("", *(exposure.term for exposure in regressors.exposures)),
             intervals=for_all(np.vstack([fit.estimates, np.sqrt(np.diag(covariance)), fit.bounds(level)])),
             covariance=for_all(for_all(covariance).T),
             sources=for_all(fit.sources),
-            departures=tests,
+            departures=self._departures,
             randomisation=randomisation,
         )

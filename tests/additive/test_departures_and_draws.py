@@ -31,6 +31,12 @@ def test_a_departure_is_found_and_the_advice_ends_it(departure, effect, warning,
     assert "seem" not in warnings_of(by_slopes(frame, neighbours, estimator={"name": "additive"} | estimator))
 
 
+def test_effects_that_follow_the_chance_of_treatment_bias_the_means_and_are_found():
+    results = by_slopes(MAP.assign(Y=2 * MAP.A * MAP.x1 + NOISE))
+    estimate, se, *_ = results.mean_outcome[:, 0, 0].values
+    assert abs(estimate - NOISE.mean()) > 3 * se and "differ with how likely a unit" in warnings_of(results)
+
+
 def test_a_spillover_that_levels_off_is_found():
     results = by_slopes(MAP.assign(Y=3.0 * (COUNT > 0) + NOISE))
     assert results.additivity_p_value.sel(departure="bend") < 1e-3 and "do not seem to add up" in warnings_of(results)

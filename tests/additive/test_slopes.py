@@ -1,6 +1,7 @@
 """estimator=additive against least squares, closed forms and exact outcomes, for each kind of exposure."""
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,18 @@ from scipy.spatial.distance import cdist
 
 import studyrunner
 from studyrunner import StudyError
-from support import ALPHA, analyze, as_trial, by_slopes, on_a_map, randomised, trial, warnings_of, within_radius
+from support import (
+    ALPHA,
+    analyze,
+    as_trial,
+    by_slopes,
+    on_a_map,
+    randomised,
+    trial,
+    warnings_of,
+    within_radius,
+    words_of,
+)
 
 RNG = np.random.default_rng(7)
 MAP = on_a_map(300, 8).assign(size=RNG.uniform(0.5, 3, 300), p=RNG.uniform(0.2, 0.7, 300), g=lambda f: f.east // 1.5)
@@ -159,6 +171,15 @@ def test_confounding_by_the_neighbours_covariates_and_their_number_is_removed():
     frame["Y"] = 0.2 * near @ frame.A + near @ (frame.x1 + 1) + np.random.default_rng(0).normal(size=3000)
     estimate, se, *_ = by_slopes(frame).slope[:, 1].values
     assert abs(estimate - 0.2) < 3 * se < 0.06 and np.polyfit(near @ frame.A, frame.Y, 1)[0] > 1
+
+
+def test_a_confounder_that_the_propensity_lacks_is_found_and_named():
+    frame, rng = on_a_map(3000, 6), np.random.default_rng(1)
+    frame["A"] = 1 * (rng.random(3000) < 1 / (1 + np.exp(1 - 0.8 * frame.x1**2)))
+    frame["Y"] = frame.x1**2 + rng.normal(size=3000)
+    results, unadjusted = by_slopes(frame), by_slopes(frame, propensity="lottery")
+    assert abs(results.slope[0, 0]) < 3 * results.slope[1, 0] and unadjusted.slope[0, 0] > 10 * unadjusted.slope[1, 0]
+    assert re.search("(the square of|a natural spline in) x1", words_of(results))
 
 
 def test_slopes_survive_a_sweep_and_runs_are_compared(cli):

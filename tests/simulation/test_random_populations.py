@@ -35,6 +35,15 @@ def test_weights_by_the_true_propensity_are_unbiased_for_its_truths(seed):
     assert errors.shape[1] > 10 and np.abs(stats.ttest_1samp(errors, 0).statistic).max() < 4
 
 
+@pytest.mark.monte_carlo
+def test_slopes_hold_up_or_are_doubted_although_most_populations_break_their_assumption():
+    """Without the confounders that the propensity lacks, they cover 79%, and 16% are far out with no warning."""
+    rows = random_populations.populations(random_populations.without_times(range(5000, 5224)), ["additive"])
+    assert rows.failure.str.contains("^$|No cluster has both treated and untreated").all()
+    found = random_populations.summary(rows)
+    assert found["coverage"] > 86 and found["and not warned"] < 6
+
+
 def test_each_seed_gives_another_population_and_the_same_seed_the_same():
     first, again, other = (experiment(seed, outcome="normal").population for seed in (0, 0, 4))
     assert np.array_equal(first.sample.treatment, again.sample.treatment) and first.notes == again.notes

@@ -8,9 +8,11 @@ from studyrunner.plugin import Array
 from .fit import Projection, SlopeFit
 from .links import Links, combined
 
-#: A product of two neighbours' treatments; that of a unit's own and a neighbour's; and the exposure times the number
-#: of neighbours. None of them follows slopes that merely differ from link to link.
-BEND, INTERACTION, CROWDING = DEPARTURES = "bend", "interaction", "crowding"
+#: The regressors are a product of two neighbours' treatments; that of a unit's own and a neighbour's; the exposure
+#: times the number of neighbours; and each of own treatment and the exposure times its chance. None of them follows
+#: slopes that merely differ from link to link.
+BEND, INTERACTION, CROWDING, CHANCES = "bend", "interaction", "crowding", "chances"
+_OF_REGRESSORS = (BEND, INTERACTION, CROWDING, CHANCES, CHANCES)
 
 
 def _one_exposure(fit: SlopeFit) -> Links:
@@ -20,15 +22,25 @@ def _one_exposure(fit: SlopeFit) -> Links:
     return combined(terms, slopes[1:].reshape(-1, len(terms)).sum(axis=0))
 
 
-def _crowding(fit: SlopeFit) -> Array:
-    """How far each unit's total weight of links lies above the average, as a share of that, (n,)."""
-    totals = fit.regressors.link_totals
-    return totals / (fit.weights @ totals or 1) - 1
+def _above_average(values: Array, fit: SlopeFit) -> Array:
+    """How far each of the values (n,) lies above their mean, as a share of that."""
+    return values / (fit.weights @ values or 1) - 1
+
+
+def _chance_around(fit: SlopeFit) -> Array:
+    """The mean chance of treatment of each unit's neighbours, (n,). Without any, it is that of the others."""
+    regressors = fit.regressors
+    totals, expected = regressors.link_totals, regressors.weighted_totals(regressors.sources.chances)
+    typical = np.full(len(totals), expected.sum() / totals.sum())
+    return np.divide(expected, totals, out=typical, where=totals > 0)
 
 
 def departures(fit: SlopeFit) -> dict[str, float]:
     """The p-value of each test that these data allow."""
-    sources, links, crowding = fit.regressors.sources, _one_exposure(fit), _crowding(fit)
+    sources, links = fit.regressors.sources, _one_exposure(fit)
+    crowding, around, own = (
+        _above_average(values, fit) for values in (fit.regressors.link_totals, _chance_around(fit), sources.chances)
+    )
     squared, surprise = links.squared(), sources.surprise
     exposure = links.exposure(surprise)
 
@@ -51,19 +63,22 @@ def departures(fit: SlopeFit) -> dict[str, float]:
     if fit.weights @ residuals**2 <= 1e-18 * (fit.weights @ fit.adjusted_outcome**2):
         return {}
     weighted = fit.weights * residuals
-    regressors = np.column_stack([products(surprise), crowding * exposure])
+    regressors = np.column_stack([products(surprise), crowding * exposure, around * exposure, own * surprise])
 
     to_bend = 2 * (links.reach(exposure * weighted) - surprise * squared.reach(weighted))
     to_interaction = links.reach(surprise * weighted) + exposure * weighted
-    shares = sources.shares(np.column_stack([to_bend, to_interaction, links.reach(crowding * weighted)]))
+    to_the_rest = [links.reach(crowding * weighted), links.reach(around * weighted), own * weighted]
+    shares = sources.shares(np.column_stack([to_bend, to_interaction, *to_the_rest]))
     shares[:, :2] = sources.second_order * (shares[:, :2] - 2 * sources.sum(expected * weighted[:, None]))
     shares -= fit.shares(residuals) @ (to_slopes @ regressors)  # for the slopes' having been fitted
 
     variance = fit.weights @ exposure**2
-    can_be_seen = fit.weights @ left_over(regressors) ** 2 > 1e-9 * np.array([variance**2, variance, variance])
-    can_be_seen[DEPARTURES.index(INTERACTION)] &= not fit.regressors.interaction
-    return {
-        name: float(2 * stdtr(len(parts) - 1, -abs(column @ weighted) / np.linalg.norm(parts)))
-        for name, column, parts, is_seen in zip(DEPARTURES, regressors.T, shares.T, can_be_seen, strict=True)
-        if is_seen and parts.any()
-    }
+    usual_sizes = np.array([variance**2, variance, variance, variance, 1])
+    can_be_seen = fit.weights @ left_over(regressors) ** 2 > 1e-9 * usual_sizes
+    can_be_seen[_OF_REGRESSORS.index(INTERACTION)] &= not fit.regressors.interaction
+    p_values: dict[str, list[float]] = {}
+    for name, column, parts, is_seen in zip(_OF_REGRESSORS, regressors.T, shares.T, can_be_seen, strict=True):
+        if is_seen and parts.any():
+            t = abs(column @ weighted) / np.linalg.norm(parts)
+            p_values.setdefault(name, []).append(float(2 * stdtr(len(parts) - 1, -t)))
+    return {name: min(len(each) * min(each), 1.0) for name, each in p_values.items()}  # Bonferroni's, if it has two

@@ -41,13 +41,15 @@ class Regressors:
         gated = [(each.base + each.gain * treatment) * totals[each.term] for each in self.exposures]
         return np.column_stack([treatment, *gated])
 
-    @property
+    def weighted_totals(self, values: Array) -> Array:
+        """Of values (n,) over each unit's neighbours, by the links' weights in all terms and never as a share."""
+        ones = np.ones(len(values))
+        return np.sum([Links(each.weights, ones).exposure(values) for each in self.links.values()], axis=0)
+
+    @cached_property
     def link_totals(self) -> Array:
-        """The weight of each unit's links to those who could be treated, over all terms and never as a share, (n,)."""
-        eligible = 1.0 * self._sample.can_be_treated
-        return np.sum(
-            [Links(each.weights, np.ones(len(eligible))).exposure(eligible) for each in self.links.values()], 0
-        )
+        """The weight of each unit's links to those who could be treated, (n,)."""
+        return self.weighted_totals(1.0 * self._sample.can_be_treated)
 
     @cached_property
     def _covariances(self) -> dict[str, Array]:

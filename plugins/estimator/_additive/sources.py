@@ -1,12 +1,14 @@
 """The independent sources of chance in who was treated, by which the error of a slope is summed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from studyrunner.numerics import differentiate
 from studyrunner.plugin import Array, FittedPropensity, Sample, require
+
+from ..._terms.term import Term
 
 #: Draws of the treatments, for an expectation with no closed form. Their mean has 1/200 of the variance of one draw.
 _DRAWS = 200
@@ -17,14 +19,15 @@ class Sources:
 
     Attributes:
         chances: Each unit's probability of treatment, (n,).
+        confounders: Terms that treatment may depend on, and that the propensity lacks.
         surprise: Its treatment less that, (n,).
         of_unit: The number of its source, (n,).
         are_independent: Whether every unit's treatment is independent of all the others'.
         are_merged: Whether the study's independent groups are other than the design's own sets or pools.
     """
 
-    def __init__(self, propensity: FittedPropensity, sample: Sample) -> None:
-        self._propensity, self._sample = propensity, sample
+    def __init__(self, propensity: FittedPropensity, sample: Sample, confounders: Sequence[Term]) -> None:
+        self._propensity, self._sample, self.confounders = propensity, sample, confounders
         chances = propensity.model.treatment_chances(propensity.parameters)
         require(
             chances is not None,
@@ -85,7 +88,8 @@ class Sources:
     def fitted_directions(self) -> Array:
         """Values of the sources, (n, q), whose exposures a fit must control for if the chances were fitted.
 
-        They are the propensity's covariates, and the derivatives of the chances in its parameters.
+        They are the propensity's covariates, and the derivatives of the chances in its parameters. The further
+        confounders count as covariates whose coefficients were held at 0.
         """
         fitted, eligible = self._propensity, self._sample.can_be_treated
         if fitted.model.randomised or not len(fitted.parameters):
@@ -93,7 +97,8 @@ class Sources:
         covariates = np.zeros((len(eligible), 1 + len(fitted.covariates.terms)))
         covariates[eligible] = np.column_stack([np.ones(eligible.sum()), fitted.covariates.values])
         derivatives = differentiate(lambda x: np.asarray(fitted.model.treatment_chances(x)), fitted.parameters)
-        return np.hstack([covariates, derivatives])
+        further = np.hstack([covariates[:, :0], *(term.values for term in self.confounders)]) * eligible[:, None]
+        return np.hstack([covariates, derivatives, further, (self.chances * (1 - self.chances))[:, None] * further])
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         """The surprises (n,) of other treatments that the design could have given."""

@@ -14,6 +14,7 @@ _DEPARTURES = {
     "bend": "that a further treated neighbour does more or less when others are treated too",
     "interaction": "that the spillover differs between treated and untreated units",
     "crowding": "that the slope differs between units with many neighbours and with few",
+    "chances": "that effects differ with how likely a unit or its neighbours were to be treated",
 }
 
 
@@ -94,7 +95,7 @@ def slope_assumptions(results: xr.Dataset) -> list[str]:
     ]
     if design.has_own_intervals:
         sentences.append(
-            "The intervals of effects speak of these units, and of the chance in which were treated. They do not allow "
+            "The intervals speak of these units, and of the chance in which were treated. They do not allow "
             "for the units' being a sample from a larger population."
         )
     return sentences
