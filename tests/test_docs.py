@@ -50,6 +50,8 @@ def test_the_page_runs(page, cli, monkeypatch, request):
         "wash.rda",
         "awards.csv",
         "rats.csv",
+        "ghana.RData",
+        "ghana_distances.RData",
         "insurance_households.csv",
         "insurance_friends.csv",
     ):
