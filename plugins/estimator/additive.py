@@ -107,7 +107,7 @@ class Additive(Estimator):
         return self.fitted_description(None)
 
     def fitted_description(self, model: "_AdditiveModel | None") -> Description:
-        controls, by = ["the values of those that the propensity leads one to expect"], "independent source"
+        controls, by = ["what the propensity leads one to expect of such regressors"], "independent source"
         if model is not None:
             sources = model.fit.regressors.sources
             by = model.source_words
@@ -116,8 +116,10 @@ class Additive(Estimator):
             if further := list(by_name(sources.confounders)):
                 controls.append(f"the unit's own value and its neighbours' total of {joined(further)}")
         exposure = "its exposure to treated neighbours" + ", with separate slopes for treated units" * self.interaction
+        if model is None or not model.sample.has_outcomes_elsewhere:
+            exposure = f"a unit's own treatment and {exposure}"
         return Description(
-            f"We regressed the outcome on a unit's own treatment and {exposure}, controlling for "
+            f"We regressed the outcome on {exposure}, controlling for "
             f"{fitted_terms(controls, model.adjusts_for if model else ())}. The means followed from those slopes. We "
             f"summed the error by the {by} whose treatment caused it, which allows any dependence between outcomes. A "
             "slope's interval inverted that test, and other intervals came from a t distribution whose degrees of "
@@ -245,6 +247,7 @@ class _AdditiveModel(EstimatorModel):
             names=regressors.names,
             terms=("", *(exposure.term for exposure in regressors.exposures)),
             intervals=for_all(np.vstack([fit.estimates, np.sqrt(np.diag(covariance)), fit.bounds(level)])),
+            p_values=for_all(fit.p_values),
             covariance=for_all(for_all(covariance).T),
             sources=for_all(fit.sources),
             departures=self._departures,

@@ -339,7 +339,7 @@ class _Reading:
     def _describe(self, treatment: Array, eligible: Array, target: Array, observed: Array) -> None:
         """Note how many units have each role, and refuse a study that has nothing to compare."""
         data, notes, treated = self._data, self._reader.table.notes, int(treatment.sum())
-        kind = "unit" if eligible.all() else "eligible unit"
+        kind = "unit" if self._request.eligible is None or eligible.all() else "eligible unit"
         require(
             0 < treated < eligible.sum(),
             f"{'Every' if treated else 'No'} {kind} is treated according to {data.treatment!r}, "

@@ -103,7 +103,7 @@ def _run_figures(results: xr.Dataset) -> dict[str, Callable[[], Figure]]:
     wanted = (_figures_by_arm if design.goes_by_arm else _figures_along_alpha)(results) | {
         diagnostics.balance: _has_values(results, "mean_outcome") and _has_values(results, "balance_after"),
         maps.cluster_map: "unit_location" in results and not design.unclustered,
-        networks.network: "drawn_unit" in results and design.follows_links,
+        networks.network: "drawn_unit" in results and design.follows_links and not design.has_outcomes_elsewhere,
         networks.exposure_outcome: _has_values(results, "exposure_outcome"),
         slopes: design.has_slopes,
         risk_over_time: design.is_timed,
@@ -175,6 +175,7 @@ def _run(results: xr.Dataset) -> Contents:
         "whole": design.has_whole_arms,
         "follows_links": design.follows_links,
         "one_arm": design.has_one_arm,
+        "elsewhere": design.has_outcomes_elsewhere,
         "randomised": design.randomised,
         "own_weights": design.has_own_weights,
         "grouped": design.has_groups,

@@ -65,7 +65,7 @@ def table(
 
     Args:
         results: Those of a run, a sweep or a simulation; or those of several runs, by the names for their columns.
-        effects: Which of "direct", "indirect", "total" and "overall" to show. By default that is all of them, or for a
+        effects: Which of "slope", "direct", "indirect", "total" and "overall" to show. By default that is all, or for a
             simulation its headline effect.
         intervals: Whether to give intervals in the place of standard errors.
         p_values: Whether to give p-values. Each is under 0.05 exactly if the 95% interval excludes 0.

@@ -59,7 +59,10 @@ def test_the_randomisation_test_equals_an_enumeration_of_the_lottery():
 
 def test_each_slope_has_its_own_randomisation_test():
     results = by_slopes(MAP.assign(Y=MAP.A + NOISE), propensity="lottery", permutations=199)
-    assert results.slope_p_value[0] == results.no_effect_p_value == 1 / 200 and results.slope_p_value[1] > 0.01
+    assert (
+        results.slope_randomisation_p_value[0] == results.no_effect_p_value == 1 / 200
+        and results.slope_randomisation_p_value[1] > 0.01
+    )
 
 
 def test_draws_that_would_ignore_the_independent_groups_are_refused():

@@ -53,6 +53,7 @@ def test_the_page_says_that_the_outcomes_have_no_treatment_of_their_own():
     assert results.subgroup_units.values.tolist() == np.bincount(PLACES.coast).tolist()
     page = words_of(results)
     assert "500 outcomes in a second table, reached by 120 units" in page and "Own treatment" not in page
+    assert not any(words in page for words in ("direct effect is", "eligible", "not estimable", "its own and"))
 
 
 def test_weights_work_too_where_few_plain_links_reach_each_outcome():

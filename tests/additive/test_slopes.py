@@ -120,6 +120,16 @@ def test_the_error_is_summed_by_source_and_the_interval_inverts_the_test():
         assert abs(end - results.slope[0, 1]) / np.linalg.norm(under_it) == pytest.approx(1.96, abs=0.02)
 
 
+def test_a_journals_table_has_the_slopes_with_p_values_that_agree_with_their_intervals():
+    results = by_slopes(MAP, {"rings": [0.5]}, propensity=KNOWN)
+    p_value = float(results.slope_p_value[1])
+    level = {"name": "network", "level": 1 - p_value}
+    ends = by_slopes(MAP, {"rings": [0.5]}, propensity=KNOWN, inference=level).slope[2:, 1].values
+    assert np.abs(ends).min() == pytest.approx(0, abs=1e-9)
+    shown = str(studyrunner.table(results, "slope"))
+    assert "Neighbours, 0 to 0.5" in shown and f"p = {p_value:.3f}" in shown and "Direct" not in shown
+
+
 def test_an_effects_interval_just_holds_that_of_its_slope():
     results = by_slopes(MAP, propensity=KNOWN)
     slope, spillover = results.slope[:, 1].values, results.indirect[:, 0, 0, 1].values

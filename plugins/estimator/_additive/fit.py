@@ -7,7 +7,7 @@ with one part for each source, and H has one part for each too.
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri, stdtridf
+from scipy.special import ndtr, ndtri, stdtridf
 
 from studyrunner.plugin import Array, StudyError
 
@@ -110,12 +110,23 @@ class SlopeFit:
         """How many in effect carry each slope, (k,)."""
         return 1 / np.maximum(np.sum(self.leverage**2, axis=0), 1 / len(self.leverage))
 
+    @property
+    def _parts(self) -> Array:
+        """Each source's part (G, k) in the slopes' error, without the correction for leaving it out."""
+        return self.deviations * (1 - np.minimum(self.leverage, _MOST_LEVERAGE))
+
+    @property
+    def p_values(self) -> Array:
+        """Of the tests that `bounds` inverts, that each slope is 0, (k,)."""
+        errors = np.linalg.norm(self._parts + self.estimates * self.leverage, axis=0)
+        return 2 * ndtr(-np.abs(self.estimates) / np.maximum(errors, 1e-300))
+
     def bounds(self, level: float) -> Array:
         """The ends (2, k) of the values that are not rejected when the residuals are computed under each.
 
         At δ below the estimate the sum is δ, and a source's part is a + δ·leverage. So the ends solve a quadratic.
         """
-        parts, leverage = self.deviations * (1 - np.minimum(self.leverage, _MOST_LEVERAGE)), self.leverage
+        parts, leverage = self._parts, self.leverage
         critical = ndtri((1 + level) / 2) ** 2
         square = 1 - critical * np.sum(leverage**2, axis=0)
         cross, constant = (critical * np.sum(parts * other, axis=0) for other in (leverage, parts))

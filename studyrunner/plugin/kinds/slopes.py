@@ -39,6 +39,7 @@ class Slopes:
         names: "own", and then a name for each other slope.
         terms: For each, the term of the exposure that it belongs to, or "" for own treatment.
         intervals: Each one's estimate, standard error, lower bound and upper bound, (4, L). NaN if it has none.
+        p_values: Of the tests that those intervals invert, that each is 0, (L,).
         covariance: Of the estimates, (L, L).
         sources: How many independent sources of treatment in effect carry each, (L,).
         departures: By its name, the p-value of each test that the effects add up as the estimator assumes.
@@ -48,6 +49,7 @@ class Slopes:
     names: tuple[str, ...]
     terms: tuple[str, ...]
     intervals: Array
+    p_values: Array
     covariance: Array
     sources: Array
     departures: Mapping[str, float] = field(default_factory=dict)

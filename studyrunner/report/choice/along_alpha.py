@@ -187,6 +187,8 @@ def main_effects(results: xr.Dataset) -> list[Effect]:
         ]
     effects += average_direct(results)
     effects += [*_to_middle_arms(results), *(effect for change in reversed(_changes(results)) for effect in change)]
+    if design_of(results).has_outcomes_elsewhere:  # which have no treatment of their own
+        return [effect for effect in effects if effect.family == "overall"] or effects
     return effects + ratios
 
 

@@ -37,9 +37,7 @@ def headline_effects(results: xr.Dataset) -> list[Effect]:
 
 
 def main_rows(results: xr.Dataset) -> list[Row]:
-    """Outcomes in a second table have no treatment of their own, and so no effect that involves it."""
-    rows = [effect.row(results) for effect in choices_for(results).main_effects(results)]
-    return [row for row in rows if row.reason != INELIGIBLE or not design_of(results).has_outcomes_elsewhere]
+    return [effect.row(results) for effect in choices_for(results).main_effects(results)]
 
 
 def complier_rows(results: xr.Dataset) -> list[tuple[Row, Row]]:

@@ -29,3 +29,7 @@ def p_value_text(results: xr.Dataset, effect: Effect) -> str:
         middle = (low + high) / 2
         low, high = (low, middle) if excludes_zero(middle) else (middle, high)
     return f"= {high:.3f}"
+
+
+def given_p_value_text(p_value: float) -> str:
+    return f"< {_SMALLEST:g}" if p_value < _SMALLEST else f"= {p_value:.3f}"

@@ -223,8 +223,17 @@ class Writer:
         places = f"{len(alpha)} values of α from {alpha[0]:.3g} to {alpha[-1]:.3g}"
         places = f"α = {joined([f'{place:.3g}' for place in alpha])}" if len(alpha) <= 5 else places
         everyone = "all eligible units" if self.design.has_ineligible else "all units"
-        if has_target(self.results) or self.design.has_outcomes_elsewhere:
+        if has_target(self.results):
             everyone = "the units whose outcomes we counted"
+        effects = (
+            "The direct effect is the difference between treated and untreated units at one α. The indirect "
+            "(spillover) effect is that of changing α for a unit whose own treatment stays the same. The total effect "
+            f"combines the two, and the overall effect is the change in the mean over {everyone}."
+        )
+        if self.design.has_outcomes_elsewhere:
+            effects = (
+                "The outcomes have no treatment of their own, so the effects are the changes in their mean with α."
+            )
         if self.design.has_one_arm:
             direct = "Our estimand is the direct effect: the difference between a cluster's treated and untreated units"
             return [self.cited.cite(f"{direct}, at {places}, {weighting}.", [HUDGENS])]
@@ -235,9 +244,7 @@ class Writer:
                 self._sources(),
             ),
             self.plugin("allocation"),
-            "The direct effect is the difference between treated and untreated units at one α. The indirect "
-            "(spillover) effect is that of changing α for a unit whose own treatment stays the same. The total effect "
-            f"combines the two, and the overall effect is the change in the mean over {everyone}.",
+            effects,
             f"We evaluated them at {places}, {weighting}.",
             self.plugin("f_alpha"),
             _ONE_ALPHA if self.design.has_policies and self.design.follows_links else "",
@@ -259,6 +266,8 @@ class Writer:
 
     def assumptions(self) -> list[str]:
         sentences = [_NEIGHBOURS_ONLY if self.design.follows_links else _PARTIAL_INTERFERENCE]
+        if self.design.has_outcomes_elsewhere:
+            sentences = ["We assumed that an outcome depends on no treatments but those of its neighbours."]
         if self.design.has_slopes:
             sentences.append("We assumed that the effects of those treatments add up.")
         if self.design.randomised:
@@ -303,7 +312,7 @@ class Writer:
                 f"{FEW_EVENTS} events in effect."
             )
         sentences += design_sentences(self.results, self.cited)
-        if "slope_p_value" in self.results:
+        if "slope_randomisation_p_value" in self.results:
             sentences.append(
                 f"We also tested the slopes by drawing the treatments again {self.config['permutations']:,} times, as "
                 "the design did."

@@ -95,7 +95,7 @@ def slope_assumptions(results: xr.Dataset) -> list[str]:
     ]
     if design.has_own_intervals:
         sentences.append(
-            "The intervals speak of these units, and of the chance in which were treated. They do not allow "
-            "for the units' being a sample from a larger population."
+            "The intervals are about these units, and allow for chance in which of them were treated. They do not "
+            "allow for the units' being a sample from a larger population."
         )
     return sentences

@@ -7,15 +7,16 @@ import xarray as xr
 from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES
 from studyrunner.report.choice.effect import Effect, Footnotes, Row, level_text
 from studyrunner.report.choice.headline import choices_for
-from studyrunner.report.choice.p_values import p_value_text
+from studyrunner.report.choice.p_values import given_p_value_text, p_value_text
 from studyrunner.report.choice.population import count_clusters, count_units
+from studyrunner.report.choice.slopes import slopes_of, step_in_words
 from studyrunner.report.choice.soundness import KEY, MARK, doubt_about
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.means import place_name
 from studyrunner.results.stored.design import design_of
 from studyrunner.results.stored.estimates import stored_estimates
 
-FAMILIES = ("direct", "indirect", "total", "overall")
+FAMILIES = ("slope", "direct", "indirect", "total", "overall")
 _WHOSE = {"direct": "untreated", "total": "untreated", "overall": ""}
 
 #: One run's cells, by the heading of their row and their line under it.
@@ -29,15 +30,20 @@ def journal_table(
     notes, columns, feet = Footnotes(), [], []
     for run in runs.values():
         effects = [effect for effect in _differences(run) if effect.family in families]
-        columns.append(
-            {key: cell for effect in effects for key, cell in _cells(run, effect, notes, intervals, p_values).items()}
-        )
+        shown = _slope_rows(run) if "slope" in families else []
+        for effect in effects:
+            row = effect.row(run)
+            shown.append((row, p_value_text(run, effect) if p_values and not row.reason else ""))
+        cells = (_cells(run, row, notes, intervals, p_value if p_values else None) for row, p_value in shown)
+        columns.append({key: cell for of_a_row in cells for key, cell in of_a_row.items()})
         feet.append({(name, 0): mean for effect in effects for name, mean in _control_mean(run, effect).items()})
     sizes = [_sizes(run) for run in runs.values()]
     rows = [row for part in (columns, feet, sizes) for row in _rows(part)]
     levels = " or ".join(dict.fromkeys(map(level_text, runs.values())))
     key = [f"Under each estimate is its {f'{levels} interval' if intervals else 'standard error'}."]
     key += ["Each p-value is two-sided, and for one comparison."] * p_values
+    steps = dict.fromkeys(step_in_words(run) for run in runs.values() if design_of(run).has_slopes)
+    key += [f"A row for neighbours is the effect of {', or of '.join(steps)}."] * bool(steps and "slope" in families)
     key += ["A control mean is the mean that an effect subtracts."]
     key += ["The units are those that the estimates speak for, whether or not their outcome was observed."]
     marks = [KEY] * any(MARK in cell for column in columns for cell in column.values())
@@ -50,15 +56,22 @@ def _differences(run: xr.Dataset) -> list[Effect]:
     return [one for one in effects if one.kind in (GRID, ARMS, POLICIES) and one.at and not (one.scale or one.version)]
 
 
-def _cells(run: xr.Dataset, effect: Effect, notes: Footnotes, intervals: bool, p_values: bool) -> _Column:
-    row = effect.row(run)
+def _slope_rows(run: xr.Dataset) -> list[tuple[Row, str]]:
+    """Each with the text of its p-value."""
+    return [
+        (slope.row, given_p_value_text(float(run["slope_p_value"].sel(exposure_term=slope.name))))
+        for slope in slopes_of(run)
+    ]
+
+
+def _cells(run: xr.Dataset, row: Row, notes: Footnotes, intervals: bool, p_value: str | None) -> _Column:
     estimate, spread = notes.cells(row)
     if not (row.reason or intervals):
         spread = f"({row._replace(estimate=row.se).figures().estimate})"
     lines = [estimate + MARK * bool(doubt_about(run, row)), spread]
-    if p_values:
-        lines.append("" if row.reason else f"p {p_value_text(run, effect)}")
-    return {(", ".join(row.heading), line): cell for line, cell in enumerate(lines)}
+    if p_value is not None:
+        lines.append("" if row.reason else f"p {p_value}")
+    return {(", ".join(filter(None, row.heading)), line): cell for line, cell in enumerate(lines)}
 
 
 def _control_mean(run: xr.Dataset, effect: Effect) -> dict[str, str]:

@@ -11,20 +11,25 @@ from studyrunner.results.stored.design import design_of
 
 
 def network_table(results: xr.Dataset) -> TextTable | None:
-    if not design_of(results).follows_links:
+    design = design_of(results)
+    if not design.follows_links:
         return None
     counts = {"Neighbours": results["unit_neighbours"].to_numpy()}
-    if design_of(results).has_ineligible:
+    if design.has_ineligible and not design.has_outcomes_elsewhere:
         counts["Neighbours that can be treated"] = results["unit_eligible_neighbours"].to_numpy()
     counts["Neighbours treated"] = results["unit_treated_neighbours"].to_numpy()
+    if design.has_outcomes_elsewhere:
+        counts = {name: count[results["unit_has_outcome"].values > 0] for name, count in counts.items()}
     rows = [
         [name, f"{count.mean():.2f}", f"{np.median(count):g}", f"{count.max():,}", _with_none(count == 0)]
         for name, count in counts.items()
     ]
-    note = f"There are {counted(int(counts['Neighbours'].sum()), 'link')}, where one that goes both ways counts twice."
+    twice = "" if design.has_outcomes_elsewhere else ", where one that goes both ways counts twice"
+    note = f"There are {counted(int(counts['Neighbours'].sum()), 'link')}{twice}."
     if "crossing_share" in results:
         note += f" Of those, {float(results['crossing_share']):.1%} join two clusters."
-    return TextTable(["For each unit", "Mean", "Median", "Most", "Units with none"], rows, 1, (note,))
+    each = "outcome" if design.has_outcomes_elsewhere else "unit"
+    return TextTable([f"For each {each}", "Mean", "Median", "Most", f"{each.title()}s with none"], rows, 1, (note,))
 
 
 def _with_none(is_alone: np.ndarray) -> str:

@@ -30,10 +30,11 @@ def slope_table(results: xr.Dataset) -> TextTable | None:
         for slope in slopes
     ]
     lines = [f"{_meaning(results)} Sources counts the independent draws of treatment that in effect carry it."]
-    if "slope_p_value" in results:
+    if "slope_randomisation_p_value" in results:
         header.append("Randomisation p")
         for row, slope in zip(rows, slopes, strict=True):
-            row.append(f"{float(results['slope_p_value'].sel(exposure_term=slope.name)):.2g}" * (not slope.row.reason))
+            p_value = float(results["slope_randomisation_p_value"].sel(exposure_term=slope.name))
+            row.append("" if slope.row.reason else f"{p_value:.2g}")
         together = float(results["no_effect_p_value"])
         lines.append(f"The randomisation test that no treatment has any effect gives p = {together:.2g}.")
     return TextTable(header, rows, 1, (*notes.lines, *lines))

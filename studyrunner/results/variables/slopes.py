@@ -17,6 +17,7 @@ def slope_variables(analysis: Analysis) -> Variables:
     what = "effect of own treatment, or of one more unit of that term of the exposure"
     variables = {
         "slope": variable("stat exposure_term", main.intervals, what),
+        "slope_p_value": variable("exposure_term", main.p_values, "two-sided p-value of the test that the slope is 0"),
         "slope_cov": variable("exposure_term exposure_term_2", main.covariance, "covariance of the slopes"),
         "slope_sources": variable("exposure_term", main.sources, "independent sources that in effect carry the slope"),
     }
@@ -34,6 +35,6 @@ def slope_variables(analysis: Analysis) -> Variables:
     if main.randomisation is not None:
         *each, together = main.randomisation
         test = "two-sided p-value of the randomisation test that"
-        variables["slope_p_value"] = variable("exposure_term", each, f"{test} the slope is 0")
+        variables["slope_randomisation_p_value"] = variable("exposure_term", each, f"{test} the slope is 0")
         variables["no_effect_p_value"] = variable("", together, f"{test} no treatment has any effect")
     return variables
