@@ -4,6 +4,7 @@ Those rows then count as units that cannot be treated. Their numbers are negativ
 """
 
 import dataclasses
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,13 +13,14 @@ from studyrunner.errors import StudyError, counted, listing, require
 from studyrunner.intake.links.source import LinkSource
 from studyrunner.intake.request import Request
 from studyrunner.intake.rows.id_matching import Ids, note_near_matches, spelled
-from studyrunner.intake.values.cells import cell_codes
+from studyrunner.intake.values.cells import NO_VALUE, distinct_cells
 from studyrunner.numerics import Array
 from studyrunner.readers.headers import UnknownColumn
 from studyrunner.readers.table import TEXT, Column, Read, Table
 from studyrunner.settings import DataSettings
 
 _MARK = "outcome row "
+_PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
 
 
 class TwoTables:
@@ -30,10 +32,14 @@ class TwoTables:
 
     def read(self, wanted: Sequence[str]) -> Table:
         own_id = list(filter(None, [self._data.outcome_id]))
-        (first, lacking), (second, _) = _such_as_it_has(self._readers[0], wanted), self._outcomes([*wanted, *own_id])
+        first, lacking = _such_as_it_has(self._readers[0], wanted)
+        second, also_lacking = self._outcomes([*wanted, *own_id])
         for name in (name for name in wanted if name not in first.columns and name not in second.columns):
-            raise lacking[name]
-        require(len(first.rows) and len(second.rows), "A table has a header and no rows.")
+            error = UnknownColumn(f"{lacking[name]} In the outcome table: {also_lacking[name]}")
+            error.name = name
+            raise error
+        for table, which in ((first, "first"), (second, "outcome")):
+            require(len(table.rows), f"The {which} table has a header and no rows.")
         self._found = [first, second]
         columns = {name: self._joined(name, first, second) for name in wanted}
         notes = [*first.notes, *second.notes]
@@ -59,7 +65,7 @@ class TwoTables:
         if above is None or below is None:
             column = below if above is None else above
             assert column is not None
-            own, filled = np.arange(len(column)), int(np.argmax(cell_codes(column) >= 0))
+            own, filled = np.arange(len(column)), _a_sound_cell(column)
             others = np.full(len(first.rows if above is None else second.rows), filled)
             return column[np.append(others, own) if above is None else np.append(own, others)]
         return _stacked(above, below)
@@ -148,6 +154,13 @@ def _such_as_it_has(read: Read, wanted: Sequence[str]) -> tuple[Table, dict[str,
         except UnknownColumn as error:
             lacking[error.name] = error
     raise next(iter(lacking.values()))
+
+
+def _a_sound_cell(column: Column) -> int:
+    """The position of a plain number, or else of any value, so that copying it into other rows spreads no fault."""
+    codes, cells = distinct_cells(column)
+    ranks = np.array([2 if _PLAIN_NUMBER.fullmatch(cell) else cell not in NO_VALUE for cell in cells])
+    return int(ranks[codes].argmax())
 
 
 def _as_text(column: Column) -> Array:

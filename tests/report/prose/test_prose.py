@@ -115,7 +115,7 @@ def test_headline_chooses_what_is_followed(cli):
 def test_a_sweep_over_outcomes_has_a_section_for_each(cli):
     command = ["run", "-m", *QUICK, "report=true", "output=out", "overwrite=true", "data.covariates=[age]"]
     out = cli(*command, "data.outcome=illness,income", "estimator=hajek,ipw").out
-    assert out.count("Across 2 finished runs") == 2 and "Headline effect on income" in out
+    assert out.count("What matters most") == 2 and "Headline effect on income" in out
     assert (
         "Findings for illness" in Path("out/report.html").read_text()
         and Path("out/figures/curves_by_run_2.pdf").exists()
