@@ -242,7 +242,8 @@ class SimulationSettings(Settings):
     @property
     def named_methods(self) -> dict[str, Method]:
         """Without `methods`, the study's own is the only one."""
-        only = "+".join(plugin_name(type(plugin)) for plugin in (self.estimator, self.inference))
+        plugins = [self.estimator] if self.estimator.has_own_intervals else [self.estimator, self.inference]
+        only = "+".join(plugin_name(type(plugin)) for plugin in plugins)
         return self.methods or {only: Method()}
 
 

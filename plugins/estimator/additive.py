@@ -50,7 +50,7 @@ _DEPARTURES = {
     CROWDING: (
         "The slope seems to differ between units with many neighbours and with few (p = {:.1g}), and these estimates "
         "take it to be the same for both, so they may be biased. The outcome may follow the {} of neighbours who are "
-        "treated. Try neighbours.share={}."
+        "treated. Try neighbours.share={}, and if that is doubted too, compare with an estimator that uses weights."
     ),
     CHANCES: (
         "The effects seem to differ with how likely a unit or its neighbours were to be treated (p = {:.1g}), and "
@@ -77,6 +77,8 @@ class Additive(Estimator):
     def unsupported(self, study: Demands) -> str | None:
         if study.sample.network is not None and study.sample.network.stand_ins:
             return "It needs to know who the neighbours are, and neighbours=counts does not say."
+        if self.interaction and study.sample.has_outcomes_elsewhere:
+            return "Outcomes in a second table have no treatment of their own, so set estimator.interaction=false."
         return study.beyond("targets", "neighbours", "weighted_links")
 
     def adjusts_for_means_of(self, sample: Sample) -> tuple[str, ...]:
@@ -145,10 +147,16 @@ def _further_confounders(propensity: FittedPropensity) -> list[Term]:
 
 def _require_separate_effects(sample: Sample, sources: Sources) -> None:
     """Within whole clusters, differences of size alone could otherwise seem to separate the two slopes."""
-    if sample.follows_links:
+    mixed = (sample.coverage > 0) & (sample.coverage < 1)
+    if sample.network is not None and sample.follows_links:
+        if not mixed.any() and sample.network.share_crossing(sample.clusters.of_unit) < 1:
+            warn(
+                "Clusters were treated whole, and neighbours within a unit's own cluster share the slope of those "
+                "outside it. So the slopes mix a cluster's own treatment with the spillover across borders. Set "
+                "neighbours.other_clusters=true."
+            )
         return
     advice = "Use estimator=hajek, or give neighbours that differ between the units of a cluster."
-    mixed = (sample.coverage > 0) & (sample.coverage < 1)
     require(
         mixed.any() or sample.eligible is not None,
         "No cluster has both treated and untreated units, so estimator=additive cannot tell a unit's own treatment "
@@ -164,10 +172,11 @@ def _require_separate_effects(sample: Sample, sources: Sources) -> None:
 def _warn_of_alike_neighbours(sample: Sample, sources: Sources) -> None:
     if correlation := excess_correlation(sample, sources.surprise, sources.of_unit):
         warn(
-            f"Neighbours' treatments are more alike than the propensity allows (correlation {correlation:.2f}). So the "
-            "intervals may be too narrow, and if whatever makes them alike also affects the outcome, the slopes are "
-            "biased. If areas were randomised, use propensity=trial. Otherwise make the areas within which treatment "
-            "is alike the clusters of propensity=mixed_logit, or name them in inference.groups."
+            f"The treatments of neighbours, or of a cluster's units, are more alike than the propensity allows "
+            f"(correlation {correlation:.2f}). So the intervals may be too narrow, and if whatever makes them alike "
+            "also affects the outcome, the slopes are biased. If a lottery had strata, name them in propensity.strata. "
+            "If clusters were randomised, use propensity=trial. Otherwise make the areas within which treatment is "
+            "alike the clusters of propensity=mixed_logit."
         )
 
 

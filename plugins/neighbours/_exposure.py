@@ -35,7 +35,8 @@ class WithDistances(WithShare):
         super().__post_init__()
         require(
             all(inner < outer for inner, outer in pairwise((0, *self.rings))),
-            "rings must be the increasing distances at which one ring ends and the next starts, such as [5,10].",
+            "rings must be the increasing distances at which one ring ends and the next starts, such as [5,10]. The "
+            "first ring starts at 0, so leave that out.",
         )
         require(self.decay is None or self.decay > 0, "decay must be a positive distance.")
 

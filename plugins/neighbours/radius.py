@@ -25,7 +25,10 @@ class Radius(OnAMap):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.distance > 0, "distance must be positive.")
-        require(max(self.rings, default=0) <= self.distance, "rings must end within distance, where the last one does.")
+        require(
+            max(self.rings, default=0) <= self.distance,
+            f"rings must lie within distance={self.distance:g}, at which the last ring ends. Raise distance.",
+        )
 
     def network(self, units: Units) -> Network:
         from scipy.spatial import KDTree

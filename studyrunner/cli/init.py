@@ -112,6 +112,11 @@ def _from_file(folder: Path, arguments: list[str]) -> int:
     roles = given["data"] = {key: value for key, value in given["data"].items() if value not in (None, [])}
     require("path" in roles, "Add data.path=FILE, or give no keys for a folder with an example study.")
     data = coerce(DataSettings, roles, "data", registry_for(None).find)
+    require(
+        data.outcome_path is None or data.outcome_key is not None,
+        "init cannot draft a study whose outcomes many units reach, so write its keys as docs/each-neighbour.md shows. "
+        "If each outcome belongs to one unit, add data.outcome_key.",
+    )
     given["neighbours"] = {key: value for key, value in given["neighbours"].items() if value not in (None, [])}
     require(
         given["neighbours"] or not set(arguments) & set(_IMPLIED),

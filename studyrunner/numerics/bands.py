@@ -12,10 +12,10 @@ _DIRECTIONS, _BINS = 2**15, 256
 
 
 def critical_value(level: float, degrees_of_freedom: Array | float) -> Array:
-    """The two-sided quantile of Student's t, or of the normal for infinite degrees of freedom."""
+    """The two-sided quantile of Student's t, or of the normal for infinite degrees of freedom. For 0 it is infinite."""
     if np.all(np.isinf(degrees_of_freedom)):
         return special.ndtri((1 + level) / 2)
-    return special.stdtrit(degrees_of_freedom, (1 + level) / 2)
+    return np.where(degrees_of_freedom, special.stdtrit(degrees_of_freedom, (1 + level) / 2), np.inf)
 
 
 def band_critical_value(correlation: Array, level: float, degrees_of_freedom: Array | float) -> Array:

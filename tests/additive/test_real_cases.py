@@ -32,13 +32,13 @@ def test_ghana_from_its_two_files(shared):
 
 @pytest.fixture
 def border(shared):
-    def analyze(estimator="hajek", **neighbours):
+    def analyze(estimator="hajek", propensity=None, **neighbours):
         return studyrunner.analyze(
             shared / "cases/designs/border.csv",
             **{"outcome": "y", "treatment": "a", "cluster": "school", "x": "px", "y": "py"},
             neighbours={"name": "radius", "distance": 1} | neighbours,
-            propensity={"name": "trial", "arm": "a"},
-            allocation="as_assigned",
+            propensity=propensity or {"name": "trial", "arm": "a"},
+            allocation="bernoulli" if propensity else "as_assigned",
             estimator=estimator,
             inference="network",
         )
@@ -47,10 +47,15 @@ def border(shared):
 
 
 def test_a_cluster_trial_with_a_radius_is_led_to_the_spillover_across_borders(border):
-    advice = "set neighbours.other_clusters=true, with estimator=additive or with 'neighbours.levels=.0,1.'"
+    advice = "set neighbours.other_clusters=true, with estimator=additive or 'neighbours.levels=.0,1.'"
     assert "neighbours.other_clusters=true, with estimator=additive" in warnings_of(border())
     with pytest.raises(StudyError, match=advice):
         border(levels=[0, 1])
+
+
+def test_slopes_are_doubted_if_they_ignore_that_schools_were_treated_whole(border):
+    assert "Set neighbours.other_clusters=true" in warnings_of(border("additive"))
+    assert "more alike than the propensity allows" in warnings_of(border("additive", "lottery", other_clusters=True))
 
 
 def test_any_treated_school_nearby_lowers_the_outcome_by_a_half(border):

@@ -73,6 +73,12 @@ def test_weights_work_too_where_few_plain_links_reach_each_outcome():
         ({"outcome_table": PLACES.assign(Y=PLACES.Y.mask(PLACES.index == 2))}, "row 3 of the outcome table"),
         ({"outcome_table": PLACES.astype({"Y": str}).replace({"Y": {str(PLACES.Y[0]): "?!"}})}, "in row 1 of the outc"),
         ({"covariates": ["incomes"]}, "In the outcome table: Unknown column 'incomes'. Did you mean 'income'"),
+        (
+            {"edge_table": LINKS.rename(columns={"place": "plant", "plant": "place"})},
+            "other way round. Set neighbours.source=plant neighbours.target=place",
+        ),
+        ({"edge_table": WEIGHTS}, "cannot be a matrix"),
+        ({"estimator": {"name": "additive", "interaction": True}}, "set estimator.interaction=false"),
         ({"where": "income > 0"}, "use data.target"),
         ({"edge_table": LINKS.assign(dose=LINKS.dose.mask(LINKS.index == 4))}, "'dose' is blank in row 5"),
         ({"edge_table": LINKS.assign(dose=-LINKS.dose)}, "'dose' is negative"),

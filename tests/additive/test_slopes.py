@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -197,9 +198,12 @@ def test_slopes_survive_a_sweep_and_runs_are_compared(cli):
     roles = ["data.path=map.csv", "data.outcome=Y", "data.treatment=A", "data.x=east", "data.y=north"]
     study = ["study=network", "neighbours=radius", "neighbours.distance=1", "estimator=additive", "report=false"]
     cli("run", "-m", *study, *roles, "alpha.values=[0.3,0.5]", "neighbours.rings=[],[0.5]", "output=out")
+    cli("run", "-m", *study, *roles, "neighbours.decay=null,2", "report=true", "output=decays")
+    assert Path("decays/report.html").read_text().count("Sources counts") == 2
     sweep = studyrunner.load("out")
     names = [studyrunner.select_run(sweep, run).exposure_term.values.tolist() for run in (0, 1)]
     assert names == [["own", "neighbours"], ["own", "0 to 0.5", "0.5 to 1"]]
+    assert studyrunner.as_grid(sweep).slope.sel(stat="se").notnull().values.tolist() == [[1, 1, 0, 0], [1, 0, 1, 1]]
     assert not any(sweep.not_paired.values) and "agree exactly" in cli("reproduce", "out").out
 
 
@@ -240,9 +244,24 @@ def test_it_warns_when_areas_were_treated_together_until_they_are_named():
     frame = on_a_map(1500, 8).assign(area=lambda f: f.east // 3 + 100 * (f.north // 3))
     rng = np.random.default_rng(0)
     frame["A"] = 1 * (rng.random(1500) < rng.choice([0.2, 0.7], 1000)[frame.area.astype(int)])
+    frame["mixed"] = frame.groupby("area").A.transform("nunique") > 1
     assert "more alike than the propensity allows" in warnings_of(by_slopes(frame))
     for advised in (
         {"inference": {"name": "network", "groups": "area"}},
+        {"propensity": {"name": "lottery", "strata": "area"}, "where": "mixed"},
         {"cluster": "area", "clustering": "column", "propensity": "mixed_logit"},
     ):
         assert "more alike" not in warnings_of(by_slopes(frame, **advised))
+
+
+def test_an_effect_has_no_bounds_if_a_slope_behind_it_has_none():
+    giants = MAP.assign(size=np.where(MAP.index < 3, 1000, 1))
+    results = by_slopes(giants, {"weight": "size"}, propensity=KNOWN)
+    assert results.slope[2:, 1].values.tolist() == results.overall[2:, 0, 1].values.tolist() == [-np.inf, np.inf]
+    assert np.isfinite(results.direct).all() and (results.overall[:, 0, 0] == 0).all()
+    assert "interval unbounded" in words_of(results)
+
+
+def test_a_far_ring_is_put_down_to_chance_only_if_chance_could_give_it():
+    frame = MAP.assign(Y=(NEAR * (DISTANCE > 0.5)) @ MAP.A + np.random.default_rng(0).normal(size=300))
+    assert "One shows further out (0.5 to 1)." in words_of(by_slopes(frame, {"rings": [0.5]}, propensity=KNOWN))

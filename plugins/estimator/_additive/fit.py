@@ -77,7 +77,8 @@ class SlopeFit:
             tied = [name for name, part in zip(self.names, vectors[:, 0], strict=True) if abs(part) > 0.01]
             raise StudyError(
                 f"The slope of {tied[-1]!r} cannot be told from {', '.join(map(repr, tied[:-1])) or 'the controls'}, "
-                "because the one follows exactly from the other. Use fewer rings, kinds of link or covariates."
+                "because the one follows exactly from the other. Use fewer rings, kinds of link or covariates, or "
+                "let links reach further."
             )
 
     def shares(self, values: Array) -> Array:
@@ -140,8 +141,10 @@ class SlopeFit:
         """For each slope, (k,): the degrees of freedom at which a 95% t interval just holds the inverted one.
 
         Effects combine slopes, and get t intervals. With those of the parts' sizes alone, they cover too seldom.
+        Where under 2 would be needed it is 0, which leaves those intervals without ends.
         """
         errors = np.linalg.norm(self.deviations, axis=0)
         further_end = np.abs(self.bounds(0.95) - self.estimates).max(axis=0)
         critical = np.divide(further_end, errors, out=np.zeros(len(errors)), where=errors > 0)
-        return stdtridf(0.975, np.clip(critical, 1.961, 12.7))  # those of about 2,000 degrees, and of 1
+        freedom = stdtridf(0.975, np.clip(critical, 1.961, 12.7))  # those of about 2,000 degrees, and of 1
+        return np.where(freedom < 2, 0, freedom)

@@ -45,7 +45,8 @@ def degrees_of_freedom(
     """
     most = estimates.degrees_of_freedom
     if estimates.freedom is not None:
-        return np.clip(_tabled(estimates.freedom, [positions for positions, _ in terms]), min(2, most), most)
+        tabled = _tabled(estimates.freedom, [positions for positions, _ in terms])
+        return np.where(tabled == 0, 0, np.clip(tabled, min(2, most), most))  # 0 stands for an interval without ends
     if estimates.deviations is None:
         return most
     scale = np.sqrt(np.where(variance > 0, variance, np.inf))
@@ -71,7 +72,7 @@ def summarise(
     """The interval is from the percentiles of draws (..., R), if given."""
     se = np.sqrt(np.maximum(variance, 0))
     if draws is None:
-        margin = se * critical_value(estimates.level, freedom)
+        margin = se * np.where(se > 0, critical_value(estimates.level, freedom), 0)
         lower, upper = value - margin, value + margin
     else:
         lower, upper = _percentiles(draws, estimates.level)
@@ -189,5 +190,5 @@ def band(estimates: Estimates, effect: Estimand, pointwise: Array) -> Array:
     scale = here(se) * following(se)
     correlation = np.divide(product, scale, out=np.zeros(scale.shape), where=scale > 0)
     freedom = degrees_of_freedom(estimates, se**2, effect.terms)  # each point keeps its own
-    margin = se * band_critical_value(correlation[..., None, :], estimates.level, freedom)
+    margin = se * band_critical_value(correlation[..., None, :], estimates.level, np.where(freedom, freedom, 2))
     return np.stack([np.minimum(value - margin, lower), np.maximum(value + margin, upper)])

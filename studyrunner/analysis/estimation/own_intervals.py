@@ -77,11 +77,12 @@ def _pair_freedom(deviations: Array, loadings: Array, stated: Array) -> Array:
     """Of each mean on the diagonal, and elsewhere of each difference of two, (M, M).
 
     Each is the harmonic mean of the quantities' degrees of freedom, weighted by the variance that they bring to it.
+    It is 0 if it depends on a quantity whose own is.
     """
     squares = deviations**2
     variances = squares.sum(axis=0)
     excess = np.sum((squares / np.maximum(variances, 1e-300)) ** 2, axis=0) - 1 / len(squares)
-    freedom = 1 / np.maximum(np.maximum(excess / 2, 1 / stated), 1 / len(squares))
+    freedom = 1 / np.maximum(np.maximum(excess / 2, 1 / np.maximum(stated, 1)), 1 / len(squares))
 
     def of_pairs(of_quantities: Array) -> Array:
         products = (loadings.T * of_quantities) @ loadings
@@ -89,7 +90,9 @@ def _pair_freedom(deviations: Array, loadings: Array, stated: Array) -> Array:
         return own[:, None] + own - 2 * products + np.diag(own)
 
     harmonic = of_pairs(variances) / np.maximum(of_pairs(variances / freedom), 1e-300)
-    return np.clip(harmonic, freedom.min(), freedom.max())
+    unbounded = of_pairs(variances * (stated == 0))
+    has_no_ends = unbounded > 1e-12 * np.diag(unbounded)  # and not only by rounding
+    return np.where(has_no_ends | has_no_ends.T, 0, np.clip(harmonic, freedom.min(), freedom.max()))
 
 
 def _influence(deviations: Array, loadings: Array, unit: Array, sample: Sample) -> Influence:

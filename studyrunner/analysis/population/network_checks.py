@@ -74,10 +74,9 @@ def borders_advice(sample: Sample) -> str:
     is_whole = not sample.is_unclustered and np.isin(sample.coverage[sample.eligible_sizes > 0], (0, 1)).all()
     if not is_whole or sample.network is None or not sample.network.share_crossing(sample.clusters.of_unit):
         return ""
-    return (
-        "For the spillover across borders, set neighbours.other_clusters=true, with estimator=additive or with "
-        "'neighbours.levels=[0,1]'."
-    )
+    has_inner_links = sample.network.share_crossing(sample.clusters.of_unit) < 1
+    first = "set neighbours.other_clusters=true, with" if has_inner_links else "use"
+    return f"For the spillover across borders, {first} estimator=additive or 'neighbours.levels=[0,1]'."
 
 
 def warn_of_unseen_borders(sample: Sample, settings: Settings) -> None:

@@ -18,7 +18,7 @@ from studyrunner.intake.links.values import among_units, both_ways, value_column
 from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.numerics import Array
 from studyrunner.plugin import Network
-from studyrunner.readers.headers import EveryColumn
+from studyrunner.readers.headers import EveryColumn, UnknownColumn
 from studyrunner.readers.table import Read, Table
 from studyrunner.settings import DataSettings
 
@@ -46,7 +46,8 @@ def read_links(
         account_for_other_columns(listed, where, used, data.decimal)
     except StudyError as error:
         advice = _ONE_SHEET if source.columns.source and source.columns.targets else _CHOOSE_A_SHEET
-        raise StudyError(f"{IN_THE_LINKS}: {str(error).replace('Set data.sheet.', advice)}") from error
+        message = f"{error} {source.layout * isinstance(error, UnknownColumn)}".strip()
+        raise StudyError(f"{IN_THE_LINKS}: {message.replace('Set data.sheet.', advice)}") from error
     network, account = network_of(listed, source.columns.directed, source.where, ids, units)
     if valued is not None:
         if not account.directed:

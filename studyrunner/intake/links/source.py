@@ -29,6 +29,7 @@ class LinkSource(NamedTuple):
     graph: Any = None
     notes: tuple[str, ...] = ()
     prepare: Callable[[Table], Table] | None = None  # what to do to a table once its header is known
+    layout: str = ""  # what to tell the user if a column is not found
 
 
 def link_source(

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from studyrunner.consoles import quoted
 from studyrunner.errors import counted, require
 from studyrunner.intake.links.listed import Listed
 from studyrunner.intake.values.cells import spell
 from studyrunner.intake.values.missing_codes import without_missing_codes
 from studyrunner.intake.values.variables import Variable, VariableReader
 from studyrunner.numerics import Array
-from studyrunner.plugin import EdgeColumns, LinkList
+from studyrunner.plugin import EdgeColumns, LinkList, column_code
 from studyrunner.settings import DataSettings
 
 
@@ -37,7 +38,7 @@ def valued_links(listed: Listed, columns: EdgeColumns, data: DataSettings) -> Li
         require(
             not variable.missing.any(),
             f"{name!r} is blank in {table.where(variable.missing)}. Fill it in, or leave those links out with "
-            "neighbours.where.",
+            f"{quoted(f'neighbours.where=not missing({column_code(name)})')}.",
         )
         return variable
 

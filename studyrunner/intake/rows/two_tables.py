@@ -87,8 +87,8 @@ class TwoTables:
         )
         for name in (name for name in [*of_units, *of_both] if name not in first.columns):
             raise StudyError(
-                f"{name!r} is only in the outcome table, and the first table needs it. To choose which outcomes count, "
-                "use data.target."
+                f"{name!r} is only in the outcome table, and the first table needs it."
+                + " To choose which outcomes count, use data.target." * (name in columns_of(request.where))
             )
         for name in (name for name in [*of_outcomes, *of_both] if name not in second.columns):
             raise StudyError(
@@ -104,6 +104,8 @@ class TwoTables:
                 repr(name) for name in request.covariates if name in table.columns and name not in other.columns
             ]:
                 notes.append(f"Only {whose} have {listing(only)}.")
+        if both := [repr(name) for name in request.covariates if name in first.columns and name in second.columns]:
+            notes.append(f"Both tables have {listing(both)}, and each row keeps its own value.")
 
     def directing(self, links: LinkSource) -> LinkSource:
         """The links lead from the outcomes' rows to the units that reach them."""
@@ -122,9 +124,15 @@ class TwoTables:
         )
         require(columns.directed is not False, "Links between two tables have a direction. Remove neighbours.directed.")
         columns = columns._replace(source=source, targets=targets, directed=True)
-        return links._replace(columns=columns, prepare=lambda table: self._with_rows_named(table, source))
+        layout = (
+            "Links between two tables need a row for each link, and cannot be a matrix. Set neighbours.source to their "
+            "column of the outcomes' ids, and neighbours.target to that of the first table's."
+        )
+        return links._replace(
+            columns=columns, prepare=lambda table: self._with_rows_named(table, source, targets[0]), layout=layout
+        )
 
-    def _with_rows_named(self, links: Table, source: str) -> Table:
+    def _with_rows_named(self, links: Table, source: str, target: str) -> Table:
         """With the outcomes' ids as the joined table has them, since the two tables may use the same ones."""
         second, name = self._found[1], str(self._data.outcome_id)
         ids = _as_text(second.columns[name])
@@ -135,7 +143,15 @@ class TwoTables:
             f"data.outcome_id must name each row once, and {name!r} is repeated or missing in {second.where(wrong)} of "
             "the outcome table.",
         )
-        match = Ids(name, ids.tolist(), {}).find(links.columns[source])
+        outcomes, unit_id = Ids(name, ids.tolist(), {}), self._data.id_columns[0]
+        match = outcomes.find(links.columns[source])
+        units = Ids(unit_id, np.unique(_as_text(self._found[0].columns[unit_id])).tolist(), {})
+        require(
+            _known(outcomes, links.columns[source], units, links.columns[target])
+            >= _known(outcomes, links.columns[target], units, links.columns[source]),
+            f"{source!r} should hold the outcomes' ids and {target!r} the first table's, and more links match the "
+            f"other way round. Set neighbours.source={target} neighbours.target={source}.",
+        )
         note_near_matches({source: match}, links.notes)
         cells = [
             f"{_MARK}{second.rows[found]}" if found >= 0 else cell and f"{name} {cell}"
@@ -143,6 +159,15 @@ class TwoTables:
         ]
         column = Column(source, text=np.array(cells, dtype=TEXT)[match.codes])
         return dataclasses.replace(links, columns=links.columns | {source: column})
+
+
+def _known(outcomes: Ids, of_outcomes: Column, units: Ids, of_units: Column) -> int:
+    """How many of some evenly spaced links have both ends among those ids."""
+    rows = slice(None, None, 1 + len(of_units) // 5_000)
+    ends = (
+        ids.find(column[rows], checked=False).positions for ids, column in [(outcomes, of_outcomes), (units, of_units)]
+    )
+    return int(np.count_nonzero(np.minimum(*ends) >= 0))
 
 
 def _such_as_it_has(read: Read, wanted: Sequence[str]) -> tuple[Table, dict[str, UnknownColumn]]:

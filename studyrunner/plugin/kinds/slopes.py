@@ -18,7 +18,8 @@ class OwnError(NamedTuple):
         deviations: How each part moves each quantity, (R, Q).
         loadings: The derivative of each mean in each quantity, (Q, 3, K).
         freedom: The degrees of freedom for an interval of each quantity, (Q,). Where the parts' sizes are so uneven
-            that they give fewer, as they do for any infinite value, those are used.
+            that they give fewer, as they do for any infinite value, those are used. With 0, whatever depends on the
+            quantity has an interval without ends.
         support: How many of the parts in effect carry the estimates.
         largest_share: The largest share of that which one part has.
     """

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from studyrunner.report.choice.effect import stored
-from studyrunner.report.choice.questions import ARM_KEYS
+from studyrunner.report.choice.questions import ARM_KEYS, SHAPE_OF_EXPOSURE
 from studyrunner.report.choice.specifications import Specification, grid_keys
 
 _MOVE_NO_ESTIMATE = ("inference", "sensitivity", "title", "headline", "permutations", "ratios")
@@ -20,6 +20,7 @@ _WORDS = {
     "clustering": "the clustering",
     "clustering.margin": "the margin between clusters",
     "neighbours": "who counts as a neighbour",
+    "exposure": "how the neighbours' effects are modelled",
     "allocation": "the allocation",
     "f_alpha": "the policy",
     "program": "the programme",
@@ -51,6 +52,7 @@ def _choices(spec: Specification) -> dict[str, str]:
     config = stored(spec.results, "config")
     config |= {f"data.{key}": value for key, value in config.pop("data").items()}
     config["clustering.margin"] = config["clustering"].pop("margin", 0)
+    config["exposure"] = [config.get("neighbours", {}).pop(key, None) or None for key in SHAPE_OF_EXPOSURE]
     config["arms"] = [config["propensity"].pop(key, None) for key in ARM_KEYS]
     return {key: json.dumps(value) for key, value in config.items() if key not in _MOVE_NO_ESTIMATE}
 

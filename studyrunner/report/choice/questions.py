@@ -13,7 +13,7 @@ _DATA_KEYS = {
     "target": ("target", "weight"),
 }
 #: Options of the neighbours that choose a model of their effects, and leave who is a neighbour as it is.
-_SHAPE_OF_EXPOSURE = ("share", "rings", "decay", "by", "length")
+SHAPE_OF_EXPOSURE = ("share", "rings", "decay", "by", "length")
 ARM_KEYS = ("arm", "control")
 
 
@@ -44,7 +44,7 @@ def changed_parts(first: Specification, second: Specification) -> list[str]:
     changed |= {
         "table": len(hashes) > 1 and any(one["data"].get(key) != other["data"].get(key) for key in ("path", "sheet")),
         "clustering": differs("clustering", "margin") or one["data"]["cluster"] != other["data"]["cluster"],
-        "neighbours": differs("neighbours", *_SHAPE_OF_EXPOSURE, *["levels"] * (not follows(EXPOSURES))),
+        "neighbours": differs("neighbours", *SHAPE_OF_EXPOSURE, *["levels"] * (not follows(EXPOSURES))),
         "allocation": differs("allocation") and not follows(PROGRAMS, EXPOSURES),
         "policy": differs("f_alpha") and follows(POLICIES),
         "programme": differs("program", "values") and follows(PROGRAMS),
@@ -67,7 +67,7 @@ def method_changed(first: Specification, second: Specification) -> bool:
     def method(spec: Specification) -> list[object]:
         config = stored(spec.results, "config")
         propensity = {key: value for key, value in config["propensity"].items() if key not in ARM_KEYS}
-        shape = [config.get("neighbours", {}).get(key) or None for key in _SHAPE_OF_EXPOSURE]
+        shape = [config.get("neighbours", {}).get(key) or None for key in SHAPE_OF_EXPOSURE]
         return [propensity, shape, config["estimator"], config.get("response"), config["data"]["covariates"]]
 
     return method(first) != method(second)

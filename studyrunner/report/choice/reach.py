@@ -42,7 +42,7 @@ def reach_of(specs: list[Specification]) -> Reach | None:
     options = [stored(spec.results, "config")["neighbours"] for spec in specs]
     numeric = dict.fromkeys(key for given in options for key, value in given.items() if type(value) in (int, float))
     for key in numeric:
-        values = {spec: given[key] for spec, given in zip(specs, options, strict=True) if key in given}
+        values = {spec: given[key] for spec, given in zip(specs, options, strict=True) if given.get(key) is not None}
         if lines := differing_only_in("neighbours", key, values):
             return Reach(key, lines)
     return None

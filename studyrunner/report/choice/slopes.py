@@ -17,7 +17,8 @@ _GROUPS = ("untreated", "treated")
 class Slope(NamedTuple):
     name: str  # as the results have it
     row: Row
-    sources: float
+    sources: float  # NaN in a subgroup, as is the next
+    p_value: float
     span: tuple[float, float] | None  # of its ring
     kind: str  # of link, in the user's words, or ""
     among: str  # "untreated" or "treated" if it is for those units alone, and else ""
@@ -38,7 +39,10 @@ def distance_unit(results: xr.Dataset) -> str:
 def _slope(results: xr.Dataset, name: str, subgroup: str | None) -> Slope:
     variable, at = ("slope", {}) if subgroup is None else ("subgroup_slope", {"subgroup": subgroup})
     at["exposure_term"] = name
-    sources = float(results["slope_sources"].sel(exposure_term=name)) if subgroup is None else math.nan
+    sources, p_value = (
+        float(results[own].sel(exposure_term=name)) if subgroup is None else math.nan
+        for own in ("slope_sources", "slope_p_value")
+    )
     span = (
         results["ring_distance"].sel(exposure_term=name).values.tolist() if "ring_distance" in results else [math.nan]
     )
@@ -51,7 +55,7 @@ def _slope(results: xr.Dataset, name: str, subgroup: str | None) -> Slope:
     row = Row("", "", *results[variable].sel(at).values.tolist())._replace(support=support_in_words(sources))
     if math.isnan(row.estimate):
         row = row._replace(reason=reasons_for_gaps(results, variable).sel(at).item())
-    slope = Slope(name, row, sources, (span[0], span[-1]) if ring else None, kind, among, ring)
+    slope = Slope(name, row, sources, p_value, (span[0], span[-1]) if ring else None, kind, among, ring)
     words = "Own treatment" if name == OWN else ", ".join(filter(None, ["Neighbours", ring, slope.series]))
     return slope._replace(row=row._replace(effect=words))
 

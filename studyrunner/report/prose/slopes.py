@@ -38,7 +38,7 @@ def slope_sentences(results: xr.Dataset) -> list[str]:
 
 
 def reach_sentences(results: xr.Dataset) -> list[str]:
-    """Each ring is judged alone, so a far ring that stands out after others that do not is called doubtful."""
+    """Each ring is judged alone, so one that stands out beyond a gap is doubted unless it is clear among them all."""
     rings = [slope for slope in slopes_of(results) if slope.span and not slope.row.reason]
     if not rings:
         return []
@@ -57,7 +57,9 @@ def reach_sentences(results: xr.Dataset) -> list[str]:
             if unbroken
             else "The nearest ring shows no effect."
         )
-        return [lead, f"One shows further out ({joined(beyond)}), which with {len(rings)} slopes may be chance."]
+        may_be_chance = min(slope.p_value for slope in further) * len(rings) > 1 - results.attrs["level"]
+        doubt = f", which with {len(rings)} slopes may be chance" * may_be_chance
+        return [lead, f"One shows further out ({joined(beyond)}){doubt}."]
     if not unbroken:
         return [f"No ring shows an effect: each {level} interval holds 0."]
     return [
@@ -89,7 +91,7 @@ def slope_assumptions(results: xr.Dataset) -> list[str]:
     if not design.has_slopes:
         return []
     sentences = [
-        f"The estimates assume that the effects of treated neighbours add up, at every α shown. {_tests(results)}",
+        f"The estimates assume that the effects of treated neighbours add up. {_tests(results)}",
         "If effects differ between units or links, a slope is their average, in which each link counts by the variance "
         "that it adds to the exposure.",
     ]

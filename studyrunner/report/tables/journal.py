@@ -27,26 +27,31 @@ def journal_table(
     runs: Mapping[str, xr.Dataset], families: Collection[str], intervals: bool, p_values: bool
 ) -> TextTable:
     """The runs are by their columns' names. A cell is empty where a run has no such effect."""
-    notes, columns, feet = Footnotes(), [], []
+    notes = Footnotes()
+
+    def column(run: xr.Dataset, rows: list[tuple[Row, str]]) -> _Column:
+        """From rows, each with the text of its p-value."""
+        cells = (_cells(run, row, notes, intervals, p_value if p_values else None) for row, p_value in rows)
+        return {key: cell for of_a_row in cells for key, cell in of_a_row.items()}
+
+    slopes, columns, feet = [], [], []
     for run in runs.values():
+        chosen = slopes_of(run) if "slope" in families else []
+        slopes.append(column(run, [(slope.row, given_p_value_text(slope.p_value)) for slope in chosen]))
         effects = [effect for effect in _differences(run) if effect.family in families]
-        shown = _slope_rows(run) if "slope" in families else []
-        for effect in effects:
-            row = effect.row(run)
-            shown.append((row, p_value_text(run, effect) if p_values and not row.reason else ""))
-        cells = (_cells(run, row, notes, intervals, p_value if p_values else None) for row, p_value in shown)
-        columns.append({key: cell for of_a_row in cells for key, cell in of_a_row.items()})
+        texts = [p_value_text(run, effect) if p_values and not effect.row(run).reason else "" for effect in effects]
+        columns.append(column(run, [(effect.row(run), text) for effect, text in zip(effects, texts, strict=True)]))
         feet.append({(name, 0): mean for effect in effects for name, mean in _control_mean(run, effect).items()})
     sizes = [_sizes(run) for run in runs.values()]
-    rows = [row for part in (columns, feet, sizes) for row in _rows(part)]
+    rows = [row for part in (slopes, columns, feet, sizes) for row in _rows(part)]
     levels = " or ".join(dict.fromkeys(map(level_text, runs.values())))
     key = [f"Under each estimate is its {f'{levels} interval' if intervals else 'standard error'}."]
     key += ["Each p-value is two-sided, and for one comparison."] * p_values
     steps = dict.fromkeys(step_in_words(run) for run in runs.values() if design_of(run).has_slopes)
-    key += [f"A row for neighbours is the effect of {', or of '.join(steps)}."] * bool(steps and "slope" in families)
-    key += ["A control mean is the mean that an effect subtracts."]
+    key += [f"A row for neighbours is the effect of {', or of '.join(steps)}."] * any(slopes)
+    key += ["A control mean is the mean that an effect subtracts."] * any(feet)
     key += ["The units are those that the estimates speak for, whether or not their outcome was observed."]
-    marks = [KEY] * any(MARK in cell for column in columns for cell in column.values())
+    marks = [KEY] * any(MARK in cell for cells in [*slopes, *columns] for cell in cells.values())
     return TextTable(["", *runs], rows, 1, (" ".join(key), *notes.lines, *marks))
 
 
@@ -54,14 +59,6 @@ def _differences(run: xr.Dataset) -> list[Effect]:
     """The effects of the main table that are one mean less another."""
     effects = choices_for(run).main_effects(run)
     return [one for one in effects if one.kind in (GRID, ARMS, POLICIES) and one.at and not (one.scale or one.version)]
-
-
-def _slope_rows(run: xr.Dataset) -> list[tuple[Row, str]]:
-    """Each with the text of its p-value."""
-    return [
-        (slope.row, given_p_value_text(float(run["slope_p_value"].sel(exposure_term=slope.name))))
-        for slope in slopes_of(run)
-    ]
 
 
 def _cells(run: xr.Dataset, row: Row, notes: Footnotes, intervals: bool, p_value: str | None) -> _Column:

@@ -161,6 +161,8 @@ def propensity_table(results: xr.Dataset) -> TextTable | None:
 
 def diagnostics_table(results: xr.Dataset) -> TextTable | None:
     """Over the means that are estimable. Randomised arms that are not compared along α need none."""
+    if design_of(results).has_own_intervals:  # and so no weights
+        return None
     design = design_of(results)
     if design.has_one_arm or (design.goes_by_arm and design.randomised) or design.has_named_arms:
         return None

@@ -21,13 +21,16 @@ def _meaning(results: xr.Dataset) -> str:
     return meaning
 
 
+def _count(sources: float) -> str:
+    return f"{sources:.1f}" if sources < 10 else f"{sources:,.0f}"
+
+
 def slope_table(results: xr.Dataset) -> TextTable | None:
     if not (slopes := slopes_of(results)):
         return None
     notes, header = Footnotes(), ["Slope", "Estimate", f"{level_text(results)} interval", "Sources"]
     rows = [
-        [slope.row.effect, *notes.cells(slope.row), f"{slope.sources:,.0f}" * (not slope.row.reason)]
-        for slope in slopes
+        [slope.row.effect, *notes.cells(slope.row), _count(slope.sources) * (not slope.row.reason)] for slope in slopes
     ]
     lines = [f"{_meaning(results)} Sources counts the independent draws of treatment that in effect carry it."]
     if "slope_randomisation_p_value" in results:

@@ -14,6 +14,7 @@ from studyrunner.errors import require
 from studyrunner.messages import warn
 from studyrunner.results.files.storage import check_results
 from studyrunner.results.stored.sweep import select_run
+from studyrunner.results.tables.stacking import SLOPE_KEY
 
 _NOT_ESTIMATES = ("unit", "cluster", "target", "target_2", "biased_target", "axis")
 _OF_THE_SWEEP = ("label", "status", "headline_name", "headline_effect", "headline_difference", "unreliable")
@@ -23,7 +24,8 @@ def as_grid(sweep: xr.Dataset) -> xr.Dataset:
     """A sweep with its scenarios and swept keys as dimensions, so that `.sel(alpha=0.5, estimator="hajek")` works.
 
     It keeps the estimates and diagnostics that all finished runs have, at the values of α, policies and subgroups that
-    all share. A point without a finished run holds NaN. A run is repeated along a key that does not apply to it.
+    all share. Slopes are kept for every ring or kind that any run has. A point without a finished run holds NaN.
+    A run is repeated along a key that does not apply to it.
 
     Args:
         sweep: The results of a sweep.
@@ -52,6 +54,8 @@ def _fills(runs: xr.Dataset) -> dict[Any, str]:
 
 def _shared(runs: list[xr.Dataset]) -> xr.Dataset:
     """The runs' numbers along `run`, at the labels that all have."""
+    terms = list(dict.fromkeys(term for run in runs for term in run.indexes.get(SLOPE_KEY, ())))
+    runs = [run.reindex({dim: terms for dim in run.indexes if str(dim).startswith(SLOPE_KEY)}) for run in runs]
     first = runs[0]
     labelled = {dim for dim in first.indexes if dim not in _NOT_ESTIMATES}
     names = [
