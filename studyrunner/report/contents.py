@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -123,7 +124,8 @@ def _figures_by_arm(results: xr.Dataset) -> dict[Callable[..., Figure], object]:
 
 
 def _figures_along_alpha(results: xr.Dataset) -> dict[Callable[..., Figure], object]:
-    estimated = _has_values(results, "mean_outcome")
+    # A curve whose intervals have no ends would be drawn without any, and so look certain.
+    estimated = _has_values(results, "mean_outcome") and not np.isinf(results["mean_outcome"]).any()
     changed = estimated and bool((results["indirect"].sel(stat="se", treatment=0) > 0).any())
     trial = design_of(results).is_trial  # whose weights are known, and which has no surface between its arms
     has_weights = estimated and not trial and not design_of(results).has_own_intervals
