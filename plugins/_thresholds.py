@@ -102,3 +102,5 @@ ADDITIVITY_LEVEL = 0.01
 #: Neighbours' treatments are too alike if Moran's statistic is so many standard errors over 0, and adds this share to
 #: the variance of the number treated around a unit.
 ALIKE_ERRORS, LEAST_ADDED_VARIANCE = 3.3, 0.05
+#: A trial's strata or blocks are controlled for if they leave less than this share of the outcome's variance.
+LEFT_BY_STRATA = 0.4

@@ -115,6 +115,7 @@ class Additive(Estimator):
             by = model.source_words
             if sources.fitted_directions.size:
                 controls.append("the neighbours' totals of the propensity's covariates and of its derivatives")
+            controls += ["the strata or blocks of the randomisation"] * (model.fit.projection.strata is not None)
             if further := list(by_name(sources.confounders)):
                 controls.append(f"the unit's own value and its neighbours' total of {joined(further)}")
         exposure = "its exposure to treated neighbours" + ", with separate slopes for treated units" * self.interaction
@@ -158,7 +159,7 @@ def _require_separate_effects(sample: Sample, sources: Sources) -> None:
         return
     advice = "Use estimator=hajek, or give neighbours that differ between the units of a cluster."
     require(
-        mixed.any() or sample.eligible is not None,
+        mixed.any(),
         "No cluster has both treated and untreated units, so estimator=additive cannot tell a unit's own treatment "
         "from its neighbours'. Use estimator=hajek; or for spillover across borders, set neighbours=radius with "
         "neighbours.other_clusters=true.",
@@ -250,6 +251,11 @@ class _AdditiveModel(EstimatorModel):
                 "permutations draws the treatments as the propensity says, and inference.groups says that they were "
                 "more dependent than that. Describe the design with propensity=trial, or set permutations=0.",
             )
+            if self.sample.observed is not None and not self.sample.observed.all():
+                warn(
+                    "Some outcomes are missing, and the randomisation tests hold fixed which. If treatment affects who "
+                    "responds, their p-values may be too small. The intervals allow for that."
+                )
             *each, together = randomisation_p_values(fit, permutations, rng)
             randomisation = np.append(for_all(np.array(each)), together)
         return Slopes(

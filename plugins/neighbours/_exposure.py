@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from studyrunner.plugin import Array, LabelColumn, LinkList, Neighbours, Network, NumberColumn, Units, require
+from studyrunner.plugin import Array, LabelColumn, LinkList, Neighbours, Network, NumberColumn, Units, require, warn
 
 from .._wording.phrases import joined
 
@@ -148,6 +148,13 @@ def _between_clusters(units: Units, links: LinkList) -> LinkList:
         "neighbours.other_clusters keeps the links between clusters, and there are no clusters. Set data.cluster and "
         "clustering=column, or remove it.",
     )
+    treated, size = np.bincount(cluster, units.treatment), np.bincount(cluster)
+    if np.any((treated > 0) & (treated < size)) and not units.has_outcomes_elsewhere:
+        warn(
+            "Only links between clusters count, yet some clusters have both treated and untreated units. So the "
+            "effects leave out any spillover within a cluster, or put it down to a unit's own treatment, and are "
+            "biased if there is any. To count it, remove neighbours.other_clusters."
+        )
     links = links.only(cluster[links.unit] != cluster[links.neighbour])
     require(
         len(links.unit), "No link joins two clusters. Remove neighbours.other_clusters, or let links reach further."

@@ -250,7 +250,7 @@ def _diagnosed(fits: Fits, estimates: Estimates, estimator: Estimator, propensit
         diagnostics = diagnose_sources(fits, estimates)
     else:
         diagnostics = diagnose(fits, estimator, estimates, propensity)
-    warn_of_events(fits, estimates)
+    warn_of_events(fits, estimates, estimator.has_own_intervals)
     warn_of_skew(fits, estimates, weighted=estimator.weighs_by is not None)
     if estimator.weighs_by is not None or fits.main.own_weights is not None:
         warn_of_weights(fits, estimates, diagnostics, estimator, propensity)

@@ -77,3 +77,9 @@ def test_intervals_cover_and_the_tests_seldom_reject(name):
     """Over 200 draws, chance moves a coverage of 93% by 1.8 points. Taking units as independent covers 33 to 55%."""
     means = pd.DataFrame([benchmark.replicate(name, index) for index in range(200)]).astype(float).mean()
     assert 0.88 <= means["slope 0"] <= means["spillover"] <= 0.995 and means.filter(like="test").max() < 0.1
+
+
+def test_it_says_what_missing_outcomes_and_few_events_leave_in_doubt():
+    lossy = by_slopes(MAP.assign(Y=MAP.Y.mask(NOISE > 1)), propensity="lottery", permutations=9, missing="drop")
+    assert "their p-values may be too small" in warnings_of(lossy)
+    assert "any slopes are not widened" in warnings_of(by_slopes(MAP.assign(Y=1 * (NOISE > 2.6))))

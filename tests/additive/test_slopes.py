@@ -265,3 +265,33 @@ def test_an_effect_has_no_bounds_if_a_slope_behind_it_has_none():
 def test_a_far_ring_is_put_down_to_chance_only_if_chance_could_give_it():
     frame = MAP.assign(Y=(NEAR * (DISTANCE > 0.5)) @ MAP.A + np.random.default_rng(0).normal(size=300))
     assert "One shows further out (0.5 to 1)." in words_of(by_slopes(frame, {"rings": [0.5]}, propensity=KNOWN))
+
+
+def test_strata_are_controls_if_they_explain_most_of_the_outcome():
+    frame = MAP.assign(stratum=MAP.groupby("A").cumcount() % 10)
+    noisy = frame.assign(Y=frame.Y + 20 * np.cos(frame.stratum))
+    lottery = {"name": "lottery", "strata": "stratum"}
+    plain, absorbed = (by_slopes(each, propensity=lottery) for each in (frame, noisy))
+    chance = frame.groupby("stratum").A.transform("mean")
+    design = np.column_stack([frame.A, NEAR @ frame.A, NEAR @ chance, frame.x1, np.eye(10)[frame.stratum]])
+    assert absorbed.slope[0].values == pytest.approx(np.linalg.lstsq(design, noisy.Y, rcond=None)[0][:2])
+    assert np.all(absorbed.slope[1] < 1.2 * plain.slope[1])
+    assert ["the strata or blocks" in words_of(each) for each in (plain, absorbed)] == [False, True]
+
+
+def test_links_between_clusters_alone_are_doubted_if_treatment_differs_within_clusters():
+    results = by_slopes(MAP, {"other_clusters": True}, propensity=KNOWN, **IN_CLUSTERS)
+    assert "leave out any spillover within a cluster" in warnings_of(results)
+
+
+@pytest.mark.parametrize("outcome", [0 * MAP.x1, 3 + 0.1 * MAP.x1], ids=["constant", "a covariate"])
+def test_an_outcome_that_the_controls_explain_exactly_shows_no_effect(outcome):
+    results = by_slopes(MAP.assign(Y=outcome), propensity="lottery", permutations=19)
+    assert (results.slope == 0).all() and results.no_effect_p_value == 1
+
+
+def test_the_unit_of_the_links_weights_changes_no_test():
+    p_values = [
+        by_slopes(MAP.assign(size=unit * MAP["size"]), {"weight": "size"}).additivity_p_value for unit in (1, 1e-12)
+    ]
+    assert p_values[1].values == pytest.approx(p_values[0].values)

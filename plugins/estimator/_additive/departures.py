@@ -52,8 +52,11 @@ def departures(fit: SlopeFit) -> dict[str, float]:
     expected = sources.expected(products)
     further = Projection(fit.projection.residuals(expected), fit.weights)
     unexplained = further.residuals(fit.unexplained)
-    weighted_unexplained = unexplained.T * fit.weights
-    to_slopes = np.linalg.pinv(weighted_unexplained @ unexplained, hermitian=True) @ weighted_unexplained
+    sizes = np.sqrt(np.diag(fit.information))[:, None]  # so that the links' unit of weight does not matter
+    weighted_unexplained = unexplained.T * fit.weights / sizes
+    to_slopes = (
+        np.linalg.pinv(weighted_unexplained @ unexplained / sizes.T, hermitian=True) @ weighted_unexplained / sizes
+    )
 
     def left_over(values: Array) -> Array:
         values = further.residuals(fit.projection.residuals(values))

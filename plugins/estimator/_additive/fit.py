@@ -7,10 +7,12 @@ with one part for each source, and H has one part for each too.
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr, ndtri, stdtridf
 
 from studyrunner.plugin import Array, StudyError
 
+from ..._thresholds import LEFT_BY_STRATA
 from .regressors import Regressors
 
 #: A column that others explain to within this share of its variance adds nothing to them.
@@ -20,25 +22,53 @@ _MOST_LEVERAGE = 0.8
 
 
 class Projection:
-    """Least squares on a constant and on controls (n, q) that may repeat each other, with weights that sum to 1."""
+    """Least squares on a constant and on controls (n, q) that may repeat each other, with weights that sum to 1.
 
-    def __init__(self, controls: Array, weights: Array) -> None:
-        self._weights = weights
+    With `strata`, a number for each unit (n,), each of those has its own constant.
+    """
+
+    def __init__(self, controls: Array, weights: Array, strata: Array | None = None) -> None:
+        self._weights, self.strata = weights, strata
         means = weights @ controls
-        self._centred = controls - means
+        self._centred = self._less_constants(controls)
         gram = (self._centred.T * weights) @ self._centred
         variances = np.diag(gram)
         scale = 1 / np.sqrt(np.where(variances > 1e-18 * means**2, variances, np.inf))
         values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
         roots = (scale[:, None] * vectors)[:, values > _NEGLIGIBLE] / np.sqrt(values[values > _NEGLIGIBLE])
-        self._inverse, self.rank = roots @ roots.T, 1 + roots.shape[1]
+        constants = 1 if strata is None else int(np.count_nonzero(np.bincount(strata, weights)))
+        self._inverse, self.rank = roots @ roots.T, constants + roots.shape[1]
+
+    def _less_constants(self, values: Array) -> Array:
+        if self.strata is None:
+            return values - self._weights @ values
+        shares = self._weights / np.maximum(np.bincount(self.strata, self._weights), 1e-300)[self.strata]
+        averaging = sparse.csr_array((shares, (self.strata, np.arange(len(shares)))))
+        return values - (averaging @ values)[self.strata]
 
     def residuals(self, values: Array) -> Array:
         """Of values (n,) or (n, K). A second pass takes out what rounding left."""
         for _ in range(2):
-            values = values - self._weights @ values
+            values = self._less_constants(values)
             values -= self._centred @ (self._inverse @ (self._centred.T @ (values.T * self._weights).T))
         return values
+
+
+def _projection(regressors: Regressors, outcome: Array, weights: Array) -> Projection:
+    """The design's strata are controls too if they explain most of the outcome that is left.
+
+    Otherwise they would cost more, in the variation of the exposure between them, than they save in noise.
+    """
+    plain, strata = Projection(regressors.controls, weights), regressors.sources.strata
+    if strata is None:
+        return plain
+    within = Projection(regressors.controls, weights, strata)
+    freedom = np.count_nonzero(weights) - np.array([plain.rank, within.rank])
+    if freedom[1] <= 2 * len(regressors.names):
+        return plain
+    before, after = [weights @ each.residuals(outcome) ** 2 for each in (plain, within)] / freedom
+    varied, kept = (weights @ each.residuals(regressors.observed) ** 2 for each in (plain, within))
+    return within if after < LEFT_BY_STRATA * before and np.all(kept * before >= varied * after) else plain
 
 
 class SlopeFit:
@@ -51,7 +81,7 @@ class SlopeFit:
 
     def __init__(self, regressors: Regressors, outcome: Array, weights: Array) -> None:
         self.regressors, self.weights = regressors, weights / weights.sum()
-        self.projection = Projection(regressors.controls, self.weights)
+        self.projection = _projection(regressors, outcome, self.weights)
         surprises = self.weights @ (regressors.observed - regressors.expected) ** 2
         self.varies = surprises > _NEGLIGIBLE * (self.weights @ regressors.observed**2)
         self.names = [name for name, varies in zip(regressors.names, self.varies, strict=True) if varies]
@@ -60,6 +90,8 @@ class SlopeFit:
         self._check_identified(surprises[self.varies])
         self.inverse = np.linalg.inv(self.information)
         self.adjusted_outcome = self.projection.residuals(outcome)
+        if np.abs(self.adjusted_outcome[weights > 0]).max() <= 1e-14 * np.abs(outcome).max():  # rounding is no effect
+            self.adjusted_outcome[:] = 0
         self.estimates = self.inverse @ (self.unexplained.T @ (self.weights * self.adjusted_outcome))
         self.residuals = self.adjusted_outcome - self.unexplained @ self.estimates
 

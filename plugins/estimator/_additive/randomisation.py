@@ -24,7 +24,7 @@ def randomisation_p_values(fit: SlopeFit, permutations: int, rng: np.random.Gene
     draws = progress(sources.draws(permutations, rng), "Randomisation test", permutations)
     every = np.array([scores(sources.surprise), *map(scores, draws)])
     each, together = np.abs(np.einsum("dik,ik->dk", every[..., :-1], partialling)), every[..., -1]
-    precision = np.linalg.pinv(np.atleast_2d(np.corrcoef(together.T)), hermitian=True)
-    together = together / together.std(axis=0)
+    together = together / np.maximum(together.std(axis=0), 1e-300)
+    precision = np.linalg.pinv(np.atleast_2d(np.cov(together.T)), hermitian=True)
     statistics = np.column_stack([each, np.einsum("di,ij,dj->d", together, precision, together)])
     return np.mean(statistics >= statistics[0] * (1 - 1e-9), axis=0)

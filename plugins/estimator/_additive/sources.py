@@ -23,6 +23,7 @@ class Sources:
         surprise: Its treatment less that, (n,).
         of_unit: The number of its source, (n,).
         are_independent: Whether every unit's treatment is independent of all the others'.
+        strata: The number (n,) of each unit's stratum or block, if treatments were shuffled within several.
         are_merged: Whether the study's independent groups are other than the design's own sets or pools.
     """
 
@@ -39,6 +40,7 @@ class Sources:
         together, pool = propensity.model.dependence()
         eligible = sample.can_be_treated
         self.are_independent = pool is None and np.bincount(together[eligible]).max() == 1
+        self.strata = pool if pool is not None and np.ptp(pool[eligible]) else None
         self.are_merged = False
         if sample.group is not None:
             groups = sample.clusters.expand(sample.groups.of_cluster)

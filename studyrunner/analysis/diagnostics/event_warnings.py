@@ -8,12 +8,12 @@ from studyrunner.messages import warn
 from studyrunner.thresholds import FEW_EVENTS, FEW_UNITS
 
 
-def warn_of_events(fits: Fits, estimates: Estimates) -> None:
-    _warn_of_few_events(fits, estimates)
+def warn_of_events(fits: Fits, estimates: Estimates, has_own_intervals: bool) -> None:
+    _warn_of_few_events(fits, estimates, has_own_intervals)
     _warn_of_no_variation(fits, estimates)
 
 
-def _warn_of_few_events(fits: Fits, estimates: Estimates) -> None:
+def _warn_of_few_events(fits: Fits, estimates: Estimates, has_own_intervals: bool) -> None:
     """For the first target that has any."""
     if (events := estimates.events) is None:
         return
@@ -26,6 +26,8 @@ def _warn_of_few_events(fits: Fits, estimates: Estimates) -> None:
                 f"Few events carry some estimates: {count.min():.1f} in effect for {fewest}. {widened} that rest on "
                 f"under {FEW_EVENTS} are widened to exact binomial limits, so read those, and not their standard "
                 "errors or any joint test."
+                + " The intervals of any slopes are not widened, and may be too narrow."
+                * has_own_intervals
             )
             return
 

@@ -153,7 +153,7 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
     if effect.version == "complier":
         sentences.append(f"That holds only if {COMPLIER_ASSUMPTION}.")
     if row.support == "weak":
-        what = "a slope of its fit" if design.has_own_intervals else "it"
+        what = "a slope of its fit" if design.has_own_intervals and effect.clusters(results) < FAIR_CLUSTERS else "it"
         sentences.append(f"Its support is weak: {what} rests in effect on {_thinnest(results, effect)}.")
     return Finding(lead, " ".join(sentences))
 
