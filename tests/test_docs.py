@@ -88,8 +88,8 @@ def test_the_notebook_runs_and_long_work_shows_a_bar():
 
 @pytest.mark.parametrize("page", sorted(PAGES))
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r'(?:\]\(|src=")(?!https)([\w./-]+)#?([\w-]*)', TEXT[page]):
-        path = PAGES[page].parent / target
+    for target, anchor in re.findall(r'(?:\]\(|src=")(?!https)([\w./-]*)#?([\w-]*)', TEXT[page]):
+        path = PAGES[page].parent / (target or page)
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
