@@ -10,6 +10,7 @@ import nbclient
 import nbformat
 import pytest
 
+import what_works
 from studyrunner import figures
 from studyrunner.config.schema import SECTIONS, DataWording, RunnerSettings
 from studyrunner.plugin.base import KINDS, option_types
@@ -122,6 +123,11 @@ def test_the_config_reference_lists_every_key():
     expected = {key: value for key, value in expected.items() if key not in SECTIONS}
     assert {key: cell.strip() for key, cell in ROWS.items() if "=" not in key} == expected | {"study": ""}
     assert all(f"`{path.stem}`" in TEXT["config.md"] for path in (ROOT / "conf/study").glob("*.yaml"))
+
+
+@pytest.mark.end_to_end
+def test_the_table_of_what_works_is_what_running_it_gives():
+    assert TEXT["what-works.md"].partition(what_works.HEADING)[2] == what_works.table(), "Run tests/what_works.py."
 
 
 def test_the_results_page_names_every_variable_and_figure():
