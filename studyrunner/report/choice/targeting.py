@@ -10,6 +10,7 @@ from studyrunner.report.choice.all_pairs import MOST_RUNS, AllPairs, all_pairs
 from studyrunner.report.choice.effect import Effect, Row
 from studyrunner.report.choice.specifications import Specification, alike_but_for
 from studyrunner.results.stored.design import design_of
+from studyrunner.thresholds import FAIR_CLUSTERS
 
 _SLOPES = ("coefficients", "scale")
 
@@ -53,7 +54,7 @@ def _mean_to_compare(specs: list[Specification]) -> Effect | None:
 def _test(specs: list[Specification], effect: Effect) -> Targeting:
     """Only the weights decide which rules take part, so the outcomes cannot."""
     every = [Rule(spec, effect.row(spec.results)) for spec in specs]
-    supported = [rule for rule in every if rule.mean.support in ("fair", "good")]
+    supported = [rule for rule in every if not rule.mean.reason and effect.clusters(rule.spec.results) >= FAIR_CLUSTERS]
     supported = sorted(supported, key=lambda rule: -effect.clusters(rule.spec.results))[:MOST_RUNS]
     rules = sorted(supported, key=lambda rule: rule.mean.estimate)
     tested = {rule.spec for rule in rules}
