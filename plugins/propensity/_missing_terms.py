@@ -20,7 +20,7 @@ def warn_of_missing_terms(propensity: FittedPropensity, design: Covariates, adju
     sample = propensity.model.sample
     terms = UnitTerms(sample, _lacking_means(sample, design))
     means = [mean for mean in terms.means if mean.of not in _stems(adjusted)]
-    if not means + terms.size:
+    if not means and (SIZE in adjusted or not terms.size):
         return
     squares = [Term("the square of {}", mean.of, mean.values**2) for mean in means]
     levels = {term: thresholds.NEIGHBOURS_LEVEL / len(terms.means + terms.size) for term in [*terms.size, *means]}

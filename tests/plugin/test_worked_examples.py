@@ -19,6 +19,7 @@ BLOCKS = re.findall(
 @pytest.fixture(autouse=True)
 def examples(study_folder):
     for code, path in BLOCKS:
+        Path(path).parent.mkdir(exist_ok=True)
         Path(path).write_text(code, encoding="utf-8")
 
 

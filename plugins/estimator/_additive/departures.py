@@ -46,7 +46,7 @@ def departures(fit: SlopeFit) -> dict[str, float]:
 
     def products(surprise: Array) -> Array:
         exposure = links.exposure(surprise)
-        return np.column_stack([exposure**2 - squared.exposure(surprise**2), surprise * exposure])
+        return np.array([exposure**2 - squared.exposure(surprise**2), surprise * exposure]).T
 
     # The products' expectations become controls too. Where they are 0, the fit's own residuals need nothing more.
     expected = sources.expected(products)
@@ -66,12 +66,12 @@ def departures(fit: SlopeFit) -> dict[str, float]:
     if fit.weights @ residuals**2 <= 1e-18 * (fit.weights @ fit.adjusted_outcome**2):
         return {}
     weighted = fit.weights * residuals
-    regressors = np.column_stack([products(surprise), crowding * exposure, around * exposure, own * surprise])
+    regressors = np.array([*products(surprise).T, crowding * exposure, around * exposure, own * surprise]).T
 
     to_bend = 2 * (links.reach(exposure * weighted) - surprise * squared.reach(weighted))
     to_interaction = links.reach(surprise * weighted) + exposure * weighted
     to_the_rest = [links.reach(crowding * weighted), links.reach(around * weighted), own * weighted]
-    shares = sources.shares(np.column_stack([to_bend, to_interaction, *to_the_rest]))
+    shares = sources.shares(np.array([to_bend, to_interaction, *to_the_rest]).T)
     shares[:, :2] = sources.second_order * (shares[:, :2] - 2 * sources.sum(expected * weighted[:, None]))
     shares -= fit.shares(residuals) @ (to_slopes @ regressors)  # for the slopes' having been fitted
 

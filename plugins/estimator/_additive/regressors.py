@@ -39,7 +39,7 @@ class Regressors:
         """The columns (n, L) for those treatments (n,)."""
         totals = {term: links.exposure(treatment) for term, links in self.links.items()}
         gated = [(each.base + each.gain * treatment) * totals[each.term] for each in self.exposures]
-        return np.column_stack([treatment, *gated])
+        return np.array([treatment, *gated]).T
 
     def weighted_totals(self, values: Array) -> Array:
         """Of values (n,) over each unit's neighbours, by the links' weights in all terms and never as a share."""
@@ -78,12 +78,12 @@ class Regressors:
             columns += [np.column_stack(list(self._covariances.values()))]
             columns += [chances[:, None] * each for each in reached]
             columns += [each[:, None] * directions for each in self._expected.values()]
-        return np.hstack(columns)
+        return np.vstack([each.T for each in columns]).T  # so that each column lies together in memory
 
     def shares(self, values: Array) -> Array:
         """Each source's part (G, L) in Σ (observed − expected) · values, for values (n,) of the recipients."""
         sources = self.sources
-        sensitivity = np.column_stack([values, *(self._sensitivity(exposure, values) for exposure in self.exposures)])
+        sensitivity = np.array([values, *(self._sensitivity(exposure, values) for exposure in self.exposures)]).T
         shares = sources.shares(sensitivity)
         for column, exposure in enumerate(self.exposures if self.interaction else (), 1):
             expected = 2 * sources.second_order * exposure.gain * self._covariances[exposure.term] * values

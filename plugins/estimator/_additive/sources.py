@@ -49,6 +49,7 @@ class Sources:
         if pool is not None:
             together = _with_small_pools_whole(together, pool, sample)
         self.of_unit = _numbered(together)
+        self._are_the_units = np.array_equal(self.of_unit, np.arange(len(together)))
         self._pool = None if pool is None else _Pools(self, propensity.model.dependence().together, pool, eligible)
 
     def __len__(self) -> int:
@@ -63,7 +64,7 @@ class Sources:
 
     def sum(self, values: Array) -> Array:
         """Each source's total of its units' values, from (n, Q) to (G, Q)."""
-        return _totals(self.of_unit, values)
+        return values if self._are_the_units else _totals(self.of_unit, values)
 
     def shares(self, sensitivity: Array) -> Array:
         """Each source's part (G, Q) in Σ surprise · sensitivity, for the units' sensitivities (n, Q)."""
@@ -77,7 +78,7 @@ class Sources:
         Two parts in one source add, and so are a half each. In two sources it is their squares that add.
         """
         network = self._sample.network
-        if len(self) == len(self.of_unit):
+        if self._are_the_units:
             crossing = 1.0
         elif network is not None:
             crossing = network.share_crossing(self.of_unit)
@@ -124,7 +125,7 @@ def _are_same(labels: Array, others: Array) -> bool:
 
 
 def _totals(labels: Array, values: Array) -> Array:
-    return np.column_stack([np.bincount(labels, column) for column in values.T])
+    return np.array([np.bincount(labels, column) for column in values.T]).T
 
 
 def _with_small_pools_whole(together: Array, pool: Array, sample: Sample) -> Array:

@@ -14,7 +14,7 @@ from studyrunner.settings import Settings
 def check_settings_for_censoring(sample: Sample, settings: Settings) -> None:
     if not sample.is_censored:
         return
-    advice = "Use a built-in estimator, or see help(studyrunner.plugin.Estimator)."
+    advice = "Use estimator=hajek, or see help(studyrunner.plugin.Estimator)."
     require_support(settings.estimator, sample, {"censoring": "data.time"}, advice)
     require(
         not getattr(settings, "permutations", 0),

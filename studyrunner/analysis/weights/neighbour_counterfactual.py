@@ -41,7 +41,7 @@ class NeighbourCounterfactual(Counterfactual):
 
     @functools.cached_property
     def probability(self) -> Array:
-        return np.column_stack([self.law_at(k).own(self._hoods)[1] for k in range(len(self.alpha))])
+        return np.array([self.law_at(k).own(self._hoods)[1] for k in range(len(self.alpha))]).T
 
     def neighbour_share(self, repeat: int = 0) -> Array:
         counts = np.stack([self.law_at(k).expected_count(self._hoods) for k in range(len(self.alpha))], axis=-1)

@@ -177,7 +177,8 @@ class Network:
     @property
     def degrees(self) -> Array:
         """How many neighbours each unit has, (n,)."""
-        return self.sum(np.ones(self.matrix.shape[0])).astype(np.intp)
+        counts = self.sum(np.ones(self.matrix.shape[0])) if self.stand_ins else np.diff(self.matrix.indptr)
+        return counts.astype(np.intp)
 
     @property
     def ends(self) -> tuple[Array, Array]:

@@ -331,6 +331,8 @@ class Sample(Units):
     @property
     def eligible_others(self) -> Array:
         """How many of each unit's neighbours can be treated, (n,)."""
+        if self.network is not None and self.eligible is None:
+            return self.network.degrees
         return self.neighbours.sum(self.can_be_treated).astype(np.intp)
 
     @property

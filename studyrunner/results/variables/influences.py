@@ -36,6 +36,8 @@ def influence_variables(analysis: Analysis) -> Variables:
 
 def _single(values: Array) -> Array:
     """In single precision, which halves their size, unless the outcome's unit is too extreme for that."""
+    if values.dtype == np.float32:
+        return values
     return values.astype(np.float32) if 1e-25 < max(values.max(), -values.min()) < 1e25 else values
 
 
