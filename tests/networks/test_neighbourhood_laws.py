@@ -11,7 +11,7 @@ from scipy.special import expit
 from studyrunner.analysis.weights.binding import bind
 from studyrunner.analysis.weights.level_law import could_be_in_every_level, level_law
 from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
-from studyrunner.analysis.weights.neighbour_weights import weigh_levels, weigh_neighbours
+from studyrunner.analysis.weights.neighbour_weights import _UnitPropensity, weigh_levels, weigh_neighbours
 from studyrunner.analysis.weights.weighting import Fixed
 from studyrunner.numerics import Clusters
 from studyrunner.plugin import Covariates, FittedPropensity, Neighbourhoods, Network, Sample
@@ -196,3 +196,26 @@ def test_counts_are_distributions_whatever_the_degrees(seed):
     assert len(hoods.panels) > 2 and sorted(np.concatenate([panel.units for panel in hoods.panels])) == list(range(200))
     assert all(np.allclose(table.sum(axis=-1), 1) for _, table in law.tables(hoods))
     assert_matches((law.own(hoods) * law.expected_count(hoods)).sum(axis=0), hoods.links @ law.own(hoods)[1], 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_whole_clusters_give_by_their_totals_what_their_links_give(seed):
+    """With singletons, ineligible units, and a cluster that has no others."""
+    rng = np.random.default_rng(seed)
+    sizes = [1, 2, *rng.integers(1, 40, 8)]
+    eligible = (rng.random(sum(sizes)) < 0.8) & ~np.isin(np.arange(sum(sizes)), [1, 2])
+    whole = dataclasses.replace(
+        graph(sizes, seed=seed),
+        network=None,
+        eligible=eligible,
+        treatment=1.0 * (rng.random(sum(sizes)) < 0.4 * eligible),
+    )
+    propensity = plugin("propensity", "known", coefficients=(-0.5, 1.5), sd=seed % 3)
+    found = []
+    for sample in (whole, dataclasses.replace(whole, network=whole.links)):
+        fit, hoods = fitted(propensity, sample), Neighbourhoods(sample)
+        law = fit.model.neighbourhood_law(fit.parameters, hoods)
+        in_level = level_law(law, hoods, 1, 6, eligible).law
+        found.append([law.log_count(hoods), *law.expected_count(hoods), *in_level.expected_count(hoods)])
+        found[-1] += [np.exp(in_level.log_count(hoods)), _UnitPropensity(fit, hoods, by_count=True).fitted]
+    np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-8)

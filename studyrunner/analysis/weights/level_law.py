@@ -1,6 +1,6 @@
 """The law of the number of treated neighbours within one exposure level."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,14 @@ class _InLevel(NeighbourhoodLaw):
     """
 
     def __init__(self, law: NeighbourhoodLaw, start: int, stop: float, as_the_untreated: bool) -> None:
-        self._law, self._start, self._stop, self._as_the_untreated = law, start, stop, as_the_untreated
+        self._law, self._as_the_untreated = law, as_the_untreated
+        self._counts = slice(start, int(stop) if np.isfinite(stop) else None)
 
     def own(self, hoods: Neighbourhoods) -> Array:
         return self._law.own(hoods)
+
+    def log_own(self, hoods: Neighbourhoods) -> Array:
+        return self._law.log_own(hoods)
 
     def is_exchangeable(self, hoods: Neighbourhoods) -> bool:
         return self._law.is_exchangeable(hoods)
@@ -29,15 +33,31 @@ class _InLevel(NeighbourhoodLaw):
         return self.log_count(hoods) + self._law.log_vector(hoods) - self._law.log_count(hoods)
 
     def counts(self, hoods: Neighbourhoods, panel: NeighbourPanel) -> Array:
-        table = self._law.counts(hoods, panel)
-        count = np.arange(table.shape[-1])
-        table = table * ((self._start <= count) & (count < self._stop))
+        return self._padded(self._law.counts(hoods, panel))
+
+    def tables(self, hoods: Neighbourhoods) -> Iterator[tuple[Array, Array]]:
+        return ((units, self._padded(table)) for units, table in self._law.tables(hoods))
+
+    def expected_count(self, hoods: Neighbourhoods) -> Array:
+        expected = np.empty((2, len(hoods)))
+        for units, table in self._law.tables(hoods):
+            expected[:, units] = self._in_level(table) @ np.arange(table.shape[-1])[self._counts]
+        return expected
+
+    def _in_level(self, table: Array) -> Array:
+        """From the design's chances of every count, (2, m, D + 1), the chances of the level's own counts."""
+        table = table[..., self._counts]
         if self._as_the_untreated:
             untreated, treated = table
             in_common = untreated * (treated > 0)
-            treated[:] = np.where(in_common.any(axis=-1, keepdims=True), in_common, treated)
+            table = np.array([untreated, np.where(in_common.any(axis=-1, keepdims=True), in_common, treated)])
         total = table.sum(axis=-1, keepdims=True)
-        return np.divide(table, total, out=np.zeros(table.shape), where=total > 0)
+        return table / np.where(total > 0, total, np.inf)
+
+    def _padded(self, table: Array) -> Array:
+        every = np.zeros(table.shape)
+        every[..., self._counts] = self._in_level(table)
+        return every
 
 
 class LevelLaw(NamedTuple):

@@ -16,15 +16,19 @@ from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCount
 from studyrunner.analysis.weights.weighting import Fixed, SameFit, UnitFactor, Weighting
 from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
+from studyrunner.numerics.given_total import given_total
 from studyrunner.numerics.newton import differentiate
 from studyrunner.plugin import (
     Estimator,
     FittedPropensity,
+    MixtureLaw,
     NeighbourhoodLaw,
     Neighbourhoods,
+    PropensityModel,
     Sample,
     Weights,
 )
+from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.plugin.laws.weights import LARGEST_LOG_WEIGHT
 from studyrunner.thresholds import COUNTS_HELP
 
@@ -129,6 +133,9 @@ class _UnitPropensity:
         # Each target's derivatives ask for the same few steps from the fit.
         # Neither cache refers to this object, whose large arrays would otherwise wait for the garbage collector.
         evaluate = functools.partial(_log_propensity, propensity, hoods, by_count)
+        is_by_total = by_count and hoods.whole_clusters is not None and isinstance(self.law, MixtureLaw)
+        if is_by_total and propensity.model.selection(propensity.parameters) is not None:
+            evaluate = functools.partial(_log_propensity_by_total, propensity.model, EligiblePart(sample))
         self._at = functools.lru_cache(2 * len(propensity.parameters) + 2)(evaluate)
         self.unreachable = functools.cache(functools.partial(_unreachable, self.law, hoods))
         self.fitted = self.at(propensity.parameters)
@@ -149,6 +156,15 @@ def _log_others(law: NeighbourhoodLaw, hoods: Neighbourhoods, by_count: bool) ->
 def _log_propensity(propensity: FittedPropensity, hoods: Neighbourhoods, by_count: bool, parameters: bytes) -> Array:
     law = design_law(propensity, hoods, np.frombuffer(parameters))
     return law.log_own(hoods) + _log_others(law, hoods, by_count)
+
+
+def _log_propensity_by_total(model: PropensityModel, part: EligiblePart, parameters: bytes) -> Array:
+    """The same by count, where the neighbours are the cluster: P(its total) · P(own treatment | its total)."""
+    values, own = np.frombuffer(parameters), np.ones(len(model.sample.treatment))
+    selection = np.asarray(model.selection(values))[part.units]
+    log_vector, own[part.units] = given_total(part.sample.clusters, part.sample.treatment, selection)
+    with np.errstate(divide="ignore"):
+        return model.sample.clusters.expand(model.log_propensity(values) - part.by_cluster(log_vector)) + np.log(own)
 
 
 def _unreachable(

@@ -48,16 +48,22 @@ class Neighbourhoods:
         degree: How many eligible neighbours each unit has, (n,).
         count: How many of them are treated, (n,).
         cluster: The cluster of each eligible unit, (e,). Without clusters, all are in one.
+        whole_clusters: The clusters of all n units, if each unit's neighbours are the rest of its own; and else None.
     """
 
     def __init__(self, sample: Sample) -> None:
-        eligible, matrix = sample.can_be_treated, sample.links.matrix
-        self.links = matrix if eligible.all() else sparse.csr_array(matrix[:, eligible])
+        eligible, self._sample = sample.can_be_treated, sample
         self.own = np.where(eligible, np.cumsum(eligible) - 1, -1)
         self.own_treatment, self.treatment = sample.treatment.astype(np.intp), sample.treatment[eligible]
-        self.degree, self.count = sample.eligible_others, (self.links @ self.treatment).astype(np.intp)
+        self.degree, self.count = sample.eligible_others, sample.neighbours.sum(sample.treatment).astype(np.intp)
         numbers = np.cumsum(sample.eligible_sizes > 0)[sample.clusters.of_unit[eligible]] - 1
         self.cluster = 0 * numbers if sample.is_unclustered else numbers
+        self.whole_clusters = sample.clusters if sample.network is None else None
+
+    @cached_property
+    def links(self) -> sparse.csr_array:
+        matrix, eligible = self._sample.links.matrix, self._sample.can_be_treated
+        return matrix if eligible.all() else sparse.csr_array(matrix[:, eligible])
 
     def __len__(self) -> int:
         return len(self.own)
@@ -65,7 +71,7 @@ class Neighbourhoods:
     def within(self, cluster: Array) -> "Neighbourhoods":
         """The same with other clusters for the eligible units, (e,), such as a lottery's strata."""
         regrouped = copy.copy(self)
-        regrouped.cluster = cluster
+        regrouped.cluster, regrouped.whole_clusters = cluster, None
         for by_cluster in ("panels", "pieces"):
             vars(regrouped).pop(by_cluster, None)
         return regrouped
@@ -74,6 +80,14 @@ class Neighbourhoods:
     def can_be_counted(self) -> bool:
         """Whether no unit has too many neighbours for the whole distribution of their count."""
         return bool(self.degree.max() <= limits.COUNTED_CLUSTER)
+
+    def require_countable(self) -> None:
+        """An error unless they `can_be_counted`."""
+        require(
+            self.can_be_counted,
+            f"Counting treated neighbours handles up to {limits.COUNTED_CLUSTER:,} of them, and one unit has "
+            f"{self.degree.max():,}. Give that unit fewer neighbours.",
+        )
 
     def of_own(self, values: Array, otherwise: float) -> Array:
         """Values for the eligible, (e, ...), as values for all units, (n, ...)."""
@@ -98,11 +112,7 @@ class Neighbourhoods:
     @cached_property
     def panels(self) -> list[NeighbourPanel]:
         """Units of like degree side by side, so that a hub widens only its own panel."""
-        require(
-            self.can_be_counted,
-            f"Counting treated neighbours handles up to {limits.COUNTED_CLUSTER:,} of them, and one unit has "
-            f"{self.degree.max():,}. Give that unit fewer neighbours.",
-        )
+        self.require_countable()
         unit, member = self._by_link
         if self.cluster.max() > 0:
             cluster = self.cluster[member]

@@ -9,9 +9,12 @@ from scipy import sparse, special
 from studyrunner.errors import StudyError
 from studyrunner.numerics import Array, expit, softplus
 from studyrunner.plugin.data.neighbourhoods import Neighbourhoods, NeighbourPanel
+from studyrunner.plugin.laws.whole_clusters import count_tables
 
 _CERTAIN = 300.0  # log odds that stand for ±∞
 _CELLS = 2_000_000
+_KEPT_CELLS = 10_000_000  # of tables that are worth keeping, since each exposure level reads them again
+_LARGEST_FOR_TOTALS = 30.0  # log odds; beyond it, a chance given the total could be lost to rounding
 
 
 class NeighbourhoodLaw(ABC):
@@ -58,7 +61,7 @@ class NeighbourhoodLaw(ABC):
             return np.log(chance)
 
     def tables(self, hoods: Neighbourhoods) -> Iterator[tuple[Array, Array]]:
-        """Each panel's units, and their `counts`."""
+        """Some of the units at a time, with their `counts`. The arrays may be kept, and so must not be changed."""
         return ((panel.units, self.counts(hoods, panel)) for panel in hoods.panels)
 
     def expected_count(self, hoods: Neighbourhoods) -> Array:
@@ -82,6 +85,7 @@ class MixtureLaw(NeighbourhoodLaw):
 
     def __init__(self, log_odds: Array, mass: Array) -> None:
         self._log_odds, self._mass = np.clip(log_odds, -_CERTAIN, _CERTAIN), mass
+        self._kept: tuple[Neighbourhoods, list[tuple[Array, Array]]] | None = None
 
     @classmethod
     def logit_normal(cls, log_odds: Array, sd: float, most_neighbours: int) -> "MixtureLaw":
@@ -158,6 +162,20 @@ class MixtureLaw(NeighbourhoodLaw):
             given_own = hoods.of_own(expit(sign * self._log_odds), 1) * self._mass
             expected[own] += np.sum(by_component * (given_own / given_own.sum(axis=1, keepdims=True) - self._mass), 1)
         return expected
+
+    def tables(self, hoods: Neighbourhoods) -> Iterator[tuple[Array, Array]]:
+        if self._kept is not None and self._kept[0] is hoods:
+            return iter(self._kept[1])
+        middle = self._log_odds[:, len(self._mass) // 2]
+        shifts = self._log_odds[0] - middle[0]
+        has_an_intercept = np.allclose(self._log_odds, middle[:, None] + shifts, rtol=0, atol=1e-9)
+        if hoods.whole_clusters is None or not has_an_intercept or np.abs(middle).max() > _LARGEST_FOR_TOTALS:
+            return super().tables(hoods)
+        tables = count_tables(hoods, middle, shifts, self._mass)
+        if hoods.degree.sum() > _KEPT_CELLS:
+            return tables
+        self._kept = hoods, list(tables)
+        return iter(self._kept[1])
 
     def counts(self, hoods: Neighbourhoods, panel: NeighbourPanel) -> Array:
         width, size = panel.members.shape
