@@ -216,7 +216,8 @@ class Planner:
         )
         plain = with_resets(self._composer.plain(config), changes)
         variables = plain.get("vars") or {}
-        self._referenced |= set(REFERENCE.findall(str(OmegaConf.to_container(OmegaConf.masked_copy(config, [*plain])))))
+        unresolved: Any = OmegaConf.to_container(config)
+        self._referenced |= set(REFERENCE.findall(str([unresolved.get(key) for key in plain])))
         plain = with_solved_effect(plain, plain.get("headline"))
         plain = {key: value for key, value in plain.items() if key not in option_types(RunnerSettings)}
         plain = with_variables(plain, variables)

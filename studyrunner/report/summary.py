@@ -41,6 +41,8 @@ from studyrunner.results.stored.estimates import require_units
 from studyrunner.results.stored.user_labels import user_labels
 
 _MOST_RUNS = 30
+#: A sweep's analyses, by their outcome.
+_Sections = dict[str, list[specifications.Specification]]
 _MOST_WARNINGS = 4
 
 #: Lines of text that belong together, or a table.
@@ -102,9 +104,9 @@ def summary(results: xr.Dataset) -> Summary:
     if results.attrs["kind"] == "sweep":
         runs = sweep_runs.finished_runs(results)
         notes = dict.fromkeys(note for run in runs.values() for note in stored(run, "data_notes"))
-        study = study_of(results)
-        blocks = [[*title, *notes], *(_simulations(study) if study.cells else _sweep(results, runs))]
-        cautions = sweep_cautions(results, _MOST_WARNINGS, runs)
+        study, sections = study_of(results), specifications.by_outcome(results, runs)
+        blocks = [[*title, *notes], *(_simulations(study) if study.cells else _sweep(results, len(runs), sections))]
+        cautions = _cautions(results, _MOST_WARNINGS, runs, sections)
     else:
         body = _run(results) if results.attrs["kind"] == "run" else _simulations(study_of(results))
         blocks = [[*title, *stored(results, "data_notes")], *body]
@@ -162,12 +164,11 @@ def _cut_short(table: TextTable | None) -> TextTable | None:
     return table._replace(rows=[*table.rows[:_MOST_RUNS], more])
 
 
-def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
-    sections = specifications.by_outcome(sweep, runs)
+def _sweep(sweep: xr.Dataset, finished: int, sections: _Sections) -> Iterator[Block]:
     for outcome, specs in sections.items():
         lead = f"Headline effect on {outcome}" if len(sections) > 1 else "Headline effect"
         yield [f"{lead}: {specifications.headline_name(specs)}"]
-        yield [f"{words}: {sentence}" for words, sentence in verdict(specs, sweep.sizes["run"] - len(runs))]
+        yield [f"{words}: {sentence}" for words, sentence in verdict(specs, sweep.sizes["run"] - finished)]
         if who_counts(specs[0].results):
             yield [f"{specs[0].label}: {size_in_words(specs[0].results)}"]
         yield from map(_cut_short, (sweep_tables.run_table(specs, direct=False), sweep_tables.subgroup_table(specs)))
@@ -178,10 +179,14 @@ def _sweep(sweep: xr.Dataset, runs: dict[int, xr.Dataset]) -> Iterator[Block]:
     yield _cut_short(family_table(families([spec for specs in sections.values() for spec in specs])))
 
 
-def sweep_cautions(sweep: xr.Dataset, most: int | None, runs: dict[int, xr.Dataset] | None = None) -> list[str]:
+def sweep_cautions(sweep: xr.Dataset, most: int | None) -> list[str]:
     """The commonest kinds of warning, and every failure."""
-    runs = sweep_runs.finished_runs(sweep) if runs is None else runs
-    labels = specifications.marked_labels(sweep, specifications.by_outcome(sweep, runs))
+    runs = sweep_runs.finished_runs(sweep)
+    return _cautions(sweep, most, runs, specifications.by_outcome(sweep, runs))
+
+
+def _cautions(sweep: xr.Dataset, most: int | None, runs: dict[int, xr.Dataset], sections: _Sections) -> list[str]:
+    labels = specifications.marked_labels(sweep, sections)
     warned = sweep_runs.warnings_by_frequency(labels, runs)
     lines = []
     for message, (first, *others) in warned[:most]:

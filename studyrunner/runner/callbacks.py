@@ -3,13 +3,15 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig, OmegaConf
 
 from studyrunner.config.hydra_internals import Callbacks
 from studyrunner.config.plan import Plan
+
+T = TypeVar("T")
 
 
 def callback_settings(config: DictConfig) -> dict[str, Any] | None:
@@ -42,11 +44,10 @@ def literal_path(path: object) -> str:
     return str(path).replace("${", "\\${")
 
 
-def around_job(settings: dict[str, Any] | None, plan: Plan, number: int, run: Callable[[Plan], None]) -> None:
+def around_job(settings: dict[str, Any] | None, plan: Plan, number: int, run: Callable[[Plan], T]) -> T:
     """Run a plan of one job, and tell the callbacks how it ended. Its error is raised again."""
     if settings is None:
-        run(plan)
-        return
+        return run(plan)
     job = plan.jobs[0]
     config = OmegaConf.create({**job.inputs.config, "hydra": settings})
     config.hydra.job.num, config.hydra.job.id = number, str(number)
@@ -61,8 +62,9 @@ def around_job(settings: dict[str, Any] | None, plan: Plan, number: int, run: Ca
     )
     callbacks.on_job_start(config=config, task_function=run)
     try:
-        run(plan)
+        results = run(plan)
         result.status = JobStatus.COMPLETED
+        return results
     except BaseException as error:
         result.status = JobStatus.FAILED
         result.return_value = error

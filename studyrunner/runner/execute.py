@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Any
@@ -47,7 +47,7 @@ def missing_jobs(plan: Plan) -> list[Job]:
 def execute(
     plan: Plan,
     missing: Sequence[Job],
-    launch: Callable[[Sequence[Job]], None] | None = None,
+    launch: Callable[[Sequence[Job]], Mapping[str, xr.Dataset] | None] | None = None,
     callbacks: dict[str, Any] | None = None,
 ) -> xr.Dataset:
     """Run the missing jobs, through `launch` or else one after another, and return the plan's results.
@@ -70,19 +70,20 @@ def execute(
     for folder in set(map(plan.folder, plan.jobs)) - set(map(plan.folder, missing)):
         mark_done(folder)
     stopped = "The job did not finish."
+    in_memory: dict[str, xr.Dataset] = {}
     with _watched(plan, missing):
         try:
             if launch:
-                launch(missing)
+                in_memory |= launch(missing) or {}
             else:
                 for task in tasks_of(plan, missing, 1):
-                    Worker(plan.output, plan.study_folder, plan.workers)(task)
+                    Worker(plan.output, plan.study_folder, plan.workers, kept=in_memory)(task)
         except StudyError:
             raise
         except Exception as error:  # the launcher's own; what did finish is still gathered
             cause = " ".join(describe(error).split())[:400]
             stopped = f"The launcher stopped before this job finished; run the command again to go on. {cause}"
-    return _gather(plan, stopped)
+    return _gather(plan, stopped, in_memory)
 
 
 def _retitled(plan: Plan) -> xr.Dataset:
@@ -138,12 +139,13 @@ def _watched(plan: Plan, jobs: Sequence[Job]) -> Iterator[None]:
         watcher.join()
 
 
-def _gather(plan: Plan, stopped: str) -> xr.Dataset:
+def _gather(plan: Plan, stopped: str, in_memory: Mapping[str, xr.Dataset]) -> xr.Dataset:
     runs = []
     for job in plan.jobs:
         folder = plan.folder(job)
         if not is_pending(folder) and not (folder / ERROR_FILE).exists():
-            runs.append(SweepRun(job.label, folder.name, job.choices, load(folder)))
+            results = in_memory[folder.name] if folder.name in in_memory else load(folder)
+            runs.append(SweepRun(job.label, folder.name, job.choices, results))
         else:
             failure = folder / ERROR_FILE
             cause = failure.read_text(encoding="utf-8").partition("\n")[0] if failure.exists() else stopped
@@ -165,10 +167,10 @@ def _joined_tables(plan: Plan, runs: Sequence[SweepRun]) -> Iterator[str]:
         if run.results is None:
             continue
         with (plan.output / run.folder / TABLES[plan.command]).open(encoding="utf-8", newline="") as file:
-            header, *rows = file.read().removesuffix("\n").split("\n")
+            header, _, rows = file.read().removesuffix("\n").partition("\n")
         if not started:
             names = (f"{key}_choice" if key in header.split(",") else key for key in keys)
             yield ",".join(["run", *map(csv_cell, names), header])
             started = True
         prefix = ",".join([str(number), *(csv_cell(run.choices.get(key)) for key in keys), ""])
-        yield "\n".join(prefix + row for row in rows)
+        yield prefix + rows.replace("\n", f"\n{prefix}")

@@ -26,7 +26,7 @@ Task = list[tuple[int, str]]
 _CHANGED = "The data file or the code changed after the command started. Run the command again."
 
 
-def run_job(plan: Plan) -> None:
+def run_job(plan: Plan) -> xr.Dataset:
     """Run a plan of one job, and store its results."""
     (job,) = plan.jobs
     registry = registry_for(plan.study_folder)
@@ -40,6 +40,7 @@ def run_job(plan: Plan) -> None:
     results.attrs |= plan.presentation
     store(plan, csv_lines(tidy(results)), results)
     clear_other_jobs(plan)
+    return results
 
 
 def _simulated(plan: Plan, settings: SimulationSettings, registry: Registry) -> xr.Dataset:
@@ -75,6 +76,8 @@ class Worker:
     study_folder: Path | None
     workers: int | None = None
     callbacks: dict[str, Any] | None = None
+    #: Where to leave each job's results by its folder's name, if they can be gathered in this same process.
+    kept: dict[str, xr.Dataset] | None = None
 
     def __call__(self, task: Task) -> None:
         """A failure is left in the job's folder. A job that is no longer pending was done before a requeue."""
@@ -83,7 +86,9 @@ class Worker:
                 plan, _ = read_record(self.output / name, PENDING)
                 plan = dataclasses.replace(plan, study_folder=self.study_folder, workers=self.workers)
                 try:
-                    around_job(self.callbacks, plan, number, run_job)
+                    results = around_job(self.callbacks, plan, number, run_job)
+                    if self.kept is not None:
+                        self.kept[name] = results
                 except (Exception, SystemExit) as error:
                     if _is_from_the_scheduler(error):
                         raise

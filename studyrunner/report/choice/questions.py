@@ -77,8 +77,8 @@ def policy_coverages(spec: Specification) -> list[float]:
     """The mean coverage under each policy of the headline effect. Those built from the data follow the clusters."""
     if spec.effect.kind is not POLICIES or spec.effect.lacking:
         return []
-    results = spec.results
-    return [float(results["policy_mass"].sel(policy=name) @ results["policy_support"]) for name in spec.effect.places]
+    names, mass, support = (spec.results.variables[key].values for key in ("policy", "policy_mass", "policy_support"))
+    return [float(mass[names.tolist().index(name)] @ support) for name in spec.effect.places]
 
 
 def slopes_moved(first: Specification, second: Specification) -> bool:

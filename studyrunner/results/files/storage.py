@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import xarray as xr
@@ -27,19 +28,37 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
         dump_lines(temporary, lines)
 
 
-def dump_dataset(path: Path, dataset: xr.Dataset) -> None:
+class _AfterTheDefinitions:
+    """Holds back each variable's values, since netCDF writes all its definitions whenever values follow one."""
+
+    def __init__(self) -> None:
+        self.waiting: list[tuple[Any, Any]] = []
+
+    def add(self, values: Any, variable: Any) -> None:
+        self.waiting.append((values, variable))
+
+
+def _fill(file: netCDF4.Dataset, dataset: xr.Dataset) -> None:
     encoding = {
         name: {"zlib": True, "complevel": 1, "shuffle": True}
         for name, values in dataset.variables.items()
         if values.dtype.kind in "fiu" and values.nbytes > _WORTH_COMPRESSING
     }
+    writer = _AfterTheDefinitions()
+    dataset.dump_to_store(xr.backends.NetCDF4DataStore(file), encoding=encoding, writer=writer)
+    for values, variable in writer.waiting:
+        variable[...] = values
+
+
+def dump_dataset(path: Path, dataset: xr.Dataset) -> None:
     try:
-        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+        with netCDF4.Dataset(path, "w") as file:
+            _fill(file, dataset)
     except (OSError, RuntimeError):
         # HDF5 locks the file, which some network file systems refuse. Built in memory it needs no lock, though it
         # loses the order of its variables. If the cause is a full disk, writing the bytes says so.
         memory = netCDF4.Dataset(path.name, "w", memory=1)
-        dataset.dump_to_store(xr.backends.NetCDF4DataStore(memory), encoding=encoding)
+        _fill(memory, dataset)
         path.unlink(missing_ok=True)
         path.write_bytes(memory.close())
 

@@ -1,5 +1,6 @@
 """A run's dataset as arrays again."""
 
+import functools
 import math
 from typing import Any
 
@@ -21,6 +22,7 @@ from studyrunner.analysis.population.layout import (
     UPTAKE,
     Layout,
     PlaceKind,
+    Variate,
     bias_from,
     by_horizon,
 )
@@ -39,8 +41,10 @@ def main_kind(results: xr.Dataset) -> PlaceKind:
 
 
 def stored_layout(results: xr.Dataset) -> Layout:
+    dims = set(results.sizes)
+
     def along(dim: str) -> list[Any]:
-        return results.variables[dim].values.tolist() if dim in results.dims else []
+        return results.variables[dim].values.tolist() if dim in dims else []
 
     uptake = [UPTAKE] if f"uptake_{main_kind(results).prefix}direct" in results else []
     outcomes = [OUTCOME, *uptake, *map(by_horizon, along("horizon")[:-1]), *map(bias_from, along("confounder"))]
@@ -48,7 +52,21 @@ def stored_layout(results: xr.Dataset) -> Layout:
 
 
 def stored_estimands(results: xr.Dataset) -> dict[str, Estimand]:
-    return estimands(stored_layout(results))
+    """The answer is shared, and must not be changed."""
+    layout = stored_layout(results)
+    places = tuple((kind, len(labels)) for kind, labels in layout.places.items())
+    return _estimands_of_shape(places, len(layout.subgroups), tuple(layout.variates), tuple(layout.horizons))
+
+
+@functools.lru_cache(maxsize=8)
+def _estimands_of_shape(
+    places: tuple[tuple[PlaceKind, int], ...],
+    subgroups: int,
+    variates: tuple[Variate, ...],
+    horizons: tuple[float, ...],
+) -> dict[str, Estimand]:
+    """Estimands are positions, which no label changes. A sweep's report asks for them thousands of times."""
+    return estimands(Layout({kind: range(count) for kind, count in places}, [""] * subgroups, variates, horizons))
 
 
 def _means(found: dict[str, Array], layout: Layout) -> Array:

@@ -73,16 +73,15 @@ def combine(runs: Sequence[SweepRun]) -> xr.Dataset:
     for number, results in done.items():
         sizes |= {dim: max(size, sizes.get(dim, 0)) for dim, size in results.sizes.items()}
         labels |= set(results.coords)
-        for name, values in results.variables.items():
+        # As they are read from a file, so that it does not matter whether they were.
+        in_order = {**results.data_vars.variables, **results.coords.variables}
+        for name, values in in_order.items():
             if name in _SHARED:
                 coords[name] = values
             else:
                 by_name.setdefault(name, {})[number] = values
-        types = {
-            name: values.dtype.name if values.dtype.kind in "iuf" else "str"
-            for name, values in results.variables.items()
-        }
-        layout = {"sizes": dict(results.sizes), "types": types, "attrs": results.attrs}
+        types = {name: values.dtype.name if values.dtype.kind in "iuf" else "str" for name, values in in_order.items()}
+        layout = {"sizes": dict(sorted(results.sizes.items())), "types": types, "attrs": results.attrs}
         layouts[number] = json.dumps(layout, default=lambda number: number.item())
     variables: dict[Any, xr.Variable] = {}
     for name, arrays in by_name.items():
