@@ -50,12 +50,9 @@ def commands(data: Path, with_r: bool) -> None:
     show("Importing the libraries", imports, None, "")
     show("The ozone command, without the report", bare, imports, "imports")
     show("With it", whole, imports, "imports")
-    show(
-        "A job of a 100-job sweep, with its share of the report",
-        workloads.sweep(data / "power_plants.csv") / 100,
-        None,
-        "",
-    )
+    _, analyze = workloads.ozone(path := data / "power_plants.csv")
+    show("A further job of the ozone sweep", workloads.further_job(path), seconds(analyze, 21), "analyze")
+    show("A job of a 100-job sweep, with its share of the report", workloads.sweep(path, 25) / 100, None, "")
 
 
 def defaults(data: Path, with_r: bool) -> None:
@@ -83,6 +80,7 @@ def options(data: Path, with_r: bool) -> None:
         ("doubly_robust, logistic, with the sandwich", {"estimator": "doubly_robust"}, sandwich),
         ("contextual", {"estimator": "contextual"}, plain),
         ("Count weights, under bernoulli", {"estimator": {"name": "hajek", "exposure": "count"}}, bernoulli),
+        ("Three exposure levels", {"neighbours": {"name": "cluster", "levels": [0, 40, 50]}}, plain),
         ("Five subgroups", {"subgroups": "group"}, plain),
         ("hidden_confounder", {"sensitivity": "hidden_confounder"}, plain),
     ):

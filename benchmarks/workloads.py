@@ -189,12 +189,19 @@ def commands(path: Path) -> list[float]:
     return in_turn(imports, partial(run, "report=false"), run, repeats=5)
 
 
-def sweep(path: Path) -> float:
-    """Seconds for 100 ozone jobs from the command line, start-up and report included."""
+def sweep(path: Path, sizes: int, *overrides: str) -> float:
+    """Seconds for the command of an ozone sweep, which has four jobs for each of so many numbers of clusters."""
     with tempfile.TemporaryDirectory() as folder:
-        jobs = ["clustering=ward,complete", "clustering.n_clusters=range(40,65)", "allocation.scale=0.5,1"]
+        jobs = ["clustering=ward,complete", f"clustering.n_clusters=range(40,{40 + sizes})", "allocation.scale=0.5,1"]
         command = [sys.executable, "-m", "studyrunner", "run", "-m", "study=ozone", f"data.path={path}", *jobs]
-        return seconds(lambda: subprocess.run([*command, f"output={folder}"], capture_output=True, check=True), 1)
+        command += [*overrides, f"output={folder}"]
+        return seconds(lambda: subprocess.run(command, capture_output=True, check=True), 1)
+
+
+def further_job(path: Path) -> float:
+    """Seconds that each job adds to an ozone sweep without a report, from 4 jobs to 100."""
+    few, many = (median(sweep(path, sizes, "report=false") for _ in range(3)) for sizes in (1, 25))
+    return (many - few) / 96
 
 
 def on_disk(*overrides: str) -> tuple[float, float, float]:

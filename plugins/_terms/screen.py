@@ -28,13 +28,14 @@ class Screen:
     """For the columns `offered` (n, c). They are known by their positions."""
 
     def __init__(self, sample: Sample, regression: Regression, offered: Array) -> None:
-        rows = np.flatnonzero(regression.weight > 0)
+        counts = regression.weight > 0
+        rows = slice(None) if counts.all() else np.flatnonzero(counts)  # which spares a copy of every column
         self._link, self._response, self._weight = regression.link, regression.response[rows], regression.weight[rows]
         self._held, self._offered = _standardised(regression.held[rows]), _standardised(offered[rows])
         sizes = np.bincount(sample.clusters.of_unit[rows])
         self._bounds = np.append(0, np.cumsum(sizes[sizes > 0]))
         level = np.average(self._response, weights=self._weight)
-        self._linear = np.full(len(rows), np.log(level) if self._link is LOG and level > 0 else 0.0)
+        self._linear = np.full(len(self._response), np.log(level) if self._link is LOG and level > 0 else 0.0)
         self._fit()
 
     def hold(self, positions: Array) -> None:

@@ -21,7 +21,7 @@ class Selection:
         columns = [term.columns(factors) for term in candidates]
         bounds = np.cumsum([0, *(values.shape[1] for values in columns)])
         self._positions = {term: np.arange(bounds[k], bounds[k + 1]) for k, term in enumerate(candidates)}
-        offered = np.hstack([np.empty((len(sample.outcome), 0)), *columns])
+        offered = np.vstack([np.empty((0, len(sample.outcome))), *(each.T for each in columns)]).T  # by column
         self._screens = [Screen(sample, each, offered) for each in regressions if each.weight.any()]
         #: In the order in which they entered.
         self.chosen: list[Term] = []
