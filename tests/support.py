@@ -15,6 +15,7 @@ import studyrunner
 from studyrunner.numerics import Clusters
 from studyrunner.plugin import Coordinates, Counterfactual, Covariates, Sample
 from studyrunner.registry.names import current_registry
+from studyrunner.report.choice.headline import choices_for
 from studyrunner.results.tables.tidy import effects_table
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -213,3 +214,8 @@ def by_slopes(frame, neighbours=(), **changes):
     """`within_radius` with estimator=additive, and further options of the radius."""
     options = {"estimator": "additive", "neighbours": {"name": "radius", "distance": 1} | dict(neighbours)}
     return within_radius(frame, **options | changes)
+
+
+def main_rows(results):
+    """Those of the report's main table."""
+    return [effect.row(results) for effect in choices_for(results).main_effects(results)]

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import studyrunner
-from studyrunner.report.choice.headline import main_rows
 from studyrunner.report.prose.findings import findings
 from studyrunner.report.prose.methods import run_methods
-from support import warnings_of
+from support import main_rows, warnings_of
 
 
 @pytest.fixture

@@ -36,10 +36,6 @@ def headline_effects(results: xr.Dataset) -> list[Effect]:
     return choices_for(results).headline_effects(results)
 
 
-def main_rows(results: xr.Dataset) -> list[Row]:
-    return [effect.row(results) for effect in choices_for(results).main_effects(results)]
-
-
 def complier_rows(results: xr.Dataset) -> list[tuple[Row, Row]]:
     """Each effect on uptake that is estimable, and the complier effect that it gives."""
     effects = choices_for(results).complier_effects(results) if design_of(results).has_uptake else []

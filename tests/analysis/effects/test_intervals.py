@@ -7,8 +7,7 @@ from scipy.special import expit, logit
 from scipy.stats import beta
 
 import studyrunner
-from studyrunner.report.choice.headline import main_rows
-from support import analyze, trial
+from support import analyze, main_rows, trial
 
 OPTIONS = {"propensity": "logit", "allocation": "bernoulli"}
 

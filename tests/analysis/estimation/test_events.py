@@ -6,8 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import studyrunner
-from studyrunner.report.choice.headline import main_rows
-from support import analyze, as_trial, assert_finite_or_explained, assert_matches, trial, warnings_of
+from support import analyze, as_trial, assert_finite_or_explained, assert_matches, main_rows, trial, warnings_of
 
 WHOLE = {"propensity": {"name": "trial", "arm": "A"}, "covariates": [], "x": None, "y": None}
 

@@ -8,10 +8,20 @@ import pytest
 
 import studyrunner
 from studyrunner import StudyError
-from studyrunner.report.choice.headline import main_rows
 from studyrunner.report.prose.findings import assumptions, findings, subject
 from studyrunner.report.prose.methods import run_methods
-from support import QUICK, analyze, as_trial, assert_matches, field_study, randomised, trial, warnings_of, with_missing
+from support import (
+    QUICK,
+    analyze,
+    as_trial,
+    assert_matches,
+    field_study,
+    main_rows,
+    randomised,
+    trial,
+    warnings_of,
+    with_missing,
+)
 
 
 def methods(results):
