@@ -23,7 +23,11 @@ class Request:
         #: If it is the arm that says who is treated, its control. The arm's column is then `data.treatment`.
         self.control: str | None = None
         if data.treatment is None and control_arm is not None:
-            require(data.treated is None, "data.treated is a value of data.treatment. Set that, or remove it.")
+            require(
+                data.treated is None,
+                "data.treated is a value of data.treatment, which is not set. Remove data.treated, since "
+                "propensity.control already says which arm is untreated.",
+            )
             arm, self.control = control_arm
             data = dataclasses.replace(data, treatment=arm)
         require(
@@ -64,7 +68,10 @@ class Request:
 
     def _check_roles_differ(self) -> None:
         treatment = str(self.data.treatment)
-        require(treatment not in self.outcome, f"{treatment!r} cannot be both the outcome and the treatment.")
+        require(
+            treatment not in self.outcome,
+            f"{treatment!r} cannot be both the outcome and the treatment. Check data.outcome and data.treatment.",
+        )
         if received := set(self._adjusted) & {self.data.received}:
             raise StudyError(
                 f"{received.pop()!r} is the treatment received, so it cannot be a covariate too. Remove it."
@@ -96,8 +103,8 @@ class Request:
         baseline = [*self._adjusted, *data.subgroups, *(self.target.columns if self.target else ())]
         for name in set(times[-1:]) & {*baseline, str(data.outcome)}:
             raise StudyError(
-                f"{name!r} is the end of follow-up, so it cannot also be the event, a covariate, or part of a subgroup "
-                "or the target."
+                f"{name!r} is the end of follow-up, so it cannot also be the event, a covariate, or part of a "
+                "subgroup or the target. Use it in data.time only."
             )
 
     @property

@@ -342,11 +342,15 @@ class _Reading:
         kind = "unit" if self._request.eligible is None or eligible.all() else "eligible unit"
         require(
             0 < treated < eligible.sum(),
-            f"{'Every' if treated else 'No'} {kind} is treated according to {data.treatment!r}, "
-            "so there is nothing to compare.",
+            f"{'Every' if treated else 'No'} {kind} is treated according to {data.treatment!r}, so there is nothing "
+            "to compare. Check data.treatment, and that the rows analysed include both treated and untreated units.",
         )
         require(target.any(), "No unit's outcome counts. Check data.target and data.weight.")
-        require(observed[target].any(), f"The outcome {data.outcome!r} is missing for every unit that counts.")
+        require(
+            observed[target].any(),
+            f"The outcome {data.outcome!r} is missing for every unit that counts. Check that data.outcome names a "
+            "column that is filled in for the target's units.",
+        )
         notes.append(f"{self._coding}: {treated:,} of {counted(eligible.sum(), kind)} are treated.")
         if not eligible.all() and not self._is_elsewhere.any():
             notes.append(f"{counted((~eligible).sum(), 'more unit')} cannot be treated.")

@@ -52,7 +52,7 @@ def _file(data: DataSettings) -> Path:
     source = f" {data.source.strip()}" if data.source else ""
     require(data.path, f"No data file is given. Add data.path=FILE.{source or ' Or try study=demo.'}")
     path = Path(str(data.path))
-    require(not path.is_dir(), f"data.path is a folder, not a file: {path}")
+    require(not path.is_dir(), f"data.path is a folder, not a file: {path}. Set it to the file that holds your table.")
     require(path.is_file(), f"The data file does not exist: {path}. Check data.path.{source}")
     check_size(path.stat().st_size, path)
     return path

@@ -90,7 +90,10 @@ Read = Callable[[Sequence[str]], Table]
 def check_row_count(count: int, wanted: Sequence[str]) -> None:
     """Only a table of links is read with every column, and it may be longer than others."""
     limit = limits.LINKS if isinstance(wanted, EveryColumn) else limits.ROWS
-    require(count <= limit, f"The table has over {limit:,} rows, which is the limit.")
+    require(
+        count <= limit,
+        f"The table has over {limit:,} rows, which is the limit. Save a copy with only the rows that the study needs.",
+    )
 
 
 def check_grid_size(rows: int, columns: int) -> None:

@@ -31,7 +31,8 @@ class Surroundings(NamedTuple):
         if function == "others_mean" and self.network is not None:
             require(
                 not self.network.stand_ins or self._are_alike(values),
-                "others_mean needs to know who the neighbours are, and neighbours=counts does not say.",
+                "others_mean needs to know who the neighbours are, and neighbours=counts does not say. Compute the "
+                "neighbours' mean as a column of your table, and use that column in its place.",
             )
             return self.network.sum(values) / np.maximum(self.network.degrees, 1)
         total, size = np.bincount(self.cluster, values)[self.cluster], np.bincount(self.cluster)[self.cluster]

@@ -136,5 +136,9 @@ class Condition(Expression):
             advice = f"Fill it in, or write: {guards} and ({as_code(self.text)})" if gaps else "Check its arithmetic."
             cause = "a value is missing" if gaps else "it is undefined"
             raise StudyError(f"{self.where}: {cause} in {reader.table.where(open_rows)}. {advice}")
-        require(truth.any(), f"{self.where}: no row meets the condition, so it selects nobody.")
+        require(
+            truth.any(),
+            f"{self.where}: no row meets the condition, so it selects nobody. Check the values in it against those in "
+            "the table.",
+        )
         return truth > 0

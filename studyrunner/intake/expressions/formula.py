@@ -175,7 +175,11 @@ class ModelFormula:
         except Exception as error:  # formulaic passes on whatever NumPy and SciPy raise
             cause = _restore(str(error).partition("\n")[0], names)
             raise StudyError(f"The formula {self.text!r} cannot be computed: {cause}") from error
-        require("Intercept" in matrix, f"The formula {self.text!r} removes the intercept, which every model keeps.")
+        require(
+            "Intercept" in matrix,
+            f"The formula {self.text!r} removes the intercept, which every model keeps. Take the 0 or the -1 out of "
+            "it.",
+        )
         matrix = matrix.drop(columns="Intercept")
         terms = (re.sub(r"(?<=\d)\.0\b", "", term).replace("[T.", "[") for term in matrix.columns)
         design = Covariates(matrix.to_numpy(dtype=float), tuple(_restore(term, names) for term in terms))

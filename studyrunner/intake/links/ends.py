@@ -25,14 +25,21 @@ def choose_ends(table: Table, columns: Sequence[Candidate], given: EdgeColumns, 
         return Ends(given.source, given.targets)
     free = [column for column in columns if column.name not in (given.source, *(given.targets or ()))]
     needed = (given.source is None) + (not given.targets)
-    require(len(free) >= needed, "It needs two columns of ids: a unit, and its neighbour.")
+    require(
+        len(free) >= needed,
+        "It needs two columns of ids: a unit, and its neighbour. Save it with those two columns and a row for each "
+        "link.",
+    )
     holding = [column for column in holding_ids(columns, ids, len(table.rows)) if column in free]
     spare = sorted((column for column in free if column not in holding), key=_as_a_last_resort)
     holding = [column for column in free if column in holding or column in spare[: max(0, needed - len(holding))]]
     if given.targets:
         return Ends(_source(holding).name, given.targets)
     named = [column for column in columns if column.name == given.source]
-    require(named or given.source is None, f"Its column {given.source!r} is empty.")
+    require(
+        named or given.source is None,
+        f"Its column {given.source!r} is empty. Set neighbours.source to the column that holds each unit's own id.",
+    )
     source = named[0] if named else _source(holding)
     first = min((column for column in holding if column is not source), key=lambda column: _as_a_target(column, source))
     targets = [column for column in free if column is first or _is_of_the_same_list(column, first, source, holding)]

@@ -112,9 +112,11 @@ def _with_direction(links: sparse.csr_array, directed: bool | None, notes: list[
     if directed is None:
         directed = mutual > 0
         seen = f"Only {mutual:,} of the {links.nnz:,} links are" if directed else "No link is"
+        other = "every link acts both ways" if directed else "only the source of a link is affected by its target"
         warn(
-            f"{seen} listed both ways, so they are taken to be {'directed' if directed else 'undirected'}. "
-            f"Set neighbours.directed={str(directed).lower()} to confirm that, or {str(not directed).lower()}."
+            f"{seen} listed both ways, so they are taken to be {'directed' if directed else 'undirected'}. Set "
+            f"neighbours.directed={str(directed).lower()} to confirm that. If instead {other}, set it to "
+            f"{str(not directed).lower()}."
         )
     if directed:
         notes.append("The links are directed: a source's outcome may depend on its targets' treatments.")

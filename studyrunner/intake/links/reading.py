@@ -76,7 +76,11 @@ def _listed(source: LinkSource, where: Condition | None, ids: UnitIds, data: Dat
     table = source.prepare(table) if source.prepare else table
     if not named and (layout := matrix_layout(table, ids)) is not None:
         return of_dense_matrix(table, layout, where, ids, data.decimal)
-    require(ENTRY in table.columns or ENTRY not in in_condition, f"It is no matrix, and has no column {ENTRY!r}.")
+    require(
+        ENTRY in table.columns or ENTRY not in in_condition,
+        f"neighbours.where uses {ENTRY!r}, which stands for the entries of a matrix, but this table is no matrix, and "
+        f"has no column {ENTRY!r}. Use the name of one of its columns.",
+    )
     return of_table(table, given, where, ids, data)
 
 

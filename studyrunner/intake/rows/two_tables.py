@@ -83,7 +83,9 @@ class TwoTables:
         of_both = [*request.axes, *(need.name for need in request.extras if need.kind == "inference")]
         require(
             not data.time_columns and data.received is None,
-            "Outcomes in a second table cannot be used with data.time or data.received. Remove those.",
+            "Outcomes in a second table cannot be used with data.time or data.received. If each outcome belongs to "
+            "one unit, put the outcomes in the first table, and remove data.outcome_path. Otherwise studyrunner "
+            "cannot analyse times to an event or the treatment received.",
         )
         for name in (name for name in [*of_units, *of_both] if name not in first.columns):
             raise StudyError(

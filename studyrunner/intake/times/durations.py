@@ -62,7 +62,8 @@ def _between(reader: VariableReader, start: str, end: str, counts: Array, horizo
         return Variable(np.round(days[end] - days[start], 8))
     require(
         not reader.is_dated(start) and not reader.is_dated(end),
-        f"Of {start!r} and {end!r} in data.time, one holds dates and the other does not.",
+        f"Of {start!r} and {end!r} in data.time, one holds dates and the other does not, so they cannot be "
+        "subtracted. Write both as dates, or both as numbers.",
     )
     numbers = {name: reader.number(name).values for name in (start, end)}
     reader.table.notes.append(
@@ -79,7 +80,11 @@ def _as_days(reader: VariableReader, names: Sequence[str]) -> dict[str, Array] |
     if (as_dates := digit_dates(numbers, reader.table) if numbers else {}) is None:
         return None
     moments = {name: as_dates[name] if name in as_dates else reader.moments(name) for name in names}
-    require(not any(own.of_day for own in moments.values()), "data.time needs dates, and not times of day alone.")
+    require(
+        not any(own.of_day for own in moments.values()),
+        "data.time needs dates, and not times of day alone, which do not show how many days passed. Write each with "
+        "its date, as in 2021-05-15 13:30.",
+    )
     return {name: own.days for name, own in moments.items()}
 
 

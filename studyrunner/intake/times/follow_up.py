@@ -63,7 +63,11 @@ def follow_up_of(ends: Ends, data: DataSettings, counts: Array, notes: list[str]
     """A unit that lacks its time or its event is censored at the start."""
     time, event = ends.time, ends.event
     known = ~time.missing & ~event.missing & (time.values >= 0)
-    require((counts & known).any(), f"No unit that counts has both a time and a value of {data.outcome!r}.")
+    require(
+        (counts & known).any(),
+        f"No unit that counts has both a time and a value of {data.outcome!r}. Check that data.time and data.outcome "
+        "name columns that are filled in for the target's units.",
+    )
     times, horizons = np.where(known, time.values, 0), data.horizon_times
     longest, typical = times[counts].max(), np.median(times[counts & known])
     span = f"Half of the units were followed for {typical:g} or more, and the longest for {rounded_down(longest):g}."

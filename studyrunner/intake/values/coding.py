@@ -88,7 +88,8 @@ class Values:
             if value in self.values:
                 return str(value)
         raise StudyError(
-            f"{key}={given} does not occur in {self._name!r}, which holds {self.shown(sorted(self.values))}."
+            f"{key}={given} does not occur in {self._name!r}, which holds {self.shown(sorted(self.values))}. Set "
+            f"{key} to one of those."
         )
 
     def labelled_yes(self) -> str | None:

@@ -159,8 +159,9 @@ class VariableReader:
                 return Variable(found.indicator(yes))
             require(
                 yes is None or (yes == "1" and "0" in others),
-                f"{name!r} holds {found.shown(sorted(found.values))}, which are not amounts. List the codes that mean "
-                "missing in data.missing_codes and set data.missing, or name the one that counts as 1 in data.event.",
+                f"{name!r} holds {found.shown(sorted(found.values))}, which are not amounts, so they cannot be "
+                "averaged. If some codes mean missing, list them in data.missing_codes and set data.missing. If all "
+                "are real answers, name the one that counts as 1 in data.event.",
             )
             if len(found.values) == 2 and found.all_labelled and set(found.values) != {"0", "1"}:
                 warn(
@@ -240,7 +241,8 @@ class VariableReader:
         require(
             count <= limits.LEVELS and (categorical or count <= max(10, len(variable.values) / 2)),
             f"{name!r} has {count:,} categories, such as {example!r}, for {len(variable.values):,} units; the limit "
-            f"is {limits.LEVELS}, or half the units. Turn it into numbers, merge categories, or leave it out.",
+            f"is {limits.LEVELS}, or half the units. If it is a measurement, write it as plain numbers. Otherwise "
+            "merge its categories into fewer.",
         )
         names = [labels.get(str(level), level) for level in variable.levels.tolist()]
         return Variable(variable.values, np.array(names, dtype=object)) if len(set(names)) == count else variable
