@@ -82,7 +82,10 @@ class DataSettings:
             all(earlier < later for earlier, later in itertools.pairwise((0, *times))),
             "data.horizons must be positive times in increasing order. The last is the main outcome's.",
         )
-        require(len(times) <= limits.HORIZONS, f"{len(times):,} horizons are over the limit of {limits.HORIZONS}.")
+        require(
+            len(times) <= limits.HORIZONS,
+            f"{len(times):,} horizons are over the limit of {limits.HORIZONS}. List fewer in data.horizons.",
+        )
 
     @property
     def cluster_columns(self) -> tuple[str, ...]:
@@ -121,7 +124,11 @@ class AlphaSettings:
         require(0 <= self.quantiles[0] <= self.quantiles[1] <= 1, "alpha.quantiles must be increasing, from 0 to 1.")
         require(self.points >= 1, "alpha.points must be at least 1.")
         count = len(self.values) if self.values else self.points + len(self.include)
-        require(count <= limits.ALPHA_POINTS, f"{count:,} values of alpha is over the limit of {limits.ALPHA_POINTS}.")
+        require(
+            count <= limits.ALPHA_POINTS,
+            f"{count:,} values of alpha is over the limit of {limits.ALPHA_POINTS}. Ask for fewer in "
+            f"{'alpha.values' if self.values else 'alpha.points'}.",
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,7 +208,11 @@ class AttritionSettings:
 
     def __post_init__(self) -> None:
         require(0 <= self.rate < 1, "attrition.rate is the share of outcomes lost: at least 0, and under 1.")
-        require(self.rate or not (self.own or self.share or self.covariates), "Set attrition.rate too.")
+        require(
+            self.rate or not (self.own or self.share or self.covariates),
+            "The other attrition keys say whose outcomes are lost, but with a rate of 0 none is. Set attrition.rate "
+            "too.",
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -125,7 +125,8 @@ def _jobs(
         same = jobs.setdefault(label, _Job(label, choices | swept, settings))
         require(
             json.dumps(to_plain(same.settings)) == json.dumps(to_plain(settings)),
-            f"Two jobs would both be called {label}.",
+            f"Two jobs would both be called {label}, although their settings differ. Give them as scenarios with "
+            "different names.",
         )
     for key in axes.keys() - used:
         raise StudyError(f"{key} would change nothing: no plugin of this sweep has it, or every scenario sets it.")

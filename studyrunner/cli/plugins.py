@@ -81,7 +81,9 @@ def _check(kind: str, name: str, arguments: list[str], pairs: bool) -> int:
                 re.sub(r":(?=\S)", ": ", value) if value.startswith("{") else value
             )
         except yaml.YAMLError as error:
-            raise StudyError(f"Cannot read the value of {key}: {value!r}.") from error
+            raise StudyError(
+                f"Cannot read the value of {key}: {value!r}. Check that its brackets and quotation marks are closed."
+            ) from error
         if re.fullmatch(r"[+-]?[\d.]+e[+-]?\d+", value):  # YAML takes 1e-3 for text
             options[key.removeprefix(f"{kind}.")] = float(value)
     tally: Counter[str] = Counter()

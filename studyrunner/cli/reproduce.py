@@ -48,7 +48,8 @@ def main(options: argparse.Namespace) -> int:
     stored, relative = read_record(folder)
     require(
         not stored.sweep or original["label"].values.tolist() == [job.label for job in stored.jobs],
-        "The record and the stored results list different jobs.",
+        "The record and the stored results list different jobs, so the folder's files do not come from one run. Use "
+        "an unchanged copy of the folder.",
     )
     keys = dict.fromkeys([*PATH_KEYS, *(key for job in stored.jobs for key in job.inputs.input_files)])
     paths = {}

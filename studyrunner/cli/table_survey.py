@@ -86,7 +86,11 @@ class Survey:
         treatment = read_treatment(self.reader, data, self._rule)[0].values
         if self._eligible is not None:
             treatment = np.where(self._eligible.decided(self.reader), treatment, np.nan)
-        require(np.isfinite(treatment + self._cluster.values).any(), "No row has both a treatment and a cluster.")
+        require(
+            np.isfinite(treatment + self._cluster.values).any(),
+            "No row has both a treatment and a cluster. Check that data.treatment and data.cluster name columns that "
+            "are filled in.",
+        )
         used = {*self.outcomes, data.treatment, *self.clusters}
         return Pattern(treatment, self._cluster.values, [column for column in self.columns if column.name not in used])
 

@@ -38,7 +38,9 @@ def _searched(arguments: Sequence[str]) -> list[str]:
     for source in map(str, listed):
         if source.startswith("file://") or "://" not in source:
             folder = Path(source.removeprefix("file://")).expanduser().resolve()
-            require(folder.is_dir(), f"The config folder {folder} in {SEARCH_PATH} does not exist.")
+            require(
+                folder.is_dir(), f"The config folder {folder} in {SEARCH_PATH} does not exist. Correct its path there."
+            )
             source = f"file://{folder}"
         sources.append(source)
     return sources

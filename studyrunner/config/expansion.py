@@ -63,7 +63,8 @@ class Planner:
         self._resets = [change for change in first if change.resets]
         require(
             self.config.hydra.runtime.choices["hydra/sweeper"] == "basic",
-            "Only Hydra's basic sweeper is supported: a study has nothing to optimise.",
+            "Only Hydra's basic sweeper is supported: a study has nothing to optimise. Remove the choice of "
+            "hydra/sweeper.",
         )
         stored = self.config.hydra.sweeper.params if self._multirun else None
         params = [f"{key}={value}" for key, value in (stored.items_ex(resolve=False) if stored else ())]

@@ -27,7 +27,11 @@ class Compliance:
         )
         known = sample.can_be_treated & ~np.isnan(sample.received)
         groups = [known & (sample.treatment == assigned) for assigned in (0, 1)]
-        require(all(group.any() for group in groups), "data.received must be known for some units of each treatment.")
+        require(
+            all(group.any() for group in groups),
+            "data.received must be known for some units of each treatment, because the simulation draws uptake at the "
+            "rates seen in each. To simulate without uptake, set data.received=null.",
+        )
         self._pooled = np.array([sample.received[group].mean() for group in groups])
         self._rates = {
             name: np.array(

@@ -214,7 +214,9 @@ class Experiment:
         fitted = FittedPropensity(EligiblePart(sample).propensity_model(propensity))
         require(
             fitted.summary.named_arms == self.regimes.named_arms,
-            "Every method's propensity needs the same arm and control as the study's.",
+            "Every method's propensity needs the same arm and control as the study's, or the methods would estimate "
+            "different effects. Copy propensity.arm and propensity.control into each method that has a propensity of "
+            "its own.",
         )
         self._allocation.grid(fitted)
         return fitted

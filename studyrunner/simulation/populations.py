@@ -73,11 +73,13 @@ def check_network(data: Sample | None, population: Population, settings: Simulat
         require(sample.network is not None, f"{design} cannot follow {asked}. {advice}")
     require(
         not (settings.neighbours.levels and population.resample_clusters),
-        "neighbours.levels needs the design behind each replicate. Set design.resample_clusters=false.",
+        "neighbours.levels needs each unit's chance of each level under the study's design, which resampling the "
+        "clusters would change. Set design.resample_clusters=false.",
     )
     if sample.network is not None:
         require(
-            not sample.network.stand_ins, "A simulation needs the links themselves, and neighbours=counts has none."
+            not sample.network.stand_ins,
+            "A simulation needs the links themselves, and neighbours=counts has none. Give them with neighbours=edges.",
         )
         require(
             not _draws_clusters_one_by_one(population),
