@@ -101,8 +101,9 @@ def find(
     check_footprint(targets, settings)
     if settings.propensity.cross_fits and not settings.estimator.cross_fits:
         warn(
-            "Resamples do not retrain the propensity's learner, so with this estimator its error is in neither the "
-            "estimates' correction nor their intervals. Use estimator=doubly_robust estimator.learner=ensemble."
+            "Resamples do not retrain the propensity's learner, and this estimator does not correct for the learner's "
+            "error. So that error may shift the estimates, and their intervals do not allow for it. Use "
+            "estimator=doubly_robust estimator.learner=ensemble."
         )
     settings.propensity.check_terms(propensity, settings.estimator.adjusts_for_means_of(targets[MAIN].sample))
     splits: list[Findings] = []

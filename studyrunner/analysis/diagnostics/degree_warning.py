@@ -28,12 +28,12 @@ def warn_of_lost_degrees(fit: TargetFit, estimates: Estimates, estimator: Estima
     errors = np.sqrt(np.abs(variance[:, :, None] + variance[:, None] - 2 * covariance))
     spurious = np.abs(means[:, :, None] - means[:, None])
     if (misleads := (errors > 0) & (spurious > thresholds.SPURIOUS_ERRORS * errors)).any():
-        further = "" if fit.has_outcome_model else ", use estimator=contextual"
+        further = "" if fit.has_outcome_model else ", or use estimator=contextual"
         warn(
             "The weights leave out many units with an unusual number of neighbours, and that number predicts the "
             f"outcome. This alone would show as a spillover of up to {spurious[misleads].max():.3g}, so some "
-            f"estimates are biased. Compare exposures nearer those observed{further}, or give each unit fewer "
-            "neighbours. If the neighbours' effects may be taken to add up, use estimator=additive."
+            "estimates are biased. If the neighbours' effects may be taken to add up, use estimator=additive. "
+            f"Otherwise compare exposures nearer those observed{further}."
         )
 
 

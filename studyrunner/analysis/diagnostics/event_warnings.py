@@ -23,9 +23,9 @@ def _warn_of_few_events(fits: Fits, estimates: Estimates, has_own_intervals: boo
         if np.isfinite(count).any():
             fewest = fit.target.mean_in_words(*np.unravel_index(count.argmin(), count.shape))
             warn(
-                f"Few events carry some estimates: {count.min():.1f} in effect for {fewest}. {widened} that rest on "
-                f"under {FEW_EVENTS} are widened to exact binomial limits, so read those, and not their standard "
-                "errors or any joint test."
+                f"Few events carry some estimates: the effective number of events is {count.min():.1f} for {fewest}. "
+                f"{widened} that rest on under {FEW_EVENTS} are widened to exact binomial limits, so read those, and "
+                "not their standard errors or any joint test."
                 + " The intervals of any slopes are not widened, and may be too narrow."
                 * has_own_intervals
             )
@@ -41,6 +41,7 @@ def _warn_of_no_variation(fits: Fits, estimates: Estimates) -> None:
         spread = np.ptp(fit.target.sample.outcome)
         for mean, place in np.argwhere((error <= 1e-12 * spread) & (spread > 0))[:1]:
             warn(
-                f"The outcomes behind the mean of {fit.target.mean_in_words(mean, place)} do not vary, so its standard "
-                "error of 0 is no measure of its uncertainty, and intervals that use it are too narrow."
+                f"The outcomes behind the mean of {fit.target.mean_in_words(mean, place)} do not vary, so its "
+                "standard error of 0 is no measure of its uncertainty, and intervals that use it are too narrow. "
+                "Report that mean without its interval."
             )

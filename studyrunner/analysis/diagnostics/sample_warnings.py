@@ -42,8 +42,9 @@ def _warn_of_singletons(main: Target, eligible: str | None) -> None:
     alone = main.within(sample.eligible_sizes == 1).mass
     if sample.clusters.sizes.max() == 1:
         warn(
-            "Every cluster is a single unit, so there is no spillover to estimate. Check the clustering, or give "
-            "neighbours."
+            "Every cluster is a single unit, so there is no spillover to estimate. Check that data.cluster names "
+            "groups of units, such as villages, and not the units themselves. If the units form a network, set "
+            "neighbours instead."
         )
     elif MANY_ALONE * main.mass.sum() < alone.sum() < main.mass.sum():
         others = "cluster_size() > 1" if eligible is None else f"others_mean({as_code(eligible)}) > 0"

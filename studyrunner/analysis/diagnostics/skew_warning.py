@@ -23,11 +23,12 @@ def warn_of_skew(fits: Fits, estimates: Estimates, weighted: bool) -> None:
         if units.min() < (needed := thresholds.UNITS_PER_SQUARED_SKEWNESS * skewness**2):
             fewest = fit.target.mean_in_words(*np.unravel_index(units.argmin(), units.shape))
             side = "low" if skewness > 0 else "high"
-            logarithm = " A column of its logarithm would be safer, but asks about relative changes."
+            logarithm = " If relative changes would answer your question, use the outcome's logarithm as data.outcome."
             warn(
-                f"The outcome is very skewed (skewness {skewness:.1f}), so a mean needs about {needed:,.0f} units, and "
-                f"{units.min():,.0f} in effect carry that of {fewest}. Intervals for means tend to lie too {side}, and "
-                f"those for effects suffer less.{logarithm if outcomes.min() > 0 and skewness > 0 else ''}"
+                f"The outcome is very skewed (skewness {skewness:.1f}), so a mean needs about {needed:,.0f} units for "
+                f"its interval to be reliable, and the effective sample size is {units.min():,.0f} for {fewest}. "
+                f"Intervals for means tend to lie too {side}. Those for effects are less "
+                f"affected.{logarithm if outcomes.min() > 0 and skewness > 0 else ''}"
             )
             return
 

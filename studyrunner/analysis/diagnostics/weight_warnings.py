@@ -45,9 +45,8 @@ def warn_of_weights(
         )
         warn(
             f"A few {_independent(fits.main)} carry some subgroups' estimates{fits.regimes.kind.scope}, so their "
-            "intervals may be too narrow. The fewest in effect: "
-            f"{listing(f'{name} ({count:.1f})' for name, count in few.items())}. "
-            f"Merge small subgroups, or {nearer}."
+            "intervals may be too narrow. Their smallest effective sample sizes are: "
+            f"{listing(f'{name} ({count:.1f})' for name, count in few.items())}. Merge small subgroups, or {nearer}."
         )
 
 
@@ -139,7 +138,8 @@ def _warn_of_negative_weights(fit: TargetFit, lost: Array) -> None:
         warn(
             f"The estimator extrapolates: for {fit.target.mean_in_words(mean, place)}, its negative weights sum to "
             f"{negative[mean, place]:.2f}, where all sum to about 1. Such an estimate rests on the form of the "
-            "estimator's model, which neither its interval nor its support allows for."
+            "estimator's model, which neither its interval nor its support allows for. Compare with estimator=hajek, "
+            "whose weights are never negative."
         )
 
 
@@ -153,9 +153,9 @@ def _how_arms_differ(fit: TargetFit) -> str:
     if np.isin(target.mass, (0, 1)).all():
         return "The arms differ in how many of their clusters have units that count."
     return (
-        f"The clusters' sizes differ by arm: what counts of one averages {masses.min():.3g} in one arm and "
-        f"{masses.max():.3g} in another. If units were recruited after the arms were known, the arms may not be "
-        "comparable."
+        f"The clusters' sizes differ by arm: the total weight of a cluster's target units averages {masses.min():.3g} "
+        f"in one arm and {masses.max():.3g} in another. If units were recruited after the arms were known, the arms "
+        "may not be comparable."
     )
 
 
@@ -204,8 +204,8 @@ def _warn_of_few_clusters(fit: TargetFit, support: Support, by_count: bool, rand
         ("", "one unit") if _independent(fit) == "neighbourhoods" else (f" of the {fit.target.n_groups}", "one")
     )
     warn(
-        f"A few {_independent(fit)} carry some estimates: for {fit.target.mean_in_words(mean, place)}, "
-        f"{effective[mean, place]:.1f}{of_all} in effect, and {one} has "
+        f"A few {_independent(fit)} carry some estimates: for {fit.target.mean_in_words(mean, place)}, the effective "
+        f"sample size is {effective[mean, place]:.1f}{of_all}, and {one} has "
         f"{support.largest_weight_share[mean, place]:.0%} of the weight. {advice}{_without_weights(fit)}"
     )
 
@@ -218,8 +218,8 @@ def _warn_of_unseen_weights(fit: TargetFit, support: Support, expected: Array, e
     if expected[place] < fewest <= seen[place]:
         advice = "Use estimator=contextual" if _could_add_outcome_model(fit) else _nearer(regimes, place).capitalize()
         warn(
-            f"The weights are heavier than they look: {regimes.places_in_words[place]}, {seen[place]:.0f} "
-            f"{_independent(fit)} in effect seem to carry the estimates, and the propensity leads one to expect "
+            f"The weights are heavier than they look: {regimes.places_in_words[place]}, the observed weights give an "
+            f"effective sample size of {seen[place]:.0f} {_independent(fit)}, but the propensity model implies only "
             f"{expected[place]:.1f}. Most samples lack the rare treatments that have large weights, so the estimates "
             f"may be biased by more than their intervals allow. {advice}.{_without_weights(fit)}"
         )
@@ -244,7 +244,8 @@ def check_overlap(shifted: Shifted, fit: TargetFit, estimator: Estimator) -> Arr
         otherwise = ", or use estimator=contextual" if _could_add_outcome_model(fit) else ""
         warn(
             f"Some of the programme is too far from what clusters do to be seen in the data: {unseen.max():.0%} of "
-            f"{label!r}. Weights alone are then biased, and an outcome model has to extrapolate. "
-            f"Keep program.values nearer the observed uptake{otherwise}."
+            f"the probability under {label!r} falls on numbers treated that the clusters would almost never reach. "
+            "Weights alone are then biased, and an outcome model has to extrapolate. Keep program.values nearer the "
+            f"observed uptake{otherwise}."
         )
     return 1 / (share**2 @ cells.sum(shifted.chances * np.minimum(weight, size)))

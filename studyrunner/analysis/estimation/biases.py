@@ -77,7 +77,10 @@ def find_confounding(
     check_confounders(confounders, choices.together)
     if choices.learnt:
         advice = "Compare with propensity=mixed_logit."
-        warn(f"Adjusted intervals and tipping points ignore the error of {fitted}. {advice}")
+        warn(
+            f"Adjusted intervals and tipping points ignore the error of {fitted}: they take its fitted probabilities "
+            f"of treatment as known. {advice}"
+        )
 
     def expected(at: Array) -> Array:
         moved = model.choices(at)

@@ -73,7 +73,8 @@ def _warn_of_gaps(levels: Sequence[int], gaps: Sequence[float]) -> None:
         warn(
             "Within an exposure level, the design gives treated and untreated units different numbers of treated "
             f"neighbours: the share around a treated unit is {listing(uneven)}. So the direct effect in such a level "
-            "includes some spillover."
+            "includes some spillover. Set neighbours.levels so that each level spans fewer numbers of treated "
+            "neighbours."
         )
 
 

@@ -111,7 +111,8 @@ def _response_model(response: Response, earlier: list[TargetFit], target: Target
         model = response.model(sample)
     require(
         np.all(model.probability(model.parameters)[sample.outcome_weight > 0] > 0),
-        f"{chosen_as(response)} gives some observed outcomes no probability. Check its options.",
+        f"{chosen_as(response)} gives some observed outcomes no probability of being observed, so their weights would "
+        "be infinite. Check its options against the rows that have an outcome.",
     )
     return model
 

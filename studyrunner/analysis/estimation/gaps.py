@@ -96,8 +96,9 @@ def _warn_of_unreachable(target: Target, shares: Array) -> None:
     if shares.max() > thresholds.SOME_UNREACHABLE:
         warn(
             f"For {target.mean_in_words(*np.unravel_index(shares.argmax(), shares.shape))}, {shares.max():.0%} of the "
-            "allocation is numbers of treated neighbours that the design rules out. Weights stand only for the rest. "
-            "allocation=as_assigned has no such part."
+            "allocation is numbers of treated neighbours that the design rules out. Those numbers can never be "
+            "observed, so the weighted estimate describes only the rest of the allocation. If the study is a trial, "
+            "use allocation=as_assigned, which asks only about what the design could have assigned."
         )
 
 

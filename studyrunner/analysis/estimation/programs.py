@@ -78,9 +78,9 @@ class ProgramWeights:
         self._learnt = choices is not None and choices.learnt
         require(
             not (self._learnt and any(map(len, self.shifted.pooled))),
-            f"{chosen_as(settings.program)} pools the clusters' fits, so its variance cannot count a "
-            "learner's error. Use propensity=mixed_logit without the learner's options, or program=odds_multiplier "
-            "with multipliers such as [1,2] for its values.",
+            f"{chosen_as(settings.program)} pools the clusters' fitted probabilities to find its shift, and its "
+            "variance cannot count a learner's error in those. Use propensity=mixed_logit without the learner's "
+            "options.",
         )
         self.state = self._state(self.shifted)
         self.resampled = LastResult(self._refitted)

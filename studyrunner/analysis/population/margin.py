@@ -43,7 +43,7 @@ def within_margin(sample: Sample, margin: float) -> tuple[Sample, float]:
     kept = coordinates.with_slack(distance) >= margin
     require(
         np.count_nonzero(sample.clusters.sum(kept & counted)) >= 3,
-        f"clustering.margin={margin:g} leaves units in under 3 clusters. Half of the units lie within "
-        f"{np.median(distance[counted]):.3g} of another cluster, so lower it.",
+        f"clustering.margin={margin:g} leaves units in under 3 clusters, which is too few to analyse. Half of the "
+        f"units lie within {np.median(distance[counted]):.3g} of another cluster. Lower clustering.margin.",
     )
     return dataclasses.replace(sample, weight=sample.target_weight * kept), float(kept[counted].mean())

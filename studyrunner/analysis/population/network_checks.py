@@ -49,7 +49,11 @@ def check_settings(sample: Sample, settings: Settings) -> None:
     advice = "Use a built-in estimator, or see help(studyrunner.plugin.Estimator)."
     require_support(settings.estimator, sample, {"neighbours": asked}, advice)
     if weighted := weighted_links(sample):
-        require(not settings.neighbours.levels, f"neighbours.levels cannot be used with {weighted}. Remove it.")
+        require(
+            not settings.neighbours.levels,
+            f"neighbours.levels cannot be used with {weighted}, because the levels are plain counts of treated "
+            "neighbours. Remove neighbours.levels.",
+        )
         advice = "Use estimator=additive, or plain links."
         require_support(settings.estimator, sample, {"weighted_links": weighted}, advice)
     for plugin in plugins_within([settings.propensity, settings.estimator]):
@@ -63,9 +67,11 @@ def check_settings(sample: Sample, settings: Settings) -> None:
 def check_propensity(propensity: FittedPropensity, hoods: Neighbourhoods, settings: Settings) -> None:
     require(
         propensity.model.neighbourhood_law(propensity.parameters, hoods) is not None,
-        f"{chosen_as(settings.propensity)} has no law for a unit's neighbours, so it cannot be used with "
-        f"{chosen_as(settings.neighbours)}{' and its levels' * bool(settings.neighbours.levels)}. Those that have are "
-        "logit, mixed_logit, known, learner, lottery and trial. estimator=additive needs none.",
+        f"{chosen_as(settings.propensity)} does not give the joint probability of the treatments of a unit's "
+        "neighbours, so it cannot be used with "
+        f"{chosen_as(settings.neighbours)}{' and its levels' * bool(settings.neighbours.levels)}. If logit, "
+        "mixed_logit, known, learner, lottery or trial describes how treatment came about, use that propensity. "
+        "Otherwise use estimator=additive, which needs no such probability.",
     )
 
 

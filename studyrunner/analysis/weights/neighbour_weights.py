@@ -109,7 +109,8 @@ def _check_stand_ins(
     require(
         sample.network is None or not sample.network.stand_ins or all(law.is_exchangeable(hoods) for law in laws),
         f"neighbours=counts does not say who the neighbours are, so the {kind} must treat all units of a cluster "
-        f"alike, and this one does not. {advice} Or give the links, with neighbours=edges.",
+        f"alike, and this one does not. {advice} If you know who each unit's neighbours are, give the links with "
+        "neighbours=edges instead.",
     )
 
 

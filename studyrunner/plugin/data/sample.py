@@ -358,7 +358,8 @@ class Sample(Units):
         if (differs := values != self.clusters.expand(firsts)).any():
             raise StudyError(
                 f"{column!r} must be the same throughout a cluster, and varies in "
-                f"{np.count_nonzero(self.clusters.sum(differs))} of them: see {self.where(differs)}."
+                f"{np.count_nonzero(self.clusters.sum(differs))} of them: see {self.where(differs)}. Correct those "
+                "rows if they are mistakes. If different clusters share a label, give each its own in data.cluster."
             )
         return firsts
 

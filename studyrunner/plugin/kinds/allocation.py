@@ -60,8 +60,8 @@ class Allocation(Plugin):
             return MixtureLaw(law.log_odds, np.ones(1))
         require(
             law.has_exact_mixtures,
-            f"{chosen_as(self)} has no exact law for a unit's neighbours. With neighbours or "
-            "their levels, use bernoulli, independent_logit or cluster_effect.",
+            f"{chosen_as(self)} does not give the exact joint probability of the treatments of a unit's neighbours. "
+            "With neighbours or their levels, use bernoulli, independent_logit or cluster_effect.",
         )
         ((probability, mass),) = law.mixtures(np.random.default_rng(seed))
         return MixtureLaw(logit(probability), mass)

@@ -132,7 +132,7 @@ class Program(Plugin):
     def __post_init__(self) -> None:
         require(
             len(self.values) <= limits.PROGRAM_VALUES,
-            f"{len(self.values)} values is over the limit of {limits.PROGRAM_VALUES}.",
+            f"{len(self.values)} values is over the limit of {limits.PROGRAM_VALUES}. List fewer in program.values.",
         )
 
     @abstractmethod

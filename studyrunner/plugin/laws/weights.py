@@ -173,7 +173,8 @@ class ClusterWeights(Weights):
                 raise StudyError(
                     f"Weights overflow at alpha = {listing(bad.round(3), 4)}: the propensity finds some cluster's "
                     "treatments all but impossible. If it has no random intercept, use propensity=mixed_logit. "
-                    "Otherwise the clusters are too large for these weights."
+                    "Otherwise the clusters are too large for these weights, so use smaller ones if interference "
+                    "stays within those."
                 )
             np.exp(block, out=block)
         self.cluster, self.unit, self.error = np.exp(joint, out=joint), others, error

@@ -67,7 +67,10 @@ def test_a_margin_that_cannot_be_kept_says_why():
     for options, message in [
         ({"clustering": margin(5), "x": None, "y": None}, "clustering.margin needs coordinates"),
         ({"clustering": margin(-5)}, "must not be negative"),
-        ({"clustering": margin(900)}, "leaves units in under 3 clusters. Half of the units lie within"),
+        (
+            {"clustering": margin(900)},
+            "leaves units in under 3 clusters, which is too few to analyse. Half of the units lie within",
+        ),
     ]:
         with pytest.raises(StudyError, match=message):
             analyze(trial(), **options)
