@@ -170,6 +170,7 @@ class FixedCountLaw(NeighbourhoodLaw):
                     total[..., count:] += table[..., : width - count] * (chance * piece[arm, ..., count])[..., None]
         require(
             len(after) <= _MOST_STATES,
-            "Some units' neighbours lie in too many clusters to go through all their arms. Give fewer neighbours.",
+            "Some units' neighbours lie in too many clusters to go through every way of assigning those clusters to "
+            "arms. Give each unit fewer neighbours.",
         )
         return after

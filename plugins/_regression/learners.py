@@ -151,8 +151,8 @@ def cross_fit(
         count = len(np.unique(lot[rows]))
         require(
             count >= LEARNER_FEWEST_CLUSTERS,
-            f"A learner needs {LEARNER_FEWEST_CLUSTERS} clusters to train on, and a fold leaves {count}. "
-            "Use a linear model.",
+            f"A learner needs {LEARNER_FEWEST_CLUSTERS} clusters to train on, and a fold leaves {count} once it is "
+            "held out for cross-fitting. Use a linear model in place of the learner.",
         )
         training = _Training(features[rows], target[rows], lot[rows], binary)
         try:

@@ -63,8 +63,9 @@ class Selection:
             if self.width_with(best) > max(1, room):
                 if min(evidence) < thresholds.LEFT_OUT_EVIDENCE:
                     warn(
-                        f"The {model} has no room for {joined(by_name(best))}, though the data suggest it. The study "
-                        "has too few clusters or events for more terms, so the effects may be confounded."
+                        f"The {model} has no room for {joined(by_name(best))}, though the data suggest that it "
+                        "belongs in the model. The study has too few clusters or events for more terms, so the "
+                        "effects may be confounded."
                     )
                 return self.chosen
             self.take(best)

@@ -43,7 +43,11 @@ class ClusterEffect(IndependentLogit):
             "Give a number up to that.",
         )
         if sd == 0:
-            warn("allocation.sd=null takes the propensity's sd, which is 0, so the allocation is independent.")
+            warn(
+                "allocation.sd=null takes the propensity's sd, which is 0, so the allocation is independent: it does "
+                "not correlate the treatments within a cluster. For correlated treatments, set allocation.sd to a "
+                "positive number."
+            )
         return dataclasses.replace(self, sd=sd)
 
     def _effect(self) -> str:

@@ -57,7 +57,10 @@ class NetworkDesign(Design):
         require(20 <= self.n_units <= 5_000_000, "n_units must be from 20 to 5,000,000.")
         require(0 < self.degree < self.n_units / 2, "degree must be positive, and under half of n_units.")
         check_link_count(self.n_units * self.degree, "Lower degree or n_units.")
-        require(0 <= self.similarity < 1 and 0 <= self.crossing <= 1, "similarity and crossing are shares of 1.")
+        require(
+            0 <= self.similarity < 1 and 0 <= self.crossing <= 1,
+            "similarity must be at least 0 and under 1, and crossing from 0 to 1.",
+        )
         require(0 <= self.village_sd <= 5, "village_sd must be from 0 to 5.")
         if self.graph == "villages":
             require(2 <= self.village_size <= self.n_units / 3, "village_size must be from 2 to a third of n_units.")

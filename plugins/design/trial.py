@@ -57,7 +57,10 @@ class TrialDesign(Design):
     def __post_init__(self) -> None:
         smallest, largest = self.cluster_size
         require(1 <= smallest <= largest, "cluster_size must be the smallest and the largest size, from 1 up.")
-        require(self.n_clusters * largest <= _MOST_UNITS, f"that is over {_MOST_UNITS:,} units.")
+        require(
+            self.n_clusters * largest <= _MOST_UNITS,
+            f"that is over {_MOST_UNITS:,} units. Lower n_clusters or cluster_size.",
+        )
         self._check_arms()
         require(0 <= self.icc < 1 and self.sd > 0, "icc must be at least 0 and under 1, and sd positive.")
         require(0 <= self.pair_correlation <= 1, "pair_correlation must be from 0 to 1.")

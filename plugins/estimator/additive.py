@@ -218,8 +218,10 @@ class _AdditiveModel(EstimatorModel):
         if few := [f"{name!r} ({count:.1f})" for name, count in counts.items() if count < FEW_SOURCES]:
             warn(
                 f"Few independent sources of treatment in effect carry the slope of {joined(few)}, out of "
-                f"{len(self.fit.regressors.sources):,} in all, so intervals are rough, and may be too narrow. If there "
-                "are many more in all, use fewer or nearer rings, or fewer covariates."
+                f"{len(self.fit.regressors.sources):,} in all. A source is a unit or group that was assigned its "
+                "treatment independently, and their effective number is in brackets. So intervals are rough, and may "
+                "be too narrow. If the total is much larger than the effective number, use fewer or nearer rings, or "
+                "fewer covariates."
             )
 
     def estimate(self, counts: Array, ratio: Array) -> Array:
@@ -253,8 +255,9 @@ class _AdditiveModel(EstimatorModel):
             )
             if self.sample.observed is not None and not self.sample.observed.all():
                 warn(
-                    "Some outcomes are missing, and the randomisation tests hold fixed which. If treatment affects who "
-                    "responds, their p-values may be too small. The intervals allow for that."
+                    "Some outcomes are missing, and the randomisation tests hold fixed which units responded. If "
+                    "treatment affects who responds, their p-values may be too small. The intervals allow for that, "
+                    "so rely on those."
                 )
             *each, together = randomisation_p_values(fit, permutations, rng)
             randomisation = np.append(for_all(np.array(each)), together)

@@ -24,7 +24,11 @@ class DoublyRobust(WeightingEstimator, ModellingEstimator):
         super().__post_init__()
         if self.learner is not None:
             check_options(self.folds, self.splits)
-            require(self.family == "auto" and self.share_df == 1, "family and share_df do not apply to a learner.")
+            require(
+                self.family == "auto" and self.share_df == 1,
+                "family and share_df do not apply to a learner, which chooses the outcome model's form itself. Remove "
+                "them.",
+            )
 
     @property
     def cross_fits(self) -> int:
@@ -35,7 +39,8 @@ class DoublyRobust(WeightingEstimator, ModellingEstimator):
             return CorrectedMean(sample, weights, self.outcome_model(sample, weights))
         require(
             not sample.is_censored,
-            "estimator.learner cannot weight its fit for censoring, so it cannot be used with data.time. Remove it.",
+            "estimator.learner cannot weight its fit for censoring, so it cannot be used with data.time. Remove "
+            "estimator.learner.",
         )
         covariates, further = sample.design(self.formula), self._form(sample, weights).main_effects
         return LearntMean(sample, weights, LearntOutcome(sample, covariates, further, self.learner, self.folds))

@@ -19,7 +19,11 @@ class NamedPolicies(FAlpha, Generic[T]):
     def _settings(self) -> dict[str, T]:
         """The setting of each policy by name."""
         settings = {"baseline": self.baseline, "counterfactual": self.counterfactual}
-        require(not settings.keys() & (self.others or {}), "others may not be called baseline or counterfactual.")
+        require(
+            not settings.keys() & (self.others or {}),
+            "others may not be called baseline or counterfactual, which are the names of the two main policies. "
+            "Rename that entry of others.",
+        )
         return settings | dict(self.others or {})
 
     def _described(self, what: str, spell: Callable[[T], str]) -> Description:

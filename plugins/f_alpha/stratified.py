@@ -35,7 +35,11 @@ class Stratified(FAlpha):
             require(all(policy.members is None for policy in in_stratum), "Strata cannot be stratified again.")
             names.add(frozenset(policy.name for policy in in_stratum))
             policies += [dataclasses.replace(policy, members=members) for policy in in_stratum]
-        require(len(names) == 1, "Every stratum must define policies with the same names.")
+        require(
+            len(names) == 1,
+            "Every stratum must define policies with the same names, because each policy covers all strata. Give the "
+            "strata the same names in their option others.",
+        )
         return policies
 
     def description(self) -> Description:

@@ -54,7 +54,10 @@ class Jackknife(Inference):
             refit(estimation, changes, np.flatnonzero(step.dominant))
         if estimation.resamples and np.isnan(changes).any():
             changes = np.where(np.isnan(changes), OneStep(estimation).first_order(), changes)
-            warn("Where a jackknife refit failed, one Newton step from the full fit took its place.")
+            warn(
+                "Where a jackknife refit failed, one Newton step from the full fit took its place. That approximates "
+                "the effect of leaving those clusters out, so the standard errors are less exact."
+            )
         changes -= changes.mean(axis=0)
         changes *= np.sqrt((n - 1) / n)
         return Uncertainty(changes, n - 1, by_cluster=self.degrees_of_freedom == "contrast", direction=-1)

@@ -54,8 +54,9 @@ class NetworkInference(Inference):
             )
         if share > DENSE_SHARE:
             warn(
-                f"A typical unit depends on {share:.1%} of all units, so the data hold few independent neighbourhoods, "
-                "and the intervals may be too narrow. An outcome model helps: see Coverage in docs/networks.md."
+                f"A typical unit depends on {share:.1%} of all units, so the data hold few independent "
+                "neighbourhoods, and the intervals may be too narrow. If you have covariates and no outcome model "
+                "yet, use estimator=doubly_robust. See Coverage in docs/networks.md."
             )
 
     def description(self) -> Description:

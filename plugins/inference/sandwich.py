@@ -22,7 +22,7 @@ class Sandwich(Inference):
         sizes = f"The sandwich has {count_in_words(estimation)} for {parameters} propensity parameters"
         require(
             parameters < len(groups),
-            f"{sizes}, and needs more than it has parameters. Use fewer covariates, or inference=jackknife.",
+            f"{sizes}, and needs more than it has parameters to estimate their covariance. Use inference=jackknife.",
         )
         fewest = max(thresholds.SANDWICH_CLUSTERS_PER_PARAMETER * parameters, thresholds.SANDWICH_FEWEST_CLUSTERS)
         if len(groups) < fewest:

@@ -48,9 +48,10 @@ class Counts(Neighbours):
         stand_in = np.concatenate([_stand_ins(units, treatment) for treatment in (0, 1)])
         if (lacking := (times > 0) & (stand_in < 0)).any():
             raise StudyError(
-                "neighbours=counts needs a unit's neighbours to lie in its own cluster, and some clusters have no unit "
-                f"with the treatment that those had: see {units.where(np.logical_or(*lacking.reshape(2, -1)))}. Give "
-                "clusters that hold them, or the links themselves with neighbours=edges."
+                "neighbours=counts needs a unit's neighbours to lie in its own cluster, but some units count a "
+                "treated (or untreated) neighbour although their cluster has no unit with that treatment: see "
+                f"{units.where(np.logical_or(*lacking.reshape(2, -1)))}. If the counts are wrong, correct them. If "
+                "some neighbours lie in other clusters, give the links themselves with neighbours=edges."
             )
         ends = unit[times > 0], stand_in[times > 0]
         return Network(sparse.csr_array((times[times > 0], ends), shape=(len(total),) * 2), stand_ins=True)

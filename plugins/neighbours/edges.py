@@ -46,7 +46,8 @@ class Edges(WithDistances):
         super().__post_init__()
         require(
             self.length is None or self.uses_lengths,
-            "length is for rings or decay, so set one of those. To keep only short links, use neighbours.where.",
+            "length is for rings or decay, and neither is set, so it would change nothing. To let effects vary with a "
+            "link's length, set one of those. To keep only short links, use neighbours.where.",
         )
 
     @property

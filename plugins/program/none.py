@@ -8,7 +8,10 @@ class NoProgram(Program):
     values: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        require(not self.values, "values needs a programme. Remove them, or choose one such as odds_multiplier.")
+        require(
+            not self.values,
+            "values needs a programme, and none is chosen. Choose one, such as program=odds_multiplier.",
+        )
 
     def chances(self, uptake: Uptake, value: float, pooled: Array) -> Array:
         return uptake.chances()

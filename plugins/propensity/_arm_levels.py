@@ -39,7 +39,11 @@ class ArmColumn:
         if sorted(np.unique(shares).tolist() for shares in self.observed) == [[0], [1]]:
             return self._shares  # whole clusters were randomised, however that is coded
         coverage = self.own_coverage(strictly=False)
-        require(coverage is not None, f"The arms are not coverages. {self._advice()}")
+        require(
+            coverage is not None,
+            f"The arms are not coverages: the values of {self.name!r} do not say what share of a cluster each arm "
+            f"treats. {self._advice()}",
+        )
         assert coverage is not None
         return coverage
 
@@ -75,8 +79,9 @@ class ArmColumn:
         if np.abs(self._shares - as_sorted).max() + COVERAGE_GAP >= np.abs(self._shares - as_declared).max():
             return as_declared
         warn(
-            f"propensity.levels is taken in the alphabetical order of {self.name!r}, which the shares treated fit, and "
-            f"not in its file's order. To be plain, give {self._levels_setting(as_sorted)}."
+            f"propensity.levels is taken in the alphabetical order of {self.name!r}, and not in its file's order, "
+            "because the observed shares treated fit that order better. To remove the doubt, give "
+            f"{self._levels_setting(as_sorted)}."
         )
         return as_sorted
 

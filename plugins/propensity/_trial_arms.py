@@ -33,7 +33,8 @@ def find_arms(sample: Sample, column: str | None, levels: Levels, control: str |
     found = ArmColumn(sample, column)
     require(
         len(found.values) <= thresholds.MOST_ARMS,
-        f"{column!r} has {len(found.values):,} values, too many to be a trial's arms.",
+        f"{column!r} has {len(found.values):,} values, too many to be a trial's arms. Set propensity.arm to the "
+        "column that says which arm each cluster was randomised to.",
     )
     return _by_coverage(found, levels) if control is None else _by_name(found, levels, control)
 
@@ -59,7 +60,11 @@ def _by_coverage(column: ArmColumn, levels: Levels) -> Arms:
 
 
 def _by_name(column: ArmColumn, levels: Levels, control: str) -> Arms:
-    require(len(column.values) > 1, f"{column.name!r} holds a single arm, so nothing can be compared with the control.")
+    require(
+        len(column.values) > 1,
+        f"{column.name!r} holds a single arm, so nothing can be compared with the control. Check propensity.arm, and "
+        "that data.where keeps the other arms.",
+    )
     order = list(column.file_order)
     order.insert(0, order.pop(column.labels.find(control, "propensity.control")))
     coverage = column.own_coverage() if levels is None else column.given_coverage(levels)

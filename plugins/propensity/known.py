@@ -44,14 +44,20 @@ class Known(Propensity):
             "set either coefficients, as in 'propensity.coefficients={Intercept:-0.5,age:0.1}', or propensity.column.",
         )
         require(0 <= self.sd <= 15, "sd must be from 0 to 15.")
-        require(self.column is None or self.sd == 0, "sd goes with coefficients, not with a column.")
+        require(
+            self.column is None or self.sd == 0,
+            "sd goes with coefficients, not with a column, which already gives each unit's probability. Remove "
+            "propensity.sd.",
+        )
 
     def model(self, sample: Sample) -> PropensityModel:
         if self.column is not None:
             probability = sample.columns[self.column]
             require(
                 np.all((probability > 0) & (probability < 1)),
-                f"The probabilities in {self.column!r} must lie strictly between 0 and 1.",
+                f"The probabilities in {self.column!r} must lie strictly between 0 and 1, because weighting needs "
+                "every unit to have had a chance of both treatments. If they are percentages, divide them by 100. If "
+                "some units could not be treated, set data.eligible.",
             )
             return _KnownModel(sample, logit(probability), PropensitySummary())
         covariates = sample.design(self.formula)

@@ -112,7 +112,11 @@ class _LearntModel(MixedLogitModel):
         try:
             return linear, linear.fit()
         except StudyError:
-            warn("The linear model beside the learner has no finite fit, so its slopes are penalised.")
+            warn(
+                "The linear model beside the learner has no finite fit, so its slopes are penalised. That model is a "
+                "mixed logistic regression of treatment on the same covariates, and gives the slopes that the "
+                "allocation uses by default. To choose those yourself, set allocation.coefficients."
+            )
             linear = _Slopes(self.sample, self._inputs, penalty=1.0, points=None)
             return linear, linear.fit()
 

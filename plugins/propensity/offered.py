@@ -139,7 +139,10 @@ class _OfferedModel(PropensityModel):
 
     def _fitted_share(self, counts: Array) -> Array:
         share = counts @ self._offered / counts.sum()
-        require(0 < share < 1 or not self._n_share, f"All clusters are alike in {self._column!r}.")
+        require(
+            0 < share < 1 or not self._n_share,
+            f"All clusters are alike in {self._column!r}, so the chance of an offer cannot be estimated.",
+        )
         return logit(np.full(self._n_share, share))
 
     def fit(self) -> Array:

@@ -36,7 +36,10 @@ class TwoStage(Propensity):
 
     def __post_init__(self) -> None:
         require(all(0 <= level <= 1 for level in self.levels), "levels must be from 0 to 1.")
-        require(self.levels and min(self.levels) < 1 and max(self.levels) > 0, "levels must allow both treatments.")
+        require(
+            self.levels and min(self.levels) < 1 and max(self.levels) > 0,
+            "levels must allow both treatments, so they cannot be all 0 or all 1.",
+        )
         if (chances := self.probabilities) is not None:
             require(len(chances) == len(self.levels), "probabilities needs one number for each of the levels.")
             require(
@@ -84,7 +87,8 @@ class _TwoStageModel(PropensityModel):
         impossible = self.sample.clusters.expand(~np.isfinite(self.log_propensity(self.start)))
         if impossible.any():
             raise StudyError(
-                f"No level gives the treatments in {self.sample.where(impossible)}. Check propensity.levels. {TRIAL}"
+                f"No level gives the treatments in {self.sample.where(impossible)}: they are impossible at each of "
+                f"the probabilities of treatment listed. Check propensity.levels. {TRIAL}"
             )
         low, high = thresholds.TWO_STAGE_DISPERSION
         if not low < self._dispersion() < high:

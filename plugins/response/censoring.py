@@ -119,9 +119,9 @@ class _CensoringModel(ResponseModel):
         if largest > 1 / thresholds.RARELY_UNCENSORED or unlikely > thresholds.MOST_RARELY_UNCENSORED:
             seen = f", and one that was seen stands for {largest:,.0f}" * bool(largest > 2)
             warn(
-                f"Too few units stand for many who left: {unlikely:.1%} had under a {thresholds.RARELY_UNCENSORED:.0%} "
-                f"chance of being followed to time {self._horizon:g}{seen}. "
-                "The risks may be biased by more than their intervals allow. Choose an earlier last horizon."
+                f"Too few units stand for many who left: {unlikely:.1%} of the units had under a "
+                f"{thresholds.RARELY_UNCENSORED:.0%} chance of being followed to time {self._horizon:g}{seen}. The "
+                "risks may be biased by more than their intervals allow. Choose an earlier last horizon."
             )
 
     def warn_of_imbalance(self) -> None:

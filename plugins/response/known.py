@@ -15,8 +15,8 @@ class KnownResponse(Response):
         counted = sample.outcome_weight > 0
         require(
             np.all((probability[counted] > 0) & (probability[counted] <= 1)),
-            f"The response probabilities in {self.column!r} must be above 0 and at most 1 "
-            "wherever there is an outcome.",
+            f"The response probabilities in {self.column!r} must be above 0 and at most 1 wherever there is an "
+            "outcome, because each responder is weighted by 1 over its probability. Correct that column.",
         )
         return _KnownResponseModel(sample, np.where(counted, probability, 1.0))
 

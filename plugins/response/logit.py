@@ -66,7 +66,8 @@ def _warn_of_extremes(fit: ResponseFit) -> None:
     elif (least := fit.fitted[fit.responded > 0].min()) < thresholds.RARE_RESPONSE * fit.fitted.mean():
         warn(
             f"One responder stands for {1 / least:,.0f} units in the response model, against "
-            f"{1 / fit.fitted.mean():.3g} on average. Check the rarest responders' covariates."
+            f"{1 / fit.fitted.mean():.3g} on average, so the estimates lean heavily on its outcome. Check for errors "
+            "in the covariates of the responders who were least likely to respond."
         )
 
 

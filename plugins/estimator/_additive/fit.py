@@ -98,7 +98,10 @@ class SlopeFit:
     def _check_identified(self, surprises: Array) -> None:
         units, terms = np.count_nonzero(self.weights), self.projection.rank + len(self.names)
         if not self.names:
-            raise StudyError("No treatment that was left to chance reaches the units that count.")
+            raise StudyError(
+                "No treatment that was left to chance reaches the units that count, so there is no slope to estimate. "
+                "Check that the target's units, or their neighbours, could have been either treated or untreated."
+            )
         if units <= terms:
             raise StudyError(
                 f"estimator=additive has {terms} coefficients for {units:,} units with an outcome. Use fewer "
@@ -109,8 +112,8 @@ class SlopeFit:
             tied = [name for name, part in zip(self.names, vectors[:, 0], strict=True) if abs(part) > 0.01]
             raise StudyError(
                 f"The slope of {tied[-1]!r} cannot be told from {', '.join(map(repr, tied[:-1])) or 'the controls'}, "
-                "because the one follows exactly from the other. Use fewer rings, kinds of link or covariates, or "
-                "let links reach further."
+                "because the one follows exactly from the other. If the term named is a ring, a kind of link or a "
+                "covariate, leave it out. If each unit's neighbours are all treated as it is, let links reach further."
             )
 
     def shares(self, values: Array) -> Array:

@@ -69,7 +69,8 @@ class LearntMean(EstimatorModel):
         super().__init__(sample, weights)
         require(
             weights.counterfactual.trial is None,
-            "estimator.learner models the share treated, which this design's arms fix. Set estimator.learner=null.",
+            "estimator.learner models the outcome as a function of the share treated, but in this design each arm "
+            "fixes that share. Set estimator.learner=null.",
         )
         self.outcome = outcome
         self.out_of_fold = outcome.explained
