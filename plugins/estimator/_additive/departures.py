@@ -50,8 +50,8 @@ def departures(fit: SlopeFit) -> dict[str, float]:
 
     # The products' expectations become controls too. Where they are 0, the fit's own residuals need nothing more.
     expected = sources.expected(products)
-    further = Projection(fit.projection.residuals(expected), fit.weights)
-    unexplained = further.residuals(fit.unexplained)
+    further = Projection(fit.projection.residuals(expected), fit.weights).residuals if expected.any() else np.asarray
+    unexplained = further(fit.unexplained)
     sizes = np.sqrt(np.diag(fit.information))[:, None]  # so that the links' unit of weight does not matter
     weighted_unexplained = unexplained.T * fit.weights / sizes
     to_slopes = (
@@ -59,7 +59,8 @@ def departures(fit: SlopeFit) -> dict[str, float]:
     )
 
     def left_over(values: Array) -> Array:
-        values = further.residuals(fit.projection.residuals(values))
+        """Of values that the fit's controls do not explain, what the expectations and the regressors do not."""
+        values = further(values)
         return values - unexplained @ (to_slopes @ values)
 
     residuals = left_over(fit.residuals)
@@ -77,7 +78,7 @@ def departures(fit: SlopeFit) -> dict[str, float]:
 
     variance = fit.weights @ exposure**2
     usual_sizes = np.array([variance**2, variance, variance, variance, 1])
-    can_be_seen = fit.weights @ left_over(regressors) ** 2 > 1e-9 * usual_sizes
+    can_be_seen = fit.weights @ left_over(fit.projection.residuals(regressors)) ** 2 > 1e-9 * usual_sizes
     can_be_seen[_OF_REGRESSORS.index(INTERACTION)] &= not fit.regressors.interaction
     p_values: dict[str, list[float]] = {}
     for name, column, parts, is_seen in zip(_OF_REGRESSORS, regressors.T, shares.T, can_be_seen, strict=True):
