@@ -21,7 +21,11 @@ def _given_own(probability: Array, mass: Array) -> Array:
 
 def expected_share(clusters: Clusters, probability: Array, mass: Array) -> Array:
     """E[share of the others treated | own treatment], (2, n), for probability (n, D) and mass (D,)."""
-    return (_given_own(probability, mass) * clusters.share_of_others(probability)).sum(axis=-1)
+    others = clusters.expand(clusters.sum(probability)) - probability
+    # The small addition keeps the mass as it is for a treatment that the unit never gets, as in `_given_own`.
+    of_own = (1 - probability + 1e-200, probability + 1e-200)
+    totals = np.array([(chance * others) @ mass / (chance @ mass) for chance in of_own])
+    return totals / clusters.expand(np.maximum(clusters.sizes - 1, 1))
 
 
 def count_distributions(clusters: Clusters, probability: Array, mass: Array) -> Iterator[tuple[Array, Array]]:

@@ -278,6 +278,14 @@ class ClusterCounterfactual(Counterfactual):
     def neighbour_share(self, repeat: int = 0) -> Array:
         if self._is_plain:
             return np.stack([self._sample.clusters.share_of_others(self.probability)] * 2)
+        return self._usual_share.copy() if not repeat and self._kept is not None else self._drawn_share(repeat)
+
+    @functools.cached_property
+    def _usual_share(self) -> Array:
+        """Every outcome model of a study asks for this one, and under a correlated allocation it is slow."""
+        return self._drawn_share(0)
+
+    def _drawn_share(self, repeat: int) -> Array:
         share = np.empty((2, *self._shape))
         rng, positions = np.random.default_rng([self._seed, repeat]), np.arange(len(self.alpha))
         for _, units, regimes, law in self._pieces():

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from studyrunner.numerics import Array
+
 
 def csv_cell(value: Any) -> str:
     """A value as one cell on one line. Text that a spreadsheet would run as a formula gets an apostrophe."""
@@ -19,10 +21,14 @@ def csv_cell(value: Any) -> str:
 
 def csv_lines(table: pd.DataFrame) -> list[str]:
     """The header and rows. Each distinct value is formatted once, which is several times faster than pandas."""
-    columns = []
-    for name, series in table.items():
+    columns: list[tuple[Array, Array]] = []  # each row's position among the distinct cells, and those as text
+    for _, series in table.items():
         codes, distinct = pd.factorize(series)
         spell = repr if series.dtype.kind == "f" else csv_cell
         cells = np.array([*map(spell, distinct.tolist()), ""], dtype=object)
-        columns.append([csv_cell(name), *cells[codes]])
-    return [",".join(row) for row in zip(*columns, strict=True)]
+        if columns and not len(distinct):  # most of a run's columns are empty, and join the one before as a comma
+            columns[-1] = columns[-1][0], columns[-1][1] + ","
+        else:
+            columns.append((codes, cells))
+    rows = zip(*(cells[codes].tolist() for codes, cells in columns), strict=True)
+    return [",".join(map(csv_cell, table.columns)), *map(",".join, rows)]

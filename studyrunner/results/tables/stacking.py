@@ -29,8 +29,12 @@ def key_columns(dims: Sequence[Hashable], labels: Mapping[Any, Any]) -> dict[Any
 
 def stacked(parts: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
     """Tables of different estimands as one. A scalar fills its column, and a key that a part lacks is empty."""
-    sizes, table = [max(map(np.size, part.values())) for part in parts], {}
+    sizes = [max(map(np.size, part.values())) for part in parts]
+    table: dict[str, pd.Series] = {}
     for column in columns:
+        if not any(column in part for part in parts):
+            table[column] = pd.Series(np.full(sum(sizes), np.nan))
+            continue
         pieces = [np.broadcast_to(part.get(column, np.nan), size) for part, size in zip(parts, sizes, strict=True)]
         dtype = object if any(piece.dtype.kind in "OU" for piece in pieces) else None
         table[column] = pd.Series(np.concatenate(pieces, dtype=dtype), dtype=dtype)
