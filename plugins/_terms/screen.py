@@ -28,14 +28,13 @@ class Screen:
     """For the columns `offered` (n, c). They are known by their positions."""
 
     def __init__(self, sample: Sample, regression: Regression, offered: Array) -> None:
-        counts = regression.weight > 0
-        rows = slice(None) if counts.all() else np.flatnonzero(counts)  # which spares a copy of every column
+        rows = np.flatnonzero(regression.weight > 0)
         self._link, self._response, self._weight = regression.link, regression.response[rows], regression.weight[rows]
-        self._held, self._offered = _standardised(regression.held[rows]), _standardised(offered[rows])
+        self._held, self._offered = _standardised(regression.held, rows), _standardised(offered, rows)
         sizes = np.bincount(sample.clusters.of_unit[rows])
         self._bounds = np.append(0, np.cumsum(sizes[sizes > 0]))
         level = np.average(self._response, weights=self._weight)
-        self._linear = np.full(len(self._response), np.log(level) if self._link is LOG and level > 0 else 0.0)
+        self._linear = np.full(len(rows), np.log(level) if self._link is LOG and level > 0 else 0.0)
         self._fit()
 
     def hold(self, positions: Array) -> None:
@@ -46,7 +45,10 @@ class Screen:
 
     def _totals(self, values: Array, weight: Array) -> Array:
         """Each cluster's total of values (m, ...) times a weight (m,)."""
-        return sparse.csr_array((weight, np.arange(len(weight)), self._bounds)) @ values
+        summing = sparse.csr_array((weight, np.arange(len(weight)), self._bounds))
+        if values.ndim == 1 or not values.size:
+            return summing @ values
+        return np.array([summing @ column for column in values.T]).T  # which, unlike one product, copies no column
 
     def _fit(self) -> None:
         matrix = np.column_stack([np.ones(len(self._held)), self._held[:, independent_columns(self._held)]])
@@ -102,13 +104,15 @@ class Screen:
         return float(chdtrc(len(score), score @ np.linalg.lstsq(variance, score)[0]))
 
 
-def _standardised(values: Array) -> Array:
-    """Columns with mean 0 and sd 1, or all 0 if they vary only by rounding."""
-    centre = values.mean(axis=0)
-    values = np.subtract(values, centre, order="F")
-    spread = np.sqrt(np.einsum("jc,jc->c", values, values) / len(values))
-    values /= np.where(spread > 1e-13 * np.abs(centre), spread, np.inf)
-    return values
+def _standardised(values: Array, rows: Array) -> Array:
+    """Those rows of the columns, with mean 0 and sd 1, or all 0 if they vary only by rounding."""
+    found = np.empty((len(rows), values.shape[1]), order="F")
+    for column, given in zip(found.T, values.T, strict=True):  # one at a time, since together they are large
+        column[:] = given[rows]
+        column -= (centre := column.mean())
+        spread = np.sqrt(column @ column / len(column))
+        column /= spread if spread > 1e-13 * abs(centre) else np.inf
+    return found
 
 
 def _orthonormal(matrix: Array, weight: Array) -> Array:

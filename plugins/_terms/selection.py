@@ -18,10 +18,11 @@ class Selection:
 
     def __init__(self, sample: Sample, regressions: Sequence[Regression], candidates: Candidates) -> None:
         self._candidates, factors = candidates, factors_of(sample)
-        columns = [term.columns(factors) for term in candidates]
-        bounds = np.cumsum([0, *(values.shape[1] for values in columns)])
+        bounds = np.cumsum([0, *(term.width(factors) for term in candidates)])
         self._positions = {term: np.arange(bounds[k], bounds[k + 1]) for k, term in enumerate(candidates)}
-        offered = np.vstack([np.empty((0, len(sample.outcome))), *(each.T for each in columns)]).T  # by column
+        offered = np.empty((len(sample.outcome), bounds[-1]), order="F")
+        for term, positions in self._positions.items():  # one at a time, since together they are large
+            offered[:, positions] = term.columns(factors)
         self._screens = [Screen(sample, each, offered) for each in regressions if each.weight.any()]
         #: In the order in which they entered.
         self.chosen: list[Term] = []

@@ -53,6 +53,10 @@ class Term:
     def name(self) -> str:
         return self.phrase.format(self.of)
 
+    def width(self, factors: Factors) -> int:
+        """How many `columns` it has."""
+        return self.values.shape[1] * (sum(factors[factor].shape[1] for factor in self.times) if self.times else 1)
+
     def columns(self, factors: Factors) -> Array:
         if not self.times:
             return self.values
