@@ -252,7 +252,7 @@ def test_a_minimum_that_some_clusters_had_no_chance_of_is_warned_of():
     strict, mild = (
         analyze(frame, x=None, y=None, program={"name": "minimum_coverage", "values": [0, own]}) for own in (0.5, 0.05)
     )
-    assert "% of 'at least 0.5'. Weights alone are then biased" in warnings_of(strict) and "too far" not in warnings_of(
+    assert "% of the probability under 'at least 0.5' falls on" in warnings_of(strict) and "too far" not in warnings_of(
         mild
     )
     assert strict.program_expected_clusters[0] == pytest.approx(400)
