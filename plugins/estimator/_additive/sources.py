@@ -19,9 +19,9 @@ class Sources:
 
     Attributes:
         chances: Each unit's probability of treatment, (n,).
+        surprise: Each unit's treatment less that probability, (n,).
+        of_unit: The number of each unit's source, (n,).
         confounders: Terms that treatment may depend on, and that the propensity lacks.
-        surprise: Its treatment less that, (n,).
-        of_unit: The number of its source, (n,).
         are_independent: Whether every unit's treatment is independent of all the others'.
         strata: The number (n,) of each unit's stratum or block, if treatments were shuffled within several.
         are_merged: Whether the study's independent groups are other than the design's own sets or pools.
@@ -37,7 +37,7 @@ class Sources:
         )
         self.chances = np.asarray(chances)
         self.surprise = sample.treatment - self.chances
-        together, pool = propensity.model.dependence()
+        together, pool = dependence = propensity.model.dependence()
         eligible = sample.can_be_treated
         self.are_independent = pool is None and np.bincount(together[eligible]).max() == 1
         self.strata = pool if pool is not None and np.ptp(pool[eligible]) else None
@@ -50,7 +50,7 @@ class Sources:
             together = _with_small_pools_whole(together, pool, sample)
         self.of_unit = _numbered(together)
         self._are_the_units = np.array_equal(self.of_unit, np.arange(len(together)))
-        self._pool = None if pool is None else _Pools(self, propensity.model.dependence().together, pool, eligible)
+        self._pool = None if pool is None else _Pools(self, dependence.together, pool, eligible)
 
     def __len__(self) -> int:
         return int(self.of_unit.max()) + 1

@@ -19,13 +19,15 @@ _NOT_IN_ARM = "that arm has no such units"
 
 def check_settings_for_own_intervals(settings: Settings) -> None:
     """These features all rest on weights, or on resamples."""
+    if not settings.estimator.has_own_intervals:
+        return
     refused = {
         chosen_as(settings.program): (settings.program.values, "Set program=none."),
         chosen_as(settings.sensitivity): (settings.sensitivity.active, "Set sensitivity=none."),
         "neighbours.levels": (settings.neighbours.levels, "Remove them, or use estimator=hajek."),
         chosen_as(settings.propensity): (settings.propensity.cross_fits, "Use a propensity without a learner."),
     }
-    for feature, (is_used, advice) in refused.items() if settings.estimator.has_own_intervals else ():
+    for feature, (is_used, advice) in refused.items():
         require(not is_used, f"{chosen_as(settings.estimator)} cannot be used with {feature}. {advice}")
 
 

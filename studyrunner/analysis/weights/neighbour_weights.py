@@ -13,10 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from studyrunner.analysis.weights.neighbour_counterfactual import NeighbourCounterfactual
-from studyrunner.analysis.weights.weighting import Fixed, SameFit, UnitFactor, Weighting
+from studyrunner.analysis.weights.weighting import Fixed, SameFit, UnitFactor, Weighting, given_total_of_eligible
 from studyrunner.errors import StudyError, require
 from studyrunner.numerics import Array
-from studyrunner.numerics.given_total import given_total
 from studyrunner.numerics.newton import differentiate
 from studyrunner.plugin import (
     Estimator,
@@ -161,11 +160,10 @@ def _log_propensity(propensity: FittedPropensity, hoods: Neighbourhoods, by_coun
 
 def _log_propensity_by_total(model: PropensityModel, part: EligiblePart, parameters: bytes) -> Array:
     """The same by count, where the neighbours are the cluster: P(its total) · P(own treatment | its total)."""
-    values, own = np.frombuffer(parameters), np.ones(len(model.sample.treatment))
-    selection = np.asarray(model.selection(values))[part.units]
-    log_vector, own[part.units] = given_total(part.sample.clusters, part.sample.treatment, selection)
+    values = np.frombuffer(parameters)
+    given = given_total_of_eligible(part, np.asarray(model.selection(values)))
     with np.errstate(divide="ignore"):
-        return model.sample.clusters.expand(model.log_propensity(values) - part.by_cluster(log_vector)) + np.log(own)
+        return model.sample.clusters.expand(model.log_propensity(values) - given.log_vector) + np.log(given.unit)
 
 
 def _unreachable(

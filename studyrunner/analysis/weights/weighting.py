@@ -158,6 +158,13 @@ class SameFit(PropensityModel):
         return self.fitted.refit(counts)
 
 
+def given_total_of_eligible(part: EligiblePart, selection: Array) -> _GivenTotal:
+    """`given_total` for all clusters and units, for log odds (n,). An ineligible unit's treatment is certain."""
+    unit = np.ones(len(selection))
+    log_vector, unit[part.units] = given_total(part.sample.clusters, part.sample.treatment, selection[part.units])
+    return _GivenTotal(part.by_cluster(log_vector), unit)
+
+
 class _OfCounts(SameFit):
     """f(S)."""
 
@@ -168,10 +175,7 @@ class _OfCounts(SameFit):
         self.fitted_given_total = LastResult(lambda parameters: self.given_total(self._selection(parameters)))
 
     def given_total(self, selection: Array) -> _GivenTotal:
-        part = self._part
-        unit = np.ones(len(selection))
-        log_vector, unit[part.units] = given_total(part.sample.clusters, part.sample.treatment, selection[part.units])
-        return _GivenTotal(part.by_cluster(log_vector), unit)
+        return given_total_of_eligible(self._part, selection)
 
     def _selection(self, parameters: Array) -> Array:
         return np.asarray(self._model.selection(parameters))
