@@ -381,3 +381,9 @@ def test_a_stratified_trial_without_clusters_is_sent_to_a_lottery():
     for propensity in ({"arm": "A"}, {"blocks": "A"}):
         with pytest.raises(StudyError, match="use propensity=lottery"):
             towns(0, 0)(propensity={"name": "trial"} | propensity)
+
+
+def test_a_repaired_variance_with_no_degrees_of_freedom_keeps_a_bounded_interval():
+    results, terms = within_radius(on_a_map()), {(1, 0.3): 1, (0, 0.3): -1}
+    estimate, se, _, upper = studyrunner.contrast(results.assign(pair_freedom=0 * results.pair_freedom), terms).values
+    assert (upper - estimate) / se == pytest.approx(4.303, abs=0.001)  # Student's t with 2 degrees

@@ -46,7 +46,7 @@ def degrees_of_freedom(
     most = estimates.degrees_of_freedom
     if estimates.freedom is not None:
         tabled = _tabled(estimates.freedom, [positions for positions, _ in terms])
-        return np.where(tabled == 0, 0, np.clip(tabled, min(2, most), most))  # 0 stands for an interval without ends
+        return np.where(tabled < 0, 0, np.clip(tabled, min(2, most), most))  # 0 stands for an interval without ends
     if estimates.deviations is None:
         return most
     scale = np.sqrt(np.where(variance > 0, variance, np.inf))

@@ -31,6 +31,7 @@ class Estimates:
     #: (R, M): the clusters' deviations, or the largest of them, if each contrast has its own degrees of freedom.
     deviations: Array | None = None
     #: (M, M), in their place for a network: the degrees of freedom of each mean, and of each difference of two.
+    #: A negative entry stands for an interval without ends. A network's 0, from a variance that was repaired, does not.
     freedom: Array | None = None
     neighbourhoods: Array | None = None  # (B, 3, T), likewise: how many independent ones in effect carry each mean
     proportions: str = "plain"  # how the outcome's means keep within 0 and 1

@@ -79,7 +79,7 @@ def _pair_freedom(deviations: Array, loadings: Array, stated: Array) -> Array:
     """Of each mean on the diagonal, and elsewhere of each difference of two, (M, M).
 
     Each is the harmonic mean of the quantities' degrees of freedom, weighted by the variance that they bring to it.
-    It is 0 if it depends on a quantity whose own is.
+    It is −1, for an interval without ends, if it depends on a quantity whose own is 0.
     """
     squares = deviations**2
     variances = squares.sum(axis=0)
@@ -94,7 +94,7 @@ def _pair_freedom(deviations: Array, loadings: Array, stated: Array) -> Array:
     harmonic = of_pairs(variances) / np.maximum(of_pairs(variances / freedom), 1e-300)
     unbounded = of_pairs(variances * (stated == 0))
     has_no_ends = unbounded > 1e-12 * np.diag(unbounded)  # and not only by rounding
-    return np.where(has_no_ends | has_no_ends.T, 0, np.clip(harmonic, freedom.min(), freedom.max()))
+    return np.where(has_no_ends | has_no_ends.T, -1, np.clip(harmonic, freedom.min(), freedom.max()))
 
 
 def _influence(deviations: Array, loadings: Array, unit: Array, sample: Sample) -> Influence:
