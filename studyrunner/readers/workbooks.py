@@ -61,7 +61,7 @@ def _read(file: IO[bytes], path: Path, wanted: Sequence[str], data: DataSettings
         titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         if data.sheet is not None:
             titles = [choose_sheet(dict.fromkeys(titles, 0), wanted, data.sheet, "sheet")]
-        sheets = {title: book.get_sheet_by_name(title) for title in titles}
+        sheets = {title: book.get_sheet_by_name(title, load_merged_cells=False) for title in titles}
     sheets = {title: sheet for title, sheet in sheets.items() if sheet.height} or sheets
     headers = {
         title: find_header([_as_text(row) for row in sheet.to_python(skip_empty_area=False, nrows=HEADER_ROWS)], wanted)
