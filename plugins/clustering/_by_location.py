@@ -1,5 +1,6 @@
 """What the clusterings of coordinates share."""
 
+import functools
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -42,6 +43,18 @@ class ByLocation(Clustering):
         return 1 + np.argsort(np.argsort(first))[inverse]
 
 
+@functools.lru_cache(maxsize=8)
+def _tree(locations: bytes, geographic: bool, linkage: str) -> Array:
+    """Remembered, since the jobs of a sweep cut the same tree again and again."""
+    from scipy.cluster import hierarchy
+
+    coordinates = Coordinates(np.frombuffer(locations).reshape(-1, 2), geographic)
+    tree = hierarchy.linkage(coordinates.distances(), linkage)
+    _, _, height, _ = tree.T
+    height[:] = 1 + np.arange(len(tree))  # cut by order of merging, so that tied heights still give n_clusters
+    return tree
+
+
 class Hierarchical(ByLocation):
     """Agglomerative clustering on great-circle or planar distance."""
 
@@ -55,9 +68,7 @@ class Hierarchical(ByLocation):
             n <= _MOST_UNITS,
             f"clustering={self.name} handles up to {_MOST_UNITS:,} units, not {n:,}. Use clustering=kmeans.",
         )
-        tree = hierarchy.linkage(coordinates.distances(), self.linkage)
-        _, _, height, _ = tree.T
-        height[:] = np.arange(1, n)  # cut by order of merging, so that tied heights still give n_clusters
+        tree = _tree(coordinates.values.astype(float).tobytes(), coordinates.geographic, self.linkage)
         return hierarchy.fcluster(tree, n - self.n_clusters, "distance")
 
     def description(self) -> Description:
