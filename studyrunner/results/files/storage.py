@@ -1,11 +1,13 @@
 """Writing files whole or not at all, and reading results back."""
 
 import os
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import netCDF4
+import numpy as np
 import xarray as xr
 
 from studyrunner.errors import StudyError, require
@@ -16,6 +18,9 @@ from studyrunner.results.files.whole_files import atomic
 FILES = {"sweep": "sweep.nc", "run": "results.nc", "simulation": "simulation.nc"}
 #: In bytes. A compressed variable needs an index of about 2.5 kB.
 _WORTH_COMPRESSING = 8000
+#: Estimates and covariances shrink only to four fifths of their size, and that takes longer than computing them.
+_WORTHWHILE_SHARE = 0.7
+_VALUES_TRIED = 500
 
 
 def dump_lines(path: Path, lines: Iterable[str]) -> None:
@@ -38,11 +43,20 @@ class _AfterTheDefinitions:
         self.waiting.append((values, variable))
 
 
+def _compresses_well(values: np.ndarray) -> bool:
+    """As padding and whole numbers do. It is tried on a sample, with the bytes shuffled as netCDF would."""
+    if values.dtype.kind not in "fiu" or values.nbytes <= _WORTH_COMPRESSING:
+        return False
+    sample = values.flat[np.linspace(0, values.size - 1, _VALUES_TRIED, dtype=np.intp)]
+    shuffled = sample.view(np.uint8).reshape(len(sample), -1).T.tobytes()
+    return len(zlib.compress(shuffled, 1)) < _WORTHWHILE_SHARE * len(shuffled)
+
+
 def _fill(file: netCDF4.Dataset, dataset: xr.Dataset) -> None:
     encoding = {
         name: {"zlib": True, "complevel": 1, "shuffle": True}
         for name, values in dataset.variables.items()
-        if values.dtype.kind in "fiu" and values.nbytes > _WORTH_COMPRESSING
+        if _compresses_well(values.values)
     }
     writer = _AfterTheDefinitions()
     dataset.dump_to_store(xr.backends.NetCDF4DataStore(file), encoding=encoding, writer=writer)
