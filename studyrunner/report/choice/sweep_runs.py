@@ -16,8 +16,10 @@ from studyrunner.results.stored.sweep import select_run
 def finished_runs(sweep: xr.Dataset) -> dict[int, xr.Dataset]:
     """Each run that has results, by number."""
     done = sweep["run"].to_numpy()[sweep["status"].to_numpy() == "done"]
-    headline = sweep.attrs.get("headline", "null")
-    return {number: select_run(sweep, number).assign_attrs(headline=headline) for number in done.tolist()}
+    runs = {number: select_run(sweep, number) for number in done.tolist()}
+    for run in runs.values():
+        run.attrs["headline"] = sweep.attrs.get("headline", "null")
+    return runs
 
 
 def stored_labels(sweep: xr.Dataset) -> dict[int, str]:

@@ -120,7 +120,8 @@ class Pairing:
         se, freedom = np.hstack(parts)
         estimate = second.estimate - first.estimate
         scale = np.maximum(first.se, second.se)
-        is_same = (np.abs(estimate) <= 1e-9 * scale) & ((se <= 1e-6 * scale) | self._have_same_means(first, second))
+        if (is_same := np.abs(estimate) <= 1e-9 * scale).any():
+            is_same &= (se <= 1e-6 * scale) | self._have_same_means(first, second)
         se = np.where(np.isnan(estimate), np.nan, np.where(is_same, 0, se))
         return Differences(np.where(is_same, 0, estimate), se, freedom)
 
