@@ -96,9 +96,9 @@ def test_layers_keep_to_their_libraries():
 
 #: The parts of each package, in the order in which data flows. Each may import only from those before it.
 LAYERS = {
-    "studyrunner": "errors limits memory thresholds consoles messages progress_display numerics plugin registry "
-    "settings readers intake analysis results single_run simulation config report figures runner bundle testing api "
-    "cli __main__",
+    "studyrunner": "errors limits memory forking thresholds consoles messages progress_display numerics plugin "
+    "registry settings readers intake analysis results single_run simulation config report figures runner bundle "
+    "testing api cli __main__",
     "studyrunner.analysis": "population weights estimation effects diagnostics findings account pipeline",
     "studyrunner.results": "files variables stored tables derived",
     "studyrunner.report": "choice sweep_variables tables prose figures explorer contents local_paths summary "

@@ -2,10 +2,10 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
-from typing import Any
+from typing import Any, Protocol
 
 import xarray as xr
 
@@ -31,8 +31,15 @@ from studyrunner.runner.folder import (
 )
 from studyrunner.runner.jobs import Worker, is_pending, make_pending, mark_done, run_job, tasks_of
 from studyrunner.runner.record import write_record
+from studyrunner.runner.writer import Writer
 from studyrunner.settings import build_settings
 from studyrunner.single_run import read_data
+
+
+class Launcher(Protocol):
+    is_serial: bool  # whether its jobs run one after another in this process, and so can use the writer
+
+    def __call__(self, jobs: Sequence[Job], writer: Writer) -> None: ...
 
 
 def missing_jobs(plan: Plan) -> list[Job]:
@@ -47,12 +54,12 @@ def missing_jobs(plan: Plan) -> list[Job]:
 def execute(
     plan: Plan,
     missing: Sequence[Job],
-    launch: Callable[[Sequence[Job]], Mapping[str, xr.Dataset] | None] | None = None,
+    launch: Launcher | None = None,
     callbacks: dict[str, Any] | None = None,
 ) -> xr.Dataset:
     """Run the missing jobs, through `launch` or else one after another, and return the plan's results.
 
-    `callbacks` are for a single run. A launcher has its own.
+    The `callbacks` are called here for a single run. A launcher has its own copy of them.
     """
     if not missing and (not plan.sweep or is_gathered(plan)):
         return _retitled(plan)
@@ -62,28 +69,29 @@ def execute(
         for job in missing:
             forget_checkpoints(plan.folder(job))
     if not plan.sweep:
-        around_job(callbacks, plan, 0, run_job)
-        return load(plan.output)
+        return around_job(callbacks, plan, 0, run_job)
     _check_some_data_is_readable(plan)
     for job in missing:
         make_pending(plan.alone(job))
     for folder in set(map(plan.folder, plan.jobs)) - set(map(plan.folder, missing)):
         mark_done(folder)
     stopped = "The job did not finish."
-    in_memory: dict[str, xr.Dataset] = {}
-    with _watched(plan, missing):
+    # A callback may read the files of the job that has just ended. A simulation fills the cores by itself.
+    overlap = plan.command == "run" and len(missing) > 1 and callbacks is None and (not launch or launch.is_serial)
+    writer = Writer(overlap)  # before the watcher's thread, which would make forking unsafe
+    with _watched(plan, missing), writer:
         try:
             if launch:
-                in_memory |= launch(missing) or {}
+                launch(missing, writer)
             else:
                 for task in tasks_of(plan, missing, 1):
-                    Worker(plan.output, plan.study_folder, plan.workers, kept=in_memory)(task)
+                    Worker(plan.output, plan.study_folder, plan.workers, writer=writer)(task)
         except StudyError:
             raise
         except Exception as error:  # the launcher's own; what did finish is still gathered
             cause = " ".join(describe(error).split())[:400]
             stopped = f"The launcher stopped before this job finished; run the command again to go on. {cause}"
-    return _gather(plan, stopped, in_memory)
+    return _gather(plan, stopped, writer.results)
 
 
 def _retitled(plan: Plan) -> xr.Dataset:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import traceback
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,13 @@ from typing import Any
 import xarray as xr
 
 from studyrunner.config.plan import COMMANDS, Inputs, Job, Plan
-from studyrunner.errors import StudyError, describe, require
+from studyrunner.errors import require
 from studyrunner.registry.names import Registry, registry_for
-from studyrunner.results.files.csv_text import csv_lines
-from studyrunner.results.files.storage import write_lines
-from studyrunner.results.tables.tidy import tidy
 from studyrunner.runner.callbacks import around_job
-from studyrunner.runner.folder import ERROR_FILE, clear_other_jobs, holds_results, store
+from studyrunner.runner.failures import failure_recorded
+from studyrunner.runner.folder import ERROR_FILE, holds_results
 from studyrunner.runner.record import PENDING, read_record, write_record
+from studyrunner.runner.writer import Finished, Writer
 from studyrunner.settings import AnalysisSettings, SimulationSettings, build_settings
 from studyrunner.single_run import analyze_intake, read_data
 
@@ -26,7 +24,7 @@ Task = list[tuple[int, str]]
 _CHANGED = "The data file or the code changed after the command started. Run the command again."
 
 
-def run_job(plan: Plan) -> xr.Dataset:
+def run_job(plan: Plan, writer: Writer | None = None) -> xr.Dataset:
     """Run a plan of one job, and store its results."""
     (job,) = plan.jobs
     registry = registry_for(plan.study_folder)
@@ -38,8 +36,11 @@ def run_job(plan: Plan) -> xr.Dataset:
         results = analyze_intake(*read_data(settings), settings, registry)
     require(Inputs.of_results(results.attrs).identity == job.inputs.identity, _CHANGED)
     results.attrs |= plan.presentation
-    store(plan, csv_lines(tidy(results)), results)
-    clear_other_jobs(plan)
+    finished = Finished(plan, results)
+    if writer is None:
+        finished.store()
+    else:
+        writer.write(finished)
     return results
 
 
@@ -76,8 +77,8 @@ class Worker:
     study_folder: Path | None
     workers: int | None = None
     callbacks: dict[str, Any] | None = None
-    #: Where to leave each job's results by its folder's name, if they can be gathered in this same process.
-    kept: dict[str, xr.Dataset] | None = None
+    #: For jobs that run in the command's own process.
+    writer: Writer | None = None
 
     def __call__(self, task: Task) -> None:
         """A failure is left in the job's folder. A job that is no longer pending was done before a requeue."""
@@ -85,25 +86,8 @@ class Worker:
             if is_pending(self.output / name):
                 plan, _ = read_record(self.output / name, PENDING)
                 plan = dataclasses.replace(plan, study_folder=self.study_folder, workers=self.workers)
-                try:
-                    results = around_job(self.callbacks, plan, number, run_job)
-                    if self.kept is not None:
-                        self.kept[name] = results
-                except (Exception, SystemExit) as error:
-                    if _is_from_the_scheduler(error):
-                        raise
-                    details = "" if isinstance(error, StudyError) else traceback.format_exc()
-                    record_failure(plan.output, describe(error), details)
-
-
-def _is_from_the_scheduler(error: BaseException | None) -> bool:
-    """Submitit ends a pre-empted or timed-out task by raising in a signal handler, inside whatever job is running."""
-    while error is not None:
-        frames = traceback.walk_tb(error.__traceback__)
-        if any(frame.f_globals.get("__name__", "").startswith("submitit.") for frame, _ in frames):
-            return True
-        error = error.__cause__
-    return False
+                with failure_recorded(plan.output):
+                    around_job(self.callbacks, plan, number, functools.partial(run_job, writer=self.writer))
 
 
 def tasks_of(plan: Plan, jobs: Sequence[Job], size: int) -> list[Task]:
@@ -129,9 +113,3 @@ def mark_done(folder: Path) -> None:
 
 def is_pending(folder: Path) -> bool:
     return (folder / PENDING).exists()
-
-
-def record_failure(folder: Path, cause: str, details: str = "") -> None:
-    """With the cause before the first blank line."""
-    write_lines(folder / ERROR_FILE, [" ".join(cause.split()), "", details])
-    (folder / PENDING).unlink(missing_ok=True)

@@ -15,7 +15,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from studyrunner.config.plan import Job, Plan
 from studyrunner.runner.callbacks import literal_path
-from studyrunner.runner.jobs import Task, Worker, is_pending, record_failure, tasks_of
+from studyrunner.runner.failures import record_failure
+from studyrunner.runner.jobs import Task, Worker, is_pending, tasks_of
+from studyrunner.runner.writer import Writer
 
 _LARGEST_ARRAY = 1000  # Slurm's default MaxArraySize is 1,001
 _RUNS_PER_TASK = 10  # a run takes about a second, and starting a task several
@@ -53,6 +55,8 @@ class _Submitted:
 
 
 class SubmititLauncher:
+    is_serial = False
+
     def __init__(self, config: DictConfig, plan: Plan, worker: Worker) -> None:
         import submitit
 
@@ -72,7 +76,7 @@ class SubmititLauncher:
         environment = {str(key): str(value) for key, value in config.hydra.job.env_set.items()}
         self._function = _Submitted(worker, environment | {key: os.environ[key] for key in config.hydra.job.env_copy})
 
-    def __call__(self, jobs: Sequence[Job]) -> None:
+    def __call__(self, jobs: Sequence[Job], writer: Writer) -> None:
         usual = _RUNS_PER_TASK if self._plan.command == "run" else 1
         size = self._plan.jobs_per_task or max(usual, math.ceil(len(jobs) / _LARGEST_ARRAY))
         tasks = tasks_of(self._plan, jobs, size)

@@ -3,8 +3,6 @@
 import io
 import os
 import re
-import sys
-import threading
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -15,6 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from studyrunner.forking import spare_cores
 from studyrunner.report.figures.fonts import without_tex
 
 _DPI = 170
@@ -56,12 +55,11 @@ def _render(draw: Callable[[], Figure], pdf: bool) -> Drawn:
 
 
 def render_all(figures: Mapping[str, Callable[[], Figure]], pdf: bool) -> dict[str, Drawn]:
-    """Forked helpers need no imports and no copy of the results. Forking is safe on Linux, and with one thread."""
+    """Forked helpers share the work where they can, since they need no copy of the results."""
     drawn: dict[str, Drawn] = {}
-    if sys.platform == "linux" and threading.active_count() == 1:
-        helpers = min(len(os.sched_getaffinity(0)), len(figures), _MOST_PROCESSES) - 1
+    if (helpers := min(spare_cores(), len(figures) - 1, _MOST_PROCESSES - 1)) > 0:
         with suppress(OSError, EOFError):  # where processes are rationed, or one is killed
-            drawn = _with_helpers(figures, pdf, helpers) if helpers > 0 else {}
+            drawn = _with_helpers(figures, pdf, helpers)
     return {name: drawn.get(name) or _render(draw, pdf) for name, draw in figures.items()}
 
 
@@ -94,7 +92,7 @@ def _with_helpers(figures: Mapping[str, Callable[[], Figure]], pdf: bool, count:
 
     helpers: list[tuple[Any, Any]] = []
     try:
-        for _ in range(0 if multiprocessing.current_process().daemon else count):
+        for _ in range(count):
             receiver, sender = context.Pipe(duplex=False)
             receivers = [receiver, *(earlier for _, earlier in helpers)]
             (process := context.Process(target=help_out, args=[sender, receivers], daemon=True)).start()
