@@ -55,6 +55,8 @@ def _axis(results: xr.Dataset, n_groups: int) -> _Axis:
 def _effects(results: xr.Dataset) -> dict[str, tuple[str, int | None]]:
     if design_of(results).has_whole_arms:
         return {"Difference": ("overall", None)}
+    if design_of(results).has_outcomes_elsewhere:  # which have no treatment of their own
+        return {"Overall": ("overall", None)}
     return {
         words: effect
         for words, effect in _EFFECTS.items()

@@ -1,5 +1,7 @@
 """Outcomes in a second table, each reached by many units of the first."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +56,9 @@ def test_the_page_says_that_the_outcomes_have_no_treatment_of_their_own():
     page = words_of(results)
     assert "500 outcomes in a second table, reached by 120 units" in page and "Own treatment" not in page
     assert not any(words in page for words in ("direct effect is", "eligible", "not estimable", "its own and"))
+    assert not any(words in page for words in ("untreated", "Untreated", "own treatment"))
+    titles = re.findall(r'alt="([^"]*)', studyrunner.write_report(results).read_text())
+    assert any(title.startswith("Overall effect") for title in titles) and "untreated" not in " ".join(titles)
 
 
 def test_weights_work_too_where_few_plain_links_reach_each_outcome():

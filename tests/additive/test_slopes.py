@@ -102,6 +102,12 @@ def test_weights_and_targets_weigh_the_fit_and_each_subgroup_has_its_own():
         assert results.subgroup_slope[0, sex].values == pytest.approx(expected)
 
 
+def test_a_subgroup_without_outcomes_is_not_said_to_lack_variation():
+    results = by_slopes(MAP, propensity=KNOWN, target="sex == 0", subgroups="sex")
+    slopes = studyrunner.tidy(results).query("estimand == 'subgroup_slope'")
+    assert slopes.not_estimable.dropna().tolist() == ["no slope could be fitted in that subgroup"] * 2
+
+
 def test_the_error_is_summed_by_source_and_the_interval_inverts_the_test():
     """Against the formulas with dense matrices. Leaving a source out changes a standard error by under 5% here."""
     results = by_slopes(MAP, propensity=KNOWN)

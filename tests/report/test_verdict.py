@@ -69,7 +69,8 @@ def test_a_discredited_run_is_marked_everywhere_and_left_out_of_the_range(tmp_pa
     told = said(found)
     assert "in both sound runs" in told["The finding holds"]
     assert told["Unreliable runs"].startswith("In raw†, the estimator would find an effect even on a constant outcome.")
-    assert "moves the estimate most is the estimator" in told["What matters most"]
+    among_sound, _, among_all = told["What matters most"].partition("If unreliable runs are counted too")
+    assert "moves the estimate most is the estimator" in among_sound and "†" not in among_sound and "raw†" in among_all
     assert [bool(reason) for reason in found.unreliable.values] == [False, False, True]
     page = re.sub(r"<img.*|<pre>.*?</pre>", "", studyrunner.write_report(found, tmp_path).read_text())
     for text in (page, str(studyrunner.summary(found)), (tmp_path / "report_table.md").read_text()):

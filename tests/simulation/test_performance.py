@@ -250,3 +250,11 @@ def test_a_table_goes_with_a_design_that_starts_from_one(frame, design, message)
 )
 def test_every_release_s_simulation_gets_the_table(path):
     assert "Coverage (%)" in repr(studyrunner.table(studyrunner.load(path)))
+
+
+def test_the_methods_section_quotes_a_new_plugin_and_no_built_in_one():
+    class Mine(type(built_in("estimator", "hajek"))):
+        """Weights of my own devising."""
+
+    page = words_of(studyrunner.simulate(**QUICK, methods={"mine": Mine(), "hajek": {}}, replicates=3))
+    assert page.count("is not part of studyrunner") == 1 and "describes itself as “Weights of my own devising”" in page

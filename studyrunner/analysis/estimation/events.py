@@ -16,7 +16,7 @@ from studyrunner.numerics import Array
 from studyrunner.plugin import BY_TREATMENT, Mean
 from studyrunner.thresholds import FEW_EVENTS, RARE_RISK
 
-NO_EVENTS = "under half an event in effect carries one of its two means"
+NO_EVENTS = "one of its two means rests on under half an event, once the weights are allowed for"
 
 
 @dataclass(frozen=True, eq=False)

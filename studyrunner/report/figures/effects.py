@@ -33,6 +33,12 @@ def _x_label(results: xr.Dataset) -> str:
     return "α, the arm's nominal coverage" if design_of(results).is_trial else ALPHA_LABEL
 
 
+def _indirect_words(results: xr.Dataset, treatment: int) -> str:
+    """For outcomes that have no treatment of their own, the indirect effect is the overall one."""
+    is_overall = design_of(results).has_outcomes_elsewhere and not treatment
+    return "Overall effect" if is_overall else f"Indirect effect on the {GROUPS[treatment]}"
+
+
 def _effect(results: xr.Dataset, title: str, x_label: str, name: str, **at: float) -> Figure:
     outcome = outcome_label(results)
     figure, axes = panel(titled(title, results), x_label, f"Change in {outcome}")
@@ -60,8 +66,11 @@ def mean_outcome(results: xr.Dataset) -> Figure:
         >>> figure = figures.mean_outcome(load("demo"))
     """
     outcome = outcome_label(results)
-    figure, axes = panel(titled("Mean outcome, by own treatment", results), _x_label(results), outcome)
-    for treatment, group in enumerate(GROUPS):
+    title, groups = "Mean outcome, by own treatment", list(GROUPS)
+    if design_of(results).has_outcomes_elsewhere:  # which are stored as those of untreated units
+        title, groups = "Mean outcome", [f"estimate, {level_text(results)} interval"]
+    figure, axes = panel(titled(title, results), _x_label(results), outcome)
+    for treatment, group in enumerate(groups):
         drawer(results)(axes, results["mean_outcome"].sel(treatment=treatment), colour(treatment), group, treatment)
     legend(figure)
     return figure
@@ -103,7 +112,7 @@ def indirect_effect(results: xr.Dataset, alpha_from: float | None = None, treatm
         start, _ = anchors(results)
     else:
         start = float(results["alpha"].sel(alpha=alpha_from, method="nearest"))
-    title = f"Indirect effect on the {GROUPS[treatment]}, from α = {start:.3g}"
+    title = f"{_indirect_words(results, treatment)}, from α = {start:.3g}"
     return _effect(results, title, "α after the change", "indirect", treatment=treatment, alpha_from=start)
 
 
@@ -124,7 +133,7 @@ def indirect_surface(results: xr.Dataset, treatment: int = 0) -> Figure:
     outcome = outcome_label(results)
     require_alpha(results)
     figure, axes = panel(
-        titled(f"Indirect effect on the {GROUPS[treatment]}", results), "α after the change", "α before the change"
+        titled(_indirect_words(results, treatment), results), "α after the change", "α before the change"
     )
     alpha = results["alpha"].to_numpy()
     estimate, _, lower, upper = results["indirect"].sel(treatment=treatment).values

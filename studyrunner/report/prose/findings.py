@@ -154,7 +154,9 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
         sentences.append(f"That holds only if {COMPLIER_ASSUMPTION}.")
     if row.support == "weak":
         what = "a slope of its fit" if design.has_own_intervals and effect.clusters(results) < FAIR_CLUSTERS else "it"
-        sentences.append(f"Its support is weak: {what} rests in effect on {_thinnest(results, effect)}.")
+        sentences.append(
+            f"Its support is weak: {what} has an effective sample size of only {_thinnest(results, effect)}."
+        )
     return Finding(lead, " ".join(sentences))
 
 
@@ -248,9 +250,9 @@ def _support(results: xr.Dataset) -> str:
         basis += ", which is too few to rely on"
     elif fewest < GOOD_CLUSTERS:
         basis += ", so intervals are approximate"
-    sentence = f"The least supported finding rests in effect on {basis}."
+    sentence = f"The least supported finding has an effective sample size of {basis}."
     events = min(effect.events(results) for effect in effects)
-    return f"{sentence} One rests on only {events:.1f} events in effect." if events < GOOD_EVENTS else sentence
+    return sentence + f" For one finding, the effective number of events is only {events:.1f}." * (events < GOOD_EVENTS)
 
 
 def _arms(results: xr.Dataset) -> str:

@@ -308,8 +308,8 @@ class Writer:
         if (events := stored_estimates(self.results).events) is not None and events.few.any():
             which = "A ratio's interval" if self.results.attrs["proportions"] == "plain" else "An interval"
             sentences.append(
-                f"{which} was widened to hold exact binomial limits if it used a rare outcome's mean with under "
-                f"{FEW_EVENTS} events in effect."
+                f"{which} was widened to hold exact binomial limits if it used a rare outcome's mean whose "
+                f"effective number of events was under {FEW_EVENTS}."
             )
         sentences += design_sentences(self.results, self.cited)
         if "slope_randomisation_p_value" in self.results:

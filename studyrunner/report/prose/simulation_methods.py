@@ -96,6 +96,18 @@ def _methods(study: Study) -> list[str]:
     return sentences
 
 
+def _new_plugins(study: Study) -> list[str]:
+    """What each method that the manual does not cover says of itself, in the first line of its docstring."""
+    runs = (one.run for cell in study.cells for one in cell.methods)
+    records = {key: record for run in runs for key, record in stored(run, "plugins").items()}
+    return [
+        f"The plugin “{name}” is not part of studyrunner, and describes itself as “{record['purpose'].rstrip('.')}”."
+        for key, record in records.items()
+        for kind, _, name in [key.partition("=")]
+        if kind in (*_ROLES, "response") and record["origin"] != "studyrunner" and record.get("purpose")
+    ]
+
+
 def _search(study: Study) -> list[str]:
     if not (found := solutions(study.cells)):
         return []
@@ -128,4 +140,4 @@ def simulation_methods(study: Study) -> Methods:
         [MORRIS],
     )
     version = f"We used studyrunner {stored(writer.results, 'versions')['studyrunner']}."
-    return writer.finish(design, [*_methods(study), measures, *_search(study), version])
+    return writer.finish(design, [*_methods(study), *_new_plugins(study), measures, *_search(study), version])

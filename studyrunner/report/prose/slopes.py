@@ -25,7 +25,8 @@ def _sentence(results: xr.Dataset, slope: Slope) -> str:
     if slope.row.reason:
         return f"{cause} has no estimate, because {slope.row.reason}."
     verb, size = amount(results, slope.row)
-    weak = f" That rests in effect on only {slope.sources:.1f} independent sources." * (slope.row.support == "weak")
+    weak = f" Its effective sample size is only {slope.sources:.1f} independent sources of treatment."
+    weak *= slope.row.support == "weak"
     return (
         f"{cause} {verb} {outcome_in_findings(results)}{f' among the {slope.among}' * bool(slope.among)} {size}.{weak}"
     )

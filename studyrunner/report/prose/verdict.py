@@ -177,9 +177,15 @@ def _swing(swing: Swing) -> str:
 def _importance(estimable: list[Specification], sound: list[Specification]) -> list[str]:
     if (largest := largest_swing(estimable)) is None:
         return []
-    sentences = [f"The single choice that moves the estimate most is {_swing(largest)}."]
-    if not largest.other.is_sound and (among_sound := largest_swing(sound)):
-        sentences.append(f"Among sound runs, the largest change comes from {_swing(among_sound)}.")
+    if largest.other.is_sound:
+        sentences = [f"The single choice that moves the estimate most is {_swing(largest)}."]
+    elif among_sound := largest_swing(sound):
+        sentences = [
+            f"Among sound runs, the single choice that moves the estimate most is {_swing(among_sound)}.",
+            f"If unreliable runs are counted too, it is {_swing(largest)}.",
+        ]
+    else:
+        sentences = [f"Counting unreliable runs, the choice that moves the estimate most is {_swing(largest)}."]
     if shares := shares_of_spread(sound):
         parts = [f"{key} {share:z.0%}" for key, share in shares.items()]
         sentences.append(

@@ -22,7 +22,8 @@ def means_table(results: xr.Dataset) -> TextTable | None:
     places = dict.fromkeys(
         (effect.kind, place) for effect in effects if effect.kind in (GRID, ARMS, POLICIES) for place in effect.places
     )
-    columns = {"Mean": _TOGETHER} if design.has_whole_arms else _WHOSE | {"Together": _TOGETHER}
+    has_one_mean = design.has_whole_arms or design.has_outcomes_elsewhere
+    columns = {"Mean": _TOGETHER} if has_one_mean else _WHOSE | {"Together": _TOGETHER}
     rows = []
     for kind, place in places:
         name = place_name(results, kind, place)

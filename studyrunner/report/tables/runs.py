@@ -55,11 +55,11 @@ def main_table(results: xr.Dataset) -> TextTable:
 
 def _support_key(results: xr.Dataset) -> str:
     key = (
-        f"Support is good with {GOOD_CLUSTERS} {independent_in_words(results)} in effect behind each mean, "
-        f"and weak with under {FAIR_CLUSTERS}."
+        f"Support is good if each mean has an effective sample size of at least {GOOD_CLUSTERS} "
+        f"{independent_in_words(results)}, and weak if one has under {FAIR_CLUSTERS}."
     )
     if "effective_events" in results:
-        key += f" Good support also needs {GOOD_EVENTS} events in effect, and under {FAIR_EVENTS} are weak."
+        key += f" The effective number of events counts too: good needs {GOOD_EVENTS}, and under {FAIR_EVENTS} is weak."
     return key
 
 

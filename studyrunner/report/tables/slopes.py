@@ -32,7 +32,7 @@ def slope_table(results: xr.Dataset) -> TextTable | None:
     rows = [
         [slope.row.effect, *notes.cells(slope.row), _count(slope.sources) * (not slope.row.reason)] for slope in slopes
     ]
-    lines = [f"{_meaning(results)} Sources counts the independent draws of treatment that in effect carry it."]
+    lines = [f"{_meaning(results)} “Sources” is its effective sample size, in independent draws of treatment."]
     if "slope_randomisation_p_value" in results:
         header.append("Randomisation p")
         for row, slope in zip(rows, slopes, strict=True):

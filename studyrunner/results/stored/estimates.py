@@ -146,6 +146,8 @@ def reasons_for_gaps(results: xr.Dataset, name: str) -> xr.DataArray:
     lost = np.isnan(values.to_numpy())
     if "exposure_term" in values.dims:
         reasons[lost] = "that exposure did not vary by chance among those units"
+        if "subgroup" in values.dims:
+            reasons[lost.all(axis=1)] = "no slope could be fitted in that subgroup"
     elif lost.any():
         effect = name.removesuffix("_ratio").removesuffix("_effectiveness")
         estimates, known = stored_estimates(results), stored_estimands(results)

@@ -19,7 +19,7 @@ def slope_variables(analysis: Analysis) -> Variables:
         "slope": variable("stat exposure_term", main.intervals, what),
         "slope_p_value": variable("exposure_term", main.p_values, "two-sided p-value of the test that the slope is 0"),
         "slope_cov": variable("exposure_term exposure_term_2", main.covariance, "covariance of the slopes"),
-        "slope_sources": variable("exposure_term", main.sources, "independent sources that in effect carry the slope"),
+        "slope_sources": variable("exposure_term", main.sources, "effective number of independent sources"),
     }
     if subgroups:
         by_subgroup = [slopes.intervals if slopes else np.nan * main.intervals for slopes in subgroups]
