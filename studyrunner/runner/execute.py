@@ -1,8 +1,7 @@
 """Carrying out a plan: run what is missing, then gather a sweep's results."""
 
 import threading
-import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Any, Protocol
@@ -14,9 +13,10 @@ from studyrunner.errors import StudyError, describe
 from studyrunner.messages import progress
 from studyrunner.registry.names import registry_for
 from studyrunner.report.sweep_variables import with_comparisons
-from studyrunner.results.files.csv_text import csv_cell
+from studyrunner.results.files.csv_text import csv_cell, csv_lines
 from studyrunner.results.files.storage import load, write_dataset
 from studyrunner.results.stored.sweep import SweepRun, combine
+from studyrunner.results.tables.tidy import tidy
 from studyrunner.runner.callbacks import around_job
 from studyrunner.runner.folder import (
     ERROR_FILE,
@@ -62,7 +62,10 @@ def execute(
     The `callbacks` are called here for a single run. A launcher has its own copy of them.
     """
     if not missing and (not plan.sweep or is_gathered(plan)):
-        return _retitled(plan)
+        results = load(plan.output)
+        # A sweep's dataset holds comparisons of the headline effect, in the user's words.
+        if not plan.sweep or all(results.attrs.get(key) == plan.presentation[key] for key in ("headline", "labels")):
+            return _retitled(plan, results)
     if plan.rerun and plan.command == "simulate":
         from studyrunner.runner.checkpoint import forget_checkpoints  # a run need not wait for its imports
 
@@ -91,12 +94,11 @@ def execute(
         except Exception as error:  # the launcher's own; what did finish is still gathered
             cause = " ".join(describe(error).split())[:400]
             stopped = f"The launcher stopped before this job finished; run the command again to go on. {cause}"
-    return _gather(plan, stopped, writer.results)
+    return _gather(plan, missing, stopped, writer.results)
 
 
-def _retitled(plan: Plan) -> xr.Dataset:
+def _retitled(plan: Plan, results: xr.Dataset) -> xr.Dataset:
     """Finished results, under the plan's title, headline and labels, which are no reason to run again."""
-    results = load(plan.output)
     if any(results.attrs.get(key) != value for key, value in plan.presentation.items()):
         results.attrs |= plan.presentation
         write_record(plan)
@@ -133,7 +135,7 @@ def _watched(plan: Plan, jobs: Sequence[Job]) -> Iterator[None]:
                 yield
             if last_look:
                 return
-            time.sleep(0.1 + len(waiting) / 1000)
+            stop.wait(0.1 + len(waiting) / 1000)
 
     def watch() -> None:
         list(progress(finished(), "Jobs", len(jobs)))
@@ -147,7 +149,7 @@ def _watched(plan: Plan, jobs: Sequence[Job]) -> Iterator[None]:
         watcher.join()
 
 
-def _gather(plan: Plan, stopped: str, in_memory: Mapping[str, xr.Dataset]) -> xr.Dataset:
+def _gather(plan: Plan, just_run: Sequence[Job], stopped: str, in_memory: Mapping[str, xr.Dataset]) -> xr.Dataset:
     runs = []
     for job in plan.jobs:
         folder = plan.folder(job)
@@ -161,21 +163,27 @@ def _gather(plan: Plan, stopped: str, in_memory: Mapping[str, xr.Dataset]) -> xr
     if all(run.results is None for run in runs) and holds_results(plan.output):
         raise StudyError(f"Every job failed, so the results in {plan.output} were not replaced. {runs[0].error}")
     sweep = with_comparisons(combine(runs).assign_attrs(plan.presentation))
-    store(plan, _joined_tables(plan, runs), sweep)
+    store(plan, _joined_tables(plan, runs, {job.folder_name for job in just_run}), sweep)
     if all(run.results is not None for run in runs):  # until then, an older job may be all that there is of one
         clear_other_jobs(plan)
     return sweep
 
 
-def _joined_tables(plan: Plan, runs: Sequence[SweepRun]) -> Iterator[str]:
-    """The jobs' own tables, with the run and its choices in front. Their text is copied, not formatted again."""
+def _joined_tables(plan: Plan, runs: Sequence[SweepRun], just_run: Set[str]) -> Iterator[str]:
+    """The jobs' own tables, with the run and its choices in front.
+
+    The text is copied from the folders that were `just_run`. An older file may have been removed or saved by Excel.
+    """
     keys = list(dict.fromkeys(key for run in runs for key in run.choices))
     started = False
     for number, run in enumerate(runs):
         if run.results is None:
             continue
-        with (plan.output / run.folder / TABLES[plan.command]).open(encoding="utf-8", newline="") as file:
-            header, _, rows = file.read().removesuffix("\n").partition("\n")
+        if run.folder in just_run:
+            text = (plan.output / run.folder / TABLES[plan.command]).read_bytes().decode().removesuffix("\n")
+        else:
+            text = "\n".join(csv_lines(tidy(run.results)))
+        header, _, rows = text.partition("\n")
         if not started:
             names = (f"{key}_choice" if key in header.split(",") else key for key in keys)
             yield ",".join(["run", *map(csv_cell, names), header])

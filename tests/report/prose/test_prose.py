@@ -92,6 +92,7 @@ def test_headline_chooses_what_is_followed(cli):
     assert "Headline effect: Overall, α 0.3 → 0.5" in cli(*command, "headline=overall").out
     out = cli(*command, "headline={effect:indirect,treatment:1,alpha_from:0.5,alpha_to:0.3,subgroup:'region=east'}").out
     value = studyrunner.select_run(studyrunner.load("out"), 0).subgroup_indirect[0, 0, 1, 1, 0].item()
+    assert studyrunner.load("out").headline_effect.sel(run=0, stat="estimate") == value
     assert "Jobs: 0 to run" in out and re.search(
         rf"on the treated, α 0.5 → 0.3, in region=east.*hajek +{value:.2f}", out, re.S
     )
