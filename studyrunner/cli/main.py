@@ -99,9 +99,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:  # the process is ours. Most of its objects are modules, which no collection would free
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+    words = without_single_quotes(sys.argv[1:] if arguments is None else arguments)
     try:
         with within_memory():
-            return _dispatch(without_single_quotes(sys.argv[1:] if arguments is None else arguments))
+            return _dispatch(words)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -109,9 +110,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print(
-            "\nInterrupted. Finished jobs and replicates are kept, and the same command runs the rest.", file=sys.stderr
-        )
+        resumes = " Finished jobs and replicates are kept, and the same command runs the rest."
+        print(f"\nInterrupted.{resumes * (words[:1] in (['run'], ['simulate']))}", file=sys.stderr)
         return 130
     except Exception as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":

@@ -25,7 +25,7 @@ def locked(output: Path) -> Iterator[None]:
         try:
             yield
         finally:
-            with _at_the_door(output) as is_alone:
+            with at_the_door(output) as is_alone:
                 lock.release()
                 # Otherwise another command may have locked the file by now.
                 if is_alone and not isinstance(lock, filelock.SoftFileLock):
@@ -38,8 +38,8 @@ def locked(output: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _at_the_door(folder: Path) -> Iterator[bool]:
-    """A moment's lock on the folder itself, while its lock file is taken or removed. Gives whether it got one.
+def at_the_door(folder: Path) -> Iterator[bool]:
+    """A moment's lock on the folder itself, needed to take or remove its lock file. Gives whether it got one.
 
     Windows has no such lock and needs none: it removes no file that is open, and the library tidies up there.
     """
@@ -77,7 +77,7 @@ def _acquired(path: Path) -> filelock.BaseFileLock:
             # can tell that the owner has died.
             (soft := filelock.SoftFileLock(path)).acquire(timeout=0.5)
             return soft
-        with _at_the_door(path.parent):
+        with at_the_door(path.parent):
             (lock := filelock.FileLock(path)).acquire(blocking=False)
         return lock
     except filelock.Timeout as error:

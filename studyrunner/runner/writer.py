@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, Self
 import xarray as xr
 
 from studyrunner.config.plan import Plan
+from studyrunner.errors import StudyError
 from studyrunner.forking import spare_cores
 from studyrunner.results.files.csv_text import csv_lines
 from studyrunner.results.tables.tidy import tidy
 from studyrunner.runner.failures import failure_recorded
 from studyrunner.runner.folder import clear_other_jobs, store
+from studyrunner.runner.lock import at_the_door
 
 
 class Finished(NamedTuple):
@@ -63,7 +65,8 @@ class Writer:
         is_stored = self._helper.succeeded()
         finished, self._handed_over = self._handed_over, None
         if not is_stored:
-            with failure_recorded(finished.plan.output):
+            # If not even the failure can be written, the job stays pending. The next job is not to blame.
+            with suppress(StudyError), failure_recorded(finished.plan.output):
                 finished.store()
 
     def __enter__(self) -> Self:
@@ -72,6 +75,9 @@ class Writer:
     def __exit__(self, *error: object) -> None:
         try:
             self._wait()
+        except KeyboardInterrupt:  # the last job is stored all the same, unless the user interrupts again
+            self._wait()
+            raise
         finally:
             if self._helper is not None:
                 self._helper.end()
@@ -117,5 +123,7 @@ def _serve(pipe: Any, close_the_other_end: Callable[[], None]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with suppress(Exception):
         while True:
-            pipe.recv().store()
+            finished = pipe.recv()
+            with at_the_door(finished.plan.output.parent):  # where the next command waits, if this one was killed
+                finished.store()
             pipe.send(True)

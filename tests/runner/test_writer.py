@@ -1,7 +1,9 @@
 """Jobs are stored while the next one runs, and nothing shows it but the time."""
 
+import itertools
 import os
 import signal
+import time
 from pathlib import Path
 
 import pytest
@@ -73,3 +75,18 @@ def test_a_job_that_cannot_be_stored_fails_under_its_own_name(cli, monkeypatch):
     monkeypatch.setattr(writer, "store", refusing_the_first)
     assert "Failed (seed=1): No room." in cli(*SWEEP, "output=out", status=1).err
     assert studyrunner.load("out").status.values.tolist() == ["failed", "done", "done"]
+
+
+def test_an_interruption_while_the_last_job_is_stored_does_not_lose_it(cli, monkeypatch, storing):
+    by_the_helper = storing(lambda plan: plan.jobs[0].label == "seed=3" and time.sleep(0.3))
+    succeeded, waits = writer._Helper.succeeded, itertools.count(1)
+
+    def interrupted_once(helper):
+        if next(waits) == 3:
+            raise KeyboardInterrupt
+        return succeeded(helper)
+
+    monkeypatch.setattr(writer._Helper, "succeeded", interrupted_once)
+    assert "Finished jobs and replicates are kept" in cli(*SWEEP, "output=out", status=130).err
+    assert by_the_helper() == [True] * 3
+    assert "0 to run, 3 already done" in cli(*SWEEP, "output=out").out
