@@ -10,7 +10,7 @@ POLICY_POINTS = 2_000
 PROGRAM_VALUES = 50
 HORIZONS = 50
 SUBGROUPS = 50
-JOINT_MEANS = 5_000  # 3 × (alpha points + policies) × (1 + subgroups)
+JOINT_MEANS = 5_000  # 3 × places × targets, as the glossary counts them
 WEIGHT_CELLS = 500_000_000  # units × (alpha points + policy points)
 COUNTED_CLUSTER = 1_000  # units in a cluster whose distribution of treated neighbours is needed
 NEIGHBOUR_CELLS = 300_000_000  # 2 × units × alphas × values of the share at which an outcome model is averaged
@@ -21,3 +21,5 @@ PERMUTED_CELLS = 2_000_000_000  # permutations × what is shuffled, over all tes
 JOBS = 5_000
 REPLICATES = 100_000
 SIMULATION_CELLS = 50_000_000  # replicates × methods × estimands
+
+TOO_MANY_JOBS = f"This sweep has over {JOBS:,} jobs, which is the limit. Split it."

@@ -96,10 +96,7 @@ def _jobs(
     tables: Tables,
 ) -> list[_Job]:
     """Every job is checked before any runs. Points that differ only in options that do not apply are one."""
-    require(
-        max(len(scenarios), 1) * math.prod(map(len, axes.values())) <= limits.JOBS,
-        f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it.",
-    )
+    require(max(len(scenarios), 1) * math.prod(map(len, axes.values())) <= limits.JOBS, limits.TOO_MANY_JOBS)
     require(
         all(isinstance(scenario, Mapping) for scenario in scenarios.values()),
         "Each scenario must be a mapping of keys to values.",

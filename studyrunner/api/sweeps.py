@@ -32,7 +32,7 @@ def sweep(
 ) -> xr.Dataset:
     """Run `analyze` at every point of the grid in every scenario, and return the dataset that a sweep writes.
 
-    A run that fails is kept as failed, with a warning.
+    A run that raises a `StudyError` is kept as failed, with a warning. Any other error ends the sweep.
 
     Args:
         frame: The table, as for `analyze`.

@@ -111,7 +111,8 @@ def _from_file(folder: Path, arguments: list[str]) -> int:
     given = {section: stored | typed[section] for section, stored in _stored_keys(folder, earlier).items()}
     roles = given["data"] = {key: value for key, value in given["data"].items() if value not in (None, [])}
     require("path" in roles, "Add data.path=FILE, or give no keys for a folder with an example study.")
-    data = coerce(DataSettings, roles, "data", registry_for(None).find)
+    unlabelled = {key: value for key, value in roles.items() if key != "labels"}
+    data = coerce(DataSettings, unlabelled, "data", registry_for(None).find)
     require(
         data.outcome_path is None or data.outcome_key is not None,
         "init cannot draft a study whose outcomes many units reach, so write its keys as docs/each-neighbour.md shows. "

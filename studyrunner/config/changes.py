@@ -14,8 +14,6 @@ from studyrunner.config.schema import SECTIONS, RunnerSettings
 from studyrunner.errors import StudyError, require, unknown
 from studyrunner.plugin.base import KINDS, option_types
 
-TOO_MANY = f"This sweep has over {limits.JOBS:,} jobs, which is the limit. Split it."
-
 
 @dataclass(frozen=True)
 class Change:
@@ -58,7 +56,7 @@ def changes_of(override: Override, composer: Composer, typed: bool) -> list[Chan
     texts = itertools.islice(override.sweep_string_iterator(), limits.JOBS + 1)
     lines = [f"{override.get_key_element()}={text}" for text in texts]
     require(lines, f"{override.input_line} has no values, so there is nothing to run.")
-    require(len(lines) <= limits.JOBS, TOO_MANY)
+    require(len(lines) <= limits.JOBS, limits.TOO_MANY_JOBS)
     return [change(line, unquoted(parse(line, composer.parser).value()), str(override.input_line)) for line in lines]
 
 

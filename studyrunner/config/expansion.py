@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from studyrunner import limits
-from studyrunner.config.changes import TOO_MANY, Change, changes_of, in_order, refuse_sweeps, with_resets
+from studyrunner.config.changes import Change, changes_of, in_order, refuse_sweeps, with_resets
 from studyrunner.config.composer import Composer
 from studyrunner.config.overrides import parse, respell, scenario_overrides, typed_labels
 from studyrunner.config.plan import COMMANDS, Hashes, Inputs, Job, Plan, digest
@@ -177,7 +177,7 @@ class Planner:
     def _crossed(self, scenarios: Mapping[str | None, dict[str, Change]]) -> list[_Point]:
         """Each scenario at each point of the grid. Points that differ only in options that do not apply are one."""
         count = len(scenarios) * math.prod(len(axis) for axis in self._grid.values())
-        require(count <= limits.JOBS, TOO_MANY)
+        require(count <= limits.JOBS, limits.TOO_MANY_JOBS)
         distinct: dict[tuple[Any, ...], _Point] = {}
         for (name, scenario), point in itertools.product(scenarios.items(), itertools.product(*self._grid.values())):
             changes = self._applicable(list(({change.slot: change for change in point} | scenario).values()))

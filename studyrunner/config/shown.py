@@ -21,7 +21,6 @@ def as_they_run(command: str, composer: Composer, overrides: Sequence[str]) -> l
     changes = [changes_of(parse(line, composer.parser), composer, typed=True)[0] for line in overrides]
     lines = [change.line for change in changes if not change.resets]
     try:
-        composed = composer.plain(composer.compose(lines))
         reset = with_resets(composer.plain(composer.compose(lines)), changes)
         of_the_study = {key: value for key, value in reset.items() if key not in option_types(RunnerSettings)}
         of_the_study["data"].pop("labels", None)
@@ -32,7 +31,7 @@ def as_they_run(command: str, composer: Composer, overrides: Sequence[str]) -> l
         return list(overrides)
     running |= to_plain(RunnerSettings())
     differences = {
-        kind: running[kind] for kind in KINDS if kind in running and running[kind]["name"] != composed[kind]["name"]
+        kind: running[kind] for kind in KINDS if kind in running and running[kind]["name"] != reset[kind]["name"]
     }
     for change in (change for change in changes if change.resets):
         section, _, key = change.key.rpartition(".")

@@ -32,13 +32,13 @@ class KnownStudy:
 
 
 def known_study(
-    design: str, features: Collection[str], n_clusters: int = 4000, seed: int = 0, effects_differ: bool = True
+    design: str, features: Collection[str], n_clusters: int = 4000, effects_differ: bool = True
 ) -> KnownStudy:
     """A study of one of the `DESIGNS` that has those of the `FEATURES`.
 
     Without `effects_differ`, the features change the outcome's level and not the effects, except for eligibility.
     """
-    rng = np.random.default_rng([seed, DESIGNS.index(design), *sorted(map(FEATURES.index, features))])
+    rng = np.random.default_rng([0, DESIGNS.index(design), *sorted(map(FEATURES.index, features))])
     units = _Units(design, features, n_clusters, rng, effects_differ)
     arm, chance, treated = _assign(units, rng)
     received = treated * units.complies
