@@ -7,6 +7,7 @@ from studyrunner.errors import StudyError, require
 from studyrunner.intake.expressions.computed import Computed, columns_behind
 from studyrunner.intake.expressions.conditions import Condition
 from studyrunner.intake.expressions.formula import ModelFormula
+from studyrunner.messages import warn
 from studyrunner.plugin.options import Role
 from studyrunner.registry.options import Need
 from studyrunner.settings import DataSettings
@@ -92,6 +93,19 @@ class Request:
                 f"data.target cannot depend on the treatment {name!r}, which an allocation changes. Use a baseline "
                 "column. The spillover on the untreated is reported without a target."
             )
+        baseline = {*self.data.subgroups, *(self.target.columns if self.target else ())}
+        if self.treatment_column in baseline:  # of a condition, since the treatment itself was refused
+            warn(
+                f"The treatment is made from {self.treatment_column!r}, which also defines the target or subgroups. "
+                "If an allocation would change which of those a unit is in, their effects are biased. Define them by "
+                "a column that was fixed before treatment."
+            )
+
+    @property
+    def treatment_column(self) -> str:
+        """The column that holds the treatment, or the only one that its condition uses."""
+        columns = set(self.treatment.columns if self.treatment else ())
+        return columns.pop() if len(columns) == 1 else str(self.data.treatment)
 
     def _check_follow_up(self) -> None:
         data, times = self.data, self.data.time_columns

@@ -120,7 +120,8 @@ def take_in(
         if two_tables is not None:
             two_tables.check_roles(request, table.notes)
             links = links and two_tables.directing(links)
-        check_missing_codes(data.missing_codes, [*request.columns, *outcome_names(data)])
+        of_links = links.named_columns if links else []
+        check_missing_codes(data.missing_codes, [*request.columns, *outcome_names(data), *of_links])
         table = without_missing_codes(table, data.missing_codes)
         reading = _Reading(request, table, read_outcomes)
         intake = reading.intake()
@@ -198,6 +199,10 @@ class _Reading:
         self._axes = {name: reader.number(name) for name in request.axes}
         self._covariates = {name: self._covariate(name) for name in request.covariates}
         self._extras = {name: self._extra(name, role) for role, name, *_ in request.extras}
+        for role, name, *_ in request.extras:  # a column that is also used as labels must keep its numbers
+            levels = self._extras[name].levels
+            if role is Role.NUMBER and levels is not None and levels.dtype == object:
+                self._extras[name] = self._extra(name, role)
         for name in set(data.categorical) - set(request.covariates):
             warn(f"data.categorical lists {name!r}, which is not a covariate. Check its spelling.")
 

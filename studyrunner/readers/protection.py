@@ -1,6 +1,7 @@
 """Files that are whole, but that a password keeps from being read."""
 
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 _OFFICE_CONTAINER = b"\xd0\xcf\x11\xe0"
@@ -9,7 +10,7 @@ _OFFICE_CONTAINER = b"\xd0\xcf\x11\xe0"
 def has_password(path: Path) -> bool:
     """For a file that its reader has already refused."""
     if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
             if any(entry.flag_bits & 1 for entry in archive.infolist()):
                 return True
             manifest = "META-INF/manifest.xml"  # OpenDocument's

@@ -181,3 +181,19 @@ def test_a_mistake_writes_nothing(cli):
     ]:
         assert message in cli("init", *arguments, status=2).err
     assert [path.name for path in Path().iterdir()] == ["t.csv"]
+
+
+def test_an_offer_may_be_written_as_yes_and_no(cli):
+    frame = trial(60, sizes=(8, 14))
+    frame.assign(offer=np.where(frame.g % 2, "yes", "no"), A=frame.A * (frame.g % 2)).to_csv("t.csv", index=False)
+    out = cli("init", "study", "data.path=t.csv", "data.outcome=Y", "data.treatment=A", "data.cluster=g").out
+    assert "offer" in Path("study/conf/study/main.yaml").read_text() + out
+
+
+def test_a_study_file_with_labels_can_be_drafted_again(cli):
+    trial().to_csv("t.csv", index=False)
+    cli("init", "study", "data.path=t.csv")
+    study = Path("study/conf/study/main.yaml")
+    study.write_text(edited := study.read_text().replace("\ndata:\n", "\ndata:\n  labels: {Y: Days ill}\n"))
+    cli("init", "study", "data.outcome=Y", "data.treatment=A", "data.cluster=g")
+    assert "Days ill" in edited and "Days ill" in study.read_text()

@@ -151,3 +151,20 @@ def test_conditions_need_no_quoting_on_the_command_line(cli):
     ]
     assert sweep.cluster.values[0, 0].startswith("east/")
     assert "agree exactly" in cli("reproduce", "out").out
+
+
+def test_a_target_made_from_the_treatments_column_is_warned_of():
+    frame = trial(60)
+    frame["dose"] = frame.A * np.random.default_rng(0).integers(1, 4, len(frame))
+    assert "made from 'dose'" in warnings_of(analyze(frame, treatment="dose > 0", target="dose < 3"))
+    assert "made from" not in warnings_of(analyze(frame, treatment="dose > 0", target="x1 < 1"))
+
+
+def test_a_column_can_be_both_a_number_and_a_label():
+    frame = trial(80)
+    frame["chance"] = np.where(frame.g % 2, 0.3, 0.6)
+    policy = {"name": "stratified", "column": "chance"}
+    known = {"name": "known", "column": "chance"}
+    twice = analyze(frame, propensity=known, f_alpha=policy)
+    apart = analyze(frame.assign(kind=frame.chance), propensity=known, f_alpha=policy | {"column": "kind"})
+    np.testing.assert_array_equal(twice.policy_outcome, apart.policy_outcome)

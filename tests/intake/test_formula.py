@@ -100,3 +100,9 @@ def test_refusals(formula, cause):
     with pytest.raises(StudyError, match=cause):
         fit(formula)
     assert not Path("made").exists()
+
+
+@pytest.mark.parametrize("formula", ["exp(.)", "poly(., 2)", "x1 + ns(., df=3)"])
+def test_a_dot_inside_a_function_is_not_taken_for_a_sum(formula):
+    with pytest.raises(StudyError, match="would be the sum of the covariates"):
+        analyze(trial(), propensity={"name": "logit", "formula": formula})

@@ -18,8 +18,9 @@ from hypothesis import strategies as st
 
 from studyrunner import StudyError
 from studyrunner.intake.units import take_in
+from studyrunner.intake.values.missing_codes import without_missing_codes
 from studyrunner.readers.files import read_table
-from studyrunner.readers.table import table_of_frame
+from studyrunner.readers.table import Table, column_of_integers, table_of_frame
 from studyrunner.settings import DataSettings
 from support import analyze, trial, warnings_of, write_xls
 
@@ -329,3 +330,26 @@ def test_the_shared_cases(cli, shared, file, options, direct, said):
         assert pd.read_csv("out/effects.csv").query("estimand == 'direct'").estimate.iloc[0] == pytest.approx(
             direct, rel=0.005, abs=0.005
         )
+
+
+def test_a_missing_code_is_found_among_thousands_separators():
+    frame = trial()
+    amounts = (1000 * (frame.Y + 20)).round().mask(frame.index == 3, 99_999)
+    frame.assign(Y=[f"{amount:,.0f}" for amount in amounts]).to_csv("t.csv", index=False)
+    found = analyze("t.csv", missing_codes=["Y=99999"], missing="drop", decimal="point")
+    expected = analyze(frame.assign(Y=amounts.mask(frame.index == 3)), missing="drop")
+    np.testing.assert_allclose(found.direct, expected.direct)
+
+
+def test_clearing_a_missing_code_keeps_the_columns_description():
+    column = column_of_integers("status", np.array([0, 1, 9]), np.zeros(3, dtype=bool)).labelled("1 = censored")
+    table = without_missing_codes(Table({"status": column}, np.arange(3), []), ["status=9"])
+    assert table.columns["status"].label == "1 = censored"
+
+
+def test_an_archive_with_a_damaged_directory_gets_a_short_error():
+    with zipfile.ZipFile("t.zip", "w") as archive:
+        archive.writestr("t.csv", trial().to_csv())
+    Path("t.zip").write_bytes(Path("t.zip").read_bytes().replace(b"PK\x01\x02", b"PK\x00\x00"))
+    with pytest.raises(StudyError, match="cannot be read"):
+        analyze("t.zip")

@@ -100,6 +100,10 @@ class ModelFormula:
                 word, parts = f"I({' '.join(parts[first:-1])} ** {min(float(word), 1e300)!r})", parts[:first]
             elif word == "." and kind == "name":
                 require(covariates, ". stands for data.covariates, which is empty.")
+                require(
+                    len(covariates) == 1 or not any(calls) or parts[-1].endswith("_mean("),
+                    "inside a function, . would be the sum of the covariates. Name each one, as in log(a) + log(b).",
+                )
                 word = f"({' + '.join(map(self._alias, covariates))})"
             elif kind in ("name", "quoted"):
                 word = self._alias(word)

@@ -161,7 +161,7 @@ class Pattern:
             )
             for value in itertools.compress(column.values, (treated == 0) & (expected > 10)):
                 groups.append(f"{column.name} = {value}")
-                conditions.append(f"{column_code(column.name)} != {repr(value) if column.numbers is None else value}")
+                conditions.append(f"{column_code(column.name)} != {value if column.is_in_digits else repr(value)}")
         text = (
             f"Nobody with {' or '.join(groups)} is treated. If that was fixed beforehand, they are ineligible; "
             "if it records taking part or the treatment received, see propensity=participation and data.received."

@@ -45,6 +45,11 @@ class Described:
         return self.numbers is None or bool(np.all(self.numbers[self.codes >= 0] % 1 == 0))
 
     @property
+    def is_in_digits(self) -> bool:
+        """A column of yes and no has `numbers` too, but its `values` are words."""
+        return self.numbers is not None and not any(value.isalpha() for value in self.values)
+
+    @property
     def names(self) -> list[str]:
         """Each value's label in the file, or else the value."""
         return [self.value_labels.get(value, value) for value in self.values]

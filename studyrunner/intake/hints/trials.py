@@ -63,7 +63,7 @@ def whole_arms_hint(column: Described, control: str) -> Hint:
 
 def _planned(arms: Arms) -> Array:
     """The column's own values if they are coverages, and else the shares treated. Near ones are taken to be equal."""
-    if arms.column.numbers is not None and set(arms.values) != {"0", "1"}:
+    if arms.column.is_in_digits and set(arms.values) != {"0", "1"}:
         values = np.array(arms.values, float)
         if np.all(np.abs(values - arms.level) < 0.25) and values.max() <= 1:
             return values

@@ -107,7 +107,7 @@ class Candidate:
     @property
     def is_plainly_named(self) -> bool:
         """By a word for an end and nothing else, as friend and friend2_id are."""
-        return self.says(rf"^({words.SOURCE}|{words.TARGET})( ?id| \d+)*$")
+        return self.says(words.AN_END)
 
     @property
     def as_a_source(self) -> Sign:

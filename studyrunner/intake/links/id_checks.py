@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from studyrunner.consoles import quoted
 from studyrunner.errors import StudyError, counted
 from studyrunner.intake.rows.id_matching import BLANK, UNKNOWN, Ids, Match, whole_numbers
 from studyrunner.intake.rows.unit_ids import UnitIds
+from studyrunner.intake.values.missing_codes import missing_codes_setting
 from studyrunner.messages import warn
 
 #: Shifting the ids is what was meant if it brings all but this share of the links between clusters back within them.
@@ -87,7 +87,7 @@ def hints_on_strangers(
         yield f"{lists[0]!r} seems to list several ids. Give each a column or a row of its own."
     codes = [cell for cell in sorted(strangers - set(source.cells)) if _LIKE_A_CODE.fullmatch(cell) or cell.isalpha()]
     if codes and (known.numbers is not None or _LIKE_A_CODE.fullmatch(codes[0])):
-        setting = quoted(f"data.missing_codes=[{','.join([*codes_given, f'{known.name}={codes[0]}'])}]")
+        setting = missing_codes_setting([*codes_given, f"{known.name}={codes[0]}"])
         yield f"{codes[0]!r} is never a source, and looks like a code. Only if it means nobody, set {setting}."
 
 

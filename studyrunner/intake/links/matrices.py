@@ -19,7 +19,8 @@ from studyrunner.numerics import Array
 from studyrunner.readers.table import Column, Table
 
 
-def of_sparse_matrix(matrix: sparse.sparray, where: Condition | None, ids: UnitIds, notes: list[str]) -> Listed:
+def of_sparse_matrix(matrix: sparse.sparray, where: Condition | None, ids: UnitIds) -> Listed:
+    notes: list[str] = []
     entries = sparse.coo_array(matrix)
     _require_a_row_for_each(entries.shape, ids)
     values, (source, target) = entries.data.astype(float), entries.coords

@@ -59,7 +59,7 @@ def read_links(
 
 def _listed(source: LinkSource, where: Condition | None, ids: UnitIds, data: DataSettings, read_units: Read) -> Listed:
     if source.matrix is not None:
-        return of_sparse_matrix(source.matrix, where, ids, [])
+        return of_sparse_matrix(source.matrix, where, ids)
     if source.graph is not None:
         return of_graph(source.graph, where, ids, data, list(source.notes))
     given = source.columns

@@ -27,7 +27,7 @@ def scope_columns(table: Table, scope: Ids, ends: Sequence[str]) -> list[str]:
     found = [name for name in free if _is_named_after(name, scope)]
     for name, match in free.items() if not found else ():
         known = len(np.unique(match.found[match.found >= 0]))
-        is_an_end = says(rf"^({words.SOURCE}|{words.TARGET})( ?id| \d+)*$", name)
+        is_an_end = says(words.AN_END, name)
         if not found and not is_an_end and known >= _SAME_VALUES * max(len(match.found), len(scope.values)):
             found = [name]
     if not found:

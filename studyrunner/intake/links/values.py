@@ -26,6 +26,10 @@ def valued_links(listed: Listed, columns: EdgeColumns, data: DataSettings) -> Li
     )
     for name in names:
         require(
+            name in listed.others.columns or (name, listed.others.row_word) != ("value", "entry"),
+            "Every entry of the matrix is 1, so it gives the links no values. Remove the setting that names value.",
+        )
+        require(
             name in listed.others.columns,
             f"There is no column {name!r} beside the links' ends. A matrix's entries are called value.",
         )

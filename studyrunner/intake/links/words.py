@@ -5,6 +5,7 @@ TARGET = (
     r"target|tgt|to|alter|receiver|recipient|nominee|friends?|neighbou?rs?|peers?|contacts?|partners?"
     r"|dst|dest|destination|other|col|j"
 )
+AN_END = rf"^({SOURCE}|{TARGET})( ?id| \d+)*$"
 UNIT = r"id|no|num|number|code|key|name|node|vertex|unit|person|individual|hh|household|column|best"
 #: A column so named says whether the row is a link at all.
 IS_A_LINK = r"^(is |has |are )?(link|linked|edge|tie|tied|connected|connection|adjacent|adj|neighbou?rs?)$"

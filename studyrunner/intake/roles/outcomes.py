@@ -1,6 +1,7 @@
 """Outcomes, from the study's table or from a second one."""
 
 import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -25,13 +26,24 @@ def outcome_names(data: DataSettings) -> list[str]:
     return [str(data.outcome)]
 
 
+@contextlib.contextmanager
+def in_the_outcome_table() -> Iterator[None]:
+    """Make the errors raised in the block say that they are about the second table."""
+    try:
+        yield
+    except StudyError as error:
+        # data.sheet chooses only in the first table's file.
+        message = str(error).replace("Set data.sheet.", "Save the one that you mean as a file of its own.")
+        raise StudyError(f"In the outcome table: {message}") from error
+
+
 def outcomes_by_key(read: Read, data: DataSettings, units: Table, selected: Array) -> tuple[Variable, Array]:
     """For each unit, the mean of the rows of a second table that name it as their key, and how many there are.
 
     `selected` has the positions of the study's rows among all the `units`. A key may name one of the others.
     """
     outcome, key, ids = str(data.outcome), str(data.outcome_key), UnitIds(units, data, selected)
-    try:
+    with in_the_outcome_table():
         table, computed = read_computing(
             read, {"outcome": outcome}, lambda found: [*columns_behind("outcome", outcome, found), key, *ids.scopes]
         )
@@ -52,10 +64,6 @@ def outcomes_by_key(read: Read, data: DataSettings, units: Table, selected: Arra
         for expression in computed.values():
             add_computed(reader, expression, inside)
         values = reader.outcome(outcome, data.event)
-    except StudyError as error:
-        # data.sheet chooses only in the first table's file.
-        message = str(error).replace("Set data.sheet.", "Save the one that you mean as a file of its own.")
-        raise StudyError(f"In the outcome table: {message}") from error
     if (gap := inside & values.missing).any():
         cause = f"{outcome!r} is missing in {table.where(gap)} of the outcome table"
         require(data.missing != "error", f"{cause}. Fill it in, or set data.missing=drop.")

@@ -20,7 +20,6 @@ from studyrunner.readers.table import Column
 #: In place of a position: a cell that names nobody, and one that names someone who is not among the ids.
 BLANK, UNKNOWN = -1, -2
 #: What the note on ids that were matched in spite of a difference says.
-NEARLY = "is matched to"
 BY_LABELS = "value labels"
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 _TRAILING_ZEROS = re.compile(r"^([-+]?\d+)[.,]0+$")
@@ -88,7 +87,7 @@ def note_near_matches(matches: dict[str, Match], notes: list[str]) -> None:
     }
     for kind, (name, cell, unit) in said.items():
         why = "by their value labels, and not their codes" if kind == BY_LABELS else f"although they differ by {kind}"
-        notes.append(f"In {name!r}, {cell!r} {NEARLY} the id {unit!r}: ids are matched {why}.")
+        notes.append(f"In {name!r}, {cell!r} is matched to the id {unit!r}: ids are matched {why}.")
 
 
 class Ids:

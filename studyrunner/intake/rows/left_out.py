@@ -50,7 +50,7 @@ def left_out_by_where(table: Table, request: Request, selected: Array, units: Ar
         if request.axes:
             places = np.column_stack([reader.codes(name) for name in request.axes])
     assert request.where is not None
-    can_be_neighbours = not np.isnan(treatment[rows]).any() and data.treatment not in request.where.columns
+    can_be_neighbours = not np.isnan(treatment[rows]).any() and request.treatment_column not in request.where.columns
     return LeftOut(treatment[rows] != 0, unit_of_cluster[cluster[rows]], places[rows], can_be_neighbours)
 
 

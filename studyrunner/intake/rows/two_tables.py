@@ -12,8 +12,10 @@ import numpy as np
 from studyrunner.errors import StudyError, counted, listing, require
 from studyrunner.intake.links.source import LinkSource
 from studyrunner.intake.request import Request
+from studyrunner.intake.roles.outcomes import in_the_outcome_table
 from studyrunner.intake.rows.id_matching import Ids, note_near_matches, spelled
 from studyrunner.intake.values.cells import NO_VALUE, distinct_cells
+from studyrunner.intake.values.missing_codes import without_missing_codes
 from studyrunner.numerics import Array
 from studyrunner.readers.headers import UnknownColumn
 from studyrunner.readers.table import TEXT, Column, Read, Table
@@ -46,13 +48,10 @@ class TwoTables:
         return dataclasses.replace(first, columns=columns, rows=np.append(first.rows, -second.rows), notes=notes)
 
     def _outcomes(self, wanted: Sequence[str]) -> tuple[Table, dict[str, UnknownColumn]]:
-        try:
+        with in_the_outcome_table():
             table, lacking = _such_as_it_has(self._readers[1], wanted)
             if self._data.outcome_id in lacking:
                 raise lacking[self._data.outcome_id]
-        except StudyError as error:
-            message = str(error).replace("Set data.sheet.", "Save the one that you mean as a file of its own.")
-            raise StudyError(f"In the outcome table: {message}") from error
         return table, lacking
 
     def _joined(self, name: str, first: Table, second: Table) -> Column:
@@ -65,7 +64,9 @@ class TwoTables:
         if above is None or below is None:
             column = below if above is None else above
             assert column is not None
-            own, filled = np.arange(len(column)), _a_sound_cell(column)
+            alone = dataclasses.replace(second if above is None else first, columns={name: column}, notes=[])
+            cleared = without_missing_codes(alone, self._data.missing_codes).columns[name]
+            own, filled = np.arange(len(column)), _a_sound_cell(cleared)
             others = np.full(len(first.rows if above is None else second.rows), filled)
             return column[np.append(others, own) if above is None else np.append(own, others)]
         return _stacked(above, below)

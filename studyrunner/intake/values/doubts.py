@@ -1,9 +1,7 @@
 """Cells that are read as they stand, though they may mean something else."""
 
 import itertools
-import json
 import re
-import shlex
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,6 +10,7 @@ import numpy as np
 
 from studyrunner.intake.values.cells import spell
 from studyrunner.intake.values.dates import days_of
+from studyrunner.intake.values.missing_codes import missing_codes_setting
 from studyrunner.messages import warn
 from studyrunner.numerics import Array
 from studyrunner.readers.precision import EXACT_SINGLE
@@ -37,11 +36,7 @@ def warn_of_missing_codes(name: str, values: Array, labels: Mapping[str, str], t
         code: rows for code in suspects if re.fullmatch(r"-?[\d.]+", code) and (rows := values == float(code)).any()
     }
     if found:
-        entries = [*table.missing_codes, *(f"{name}={code}" for code in found)]
-        spelled = (
-            entry if re.fullmatch(r"[\w.=+ -]+", entry) else json.dumps(entry, ensure_ascii=False) for entry in entries
-        )
-        setting = shlex.quote(f"data.missing_codes=[{','.join(spelled)}]")
+        setting = missing_codes_setting([*table.missing_codes, *(f"{name}={code}" for code in found)])
         places = (f"{code}{suspects[code]} in {table.where(rows)}" for code, rows in found.items())
         warn(f"{name!r} is {', and '.join(places)}. That counts as a number. If it means missing, set {setting}.")
 

@@ -1,12 +1,14 @@
 """The cells that a file, or data.missing_codes, declares missing."""
 
 import dataclasses
+import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from studyrunner.consoles import quoted
 from studyrunner.errors import counted, require
 from studyrunner.intake.values.cells import distinct_cells, tidied, value_labels
 from studyrunner.intake.values.dates import days_of, is_dated
@@ -45,6 +47,13 @@ def check_missing_codes(given: Sequence[str], columns: Sequence[str]) -> None:
             )
 
 
+def missing_codes_setting(entries: Iterable[str]) -> str:
+    """For advice: the setting with these entries, as it is typed in a shell."""
+    plain = re.compile(r"[\w.=+ -]+")
+    spelled = (entry if plain.fullmatch(entry) else json.dumps(entry, ensure_ascii=False) for entry in entries)
+    return quoted(f"data.missing_codes=[{','.join(spelled)}]")
+
+
 def _codes(entry: str, column: Column) -> list[Code]:
     """What the user wrote: a code, or its label."""
     labelled = [code for code, label in value_labels(column).items() if label.casefold() == tidied(entry).casefold()]
@@ -59,6 +68,8 @@ def _is_number(cell: str) -> bool:
 def _is_within(cell: str, ranges: Sequence[tuple[Code, Code]]) -> bool:
     # A comma before other than three digits can only be a decimal mark.
     written = re.sub(r"^([+-]?\d+),(\d\d?|\d{4,})$", r"\1.\2", cell.replace("\u2212", "-"))
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+", written):  # as 99,999 is for the code 99999
+        written = re.sub("[, ']", "", written)
     number = float(written) if _is_number(written) else math.nan
     numbers = (number, typed_number(number)) if len(cell) > 12 else (number,)
     return any(
@@ -69,7 +80,8 @@ def _is_within(cell: str, ranges: Sequence[tuple[Code, Code]]) -> bool:
 
 def _emptied(column: Column, lost: Array) -> Column:
     if column.text is None and column.numbers is not None and column.numbers.dtype.kind == "i":
-        return column_of_integers(column.name, column.numbers, lost).declaring(column.value_labels, ())
+        emptied = column_of_integers(column.name, column.numbers, lost)
+        return emptied.declaring(column.value_labels, ()).labelled(column.label)
     numbers = None if column.numbers is None else np.where(lost, np.nan, column.numbers)
     text = None if column.text is None else np.where(lost, "", column.text).astype(column.text.dtype)
     return dataclasses.replace(column, numbers=numbers, text=text, missing_codes=())
