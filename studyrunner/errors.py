@@ -82,10 +82,16 @@ def as_clause(error: Exception) -> str:
     return str(error)[0].lower() + str(error)[1:].rstrip(".")
 
 
+def first_sentence(error: Exception) -> str:
+    """An error's cause, without its advice or a full stop."""
+    return str(error).partition(". ")[0].rstrip(".")
+
+
 def describe(error: BaseException) -> str:
     """One line for an error. For a bug it says where, preferring a plugin's file to a library's."""
     if isinstance(error, StudyError):
         return str(error)
     frames = traceback.extract_tb(error.__traceback__)
-    frame = next((frame for frame in reversed(frames) if "plugins" in Path(frame.filename).parts), frames[-1])
+    of_plugins = [frame for frame in frames if {"plugins", "studyrunner_plugins"} & set(Path(frame.filename).parts)]
+    frame = (of_plugins or frames)[-1]
     return f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"

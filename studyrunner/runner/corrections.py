@@ -49,6 +49,11 @@ def corrections(stored: xr.Dataset, again: xr.Dataset) -> Iterator[str]:
     if version == "0.3.0":
         yield from _of_neighbours(stored)
         yield from _of_links_and_times(stored, again)
+    if version == "0.3.0" and _had_the_true_propensity_of_a_table(stored):
+        yield (
+            "With design=table and true_propensity, studyrunner 0.3.0 could let estimator=contextual fit the "
+            "propensity after all, and lost which clusters chose together when it resampled them."
+        )
     if version in ("0.1.0", "0.2.0", "0.3.0") and any(BLANKS in note for note in _new_notes(stored, again)):
         yield f"studyrunner {version} dropped the rows whose arm was blank, although the propensity named that arm."
     if version not in ("0.1.0", "0.2.0"):
@@ -59,6 +64,12 @@ def corrections(stored: xr.Dataset, again: xr.Dataset) -> Iterator[str]:
             f"studyrunner {version} did not count the events behind a mean, so intervals that rest on few were too "
             "narrow. They are now wider, and a ratio that rests on none is not estimable."
         )
+
+
+def _had_the_true_propensity_of_a_table(stored: xr.Dataset) -> bool:
+    config = json.loads(stored.attrs["config"])
+    methods = (config.get("methods") or {}).values()
+    return any(method["true_propensity"] for method in methods) and config["design"]["name"] == "table"
 
 
 def _of_neighbours(stored: xr.Dataset) -> Iterator[str]:

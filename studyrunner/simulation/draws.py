@@ -6,7 +6,7 @@ import numpy as np
 
 from studyrunner.analysis.weights.weighting import Fixed
 from studyrunner.numerics import Array
-from studyrunner.plugin import Choices, FittedPropensity, Population, PropensityModel, Sample
+from studyrunner.plugin import FittedPropensity, Population, PropensityModel, Sample
 from studyrunner.plugin.laws.eligibility import EligiblePart
 from studyrunner.settings import SimulationSettings
 from studyrunner.simulation.compliance import Compliance
@@ -98,7 +98,7 @@ class Draws:
         selection = truths[0].selection(truths[0].start)
         if (choices := truths[0].choices(truths[0].start)) is not None:
             chose = np.array([made.chosen for truth in truths if (made := truth.choices(truth.start))])[cells]
-            choices = Choices(choices.log_odds[units], choices.sd, chose)
+            choices = dataclasses.replace(choices, log_odds=choices.log_odds[units], chosen=chose)
         fixed = Fixed(sample, log_propensity, None if selection is None else selection[units], choices)
         fixed.chances = lambda: None if (chances := truths[0].chances()) is None else chances[units]
         return fixed

@@ -33,11 +33,14 @@ def true_means(population: Population, counterfactual: Counterfactual, targets: 
 
 def event_by(population: Population, horizon: float) -> Population:
     """With whether the event has come by then in place of its time."""
-    if (times := population.outcome_of_treatments) is not None:
-        return dataclasses.replace(population, outcome_of_treatments=lambda *given: 1.0 * (times(*given) <= horizon))
-    return dataclasses.replace(
-        population, outcome=lambda *exposure: 1.0 * (population.outcome(*exposure) <= horizon), linear=False
-    )
+
+    def by_then(times: Callable[..., Array]) -> Callable[..., Array]:
+        return lambda *given: 1.0 * (times(*given) <= horizon)
+
+    if population.outcome_of_treatments is not None:
+        return dataclasses.replace(population, outcome_of_treatments=by_then(population.outcome_of_treatments))
+    by_arm = population.arm_outcomes and {name: by_then(times) for name, times in population.arm_outcomes.items()}
+    return dataclasses.replace(population, outcome=by_then(population.outcome), arm_outcomes=by_arm, linear=False)
 
 
 def _unit_means(population: Population, counterfactual: Counterfactual, repeat: int) -> list[Array]:

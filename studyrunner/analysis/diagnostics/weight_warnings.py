@@ -6,7 +6,7 @@ from studyrunner import thresholds
 from studyrunner.analysis.diagnostics.support import Diagnostics, Support
 from studyrunner.analysis.estimation.estimates import Estimates
 from studyrunner.analysis.estimation.fitting import Fits, TargetFit
-from studyrunner.analysis.population.layout import EXPOSURES, PROGRAMS
+from studyrunner.analysis.population.layout import EXPOSURES, GRID, PROGRAMS
 from studyrunner.analysis.population.regimes import Regimes
 from studyrunner.analysis.weights.program_law import Shifted
 from studyrunner.errors import listing
@@ -40,13 +40,12 @@ def warn_of_weights(
     if few := {
         name: np.nanmin(support.effective_clusters) for name, support in named if _rests_on_few(support, estimates)
     }:
-        nearer = (
-            "keep alpha nearer the observed coverage" if fits.regimes.kind.has_marginal else _nearer(fits.regimes, 0)
-        )
+        nearer = "keep alpha nearer the observed coverage" if fits.regimes.kind is GRID else _nearer(fits.regimes, 0)
+        otherwise = "" if fits.regimes.arms else f", or {nearer}"  # a trial's arms cannot be moved
         warn(
             f"A few {_independent(fits.main)} carry some subgroups' estimates{fits.regimes.kind.scope}, so their "
             "intervals may be too narrow. Their smallest effective sample sizes are: "
-            f"{listing(f'{name} ({count:.1f})' for name, count in few.items())}. Merge small subgroups, or {nearer}."
+            f"{listing(f'{name} ({count:.1f})' for name, count in few.items())}. Merge small subgroups{otherwise}."
         )
 
 

@@ -61,9 +61,14 @@ def fieller(estimates: Estimates, outcome: Estimand, uptake: Estimand) -> Array:
 
 def warn_of_weak_uptake(estimates: Estimates, estimands: dict[str, Estimand]) -> None:
     weak = []
-    for name, words in (("direct", "direct effect"), ("indirect", "spillover")):
+    of_uptake = f"uptake_{estimates.layout.main_kind.prefix}"
+    effects = {"direct": "direct effect", "indirect": "spillover"}
+    direct = estimands.get(f"{of_uptake}direct")
+    if direct is not None and np.isnan(intervals(estimates, direct)[0]).all():  # whole clusters were treated
+        effects["total"] = "total effect"
+    for name, words in effects.items():
         for prefix, scope in (("", ""), ("subgroup_", " in some subgroups")):
-            if (estimand := estimands.get(f"{prefix}uptake_{name}")) is not None:
+            if (estimand := estimands.get(f"{prefix}{of_uptake}{name}")) is not None:
                 d, se, _, _ = intervals(estimates, estimand)
                 changed = (np.abs(d) > _NO_CHANGE) & (se > 0)
                 if (t := np.min(np.abs(d[changed]) / se[changed], initial=np.inf)) ** 2 < WEAK_UPTAKE:

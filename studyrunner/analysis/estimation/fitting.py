@@ -87,6 +87,11 @@ class Fits:
         return [fit for fit in self.every if fit.target.variate == OUTCOME]
 
     @property
+    def is_binary(self) -> bool:
+        """Whether every outcome that counts is 0 or 1."""
+        return all(np.isin(fit.target.sample.counted_outcomes, (0, 1)).all() for fit in self.of_outcome)
+
+    @property
     def regimes(self) -> Regimes:
         return self.main.target.regimes
 

@@ -72,7 +72,6 @@ def estimate(
     gaps_of = {piece.fit: piece.gaps for piece in pieces}
     for fits in counterfactuals:
         warn_of_gaps({fit.target: gaps_of[fit] for fit in fits.of_outcome})
-    is_binary = all(np.isin(fit.target.sample.counted_outcomes, (0, 1)).all() for fit in counterfactuals[0].of_outcome)
     covariance, freedom = _covariance(uncertainty, lost)
     return Estimates(
         layout=layout,
@@ -83,7 +82,7 @@ def estimate(
         deviations=_largest(np.where(lost.ravel(), 0, uncertainty.deviations), layout)
         if uncertainty.by_cluster
         else None,
-        proportions=inference.proportions if is_binary else "plain",
+        proportions=inference.proportions if counterfactuals[0].is_binary else "plain",
         level=inference.level,
         degrees_of_freedom=float(uncertainty.degrees_of_freedom),
         replicates=None if changes is None else mean + changes,

@@ -26,6 +26,7 @@ def check_settings_for_own_intervals(settings: Settings) -> None:
         chosen_as(settings.sensitivity): (settings.sensitivity.active, "Set sensitivity=none."),
         "neighbours.levels": (settings.neighbours.levels, "Remove them, or use estimator=hajek."),
         chosen_as(settings.propensity): (settings.propensity.cross_fits, "Use a propensity without a learner."),
+        "a learner": (settings.estimator.cross_fits, "Remove estimator.learner."),
     }
     for feature, (is_used, advice) in refused.items():
         require(not is_used, f"{chosen_as(settings.estimator)} cannot be used with {feature}. {advice}")
@@ -54,7 +55,6 @@ def own_estimates(fits: Fits, inference: Inference, for_pairing: bool) -> Estima
     covariance = loadings.T @ (deviations.T @ deviations) @ loadings
     covariance[lost.reshape(-1, 1) | lost.ravel()] = np.nan
     unit = next(iter(errors.values())).unit
-    is_binary = all(np.isin(fit.target.sample.counted_outcomes, (0, 1)).all() for fit in fits.of_outcome)
     return Estimates(
         layout=layout,
         mean=np.where(lost, np.nan, mean),
@@ -62,7 +62,7 @@ def own_estimates(fits: Fits, inference: Inference, for_pairing: bool) -> Estima
         level=inference.level,
         degrees_of_freedom=max(len(deviations) - 1.0, 1.0),
         freedom=_pair_freedom(deviations, loadings, np.concatenate([error.freedom for error in errors.values()])),
-        proportions=inference.proportions if is_binary else "plain",
+        proportions=inference.proportions if fits.is_binary else "plain",
         reasons=reasons.ravel() if lost.any() else None,
         influence=_influence(deviations, loadings, unit, fits.main.target.sample) if for_pairing else None,
     )

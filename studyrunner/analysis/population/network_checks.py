@@ -71,7 +71,8 @@ def check_propensity(propensity: FittedPropensity, hoods: Neighbourhoods, settin
         "neighbours, so it cannot be used with "
         f"{chosen_as(settings.neighbours)}{' and its levels' * bool(settings.neighbours.levels)}. If logit, "
         "mixed_logit, known, learner, lottery or trial describes how treatment came about, use that propensity. "
-        "Otherwise use estimator=additive, which needs no such probability.",
+        f"Otherwise {'remove neighbours.levels and ' * bool(settings.neighbours.levels)}use estimator=additive, which "
+        "needs no such probability.",
     )
 
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from studyrunner import limits, thresholds
 from studyrunner.analysis.population.layout import ARMS, GRID, POLICIES, PROGRAMS, PlaceKind
-from studyrunner.errors import StudyError, listing, require
+from studyrunner.errors import StudyError, first_sentence, listing, require
 from studyrunner.messages import warn
 from studyrunner.numerics import Array, expit, logit
 from studyrunner.plugin import BY_TREATMENT, Mean, Policy, Sample
@@ -227,7 +227,7 @@ def _policies(sample: Sample, settings: Settings, arms: Array | None) -> list[Po
     except StudyError as error:
         if arms is None:
             raise
-        cause = str(error).partition(". ")[0].rstrip(".")
+        cause = first_sentence(error)
         raise StudyError(f"{cause}. The trial has only the arms {listing(arms)}. {_POLICIES_ON_ARMS}") from error
 
 

@@ -1,7 +1,6 @@
 """Whose outcomes an estimate is about.
 
-A target is a weight for each unit and a mass for each cluster. The main results have one, each subgroup has one, and
-so has each stratum of F_α within those.
+A target is a weight for each unit and a mass for each cluster. The main results have one, and so has each subgroup.
 """
 
 import dataclasses

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from studyrunner.errors import StudyError, listing
+from studyrunner.analysis.weights.weighting import Fixed
+from studyrunner.errors import StudyError, first_sentence, listing
 from studyrunner.messages import collect_warnings, warn
 from studyrunner.plugin import Covariates, Estimator, FittedPropensity, Propensity
 from studyrunner.plugin.laws.eligibility import EligiblePart
@@ -21,7 +22,9 @@ class PropensityForWeights(NamedTuple):
 def propensity_for_weights(fitted: FittedPropensity, plugin: Propensity, estimator: Estimator) -> PropensityForWeights:
     """The `fitted` propensity of the study, or the same `plugin` with the estimator's terms too."""
     terms = estimator.propensity_terms()
-    return PropensityForWeights(fitted, ()) if terms is None else _widened(fitted, plugin, terms)
+    if terms is None or isinstance(fitted.model, Fixed):  # which is a simulation's true propensity, and lacks nothing
+        return PropensityForWeights(fitted, ())
+    return _widened(fitted, plugin, terms)
 
 
 def _widened(fitted: FittedPropensity, plugin: Propensity, terms: Covariates) -> PropensityForWeights:
@@ -35,7 +38,7 @@ def _widened(fitted: FittedPropensity, plugin: Propensity, terms: Covariates) ->
                 found = PropensityForWeights(wider, tuple(name for name in kept if name in wider.covariates.terms))
             break
         except StudyError as error:
-            cause = str(error).partition(". ")[0].rstrip(".")
+            cause = first_sentence(error)
             kept.pop()
     if cause:
         warn(

@@ -214,7 +214,7 @@ def weigh(propensity: FittedPropensity, counterfactual: Counterfactual, mass: Ar
     sample = propensity.model.sample
     selection = None if estimator.weighs_by == "vector" else propensity.model.selection(propensity.parameters)
     if estimator.weighs_by == "count":
-        _require_counts(selection, "propensity", "mixed_logit, logit, known, offered, two_stage and trial")
+        _require_counts(selection, "propensity", "mixed_logit, logit, learner, known, offered, two_stage and trial")
         _require_counts(counterfactual.selection, "allocation", "bernoulli, independent_logit and cluster_effect")
     if estimator.weighs_by is None:
         propensity = FittedPropensity(Fixed(sample, propensity.log_propensity, selection))
