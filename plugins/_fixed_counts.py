@@ -1,4 +1,4 @@
-"""What a trial's propensity and its allocation share."""
+"""Counting and drawing a fixed number of treated units."""
 
 import numpy as np
 from scipy.special import gammaln
@@ -19,7 +19,7 @@ def counts_by_arm(sample: Sample, coverage: Array, is_own_arm: Array) -> Array:
 
 
 def planned_counts(sizes: Array, coverage: Array) -> Array:
-    """How many units a simulated trial treats: the nearest number that leaves both groups in a mixed arm."""
+    """How many units an arm plans to treat: the nearest number that leaves both groups in a mixed arm."""
     nearest = np.floor(sizes * coverage + 0.5)
     mixed = (coverage > 0) & (coverage < 1) & (sizes > 1)
     return np.where(mixed, np.clip(nearest, 1, np.maximum(sizes - 1, 1)), nearest).astype(np.intp)

@@ -5,7 +5,7 @@ SANDWICH_FEWEST_CLUSTERS = 30  # with fewer, normal intervals are too narrow
 SANDWICH_CLUSTERS_PER_PARAMETER = 10  # with fewer, the fit absorbs much of the variance
 ONE_STEP_CLUSTERS_PER_PARAMETER = 20  # with fewer, one Newton step is far from a refit
 BOOTSTRAP_LEAST_SUCCESS = 0.5  # if more of the resamples fail, the rest are a selected few
-BOOTSTRAP_FEWEST_IN_TAILS = 10  # a percentile with fewer resamples beyond it is mostly noise
+BOOTSTRAP_FEWEST_IN_TAILS = 10  # with fewer resamples in both tails together, the percentiles are mostly noise
 BOOTSTRAP_FEWEST_DEGREES = 19  # with fewer, percentiles miss the heavy tails of t, and cover under 93.5%
 
 # Fitted models
@@ -20,7 +20,7 @@ LEARNER_FEWEST_EXPECTED = 0.5  # a chance that would give fewer units in the who
 NEIGHBOURS_LEVEL = 0.03  # lenient, since a cluster's mean or size that is left out confounds the spillover
 SQUARES_LEVEL = 0.005  # for the squares of those means, which fewer studies need
 IMBALANCE_LEVEL = 0.001  # strict, since it casts doubt on a randomisation
-FEWEST_DEGREES_TO_TEST = 5  # with fewer degrees of freedom, either test says little
+FEWEST_DEGREES_TO_TEST = 5  # with fewer degrees of freedom, the test of imbalance says little
 
 # Clusters with nobody treated that look like a trial's controls
 EMPTY_BY_ACCIDENT = 0.01  # a cluster tells only if its chance of having nobody treated is under this

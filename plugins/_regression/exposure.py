@@ -36,10 +36,10 @@ class ExposureDesign:
         covariates: Covariates,
         fitted: Array,
         model: str,
-        design_terms: Mapping[str, Array] | None = None,
+        design_terms: Mapping[str, Array],
     ) -> None:
         eligibility = {} if sample.eligible is None else {"eligibility": 1.0 * sample.eligible}
-        added = named_columns(len(fitted), {**eligibility, **(design_terms or {})})
+        added = named_columns(len(fitted), {**eligibility, **design_terms})
         every = _side_by_side([exposure, covariates, added])
         is_covariate = np.repeat([False, True, False], [len(part.terms) for part in (exposure, covariates, added)])
         everyone = fitted.all()

@@ -41,6 +41,7 @@ class IndependentLogit(Allocation):
         slopes = "their fitted slopes in the treatment model"
         if isinstance(given := self.coefficients, dict):
             slopes = "the slopes " + ", ".join(f"{slope:g} for {term}" for term, slope in given.items())
+            slopes = slopes if given else "slopes of 0"
         elif given:
             slopes = f"the slopes {numbers(given)}"
         scale = f" multiplied by {self.scale:g}" if self.scale != 1 else ""

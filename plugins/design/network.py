@@ -1,4 +1,3 @@
-import dataclasses
 from typing import Literal
 
 import numpy as np
@@ -103,7 +102,7 @@ class NetworkDesign(Design):
             formulas=first.formulas,
             coordinates=Coordinates(points, geographic=False) if self.graph == "map" else None,
         )
-        sample = dataclasses.replace(untreated, treatment=truth.model(untreated).redraw(np.zeros(0), rng).treatment)
+        sample = truth.model(untreated).redraw(np.zeros(0), rng)
         return Population(sample=sample, propensity=truth, outcome=outcome, linear=self.threshold is None, renew=renew)
 
     def _network(self, points: Array, rng: np.random.Generator) -> Network:

@@ -101,17 +101,10 @@ class TrialDesign(Design):
         )
 
     def description(self) -> Description:
-        def by_arm(effect: _ByArm, arm: str) -> float:
-            return effect.get(arm, 0.0) if isinstance(effect, dict) else effect
-
         is_named = isinstance(self.arms, dict)
         counts = zip(self._coverage.items(), self._arm_sizes(), strict=True)
         arms = [f"{count} to {f'{name}, ' * is_named}a coverage of {share:g}" for (name, share), count in counts]
-        added = {
-            name: effects(by_arm(self.direct, name), by_arm(self.spillover, name), by_arm(self.interaction, name))
-            for name, share in self._coverage.items()
-            if share
-        }
+        added = {name: effects(*self._effects_in(name)) for name, share in self._coverage.items() if share}
         plus = "; ".join(f"in {name}, {words}" for name, words in added.items())
         plus = plus if len(set(added.values())) > 1 else next(iter(added.values()))
         spread = f"continuous, with an sd of {self.sd:g}" if self.outcome == "continuous" else "binary"
@@ -131,11 +124,14 @@ class TrialDesign(Design):
         shares = np.array(self.shares or [1.0] * len(self.arms))
         return np.diff(np.round(self.n_clusters * np.cumsum([0, *shares]) / shares.sum())).astype(int)
 
+    def _effects_in(self, arm: str) -> tuple[float, float, float]:
+        """The direct effect, the spillover and their interaction."""
+        given = (self.direct, self.spillover, self.interaction)
+        direct, spillover, interaction = (one.get(arm, 0.0) if isinstance(one, dict) else one for one in given)
+        return direct, spillover, interaction
+
     def _mean(self, arm: str, treatment: Array, share: Array) -> Array:
-        direct, spillover, interaction = (
-            effect.get(arm, 0.0) if isinstance(effect, dict) else effect
-            for effect in (self.direct, self.spillover, self.interaction)
-        )
+        direct, spillover, interaction = self._effects_in(arm)
         return self.baseline + direct * treatment + (spillover + interaction * treatment) * share
 
     @property

@@ -47,7 +47,8 @@ class Contextual(DoublyRobust):
     example: ClassVar = {"select": False}
 
     def adjusts_for_means_of(self, sample: Sample) -> tuple[str, ...]:
-        return (*sample.design(self.formula).terms, *[SIZE] * self.select)
+        tests_size = self.select and (self.all_terms or self.learner is None)
+        return (*sample.design(self.formula).terms, *[SIZE] * tests_size)
 
     def for_design(self, propensity: FittedPropensity, counterfactual: Counterfactual) -> Estimator:
         """The terms are chosen once, so that subgroups, uptake and a confounder's bias all have the same."""

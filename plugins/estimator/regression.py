@@ -19,7 +19,7 @@ from studyrunner.plugin import (
 from .._terms.of_the_units import SIZE
 from .._terms.term import Term
 from ._means.modelled import CorrectedMean, ModelledMean, ModellingEstimator
-from ._outcome_models.modifiers import chance_modifiers, design_modifiers, with_products
+from ._outcome_models.modifiers import chance_modifiers, design_modifiers, size_modifiers, with_products
 from ._outcome_models.outcome_model import Form
 from ._outcome_models.regressions import LogisticRegression
 
@@ -71,7 +71,10 @@ class OutcomeRegression(ModellingEstimator):
         return form._replace(terms=with_products(self._modifiers(sample, weights, form.family is LogisticRegression)))
 
     def adjusts_for_means_of(self, sample: Sample) -> tuple[str, ...]:
-        return (SIZE,) * self.design_terms
+        if not (self.design_terms and sample.counted_outcomes.size):
+            return ()
+        logistic = self._family(sample.counted_outcomes) is LogisticRegression
+        return (SIZE,) * bool(size_modifiers(sample, logistic))
 
     def model(self, sample: Sample, weights: Weights) -> EstimatorModel:
         return ModelledMean(sample, weights, self.outcome_model(sample, weights))

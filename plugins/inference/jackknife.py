@@ -70,6 +70,8 @@ class Jackknife(Inference):
         counted = groups if groups in ("clusters", "blocks") else "groups"
         degrees = "its own effective" if self.degrees_of_freedom == "contrast" else f"the {counted}' N − 1"
         shortcut = f" (past {self.exact_up_to:,} {counted}, by derivatives for all but the most influential)"
+        if self.tolerance is not None:
+            shortcut = f" (past {self.exact_up_to:,} {counted}, by derivatives where those were accurate enough)"
         if model is not None and len(model.groups) <= self.exact_up_to:
             shortcut = ""
         return Description(

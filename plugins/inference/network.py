@@ -2,6 +2,7 @@ from typing import Literal
 
 import numpy as np
 
+from studyrunner.numerics import DependentPairs
 from studyrunner.plugin import Description, Estimation, Inference, Sample, Uncertainty, register, require, warn
 
 from .._thresholds import DENSE_SHARE
@@ -42,17 +43,17 @@ class NetworkInference(Inference):
             overlap[mean] = np.einsum("jk,jk->k", share[:, mean], dependent_share)
             if self.leverage:
                 influence[:, mean] /= 1 - np.minimum(dependent_share, _MOST_LEVERAGE)
-        self._warn_of_density(estimation, pairs.sum(np.ones((len(share), 1))).mean() / len(share))
+        self._warn_of_density(pairs, len(share))
         effective = np.divide(1, overlap, out=np.zeros(overlap.shape), where=overlap > 0)
         return Uncertainty(influence, len(estimation.groups) - 1, dependent=pairs, effective=effective, direction=1)
 
-    def _warn_of_density(self, estimation: Estimation, share: float) -> None:
-        if self.steps < 2 and estimation.sample.network is not None:
+    def _warn_of_density(self, pairs: DependentPairs, n_units: int) -> None:
+        if self.steps < 2 and pairs.paths is not None:  # without paths, no link leaves its group
             warn(
                 "Units that share a neighbour share its treatment, and inference.steps=1 takes them to be independent, "
                 "so the intervals are likely to be too narrow. Use inference.steps=2."
             )
-        if share > DENSE_SHARE:
+        if (share := pairs.sum(np.ones((n_units, 1))).mean() / n_units) > DENSE_SHARE:
             warn(
                 f"A typical unit depends on {share:.1%} of all units, so the data hold few independent "
                 "neighbourhoods, and the intervals may be too narrow. If you have covariates and no outcome model "

@@ -70,7 +70,9 @@ class WithDistances(WithShare):
         advice = "Change neighbours.by."
         if self.rings and links.length is not None:  # a link at exactly a ring's end is inside it, despite rounding
             term = term + np.searchsorted(np.array(ends[1:-1]) * (1 + 1e-9), links.length)
-            shortest, longest = float(links.length.min()), float(links.length.max())
+            lengths = links.length[links.unit != links.neighbour]
+            require(len(lengths), "No unit has a neighbour, so every ring is empty. Let the links reach further.")
+            shortest, longest = float(lengths.min()), float(lengths.max())
             spans = {name: (start, end if end < math.inf else longest) for name, (start, end) in spans.items()}
             advice = f"The links are from {shortest:.3g} to {longest:.3g} long. Change neighbours.rings."
         named = {", ".join(filter(None, [kind, ring])): span for kind in kinds for ring, span in spans.items()}

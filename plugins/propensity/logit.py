@@ -30,7 +30,7 @@ class Logit(PropensityWithFormula):
         return f" (with a normal prior of precision {self.penalty:g} on each standardised slope)" * bool(self.penalty)
 
     def _regression(self, fit: PropensitySummary | None = None) -> str:
-        if fit is not None and len(fit.coefficients) == 1:
+        if fit is not None and fit.covariates is not None and not fit.covariates.terms:
             return "logistic regression without covariates"
         return f"logistic regression on {terms(self.formula)}{self._prior_in_words()}"
 

@@ -51,10 +51,13 @@ class Offered(MixedLogit):
         return dataclasses.replace(sample, treatment=sample.treatment * offered, columns=columns)
 
     def description(self) -> Description:
+        return self.fitted_description(None)
+
+    def fitted_description(self, model: PropensitySummary | None) -> Description:
         chance = "estimated by the observed share" if self.probability is None else f"of {self.probability:g}"
         return Description(
             f"Clusters were offered treatment at random ({self.column}), with a probability {chance}. "
-            f"Unless it was complete, we modelled uptake in those clusters by {self._regression()}."
+            f"Unless it was complete, we modelled uptake in those clusters by {self._regression(model)}."
         )
 
 

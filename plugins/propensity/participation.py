@@ -39,9 +39,12 @@ class Participation(MixedLogit):
         return _ParticipationModel(sample, self)
 
     def description(self) -> Description:
+        return self.fitted_description(None)
+
+    def fitted_description(self, model: PropensitySummary | None) -> Description:
         return Description(
             f"Those who took part ({self.column}) were treated at random with probability {self.probability:.3g}, "
-            f"and we modelled taking part by {self._regression()}."
+            f"and we modelled taking part by {self._regression(model)}."
         )
 
 

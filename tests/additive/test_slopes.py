@@ -103,7 +103,8 @@ def test_weights_and_targets_weigh_the_fit_and_each_subgroup_has_its_own():
 
 
 def test_a_subgroup_without_outcomes_is_not_said_to_lack_variation():
-    results = by_slopes(MAP, propensity=KNOWN, target="sex == 0", subgroups="sex")
+    frame = MAP.assign(Y=MAP.Y.where(MAP.sex == 0))
+    results = by_slopes(frame, propensity=KNOWN, subgroups="sex", missing="drop")
     slopes = studyrunner.tidy(results).query("estimand == 'subgroup_slope'")
     assert slopes.not_estimable.dropna().tolist() == ["no slope could be fitted in that subgroup"] * 2
 
@@ -205,7 +206,7 @@ def test_slopes_survive_a_sweep_and_runs_are_compared(cli):
     study = ["study=network", "neighbours=radius", "neighbours.distance=1", "estimator=additive", "report=false"]
     cli("run", "-m", *study, *roles, "alpha.values=[0.3,0.5]", "neighbours.rings=[],[0.5]", "output=out")
     cli("run", "-m", *study, *roles, "neighbours.decay=null,2", "report=true", "output=decays")
-    assert Path("decays/report.html").read_text().count("Sources counts") == 2
+    assert Path("decays/report.html").read_text().count("“Sources” is its") == 2
     sweep = studyrunner.load("out")
     names = [studyrunner.select_run(sweep, run).exposure_term.values.tolist() for run in (0, 1)]
     assert names == [["own", "neighbours"], ["own", "0 to 0.5", "0.5 to 1"]]
@@ -301,3 +302,12 @@ def test_the_unit_of_the_links_weights_changes_no_test():
         by_slopes(MAP.assign(size=unit * MAP["size"]), {"weight": "size"}).additivity_p_value for unit in (1, 1e-12)
     ]
     assert p_values[1].values == pytest.approx(p_values[0].values)
+
+
+def test_an_empty_ring_is_reported_with_the_lengths_of_the_links():
+    shortest = np.sort(cdist(*[MAP[["east", "north"]]] * 2), axis=1)[:, 1].min()
+    nearest = {"name": "nearest", "k": 3, "rings": [1e-5]}
+    with pytest.raises(StudyError, match=f"The links are from {shortest:.3g} to"):
+        within_radius(MAP, estimator="additive", neighbours=nearest)
+    with pytest.raises(StudyError, match="No unit has a neighbour"):
+        by_slopes(MAP, {"distance": 1e-4, "rings": [1e-5]})

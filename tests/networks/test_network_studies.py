@@ -387,3 +387,11 @@ def test_a_repaired_variance_with_no_degrees_of_freedom_keeps_a_bounded_interval
     results, terms = within_radius(on_a_map()), {(1, 0.3): 1, (0, 0.3): -1}
     estimate, se, _, upper = studyrunner.contrast(results.assign(pair_freedom=0 * results.pair_freedom), terms).values
     assert (upper - estimate) / se == pytest.approx(4.303, abs=0.001)  # Student's t with 2 degrees
+
+
+def test_one_step_is_enough_where_no_link_leaves_a_cluster():
+    frame = trial(60).reset_index(names="id")
+    links = pd.DataFrame({"source": frame.id, "target": frame.groupby("g").id.shift(1)}).dropna().astype(int)
+    study = {"neighbours": {"name": "edges", "directed": False}, "edge_table": links, "id": "id"}
+    one, two = (analyze(frame, **study, inference={"name": "network", "steps": steps}) for steps in (1, 2))
+    assert one.direct.equals(two.direct) and "steps=1" not in warnings_of(one)

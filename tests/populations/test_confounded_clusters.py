@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import studyrunner
 from studyrunner.plugin import Covariates
-from support import assert_matches, errors_from, others_mean, plugin, warnings_of
+from support import assert_matches, errors_from, others_mean, plugin, trial, warnings_of
 
 LOW, HIGH = 0.3, 0.6
 
@@ -226,3 +226,13 @@ def test_a_term_that_the_propensity_cannot_take_does_not_cost_it_the_others(by_t
     found = analyze(by_the_mean[by_the_mean.g < 100], estimator=Asking(), propensity="logit")
     assert "again with the mean too" in sentence(found, "propensity")
     assert ("depends on the last, but" in warnings_of(found)) == is_warned_of
+
+
+def test_regression_warns_of_confounding_by_size_if_it_has_too_few_events_to_adjust():
+    frame, rng = trial(150, sizes=(3, 20)), np.random.default_rng(0)
+    size = frame.groupby("g").A.transform("size")
+    frame["A"] = 1 * (rng.random(len(frame)) < expit(1.5 * np.log(size / 11)))
+    lot = rng.permutation(len(frame))
+    for events, warns in ((40, True), (400, False)):
+        results = analyze(frame.assign(y=1 * (lot < events), a=frame.A, x=frame.x1), estimator="regression")
+        assert ("Treatment depends on the cluster's size" in warnings_of(results)) == warns

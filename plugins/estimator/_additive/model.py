@@ -59,6 +59,7 @@ class AdditiveModel(EstimatorModel):
             loadings=np.concatenate([error.loadings for error in errors]),
             freedom=np.concatenate([error.freedom for error in errors]),
             support=min(error.support for error in errors),
+            largest_share=max(error.largest_share for error in errors),
         )
 
     def slopes(self, level: float, permutations: int, rng: np.random.Generator) -> Slopes:

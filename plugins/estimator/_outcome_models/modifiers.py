@@ -25,12 +25,26 @@ def with_products(modifiers: dict[str, Array]) -> list[Term]:
 
 def design_modifiers(sample: Sample, weights: Weights, logistic: bool) -> dict[str, Array]:
     modifiers = {} if sample.eligible is None else {"eligibility": 1.0 * ~sample.eligible}
-    outcomes = sample.counted_outcomes
-    if (min(outcomes.sum(), (1 - outcomes).sum()) if logistic else len(outcomes)) < _FEWEST_UNITS:
+    if not _has_room(sample, logistic):
         return modifiers
-    counted = sample.clusters.sum(sample.outcome_weight) > 0
-    sizes = _sizes(sample, counted) if sample.network is None else _degrees(sample)
-    return modifiers | sizes | _strata(sample, weights, counted)
+    return modifiers | size_modifiers(sample, logistic) | _strata(sample, weights, _counted(sample))
+
+
+def size_modifiers(sample: Sample, logistic: bool) -> dict[str, Array]:
+    """Those of the `design_modifiers` that describe a cluster's size, or a unit's number of neighbours."""
+    if not _has_room(sample, logistic):
+        return {}
+    return _sizes(sample, _counted(sample)) if sample.network is None else _degrees(sample)
+
+
+def _has_room(sample: Sample, logistic: bool) -> bool:
+    outcomes = sample.counted_outcomes
+    return bool((min(outcomes.sum(), (1 - outcomes).sum()) if logistic else len(outcomes)) >= _FEWEST_UNITS)
+
+
+def _counted(sample: Sample) -> Array:
+    """Booleans (N,): the clusters with an outcome that counts."""
+    return sample.clusters.sum(sample.outcome_weight) > 0
 
 
 def chance_modifiers(log_odds: Array) -> dict[str, Array]:

@@ -25,8 +25,6 @@ class Regression(ABC):
     #: Whether some coefficient is infinite.
     separated = False
     family: str
-    #: None for least squares.
-    link: ClassVar[Link | None] = None
 
     def __init__(
         self,
@@ -34,7 +32,7 @@ class Regression(ABC):
         exposure: Covariates,
         covariates: Covariates,
         weight: Array,
-        design_terms: Mapping[str, Array] | None = None,
+        design_terms: Mapping[str, Array],
     ) -> None:
         """`weight` (n,) is positive for the target's responders, and 0 for the rest."""
         self.sample = sample
