@@ -15,7 +15,7 @@ from studyrunner.report.choice.differences import differences
 from studyrunner.report.choice.effect import level_text, stored, warnings_of
 from studyrunner.report.choice.families import families
 from studyrunner.report.choice.names import called, outcome_name, treatment_name
-from studyrunner.report.choice.performance import Study, effect_title, study_of
+from studyrunner.report.choice.performance import Performance, Study, effect_title, study_of
 from studyrunner.report.choice.population import alpha_in_words
 from studyrunner.report.choice.reach import reach_of
 from studyrunner.report.choice.targeting import targeting_tests
@@ -185,8 +185,9 @@ def _run(results: xr.Dataset) -> Contents:
         "provenance": _provenance([results]),
     }
     what = f"effects of {treatment_name(results)} on {outcome_name(results)}"
+    own = "own treatment and for " * (not design.has_outcomes_elsewhere)
     captions = {
-        "slopes": f"Estimated {what}, for own treatment and for each treated neighbour.",
+        "slopes": f"Estimated {what}, for {own}each treated neighbour.",
         "main": f"Estimated {what}." + f" α is {alpha_in_words(results)}." * (not design.goes_by_arm),
         "means": f"The estimated means of {outcome_name(results)} that those effects compare.",
         "exposure": f"Estimated {what}, by the number of neighbours treated.",
@@ -288,7 +289,9 @@ def _simulations(results: xr.Dataset, study: Study) -> Contents:
     is_sweep = results.attrs["kind"] == "sweep"
     runs = sweep_runs.finished_runs(results) if is_sweep else {0: results}
     labels = sweep_runs.run_labels(results) if is_sweep else {0: ""}
-    effects = {effect_title(rows): rows for rows in (study.headline, *study.others) if rows}
+    effects: dict[str, list[Performance]] = {}
+    for rows in filter(None, (study.headline, *study.others)):  # of two with one title, the headline is kept
+        effects.setdefault(effect_title(rows), rows)
     values: dict[str, Any] = {
         "scope": scope(study),
         "findings": simulation_findings(study),

@@ -68,7 +68,7 @@ def table(
         effects: Which of "slope", "direct", "indirect", "total" and "overall" to show. By default that is all, or for a
             simulation its headline effect.
         intervals: Whether to give intervals in the place of standard errors.
-        p_values: Whether to give p-values. Each is under 0.05 exactly if the 95% interval excludes 0.
+        p_values: Whether to give p-values. Before rounding, each is under 0.05 exactly if the 95% interval excludes 0.
 
     Example:
         After `studyrunner run -m study=demo estimator=hajek,regression output=sweep`:

@@ -57,8 +57,8 @@ def test_the_page_says_that_the_outcomes_have_no_treatment_of_their_own():
     assert "500 outcomes in a second table, reached by 120 units" in page and "Own treatment" not in page
     assert not any(words in page for words in ("direct effect is", "eligible", "not estimable", "its own and"))
     assert not any(words in page for words in ("untreated", "Untreated", "own treatment"))
-    titles = re.findall(r'alt="([^"]*)', studyrunner.write_report(results).read_text())
-    assert any(title.startswith("Overall effect") for title in titles) and "untreated" not in " ".join(titles)
+    titles = " ".join(re.findall(r'alt="([^"]*)', studyrunner.write_report(results).read_text()))
+    assert "Overall effect" in titles and "untreated" not in titles
 
 
 def test_weights_work_too_where_few_plain_links_reach_each_outcome():
@@ -94,3 +94,14 @@ def test_weights_work_too_where_few_plain_links_reach_each_outcome():
 def test_faults_name_their_cause(changes, message):
     with pytest.raises(StudyError, match=message):
         analyze(**BY_LINKS | changes)
+
+
+def test_a_missing_code_in_the_first_row_stays_in_that_row():
+    coded = PLACES.assign(income=PLACES.income.mask(PLACES.index == 0, 999))
+    blank = PLACES.assign(income=PLACES.income.mask(PLACES.index == 0))
+    found = analyze(**BY_DISTANCE, outcome_table=coded, missing_codes=["income=999"], missing="drop")
+    np.testing.assert_array_equal(found.slope, analyze(**BY_DISTANCE, outcome_table=blank, missing="drop").slope)
+
+
+def test_a_missing_code_for_a_column_of_the_links_is_not_called_unused():
+    assert "no such column" not in analyze(**BY_LINKS, missing_codes=["dose=999"]).attrs["warnings"]

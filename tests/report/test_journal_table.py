@@ -110,3 +110,11 @@ STORED = sorted(path for name in ("results.nc", "sweep.nc") for path in (ROOT / 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.parent.name)
 def test_every_release_s_results_make_a_table(path):
     assert "Control mean" in str(table(studyrunner.load(path)))
+
+
+def test_a_mark_is_explained_within_the_table():
+    table = str(studyrunner.table(analyze(trial(10))))
+    assert (
+        "† Unreliable here, because the intervals are likely to be too narrow" in " ".join(table.split())
+        and "findings" not in table
+    )

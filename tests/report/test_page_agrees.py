@@ -161,3 +161,12 @@ def test_an_outcome_s_only_run_says_why_it_is_unreliable():
         "What changes the answer"
     )[2]
     assert re.search(r"In [^.]*levels_in_a_trial†[^.]*, the results come from a version with a fault", page)
+
+
+@pytest.mark.parametrize("propensity", [{"name": "offered"}, {"name": "participation", "probability": 0.7}])
+def test_a_design_without_covariates_is_not_said_to_have_any(propensity):
+    frame = trial(80, sizes=(6, 10))
+    first = (frame.g % 4 > 0) if propensity["name"] == "offered" else (frame.x2 < 0.5)
+    frame = frame.assign(first=1 * first, A=frame.A * first)
+    page = words_of(analyze(frame, covariates=[], propensity=propensity | {"column": "first"}))
+    assert "logistic regression without covariates" in page

@@ -3,12 +3,13 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import studyrunner
 from studyrunner import StudyError, figures
 from studyrunner.report.prose.methods import run_methods
-from support import ROOT, as_blocked, as_trial, in_blocks, randomised, with_missing, words_of
+from support import ROOT, as_blocked, as_trial, in_blocks, randomised, warnings_of, with_missing, words_of
 
 NOT_AIMED_AT = re.compile(r"α|alpha|[Dd]irect\b|not estimable|fixed number|share of others|coverage|Warning")
 ARMS = ["none", "drug", "diet"]
@@ -100,3 +101,19 @@ def test_a_paired_trial_that_version_0_2_stored_keeps_its_intervals_and_reads_by
     run = studyrunner.select_run(studyrunner.load(stored), 0)
     assert "intervention vs control" in str(studyrunner.summary(run))
     assert "fixed number" not in " ".join(run_methods(run).paragraphs)
+
+
+@pytest.mark.parametrize("arms", [{"control": 0}, {}], ids=["named arms", "arms of 0% and 100%"])
+def test_weak_uptake_is_warned_of_where_whole_clusters_are_assigned(arms):
+    frame = in_blocks([[0, 1] * 15])
+    lot = np.random.default_rng(0).random(len(frame))
+    for gain, is_weak in ((0.02, True), (0.6, False)):
+        results = as_blocked(frame.assign(took=1 * (lot < 0.3 + gain * frame.A)), arms, received="took")
+        assert ("the total effect on uptake has t as low as" in warnings_of(results)) == is_weak
+
+
+def test_a_trial_of_whole_clusters_shows_its_links_without_a_map():
+    frame = in_blocks([[0, 1] * 15]).reset_index(names="id")
+    links = pd.DataFrame({"source": frame.id, "target": (frame.id + 9) % len(frame)})
+    neighbours = {"neighbours": {"name": "edges", "directed": False}, "edge_table": links, "id": "id"}
+    assert "Neighbours and coverage" in words_of(as_blocked(frame, estimator="additive", **neighbours))

@@ -8,7 +8,10 @@ import pandas as pd
 import pytest
 
 import studyrunner
+from studyrunner.report.choice.effect import Row
 from studyrunner.report.choice.importance import shares_of_spread
+from studyrunner.report.choice.questions import slopes_moved
+from studyrunner.report.choice.soundness import doubt_about
 from studyrunner.report.choice.specifications import specifications
 from studyrunner.report.choice.sweep_runs import finished_runs
 from studyrunner.report.prose.verdict import verdict
@@ -206,3 +209,17 @@ def test_a_verdict_on_one_arm_says_so_and_another_control_is_another_effect():
     )
     assert "alone, and says nothing of the other arms" in next(iter(said(weighted).values()))
     assert list(said(controls)) == ["Nothing to compare"]
+
+
+def test_runs_whose_propensity_has_no_coefficients_can_be_compared():
+    frame = trial(60).assign(chance=0.4)
+    known = {"name": "known", "column": "chance"}
+    roles = {"outcome": "Y", "treatment": "A", "cluster": "g", "alpha": [0.3, 0.5], "propensity": known}
+    found = studyrunner.sweep(frame, {"estimator": ["hajek", "ipw"]}, **roles)
+    assert not slopes_moved(*specifications(found, finished_runs(found)))
+
+
+def test_stray_weights_of_a_programme_discredit_a_run():
+    results = analyze(trial(40))
+    results.attrs["warnings"] = '["Under the programme, weights should average 1, and average 0.6."]'
+    assert "weights stray" in doubt_about(results, Row("", "", 1.0, 0.1, 0.8, 1.2))

@@ -218,8 +218,8 @@ def test_a_study_file_can_hold_hydras_own_grid(cli, study_folder):
 
 @pytest.mark.parametrize("spoil", [Path.unlink, lambda path: path.write_text("estimand;estimate\r\ndirect;0,1\r\n")])
 def test_a_jobs_table_that_was_removed_or_edited_does_not_reach_the_sweeps(cli, spoil):
-    cli("run", "-m", *QUICK, "seed=1,2", "output=fresh")
-    cli("run", "-m", *QUICK, "seed=1", "output=grown")
-    spoil(*Path("grown").glob("*/effects.csv"))
+    cli("run", "-m", *QUICK, "seed=1,2,3", "output=fresh")
     cli("run", "-m", *QUICK, "seed=1,2", "output=grown")
+    spoil(next(Path("grown").glob("*/effects.csv")))
+    cli("run", "-m", *QUICK, "seed=1,2,3", "output=grown")
     assert Path("grown/effects.csv").read_bytes() == Path("fresh/effects.csv").read_bytes()

@@ -257,4 +257,29 @@ def test_the_methods_section_quotes_a_new_plugin_and_no_built_in_one():
         """Weights of my own devising."""
 
     page = words_of(studyrunner.simulate(**QUICK, methods={"mine": Mine(), "hajek": {}}, replicates=3))
-    assert page.count("is not part of studyrunner") == 1 and "describes itself as “Weights of my own devising”" in page
+    assert set(re.findall("describes itself as “(.*?)”", page)) == {"Weights of my own devising"}
+
+
+def test_large_effects_are_written_out():
+    results = studyrunner.simulate(**QUICK, methods=THREE, replicates=12)
+    results["direct_truth"] = results.direct_truth * 0 + 250
+    assert "The true direct effect there is 250." in findings_of(results)["Bias"]
+
+
+def test_an_estimator_that_asks_for_more_terms_keeps_the_true_propensity(monkeypatch):
+    def refuse(*arguments):
+        raise AssertionError("the true propensity was fitted again")
+
+    class Wider(type(built_in("estimator", "hajek"))):
+        def for_design(self, propensity, counterfactual):
+            terms.append(propensity.model.sample.covariates)
+            return self
+
+        def propensity_terms(self):
+            return terms[-1]
+
+    terms = []
+    monkeypatch.setattr("studyrunner.analysis.weights.further_terms._widened", refuse)
+    methods = {"true": {"true_propensity": True, "estimator": Wider()}}
+    results = studyrunner.simulate(**QUICK, methods=methods, replicates=2)
+    assert terms and results.direct.notnull().all()

@@ -187,9 +187,13 @@ def main_effects(results: xr.Dataset) -> list[Effect]:
         ]
     effects += average_direct(results)
     effects += [*_to_middle_arms(results), *(effect for change in reversed(_changes(results)) for effect in change)]
-    if design_of(results).has_outcomes_elsewhere:  # which have no treatment of their own
-        return [effect for effect in effects if effect.family == "overall"] or effects
-    return effects + ratios
+    return _of_these_outcomes(results, effects + ratios)
+
+
+def _of_these_outcomes(results: xr.Dataset, effects: list[Effect]) -> list[Effect]:
+    """Outcomes in a second table have no treatment of their own, so only overall effects apply to them."""
+    overall = [effect for effect in effects if effect.family == "overall"]
+    return overall if overall and design_of(results).has_outcomes_elsewhere else effects
 
 
 def told_effects(results: xr.Dataset) -> tuple[list[Effect], list[Effect]]:
@@ -219,4 +223,4 @@ def subgroup_effects(results: xr.Dataset) -> list[Effect]:
     effects = [_direct(supported[len(supported) // 2])]
     for change in _changes(results)[-1:]:
         effects += [change.on_untreated, change.total, change.overall]
-    return effects + [change.overall for change in program_changes(results)[:1]]
+    return _of_these_outcomes(results, effects + [change.overall for change in program_changes(results)[:1]])

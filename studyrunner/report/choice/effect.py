@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from studyrunner.analysis.effects.estimands import Estimand
+from studyrunner.analysis.effects.intervals import intervals
 from studyrunner.analysis.population.layout import ARMS, GRID, PlaceKind
 from studyrunner.numerics import Array
 from studyrunner.results.derived.pairing import Quantity
 from studyrunner.results.stored.earlier_faults import earlier_faults
-from studyrunner.results.stored.estimates import reasons_for_gaps, stored_estimands, stored_support
+from studyrunner.results.stored.estimates import reasons_for_gaps, stored_estimands, stored_estimates, stored_support
 from studyrunner.thresholds import FAIR_CLUSTERS, FAIR_EVENTS, GOOD_CLUSTERS, GOOD_EVENTS
 
 
@@ -147,6 +148,11 @@ class Effect(NamedTuple):
         whole = stored_estimands(results)[self.variable]
         cell = self.cell(results, whole.dims)
         return whole.mapped(lambda positions: positions[cell].reshape(1))
+
+    def at_level(self, results: xr.Dataset, level: float) -> Row:
+        """With its interval at another confidence level."""
+        *_, lower, upper = intervals(stored_estimates(results).at_level(level), self.estimand(results))
+        return self.row(results)._replace(lower=lower.item(), upper=upper.item())
 
     def quantity(self, results: xr.Dataset, run: int) -> Quantity:
         """For a pairing in which these results have the position `run`."""

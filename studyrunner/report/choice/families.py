@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from studyrunner.analysis.effects.intervals import intervals
 from studyrunner.errors import StudyError
 from studyrunner.numerics.bands import LargestT
 from studyrunner.report.choice.effect import Effect, Row, stored
 from studyrunner.report.choice.headline import subgroup_names
 from studyrunner.report.choice.specifications import Specification, alike_but_for
 from studyrunner.results.derived.pairing import Pairing
-from studyrunner.results.stored.estimates import stored_estimates
 
 _WHOSE_OUTCOME = ("outcome", "event", "competing", "time", "horizons", "target", "where", "subgroups")
 _MOST_PAIRED = 200
@@ -48,12 +46,7 @@ def _members(specs: list[Specification]) -> list[Member]:
 def _at_once(members: list[Member]) -> list[Member]:
     """Each interval is the usual one, at the level that the largest |t| calls for."""
     level = _pointwise_level(members)
-    widened = []
-    for member in members:
-        results = member.spec.results
-        *_, lower, upper = intervals(stored_estimates(results).at_level(level), member.effect.estimand(results))
-        widened.append(member._replace(at_once=member.row._replace(lower=lower.item(), upper=upper.item())))
-    return widened
+    return [member._replace(at_once=member.effect.at_level(member.spec.results, level)) for member in members]
 
 
 def _pointwise_level(members: list[Member]) -> float:

@@ -13,7 +13,7 @@ from studyrunner.report.choice.effect import stored
 from studyrunner.report.choice.questions import ARM_KEYS, SHAPE_OF_EXPOSURE
 from studyrunner.report.choice.specifications import Specification, grid_keys
 
-_MOVE_NO_ESTIMATE = ("inference", "sensitivity", "title", "headline", "permutations", "ratios")
+_MOVE_NO_ESTIMATE = ("inference", "sensitivity", "permutations", "ratios")
 _WORDS = {
     "estimator": "the estimator",
     "propensity": "the propensity model",

@@ -33,3 +33,7 @@ def p_value_text(results: xr.Dataset, effect: Effect) -> str:
 
 def given_p_value_text(p_value: float) -> str:
     return f"< {_SMALLEST:g}" if p_value < _SMALLEST else f"= {p_value:.3f}"
+
+
+def p_value_in_prose(p_value: float) -> str:
+    return f"p < {_SMALLEST:g}" if p_value < _SMALLEST else f"p = {p_value:.2g}"

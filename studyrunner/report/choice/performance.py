@@ -17,7 +17,6 @@ from studyrunner.report.choice.follow_up import last_horizon
 from studyrunner.results.stored.design import design_of
 from studyrunner.results.tables.main_effects import SimulatedEffect, completed, estimable, usual_effects
 
-_WORDS = {"direct": "Direct", "indirect": "Indirect", "total": "Total", "overall": "Overall"}
 _KINDS = {"policy": "policies", "program": "programmes", "exposure": "levels"}
 
 
@@ -55,7 +54,7 @@ class Performance:
         """What the effect is called in every cell."""
         kind, family = self.effect.choosable
         at = self.effect.at
-        parts = [_WORDS[family], *[("untreated", "treated")[at.get("treatment", 0)]] * ("treatment" in at)]
+        parts = [family.capitalize(), *[("untreated", "treated")[at.get("treatment", 0)]] * ("treatment" in at)]
         parts += filter(None, [_KINDS.get(kind.dim), at.get("subgroup")])
         arm = f": {called_arm(self.cell.run, self.effect.places[-1])}" if kind is ARMS else ""
         return ", ".join(parts) + arm

@@ -86,5 +86,5 @@ def slopes_moved(first: Specification, second: Specification) -> bool:
     allocation = stored(first.results, "config")["allocation"]
     if allocation.get("coefficients", "none") is not None or first.effect.kind in (PROGRAMS, EXPOSURES):
         return False
-    one, other = (spec.results["propensity_coefficient"] for spec in (first, second))
+    one, other = (np.asarray(spec.results.get("propensity_coefficient", ())) for spec in (first, second))
     return one.shape != other.shape or not np.allclose(one, other, rtol=0.01)

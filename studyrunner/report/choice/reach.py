@@ -3,14 +3,12 @@
 import itertools
 from typing import NamedTuple
 
-from studyrunner.analysis.effects.intervals import intervals
 from studyrunner.analysis.population.layout import EXPOSURES, GRID
 from studyrunner.report.choice.along_alpha import anchors, change_along
 from studyrunner.report.choice.differences import paired
 from studyrunner.report.choice.effect import Effect, Row, stored
 from studyrunner.report.choice.specifications import Specification, differing_only_in
 from studyrunner.results.stored.design import design_of
-from studyrunner.results.stored.estimates import stored_estimates
 
 #: Runs by their value of the option, in its order.
 Line = dict[float, Specification]
@@ -59,11 +57,8 @@ def finds_spillover(line: Line) -> bool:
 
     def excludes_zero(spec: Specification) -> bool:
         results, effect = spec.results, spillover_of(spec)
-        if effect.row(results).reason:
-            return False
-        estimates = stored_estimates(results).at_level(1 - (1 - results.attrs["level"]) / len(line))
-        *_, lower, upper = intervals(estimates, effect.estimand(results))
-        return lower.item() > 0 or upper.item() < 0
+        level = 1 - (1 - results.attrs["level"]) / len(line)
+        return not effect.row(results).reason and effect.at_level(results, level).significant
 
     return any(map(excludes_zero, line.values()))
 

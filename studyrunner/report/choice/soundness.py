@@ -12,7 +12,7 @@ KEY = f"{MARK} Unreliable here, for the reason that the findings give."
 #: Each reason, by the words of the warning that gives it. Stored results keep their warnings as text alone.
 _WARNED_OF = {
     "even for a constant outcome": "the estimator would find an effect even on a constant outcome",
-    "Weights should average 1": "the weights stray from an average of 1, which casts doubt on the propensity",
+    "should average 1": "the weights stray from an average of 1, which casts doubt on the propensity",
     "intervals are likely to be too narrow": "the intervals are likely to be too narrow",
     "more alike than the propensity allows": "neighbours were treated more alike than the intervals allow for",
 }

@@ -13,7 +13,7 @@ from studyrunner.report.choice.chosen_effect import followed_effects
 from studyrunner.report.choice.effect import Effect
 from studyrunner.report.choice.headline import headline_effects
 from studyrunner.results.stored.design import design_of
-from studyrunner.results.stored.estimates import stored_estimands, stored_estimates
+from studyrunner.results.stored.estimates import stored_estimates
 
 
 class TippingPoints(NamedTuple):
@@ -46,10 +46,7 @@ class Threat(NamedTuple):
         return f"of {'clusters' if self.of_clusters else 'units'}" + f", κ = {self.kappa:g}" * (not self.is_intercept)
 
     def _copies(self, count: int) -> Estimand:
-        whole = stored_estimands(self.results)[self.effect.variable]
-        assert whole.minus is not None
-        cell = self.effect.cell(self.results, whole.dims)
-        return whole._replace(plus=np.full(count, whole.plus[cell]), minus=np.full(count, whole.minus[cell]))
+        return self.effect.estimand(self.results).mapped(lambda position: np.repeat(position, count))
 
     @property
     def bias(self) -> float:

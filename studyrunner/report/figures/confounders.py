@@ -37,7 +37,9 @@ def _title(threat: Threat) -> str:
 
 @without_tex
 def confounder_curve(results: xr.Dataset) -> Figure:
-    """The headline effect against λ, for the hidden confounder that threatens it most.
+    """The headline effect against λ, for one hidden confounder.
+
+    That is one of clusters for a spillover or an overall effect, and otherwise the one of units with κ nearest 1.
 
     Args:
         results: Of a run with `sensitivity=hidden_confounder`.

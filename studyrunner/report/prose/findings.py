@@ -243,9 +243,9 @@ def _support(results: xr.Dataset) -> str:
     fewest = min(counts)
     independent = "independent groups of clusters" if design_of(results).has_groups else clusters_in_words(results)
     independent = independent_in_words(results) if design_of(results).unclustered else independent
-    basis = f"{fewest:.0f} of the {count_independent(results):,} {independent}"
+    basis = f"{math.floor(fewest + 1e-9)} of the {count_independent(results):,} {independent}"
     if counts_neighbourhoods(results) or design_of(results).has_own_intervals:
-        basis = f"{fewest:.0f} {independent_in_words(results)}"
+        basis = f"{math.floor(fewest + 1e-9)} {independent_in_words(results)}"
     if fewest < FAIR_CLUSTERS:
         basis += ", which is too few to rely on"
     elif fewest < GOOD_CLUSTERS:

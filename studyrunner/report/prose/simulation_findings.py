@@ -13,6 +13,7 @@ from studyrunner.report.choice.shortcomings import Paired, biased, missing_cover
 from studyrunner.report.choice.solutions import solutions
 from studyrunner.report.prose.findings import Finding
 from studyrunner.report.prose.power import answer_sentences, power_sentences
+from studyrunner.report.tables.tipping import two_digits
 
 _MOST_NAMED = 3
 
@@ -77,7 +78,7 @@ def _names(rows: list[Performance]) -> str:
 
 
 def _number(value: float) -> str:
-    return f"{value:z.2g}".replace("-", "−")
+    return two_digits(value).replace("-", "−")
 
 
 def _in_sds(value: Callable[[Performance], float]) -> Callable[[Performance], float]:

@@ -2,6 +2,7 @@
 
 from studyrunner.errors import listing
 from studyrunner.report.choice.effect import Row, stored
+from studyrunner.report.choice.p_values import p_value_in_prose
 from studyrunner.report.choice.targeting import Targeting
 
 
@@ -11,7 +12,7 @@ def targeting_sentences(test: Targeting) -> list[str]:
         return [f"There is no test of targeting among {runs}, because {test.obstacle}."]
     lowest, highest = test.rules[0].spec, test.rules[-1].spec
     gap = Row("", "", *test.gaps.stats[:, 0, -1].tolist())
-    p_value = "p < 0.001" if test.gaps.p_value < 0.001 else f"p = {test.gaps.p_value:.2g}"
+    p_value = p_value_in_prose(test.gaps.p_value)
     whose = f" in {test.effect.subgroup}" if test.effect.subgroup else ""
     mean = f"the mean outcome{whose} {test.effect.where}"
     estimate, lower, upper = gap.figures()

@@ -9,6 +9,7 @@ from studyrunner.report.choice.differences import MUCH_WIDER, at_same_alpha, dif
 from studyrunner.report.choice.effect import Row, level_text
 from studyrunner.report.choice.importance import Swing, largest_swing, shares_of_spread
 from studyrunner.report.choice.names import joined
+from studyrunner.report.choice.p_values import p_value_in_prose
 from studyrunner.report.choice.questions import changed_parts, follow_one_effect, policy_coverages, slopes_moved
 from studyrunner.report.choice.specifications import Specification
 from studyrunner.report.prose.findings import Finding
@@ -207,7 +208,7 @@ def _agreements(tests: list[Agreement]) -> list[str]:
 
 def _agreement(test: Agreement) -> str:
     first, *others = test.specs
-    p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.2g}"
+    p_value = p_value_in_prose(test.p_value)
     lead = f"The sound runs {_named(test.specs)} ask one question by different methods, and"
     if not test.is_rejected:
         return f"{lead} agree to within chance ({p_value}). Their mean is {_with_interval(test.pooled, first)}."

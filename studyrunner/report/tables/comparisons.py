@@ -7,7 +7,7 @@ from studyrunner.report.choice.headline import subgroup_names
 from studyrunner.report.choice.names import outcome_name
 from studyrunner.report.choice.reach import reach_of, steps_along
 from studyrunner.report.choice.specifications import Specification, key_to_marks
-from studyrunner.report.tables.markup import TextTable
+from studyrunner.report.tables.markup import TextTable, table_of
 
 
 def difference_table(found: list[Difference]) -> TextTable | None:
@@ -65,4 +65,4 @@ def family_table(families: list[list[Member]]) -> TextTable | None:
     scope = "of one set" if len(families) > 1 else "in this table"
     note = f"All at once: with {level_text(members[0].spec.results)} confidence, every such interval {scope} holds."
     notes = (note, *key_to_marks(member.spec for member in members if "Run" in columns))
-    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], text_columns, notes)
+    return table_of(columns, text_columns, *notes)

@@ -10,7 +10,7 @@ from studyrunner.report.choice.headline import choices_for
 from studyrunner.report.choice.p_values import given_p_value_text, p_value_text
 from studyrunner.report.choice.population import count_clusters, count_units
 from studyrunner.report.choice.slopes import slopes_of, step_in_words
-from studyrunner.report.choice.soundness import KEY, MARK, doubt_about
+from studyrunner.report.choice.soundness import MARK, doubt_about
 from studyrunner.report.tables.markup import TextTable
 from studyrunner.report.tables.means import place_name
 from studyrunner.results.stored.design import design_of
@@ -28,9 +28,11 @@ def journal_table(
 ) -> TextTable:
     """The runs are by their columns' names. A cell is empty where a run has no such effect."""
     notes = Footnotes()
+    doubts: dict[str, None] = {}
 
     def column(run: xr.Dataset, rows: list[tuple[Row, str]]) -> _Column:
         """From rows, each with the text of its p-value."""
+        doubts.update(dict.fromkeys(filter(None, (doubt_about(run, row) for row, _ in rows))))
         cells = (_cells(run, row, notes, intervals, p_value if p_values else None) for row, p_value in rows)
         return {key: cell for of_a_row in cells for key, cell in of_a_row.items()}
 
@@ -51,7 +53,7 @@ def journal_table(
     key += [f"A row for neighbours is the effect of {', or of '.join(steps)}."] * any(slopes)
     key += ["A control mean is the mean that an effect subtracts."] * any(feet)
     key += ["The units are those that the estimates speak for, whether or not their outcome was observed."]
-    marks = [KEY] * any(MARK in cell for cells in [*slopes, *columns] for cell in cells.values())
+    marks = [f"{MARK} Unreliable here, because {', or because '.join(doubts)}."] * bool(doubts)
     return TextTable(["", *runs], rows, 1, (" ".join(key), *notes.lines, *marks))
 
 

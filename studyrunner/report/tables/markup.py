@@ -3,6 +3,7 @@
 import html
 import re
 import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from rich.cells import cell_len
@@ -17,6 +18,10 @@ class TextTable(NamedTuple):
     rows: list[list[str]]
     text_columns: int = 1  # the rest hold numbers
     notes: tuple[str, ...] = ()
+
+
+def table_of(columns: Mapping[str, Sequence[str]], text_columns: int, *notes: str) -> TextTable:
+    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], text_columns, notes)
 
 
 def _widths(table: TextTable) -> list[int]:

@@ -9,7 +9,7 @@ from studyrunner.report.choice.cells import Cell
 from studyrunner.report.choice.performance import Performance, Study, effect_phrase, effect_scale, effect_title
 from studyrunner.report.choice.shortcomings import precision
 from studyrunner.report.choice.solutions import solutions
-from studyrunner.report.tables.markup import TextTable
+from studyrunner.report.tables.markup import TextTable, table_of
 
 #: The heading of each measure that has a Monte Carlo error.
 MEASURES = {
@@ -27,10 +27,6 @@ _KEY = (
     "shares of intervals that held the truth and that excluded 0. Failed counts the replicates without an estimate, "
     "which the other columns leave out."
 )
-
-
-def table_of(columns: dict[str, list[str]], text_columns: int, *notes: str) -> TextTable:
-    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], text_columns, notes)
 
 
 def cell_columns(cells: Sequence[Cell]) -> dict[str, list[str]]:

@@ -19,7 +19,7 @@ from studyrunner.report.choice.population import (
     has_target,
     independent_in_words,
 )
-from studyrunner.report.tables.markup import TextTable
+from studyrunner.report.tables.markup import TextTable, table_of
 from studyrunner.results.stored.design import design_of
 from studyrunner.thresholds import FAIR_CLUSTERS, FAIR_EVENTS, GOOD_CLUSTERS, GOOD_EVENTS
 
@@ -49,8 +49,7 @@ def main_table(results: xr.Dataset) -> TextTable:
         lead = "Effectiveness, or 1 − ratio," if design_of(results).goes_by_arm else "1 − ratio"
         key.append(f"{lead} is the share by which treatment lowers the mean, as in vaccine effectiveness.")
     columns["Support"] = [row.support for row in rows]
-    cells = [list(row) for row in zip(*columns.values(), strict=True)]
-    return TextTable(list(columns), cells, 2, (*notes.lines, " ".join(key)))
+    return table_of(columns, 2, *notes.lines, " ".join(key))
 
 
 def _support_key(results: xr.Dataset) -> str:

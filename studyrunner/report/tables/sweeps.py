@@ -8,7 +8,7 @@ from studyrunner.report.choice.headline import subgroup_names
 from studyrunner.report.choice.questions import policy_coverages
 from studyrunner.report.choice.specifications import Specification, key_to_marks
 from studyrunner.report.choice.threats import main_threat
-from studyrunner.report.tables.markup import TextTable
+from studyrunner.report.tables.markup import TextTable, table_of
 from studyrunner.report.tables.tipping import two_digits
 from studyrunner.results.stored.design import design_of
 
@@ -20,7 +20,7 @@ def _coverage(spec: Specification) -> str:
     return " → ".join(f"{float(spec.results['program_coverage'].sel(program=value)):.1%}" for value in values)
 
 
-def run_table(specs: list[Specification], direct: bool = True) -> TextTable:
+def run_table(specs: list[Specification], direct: bool) -> TextTable:
     """Each run's headline effect and its tipping point, and with `direct` that effect too."""
     notes = Footnotes()
     estimates, intervals = zip(*(notes.cells(spec.headline) for spec in specs), strict=True)
@@ -49,8 +49,7 @@ def run_table(specs: list[Specification], direct: bool = True) -> TextTable:
         rows = (direct_effect(spec.results).row(spec.results) for spec in specs)
         columns["Direct effect"] = [f"{' '.join(notes.cells(row))} at {row.where}" for row in rows]
     columns["Warnings"] = [str(len(warnings_of(spec.results))) for spec in specs]
-    cells = [list(row) for row in zip(*columns.values(), strict=True)]
-    return TextTable(list(columns), cells, 2 if "At" in columns else 1, (*notes.lines, *key, *key_to_marks(specs)))
+    return table_of(columns, 2 if "At" in columns else 1, *notes.lines, *key, *key_to_marks(specs))
 
 
 def subgroup_table(specs: list[Specification]) -> TextTable | None:

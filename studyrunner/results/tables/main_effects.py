@@ -62,7 +62,8 @@ class SimulatedEffect(NamedTuple):
 
 def estimable(summary: pd.DataFrame) -> pd.DataFrame:
     """The rows that enough replicates estimated for those to stand for the design."""
-    return summary[summary["replicates"] >= LEAST_ESTIMABLE_SHARE * (summary["replicates"] + summary["failed"])]
+    estimated = summary["replicates"]
+    return summary[(estimated > 1) & (estimated >= LEAST_ESTIMABLE_SHARE * (estimated + summary["failed"]))]
 
 
 def completed(choice: Mapping[str, Any], summary: pd.DataFrame) -> SimulatedEffect | None:
