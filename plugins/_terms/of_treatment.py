@@ -13,7 +13,7 @@ def treatment_regression(propensity: FittedPropensity, covariates: Array) -> Reg
     sample, terms = propensity.model.sample, propensity.covariates.values
     if len(terms) < len(covariates):  # they are those of the eligible
         terms = terms[np.maximum(np.cumsum(sample.can_be_treated) - 1, 0)]
-    held = np.hstack([covariates, terms])
+    held = covariates if np.array_equal(covariates, terms) else np.hstack([covariates, terms])
     if (choices := propensity.model.choices(propensity.parameters)) is None:
         return Regression(sample.treatment, held, 1.0 * sample.can_be_treated, LOGIT)
     return Regression(choices.chosen, held, 1.0 * np.isfinite(choices.log_odds), LOGIT)
