@@ -8,6 +8,7 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 import studyrunner
 from studyrunner.consoles import SPELLED_OUT, without_single_quotes
@@ -75,11 +76,24 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _dispatch(arguments: Sequence[str]) -> int:
+def _command(name: str, owns_process: bool) -> ModuleType:
+    """Most of a command's objects come from its imports, and no collection would free those. So they are set aside."""
+    if not owns_process:
+        return importlib.import_module(f"studyrunner.cli.{name}")
+    gc.disable()
+    module = importlib.import_module(f"studyrunner.cli.{name}")
+    gc.freeze()
+    gc.set_threshold(200_000)
+    gc.enable()
+    atexit.register(gc.freeze)
+    return module
+
+
+def _dispatch(arguments: Sequence[str], owns_process: bool) -> int:
     if arguments and not arguments[0].startswith("-") and arguments[0] not in _COMMANDS:
         raise unknown("command", arguments[0], _COMMANDS)
     if arguments and arguments[0] in ("run", "simulate"):  # Hydra's own parser takes these
-        return importlib.import_module("studyrunner.cli.run").main(arguments[0], arguments[1:])
+        return _command("run", owns_process).main(arguments[0], arguments[1:])
     parser = _parser()
     options = parser.parse_args(arguments)
     if options.version:
@@ -87,7 +101,7 @@ def _dispatch(arguments: Sequence[str]) -> int:
     elif options.command is None:
         parser.print_help()
     else:
-        return importlib.import_module(f"studyrunner.cli.{options.command}").main(options)
+        return _command(options.command, owns_process).main(options)
     return 0
 
 
@@ -96,13 +110,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELLED_OUT)  # a terminal that has no α should not stop a run
-    if arguments is None:  # the process is ours. Most of its objects are modules, which no collection would free
-        gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
     words = without_single_quotes(sys.argv[1:] if arguments is None else arguments)
     try:
         with within_memory():
-            return _dispatch(words)
+            return _dispatch(words, owns_process=arguments is None)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
