@@ -117,7 +117,7 @@ def _conflicts(plan: Plan) -> Iterator[str]:
                 if plan.sweep == (folder == output and name != FILES["sweep"]):
                     yield "a single run" if plan.sweep else "a sweep"
                 elif identity in wanted and folder not in folders:
-                    yield "a sweep with other keys or scenario names"
+                    yield "a sweep with other keys or scenario names, or with its keys typed in another order"
                 elif identity not in wanted:
                     changed = ([part for part in identity if identity[part] != other[part]] for other in wanted)
                     nearest = min(changed, key=lambda parts: ("config" in parts, len(parts)))

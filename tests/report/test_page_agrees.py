@@ -170,3 +170,9 @@ def test_a_design_without_covariates_is_not_said_to_have_any(propensity):
     frame = frame.assign(first=1 * first, A=frame.A * first)
     page = words_of(analyze(frame, covariates=[], propensity=propensity | {"column": "first"}))
     assert "logistic regression without covariates" in page
+
+
+def test_the_direct_effect_under_a_correlated_allocation_is_not_put_down_to_own_treatment_alone():
+    for allocation, is_correlated in (("cluster_effect", True), ("independent_logit", False)):
+        told = str(studyrunner.summary(analyze(trial(60), allocation=allocation)))
+        assert ("can include some spillover" in told) == is_correlated

@@ -229,7 +229,8 @@ def test_the_report_gives_the_tipping_point_in_a_sentence_and_two_figures(tmp_pa
     page = write_report(results, tmp_path).read_text()
     strongest = abs(results.benchmark_lambda.sel(benchmark_level="cluster", benchmark="x1").item())
     assert f"more inclined to treatment had outcomes {-vanishes:.2g} lower for other reasons" in page
-    assert f"x1, accounts for {strongest:.2g}. The effect&#39;s interval would reach 0 at {-reaches:.2g}." in page
+    assert f"x1, corresponds to a shift of {strongest:.2g}." in page
+    assert f"The effect&#39;s interval would reach 0 at a shift of {-reaches:.2g}." in page
     assert 'id="confounder_curve"' in page and 'id="confounder_contour"' in page
     strength, effect = next(
         line for line in figures.confounder_curve(results).axes[0].lines if len(line.get_xdata()) > 9

@@ -223,3 +223,22 @@ def test_stray_weights_of_a_programme_discredit_a_run():
     results = analyze(trial(40))
     results.attrs["warnings"] = '["Under the programme, weights should average 1, and average 0.6."]'
     assert "weights stray" in doubt_about(results, Row("", "", 1.0, 0.1, 0.8, 1.2))
+
+
+def test_an_unreliable_run_is_not_counted_as_a_change_of_sign():
+    roles = {"outcome": "Y", "treatment": "A", "cluster": "g", "covariates": ["x1", "x2"], "alpha": [0.3, 0.5]}
+    frame = trial(150).assign(Y=lambda table: table.Y + 300)
+    found = studyrunner.sweep(frame, {"estimator": ["hajek", "doubly_robust", "ipw"]}, **roles)
+    assert (
+        len({(spec.headline.sign, spec.headline.significant) for spec in specifications(found, finished_runs(found))})
+        > 1
+    )
+    assert "alone changes" not in str(studyrunner.summary(found))
+
+
+def test_a_disagreement_names_the_runs_that_are_furthest_apart():
+    frame = trial(600)
+    roles = {"outcome": "Y", "treatment": "A", "cluster": "g", "alpha": [0.3, 0.5], "allocation": "bernoulli"}
+    scenarios = {"both": {"covariates": ["x1", "x2"]}, "one": {"covariates": ["x1"]}, "unadjusted": {"covariates": []}}
+    found = studyrunner.sweep(frame, None, scenarios, headline="direct", **roles)
+    assert re.search(r"clearest difference is between (both|one) and unadjusted\.", said(found)["Agreement"])

@@ -205,19 +205,22 @@ class ClusterCounterfactual(Counterfactual):
         self._part = EligiblePart(sample)
         self._sample = self._part.sample
         self._shape = (self._sample.clusters.n_units, len(alpha))
+        self._laws_used: set[type] | None = None  # known after one pass, so that large laws need not be solved again
         self._kept = list(self._solve()) if self._shape[0] * self._shape[1] <= _KEPT_CELLS else None
         self._ineligible = np.flatnonzero(~sample.can_be_treated)
 
     def _solve(self) -> Iterator[_Piece]:
-        inside = (self.alpha > 0) & (self.alpha < 1)
+        inside, laws_used = (self.alpha > 0) & (self.alpha < 1), set()
         for clusters, units, layout in self._sample.clusters.batches:
             if inside.any():
                 batch = self._sample.arranged(units, layout)
                 law = self._allocation.law(batch, self._predictor[units], self.alpha[inside], self._seed)
+                laws_used.add(type(law))
                 yield _Piece(clusters, units, slice(None) if inside.all() else np.flatnonzero(inside), law)
             if not inside.all():
                 log_odds = np.tile(LIMITING_LOG_ODDS * (2 * self.alpha[~inside] - 1), (layout.n_units, 1))
                 yield _Piece(clusters, units, np.flatnonzero(~inside), IndependentLaw(layout, log_odds))
+        self._laws_used = laws_used
 
     def _pieces(self) -> Iterator[_Piece]:
         return self._solve() if self._kept is None else iter(self._kept)
@@ -268,7 +271,9 @@ class ClusterCounterfactual(Counterfactual):
 
     @property
     def is_independent(self) -> bool:
-        return all(type(piece.law) is IndependentLaw for piece in self._pieces())
+        if self._laws_used is None:
+            self._laws_used = {type(piece.law) for piece in self._pieces()}
+        return self._laws_used <= {IndependentLaw}
 
     @functools.cached_property
     def _is_plain(self) -> bool:

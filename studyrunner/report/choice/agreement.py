@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from studyrunner.errors import StudyError
 from studyrunner.report.choice.all_pairs import MOST_RUNS, all_pairs
 from studyrunner.report.choice.effect import Row
@@ -13,6 +15,7 @@ class Agreement(NamedTuple):
     specs: list[Specification]  # with different estimates
     p_value: float
     pooled: Row  # the plain mean of their estimates
+    furthest: tuple[Specification, Specification]  # the two that are most standard errors apart
 
     @property
     def is_rejected(self) -> bool:
@@ -41,4 +44,9 @@ def _test(specs: list[Specification]) -> Agreement | None:
         found = all_pairs([spec.results for spec in specs], [spec.effect for spec in specs])
     except StudyError:  # the table of differences gives the reason
         return None
-    return found and Agreement(specs, found.p_value, Row(*specs[0].headline.heading, *found.mean.tolist()))
+    if found is None:
+        return None
+    difference, se, _, _ = found.stats
+    one, other = np.unravel_index(np.argmax(np.abs(difference) / np.where(se > 0, se, np.inf)), se.shape)
+    pooled = Row(*specs[0].headline.heading, *found.mean.tolist())
+    return Agreement(specs, found.p_value, pooled, (specs[one], specs[other]))

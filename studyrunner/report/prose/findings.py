@@ -150,6 +150,12 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
         sentences += filter(None, [_as_a_ratio(results, effect), _among_several(results, effect)])
     if effect.kind is EXPOSURES:
         sentences += filter(None, [left_out_sentence(results)])
+    is_allocated = effect.kind in (GRID, POLICIES) and not design.is_trial
+    if effect.family == "direct" and is_allocated and not design.allocates_independently:
+        sentences.append(
+            "Under this allocation the treated and the untreated may differ in how many of their neighbours are "
+            "treated, so that can include some spillover."
+        )
     if effect.version == "complier":
         sentences.append(f"That holds only if {COMPLIER_ASSUMPTION}.")
     if row.support == "weak":

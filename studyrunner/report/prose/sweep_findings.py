@@ -8,7 +8,7 @@ from studyrunner.report.choice.specifications import Specification, grid_keys
 
 
 def statement(specs: list[Specification]) -> list[str]:
-    """What each key of a grid does by itself, if the runs do not all agree; and which runs have no estimate."""
+    """What each key of a grid does by itself, if sound runs disagree; and which runs have no estimate."""
     lost: dict[str, list[str]] = defaultdict(list)
     for spec in specs:
         lost[spec.headline.reason].append(spec.label)
@@ -20,10 +20,14 @@ def statement(specs: list[Specification]) -> list[str]:
     estimable = [spec for spec in specs if not spec.headline.reason]
     if len(estimable) == 1 < len(specs):
         return [f"Only the run {estimable[0].label} has an estimate, so there is nothing to compare.", *gaps]
-    if len({(spec.headline.sign, spec.headline.significant) for spec in estimable}) < 2:
+    sound = [spec for spec in estimable if spec.is_sound]
+    if len({(spec.headline.sign, spec.headline.significant) for spec in sound}) < 2:
         return gaps
-    keys = grid_keys(estimable)
-    return [*filter(None, (_key_sentence(estimable, key, [*keys, "scenario"]) for key in keys)), *gaps]
+    keys = grid_keys(sound)
+    sentences = list(filter(None, (_key_sentence(sound, key, [*keys, "scenario"]) for key in keys)))
+    if sentences and len(sound) < len(estimable):
+        sentences.append("Those comparisons leave out the unreliable runs.")
+    return [*sentences, *gaps]
 
 
 def _alike(a: Specification, b: Specification, keys: list[str]) -> bool:

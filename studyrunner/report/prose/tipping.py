@@ -34,11 +34,13 @@ def _sentence(threat: Threat) -> str:
     if "benchmark" in results.dims:
         strengths = np.abs(results["benchmark_lambda"].to_numpy()[int(threat.of_clusters)])
         strongest = worded_terms(results, "benchmark")[strengths.argmax()]
-        beside = f"; the strongest measured covariate, {strongest}, accounts for {two_digits(strengths.max())}"
+        beside = (
+            f"; the strongest measured covariate, {strongest}, corresponds to a shift of {two_digits(strengths.max())}"
+        )
     interval = "The effect's interval holds 0 already."
     if row.significant:
         way = "" if reaches * vanishes > 0 else " the other way"
-        interval = f"The effect's interval would reach 0 at {two_digits(abs(reaches))}{way}."
+        interval = f"The effect's interval would reach 0 at a shift of {two_digits(abs(reaches))}{way}."
     return f"The {name} ({row.where}) would vanish if {cause}{beside}. {interval}"
 
 

@@ -215,7 +215,8 @@ def _agreement(test: Agreement) -> str:
     cause = "At least one of them is biased here"
     if any(slopes_moved(first, other) for other in others):
         cause += ", or the slopes that their propensities give the allocation make the difference"
-    return f"{lead} differ by more than chance ({p_value}). {cause}."
+    pair = f" The clearest difference is between {_named(list(test.furthest))}." * (len(others) > 1)
+    return f"{lead} differ by more than chance ({p_value}). {cause}.{pair}"
 
 
 def _policies(specs: list[Specification]) -> list[str]:

@@ -192,5 +192,5 @@ def diagnostics_table(results: xr.Dataset) -> TextTable | None:
             ["Largest error from numerical integration", largest(results["numerical_error"])],
         ]
     if resamples := int(results["resamples"]):
-        rows.append(["Resamples that failed", f"{int(results['failed_resamples'])} of {resamples}"])
+        rows.append(["Refits or resamples that failed", f"{int(results['failed_resamples'])} of {resamples}"])
     return TextTable(["Over both arms" if design.has_whole_arms else "Over both treatments and all α", "Value"], rows)

@@ -50,6 +50,7 @@ class StudyDesign:
     has_uptake: bool
     has_confounders: bool
     is_timed: bool
+    allocates_independently: bool = True  # whether, under the allocation, own treatment says nothing of the others'
     binary_outcome: bool = False
     labels: Mapping[str, str] = field(default_factory=dict)  # the file's own, by column
 

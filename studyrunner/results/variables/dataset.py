@@ -101,6 +101,7 @@ def build_dataset(analysis: Analysis, intake: Intake, ratios: bool, attrs: dict[
         "binary_outcome": bool(np.isin(analysis.partition.sample.counted_outcomes, (0, 1)).all()),
         "dropped_rows": intake.dropped,
         "randomised": analysis.propensity.model.randomised,
+        "allocates_independently": analysis.findings.fits.main.weights.counterfactual.is_independent,
         "adjusted_for": analysis.account.adjusted_for,
         "weighs_treatment": analysis.account.weighs_treatment,
         "uses_chances": analysis.account.uses_chances,
