@@ -353,3 +353,10 @@ def test_an_archive_with_a_damaged_directory_gets_a_short_error():
     Path("t.zip").write_bytes(Path("t.zip").read_bytes().replace(b"PK\x01\x02", b"PK\x00\x00"))
     with pytest.raises(StudyError, match="cannot be read"):
         analyze("t.zip")
+
+
+def test_a_decimal_comma_does_not_make_a_missing_code():
+    frame = trial()
+    frame["Y"] = frame.Y.round(2).mask(frame.index == 3, 9.999)
+    frame.to_csv("t.csv", index=False, sep=";", decimal=",")
+    np.testing.assert_allclose(analyze("t.csv", missing_codes=["Y=9999"]).direct, analyze(frame).direct)

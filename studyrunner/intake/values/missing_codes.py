@@ -26,7 +26,8 @@ def without_missing_codes(table: Table, given: Sequence[str]) -> Table:
         if column.missing_codes or declared:
             codes, cells = distinct_cells(column)
             ranges = [*column.missing_codes, *((code, code) for entry in declared for code in _codes(entry, column))]
-            is_code = np.array([_is_within(cell, ranges) for cell in cells], dtype=bool)
+            spellings = ({cell, plain} for cell, plain in zip(cells, _ungrouped(cells), strict=True))
+            is_code = np.array([any(_is_within(one, ranges) for one in either) for either in spellings], dtype=bool)
             if is_dated(column):  # however the date is spelled, or as the days that a covariate counts
                 counts = [float(entry) for entry in declared if _is_number(entry)]
                 is_code |= np.isin(days_of(cells), [*days_of(declared), *counts])
@@ -65,11 +66,17 @@ def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", cell))
 
 
+def _ungrouped(cells: Sequence[str]) -> Sequence[str]:
+    """With 99,999 as 99999, unless some cell shows that the column's commas are decimal marks."""
+    if any(re.fullmatch(r"[+-]?(0,\d+|[\d.]+,(\d\d?|\d{4,}))", cell) for cell in cells):
+        return cells
+    grouped = re.compile(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+")
+    return [re.sub("[, ']", "", cell) if grouped.fullmatch(cell) else cell for cell in cells]
+
+
 def _is_within(cell: str, ranges: Sequence[tuple[Code, Code]]) -> bool:
     # A comma before other than three digits can only be a decimal mark.
     written = re.sub(r"^([+-]?\d+),(\d\d?|\d{4,})$", r"\1.\2", cell.replace("\u2212", "-"))
-    if re.fullmatch(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+", written):  # as 99,999 is for the code 99999
-        written = re.sub("[, ']", "", written)
     number = float(written) if _is_number(written) else math.nan
     numbers = (number, typed_number(number)) if len(cell) > 12 else (number,)
     return any(
