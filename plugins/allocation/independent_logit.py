@@ -39,9 +39,10 @@ class IndependentLogit(Allocation):
 
     def _log_odds(self, sample: Sample | None = None) -> str:
         slopes = "their fitted slopes in the treatment model"
-        if isinstance(given := self.coefficients, dict):
+        if (given := self.coefficients) == {}:
+            slopes = "slopes of 0"
+        elif isinstance(given, dict):
             slopes = "the slopes " + ", ".join(f"{slope:g} for {term}" for term, slope in given.items())
-            slopes = slopes if given else "slopes of 0"
         elif given:
             slopes = f"the slopes {numbers(given)}"
         scale = f" multiplied by {self.scale:g}" if self.scale != 1 else ""

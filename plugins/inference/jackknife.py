@@ -69,9 +69,8 @@ class Jackknife(Inference):
         groups = groups_in_words(self, model)
         counted = groups if groups in ("clusters", "blocks") else "groups"
         degrees = "its own effective" if self.degrees_of_freedom == "contrast" else f"the {counted}' N − 1"
-        shortcut = f" (past {self.exact_up_to:,} {counted}, by derivatives for all but the most influential)"
-        if self.tolerance is not None:
-            shortcut = f" (past {self.exact_up_to:,} {counted}, by derivatives where those were accurate enough)"
+        where = "for all but the most influential" if self.tolerance is None else "where those were accurate enough"
+        shortcut = f" (past {self.exact_up_to:,} {counted}, by derivatives {where})"
         if model is not None and len(model.groups) <= self.exact_up_to:
             shortcut = ""
         return Description(

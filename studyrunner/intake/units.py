@@ -17,6 +17,7 @@ from studyrunner.intake.links.listed import IN_THE_LINKS
 from studyrunner.intake.links.network import LinkAccount
 from studyrunner.intake.links.reading import read_links
 from studyrunner.intake.links.source import LinkSource
+from studyrunner.intake.links.values import end_columns, value_columns
 from studyrunner.intake.request import ControlArm, Request
 from studyrunner.intake.roles.coordinates import checked_coordinates, doubts_of
 from studyrunner.intake.roles.covariates import CovariateColumns
@@ -120,7 +121,7 @@ def take_in(
         if two_tables is not None:
             two_tables.check_roles(request, table.notes)
             links = links and two_tables.directing(links)
-        of_links = links.named_columns if links else []
+        of_links = [*end_columns(links.columns), *value_columns(links.columns)] if links else []
         check_missing_codes(data.missing_codes, [*request.columns, *outcome_names(data), *of_links])
         table = without_missing_codes(table, data.missing_codes)
         reading = _Reading(request, table, read_outcomes)

@@ -25,10 +25,13 @@ class Finished(NamedTuple):
     table: str | None = None  # the text of its CSV file, if that has been made
 
     def with_table(self) -> "Finished":
-        return self._replace(table="\n".join(csv_lines(tidy(self.results))))
+        return self._replace(table="\n".join(self._lines()))
+
+    def _lines(self) -> list[str]:
+        return [self.table] if self.table else csv_lines(tidy(self.results))
 
     def store(self) -> None:
-        store(self.plan, [self.table] if self.table else csv_lines(tidy(self.results)), self.results)
+        store(self.plan, self._lines(), self.results)
         clear_other_jobs(self.plan)
 
 

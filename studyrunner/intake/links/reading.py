@@ -14,7 +14,7 @@ from studyrunner.intake.links.network import LinkAccount, network_of
 from studyrunner.intake.links.other_columns import account_for_other_columns
 from studyrunner.intake.links.source import LinkSource
 from studyrunner.intake.links.tables import of_columns, of_table
-from studyrunner.intake.links.values import among_units, both_ways, value_columns, valued_links
+from studyrunner.intake.links.values import among_units, both_ways, end_columns, value_columns, valued_links
 from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.numerics import Array
 from studyrunner.plugin import Network
@@ -63,7 +63,7 @@ def _listed(source: LinkSource, where: Condition | None, ids: UnitIds, data: Dat
     if source.graph is not None:
         return of_graph(source.graph, where, ids, data, list(source.notes))
     given = source.columns
-    named = [*filter(None, [given.source]), *(given.targets or ())]
+    named = end_columns(given)
     asked = dict.fromkeys([*(where.columns if where else ()), *value_columns(given)])
     in_condition = [name for name in asked if name not in named]
     if source.read is None:

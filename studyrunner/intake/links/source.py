@@ -31,12 +31,6 @@ class LinkSource(NamedTuple):
     prepare: Callable[[Table], Table] | None = None  # what to do to a table once its header is known
     layout: str = ""  # what to tell the user if a column is not found
 
-    @property
-    def named_columns(self) -> list[str]:
-        """Those that the settings name, as ends or as values."""
-        given = self.columns
-        return [*filter(None, [given.source, *(given.targets or ()), given.weight, given.length, given.kind])]
-
 
 def link_source(
     columns: EdgeColumns | None, where: str | None, data: DataSettings, given: Any = None

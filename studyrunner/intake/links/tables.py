@@ -13,7 +13,7 @@ from studyrunner.intake.links.candidates import candidates
 from studyrunner.intake.links.ends import Ends, choose_ends
 from studyrunner.intake.links.listed import Listed, hints_of_resemblance, rows_meeting, strangers_in
 from studyrunner.intake.links.scopes import scope_columns, scope_of_each, warn_of_a_further_scope
-from studyrunner.intake.links.values import value_columns
+from studyrunner.intake.links.values import end_columns, value_columns
 from studyrunner.intake.rows.id_matching import BLANK, Match, note_near_matches
 from studyrunner.intake.rows.unit_ids import UnitIds
 from studyrunner.intake.values.header_words import words_in
@@ -26,7 +26,7 @@ from studyrunner.settings import DataSettings
 
 def of_table(table: Table, given: EdgeColumns, where: Condition | None, ids: UnitIds, data: DataSettings) -> Listed:
     """For a table of links with all of its columns."""
-    named = [*filter(None, [given.source]), *(given.targets or ())]
+    named = end_columns(given)
     scopes = {name: scope_columns(table, ids.parts[name], named) for name in ids.scopes}
     has_scopes = bool(scopes) and all(scopes.values())
     known = ids.own if has_scopes else ids.whole

@@ -13,6 +13,11 @@ from studyrunner.plugin import EdgeColumns, LinkList, column_code
 from studyrunner.settings import DataSettings
 
 
+def end_columns(columns: EdgeColumns) -> list[str]:
+    """Those that the settings name as the links' ends."""
+    return [*filter(None, [columns.source]), *(columns.targets or ())]
+
+
 def value_columns(columns: EdgeColumns) -> list[str]:
     return list(dict.fromkeys(filter(None, [columns.weight, columns.length, columns.kind])))
 

@@ -19,7 +19,7 @@ from studyrunner.readers.table import Column
 
 #: In place of a position: a cell that names nobody, and one that names someone who is not among the ids.
 BLANK, UNKNOWN = -1, -2
-#: What the note on ids that were matched in spite of a difference says.
+#: The kind of near match in which one table has the codes of ids, and the other their labels.
 BY_LABELS = "value labels"
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 _TRAILING_ZEROS = re.compile(r"^([-+]?\d+)[.,]0+$")
