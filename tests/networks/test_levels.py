@@ -91,3 +91,11 @@ def test_a_warning_about_the_model_of_the_levels_says_so():
     frame["Y"] = 1 * (frame.x1 > 0)
     said = warnings_of(analyze(frame, neighbours=LEVELS, estimator="doubly_robust"))
     assert said.count("perfectly") == 2 and said.count("(for the exposure levels)") >= 1
+
+
+def test_clusters_that_chose_are_told_to_remove_the_levels_and_can_then_run():
+    frame = trial(80).assign(A=lambda table: table.g % 2)
+    study = {"propensity": "cluster_logit", "alpha": None}
+    with pytest.raises(StudyError, match=r"Otherwise remove neighbours\.levels\.$"):
+        analyze(frame, **study, neighbours={"name": "cluster", "levels": [0, 1]})
+    assert analyze(frame, **study).overall.notnull().any()

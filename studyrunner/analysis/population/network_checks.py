@@ -65,14 +65,15 @@ def check_settings(sample: Sample, settings: Settings) -> None:
 
 
 def check_propensity(propensity: FittedPropensity, hoods: Neighbourhoods, settings: Settings) -> None:
+    remedies = ["remove neighbours.levels"] * bool(settings.neighbours.levels)
+    remedies += ["use estimator=additive, which needs no such probability"] * (hoods.whole_clusters is None)
     require(
         propensity.model.neighbourhood_law(propensity.parameters, hoods) is not None,
         f"{chosen_as(settings.propensity)} does not give the joint probability of the treatments of a unit's "
         "neighbours, so it cannot be used with "
         f"{chosen_as(settings.neighbours)}{' and its levels' * bool(settings.neighbours.levels)}. If logit, "
         "mixed_logit, known, learner, lottery or trial describes how treatment came about, use that propensity. "
-        f"Otherwise {'remove neighbours.levels and ' * bool(settings.neighbours.levels)}use estimator=additive, which "
-        "needs no such probability.",
+        f"Otherwise {' and '.join(remedies)}.",
     )
 
 
