@@ -105,3 +105,8 @@ def test_a_missing_code_in_the_first_row_stays_in_that_row():
 
 def test_a_missing_code_for_a_column_of_the_links_is_not_called_unused():
     assert "no such column" not in analyze(**BY_LINKS, missing_codes=["dose=999"]).attrs["warnings"]
+
+
+def test_a_subgroups_warning_names_it_on_the_page_and_counts_only_the_plants():
+    doubts = words_of(analyze(**BY_DISTANCE, subgroups="coast")).partition("For each treated neighbour \n")[0]
+    assert re.search(r"out of 120 in all\.[^\n]*may be too narrow \(for [^\n]*coast=1\)\.", doubts)

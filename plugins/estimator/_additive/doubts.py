@@ -83,8 +83,8 @@ def warn_of_few_sources(fit: SlopeFit) -> None:
     counts = dict(zip(fit.names, fit.sources, strict=True))
     if few := [f"{name!r} ({count:.1f})" for name, count in counts.items() if count < FEW_SOURCES]:
         warn(
-            f"Few independent sources of treatment in effect carry the slope of {joined(few)}, out of "
-            f"{len(fit.regressors.sources):,} in all. A source is a unit or group that was assigned its "
+            f"Few independent sources of treatment carry the slope of {joined(few)}, out of "
+            f"{fit.regressors.sources.count_treatable:,} in all. A source is a unit or group that was assigned its "
             "treatment independently, and their effective number is in brackets. So intervals are rough, and may "
             "be too narrow. If the total is much larger than the effective number, use fewer or nearer rings, or "
             "fewer covariates."

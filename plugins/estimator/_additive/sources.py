@@ -55,6 +55,11 @@ class Sources:
     def __len__(self) -> int:
         return int(self.of_unit.max()) + 1
 
+    @property
+    def count_treatable(self) -> int:
+        """Without those that only hold outcomes, such as the rows of a second table."""
+        return len(np.unique(self.of_unit[self._sample.can_be_treated]))
+
     @cached_property
     def some_unit(self) -> Array:
         """The position of a unit in each source, (G,)."""

@@ -17,11 +17,14 @@ _SETTING = re.compile(
 _CONDITION = re.compile(r"(If|To|For|With|Otherwise|Unless|Where)\b")
 #: A sentence that starts so goes on about the one before it.
 _GOES_ON = re.compile(r"(That|It|Its|This|Then|Otherwise|Either|Both)\b")
+#: Which subgroup a warning concerns. It comes last, after any advice.
+_SCOPE = re.compile(r" \(for (?:(?! \(for ).)*\)\.$")
 
 
 def doubt_in(message: str) -> str:
     """Its first sentence, and of the others what does not tell the analyst what to do."""
-    first, *rest = sentences_of(message)
+    scope = _SCOPE.search(message)
+    first, *rest = sentences_of(f"{message[: scope.start()]}." if scope else message)
     kept, follows_advice = [first], False
     for sentence in rest:
         imperative = _IMPERATIVE.search(sentence)
@@ -30,4 +33,5 @@ def doubt_in(message: str) -> str:
         is_dropped = bool(is_advice or (follows_advice and _GOES_ON.match(sentence)))
         kept += [doubt] * (not is_dropped)
         follows_advice = is_dropped or bool(imperative)
-    return " ".join(kept)
+    doubts = " ".join(kept)
+    return doubts.removesuffix(".") + scope[0] if scope else doubts
