@@ -177,6 +177,7 @@ def _run(results: xr.Dataset) -> Contents:
         "whole": design.has_whole_arms,
         "follows_links": design.follows_links,
         "one_arm": design.has_one_arm,
+        "is_correlated": not (design.allocates_independently or design.is_trial),
         "elsewhere": design.has_outcomes_elsewhere,
         "randomised": design.randomised,
         "own_weights": design.has_own_weights,

@@ -78,5 +78,5 @@ def _verdicts(claim: str, check: Callable[[Any], Iterable[str] | None], plugin: 
         return [Verdict("FAILED", claim, describe(error))]
     return [
         Verdict("ok", claim),
-        *[Verdict("refused", f"the last check's studies with {listing(refused, 40)}")] * bool(refused),
+        *[Verdict("refused", f"the studies of the check above that have {listing(refused, 40)}")] * bool(refused),
     ]

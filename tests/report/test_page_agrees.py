@@ -174,5 +174,6 @@ def test_a_design_without_covariates_is_not_said_to_have_any(propensity):
 
 def test_the_direct_effect_under_a_correlated_allocation_is_not_put_down_to_own_treatment_alone():
     for allocation, is_correlated in (("cluster_effect", True), ("independent_logit", False)):
-        told = str(studyrunner.summary(analyze(trial(60), allocation=allocation)))
+        told = str(studyrunner.summary(results := analyze(trial(60), allocation=allocation)))
+        assert ("with any spillover that goes with it" in words_of(results)) == is_correlated
         assert ("can include some spillover" in told) == is_correlated

@@ -154,7 +154,7 @@ def finding(results: xr.Dataset, effect: Effect) -> Finding:
     if effect.family == "direct" and is_allocated and not design.allocates_independently:
         sentences.append(
             "Under this allocation the treated and the untreated may differ in how many of their neighbours are "
-            "treated, so that can include some spillover."
+            "treated. So this effect can include some spillover."
         )
     if effect.version == "complier":
         sentences.append(f"That holds only if {COMPLIER_ASSUMPTION}.")
@@ -249,9 +249,9 @@ def _support(results: xr.Dataset) -> str:
     fewest = min(counts)
     independent = "independent groups of clusters" if design_of(results).has_groups else clusters_in_words(results)
     independent = independent_in_words(results) if design_of(results).unclustered else independent
-    basis = f"{math.floor(fewest + 1e-9)} of the {count_independent(results):,} {independent}"
+    basis = f"{fewest:.1f} of the {count_independent(results):,} {independent}"
     if counts_neighbourhoods(results) or design_of(results).has_own_intervals:
-        basis = f"{math.floor(fewest + 1e-9)} {independent_in_words(results)}"
+        basis = f"{fewest:.1f} {independent_in_words(results)}"
     if fewest < FAIR_CLUSTERS:
         basis += ", which is too few to rely on"
     elif fewest < GOOD_CLUSTERS:
